@@ -1,0 +1,23 @@
+"""Constrained optimisation by following differential equations."""
+
+from . import examples, penalties, schedules, step_sizes
+from ._flows.base import Flow
+from ._flows.exponential import ExponentialFlow
+from ._flows.exterior import ExteriorFlow
+from ._flows.feasibility import FeasibilityFlow
+from ._flows.max_min import MaxMinFlow
+from ._flows.morrison import MorrisonFlow
+from ._flows.multiplier import MultiplierFlow
+from ._flows.newton import NewtonFlow
+from ._flows.primal_dual import PrimalDualFlow
+from ._flows.projected import ProjectedFlow
+from ._interior import find_interior
+from ._problem import Problem
+from ._solution import Solution, Trajectory
+from ._solve import solve
+from ._status import Status
+from ._stepping.adaptive import Adaptive
+from ._stepping.damped import Damped
+from ._stepping.euler import Euler
+from ._stepping.rosenbrock import Rodas4
+from ._stepping.staged import Staged

@@ -1,0 +1,76 @@
+"""Checks of users' arguments, whose errors name the cause and the remedy."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf has no value yet, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(
+    name: str, value: Any, wanted: str, holds: Callable[[np.ndarray], Any], scalar: bool = True
+) -> None:
+    """Refuse a `value` that is not the finite number `wanted`. Traced values pass."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu" or (scalar and array.ndim):
+        raise TypeError(f"`{name}` must be {wanted}, but is {value!r}.")
+    if not np.all(np.isfinite(array) & holds(array)):
+        raise ValueError(f"`{name}` must be {wanted}, but is {value!r}.")
+
+
+def require_positive(name: str, value: Any, scalar: bool = True) -> None:
+    require(name, value, "a finite positive number", lambda array: array > 0, scalar)
+
+
+def require_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a positive Python integer, but is {value!r}.")
+    if value < 1:
+        raise ValueError(f"`{name}` must be a positive integer, but is {value!r}.")
+
+
+def require_function(name: str, value: Any, example: str) -> None:
+    if isinstance(value, type):
+        raise TypeError(f"`{name}` is a class. Pass an instance, such as `{value.__name__}()`.")
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, such as `{example}`, but is {value!r}.")
+
+
+def require_instance(name: str, value: Any, kind: type, example: str) -> None:
+    if isinstance(value, type) and issubclass(value, kind):
+        raise TypeError(f"`{name}` is a class. Pass an instance, such as `{value.__name__}()`.")
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be something like `{example}`, but is {value!r}.")
+
+
+def answer_condition(subject: object, condition: int, answers: dict[int, Any]) -> bool:
+    """Look up whether a built-in meets one of Evtushenko's numbered conditions."""
+    if condition not in answers:
+        known = " or ".join(map(str, answers))
+        raise ValueError(
+            f"`condition` {condition!r} does not apply to {type(subject).__name__}. Ask for {known}."
+        )
+    return bool(answers[condition])
+
+
+@contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Explain JAX's complaints about the user's function `name`."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Write it with `jax.numpy` in place of `numpy` or `math`, "
+            "and with `jnp.where` in place of `if` or a mask. Numbers in `args` are traced too, "
+            "so close over those that set a shape or a loop's length. For plain NumPy functions "
+            "use `flowopt.minimize`."
+        ) from error

@@ -1,0 +1,106 @@
+"""Compiling a function of pytrees, with little work on each call."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ._checks import is_traced
+
+_DYNAMIC = (jax.Array, np.ndarray, np.number, float)
+
+# Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
+_INLINE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_linear_solve device_put div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
+    floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
+    nextafter nonbatchable not one_minus_square or pad pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_if_vmap select_n sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    unvmap_any while xor""".split()  # noqa: SIM905
+)
+_LARGEST_CONTRACTION = 2048
+
+
+def split(tree: Any) -> tuple[tuple[Any, ...], list[Any]]:
+    """Part a pytree into what selects the program, and the arrays and floats that it takes."""
+    leaves, structure = jax.tree.flatten(tree)
+    static, dynamic = [], []
+    for leaf in leaves:
+        is_dynamic = isinstance(leaf, _DYNAMIC)
+        static.append(None if is_dynamic else leaf)
+        dynamic.append(leaf if is_dynamic else None)
+    key = (structure, tuple(static))
+    try:
+        hash(key)
+    except TypeError as error:
+        raise TypeError(
+            f"`args` or a function holds an object that cannot be hashed ({error}). Pass arrays, "
+            "numbers or pytrees of them, and close over anything else."
+        ) from error
+    return key, dynamic
+
+
+def join(key: tuple[Any, ...], dynamic: list[Any]) -> Any:
+    structure, static = key
+    leaves = [b if a is None else a for a, b in zip(static, dynamic, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled once for each structure and shape of the arguments."""
+    key, dynamic = split(arguments)
+    return _program(function, key, not is_traced(dynamic), dynamic)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _program(function: Callable[..., Any], key: Any, concrete: bool, dynamic: list[Any]) -> Any:
+    def run(dynamic: list[Any]) -> Any:
+        return function(*join(key, dynamic))
+
+    return as_one_kernel(run, dynamic) if concrete else run(dynamic)
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function`, asking XLA's CPU backend to compile all of it into one native function.
+
+    On a small problem XLA otherwise spends longer dispatching each operation than computing it.
+    The request is made only if every operation is known to allow it, and never changes a result.
+    """
+    compiled = jax.jit(function)
+    jaxpr = jax.make_jaxpr(compiled)(*arguments)
+    outputs = compiled(*arguments)
+    if jax.default_backend() != "cpu" or is_traced(jaxpr.consts):
+        return outputs
+    if not all(map(_is_inline, equations(jaxpr.jaxpr))):
+        return outputs
+    leaves, structure = jax.tree.flatten(outputs)
+    # The attributes go to the operation that made the value, which is the whole call.
+    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, leaves)
+
+
+def equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:
+    """Every operation in a jaxpr, at any depth."""
+    seen = set() if seen is None else seen
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                yield from equations(inner, seen)
+
+
+def _is_inline(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "dot_general" or name.startswith("reduce_"):
+        # XLA hands large ones to libraries.
+        sizes = (math.prod(variable.aval.shape) for variable in equation.invars)
+        return name in _INLINE and max(sizes) <= _LARGEST_CONTRACTION
+    return name in _INLINE

@@ -1,0 +1,72 @@
+"""Solutions as text and as HTML."""
+
+import html
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._status import Status
+
+_SHOWN = 8
+
+
+def as_text(solution: Any) -> str:
+    title, rows = _summary(solution)
+    width = max((len(name) for name, _ in rows), default=0)
+    return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
+
+
+def as_html(solution: Any) -> str:
+    title, rows = _summary(solution)
+    left = 'style="text-align:left"'
+    body = "".join(
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
+        for name, value in rows
+    )
+    return f"<table><caption {left}><b>{html.escape(title)}</b></caption>{body}</table>"
+
+
+def nonzero_entries(multipliers: Any) -> str:
+    """Name the nonzero multipliers as they are indexed, such as `ineq[0], lower['u'][2]`."""
+    names = [
+        jax.tree_util.keystr(path).lstrip(".") + (str(index.tolist()) if index.size else "")
+        for path, leaf in jax.tree.leaves_with_path(multipliers)
+        for index in np.argwhere(np.asarray(leaf))
+    ]
+    more = f" and {len(names) - 2 * _SHOWN} more" if len(names) > 2 * _SHOWN else ""
+    return ", ".join(names[: 2 * _SHOWN]) + more
+
+
+def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
+    if np.ndim(solution.success):
+        statuses, steps = np.ravel(solution.status), np.ravel(solution.steps)
+        rows = [
+            (status.name, f"{len(some):,} in a median of {np.median(some):g} steps")
+            for status in Status
+            if len(some := steps[statuses == status])
+        ]
+        return f"Batch of {len(statuses):,} solutions", rows
+    rows = [("objective", f"{float(solution.objective):.10g}"), *_rows("x", solution.x)]
+    for name, part in solution.multipliers._asdict().items():
+        if any(np.any(leaf) for leaf in jax.tree.leaves(part)):
+            rows += _rows(f"multipliers.{name}", part)
+    residuals = solution.residuals._asdict().items()
+    rows.append(("residuals", ", ".join(f"{name} {float(value):.1e}" for name, value in residuals)))
+    if not solution.success:
+        rows.append(("message", solution.message))
+    noun = "step" if solution.stages is None else "stage"
+    steps = int(solution.steps)
+    return f"{solution.status.name} after {steps:,} {noun}{'s' * (steps != 1)}", rows
+
+
+def _rows(name: str, tree: Any) -> list[tuple[str, str]]:
+    leaves = jax.tree.leaves_with_path(tree)
+    rows = [(name + jax.tree_util.keystr(path), _numbers(leaf)) for path, leaf in leaves[:_SHOWN]]
+    return rows + [(name, f"and {len(leaves) - _SHOWN} more parts")] * (len(leaves) > _SHOWN)
+
+
+def _numbers(array: Any) -> str:
+    formatter: Any = {"float_kind": "{:.6g}".format}
+    text = np.array2string(np.asarray(array), separator=", ", threshold=_SHOWN, formatter=formatter)
+    return " ".join(text.split())

@@ -1,0 +1,41 @@
+"""What Evtushenko's two interior flows share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import penalties
+from .._checks import require_function
+from .._model import Model
+from .base import Parameters, ScheduledFlow, margin, read_tau
+
+Barrier = Callable[[Array], Array]
+
+
+class BarrierFlow(ScheduledFlow):
+    """A flow on H = F + Σφ(h)/τ, inside h < 0."""
+
+    barrier: Barrier
+
+    def __init__(self, tau: Any = None, barrier: Barrier | None = None) -> None:
+        self.tau = read_tau(tau)
+        self.barrier = penalties.Inverse() if barrier is None else barrier
+        require_function("barrier", self.barrier, "flowopt.penalties.Inverse()")
+        if isinstance(barrier, penalties.Quadratic | penalties.Power | penalties.Cosh):
+            raise TypeError(
+                f"`barrier` is the exterior penalty {type(barrier).__name__}. Use "
+                "`flowopt.penalties.Inverse()` or `flowopt.penalties.Logarithmic()`."
+            )
+
+    def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
+        return f + jnp.sum(self.barrier(h)) / p["tau"]
+
+    def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
+        return jnp.all(model.values(x).h < 0)
+
+    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
+        # The weakest multiplier is the last to pull its constraint within the tolerance.
+        return jax.grad(self.barrier)(-margin(tol, 1e-2)) / p["tau"] <= force

@@ -1,0 +1,184 @@
+"""What all flows share: the field and the multipliers that follow from a merit function."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import schedules
+from .._model import Duals, Model, Values, build_model, flatten, read_start
+from .._problem import Problem, PyTree
+from .._status import first_ending
+
+Parameters = dict[str, Any]
+
+
+class State(NamedTuple):
+    """The variables of the differential equation: `x`, and the parameters that evolve with it."""
+
+    x: Array
+    evolving: Parameters
+
+
+class Flow(eqx.Module):
+    """The gradient flow ẋ = -∇merit, with a law for the merit's parameters.
+
+    To write your own, subclass this and define `merit`. Add `schedule` for parameters that follow
+    the clock, and `initial` with `rates` or `update` for those that respond to the point.
+
+    In each method `f` is the objective to minimise, `g` the vector of equalities, `h` that of the
+    inequalities and bounds (an infinite bound stands as -1), and `p` the parameters by name.
+    """
+
+    # The steppings that make sense, the default first.
+    _steppings: ClassVar[tuple[str, ...]] = ("Adaptive", "Euler", "Damped", "Staged")
+    # The accuracy is about 1/τ, so the tolerance is looser.
+    _approximate: ClassVar[bool] = True
+    # The multipliers are state, and not estimates that the judge may need to refit.
+    _exact_multipliers: ClassVar[bool] = False
+    # The field solves a Newton system, so it is dense, not stiff, and decays like exp(-t).
+    _newton: ClassVar[bool] = False
+    # The field forms a Jacobian or Hessian.
+    _dense: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
+        """The scalar function that the flow descends."""
+
+    def schedule(self, t: Array) -> Parameters:
+        """The parameters at time, or stage, `t`."""
+        return {}
+
+    def initial(self, f: Array, g: Array, h: Array) -> Parameters:
+        """The starting values of the parameters that evolve."""
+        return {}
+
+    def rates(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
+        """The time derivatives of the parameters that evolve; those left out stand still."""
+        return {}
+
+    def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
+        """The evolving parameters for the next stage; by default, `rates` for one unit of time."""
+        return {name: p[name] + rate for name, rate in self.rates(f, g, h, p).items()}
+
+    def init(self, problem: Problem, x0: PyTree, args: tuple[Any, ...] = ()) -> PyTree:
+        """The start state for `field`: `x`, or `(x, parameters)` if some parameters evolve."""
+        model, x = build_model(problem, read_start(x0), args)
+        return _public(model, self._fit(model, x)._start(model, x, None))
+
+    def field(self, problem: Problem, x0: PyTree) -> Callable[[Any, PyTree, Any], PyTree]:
+        """The vector field `(t, state, args) -> d state/dt`, for `diffrax.ODETerm`."""
+        if "Adaptive" not in self._steppings:
+            raise ValueError(f"{type(self).__name__} has no field in time. Solve it with `Staged()`.")
+        x0 = read_start(x0)
+
+        def field(t: Any, state: PyTree, args: tuple[Any, ...] | None = ()) -> PyTree:
+            model, start = build_model(problem, x0, args or ())
+            flow = self._fit(model, start)
+            evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
+            x, evolving = state if evolves else (state, {})
+            inner = State(flatten(x, model.dtype), evolving)
+            return _public(model, flow._field(model, jnp.asarray(t, model.dtype), inner))
+
+        return field
+
+    def _fit(self, model: Model, x: Array) -> Self:
+        """Refuse a problem that this flow cannot take, and fill in what depends on the problem."""
+        return self
+
+    def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
+        return State(x, cast(self.initial(*model.values(x)), x.dtype))
+
+    def _parameters(self, t: Array, state: State) -> Parameters:
+        return cast(self.schedule(t), t.dtype) | state.evolving
+
+    def _field(self, model: Model, t: Array, state: State, hold: Any = jnp.inf) -> State:
+        """The field, with the schedule stopped from the time `hold` on."""
+        p, p_dot = jax.jvp(
+            lambda t: self._parameters(jnp.where(t < hold, t, hold), state),
+            (t,),
+            (jnp.ones_like(t),),
+        )
+        velocity, rates = self._velocity(model, state.x, p, p_dot)
+        still = jax.tree.map(jnp.zeros_like, state.evolving)
+        return State(velocity, still | cast(rates, t.dtype))
+
+    def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
+        return State(-self._gradient(model, x, p), self.rates(*model.values(x), p))
+
+    def _gradient(self, model: Model, x: Array, p: Parameters) -> Array:
+        return jax.grad(lambda x: self.merit(*model.values(x), p))(x)
+
+    def _slopes(self, values: Values, p: Parameters) -> Values:
+        """The merit's derivatives with respect to f, g and h."""
+        return jax.grad(lambda values: self.merit(*values, p))(values)
+
+    def _multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
+        """The multipliers that make the Lagrangian's gradient parallel to the merit's."""
+        f, g, h = self._slopes(model.values(x), p)
+        weight = jnp.where(f > 0, f, 1)
+        return Duals(g / weight, jnp.where(model.present, h / weight, 0))
+
+    def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
+        """Whether the point is in the flow's domain."""
+        return jnp.array(True)
+
+    def _may_hold(self, open_ended: bool) -> bool:
+        """Whether the schedule may be stopped once it is `_sharp`."""
+        return False
+
+    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
+        """Whether these parameters balance a multiplier `force` well within `tol`."""
+        return jnp.array(False)
+
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+        """Bounds on a convex problem's optimum; `resting` says that the merit is minimised."""
+        return -jnp.inf, jnp.inf
+
+    def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:
+        """An ending that only this flow can recognise, at a point that is not optimal."""
+        return first_ending()
+
+    def _shown(self, p: Parameters) -> Parameters:
+        """The parameters as the user sees them."""
+        return p
+
+
+class ScheduledFlow(Flow):
+    """A flow with the one parameter τ(t), which is eᵗ if `tau` is `None`."""
+
+    tau: Callable[[Any], Any] | None
+
+    def schedule(self, t: Array) -> Parameters:
+        return {"tau": jnp.exp(t) if self.tau is None else self.tau(t)}
+
+    def _may_hold(self, open_ended: bool) -> bool:
+        return may_hold(self.tau, open_ended)
+
+
+def read_tau(tau: Any) -> Callable[[Any], Any] | None:
+    return None if tau is None else schedules._read("tau", tau)
+
+
+def may_hold(schedule: Any, open_ended: bool) -> bool:
+    """A default schedule is ours to stop; a built-in one only when the limit is what is asked for."""
+    unbounded = schedules.Exponential | schedules.Power
+    return schedule is None or (open_ended and isinstance(schedule, unbounded))
+
+
+def margin(tol: Array, share: float) -> Array:
+    """A distance from a constraint well within `tol`, yet well above rounding."""
+    return jnp.maximum(share * tol, 100 * float(jnp.finfo(tol.dtype).eps))
+
+
+def cast(parameters: Parameters, dtype: Any) -> Parameters:
+    return {name: jnp.asarray(value).astype(dtype) for name, value in parameters.items()}
+
+
+def _public(model: Model, state: State) -> PyTree:
+    x = model.x_layout.unflatten(state.x)
+    return (x, state.evolving) if state.evolving else x

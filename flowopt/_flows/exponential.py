@@ -1,0 +1,84 @@
+"""Murphy's exponential penalty."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .. import penalties, schedules
+from .._checks import require
+from .._model import Model, Values
+from .base import Flow, Parameters, margin, may_hold
+
+
+class ExponentialFlow(Flow):
+    """ẋ = -∇[F + Σexp(r h)/s], with r(t) ≥ s(t) ≥ 1 and r → ∞.
+
+    The function (3) of Murphy, A Class of Exponential Penalty Functions (1972), as a flow; with
+    `Staged` it is his method. The multipliers are (r/s) exp(r h). At rest the solution's
+    `lower_bound` is F - m/s, for m inequalities and bounds. It takes no equalities.
+
+    Args:
+        r: A schedule or a constant. By default eᵗ, held at the value that `tol` needs.
+        s: A schedule or a constant. By default √r, so that the points become feasible.
+    """
+
+    r: Callable[[Any], Any] | None
+    s: Callable[[Any], Any] | None
+    _count: Any
+    _steppings: ClassVar = ("Adaptive", "Euler", "Staged")
+
+    def __init__(self, r: Any = None, s: Any = None) -> None:
+        for name, value in (("r", r), ("s", s)):
+            if value is not None and not callable(value):
+                require(name, value, "at least 1, or a schedule", lambda value: value >= 1)
+        if not any(value is None or callable(value) for value in (r, s)):
+            require("r - s", r - s, "at least 0", lambda difference: difference >= 0)
+        self.r = None if r is None else schedules._read("r", r)
+        self.s = None if s is None else schedules._read("s", s)
+        self._count = 0.0
+
+    @classmethod
+    def family(cls, number: int, a: float = 2.0, b: float = 4.0) -> Self:
+        """Murphy's family (4), r = k and s = 1; (5), r = s = aᵏ; or (6), r = bᵏ and s = aᵏ.
+
+        The index is k = 1 + t, so the first stage has k = 1.
+        """
+        if number == 4:
+            return cls(schedules.Power(p=1.0), 1.0)
+        if number not in (5, 6):
+            raise ValueError(f"`number` must be 4, 5 or 6, but is {number!r}.")
+        require("a", a, "above 1", lambda a: a > 1)
+        if number == 6:
+            require("b", b, "above `a`", lambda b: b > a)
+        r, s = (1.0 * base for base in (b if number == 6 else a, a))
+        return cls(schedules.Exponential(r, math.log(r)), schedules.Exponential(s, math.log(s)))
+
+    def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
+        return f + jnp.sum(penalties._tame_exp(p["r"] * h)) / p["s"]
+
+    def schedule(self, t: Array) -> Parameters:
+        r = jnp.exp(t) if self.r is None else self.r(t)
+        return {"r": r, "s": jnp.sqrt(r) if self.s is None else self.s(t)}
+
+    def _fit(self, model: Model, x: Array) -> Self:
+        if model.eq_layout.size:
+            raise ValueError(
+                "`ExponentialFlow` takes no equalities, but the problem has `eq`. Use "
+                "`PrimalDualFlow`, `MultiplierFlow`, `ExteriorFlow`, `MaxMinFlow`, `ProjectedFlow` "
+                "or `MorrisonFlow`."
+            )
+        return eqx.tree_at(lambda flow: flow._count, self, jnp.sum(model.present, dtype=x.dtype))
+
+    def _may_hold(self, open_ended: bool) -> bool:
+        given = self.s is None or isinstance(self.s, schedules.Constant)
+        return may_hold(self.r, open_ended) and (given or may_hold(self.s, open_ended))
+
+    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
+        return p["r"] * margin(tol, 1e-3) >= 1
+
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+        return jnp.where(resting, values.f - self._count / p["s"], -jnp.inf), jnp.inf

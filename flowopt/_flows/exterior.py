@@ -1,0 +1,63 @@
+"""Evtushenko's exterior flow."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import penalties
+from .._checks import require_function
+from .._model import Values
+from .base import Parameters, ScheduledFlow, margin, read_tau
+
+Penalty = Callable[[Array], Array]
+
+
+class ExteriorFlow(ScheduledFlow):
+    """ẋ = -∇P(x, τ(t)), where P = F + τS and S = ΣΨ(|g|) + ΣΨ(h₊).
+
+    Equation (7) of Evtushenko, Simplified Variants of Penalty Function Methods (1975). With
+    `Staged` it is his (6), and the algorithm QPen of Hauser, The Penalty Function Method (2006).
+
+    Args:
+        tau: The schedule τ(t), or a constant. By default eᵗ, held at the value that `tol` needs.
+        penalty: Ψ. By default y²/2.
+    """
+
+    penalty: Penalty
+    _steppings: ClassVar = ("Adaptive", "Euler", "Staged")
+
+    def __init__(self, tau: Any = None, penalty: Penalty | None = None) -> None:
+        self.tau = read_tau(tau)
+        self.penalty = read_penalty(penalty)
+
+    def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
+        return f + p["tau"] * total_penalty(self.penalty, g, h)
+
+    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
+        return p["tau"] * jax.grad(self.penalty)(margin(tol, 1e-3)) >= force
+
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+        return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf
+
+
+def read_penalty(penalty: Penalty | None) -> Penalty:
+    if penalty is None:
+        return penalties.Quadratic()
+    require_function("penalty", penalty, "flowopt.penalties.Quadratic()")
+    if isinstance(penalty, penalties.Inverse | penalties.Logarithmic):
+        raise TypeError(
+            f"`penalty` is the barrier {type(penalty).__name__}. Give it to `ProjectedFlow` or "
+            "`NewtonFlow` as `barrier`, or use `flowopt.penalties.Quadratic()` here."
+        )
+    return penalty
+
+
+def total_penalty(penalty: Penalty, g: Array, h: Array) -> Array:
+    """S = ΣΨ(|g|) + ΣΨ(h₊)."""
+    # `abs` and `maximum` would give wrong second derivatives at zero, which is where runs end.
+    equalities = penalty(jnp.where(g < 0, -g, g))
+    inequalities = penalty(jnp.where(h < 0, 0, h))
+    return jnp.sum(equalities) + jnp.sum(inequalities)

@@ -1,0 +1,166 @@
+"""The perturbed KKT conditions R = 0 of the primal-dual flow, and their Newton system.
+
+Everything here is scaled: the objective and each constraint by a weight, and steps in `x` by the
+variables' sizes. Equalities and inequalities share the arrays `c`, `s` and `y`; an equality's
+slack is zero.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg import Solve, add_diagonal, largest, matmul
+from .._model import Duals, Model
+
+
+class Point(NamedTuple):
+    """Variables, slacks, constraint multipliers and bound multipliers; or a change in them."""
+
+    x: Array
+    s: Array
+    y: Array
+    z: Array
+
+
+class Path(NamedTuple):
+    """The barrier μ, the inverse penalty σ and the multiplier shift λ."""
+
+    mu: Array
+    sigma: Array
+    shift: Array
+
+
+class Weights(NamedTuple):
+    objective: Array
+    constraints: Array
+
+
+class Residual(NamedTuple):
+    """The four blocks of R."""
+
+    dual: Array
+    primal: Array
+    slack: Array
+    bound: Array
+
+
+class Linearisation(NamedTuple):
+    """The functions and their derivatives at a point; `hessian` is the Lagrangian's."""
+
+    size: Array
+    f: Array
+    c: Array
+    gradient: Array
+    jacobian: Array
+    hessian: Array
+
+
+class Conditions(eqx.Module):
+    """The conditions of one model under one set of weights."""
+
+    model: Model
+    weights: Weights
+
+    @property
+    def has_slack(self) -> np.ndarray:
+        counts = self.model.eq_layout.size, self.model.ineq_layout.size
+        return np.repeat([False, True], counts)
+
+    @property
+    def has_barrier(self) -> Array:
+        """The finite bounds of the variables that are not fixed."""
+        model = self.model
+        return jnp.isfinite(model.limits) & (model.lower < model.upper)[None]
+
+    def size(self, x: Array) -> Array:
+        """The variables' sizes; zero for fixed ones, which drops them from every equation."""
+        return jnp.minimum(self.model.size(x), self.model.upper - self.model.lower)
+
+    def distance(self, x: Array) -> Array:
+        model = self.model
+        # Rounding can put x on a bound, which must not divide by zero.
+        least = model.eps * (jnp.abs(x) + model.eps * model.unit)[None] / 4
+        gap = jnp.maximum(model.signs * (model.limits - x[None]), least)
+        return jnp.where(self.has_barrier, gap, 1)
+
+    def functions(self, x: Array) -> tuple[Array, Array]:
+        f, g, h = self.model.functions(x)
+        return self.weights.objective * f, self.weights.constraints * jnp.concatenate([g, h])
+
+    def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
+        """The objective, the constraints and the gradient of f + y·c."""
+        (f, c), pull = jax.vjp(self.functions, x)
+        return f, c, pull((jnp.ones_like(f), y))[0]
+
+    def linearise(self, x: Array, y: Array) -> Linearisation:
+        size = self.size(x)
+        (f, c, _), push = jax.linearize(lambda x: self.evaluate(x, y), x)
+        gradient, transposed, hessian = jax.vmap(push)(jnp.eye(x.size, dtype=x.dtype))
+        free = size > 0
+        return Linearisation(
+            size,
+            f,
+            c,
+            jnp.where(free, size * gradient, 0),
+            jnp.where(free[:, None], size[:, None] * transposed, 0),
+            jnp.where(free[:, None] & free[None], size[:, None] * hessian * size[None], 0),
+        )
+
+    def residual(self, point: Point, path: Path, size: Array, c: Array, pull: Array) -> Residual:
+        """R, given the constraints and the sized gradient `pull` of f + y·c."""
+        return Residual(
+            pull + size * jnp.sum(self.model.signs * point.z, axis=0),
+            c + point.s + path.sigma * (path.shift - point.y),
+            jnp.where(self.has_slack, point.s * point.y - path.mu, 0),
+            jnp.where(self.has_barrier, self.distance(point.x) * point.z - path.mu, 0),
+        )
+
+    def residual_at(self, point: Point, path: Path, at: Linearisation) -> Residual:
+        pull = at.gradient + matmul(at.jacobian, point.y)
+        return self.residual(point, path, at.size, at.c, pull)
+
+    def error(self, point: Point, c: Array, dual: Array) -> Array:
+        """The largest residual of the true KKT conditions."""
+        products = point.s * point.y, self.distance(point.x) * point.z
+        return largest(dual, c + point.s, *products)
+
+    def _compliance(self, point: Point, path: Path) -> tuple[Array, Array]:
+        """D = 1/(σ + s/y), and the y by which the slack equations are divided."""
+        y = jnp.where(self.has_slack, point.y, 1)
+        return 1 / (path.sigma + point.s / y), y
+
+    def matrix(self, point: Point, path: Path, at: Linearisation) -> Array:
+        """W + Σ + JᵀDJ, which remains when s, y and z are eliminated."""
+        stiffness, _ = self._compliance(point, path)
+        barrier = at.size**2 * jnp.sum(point.z / self.distance(point.x), axis=0)
+        matrix = at.hessian + matmul(at.jacobian * stiffness[None], at.jacobian.T)
+        return add_diagonal(matrix, jnp.where(at.size > 0, barrier, 1))
+
+    def direction(
+        self, point: Point, path: Path, at: Linearisation, r: Residual, solve: Solve
+    ) -> Point:
+        """The change that cancels `r` to first order; `solve` inverts `matrix`."""
+        stiffness, y = self._compliance(point, path)
+        distance, signs = self.distance(point.x), self.model.signs
+        primal = r.primal - r.slack / y
+        rhs = at.size * jnp.sum(signs * r.bound / distance, axis=0) - r.dual
+        sized = solve(rhs - matmul(at.jacobian, stiffness * primal))
+        dx = at.size * sized
+        dy = stiffness * (matmul(sized, at.jacobian) + primal)
+        dz = (point.z * signs * dx[None] - r.bound) / distance
+        return Point(dx, -(r.slack + point.s * dy) / y, dy, dz)
+
+    def duals(self, point: Point) -> Duals:
+        """The multipliers in the user's units."""
+        model, count = self.model, self.model.eq_layout.size
+        z = point.z
+        if len(model.sides) == 2:
+            # The bounds of a fixed variable take up whatever force acts on it.
+            force = jnp.maximum(-model.signs * self.evaluate(point.x, point.y)[2][None], 0)
+            z = jnp.where((model.lower == model.upper)[None], force, z)
+        y = point.y * (self.weights.constraints / self.weights.objective)
+        return Duals(y[:count], jnp.concatenate([y[count:], z.ravel() / self.weights.objective]))

@@ -1,0 +1,72 @@
+"""Grzegórski's generalisation of Morrison's method."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .. import penalties
+from .._checks import require, require_function, require_positive
+from .._model import Values
+from .._optimality import violation
+from .._status import Ending, first_ending
+from .base import Flow, Parameters
+from .exterior import total_penalty
+
+
+class MorrisonFlow(Flow):
+    """Minimise I = p(F - M)₊ʳ + G, then raise M by ((1 - ε) I/p)^(1/r), and repeat.
+
+    Equations (6) to (8) of Grzegórski, On a Generalization of Morrison's Method (1977). M stays
+    below the optimum only if I was really minimised, so the method is always `Staged`. The
+    solution's `lower_bound` is the latest M.
+
+    Args:
+        lower_bound: M₀, known not to exceed the optimum (of `-objective`, when maximising).
+        p: The objective's weight. A smaller one takes fewer stages.
+        r: The exponent. Below 2 the corner at F = M is rounded off, from below.
+        eps: ε, the allowance for inexact minimisation.
+        G: A function `(g, h) -> scalar`, zero on the feasible set and positive off it. By default
+            Σg² + Σh₊².
+    """
+
+    lower_bound: Any
+    p: Any = 0.01
+    r: float = eqx.field(static=True, default=2)
+    eps: Any = 0.0
+    G: Callable[[Array, Array], Array] | None = None
+    _steppings: ClassVar = ("Staged",)
+
+    def __check_init__(self) -> None:
+        require("lower_bound", self.lower_bound, "a finite number", lambda bound: True)
+        require_positive("p", self.p)
+        require_positive("r", self.r)
+        require("eps", self.eps, "in [0, 1)", lambda eps: (eps >= 0) & (eps < 1))
+        if self.G is not None:
+            require_function("G", self.G, "lambda g, h: g @ g + jnp.sum(jnp.maximum(h, 0) ** 2)")
+
+    def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
+        G = 2 * total_penalty(penalties.Quadratic(), g, h) if self.G is None else self.G(g, h)
+        return self.p * self._power(jnp.where(f < p["M"], 0, f - p["M"]), p["M"]) + G
+
+    def initial(self, f: Array, g: Array, h: Array) -> Parameters:
+        return {"M": self.lower_bound}
+
+    def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
+        return {"M": p["M"] + ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / self.r)}
+
+    def _power(self, excess: Array, level: Array) -> Array:
+        if self.r >= 2:
+            return self.r * penalties.Power(self.r)(excess)
+        # Newton's method needs no corner. This never exceeds excessʳ, so M remains a lower bound.
+        width = float(jnp.finfo(excess.dtype).eps) ** 0.5 * (1 + jnp.abs(level))
+        return width**self.r * jnp.expm1(self.r / 2 * jnp.log1p((excess / width) ** 2))
+
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+        return jnp.where(resting, self.update(*values, p)["M"], p["M"]), jnp.inf
+
+    def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:
+        reached = values.f <= self.lower_bound + tol * (1 + jnp.abs(values.f))
+        return first_ending((reached & (violation(values) <= tol), Ending.BOUND_TOO_HIGH))

@@ -1,0 +1,157 @@
+"""Kort and Bertsekas's method of multipliers."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import penalties, schedules
+from .._checks import require_function, require_positive
+from .._model import Duals, Layout, Model, Values, flatten, read_start
+from .._problem import PyTree, gather_numbers
+from .base import Flow, Parameters, State, margin, may_hold
+
+Elementwise = Callable[[Array], Array]
+
+
+class MultiplierFlow(Flow):
+    """ẋ = -∇[F + Σλ εφ(h/ε) + μ·g + Σεθ(g/ε)], λ̇ = λ(φ'(h/ε) - 1), μ̇ = θ'(g/ε).
+
+    The method of Kort and Bertsekas, (24) to (26), as a flow. With `Staged` it is their Algorithm
+    1, λ ← λφ'(h/ε) and μ ← μ + θ'(g/ε), and with a varying ε their Algorithm 2. At rest the
+    solution's `lower_bound` is the dual value, which rises from stage to stage.
+
+    Args:
+        eps: ε: a number, an array with an entry for each equality and then each inequality (bounds
+            take the smallest), or a schedule that returns either.
+        phi: φ. By default `penalties.QuadraticReciprocal()`.
+        theta: θ. By default `penalties.Quadratic()`.
+        interior: A strictly feasible point, for the paper's `upper_bound`. By default `x0`, if it
+            is one.
+        update_multipliers: `False` holds λ = 1 and μ = 0, which gives the pure penalty method.
+    """
+
+    eps: Callable[[Any], Any]
+    phi: Elementwise
+    theta: Elementwise
+    interior: PyTree
+    update_multipliers: bool = eqx.field(static=True)
+    _at_interior: Values | None
+    _steppings: ClassVar = ("Adaptive", "Euler", "Staged")
+
+    def __init__(
+        self,
+        eps: Any = 0.1,
+        phi: Elementwise | None = None,
+        theta: Elementwise | None = None,
+        interior: PyTree = None,
+        update_multipliers: bool = True,
+    ) -> None:
+        if not callable(eps):
+            require_positive("eps", eps, scalar=False)
+            eps = schedules.Constant(1.0 * gather_numbers(eps))
+        self.eps = eps
+        self.phi = penalties.QuadraticReciprocal() if phi is None else phi
+        self.theta = penalties.Quadratic() if theta is None else theta
+        require_function("eps", self.eps, "lambda t: 0.5**t")
+        require_function("phi", self.phi, "flowopt.penalties.Exponential()")
+        require_function("theta", self.theta, "flowopt.penalties.Cosh()")
+        self.interior = None if interior is None else read_start(interior)
+        self.update_multipliers = bool(update_multipliers)
+        self._at_interior = None
+
+    @property
+    def _approximate(self) -> bool:  # type: ignore[override]
+        return not self.update_multipliers
+
+    def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
+        eps_g, eps_h = _spread(p["eps"], g, h)
+        inequalities = jnp.exp(p["log_lambda"]) * eps_h * self.phi(h / eps_h)
+        equalities = p["mu"] * g + eps_g * self.theta(g / eps_g)
+        return f + jnp.sum(inequalities) + jnp.sum(equalities)
+
+    def schedule(self, t: Array) -> Parameters:
+        return {"eps": self.eps(t)}
+
+    def initial(self, f: Array, g: Array, h: Array) -> Parameters:
+        # The state is log λ, so that no integration error can make λ negative.
+        return {"log_lambda": jnp.zeros_like(h), "mu": jnp.zeros_like(g)}
+
+    def rates(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
+        if not self.update_multipliers:
+            return {}
+        phi_slope, theta_slope = self._penalty_slopes(g, h, p)
+        room = -jnp.expm1(_log_floor(h) - p["log_lambda"])
+        return {"log_lambda": (phi_slope - 1) * jnp.where(phi_slope < 1, room, 1), "mu": theta_slope}
+
+    def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
+        if not self.update_multipliers:
+            return {}
+        phi_slope, theta_slope = self._penalty_slopes(g, h, p)
+        log_lambda = jnp.maximum(p["log_lambda"] + jnp.log(phi_slope), _log_floor(h))
+        return {"log_lambda": log_lambda, "mu": p["mu"] + theta_slope}
+
+    def _penalty_slopes(self, g: Array, h: Array, p: Parameters) -> tuple[Array, Array]:
+        eps_g, eps_h = _spread(p["eps"], g, h)
+        return jax.vmap(jax.grad(self.phi))(h / eps_h), jax.vmap(jax.grad(self.theta))(g / eps_g)
+
+    def _fit(self, model: Model, x: Array) -> Self:
+        count = model.eq_layout.size + model.ineq_layout.size
+        shape = jnp.shape(self.eps(jnp.zeros((), x.dtype)))
+        if shape not in ((), (count,)):
+            raise ValueError(
+                f"`eps` has the shape {shape}. Give one number, or {count}: one for each "
+                "equality and then each inequality."
+            )
+        if self.interior is not None:
+            if Layout.of(self.interior) != model.x_layout:
+                raise ValueError("`interior` differs from `x0` in shape. Give it the same shape.")
+            x = flatten(self.interior, x.dtype)
+        return eqx.tree_at(
+            lambda flow: flow._at_interior, self, model.values(x), is_leaf=lambda v: v is None
+        )
+
+    def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
+        if warm is None:
+            return super()._start(model, x, warm)
+        log_lambda = jnp.maximum(jnp.log(warm.h), _log_floor(x) / 2)
+        return State(x, {"log_lambda": log_lambda, "mu": warm.g})
+
+    def _may_hold(self, open_ended: bool) -> bool:
+        return may_hold(self.eps, open_ended)
+
+    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
+        return jnp.max(p["eps"]) * force <= margin(tol, 1e-3)
+
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+        slopes = self._slopes(values, p)
+        dual_value = values.f + jnp.sum(slopes.g * values.g) + jnp.sum(slopes.h * values.h)
+        lower = jnp.where(resting, dual_value, -jnp.inf)
+        conjugate, inside = getattr(self.phi, "_conjugate", None), self._at_interior
+        if conjugate is None or inside is None or values.g.size:
+            return lower, jnp.inf
+        # The interior point bounds the optimal multipliers, and they bound the duality gap.
+        lam, (_, eps_h) = jnp.exp(p["log_lambda"]), _spread(p["eps"], values.g, values.h)
+        ceiling = (dual_value - inside.f) / inside.h
+        gap = jnp.sum(eps_h * lam * jnp.maximum(1, conjugate(jnp.maximum(ceiling / lam, 1))))
+        usable = resting & jnp.all(inside.h < 0)
+        return lower, jnp.where(usable, self.merit(*values, p) + gap, jnp.inf)
+
+    def _shown(self, p: Parameters) -> Parameters:
+        return {"eps": p["eps"], "lambda": jnp.exp(p["log_lambda"]), "mu": p["mu"]}
+
+
+def _spread(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:
+    """ε for each equality, and for each inequality and bound."""
+    if eps.ndim == 0:
+        return eps, eps
+    bounds = jnp.full(g.size + h.size - eps.size, jnp.min(eps))
+    return eps[: g.size], jnp.concatenate([eps[g.size :], bounds])
+
+
+def _log_floor(like: Array) -> Array:
+    """The least log λ: negligible, yet near enough for a multiplier to come back from."""
+    return jnp.log(jnp.asarray(jnp.finfo(like.dtype).eps, like.dtype))

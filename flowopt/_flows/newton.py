@@ -1,0 +1,41 @@
+"""Evtushenko's Newton flow."""
+
+from typing import ClassVar, Self
+
+import jax
+from jax import Array
+
+from .._linalg import convexified_solve
+from .._model import Model
+from .barrier import BarrierFlow
+from .base import Parameters, State
+
+
+class NewtonFlow(BarrierFlow):
+    """∇²H ẋ = -(∇H + ∂∇H/∂t), where H = F + Σφ(h)/τ(t), so that ∇H(t) = ∇H(0) exp(-t).
+
+    Equations (26) and (27) of Evtushenko, Simplified Variants of Penalty Function Methods (1975).
+    It takes no equalities, and the start must have h < 0; see `find_interior`. Where ∇²H is
+    indefinite it is shifted, so that the flow still descends.
+
+    Args:
+        tau: The schedule τ(t), or a constant. By default eᵗ, held at the value that `tol` needs.
+        barrier: φ. By default -1/y.
+    """
+
+    _steppings: ClassVar = ("Adaptive", "Euler", "Damped")
+    _newton: ClassVar = True
+    _dense: ClassVar = True
+
+    def _fit(self, model: Model, x: Array) -> Self:
+        if model.eq_layout.size:
+            raise ValueError(
+                "`NewtonFlow` takes no equalities, but the problem has `eq`. Use `PrimalDualFlow`, "
+                "which is a Newton flow that does, or `ProjectedFlow`."
+            )
+        return self
+
+    def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
+        gradient, drift = jax.jvp(lambda p: self._gradient(model, x, p), (p,), (p_dot,))
+        hessian = jax.jacfwd(lambda x: self._gradient(model, x, p))(x)
+        return State(-convexified_solve(hessian, gradient + drift), {})

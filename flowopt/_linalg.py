@@ -1,0 +1,192 @@
+"""Dense factorisations, and small array helpers.
+
+Small systems are solved by plain loops. A library call costs more than their arithmetic, and would
+keep XLA from compiling a whole run into one kernel.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+Solve = Callable[[Array], Array]
+
+_UNROLLED_SIZE = 6
+_LOOPED_SIZE = 24
+
+
+def largest(*arrays: Array) -> Array:
+    """The largest magnitude in any of the arrays; zero if they are empty."""
+    result = jnp.max(jnp.abs(arrays[0]), initial=0)
+    return jnp.maximum(result, largest(*arrays[1:])) if arrays[1:] else result
+
+
+def all_finite(tree: object) -> Array:
+    result = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        result &= jnp.all(jnp.isfinite(leaf))
+    return result
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, with 0/0 = 0."""
+    return top / jnp.where(top == 0, 1, bottom)
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def scattered(like: Array, seed: int = 0) -> Array:
+    """A fixed vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
+    golden, root = 0.6180339887498949, 0.4142135623730951
+    turns = np.arange(1, like.size + 1) * (golden + seed * root) + 0.2 * (seed + 1)
+    return jnp.asarray(2 * (turns % 1) - 1, like.dtype)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    # GPUs would otherwise round float32 operands to ten bits.
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
+def add_diagonal(matrix: Array, entries: Array) -> Array:
+    row, column = (lax.broadcasted_iota(np.int32, matrix.shape, axis) for axis in (0, 1))
+    return jnp.where(row == column, matrix + jnp.broadcast_to(entries, len(matrix))[None], matrix)
+
+
+def _is_small(matrix: Array) -> bool:
+    # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
+    return len(matrix) <= (_LOOPED_SIZE if jax.default_backend() == "cpu" else _UNROLLED_SIZE)
+
+
+def _sweep(size: int, body: Callable[[Array, T], T], start: T) -> T:
+    unroll = jax.default_backend() != "cpu"
+    return lax.fori_loop(np.int32(0), np.int32(size), body, start, unroll=unroll)
+
+
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _put(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The factor that `cholesky_solve` takes; its last entry is NaN unless `matrix` is definite."""
+    if not _is_small(matrix):
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    columns = np.arange(len(matrix), dtype=np.int32)
+
+    def fill_row(j: Array, upper: Array) -> Array:
+        row = _at(matrix, j) - matmul(_at(upper, j, axis=1), upper)
+        return _put(upper, j, jnp.where(columns >= j, row / jnp.sqrt(_at(row, j)), 0))
+
+    return _sweep(len(matrix), fill_row, jnp.zeros_like(matrix))
+
+
+def cholesky_solve(factor: Array, rhs: Array) -> Array:
+    if not _is_small(factor):
+        return jsl.cho_solve((factor, True), rhs)
+    size = len(factor)
+
+    def substitute(j: Array, row: Array, known: Array, target: Array) -> Array:
+        return _put(known, j, (_at(target, j) - jnp.sum(row * known)) / _at(row, j))
+
+    zero = jnp.zeros_like(rhs)
+    half = _sweep(size, lambda j, y: substitute(j, _at(factor, j, axis=1), y, rhs), zero)
+    return _sweep(size, lambda j, x: substitute(size - 1 - j, _at(factor, size - 1 - j), x, half), zero)
+
+
+def shifted_cholesky(matrix: Array, first_shift: Array) -> tuple[Array, Array]:
+    """Factor `matrix + shift I` for the first of 0, `first_shift`, 8 times that, ... that allows it.
+
+    The diagonal is also raised by its rounding error, so that a singular matrix needs no shift.
+    """
+    info = jnp.finfo(matrix.dtype)
+    rounding = 8 * float(info.eps) * jnp.abs(diagonal(matrix)) + float(info.eps) ** 2
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        factor, shift = carry
+        return ~jnp.isfinite(factor[-1, -1]) & (shift < float(info.max) ** 0.5)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        last = carry[1]
+        shift = jnp.where(last < 0, 0, jnp.where(last == 0, first_shift, 8 * last))
+        return cholesky(add_diagonal(matrix, rounding + shift)), shift
+
+    return lax.while_loop(failed, attempt, (matrix * jnp.nan, -jnp.ones_like(first_shift)))
+
+
+def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:
+    """Solve a symmetric system, shifted where it is indefinite; continuous, as a field must be.
+
+    With `singular`, it is always shifted enough to keep rounding out of the null space.
+    """
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    spectrum = jnp.linalg.eigvalsh(matrix)
+    top = largest(spectrum)
+    shift = jnp.maximum(-2 * spectrum[0] - 16 * eps * top, 0) + (eps**0.5 * top if singular else 0)
+    shifted = add_diagonal(matrix, shift + 8 * eps * jnp.abs(diagonal(matrix)) + eps**2)
+    return jnp.linalg.solve(shifted, rhs)
+
+
+def semidefinite_solver(matrix: Array) -> Solve:
+    """Solve consistent systems that may be singular, for nearly the shortest solution."""
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    top = largest(diagonal(matrix))
+    factor = cholesky(add_diagonal(matrix, eps**0.7 * jnp.where(top > 0, top, 1)))
+
+    def solve(rhs: Array) -> Array:
+        first = cholesky_solve(factor, rhs)
+        return first + cholesky_solve(factor, rhs - matmul(matrix, first))
+
+    return solve
+
+
+def lu_solver(matrix: Array) -> Solve:
+    """Factor a general matrix once, with row pivoting, for several right-hand sides."""
+    if not _is_small(matrix):
+        factors = jsl.lu_factor(matrix)
+        return lambda rhs: jsl.lu_solve(factors, rhs)
+    size = len(matrix)
+    rows = np.arange(size, dtype=np.int32)
+
+    def swap(array: Array, i: Array, j: Array) -> Array:
+        return _put(_put(array, i, _at(array, j)), j, _at(array, i))
+
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        lu, order = carry
+        heights = jnp.where(rows >= j, jnp.abs(_at(lu, j, axis=1)), -1)
+        best = jnp.max(jnp.where(heights == jnp.max(heights), rows, j))
+        lu, order = swap(lu, j, best), swap(order, j, best)
+        pivot_row = _at(lu, j)
+        factors = jnp.where(rows > j, _at(lu, j, axis=1) / _at(pivot_row, j), 0)[:, None]
+        reduced = lu - factors * jnp.where(rows > j, pivot_row, 0)[None]
+        return jnp.where((rows > j)[:, None] & (rows == j)[None], factors, reduced), order
+
+    lu, order = _sweep(size, eliminate, (matrix, jnp.asarray(rows)))
+
+    def solve(rhs: Array) -> Array:
+        def forward(j: Array, y: Array) -> Array:
+            return _put(y, j, _at(rhs, _at(order, j)) - jnp.sum(_at(lu, j) * y))
+
+        half = _sweep(size, forward, jnp.zeros_like(rhs))
+
+        def backward(k: Array, x: Array) -> Array:
+            j = size - 1 - k
+            row = _at(lu, j)
+            return _put(x, j, (_at(half, j) - jnp.sum(row * x)) / _at(row, j))
+
+        return _sweep(size, backward, jnp.zeros_like(rhs))
+
+    return solve

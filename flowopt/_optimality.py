@@ -1,0 +1,147 @@
+"""The one optimality check. docs/statuses.md states it for users."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from ._linalg import choose, largest, ratio, scattered
+from ._model import Duals, Model, Values
+
+
+class Residuals(NamedTuple):
+    """How far a point is from the KKT conditions; each is compared with `tol`.
+
+    Attributes:
+        stationarity: The Lagrangian's gradient, relative to the objective's gradient nearby.
+        feasibility: The largest violation, in the user's units.
+        complementarity: The largest multiplier times its slack, relative to the objective's scale.
+    """
+
+    stationarity: Any
+    feasibility: Any
+    complementarity: Any
+
+
+class Scale(NamedTuple):
+    """The objective's largest slope near a point: as it is, and times its variable's size."""
+
+    slope: Array
+    change: Array
+
+
+def within(residuals: Residuals, tol: Array) -> Array:
+    stationarity, feasibility, complementarity = residuals
+    return (stationarity <= tol) & (feasibility <= tol) & (complementarity <= tol)
+
+
+def violation(values: Values) -> Array:
+    return largest(values.g, jnp.maximum(values.h, 0))
+
+
+def nearby(model: Model, x: Array, move: Array) -> Array:
+    """`x + move`, turned back from a bound that it would cross."""
+    low, high = jnp.minimum(model.lower, x), jnp.maximum(model.upper, x)
+    move = jnp.clip(move, (low - high) / 3, (high - low) / 3)
+    return jnp.where((x + move < low) | (x + move > high), x - move, x + move)
+
+
+@eqx.filter_jit
+def objective_scale(model: Model, x: Array) -> Scale:
+    """Measure the gradient beside `x`, since at a free minimum it vanishes at `x` itself.
+
+    The scale depends on no earlier point, so a distant start cannot loosen the check. A second,
+    nearer probe limits what a wall or a flat spot at the first can do to it.
+    """
+    size, pattern = model.size(x), scattered(x)
+    direction = size * (pattern + jnp.sign(pattern)) / 2
+
+    def probe(_: None, distance: Array) -> tuple[None, Scale]:
+        slopes = jnp.abs(model.objective_gradient(nearby(model, x, distance * direction)))
+        slopes = jnp.where(jnp.isfinite(slopes) & (model.lower < model.upper), slopes, 0)
+        return None, Scale(jnp.max(slopes), jnp.max(slopes * size))
+
+    _, probes = lax.scan(probe, None, jnp.array([1e-2, -1e-4], x.dtype))
+    return Scale(
+        *(
+            jnp.where(near > 0, jnp.clip(far, 1e-2 * near, 1e3 * near), far)
+            for far, near in ((both[0], both[1]) for both in probes)
+        )
+    )
+
+
+def relative_gradient(model: Model, x: Array, gradient: Array, scale: Scale) -> Array:
+    # The second ratio sees variables whose slopes are small only because of their units.
+    return jnp.maximum(
+        ratio(largest(gradient), scale.slope),
+        ratio(largest(gradient * model.size(x)), scale.change),
+    )
+
+
+@eqx.filter_jit
+def measure(model: Model, x: Array, duals: Duals) -> Residuals:
+    values, pull = jax.vjp(model.values, x)
+    (gradient,) = pull(Values(jnp.ones_like(values.f), *duals))
+    scale = objective_scale(model, x)
+    # Where both probes fall outside the objective's domain, its own gradient must serve.
+    own = jnp.abs(model.objective_gradient(x))
+    scale = choose(scale.slope > 0, scale, Scale(jnp.max(own), jnp.max(own * model.size(x))))
+    stationarity = relative_gradient(model, x, gradient, scale)
+    sound = jnp.isfinite(values.f) & jnp.all(duals.h >= 0) & jnp.all(jnp.isfinite(gradient))
+    feasibility = violation(values)
+    # Compiled maxima may skip a NaN, so it is looked for apart.
+    defined = ~jnp.any(jnp.isnan(values.g)) & ~jnp.any(jnp.isnan(values.h))
+    return Residuals(
+        jnp.where(sound, stationarity, jnp.inf),
+        jnp.where(defined, feasibility, jnp.inf),
+        ratio(largest(jnp.where(duals.h == 0, 0, duals.h * values.h)), scale.change),
+    )
+
+
+@eqx.filter_jit
+def judge(
+    model: Model, x: Array, duals: Duals, tol: Array, refit: bool
+) -> tuple[Duals, Residuals]:
+    """The multipliers to report at `x`, and the residuals that they leave.
+
+    A penalty's estimates multiply the error in `x` by τ. With `refit`, they are replaced by a
+    least-squares fit whenever that passes the check and they do not.
+    """
+    level = jnp.all(model.objective_gradient(x) == 0)
+    duals = choose(level, jax.tree.map(jnp.zeros_like, duals), duals)
+    residuals = measure(model, x, duals)
+    if not refit:
+        return duals, residuals
+
+    def fit() -> tuple[Duals, Residuals]:
+        fitted = refitted(model, x, duals)
+        better = measure(model, x, fitted)
+        return choose(within(better, tol), (fitted, better), (duals, residuals))
+
+    close = (residuals.feasibility <= tol) & (residuals.complementarity <= 2 * tol)
+    return lax.cond(close & ~within(residuals, tol), fit, lambda: (duals, residuals))
+
+
+def refitted(model: Model, x: Array, duals: Duals) -> Duals:
+    """Adjust the multipliers to minimise the Lagrangian's gradient, without forming a Jacobian.
+
+    An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.
+    """
+    values, pull = jax.vjp(model.values, x)
+    size, top = model.size(x), largest(*duals)
+    weights = Duals(jnp.ones_like(duals.g), ratio(duals.h, top))
+
+    def force(move: Duals) -> Array:
+        weighted = (weight * part for weight, part in zip(weights, move, strict=True))
+        return size * pull(Values(jnp.zeros_like(values.f), *weighted))[0]
+
+    def adjoint(vector: Array) -> Duals:
+        _, slopes = jax.jvp(model.values, (x,), (size * vector,))
+        return Duals(weights.g * slopes.g, weights.h * slopes.h)
+
+    residual = size * pull(Values(jnp.ones_like(values.f), *duals))[0]
+    move, _ = cg(lambda m: adjoint(force(m)), adjoint(-residual), tol=model.eps**0.4, maxiter=30)
+    return Duals(duals.g + move.g, jnp.maximum(duals.h + weights.h * move.h, 0))

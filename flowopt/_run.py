@@ -1,0 +1,182 @@
+"""A flow on a model, and the reasons for which its run may end."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._diagnosis import inspect_violation, is_unbounded
+from ._flows.base import Flow, Parameters, State
+from ._linalg import all_finite, largest, ratio
+from ._model import Duals, Model
+from ._optimality import (
+    Residuals,
+    judge,
+    measure,
+    objective_scale,
+    refitted,
+    relative_gradient,
+    violation,
+    within,
+)
+from ._status import Ending, first_ending
+
+
+class Observation(NamedTuple):
+    """All that is reported about one point."""
+
+    t: Array
+    x: Array
+    f: Array
+    duals: Duals
+    residuals: Residuals
+    parameters: Parameters
+    lower_bound: Array
+    upper_bound: Array
+
+
+class Run(eqx.Module):
+    """What stays fixed during one integration. It is the `args` of `diffeqsolve`.
+
+    Attributes:
+        start: The first `x`.
+        hold: The time from which the schedule stands still.
+        rest_tol: In a stage, the relative gradient at which the stage is over.
+        open_ended: Whether the run looks for a solution, and not for the state at a given time.
+        differentiable: Whether derivatives are being taken through the steps.
+    """
+
+    model: Model
+    flow: Flow
+    start: Array
+    tol: Array
+    hold: Array
+    rest_tol: Array | None = None
+    open_ended: bool = eqx.field(static=True, default=True)
+    differentiable: bool = eqx.field(static=True, default=False)
+
+    def parameters(self, t: Array, state: State) -> Parameters:
+        return self.flow._parameters(jnp.where(t < self.hold, t, self.hold), state)
+
+    @eqx.filter_jit
+    def field(self, t: Array, state: State) -> State:
+        return self.flow._field(self.model, t, state, self.hold)
+
+    def multipliers(self, x: Array, p: Parameters) -> Duals:
+        return self.flow._multipliers(self.model, x, p)
+
+    def admits(self, t: Array, state: State) -> Array:
+        inside = self.flow._admits(self.model, state.x, self.parameters(t, state))
+        return inside & all_finite((state, self.model.functions(state.x)))
+
+    @eqx.filter_jit
+    def observe(self, t: Array, x: Array, p: Parameters) -> Observation:
+        """Report a point, with the flow's own multipliers."""
+        model, duals = self.model, self.multipliers(x, p)
+        values = model.values(x)
+        residuals = measure(*without_derivatives((model, x, duals)))
+        lower, upper = self.flow._bracket(values, p, residuals.stationarity <= model.eps**0.3)
+        upper = jnp.where(violation(values) <= 0, jnp.minimum(upper, values.f), upper)
+        bounds = (jnp.asarray(bound, x.dtype) for bound in (lower, upper))
+        return Observation(t, x, values.f, duals, residuals, self.flow._shown(p), *bounds)
+
+    def opening(self, state: State) -> Array:
+        """The ending of a run that cannot start."""
+        model, x = self.model, state.x
+        values, pull = jax.vjp(model.functions, x)
+        (slopes,) = pull(jax.tree.map(jnp.ones_like, values))
+        finite = all_finite((x, values, jnp.where(model.lower < model.upper, slopes, 0)))
+        admitted = self.flow._admits(model, x, self.parameters(jnp.zeros((), x.dtype), state))
+        return first_ending(
+            (~jnp.all(model.lower <= model.upper), Ending.EMPTY_BOX),
+            (~finite, Ending.NOT_FINITE),
+            (~admitted, Ending.NOT_INTERIOR),
+        )
+
+    @eqx.filter_jit
+    def review(self, t: Array, state: State, speed: Array) -> Array:
+        """The ending that a point calls for. `speed` is how fast `x` moves, per unit of log t."""
+        model, x, p = self.model, state.x, self.parameters(t, state)
+        still = jnp.all(speed <= jnp.maximum(self.tol / 100, 4 * model.eps) * model.size(x))
+        if self.rest_tol is not None:
+            return self._review_stage(x, p, jnp.all(speed <= 4 * model.eps * model.size(x)))
+        values, duals = model.values(x), self.multipliers(x, p)
+        # Aiming below `tol` keeps rounding in the final check from undoing the verdict.
+        aim = self.tol / 2
+        _, residuals = judge(model, x, duals, aim, not self.flow._exact_multipliers)
+        special = self.flow._ending(values, p, aim)
+
+        def at_rest() -> Array:
+            fitted = measure(model, x, refitted(model, x, duals)).stationarity
+            return (residuals.stationarity <= self.tol / 100) | still & (fitted <= self.tol)
+
+        limited = lax.cond(self._is_final(t, state, p), at_rest, lambda: jnp.array(False))
+        return first_ending(
+            (is_unbounded(model, self.start, x, self.tol), Ending.UNBOUNDED),
+            (within(residuals, aim), Ending.OPTIMAL),
+            (special != Ending.RUNNING, special),
+            (self._is_infeasible(x, duals), Ending.INFEASIBLE),
+            (limited, Ending.PENALTY_LIMIT),
+        )
+
+    def _review_stage(self, x: Array, p: Parameters, still: Array) -> Array:
+        model, flow = self.model, self.flow
+        scale = objective_scale(model, x)
+        gradient = relative_gradient(model, x, flow._gradient(model, x, p), scale)
+        resting = gradient <= self.rest_tol * flow._slopes(model.values(x), p).f
+        return first_ending(
+            (is_unbounded(model, self.start, x, self.tol), Ending.UNBOUNDED),
+            (resting | still, Ending.OPTIMAL),
+        )
+
+    def _is_final(self, t: Array, state: State, p: Parameters) -> Array:
+        """Whether the parameters have stopped changing."""
+        values, later = self.model.values(state.x), self.parameters(2 * t + 100, state)
+        if "Adaptive" in self.flow._steppings:
+            changes = {name: rate * (1 + t) for name, rate in self.flow.rates(*values, p).items()}
+        else:
+            changes = {name: new - p[name] for name, new in self.flow.update(*values, p).items()}
+        share = max(4 * self.model.eps, self.model.eps**0.6)
+        final = jnp.array(bool(p) and not self.flow._exact_multipliers)
+        for name, value in p.items():
+            final &= jnp.all(later[name] == value)
+            final &= jnp.all(jnp.abs(changes.get(name, 0)) <= share * jnp.abs(value))
+        return final
+
+    def _is_infeasible(self, x: Array, duals: Duals) -> Array:
+        """Whether the violation is least here, each constraint weighted as the flow weights it."""
+        values = self.model.values(x)
+
+        def weight(multiplier: Array, excess: Array) -> Array:
+            return jnp.sqrt(jnp.abs(jnp.where(excess != 0, ratio(multiplier, excess), 0)))
+
+        g, h = weight(duals.g, values.g), weight(duals.h, jnp.maximum(values.h, 0))
+        top = largest(g, h)
+        # Constraints that are met still oppose a probe that would break them.
+        weights = Duals(*(jnp.where(w > 0, w / top, 1) for w in (g, h)))
+        rest = inspect_violation(self.model, x, weights, self.flow._exact_multipliers)
+        return (violation(values) > self.tol) & rest.least
+
+
+def without_derivatives(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def hold_time(model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool) -> Array:
+    """When the schedule has become as sharp as `tol` needs. Beyond that it would outrun `x`."""
+    never = jnp.full((), jnp.inf, x.dtype)
+    if not flow._may_hold(open_ended):
+        return never
+    # A generous guess at the multipliers: the slope that the objective may reach on the way.
+    gradient = model.objective_gradient(x)
+    bend = jnp.abs(objective_scale(model, x).slope - largest(gradient))
+    force = (largest(gradient) + 100 * bend) * jnp.maximum(1, violation(model.values(x)))
+    force = jnp.where(force > 0, force, 1)
+
+    def too_soon(t: Array) -> Array:
+        p = {name: jnp.asarray(value, x.dtype) for name, value in flow.schedule(t).items()}
+        return ~flow._sharp(p, tol, force) & (t < never)
+
+    return lax.while_loop(too_soon, lambda t: 1.01 * t + 0.1, jnp.zeros((), x.dtype))

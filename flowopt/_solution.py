@@ -1,0 +1,152 @@
+"""The result of a solve."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from . import _display
+from ._checks import is_traced
+from ._optimality import Residuals
+from ._problem import PyTree
+from ._status import MESSAGES, Ending, Status
+
+
+class Multipliers(NamedTuple):
+    """∇F + ∇g·eq + ∇h·ineq - lower + upper = 0, with the last three ≥ 0.
+
+    `eq` and `ineq` have the structure that their functions return, and the others that of `x`.
+    """
+
+    eq: PyTree
+    ineq: PyTree
+    lower: PyTree
+    upper: PyTree
+
+
+class _Point(eqx.Module):
+    t: Array
+    x: PyTree
+    objective: Array
+    multipliers: Multipliers
+    residuals: Residuals
+    parameters: dict[str, Array]
+    lower_bound: Array
+    upper_bound: Array
+
+
+class Trajectory(_Point):
+    """The points of a run, with the fields of `Solution` and time as the first axis.
+
+    The multipliers are the flow's own estimates. Under `jit` and in a batch only the first `length`
+    points are real, and the rest repeat the end of the run.
+    """
+
+    length: Array
+
+    def _cut(self) -> Self:
+        """Without the padding, if the length is known."""
+        if is_traced(self.length) or np.ndim(self.length):
+            return self
+        length = int(self.length)
+        return jax.tree.map(lambda leaf: _take(leaf, slice(length)) if leaf.ndim else leaf, self)
+
+
+class Stages(Trajectory):
+    """The end of each stage of a `Staged` run, with the parameters that it held and its work.
+
+    Attributes:
+        steps: The inner steps.
+        evaluations: Of the merit with its gradient. For an implicit Runge-Kutta solver, the count
+            leaves out its Newton iterations.
+        hessians: Evaluations of the merit's Hessian.
+    """
+
+    steps: Array
+    evaluations: Array
+    hessians: Array
+
+
+class Solution(_Point):
+    """The result of `solve`, a pytree. That of `solve_batch` has a leading axis and can be indexed.
+
+    Attributes:
+        x: The last good point, in the structure of `x0`.
+        objective: The objective at `x`.
+        multipliers: The Lagrange multipliers. If `INFEASIBLE`, the weights of the conflict.
+        residuals: How far `x` and the multipliers are from the optimality conditions.
+        success: Whether the status is `OPTIMAL`.
+        steps: The accepted steps; with `Staged`, the stages.
+        t: The final time.
+        parameters: The flow's final parameters by name, such as `"tau"`.
+        lower_bound, upper_bound: Bounds on a convex problem's optimum that the method proves;
+            infinite where it proves none.
+        trajectory: The run's points, if `save` asked for them.
+        stages: The record of a `Staged` run.
+    """
+
+    success: Array
+    steps: Array
+    trajectory: Trajectory | None
+    stages: Stages | None
+    _ending: Array
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; under `jit` and in a batch, an array of their values."""
+        if is_traced(self._ending):
+            return self._ending // 10
+        codes = np.asarray(self._ending) // 10
+        return codes if codes.ndim else Status(int(codes))
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to try; for a batch, a list."""
+        if is_traced(self._ending):
+            raise TypeError("`message` is not known under `jit` or `vmap`. Return the solution first.")
+        if np.ndim(self._ending):
+            return [instance.message for instance in self]
+        text = MESSAGES[Ending(int(self._ending))]
+        if self.status is Status.INFEASIBLE:
+            return text.format(conflicts=_display.nonzero_entries(self.multipliers))
+        return text
+
+    def __len__(self) -> int:
+        if not np.ndim(self._ending):
+            raise TypeError("This solution is no batch. Its point is `.x`.")
+        return len(self._ending)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A solution has no truth value. Test its `.success`.")
+
+    def __getitem__(self, index: Any) -> Self:
+        if not is_traced(index):
+            index = np.arange(len(self))[index]
+        return jax.tree.map(lambda leaf: _take(leaf, index), self)._cut()
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self) if is_traced(self) else _display.as_text(self)
+
+    def _repr_html_(self) -> str | None:
+        return None if is_traced(self) else _display.as_html(self)
+
+    def _cut(self) -> Self:
+        if self.trajectory is None and self.stages is None:
+            return self
+        records = {"trajectory": self.trajectory, "stages": self.stages}
+        cut = {name: record._cut() for name, record in records.items() if record is not None}
+        return dataclasses.replace(self, **cut)  # type: ignore[arg-type]
+
+
+def _take(leaf: Any, index: Any) -> Any:
+    """Index on the host where possible, since each new shape on the device would compile."""
+    if is_traced((leaf, index)):
+        return jax.numpy.asarray(leaf)[index]
+    return jax.device_put(np.asarray(leaf)[index], may_alias=True)

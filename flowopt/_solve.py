@@ -1,0 +1,166 @@
+"""`solve`: checking its arguments, and handing them to the compiled program."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _compile
+from ._checks import is_traced, require, require_count, require_instance, require_positive
+from ._flows.base import Flow
+from ._flows.primal_dual import PrimalDualFlow
+from ._model import dtype_of, read_start
+from ._problem import Problem, PyTree
+from ._program import Request, solve_one
+from ._solution import Solution
+from ._stepping.adaptive import Adaptive
+from ._stepping.base import Stepping
+from ._stepping.damped import Damped
+from ._stepping.euler import Euler
+from ._stepping.staged import Staged
+
+_DEFAULT_FLOW = PrimalDualFlow()
+_DEFAULT_STEPPINGS = {"Adaptive": Adaptive(), "Damped": Damped(), "Staged": Staged()}
+_KINDS = {"Adaptive": Adaptive, "Damped": Damped, "Euler": Euler, "Staged": Staged}
+# By the size of a float, for flows that are exact in the limit and for those accurate to 1/τ.
+_DEFAULT_TOL = {8: (1e-8, 1e-6), 4: (1e-4, 1e-3)}
+_CAPACITY = 4095
+_LARGEST_CAPACITY = 65535
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    flow: Flow | None = None,
+    stepping: Stepping | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: Any = None,
+    t1: Any = None,
+    max_steps: int | None = None,
+    save: Any = False,
+    warm_start: Solution | None = None,
+) -> Solution:
+    """Solve `problem` from `x0`, by following `flow` with `stepping`.
+
+    Numerical failure never raises: look at the solution's `success`, `status` and `message`. It
+    works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: The problem.
+        x0: The start: an array, a list of numbers or a pytree of arrays. It sets the dtype.
+        flow: The method. By default `PrimalDualFlow()`.
+        stepping: How the flow is advanced. By default the flow's own choice.
+        args: A tuple, passed to each function of the problem after `x`.
+        tol: The bound on the KKT residuals. By default 1e-8, or 1e-6 for flows whose accuracy is
+            1/τ; in float32, 1e-4 and 1e-3.
+        t1: Run to this time, and not to a solution. Derivatives are then those of the trajectory.
+        max_steps: The limit on accepted steps. By default 500 for `Damped` and `Staged`, and
+            100,000 otherwise.
+        save: `True` keeps the start and every accepted step in `trajectory`, thinning a long run.
+            An array of times keeps those, and runs to the last.
+        warm_start: An earlier solution, whose point and multipliers replace `x0`.
+    """
+    x0 = read_start(x0)
+    request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
+    return _compile.call(solve_one, request)._cut()
+
+
+def read_request(
+    problem: Problem,
+    x0: PyTree,
+    flow: Flow | None,
+    stepping: Stepping | None,
+    args: tuple[Any, ...],
+    tol: Any,
+    t1: Any,
+    max_steps: int | None,
+    save: Any,
+    warm_start: Solution | None,
+) -> Request:
+    """Check the arguments of `solve`, and fill in the defaults."""
+    require_instance("problem", problem, Problem, "flowopt.Problem(objective, eq, ineq, bounds)")
+    flow, stepping = _read_method(flow, stepping)
+    capacity = min(stepping._max_steps + 1, _CAPACITY)
+    if max_steps is None:
+        max_steps = stepping._max_steps
+    else:
+        require_count("max_steps", max_steps)
+        max_steps = min(int(max_steps), 2**30)
+        capacity = min(max_steps + 1, _LARGEST_CAPACITY)
+    times, t1 = _read_times(save, t1)
+    warm = None
+    if warm_start is not None:
+        require_instance("warm_start", warm_start, Solution, "flowopt.solve(problem, x0)")
+        warm = warm_start.x, warm_start.multipliers, warm_start.success
+    return Request(
+        problem=problem,
+        x0=x0,
+        args=_read_args(args),
+        warm=warm,
+        flow=flow,
+        stepping=stepping,
+        tol=_read_tol(tol, flow, dtype_of(x0)),
+        t1=t1,
+        times=times,
+        max_steps=max_steps,
+        capacity=capacity,
+        save_steps=times is None and bool(save),
+        keep_stages=isinstance(stepping, Staged),
+    )
+
+
+def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, Stepping]:
+    flow = _DEFAULT_FLOW if flow is None else flow
+    require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
+    if stepping is None:
+        return flow, _DEFAULT_STEPPINGS[flow._steppings[0]]
+    require_instance("stepping", stepping, Stepping, "flowopt.Adaptive(solver=diffrax.Tsit5())")
+    if not any(isinstance(stepping, _KINDS[name]) for name in flow._steppings):
+        raise ValueError(
+            f"`stepping` {type(stepping).__name__} makes no sense with this {type(flow).__name__}. "
+            f"Use {' or '.join(flow._steppings)}."
+        )
+    return flow, stepping
+
+
+def _read_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"`args` must be a tuple, but is a {type(args).__name__}. For one, write `args=(a,)`."
+        )
+    # Integers would otherwise select the program, and each new one would compile.
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is int else leaf, args)
+
+
+def _read_tol(tol: Any, flow: Flow, dtype: Any) -> Any:
+    if tol is None:
+        return _DEFAULT_TOL[dtype.itemsize][flow._approximate]
+    require_positive("tol", tol)
+    least = 4 * float(jnp.finfo(dtype).eps)
+    if not is_traced(tol) and tol < least:
+        remedy = (
+            'Call `jax.config.update("jax_enable_x64", True)` and start from a float64 `x0`, or use'
+            if dtype == np.float32
+            else "No dtype is finer than that of `jax_enable_x64`, so use"
+        )
+        raise ValueError(f"`tol` {tol:g} is beyond {dtype}. {remedy} a `tol` above {least:.0e}.")
+    return 1.0 * tol
+
+
+def _read_times(save: Any, t1: Any) -> tuple[Any, Any]:
+    if t1 is not None:
+        require("t1", t1, "a finite time, at least 0, or None", lambda t1: t1 >= 0)
+        t1 = 1.0 * t1
+    if save is None or isinstance(save, bool | np.bool_):
+        return None, t1
+    times = jnp.asarray(save) if is_traced(save) else np.asarray(save)
+    if isinstance(save, numbers.Number | str) or times.ndim != 1 or not times.size:
+        raise ValueError(f"`save` must be True, False or a 1-D array of times, but is {save!r}.")
+    wanted = "finite times, at least 0 and in increasing order"
+    require("save", times, wanted, lambda t: (t >= 0) & np.all(np.diff(t) >= 0), scalar=False)
+    if t1 is not None and not is_traced((t1, times)) and times[-1] > t1 * (1 + 1e-6):
+        raise ValueError(f"`save` goes on to {times[-1]:g}, past `t1` = {t1:g}. Leave `t1` out.")
+    return times, times[-1] if t1 is None else t1

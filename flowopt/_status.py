@@ -1,0 +1,106 @@
+"""How a run can end, and what to tell the user."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. Only `OPTIMAL` is a success."""
+
+    OPTIMAL = 0
+    PENALTY_LIMIT = 1
+    TIME_REACHED = 2
+    MAX_STEPS = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    DIVERGED = 6
+    STALLED = 7
+    BAD_START = 8
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Ending(enum.IntEnum):
+    """Why a run stopped. The tens are the status, and the units choose among its messages."""
+
+    RUNNING = -1
+    OPTIMAL = 0
+    PENALTY_LIMIT = 10
+    TIME_REACHED = 20
+    MAX_STEPS = 30
+    STAGE_UNFINISHED = 31
+    INFEASIBLE = 40
+    UNBOUNDED = 50
+    DIVERGED = 60
+    STALLED = 70
+    ONLY_FEASIBLE = 71
+    BOUND_TOO_HIGH = 72
+    NOT_FINITE = 80
+    NOT_INTERIOR = 81
+    EMPTY_BOX = 82
+
+
+def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
+    """The ending of the first case that holds, or `RUNNING`."""
+    result = jnp.int32(Ending.RUNNING)
+    for holds, ending in reversed(cases):
+        result = jnp.where(holds, jnp.int32(ending), result)
+    return result
+
+
+MESSAGES = {
+    Ending.OPTIMAL: "The optimality conditions hold within the tolerance.",
+    Ending.PENALTY_LIMIT: (
+        "The point minimises the penalty function at its cap, and that is all: it does not solve "
+        "the problem within the tolerance. Raise the cap (T, or the schedule's), loosen `tol`, or "
+        "use the default flow."
+    ),
+    Ending.TIME_REACHED: (
+        "The final time was reached before the point was optimal. Raise `t1`, or leave it out."
+    ),
+    Ending.MAX_STEPS: (
+        "The step limit was reached before the point was optimal. Raise `max_steps`. Explicit "
+        "steps crawl once a penalty is large; the flow's default stepping does not."
+    ),
+    Ending.STAGE_UNFINISHED: (
+        "A stage did not come to rest. Raise `Staged(max_steps=)`, loosen `Staged(tolerance=)`, or "
+        "use the default inner stepping."
+    ),
+    Ending.INFEASIBLE: (
+        "The point is a local minimum of the violation, and is not feasible. In conflict: "
+        "{conflicts}. Relax one of these or, if the problem is not convex, try another start."
+    ),
+    Ending.UNBOUNDED: (
+        "The objective falls without end on the feasible set. Look for a missing constraint or "
+        "bound, or a wrong sign."
+    ),
+    Ending.DIVERGED: (
+        "The steps blew up or left the flow's domain; x is the last good point. Use smaller step "
+        "sizes, a slower schedule, or `Adaptive()`."
+    ),
+    Ending.STALLED: (
+        "No step makes progress; x is the last good point. Check that the functions are smooth "
+        "and finite near it, and that rounding in them allows `tol` (float32 allows little: see "
+        "`jax_enable_x64`)."
+    ),
+    Ending.ONLY_FEASIBLE: (
+        "The point is feasible, but not optimal: this flow ignores the objective. State the "
+        "problem with `objective=None` if that is all you need, or go on with another flow."
+    ),
+    Ending.BOUND_TOO_HIGH: (
+        "`lower_bound` is above the optimum: x is feasible, and its objective does not exceed it. "
+        "Give a lower `lower_bound`."
+    ),
+    Ending.NOT_FINITE: (
+        "The start, or a function or its gradient there, is not finite. Start where all are "
+        "defined, and state their domain as bounds."
+    ),
+    Ending.NOT_INTERIOR: (
+        "This flow needs a start strictly inside the inequalities and bounds. Get one from "
+        "`flowopt.find_interior(problem, x0)`."
+    ),
+    Ending.EMPTY_BOX: "A lower bound is above its upper bound, or is NaN. Correct `bounds`.",
+}

@@ -1,0 +1,1 @@
+"""The steppings: how diffrax advances a flow."""

@@ -1,0 +1,124 @@
+"""The true trajectory of a flow, with error control."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._checks import require, require_instance, require_positive
+from .._flows.base import Flow, State
+from .._linalg import largest, ratio
+from .._model import flatten
+from .._run import Run, without_derivatives
+from .._status import Ending
+from .base import Controller, Stepping, giving_up
+from .rosenbrock import Rodas4
+
+_MULTIPLIER_RTOL = 0.2
+# Newton flows decay like exp(-t), which longer steps lose once x has all but converged.
+_NEWTON_STEP = 0.5
+
+
+class Adaptive(Stepping):
+    """Follow the trajectory with a diffrax solver, rejecting steps that leave the flow's domain.
+
+    Args:
+        solver: Any diffrax solver. By default `Rodas4()`, or `diffrax.Tsit5()` for Newton flows,
+            which are not stiff. One with no error estimate gets one by step doubling.
+        rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32.
+        atol: The absolute tolerance. By default `rtol / 100`.
+    """
+
+    solver: Any = eqx.field(static=True, default=None)
+    rtol: Any = None
+    atol: Any = None
+
+    def __check_init__(self) -> None:
+        if self.solver is not None:
+            require_instance("solver", self.solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
+        if self.rtol is not None:
+            require_positive("rtol", self.rtol)
+        if self.atol is not None:
+            require("atol", self.atol, "a finite number, at least 0", lambda atol: atol >= 0)
+
+    def _chosen(self, flow: Flow) -> diffrax.AbstractSolver:
+        if self.solver is not None:
+            return self.solver
+        return diffrax.Tsit5() if flow._newton else Rodas4()
+
+    def _solver(self, run: Run) -> diffrax.AbstractSolver:
+        solver = self._chosen(run.flow)
+        if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            return solver
+        return diffrax.HalfSolver(solver)
+
+    def _controller(self, run: Run) -> Controller:
+        dtype, eps = run.model.dtype, run.model.eps
+        rtol = (1e-6 if dtype == jnp.float64 else 1e-4) if self.rtol is None else self.rtol
+        atol = rtol / 100 if self.atol is None else self.atol
+        rtol = jnp.maximum(jnp.asarray(rtol, dtype), 4 * eps)
+        return _ErrorControl(rtol, jnp.asarray(atol, dtype))
+
+    def _is_dense(self, flow: Flow) -> bool:
+        return isinstance(self._chosen(flow), Rodas4 | diffrax.AbstractImplicitSolver)
+
+    def _failure(self, run: Run, y: State) -> Array:
+        blown = largest(y.x) > jnp.maximum(largest(run.start), 1) / run.model.eps**0.3
+        return jnp.where(blown, jnp.int32(Ending.DIVERGED), jnp.int32(Ending.STALLED))
+
+    def _work(self, run: Run, y: Any, attempts: Array) -> tuple[Array, Array]:
+        tableau = getattr(self._chosen(run.flow), "tableau", None)
+        stages = getattr(tableau, "num_stages", 6)
+        return stages * attempts, attempts * self._is_dense(run.flow)
+
+
+class _ErrorControl(Controller):
+    """Controls the error in the multipliers as well as in the state.
+
+    Once the violation 1/τ is below `rtol`, an error that is harmless to `x` can carry it across the
+    kink of h₊², where the Jacobian no longer sees the penalty, and the steps then chatter. The
+    multipliers τΨ'(h) magnify just that error, so bounding theirs keeps `x` on the right side.
+    """
+
+    rtol: Array
+    atol: Array
+
+    def init(  # type: ignore[override]
+        self, terms: Any, t0: Any, t1: Any, y0: State, dt0: None, run: Run, *_: Any
+    ) -> tuple[Array, Array]:
+        run, y0 = without_derivatives((run, y0))
+        pace = largest(run.field(t0, y0).x / jnp.maximum(jnp.abs(y0.x), 1))
+        return t0 + 0.01 / jnp.where(pace > 1, jnp.minimum(pace, 1e30), 1), jnp.array(False)
+
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Any, t1: Any, y0: State, y1: State, run: Run, error: State, order: Any, shy: Array
+    ) -> tuple[Any, ...]:
+        size = _error_size(*without_derivatives((self, run, t1, y0, y1, error)))
+        keep = size <= 1
+        # After a rejection the step does not grow at once, since the obstacle is still ahead.
+        factor = jnp.clip(0.85 * size ** (-1 / order), 0.2, jnp.where(shy, 1, 6).astype(size.dtype))
+        step = lax.stop_gradient(t1 - t0) * factor
+        step = jnp.minimum(step, _NEWTON_STEP) if run.flow._newton else step
+        t = jnp.where(keep, t1, t0)
+        eps = run.model.eps
+        return keep, t, t + step, False, ~keep, giving_up(~keep & (step <= eps * t + eps**4))
+
+
+@eqx.filter_jit
+def _error_size(
+    control: _ErrorControl, run: Run, t: Array, y0: State, y1: State, error: State
+) -> Array:
+    """The error as a multiple of what is allowed; infinite outside the domain."""
+    before, after, difference = (flatten(y, t.dtype) for y in (y0, y1, error))
+    allowed = control.atol + control.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+    size = jnp.sqrt(jnp.mean(ratio(difference, allowed) ** 2))
+    if not run.flow._exact_multipliers:
+        other = jax.tree.map(jnp.subtract, y1, error)
+        ours, theirs = (run.multipliers(y.x, run.parameters(t, y)) for y in (y1, other))
+        spread = ratio(largest(*map(jnp.subtract, ours, theirs)), largest(*ours, *theirs))
+        resolved = largest(error.x) > 8 * run.model.eps * jnp.maximum(largest(y1.x), run.model.eps)
+        size = jnp.maximum(size, jnp.where(resolved, spread / _MULTIPLIER_RTOL, 0))
+    return jnp.where(run.admits(t, y1) & jnp.isfinite(size), size, jnp.inf)

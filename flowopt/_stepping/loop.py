@@ -1,0 +1,191 @@
+"""The one call of `diffeqsolve`, through which every stepping runs."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax import Array
+
+from .._flows.base import State
+from .._linalg import choose
+from .._run import Run, without_derivatives
+from .._status import Ending, first_ending
+from .base import Stepping
+from .recorder import Recorder, Sampler
+
+
+class Progress(NamedTuple):
+    """What the supervisor carries from step to step."""
+
+    pace: Any
+    steps: Array
+    ending: Array
+    recorder: Recorder | None
+    sampler: Sampler | None
+
+
+class Outcome(NamedTuple):
+    t: Array
+    y: Any
+    attempts: Array
+    progress: Progress
+
+
+def integrate(
+    run: Run,
+    stepping: Stepping,
+    state: State,
+    max_steps: int,
+    t1: Array | None = None,
+    capacity: int = 0,
+    times: Array | None = None,
+) -> Outcome:
+    """Run from `state` to an ending, keeping up to `capacity` steps, or the states at `times`."""
+    dtype = run.model.dtype
+    t0, y0 = jnp.zeros((), dtype), stepping._start(run, state)
+    recorder = Recorder.start(_entry(run, stepping, t0, y0), capacity, dtype) if capacity else None
+    sampler = None if times is None else Sampler.start(times, y0)
+    opening = without_derivatives(run).opening(without_derivatives(state))
+    first = Progress(None, jnp.int32(0), opening, recorder, sampler)
+    solver = stepping._solver(run)
+    result = diffrax.diffeqsolve(
+        diffrax.ODETerm(_field if stepping._traces else _no_field),
+        solver if times is None else _WithDenseOutput(solver),
+        t0,
+        jnp.asarray(float(jnp.finfo(dtype).max) ** 0.5, dtype) if t1 is None else t1,
+        None,
+        y0,
+        run,
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        stepsize_controller=_Supervisor(stepping._controller(run), stepping, first, max_steps, solver),
+        # Only `DirectAdjoint` serves both modes, and only `ForwardMode` costs nothing.
+        adjoint=diffrax.DirectAdjoint() if run.differentiable else diffrax.ForwardMode(),
+        max_steps=2 * max_steps + 100 if run.differentiable else None,
+        throw=False,
+    )
+    progress, ts = result.controller_state, result.ts
+    assert progress is not None and ts is not None
+    ending = first_ending(
+        (progress.ending != Ending.RUNNING, progress.ending),
+        (result.result == diffrax.RESULTS.max_steps_reached, Ending.MAX_STEPS),
+        (jnp.array(True), Ending.STALLED if t1 is None else Ending.TIME_REACHED),
+    )
+    y = jax.tree.map(lambda leaf: leaf[0], result.ys)
+    attempts = result.stats["num_steps"].astype(jnp.int32)
+    return Outcome(ts[0], y, attempts, progress._replace(ending=ending))
+
+
+def _field(t: Any, state: State, run: Run) -> State:
+    return run.field(jnp.asarray(t), state)
+
+
+def _no_field(t: Any, y: Any, run: Run) -> Any:
+    return jax.tree.map(jnp.zeros_like, y)
+
+
+def _entry(run: Run, stepping: Stepping, t: Array, y: Any) -> Any:
+    return run.observe(t, *stepping._read(run, t, y)), getattr(y, "work", ())
+
+
+class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
+    """Wraps the stepping's controller, to record the run and to end it.
+
+    This is a controller because only a controller's state survives a rejected step, and because an
+    event would also fire after one.
+    """
+
+    pace: diffrax.AbstractStepSizeController
+    stepping: Stepping
+    first: Progress
+    max_steps: int = eqx.field(static=True)
+    solver: Any
+
+    # Implicit solvers read their tolerances from the controller.
+    @property
+    def rtol(self) -> Any:  # type: ignore[override]
+        return getattr(self.pace, "rtol", 0.0)
+
+    @property
+    def atol(self) -> Any:  # type: ignore[override]
+        return getattr(self.pace, "atol", 0.0)
+
+    @property
+    def norm(self) -> Any:  # type: ignore[override]
+        return optimistix.rms_norm
+
+    def wrap(self, direction: Any) -> "_Supervisor":
+        return self
+
+    def init(self, *arguments: Any) -> tuple[Any, Progress]:  # type: ignore[override]
+        t1, pace = self.pace.init(*arguments)
+        return t1, self.first._replace(pace=pace)
+
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Any, t1: Any, y0: Any, y1: Any, run: Run, error: Any, order: Any, now: Progress
+    ) -> tuple[Any, ...]:
+        error, dense = (error, None) if now.sampler is None else error
+        keep, _, t_next, jumped, pace, result = self.pace.adapt_step_size(
+            t0, t1, y0, y1, run, error, order, now.pace
+        )
+        limit = now.steps >= self.max_steps
+        keep = keep & (now.ending == Ending.RUNNING) & ~limit
+        t, y = choose(keep, (t1, y1), (t0, y0))
+        steps = now.steps + keep.astype(jnp.int32)
+        review = self.stepping._review(*without_derivatives((run, t0, t1, y0, y)))
+        ending = first_ending(
+            (now.ending != Ending.RUNNING, now.ending),
+            (keep & (review != Ending.RUNNING), review),
+            # A run to a fixed time may arrive on its last allowed step.
+            (steps >= self.max_steps if run.open_ended else limit, Ending.MAX_STEPS),
+            (result != diffrax.RESULTS.successful, self.stepping._failure(run, y)),
+        )
+        recorder, sampler = now.recorder, now.sampler
+        if recorder is not None:
+            recorder = recorder.write(steps, _entry(run, self.stepping, t, y))
+        if sampler is not None:
+            sampler = sampler.write(keep, self.solver.interpolation_cls(t0=t0, t1=t1, **dense))
+        results = diffrax.RESULTS
+        result = results.where(ending == Ending.RUNNING, results.successful, results.event_occurred)
+        return keep, t, t_next, jumped, Progress(pace, steps, ending, recorder, sampler), result
+
+
+class _WithDenseOutput(diffrax.AbstractWrappedSolver):
+    """Hands the dense output to the supervisor, beside the error.
+
+    `SaveAt(ts=)` would do the same, but checks its times through a host callback.
+    """
+
+    solver: diffrax.AbstractSolver
+
+    @property
+    def term_structure(self) -> Any:  # type: ignore[override]
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    # diffrax sets these two on the solvers that have them.
+    @property
+    def root_finder(self) -> Any:
+        return getattr(self.solver, "root_finder", None)
+
+    @property
+    def scan_kind(self) -> Any:
+        return getattr(self.solver, "scan_kind", None)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, *arguments: Any) -> Any:  # type: ignore[override]
+        return self.solver.init(*arguments)
+
+    def func(self, *arguments: Any) -> Any:  # type: ignore[override]
+        return self.solver.func(*arguments)
+
+    def step(self, *arguments: Any) -> tuple[Any, ...]:  # type: ignore[override]
+        y, error, dense, state, result = self.solver.step(*arguments)
+        return y, (error, dense), dense, state, result

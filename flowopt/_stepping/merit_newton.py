@@ -1,0 +1,136 @@
+"""Newton's method on a flow's merit function, through Hauser's augmented system."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._flows.base import Flow, Parameters, State, cast
+from .._linalg import add_diagonal, choose, diagonal, largest, lu_solver, matmul, shifted_cholesky
+from .._model import Layout, Model, flatten
+from .._run import Run
+from .._status import Ending, first_ending
+
+_LONGEST_MOVE = 100.0
+_PARAMETER_FACTOR = 5.0
+
+
+class Iterate(NamedTuple):
+    """The solver's state. diffrax wants floats, so flags and counts are floats too."""
+
+    state: State
+    clock: Array
+    centred: Array
+    step: Array
+    evaluations: Array
+    ending: Array
+
+
+def start(run: Run, state: State) -> Iterate:
+    zero = jnp.zeros((), state.x.dtype)
+    return Iterate(state, zero, zero, zero, zero + 1, zero + int(Ending.RUNNING))
+
+
+def parameters(run: Run, now: Iterate) -> Parameters:
+    return run.parameters(now.clock, now.state)
+
+
+def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
+    """The Newton step for the merit m(v(x)), where v = (f, g, h) has the Jacobian J.
+
+    The Hessian is W + JᵀDJ, with W = Σ m'ᵢ∇²vᵢ and D = m''. Its condition number grows with the
+    penalty in D, so this solves W d + Jᵀξ = 0, DJ d - ξ = -m' instead, each row scaled by its D:
+    system (10) of Hauser, The Penalty Function Method (2006). W is shifted where the Hessian is
+    indefinite.
+    """
+    layout, size, eps = Layout.of(model.values(x)), model.size(x), model.eps
+
+    def values(move: Array) -> Array:
+        return flatten(model.values(x + size * move), x.dtype)
+
+    def merit(v: Array) -> Array:
+        return flow.merit(*layout.unflatten(v), p)
+
+    here = jnp.zeros_like(x)
+    slopes, stiffness = jax.grad(merit)(values(here)), jax.hessian(merit)(values(here))
+    jacobian = jax.jacfwd(values)(here)
+    curvature = jax.hessian(lambda move: jnp.sum(slopes * values(move)))(here)
+
+    heights = jnp.abs(diagonal(stiffness)) * jnp.sum(jacobian**2, axis=1)
+    scale = largest(curvature, slopes[0] * jacobian[0], eps**0.5 * jnp.where(slopes[0] == 0, heights, 0))
+    scale = jnp.where(scale > 0, scale, 1)
+    # The sign of the curvature shows just as well under a penalty that rounding can resolve.
+    softened = jnp.minimum(1, scale / (eps**0.5 * heights)) ** 0.5
+    pulled = softened[:, None] * jacobian
+    test = (curvature + matmul(pulled.T, matmul(stiffness, pulled))) / scale
+    _, shift = shifted_cholesky(test, jnp.asarray(1e-4, x.dtype))
+
+    rows = 1 / jnp.maximum(jnp.abs(diagonal(stiffness)) / scale, 1)
+    system = jnp.block([
+        [add_diagonal(curvature / scale, 2 * shift + eps**0.75), jacobian.T],
+        [rows[:, None] * matmul(stiffness, jacobian) / scale, -jnp.diag(rows)],
+    ])  # fmt: skip
+    rhs = jnp.concatenate([here, -rows * slopes / scale])
+    return size * lu_solver(system)(rhs)[: x.size]
+
+
+def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
+    """Move the parameters on if the point is near their path, then take one step."""
+    model, flow = run.model, run.flow
+    state, clock = now.state, now.clock
+    if run.rest_tol is None:
+        state, clock = choose(now.centred > 0, _moved_on(run, state, clock), (state, clock))
+    x, p = state.x, run.parameters(clock, state)
+    move = newton_step(model, flow, x, p)
+    move = move / jnp.maximum(1, largest(move / model.size(x)) / _LONGEST_MOVE)
+    values = model.values(x)
+    slopes, height = flow._slopes(values, p), flow.merit(*values, p)
+    gain = -jnp.sum(flow._gradient(model, x, p) * move)
+    noise = 10 * model.eps * (jnp.abs(height) + jnp.abs(slopes.f * values.f))
+
+    def resolved(step: Array) -> Array:
+        return step * largest(move / model.size(x)) > 2 * model.eps
+
+    def shorten(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, _, count = search
+        trial = x + step / 2 * move
+        lower = flow.merit(*model.values(trial), p) <= height - 1e-4 * step / 2 * gain + noise
+        return step / 2, lower & run.admits(clock, state._replace(x=trial)), count + 1
+
+    step, found, evaluations = lax.while_loop(
+        lambda search: ~search[1] & resolved(search[0]),
+        shorten,
+        (2 * longest, jnp.array(False), now.evaluations),
+    )
+    step = jnp.where(found, step, 0)
+    state = state._replace(x=jnp.where(found, x + step * move, x))
+    # Steps that the merit cannot tell from rounding may wander; the gradient then decides.
+    before, after = (largest(flow._gradient(model, point, p)) for point in (x, state.x))
+    stuck = ~found | (gain <= noise) & ~(after < before / 2)
+    gap = jnp.sum(jnp.abs(slopes.g * values.g)) + jnp.sum(jnp.abs(slopes.h * values.h))
+    centred = stuck | (gain <= gap / 10)
+
+    speed = jnp.where(stuck, 0, jnp.inf).astype(x.dtype)
+    ending = run.review(clock, state, speed)
+    final = jnp.array(True)
+    for name, value in run.parameters(*_moved_on(run, state, clock)[::-1]).items():
+        final &= jnp.all(value == p[name])
+    ending = first_ending((ending != Ending.RUNNING, ending), (stuck & final, Ending.STALLED))
+    return Iterate(state, clock, centred.astype(x.dtype), step, evaluations, ending.astype(x.dtype))
+
+
+def _moved_on(run: Run, state: State, clock: Array) -> tuple[State, Array]:
+    """Update the evolving parameters, and run the clock until a scheduled one has changed much."""
+    p = run.parameters(clock, state)
+    updated = cast(run.flow.update(*run.model.values(state.x), p), clock.dtype)
+
+    def too_short(span: Array) -> Array:
+        later = run.parameters(clock + span, state)
+        growth = jnp.abs(flatten(later, clock.dtype) / flatten(p, clock.dtype))
+        changed = jnp.any((growth >= _PARAMETER_FACTOR) | (growth <= 1 / _PARAMETER_FACTOR))
+        return ~changed & (span < 1e3 * (1 + clock))
+
+    span = lax.while_loop(too_short, lambda span: 1.5 * span, jnp.full_like(clock, 0.1))
+    later = jnp.minimum(clock + span, float(jnp.finfo(clock.dtype).max) ** 0.5)
+    return state._replace(evolving=state.evolving | updated), later

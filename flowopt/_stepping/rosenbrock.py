@@ -1,0 +1,118 @@
+"""A Rosenbrock solver for diffrax."""
+
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .._linalg import add_diagonal, all_finite, lu_solver, matmul
+
+
+def _lower_triangle(*rows: tuple[float, ...]) -> np.ndarray:
+    return np.array([row + (0.0,) * (6 - len(row)) for row in ((), *rows)])
+
+
+# Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
+_GAMMA = 0.25
+_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
+_TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.03620000000000023, 0, 0])
+_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_A = _lower_triangle(
+    (1.544,),
+    (0.9466785280815826, 0.2557011698983284),
+    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _FIFTH,
+    (*_FIFTH, 1.0),
+)
+_C = _lower_triangle(
+    (-5.6688,),
+    (-2.430093356833875, -0.2063599157091915),
+    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+)  # fmt: skip
+_SOLUTION = np.array([*_FIFTH, 1.0, 1.0])
+_DENSE = np.array([
+    [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662, 0],
+    [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872, 0],
+])  # fmt: skip
+
+
+class _Cubic(diffrax.AbstractLocalInterpolation):
+    """The third-order dense output. It is made of the stages, so stiffness does not spoil it."""
+
+    t0: Any
+    t1: Any
+    y0: Any
+    y1: Any
+    second: Any
+    third: Any
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        share = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+
+        def cubic(y0: Array, y1: Array, second: Array, third: Array) -> Array:
+            u = share.astype(y0.dtype)
+            return (1 - u) * y0 + u * (y1 + (1 - u) * (second + u * third))
+
+        return jax.tree.map(cubic, self.y0, self.y1, self.second, self.third)
+
+
+class Rodas4(diffrax.AbstractAdaptiveSolver):
+    """Hairer and Wanner's Rosenbrock method of order 4(3), as a diffrax solver for any ODE.
+
+    It is stiffly accurate and L-stable. Each step takes one exact Jacobian by autodiff, one dense
+    factorisation and six evaluations of the field, with no Newton iteration. A step that is not
+    finite reports an infinite error, so that the controller shortens it.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Any] = _Cubic
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, dict[str, Any], None, diffrax.RESULTS]:
+        start, unravel = ravel_pytree(y0)
+        control = terms.contr(t0, t1)
+
+        def increment(share: Array, y: Array) -> Array:
+            """The field times the step, at a share of the step."""
+            t = t0 + share.astype(jnp.result_type(t0)) * (t1 - t0)
+            return ravel_pytree(terms.vf_prod(t, unravel(y), args, control))[0]
+
+        joint = jnp.concatenate([jnp.zeros(1, start.dtype), start])
+        derivatives = jax.jacfwd(lambda joint: increment(joint[0], joint[1:]))(joint)
+        drift, jacobian = derivatives[:, 0], derivatives[:, 1:]
+        solve = lu_solver(add_diagonal(-jacobian, jnp.asarray(1 / _GAMMA, start.dtype)))
+
+        def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            here, node, weight, a, c = row
+            rhs = increment(node, start + matmul(a, stages)) + matmul(c, stages) + weight * drift
+            return jnp.where(here[:, None] > 0, solve(rhs)[None], stages), None
+
+        table = tuple(a.astype(start.dtype) for a in (np.eye(6), _NODES, _TIME_WEIGHTS, _A, _C))
+        stages, _ = lax.scan(stage, jnp.zeros((6, start.size), start.dtype), table)
+        # An infinite candidate would turn the step size of `PIDController` into NaN.
+        finite = all_finite(stages)
+        stages = jnp.where(finite, stages, 0)
+        y1 = unravel(start + matmul(jnp.asarray(_SOLUTION, start.dtype), stages))
+        second, third = map(unravel, matmul(jnp.asarray(_DENSE, start.dtype), stages))
+        error = unravel(jnp.where(finite, stages[5], jnp.inf))
+        dense = {"y0": y0, "y1": y1, "second": second, "third": third}
+        results = diffrax.RESULTS
+        return y1, error, dense, None, results.where(finite, results.successful, results.singular)
