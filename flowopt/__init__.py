@@ -1,6 +1,6 @@
 """Constrained optimisation by following differential equations."""
 
-from . import examples, penalties, schedules, step_sizes
+from . import examples, lp, penalties, schedules, step_sizes
 from ._flows.base import Flow
 from ._flows.exponential import ExponentialFlow
 from ._flows.exterior import ExteriorFlow
@@ -13,6 +13,7 @@ from ._flows.primal_dual import PrimalDualFlow
 from ._flows.projected import ProjectedFlow
 from ._interior import find_interior
 from ._problem import Problem
+from ._scipy.linprog import linprog
 from ._solution import Solution, Trajectory
 from ._solve import solve
 from ._status import Status

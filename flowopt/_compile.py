@@ -25,7 +25,7 @@ _INLINE = frozenset(
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
     unvmap_any while xor""".split()  # noqa: SIM905
 )
-_LARGEST_CONTRACTION = 2048
+_LARGEST_CONTRACTION = 4096
 
 
 def split(tree: Any) -> tuple[tuple[Any, ...], list[Any]]:
@@ -54,33 +54,48 @@ def join(key: tuple[Any, ...], dynamic: list[Any]) -> Any:
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled once for each structure and shape of the arguments."""
-    key, dynamic = split(arguments)
-    return _program(function, key, not is_traced(dynamic), dynamic)
+    """`function(*arguments)`, compiled once for each structure and shape of the arguments.
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _program(function: Callable[..., Any], key: Any, concrete: bool, dynamic: list[Any]) -> Any:
-    def run(dynamic: list[Any]) -> Any:
-        return function(*join(key, dynamic))
-
-    return as_one_kernel(run, dynamic) if concrete else run(dynamic)
-
-
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function`, asking XLA's CPU backend to compile all of it into one native function.
-
-    On a small problem XLA otherwise spends longer dispatching each operation than computing it.
-    The request is made only if every operation is known to allow it, and never changes a result.
+    On a small problem XLA's CPU runtime spends longer dispatching each operation than computing it,
+    so the whole program is made one native function where that is possible. The request for that
+    is a hint which changes no result; if XLA turns it down, the ordinary program runs.
     """
-    compiled = jax.jit(function)
-    jaxpr = jax.make_jaxpr(compiled)(*arguments)
-    outputs = compiled(*arguments)
-    if jax.default_backend() != "cpu" or is_traced(jaxpr.consts):
-        return outputs
-    if not all(map(_is_inline, equations(jaxpr.jaxpr))):
-        return outputs
-    leaves, structure = jax.tree.flatten(outputs)
+    key, dynamic = split(arguments)
+    if _is_eager() and not is_traced(dynamic) and jax.default_backend() == "cpu":
+        signature = function, key, tuple([getattr(leaf, "shape", ()) for leaf in dynamic])
+        if hash(signature) not in _refused:
+            try:
+                return _one_kernel(function, key, dynamic)
+            except (_NotInline, jax.errors.JaxRuntimeError):
+                _refused.add(hash(signature))
+    return _program(function, key, dynamic)
+
+
+class _NotInline(Exception):
+    pass
+
+
+_refused: set[int] = set()
+_nothing = jax.jit(lambda: False)
+
+
+def _is_eager() -> bool:
+    return not isinstance(_nothing(), jax.core.Tracer) and not jax.config.jax_disable_jit
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _program(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
+    return function(*join(key, dynamic))
+
+
+@functools.partial(
+    jax.jit, static_argnums=(0, 1), compiler_options={"xla_cpu_experimental_ynn_fusion_type": ""}
+)
+def _one_kernel(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
+    jaxpr = jax.make_jaxpr(functools.partial(_program, function, key))(dynamic)
+    if is_traced(jaxpr.consts) or not all(map(_is_inline, equations(jaxpr.jaxpr))):
+        raise _NotInline
+    leaves, structure = jax.tree.flatten(_program(function, key, dynamic))
     # The attributes go to the operation that made the value, which is the whole call.
     leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, leaves)
@@ -99,8 +114,7 @@ def equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:
 
 def _is_inline(equation: Any) -> bool:
     name = equation.primitive.name
-    if name == "dot_general" or name.startswith("reduce_"):
-        # XLA hands large ones to libraries.
-        sizes = (math.prod(variable.aval.shape) for variable in equation.invars)
-        return name in _INLINE and max(sizes) <= _LARGEST_CONTRACTION
+    if name == "dot_general":
+        # A library multiplies large matrices much faster than inline loops do.
+        return max(math.prod(v.aval.shape) for v in equation.invars) <= _LARGEST_CONTRACTION
     return name in _INLINE

@@ -84,9 +84,9 @@ def is_unbounded(model: Model, start: Array, x: Array, tol: Array) -> Array:
         first, now = model.functions(start).f, model.functions(x).f
         values, slopes = jax.jvp(model.functions, (far,), (model.size(far) * scattered(x),))
         # Far out, the constraints are met only relative to the terms that they are made of.
-        feasible = jnp.all(jnp.abs(values.g) <= tol * (1 + jnp.abs(slopes.g))) & jnp.all(
-            values.h <= tol * (1 + jnp.abs(slopes.h))
-        )
+        excess = jnp.concatenate([jnp.abs(values.g), values.h])
+        terms = jnp.abs(jnp.concatenate([slopes.g, slopes.h]))
+        feasible = jnp.all(excess <= tol + model.eps**0.4 * terms)
         falling = (growth >= horizon) | (values.f < now - (first - now) / 2)
         return feasible & (now < first) & falling
 

@@ -82,7 +82,7 @@ def _put(array: Array, index: Array, value: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The factor that `cholesky_solve` takes; its last entry is NaN unless `matrix` is definite."""
+    """The factor that `cholesky_solve` takes; it holds NaN unless `matrix` is definite."""
     if not _is_small(matrix):
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     columns = np.arange(len(matrix), dtype=np.int32)
@@ -107,24 +107,30 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     return _sweep(size, lambda j, x: substitute(size - 1 - j, _at(factor, size - 1 - j), x, half), zero)
 
 
-def shifted_cholesky(matrix: Array, first_shift: Array) -> tuple[Array, Array]:
-    """Factor `matrix + shift I` for the first of 0, `first_shift`, 8 times that, ... that allows it.
+def bounded_solve(
+    matrix: Array, rhs: Array, first_shift: Array, radius: float
+) -> tuple[Array, Array, Array]:
+    """Solve `(matrix + shift I) x = rhs`, and return the Cholesky factor, the shift and `x`.
 
-    The diagonal is also raised by its rounding error, so that a singular matrix needs no shift.
+    The shift is the first of 0, `first_shift`, 8 times that, ... that makes the matrix positive
+    definite and keeps `x` within `radius`. The diagonal is also raised by its rounding error, so
+    that a matrix that is only singular needs no shift.
     """
     info = jnp.finfo(matrix.dtype)
     rounding = 8 * float(info.eps) * jnp.abs(diagonal(matrix)) + float(info.eps) ** 2
 
-    def failed(carry: tuple[Array, Array]) -> Array:
-        factor, shift = carry
-        return ~jnp.isfinite(factor[-1, -1]) & (shift < float(info.max) ** 0.5)
+    def failed(carry: tuple[Array, Array, Array]) -> Array:
+        _, shift, x = carry
+        return ~jnp.all(jnp.abs(x) <= radius) & (shift < float(info.max) ** 0.5)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         last = carry[1]
         shift = jnp.where(last < 0, 0, jnp.where(last == 0, first_shift, 8 * last))
-        return cholesky(add_diagonal(matrix, rounding + shift)), shift
+        factor = cholesky(add_diagonal(matrix, rounding + shift))
+        return factor, shift, cholesky_solve(factor, rhs)
 
-    return lax.while_loop(failed, attempt, (matrix * jnp.nan, -jnp.ones_like(first_shift)))
+    none = jnp.zeros_like(matrix), -jnp.ones_like(first_shift), jnp.full_like(rhs, jnp.inf)
+    return lax.while_loop(failed, attempt, none)
 
 
 def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:

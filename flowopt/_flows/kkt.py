@@ -123,11 +123,6 @@ class Conditions(eqx.Module):
         pull = at.gradient + matmul(at.jacobian, point.y)
         return self.residual(point, path, at.size, at.c, pull)
 
-    def error(self, point: Point, c: Array, dual: Array) -> Array:
-        """The largest residual of the true KKT conditions."""
-        products = point.s * point.y, self.distance(point.x) * point.z
-        return largest(dual, c + point.s, *products)
-
     def _compliance(self, point: Point, path: Path) -> tuple[Array, Array]:
         """D = 1/(σ + s/y), and the y by which the slack equations are divided."""
         y = jnp.where(self.has_slack, point.y, 1)
@@ -140,19 +135,25 @@ class Conditions(eqx.Module):
         matrix = at.hessian + matmul(at.jacobian * stiffness[None], at.jacobian.T)
         return add_diagonal(matrix, jnp.where(at.size > 0, barrier, 1))
 
+    def reduced(self, point: Point, path: Path, at: Linearisation, r: Residual) -> Array:
+        """The right-hand side that goes with `matrix`, for a step that cancels `r`."""
+        stiffness, y = self._compliance(point, path)
+        bounds = at.size * jnp.sum(self.model.signs * r.bound / self.distance(point.x), axis=0)
+        return bounds - r.dual - matmul(at.jacobian, stiffness * (r.primal - r.slack / y))
+
+    def expand(self, point: Point, path: Path, at: Linearisation, r: Residual, sized: Array) -> Point:
+        """The whole step, from the solution of the reduced system."""
+        stiffness, y = self._compliance(point, path)
+        dx = at.size * sized
+        dy = stiffness * (matmul(sized, at.jacobian) + r.primal - r.slack / y)
+        dz = (point.z * self.model.signs * dx[None] - r.bound) / self.distance(point.x)
+        return Point(dx, -(r.slack + point.s * dy) / y, dy, dz)
+
     def direction(
         self, point: Point, path: Path, at: Linearisation, r: Residual, solve: Solve
     ) -> Point:
         """The change that cancels `r` to first order; `solve` inverts `matrix`."""
-        stiffness, y = self._compliance(point, path)
-        distance, signs = self.distance(point.x), self.model.signs
-        primal = r.primal - r.slack / y
-        rhs = at.size * jnp.sum(signs * r.bound / distance, axis=0) - r.dual
-        sized = solve(rhs - matmul(at.jacobian, stiffness * primal))
-        dx = at.size * sized
-        dy = stiffness * (matmul(sized, at.jacobian) + primal)
-        dz = (point.z * signs * dx[None] - r.bound) / distance
-        return Point(dx, -(r.slack + point.s * dy) / y, dy, dz)
+        return self.expand(point, path, at, r, solve(self.reduced(point, path, at, r)))
 
     def duals(self, point: Point) -> Duals:
         """The multipliers in the user's units."""

@@ -10,10 +10,10 @@ from .._linalg import convexified_solve
 from .._model import Duals, Model
 from .._optimality import objective_scale
 from .base import Flow, Parameters, State
-from .kkt import Conditions, Path, Point, Residual, Weights
+from .kkt import Conditions, Linearisation, Path, Point, Residual, Weights
 
 FIRST_MU = 0.01
-FIRST_SIGMA = 0.01
+FIRST_SIGMA = 0.003
 PUSH = 0.01
 SLACK_PUSH = 0.1
 WARM_MU = 1e-5
@@ -98,9 +98,9 @@ def unpack(model: Model, x: Array, p: Parameters) -> tuple[Conditions, Point, Pa
     return kkt, Point(x, p["s"], p["y"], p["z"]), Path(p["mu"], p["sigma"], p["shift"])
 
 
-def constraint_scale(c: Array, jacobian: Array) -> Array:
+def constraint_scale(at: Linearisation) -> Array:
     """How much each constraint varies as the variables move by their own sizes."""
-    return jnp.maximum(jnp.max(jnp.abs(jacobian), axis=0), jnp.abs(c))
+    return jnp.maximum(jnp.max(jnp.abs(at.jacobian), axis=0), jnp.abs(at.c))
 
 
 def reciprocal(scale: Array) -> Array:
@@ -112,9 +112,9 @@ def reciprocal(scale: Array) -> Array:
 def _weights(model: Model, x: Array) -> Weights:
     count = model.eq_layout.size + model.ineq_layout.size
     ones = jnp.ones(count, x.dtype)
-    at = Conditions(model, Weights(jnp.ones((), x.dtype), ones)).linearise(x, 0 * ones)
+    kkt = Conditions(model, Weights(jnp.ones((), x.dtype), ones))
     objective = reciprocal(objective_scale(model, x).change)
-    return Weights(objective, reciprocal(constraint_scale(at.c, at.jacobian)))
+    return Weights(objective, reciprocal(constraint_scale(kkt.linearise(x, 0 * ones))))
 
 
 def _inside(model: Model, x: Array, share: float) -> Array:

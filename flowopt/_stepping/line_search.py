@@ -11,20 +11,16 @@ from .._linalg import Solve, all_finite, choose, largest, matmul
 from .._model import Model
 
 KEEP = 0.01
-MAX_MOVE = 10.0
 CONTRACTION = 0.9
-Y_DUAL = False
-SOC = True
 
 
 class Trial(NamedTuple):
-    """A point, the step that led to it, its constraints, ‖R‖ and the KKT error."""
+    """A point, the step that led to it, its constraints and ‖R‖."""
 
     point: Point
     step: Array
     c: Array
     norm: Array
-    error: Array
 
 
 def search(
@@ -54,7 +50,7 @@ def search(
     distance = kkt.distance(point.x)
     approach = jnp.where(kkt.has_barrier, -model.signs * move.x[None], 0)
     primal = _reach(keep, (point.s, move.s), (distance, approach))
-    primal = jnp.minimum(jnp.minimum(primal, longest), MAX_MOVE / length)
+    primal = jnp.minimum(primal, longest)
     y_with_slack = jnp.where(kkt.has_slack, move.y, 0)
     dual = jnp.minimum(_reach(keep, (point.y, y_with_slack), (point.z, move.z)), longest)
 
@@ -81,7 +77,7 @@ def search(
         curve = (step / primal) ** 2
         x = _within(model, point.x + step * move.x + curve * bend.x, point.x, keep)
         s = jnp.maximum(point.s + step * move.s + curve * bend.s, keep * point.s)
-        y = point.y + jnp.where(kkt.has_slack | Y_DUAL, dual, step) * move.y
+        y = point.y + dual * move.y
         f, c, pull = kkt.evaluate(x, y)
         # A constraint that holds may take its own slack, so that its curvature costs nothing.
         own = kkt.has_slack & (slack_cost(c, -c) < slack_cost(c, s))
@@ -91,13 +87,13 @@ def search(
         lower = merit(x, trial.s, f, c) <= height + 1e-4 * step * jnp.minimum(slope, 0) + noise
         contracts = (step == primal) & (norm <= CONTRACTION * reference)
         accepted = all_finite((f, r)) & (lower | contracts)
-        return Trial(trial, step, c, norm, kkt.error(trial, c, r.dual)), accepted
+        return Trial(trial, step, c, norm), accepted
 
     def bent(c: Array) -> Point:
         none = jax.tree.map(jnp.zeros_like, residual)
         curvature = none._replace(primal=c - at.c - primal * change)
         bend = kkt.direction(point, path, at, curvature, solve)
-        usable = all_finite(bend) & (largest(bend.x / size) <= primal * length) & SOC
+        usable = all_finite(bend) & (largest(bend.x / size) <= primal * length)
         return choose(usable, bend, straight)
 
     def again(carry: tuple[Trial, Array, Point, Array]) -> tuple[Trial, Array, Point, Array]:
@@ -111,8 +107,7 @@ def search(
         return ~accepted & ((count == 0) | (last.step * length > eps))
 
     straight = jax.tree.map(jnp.zeros_like, point)
-    error = kkt.error(point, at.c, residual.dual)
-    stay = Trial(point, jnp.zeros_like(primal), at.c, largest(*residual), error)
+    stay = Trial(point, jnp.zeros_like(primal), at.c, largest(*residual))
     found, accepted, _, _ = lax.while_loop(
         unfinished, again, (stay, jnp.array(False), straight, jnp.int32(0))
     )

@@ -10,26 +10,33 @@ from .._diagnosis import inspect_violation, is_unbounded
 from .._flows.base import Parameters, State
 from .._flows.kkt import Conditions, Linearisation, Path, Point, Weights
 from .._flows.primal_dual import constraint_scale, pack, reciprocal, unpack
-from .._linalg import choose, cholesky_solve, largest, matmul, scattered, shifted_cholesky
+from .._linalg import choose, cholesky_solve, largest, matmul, scattered, bounded_solve
 from .._model import Duals
 from .._optimality import judge, objective_scale, within
 from .._run import Run
 from .._status import Ending, first_ending
-from .line_search import search
+from .line_search import Trial, search
 
-NEAR = 10.0
+NEAR = 30.0
 MU_FACTOR = 0.2
 MU_POWER = 1.5
 SIGMA_FACTOR = 0.2
-SIGMA_ERR = 1.0
-MISSCALED = 100.0
-MAX_RESCALES = 30
+RADIUS = 5.0
+STRAY = 0.01
+STRAY_F = 0.25
+MISSCALED = 30.0
+MAX_RESCALES = 100
 FIRST_SHIFT = 1e-2
 SHIFT_DECAY = 4.0
 ESCAPE = 1e-2
-SHIFT_PROGRESS = 0.9
 VIOL_PROGRESS = 0.5
 PATIENCE = 8
+FLOOR = 0.5
+ESC_POW = 2.0
+ESC_BACK = 4.0
+GAP = 0.1
+RUNAWAY = 0.1
+FLOOR2 = 1.25
 
 
 class Memory(NamedTuple):
@@ -37,19 +44,21 @@ class Memory(NamedTuple):
 
     Attributes:
         shift: The last δ that was added to the Hessian.
-        error: The KKT error when λ last moved.
-        violation: The violation when μ last moved.
+        path_violation: The violation when the point was last near the path.
+        last_violation: The violation before the last step.
         norms: The last values of ‖R‖.
         rescales: How often the weights have changed.
+        escape: How short a Newton step must be for negative curvature to be tried.
         idle: How many steps in a row have done nothing.
     """
 
     shift: Array
-    error: Array
-    violation: Array
+    path_violation: Array
+    last_violation: Array
     norms: Array
     rescales: Array
     idle: Array
+    escape: Array
 
 
 class Iterate(NamedTuple):
@@ -63,7 +72,8 @@ class Iterate(NamedTuple):
 
 def start(run: Run, state: State) -> Iterate:
     zero = jnp.zeros((), state.x.dtype)
-    memory = Memory(zero, zero + jnp.inf, zero + jnp.inf, jnp.zeros(2, zero.dtype), zero, zero)
+    unknown = zero + jnp.inf
+    memory = Memory(zero, unknown, unknown, jnp.zeros(2, zero.dtype), zero, zero, zero + ESCAPE)
     return Iterate(state, memory, zero, zero + int(Ending.RUNNING))
 
 
@@ -78,18 +88,17 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     kkt, point, path, at, memory = _rescale(kkt, point, path, at, memory)
     path, memory = _move_path(kkt, point, path, at, memory, run.tol)
 
-    matrix = kkt.matrix(point, path, at)
+    matrix, residual = kkt.matrix(point, path, at), kkt.residual_at(point, path, at)
     first_shift = jnp.where(memory.shift > 0, memory.shift / SHIFT_DECAY, FIRST_SHIFT)
-    factor, shift = shifted_cholesky(matrix, jnp.maximum(first_shift, model.eps))
-    residual = kkt.residual_at(point, path, at)
+    rhs = kkt.reduced(point, path, at, residual)
+    factor, shift, sized = bounded_solve(matrix, rhs, jnp.maximum(first_shift, model.eps), RADIUS)
 
     def solve(rhs: Array) -> Array:
         return cholesky_solve(factor, rhs)
 
-    move = kkt.direction(point, path, at, residual, solve)
-    length = largest(move.x / jnp.where(at.size > 0, at.size, 1))
+    move, length = kkt.expand(point, path, at, residual, sized), largest(sized)
     way_out = lax.cond(
-        (shift > 0) & (length <= ESCAPE),
+        (shift > 0) & (length <= memory.escape),
         lambda: _negative_curvature(matrix, factor, at, move),
         lambda: jnp.zeros_like(point.x),
     )
@@ -98,15 +107,16 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     reference = jnp.where(escaping, 0, jnp.maximum(norm, jnp.max(memory.norms)))
     found = search(kkt, point, path, at, residual, move, way_out, solve, reference, longest)
 
-    moved = found.step * jnp.where(escaping, 1, length) > 10 * model.eps
+    unsettled = (escaping | (shift > 0) & (length > memory.escape)) & (found.step > 0)
+    moved = found.step * jnp.where(escaping, 1, length) > model.eps**0.75
     idle = ~moved & ~(found.norm < 0.9 * norm) & (path.mu == now.state.evolving["mu"])
     memory = memory._replace(
         shift=jnp.where(found.step > 0, jnp.where(shift > 0, shift, memory.shift), 100 * first_shift),
         norms=jnp.stack([norm, memory.norms[0]]),
         idle=jnp.where(idle, memory.idle + 1, 0),
+        escape=jnp.where(escaping, ESCAPE * found.step**ESC_POW, jnp.minimum(ESC_BACK * memory.escape + model.eps, ESCAPE)),
     )
-    unsettled = (escaping | (shift > 0) & (length > ESCAPE)) & (found.step > 0)
-    point, ending = _review(run, kkt, found.point, path, found.c, found.error, unsettled)
+    point, ending = _review(run, kkt, found, unsettled, length <= model.eps**0.4)
     ending = first_ending((ending != Ending.RUNNING, ending), (memory.idle >= PATIENCE, Ending.STALLED))
     return Iterate(pack(point, path, kkt.weights), memory, found.step, ending.astype(norm.dtype))
 
@@ -128,47 +138,52 @@ def _rescale(
         lambda: jnp.maximum(slope, objective_scale(kkt.model, point.x).change * kkt.weights.objective),
         lambda: slope,
     )
-    a, b = correction(slope), correction(constraint_scale(at.c, at.jacobian))
+    a, b = correction(slope), correction(constraint_scale(at))
     changed = (a != 1) | jnp.any(b != 1)
     kkt = Conditions(kkt.model, Weights(a * kkt.weights.objective, b * kkt.weights.constraints))
+    # An objective that keeps growing steeper may be running away from the constraints.
+    least = jnp.minimum(path.sigma, kkt.model.eps**0.6)
+    sigma = jnp.where(a < 1, jnp.maximum(path.sigma * RUNAWAY, least), path.sigma)
     point = Point(point.x, b * point.s, a / b * point.y, a * point.z)
     at = Linearisation(
         at.size, a * at.f, b * at.c, a * at.gradient, b[None] * at.jacobian, a * at.hessian
     )
     memory = memory._replace(
         rescales=memory.rescales + changed,
-        error=jnp.where(changed, jnp.inf, memory.error),
-        violation=jnp.where(changed, jnp.inf, memory.violation),
+        path_violation=jnp.where(changed, jnp.inf, memory.path_violation),
+        last_violation=jnp.where(changed, jnp.inf, memory.last_violation),
         norms=jnp.where(changed, 0, memory.norms),
     )
-    return kkt, point, path._replace(shift=a / b * path.shift), at, memory
+    return kkt, point, Path(path.mu, sigma, a / b * path.shift), at, memory
 
 
 def _move_path(
     kkt: Conditions, point: Point, path: Path, at: Linearisation, memory: Memory, tol: Array
 ) -> tuple[Path, Memory]:
-    """Lower μ and σ, and let λ follow y, as far as the point has earned."""
+    """Near the path, lower μ and σ, and let λ follow y if the violation has fallen."""
     eps = kkt.model.eps
     r = kkt.residual_at(point, path, at)
-    error, violation = kkt.error(point, at.c, r.dual), largest(at.c + point.s)
-    force = jnp.maximum(1, largest(point.y))
-    norm = jnp.maximum(largest(r.dual, r.slack, r.bound) / force, largest(r.primal))
-    near = norm <= jnp.maximum(NEAR * path.mu, eps**0.6)
+    violation, force = largest(at.c + point.s), jnp.maximum(1, largest(matmul(jnp.abs(at.jacobian), jnp.abs(point.y))))
+    dual = largest(r.dual, r.slack, r.bound) / force
+    near = jnp.maximum(dual, largest(r.primal)) <= jnp.maximum(NEAR * path.mu, eps**0.6)
+    fell = violation <= jnp.maximum(VIOL_PROGRESS * memory.path_violation, 100 * eps)
 
     mu = jnp.minimum(MU_FACTOR * path.mu, path.mu**MU_POWER)
-    mu = jnp.maximum(mu, jnp.maximum(jnp.minimum(tol / 100, path.mu / 10), eps**1.5))
-    improved = error <= SHIFT_PROGRESS * memory.error
-    fell = violation <= jnp.maximum(VIOL_PROGRESS * memory.violation, 100 * eps)
-    floor = jnp.minimum(path.sigma, eps**0.5)
-    sigma = jnp.where(near, SIGMA_FACTOR * path.sigma, path.sigma)
-    sigma = jnp.maximum(jnp.minimum(sigma, SIGMA_ERR * error), floor)
-    sigma = jnp.where(near & ~fell, jnp.maximum(jnp.minimum(sigma, path.sigma / 10), eps**1.25), sigma)
-    follow = improved | near & fell
-    path = Path(jnp.where(near, mu, path.mu), sigma, jnp.where(follow, point.y, path.shift))
-    return path, memory._replace(
-        error=jnp.where(improved, error, memory.error),
-        violation=jnp.where(near, violation, memory.violation),
-    )
+    mu = jnp.maximum(mu, jnp.maximum(jnp.minimum(_gap_aim(kkt, tol) / 10, path.mu / 10), eps**1.5))
+    # Only a violation that will not fall justifies a σ at which the Newton system loses digits.
+    floor = jnp.minimum(path.sigma, jnp.where(near & ~fell, eps**FLOOR2, eps**FLOOR))
+    strayed = (violation > STRAY) & (violation > memory.last_violation)
+    factor = jnp.where(near, jnp.where(fell, SIGMA_FACTOR, 0.1), jnp.where(strayed, STRAY_F, 1))
+    sigma = jnp.maximum(factor * path.sigma, floor)
+    path = Path(jnp.where(near, mu, path.mu), sigma, jnp.where(near & fell, point.y, path.shift))
+    path_violation = jnp.where(near, violation, memory.path_violation)
+    return path, memory._replace(path_violation=path_violation, last_violation=violation)
+
+
+def _gap_aim(kkt: Conditions, tol: Array) -> Array:
+    """The scaled complementarity to reach: also near `tol` in the user's units, within reason."""
+    least = jnp.maximum(tol / 1e4, jnp.minimum(100 * kkt.model.eps, tol))
+    return jnp.clip(10 * tol * kkt.weights.objective, least, jnp.maximum(least, GAP * tol))
 
 
 def _negative_curvature(matrix: Array, factor: Array, at: Linearisation, move: Point) -> Array:
@@ -187,17 +202,18 @@ def _negative_curvature(matrix: Array, factor: Array, at: Linearisation, move: P
 
 
 def _review(
-    run: Run, kkt: Conditions, point: Point, path: Path, c: Array, error: Array, unsettled: Array
+    run: Run, kkt: Conditions, found: Trial, unsettled: Array, resting: Array
 ) -> tuple[Point, Array]:
     """The ending, and the point to go on from: one beside a flat saddle of the violation."""
-    model, tol, x = run.model, run.tol, point.x
+    model, tol, point, c, x = run.model, run.tol, found.point, found.c, found.point.x
     excess = jnp.where(kkt.has_slack, jnp.maximum(c, 0), c)
 
     def optimal() -> Array:
         return within(judge(model, x, kkt.duals(point), tol, False)[1], 0.9 * tol)
 
     # The scaled violation must be small too, or a constraint in tiny units would go unheeded.
-    plausible = ~unsettled & (largest(excess) <= tol) & (error <= 1e3 * tol)
+    gap = largest(point.s * point.y, kkt.distance(x) * point.z)
+    plausible = ~unsettled & (largest(excess) <= tol) & (gap <= _gap_aim(kkt, tol))
     is_optimal = lax.cond(plausible, optimal, lambda: jnp.array(False))
 
     def inspect() -> tuple[Array, Array]:
@@ -206,7 +222,7 @@ def _review(
         rest = inspect_violation(model, x, Duals(weights[:count], padded), keep_bounds=True)
         return rest.least, rest.lowest
 
-    pressed = path.sigma * largest(point.y) > 10 * path.sigma
+    pressed = largest(point.y) > 10
     violated = largest(excess / kkt.weights.constraints) > tol
     is_infeasible, lowest = lax.cond(
         pressed & violated & ~unsettled, inspect, lambda: (jnp.array(False), x)
@@ -216,4 +232,4 @@ def _review(
         (is_optimal, Ending.OPTIMAL),
         (is_infeasible, Ending.INFEASIBLE),
     )
-    return point._replace(x=lowest), ending
+    return point._replace(x=jnp.where(resting, lowest, x)), ending

@@ -1,0 +1,1 @@
+"""Functions with the signatures and results of `scipy.optimize`."""

@@ -1,0 +1,128 @@
+"""`linprog`."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from .._flows.base import Flow
+from .._problem import Problem
+from .._solve import solve
+from .._status import Status
+from .._stepping.base import Stepping
+from .bounds import read_bounds
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_CODES = {
+    Status.OPTIMAL: 0,
+    Status.MAX_STEPS: 1,
+    Status.TIME_REACHED: 1,
+    Status.INFEASIBLE: 2,
+    Status.UNBOUNDED: 3,
+}
+_NUMERICAL_DIFFICULTIES = 4
+
+
+def linprog(
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (0, None),
+    *,
+    flow: Flow | None = None,
+    stepping: Stepping | None = None,
+    x0: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+) -> "OptimizeResult":
+    """Minimise c·x subject to `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `bounds`, in float64.
+
+    The first six arguments, the result's fields and its status codes are those of
+    `scipy.optimize.linprog`; the others are those of `solve`. Sparse matrices are made dense. The
+    result's `solution` is flowopt's own.
+    """
+    from scipy.optimize import OptimizeResult
+
+    c = np.atleast_1d(np.squeeze(_finite("c", c)))
+    if c.ndim != 1 or not c.size:
+        raise ValueError(f"`c` must be a vector with an entry for each variable, but is {c.shape}.")
+    A_ub, b_ub = _read_rows("ub", A_ub, b_ub, c.size)
+    A_eq, b_eq = _read_rows("eq", A_eq, b_eq, c.size)
+    no_bounds = bounds is None or (isinstance(bounds, list | tuple) and not bounds)
+    lower, upper = read_bounds((0, None) if no_bounds else bounds, c.size)
+    x0 = np.zeros(c.size) if x0 is None else _finite("x0", x0)
+    if x0.shape != c.shape:
+        raise ValueError(f"`x0` must have the shape of `c`, {c.shape}, but has {x0.shape}.")
+
+    solution, status, steps = None, 2, 0
+    message = "The problem is infeasible: a lower bound is above its upper bound."
+    if np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        sides = (side if np.isfinite(side).any() else None for side in (lower, upper))
+        problem = Problem(_cost, _equalities, _inequalities, (next(sides), next(sides)))
+        with jax.enable_x64(True):
+            run = functools.partial(solve, problem, x0, flow, stepping, tol=tol, max_steps=max_steps)
+            solution = run(args=(c, A_ub, b_ub, A_eq, b_eq))
+            if solution.status is Status.UNBOUNDED:
+                # Far out along a ray, a conflict between constraints is too slight to see.
+                search = run(args=(np.zeros_like(c), A_ub, b_ub, A_eq, b_eq))
+                solution = search if search.status is Status.INFEASIBLE else solution
+        solution = jax.tree.map(np.array, solution)
+        status = _CODES.get(solution.status, _NUMERICAL_DIFFICULTIES)
+        message, steps = solution.message, int(solution.steps)
+
+    result = OptimizeResult(
+        success=status == 0, status=status, message=message, nit=steps, solution=solution
+    )
+    parts: dict[str, Any] = dict.fromkeys(("ineqlin", "eqlin", "lower", "upper"), (None, None))
+    result.update(x=None, fun=None)
+    if solution is not None and status not in (2, 3):
+        x, y = solution.x, solution.multipliers
+        result.update(x=x, fun=float(solution.objective))
+        # A marginal is the derivative of the optimum with respect to the right-hand side.
+        parts = {
+            "ineqlin": (b_ub - A_ub @ x, -y.ineq),
+            "eqlin": (b_eq - A_eq @ x, -y.eq),
+            "lower": (x - lower, y.lower),
+            "upper": (upper - x, -y.upper),
+        }
+    result.update(slack=parts["ineqlin"][0], con=parts["eqlin"][0])
+    for name, (residual, marginals) in parts.items():
+        result[name] = OptimizeResult(residual=residual, marginals=marginals)
+    return result
+
+
+def _cost(x: Array, c: Array, *_: Array) -> Array:
+    return c @ x
+
+
+def _inequalities(x: Array, c: Array, A_ub: Array, b_ub: Array, *_: Array) -> Array:
+    return A_ub @ x - b_ub
+
+
+def _equalities(x: Array, c: Array, A_ub: Array, b_ub: Array, A_eq: Array, b_eq: Array) -> Array:
+    return A_eq @ x - b_eq
+
+
+def _finite(name: str, value: Any) -> np.ndarray:
+    array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, np.float64)
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` holds an infinity, a NaN or None. Give finite numbers.")
+    return array
+
+
+def _read_rows(kind: str, A: Any, b: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    A = np.zeros((0, size)) if A is None else _finite(f"A_{kind}", A)
+    b = np.zeros(0) if b is None else np.atleast_1d(np.squeeze(_finite(f"b_{kind}", b)))
+    if b.ndim != 1 or A.shape != (b.size, size):
+        raise ValueError(
+            f"`A_{kind}` must have a row for each of the {b.size} entries of `b_{kind}` and a "
+            f"column for each of the {size} of `c`, but its shape is {A.shape}."
+        )
+    return A, b

@@ -1,0 +1,210 @@
+"""Small problems of the kinds that trip solvers up, under default options."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import flowopt as fo
+
+INF = np.inf
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def quadratic(x, H, c, A, b, Q, d):
+    return x @ H @ x / 2 + c @ x
+
+
+def linear_equalities(x, H, c, A, b, Q, d):
+    return A @ x - b
+
+
+def quadratic_inequalities(x, H, c, A, b, Q, d):
+    return Q @ jnp.concatenate([x, x**2]) - d
+
+
+def solve_plane(x0, H=(0, 0), c=(0, 0), eq=(), ineq=(), bounds=(-INF, INF)):
+    """Problems in two variables that share one compiled program.
+
+    A row of `eq` is (a1, a2, b) for a·x = b, and one of `ineq` is (a1, a2, q1, q2, d) for
+    a·x + q·x² ≤ d.
+    """
+    eq = np.array([*eq, *[(0, 0, 0)] * (2 - len(eq))], float)
+    ineq = np.array([*ineq, *[(0, 0, 0, 0, 1)] * (2 - len(ineq))], float)
+    H = np.array(H, float) if np.ndim(H) == 2 else np.diag(np.array(H, float))
+    args = H, np.array(c, float), eq[:, :2], eq[:, 2], ineq[:, :4], ineq[:, 4]
+    bounds = tuple(np.broadcast_to(np.array(side, float), 2) for side in bounds)
+    problem = fo.Problem(quadratic, linear_equalities, quadratic_inequalities, bounds)
+    return fo.solve(problem, np.array(x0, float), args=args)
+
+
+@pytest.mark.parametrize(
+    ("case", "conflict"),
+    [
+        ({"x0": (0.3, 0.7), "ineq": [(-1, 0, 0, 0, -1), (1, 0, 0, 0, 0)]}, "ineq[0], ineq[1]."),
+        ({"x0": (0.5, 0), "eq": [(1, 0, 0)], "ineq": [(-1, 0, 0, 0, -1)]}, "eq[0], ineq[0]."),
+        ({"x0": (0.5, 0), "eq": [(1, 0, 0)], "bounds": ([1, -INF], INF)}, "eq[0], lower[0]."),
+        ({"x0": (3, 4), "eq": [(1, 1, 1), (2, 2, 2.001)]}, "eq[0], eq[1]."),
+        ({"x0": (3, 4), "ineq": [(0, 1, 0, 0, 50), (0, 0, 1, 1, -1)]}, ": ineq[1]."),
+        ({"x0": (0, 0), "eq": [(1, 1, 3)], "ineq": [(0, 0, 1, 1, 1)]}, "eq[0], ineq[0]."),
+        ({"x0": (0, 0), "eq": [(1, 1, 3)], "bounds": (0, 1)}, "eq[0], upper[0], upper[1]."),
+        ({"x0": (1, 1), "eq": [(1, 0, 0), (0, 0, 1)]}, ": eq[1]."),
+    ],
+)
+def test_infeasible_problems_name_their_conflict(case, conflict):
+    sol = solve_plane(H=(1, 1), **case)
+    assert sol.status is fo.Status.INFEASIBLE
+    assert sol.steps <= 100
+    assert conflict in sol.message
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"c": (-1, 0), "eq": [(1, -1, 0)]},
+        {"c": (-1, 0), "H": [[2, -2], [-2, 2]]},
+        {"H": (-1, 1)},
+        {"c": (-1, -2), "ineq": [(1, -1, 0, 0, 1)], "bounds": (0, INF)},
+        {"c": (0, -1e-9), "ineq": [(0, -1, 1, 0, 0)]},
+    ],
+)
+def test_unbounded(case):
+    sol = solve_plane((0, 0), **case)
+    assert sol.status is fo.Status.UNBOUNDED
+    assert sol.steps <= 100
+
+
+@pytest.mark.parametrize(
+    ("case", "answer", "atol"),
+    [
+        pytest.param({"x0": (0, 0.5), "H": (2, 2), "bounds": (0, 1)}, (0, 0), 1e-4, id="on a bound"),
+        pytest.param({"x0": (0.5, 0.5), "H": (2, 2), "c": (-2, 4)}, (1, -2), 1e-8, id="empty equality"),
+        pytest.param({"x0": (0, 0), "H": (0, 1), "c": (-1e8, 0), "bounds": ([-1, 0], [1, 0])}, (1, 0), 1e-8, id="steep"),
+        pytest.param({"x0": (0, 0), "H": (-2, 0), "ineq": [(0, 0, 1, 1, 1)]}, (1, 0), 1e-7, id="saddle"),
+        pytest.param({"x0": (0, 0), "H": (-2, -2), "bounds": (-1, 1)}, (1, 1), 1e-7, id="maximum"),
+        pytest.param({"x0": (0, 1), "H": (2, 4), "ineq": [(0, 0, -1, -1, -1)]}, (1, 0), 1e-7, id="symmetric approach to a saddle"),
+        pytest.param({"x0": (0, 0), "H": (0, 1), "c": (-1, 0), "ineq": [(1, 0, 0, 0, 1e12)]}, (1e12, 0), 1e4, id="far but bounded"),
+        pytest.param({"x0": (0, 0), "H": (1, 1), "ineq": [(-1, 0, 0, 0, -1e7)]}, (1e7, 0), 0.1, id="far but feasible"),
+        pytest.param({"x0": (0, 0), "H": (1, 1), "eq": [(1, 1, 2), (2, 2, 4)]}, (1, 1), 1e-8, id="redundant"),
+        pytest.param({"x0": (0, 0), "H": (1, 1), "eq": [(1e-12, 1e-12, 2e-12)]}, (1, 1), 1e-7, id="tiny constraint"),
+        pytest.param({"x0": (5, 1), "H": (1, 1), "ineq": [(1, 0, 0, 0, 1), (-1, 0, 0, 0, -1)]}, (1, 0), 1e-7, id="no interior"),
+    ],
+)  # fmt: skip
+def test_plane_problems(case, answer, atol):
+    sol = solve_plane(**case)
+    assert sol.status is fo.Status.OPTIMAL
+    assert_allclose(np.abs(sol.x), np.abs(answer), atol=atol)
+
+
+def test_unused_variable():
+    sol = solve_plane((1, 0), c=(-1, 0), bounds=(-1, 1))
+    assert sol.success
+    assert_allclose(sol.objective, -1, atol=1e-8)
+
+
+def test_tiny_box():
+    sol = solve_plane((1e-12, 0), c=(1e12, 0), bounds=([5e-13, 0], [1.5e-12, 0]))
+    assert sol.success
+    assert_allclose(sol.objective, 0.5, rtol=1e-7)
+
+
+def test_a_magnified_constraint_is_met_in_its_own_units():
+    row = 1e10 * np.array([1 / 3, 1 / 7, 0.9])
+    sol = solve_plane((0, 0), H=(1, 1), eq=[row])
+    assert_allclose(sol.x, row[:2] * row[2] / (row[:2] @ row[:2]), rtol=1e-7)
+    assert sol.success == (sol.residuals.feasibility <= 1e-8)
+    sol = solve_plane((0, 0), H=(1, 1), ineq=[(-1e10, 0, 0, 0, -1e10)])
+    assert sol.success
+    assert 1e10 * (1 - sol.x[0]) <= 1e-8
+
+
+def test_unbounded_at_a_finite_point_is_no_success():
+    problem = fo.Problem(lambda x: jnp.log(x[0] - 3), ineq=lambda x: 3 - x)
+    assert not fo.solve(problem, [3.1]).success
+
+
+def test_undeclared_domain():
+    problem = fo.Problem(
+        lambda x: jnp.sum(x * jnp.log(x)),
+        eq=lambda x: [jnp.sum(x) - 1, jnp.arange(1, 7) @ x - 4.5],
+    )
+    # From the second start the first Newton step leaves the domain, and must be shortened.
+    for x0 in ([0.04, 0.08, 0.1, 0.15, 0.25, 0.35], [5.0, 1, 0.1, 0.1, 1, 0.1]):
+        sol = fo.solve(problem, x0)
+        assert sol.success
+        assert_allclose(sol.objective, -1.613581098, atol=1e-8)
+    sol = fo.solve(problem, [-1.0] * 6)
+    assert sol.status is fo.Status.BAD_START
+    assert_allclose(sol.x, -1)
+
+
+def test_more_equalities_than_variables():
+    def eq(x):
+        return [x[1] - 1, 2 * x[0] + 3 * x[1] - 1, 4 * x[0] + 5 * x[1] - 1]
+
+    sol = fo.solve(fo.Problem(rosenbrock, eq), [1.0, 1.0])
+    assert sol.success
+    assert_allclose(sol.x, [-1, 1], atol=1e-7)
+
+
+def test_fixed_variable():
+    sol = fo.solve(fo.Problem(rosenbrock, bounds=([0, 0, 2], [10, 10, 2])), [2, 2, 2])
+    assert sol.success
+    assert sol.x[2] == 2
+    assert_allclose(sol.objective, 0.2070047115, atol=1e-9)
+    pressure = sol.multipliers.lower - sol.multipliers.upper
+    assert_allclose(pressure, jax.grad(rosenbrock)(sol.x), atol=1e-6)
+
+
+def test_flat_objective():
+    problem = fo.Problem(
+        lambda x: -0.05 * x[0] ** 0.64 - 0.4 * x[1] ** 0.36,
+        eq=lambda x: x[0] + x[1] - 5000,
+        bounds=(0, 5000),
+    )
+    sol = fo.solve(problem, [2500, 2500])
+    assert sol.success
+    assert_allclose(sol.x[0], 3901.6915, atol=1e-3)
+
+
+def test_tiny_objective():
+    t = np.linspace(1, 2, 100)
+
+    def peak(x):
+        return x[0] * jnp.exp(-((t - x[1]) ** 2) / (2 * x[2] ** 2))
+
+    truth = np.array([1.2e-8, 1.4, 0.11])
+    data = peak(truth)
+    sol = fo.solve(fo.Problem(lambda x: jnp.sum((peak(x) - data) ** 2)), [1.5e-8, 1.6, 0.2])
+    assert sol.success
+    assert_allclose(np.abs(sol.x), truth, rtol=1e-6)
+
+
+def test_scale_unseen_at_the_start():
+    sol = fo.solve(fo.Problem(lambda x: x**5, ineq=lambda x: 1000 - x), 0)
+    assert sol.success
+    assert_allclose(sol.x, 1000, rtol=1e-8)
+
+
+def test_saddles_of_the_violation_are_not_called_infeasible():
+    def eq(x, cubic):
+        return jnp.where(cubic, x[0] * x[1] ** 2 - 2, x[1] ** 2 / 16 - x[0] ** 2 / 9 - 1)
+
+    problem = fo.Problem(lambda x, cubic: x @ x, eq)
+    for cubic, answer in ((0, [0, 4]), (1, [1, 2**0.5])):
+        sol = fo.solve(problem, [0.0, 0.0], args=(cubic,))
+        assert sol.success
+        assert_allclose(np.abs(sol.x), answer, atol=1e-6)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_float32(x64):
+    with jax.enable_x64(x64):
+        sol = fo.solve(fo.Problem(rosenbrock), np.array([1.3, 0.7, 0.8, 1.9, 1.2], np.float32))
+    assert sol.success
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(sol)} == {"float32", "int32", "bool"}
+    assert_allclose(np.asarray(sol.x), 1, atol=1e-4)
