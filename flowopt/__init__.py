@@ -1,6 +1,8 @@
 """Constrained optimisation by following differential equations."""
 
 from . import examples, lp, penalties, schedules, step_sizes
+from ._batch.driver import solve_batch
+from ._batch.multistart import multistart
 from ._flows.base import Flow
 from ._flows.exponential import ExponentialFlow
 from ._flows.exterior import ExteriorFlow

@@ -26,6 +26,7 @@ _INLINE = frozenset(
     unvmap_any while xor""".split()  # noqa: SIM905
 )
 _LARGEST_CONTRACTION = 4096
+_FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
 def split(tree: Any) -> tuple[tuple[Any, ...], list[Any]]:
@@ -61,7 +62,7 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     is a hint which changes no result; if XLA turns it down, the ordinary program runs.
     """
     key, dynamic = split(arguments)
-    if _is_eager() and not is_traced(dynamic) and jax.default_backend() == "cpu":
+    if is_eager() and not is_traced(dynamic) and jax.default_backend() == "cpu":
         signature = function, key, tuple([getattr(leaf, "shape", ()) for leaf in dynamic])
         if hash(signature) not in _refused:
             try:
@@ -69,6 +70,32 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
             except (_NotInline, jax.errors.JaxRuntimeError):
                 _refused.add(hash(signature))
     return _program(function, key, dynamic)
+
+
+class Program:
+    """What tracing `function(*arguments)` tells, without compiling it."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        key, dynamic = split(arguments)
+        traced = functools.partial(_program, function, key)
+        self._jaxpr, self.outputs = jax.make_jaxpr(traced, return_shape=True)(dynamic)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether it closes over a value that an outer transformation is tracing."""
+        return is_traced(self._jaxpr.consts)
+
+    @property
+    def output_bytes(self) -> int:
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.outputs))
+
+    @property
+    def needs_whole_pool(self) -> bool:
+        """Whether it factors stacks of matrices, which can deadlock when run from two threads."""
+        return any(
+            equation.primitive.name in _FACTORISATIONS and equation.invars[0].aval.ndim > 2
+            for equation in equations(self._jaxpr.jaxpr)
+        )
 
 
 class _NotInline(Exception):
@@ -79,7 +106,7 @@ _refused: set[int] = set()
 _nothing = jax.jit(lambda: False)
 
 
-def _is_eager() -> bool:
+def is_eager() -> bool:
     return not isinstance(_nothing(), jax.core.Tracer) and not jax.config.jax_disable_jit
 
 

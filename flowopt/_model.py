@@ -169,7 +169,7 @@ def build_model(problem: Problem, x0: PyTree, args: tuple[Any, ...]) -> tuple[Mo
     # This makes leaves of `args` and of all that the functions close over, for derivatives.
     converted = eqx.filter_closure_convert(functions, x)
     rows = {
-        sign: _broadcast(side, x0, dtype)
+        sign: broadcast_bound(side, x0, dtype)
         for sign, side in zip((-1, 1), problem.bounds, strict=True)
         if side is not None
     }
@@ -230,7 +230,7 @@ def _require_signature(name: str, function: Callable[..., Any], args: tuple) -> 
         ) from error
 
 
-def _broadcast(side: PyTree, x0: PyTree, dtype: Any) -> Array:
+def broadcast_bound(side: PyTree, x0: PyTree, dtype: Any) -> Array:
     """One side of the bounds, laid out like the flat variables."""
     if type(x0) in (list, tuple) and eqx.is_array(side) and side.shape == (len(x0),):
         side = type(x0)(side)

@@ -1,6 +1,5 @@
 """The traced program of one solve: start, integrate, judge, report."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,6 +40,8 @@ class Request(eqx.Module):
     capacity: int = eqx.field(static=True)
     save_steps: bool = eqx.field(static=True)
     keep_stages: bool = eqx.field(static=True)
+    # A lower limit on the steps, which may change without compiling.
+    budget: Array | None = None
 
 
 class _Task(NamedTuple):
@@ -56,6 +57,7 @@ class _Task(NamedTuple):
     times: Array | None
     max_steps: int
     capacity: int
+    budget: Array | None
 
 
 class _Trace(NamedTuple):
@@ -125,7 +127,7 @@ def _prepare(request: Request) -> _Task:
     if request.save_steps or request.keep_stages:
         width = 2 * (x.size + model.eq_layout.size + model.present.size)
         capacity = max(min(request.capacity, _BUFFER_NUMBERS // width), 3)
-    return _Task(model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity)
+    return _Task(model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity, request.budget)
 
 
 def _require_scalar_merit(model: Model, flow: Flow, x: Array) -> None:
@@ -166,7 +168,7 @@ def _follow(task: _Task, differentiable: bool) -> _Trace:
     hold = hold_time(*without_derivatives((model, flow, state.x, task.tol)), open_ended)
     run = Run(model, flow, state.x, task.tol, hold, None, open_ended, differentiable)
     t, y, _, progress = integrate(
-        run, stepping, state, task.max_steps, task.t1, task.capacity, task.times
+        run, stepping, state, task.max_steps, task.t1, task.capacity, task.times, task.budget
     )
 
     def observe(moment: tuple[Array, Any]) -> Observation:

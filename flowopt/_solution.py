@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -137,12 +137,13 @@ class Solution(_Point):
     def _repr_html_(self) -> str | None:
         return None if is_traced(self) else _display.as_html(self)
 
-    def _cut(self) -> Self:
-        if self.trajectory is None and self.stages is None:
-            return self
+    def _map_records(self, function: Callable[[Any], Any]) -> Self:
         records = {"trajectory": self.trajectory, "stages": self.stages}
-        cut = {name: record._cut() for name, record in records.items() if record is not None}
-        return dataclasses.replace(self, **cut)  # type: ignore[arg-type]
+        changed = {name: function(record) for name, record in records.items() if record is not None}
+        return dataclasses.replace(self, **changed) if changed else self
+
+    def _cut(self) -> Self:
+        return self._map_records(Trajectory._cut)
 
 
 def _take(leaf: Any, index: Any) -> Any:

@@ -14,7 +14,7 @@ from .kkt import Conditions, Linearisation, Path, Point, Residual, Weights
 
 FIRST_MU = 0.01
 FIRST_SIGMA = 0.003
-PUSH = 0.01
+PUSH = 0.1
 SLACK_PUSH = 0.1
 WARM_MU = 1e-5
 

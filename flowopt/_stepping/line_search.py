@@ -19,6 +19,7 @@ class Trial(NamedTuple):
 
     point: Point
     step: Array
+    full: Array
     c: Array
     norm: Array
 
@@ -87,7 +88,7 @@ def search(
         lower = merit(x, trial.s, f, c) <= height + 1e-4 * step * jnp.minimum(slope, 0) + noise
         contracts = (step == primal) & (norm <= CONTRACTION * reference)
         accepted = all_finite((f, r)) & (lower | contracts)
-        return Trial(trial, step, c, norm), accepted
+        return Trial(trial, step, step == primal, c, norm), accepted
 
     def bent(c: Array) -> Point:
         none = jax.tree.map(jnp.zeros_like, residual)
@@ -107,7 +108,7 @@ def search(
         return ~accepted & ((count == 0) | (last.step * length > eps))
 
     straight = jax.tree.map(jnp.zeros_like, point)
-    stay = Trial(point, jnp.zeros_like(primal), at.c, largest(*residual))
+    stay = Trial(point, jnp.zeros_like(primal), jnp.array(False), at.c, largest(*residual))
     found, accepted, _, _ = lax.while_loop(
         unfinished, again, (stay, jnp.array(False), straight, jnp.int32(0))
     )

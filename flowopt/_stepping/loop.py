@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
@@ -42,6 +41,7 @@ def integrate(
     t1: Array | None = None,
     capacity: int = 0,
     times: Array | None = None,
+    budget: Array | None = None,
 ) -> Outcome:
     """Run from `state` to an ending, keeping up to `capacity` steps, or the states at `times`."""
     dtype = run.model.dtype
@@ -51,6 +51,7 @@ def integrate(
     opening = without_derivatives(run).opening(without_derivatives(state))
     first = Progress(None, jnp.int32(0), opening, recorder, sampler)
     solver = stepping._solver(run)
+    limit = jnp.int32(max_steps) if budget is None else jnp.minimum(budget, max_steps)
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field if stepping._traces else _no_field),
         solver if times is None else _WithDenseOutput(solver),
@@ -60,7 +61,7 @@ def integrate(
         y0,
         run,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=_Supervisor(stepping._controller(run), stepping, first, max_steps, solver),
+        stepsize_controller=_Supervisor(stepping._controller(run), stepping, first, limit, solver),
         # Only `DirectAdjoint` serves both modes, and only `ForwardMode` costs nothing.
         adjoint=diffrax.DirectAdjoint() if run.differentiable else diffrax.ForwardMode(),
         max_steps=2 * max_steps + 100 if run.differentiable else None,
@@ -100,7 +101,7 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
     pace: diffrax.AbstractStepSizeController
     stepping: Stepping
     first: Progress
-    max_steps: int = eqx.field(static=True)
+    max_steps: Array
     solver: Any
 
     # Implicit solvers read their tolerances from the controller.

@@ -32,9 +32,15 @@ ESCAPE = 1e-2
 VIOL_PROGRESS = 0.5
 PATIENCE = 8
 FLOOR = 0.5
+FIRST_RADIUS = 10.0
+GROW = 10.0
+MAX_RADIUS = 1e6
+JAM = 0.9
+NEAR_JAM = 1.0
 ESC_POW = 2.0
 ESC_BACK = 4.0
 GAP = 0.1
+FIRST_STEP = 0.0
 RUNAWAY = 0.1
 FLOOR2 = 1.25
 
@@ -58,6 +64,7 @@ class Memory(NamedTuple):
     norms: Array
     rescales: Array
     idle: Array
+    radius: Array
     escape: Array
 
 
@@ -73,8 +80,8 @@ class Iterate(NamedTuple):
 def start(run: Run, state: State) -> Iterate:
     zero = jnp.zeros((), state.x.dtype)
     unknown = zero + jnp.inf
-    memory = Memory(zero, unknown, unknown, jnp.zeros(2, zero.dtype), zero, zero, zero + ESCAPE)
-    return Iterate(state, memory, zero, zero + int(Ending.RUNNING))
+    memory = Memory(zero, unknown, unknown, jnp.zeros(2, zero.dtype), zero, zero, zero + FIRST_RADIUS, zero + ESCAPE)
+    return Iterate(state, memory, zero + FIRST_STEP, zero + int(Ending.RUNNING))
 
 
 def parameters(run: Run, now: Iterate) -> Parameters:
@@ -86,12 +93,12 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     kkt, point, path = unpack(model, *now.state)
     at = kkt.linearise(point.x, point.y)
     kkt, point, path, at, memory = _rescale(kkt, point, path, at, memory)
-    path, memory = _move_path(kkt, point, path, at, memory, run.tol)
+    path, memory = _move_path(kkt, point, path, at, memory, run.tol, now.step)
 
     matrix, residual = kkt.matrix(point, path, at), kkt.residual_at(point, path, at)
     first_shift = jnp.where(memory.shift > 0, memory.shift / SHIFT_DECAY, FIRST_SHIFT)
     rhs = kkt.reduced(point, path, at, residual)
-    factor, shift, sized = bounded_solve(matrix, rhs, jnp.maximum(first_shift, model.eps), RADIUS)
+    factor, shift, sized = bounded_solve(matrix, rhs, jnp.maximum(first_shift, model.eps), memory.radius)
 
     def solve(rhs: Array) -> Array:
         return cholesky_solve(factor, rhs)
@@ -112,6 +119,7 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     idle = ~moved & ~(found.norm < 0.9 * norm) & (path.mu == now.state.evolving["mu"])
     memory = memory._replace(
         shift=jnp.where(found.step > 0, jnp.where(shift > 0, shift, memory.shift), 100 * first_shift),
+        radius=jnp.where(found.full, jnp.minimum(GROW * memory.radius, MAX_RADIUS), RADIUS),
         norms=jnp.stack([norm, memory.norms[0]]),
         idle=jnp.where(idle, memory.idle + 1, 0),
         escape=jnp.where(escaping, ESCAPE * found.step**ESC_POW, jnp.minimum(ESC_BACK * memory.escape + model.eps, ESCAPE)),
@@ -158,14 +166,14 @@ def _rescale(
 
 
 def _move_path(
-    kkt: Conditions, point: Point, path: Path, at: Linearisation, memory: Memory, tol: Array
+    kkt: Conditions, point: Point, path: Path, at: Linearisation, memory: Memory, tol: Array, step: Array
 ) -> tuple[Path, Memory]:
     """Near the path, lower μ and σ, and let λ follow y if the violation has fallen."""
     eps = kkt.model.eps
     r = kkt.residual_at(point, path, at)
     violation, force = largest(at.c + point.s), jnp.maximum(1, largest(matmul(jnp.abs(at.jacobian), jnp.abs(point.y))))
     dual = largest(r.dual, r.slack, r.bound) / force
-    near = jnp.maximum(dual, largest(r.primal)) <= jnp.maximum(NEAR * path.mu, eps**0.6)
+    near = jnp.maximum(dual, largest(r.primal)) <= jnp.maximum(jnp.where(step >= JAM, NEAR, NEAR_JAM) * path.mu, eps**0.6)
     fell = violation <= jnp.maximum(VIOL_PROGRESS * memory.path_violation, 100 * eps)
 
     mu = jnp.minimum(MU_FACTOR * path.mu, path.mu**MU_POWER)

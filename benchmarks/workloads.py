@@ -1,0 +1,101 @@
+"""Families of problems for the batch benchmark, each written once for JAX, NumPy and CasADi.
+
+The functions take the variables and parameters as sequences of scalars or as vectors, and use only
+what the three libraries share.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Workload(NamedTuple):
+    """`xp` is the array library. `sample(rng, count)` draws a parameter vector for each instance."""
+
+    name: str
+    objective: Callable[[Any, Any, Any], Any]
+    eq: Callable[[Any, Any, Any], Any] | None
+    ineq: Callable[[Any, Any, Any], Any] | None
+    bounds: tuple[np.ndarray, np.ndarray] | None
+    x0: np.ndarray
+    sample: Callable[[np.random.Generator, int], np.ndarray]
+    count: int
+
+
+def _rosen_suzuki_constraints(xp: Any, x: Any, p: Any) -> Any:
+    a, b, c, d = (x[i] for i in range(4))
+    return xp.hstack([
+        a**2 + b**2 + c**2 + d**2 + a - b + c - d - 8,
+        a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d - 10,
+        2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5,
+    ])  # fmt: skip
+
+
+rosen_suzuki = Workload(
+    "Rosen–Suzuki",
+    lambda xp, x, p: xp.sum(x * (np.array([1.0, 1, 2, 1]) * x + p)),
+    None,
+    _rosen_suzuki_constraints,
+    None,
+    np.zeros(4),
+    lambda rng, count: np.array([-5, -5, -21, 7]) + rng.normal(size=(count, 4)),
+    100_000,
+)
+
+hs71 = Workload(
+    "HS71",
+    lambda xp, x, p: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],
+    lambda xp, x, p: xp.hstack([xp.sum(x**2) - p[0]]),
+    lambda xp, x, p: xp.hstack([p[1] - x[0] * x[1] * x[2] * x[3]]),
+    (np.ones(4), np.full(4, 5.0)),
+    np.array([1.0, 5, 5, 1]),
+    lambda rng, count: np.array([40, 25]) * rng.uniform(0.9, 1.1, (count, 2)),
+    100_000,
+)
+
+_ASSETS = 20
+_market = np.random.default_rng(0)
+_loadings = _market.normal(size=(_ASSETS, 3)) * 0.1
+_COVARIANCE = _loadings @ _loadings.T + np.diag(_market.uniform(0.1, 0.3, _ASSETS) ** 2)
+_RETURNS = _market.uniform(0.02, 0.12, _ASSETS)
+
+# The best expected return of a long-only portfolio with a volatility of at most 10%.
+portfolio = Workload(
+    "portfolio",
+    lambda xp, x, p: -xp.sum(p * x),
+    lambda xp, x, p: xp.hstack([xp.sum(x) - 1]),
+    lambda xp, x, p: xp.hstack([xp.sum(x * (_COVARIANCE @ x)) / 0.1**2 - 1]),
+    (np.zeros(_ASSETS), np.full(_ASSETS, np.inf)),
+    np.full(_ASSETS, 1 / _ASSETS),
+    lambda rng, count: _RETURNS + 0.02 * rng.normal(size=(count, _ASSETS)),
+    10_000,
+)
+
+_HORIZON, _DT = 20, 0.15
+
+
+def _pendulum_cost(xp: Any, x: Any, p: Any) -> Any:
+    return xp.sum(np.repeat([1.0, 0.1, 0.1], _HORIZON) * x**2)
+
+
+def _pendulum_dynamics(xp: Any, x: Any, p: Any) -> Any:
+    angle, speed, torque = (x[i * _HORIZON : (i + 1) * _HORIZON] for i in range(3))
+    last_angle, last_speed = xp.hstack([p[0], angle[:-1]]), xp.hstack([p[1], speed[:-1]])
+    pull = xp.sin(last_angle) - 0.1 * last_speed + torque
+    return xp.hstack([angle - last_angle - _DT * speed, speed - last_speed - _DT * pull])
+
+
+# Bring an inverted pendulum upright from a given angle and speed, with a limited torque.
+control = Workload(
+    "control",
+    _pendulum_cost,
+    _pendulum_dynamics,
+    None,
+    tuple(sign * np.repeat([np.inf, np.inf, 1.5], _HORIZON) for sign in (-1, 1)),
+    np.zeros(3 * _HORIZON),
+    lambda rng, count: rng.uniform(-1, 1, (count, 2)) * [1.2, 0.5],
+    4_000,
+)
+
+WORKLOADS = rosen_suzuki, hs71, portfolio, control

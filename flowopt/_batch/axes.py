@@ -1,0 +1,114 @@
+"""Which arrays of a request vary over a batch."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_traced
+from .._program import Request
+
+
+class Batch(eqx.Module):
+    """A request in two parts: the leaves with a leading batch axis, and the rest."""
+
+    varying: Request
+    shared: Request
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.varying)[0])
+
+
+def split_batch(request: Request, in_axes: Any) -> Batch:
+    x0_axes, args_axes = _broadcast_axes(in_axes, (request.x0, request.args))
+    x0, args = (
+        _batch_first(name, axes, tree)
+        for name, axes, tree in (("x0", x0_axes, request.x0), ("args", args_axes, request.args))
+    )
+    request = dataclasses.replace(request, x0=x0, args=args)
+    x0_varies, args_vary = (
+        jax.tree.unflatten(jax.tree.structure(tree), [axis is not None for axis in axes])
+        for axes, tree in ((x0_axes, x0), (args_axes, args))
+    )
+    ranks = jax.tree.map(lambda leaf, varies: leaf.ndim - varies, x0, x0_varies)
+    mask = jax.tree.map(lambda _: False, request)
+    mask = dataclasses.replace(mask, x0=x0_varies, args=args_vary)
+    if request.problem.bounds[0] is not None or request.problem.bounds[1] is not None:
+        bounds_vary = tuple(_extra_axis(side, ranks) for side in request.problem.bounds)
+        mask = eqx.tree_at(lambda mask: mask.problem.bounds, mask, bounds_vary)
+    if request.warm is not None:
+        warm_varies = jax.tree.map(lambda _: np.ndim(request.warm[2]) > 0, request.warm)  # type: ignore[index]
+        mask = dataclasses.replace(mask, warm=warm_varies)
+    batch = Batch(*eqx.partition(request, mask))
+    _require_one_size(batch)
+    return batch
+
+
+def _broadcast_axes(in_axes: Any, trees: tuple[Any, Any]) -> list[list[int | None]]:
+    """An axis for each leaf of `x0`, and for each leaf of `args`."""
+    is_pair = isinstance(in_axes, tuple | list)
+    try:
+        prefixes = in_axes if is_pair else (in_axes, in_axes)
+        return [_leaf_axes(prefix, tree) for prefix, tree in zip(prefixes, trees, strict=True)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`in_axes` {in_axes!r} does not match `(x0, args)`. Give an integer or None for each, "
+            "such as `(None, 0)`, or one for each of the args, such as `(None, (0, None))`."
+        ) from error
+
+
+def _leaf_axes(prefix: Any, tree: Any) -> list[int | None]:
+    axes: list[int | None] = []
+
+    def extend(axis: Any, part: Any) -> None:
+        axes.extend([None if axis is None else axis.__index__()] * len(jax.tree.leaves(part)))
+
+    if not all(isinstance(axis, int | np.integer) for axis in jax.tree.leaves(prefix)):
+        raise TypeError
+    jax.tree.map(extend, prefix, tree, is_leaf=lambda axis: axis is None)
+    return axes
+
+
+def _batch_first(name: str, axes: list[int | None], tree: Any) -> Any:
+    def move(leaf: Any, axis: int | None) -> Any:
+        if axis is None:
+            return leaf
+        if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+            raise ValueError(
+                f"`in_axes` batches `{name}` along axis {axis}, but it holds a value of shape "
+                f"{np.shape(leaf)}. Stack one for each instance, or share it with None in `in_axes`."
+            )
+        return leaf if axis == 0 else (jnp if is_traced(leaf) else np).moveaxis(leaf, axis, 0)
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(move, leaves, axes))
+
+
+def _extra_axis(side: Any, ranks: Any) -> Any:
+    """A bound varies over the batch if it has more axes than the variables that it bounds."""
+    if side is None:
+        return None
+    try:
+        return jax.tree.map(lambda bound, rank: bound.ndim > max(jax.tree.leaves(rank)), side, ranks)
+    except ValueError as error:
+        raise ValueError("`bounds` differ from `x0` in structure. Give them its own.") from error
+
+
+def _require_one_size(batch: Batch) -> None:
+    sizes = {
+        jax.tree_util.keystr(path).lstrip("."): len(leaf)
+        for path, leaf in jax.tree.leaves_with_path(batch.varying)
+    }
+    if not sizes:
+        raise ValueError("`in_axes` batches nothing. Batch `x0`, `args` or `bounds`, or use `solve`.")
+    if len(set(sizes.values())) > 1:
+        raise ValueError(
+            f"The batch sizes differ: {sizes}. Make them equal, or share what is common with None "
+            "in `in_axes`: `in_axes=(None, 0)` shares the start."
+        )
+    if not batch.size:
+        raise ValueError("The batch is empty. Give `x0` or `args` at least one instance.")

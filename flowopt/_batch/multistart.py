@@ -1,0 +1,80 @@
+"""Searching a box for local solutions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._checks import require_count, require_instance, require_positive
+from .._flows.base import Flow
+from .._model import Layout, broadcast_bound, dtype_of, flatten, read_start
+from .._problem import Problem, PyTree
+from .._solution import Solution
+from .._stepping.base import Stepping
+from .driver import solve_batch
+
+
+class Multistart(NamedTuple):
+    """The result of `multistart`.
+
+    Attributes:
+        best: The best optimal run or, if there is none, the run nearest to feasible.
+        local: A batch of the distinct optimal points, best first.
+        runs: The batch of all the runs.
+        starts: Their starts.
+    """
+
+    best: Solution
+    local: Solution
+    runs: Solution
+    starts: PyTree
+
+
+def multistart(
+    problem: Problem,
+    x0: PyTree,
+    flow: Flow | None = None,
+    stepping: Stepping | None = None,
+    *,
+    box: tuple[PyTree, PyTree] | None = None,
+    count: int = 64,
+    seed: int = 0,
+    distinct: float = 1e-3,
+    **options: Any,
+) -> Multistart:
+    """Solve from `x0` and from starts spread over a box.
+
+    Args:
+        x0: The first start, which also gives the variables' structure.
+        box: `(lower, upper)`, finite and broadcast like bounds. By default the problem's bounds.
+        count: The number of starts. They are a Latin hypercube sample, drawn from `seed`.
+        distinct: Solutions are the same if no variable differs by more than this share of the box.
+        options: Those of `solve_batch`, such as `args`, which all the runs share.
+    """
+    from scipy.stats import qmc
+
+    require_instance("problem", problem, Problem, "flowopt.Problem(objective, eq, ineq, bounds)")
+    require_count("count", count)
+    require_positive("distinct", distinct)
+    x0 = read_start(x0)
+    dtype = dtype_of(x0)
+    sides = problem.bounds if box is None else Problem(None, bounds=box).bounds
+    lower, upper = (
+        np.asarray(np.inf if side is None else broadcast_bound(side, x0, dtype)) for side in sides
+    )
+    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
+        raise ValueError("`multistart` needs a finite box to sample. Pass `box=(lower, upper)`.")
+    points = lower + (upper - lower) * qmc.LatinHypercube(lower.size, seed=seed).random(count)
+    points[0] = flatten(x0, dtype)
+    starts = Layout.of(x0).unflatten(points.astype(dtype))
+    runs = solve_batch(problem, starts, flow, stepping, in_axes=(0, None), **options)
+
+    ends = np.hstack([np.reshape(np.asarray(leaf), (count, -1)) for leaf in jax.tree.leaves(runs.x)])
+    ends = ends / np.where(upper > lower, upper - lower, 1)
+    order = np.argsort(np.asarray(runs.objective) * (-1 if problem.maximize else 1), kind="stable")
+    remaining, kept = order[np.asarray(runs.success)[order]], []
+    while remaining.size:
+        kept.append(remaining[0])
+        remaining = remaining[np.abs(ends[remaining] - ends[remaining[0]]).max(axis=1) > distinct]
+    best = kept[0] if kept else np.argmin(np.asarray(runs.residuals.feasibility))
+    return Multistart(runs[best], runs[np.array(kept, int)], runs, starts)
