@@ -11,19 +11,16 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ._checks import is_traced
+from ._linalg.sparsity import CALLS, ELEMENTWISE
 
 _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 # Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
-_INLINE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
-    custom_linear_solve device_put div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
-    floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
-    nextafter nonbatchable not one_minus_square or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_if_vmap select_n sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    unvmap_any while xor""".split()  # noqa: SIM905
+_INLINE = ELEMENTWISE | CALLS | set(
+    """broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice dynamic_update_slice gather
+    iota nonbatchable pad reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape
+    rev scan select_if_vmap slice split squeeze stack tile transpose unstack unvmap_any
+    while""".split()  # noqa: SIM905
 )
 _LARGEST_CONTRACTION = 4096
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg import choose, largest, ratio, scattered
+from ._linalg.arrays import choose, largest, ratio, scattered
 from ._model import Duals, Model, Values
 from ._optimality import nearby
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from . import _compile
 from ._checks import is_traced
-from ._linalg import largest
+from ._linalg.arrays import largest
 from ._model import Model, build_model, read_start
 from ._problem import Problem, PyTree
 from ._program import Request

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from ._linalg import choose, largest, ratio, scattered
+from ._linalg.arrays import choose, largest, ratio, scattered
 from ._model import Duals, Model, Values
 
 

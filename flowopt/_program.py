@@ -10,7 +10,7 @@ from jax import Array, lax
 from ._checks import tracing
 from ._diagnosis import conflict
 from ._flows.base import Flow, State
-from ._linalg import all_finite, choose
+from ._linalg.arrays import all_finite, choose
 from ._model import Duals, Layout, Model, build_model, flatten
 from ._optimality import judge, measure, within
 from ._problem import Problem, PyTree

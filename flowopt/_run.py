@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ._diagnosis import inspect_violation, is_unbounded
 from ._flows.base import Flow, Parameters, State
-from ._linalg import all_finite, largest, ratio
+from ._linalg.arrays import all_finite, largest, ratio
 from ._model import Duals, Model
 from ._optimality import (
     Residuals,

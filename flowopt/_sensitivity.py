@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array
 
-from ._linalg import add_diagonal, largest, matmul
+from ._linalg.arrays import largest, matmul
+from ._linalg.dense import add_diagonal
 from ._model import Duals, Model, Values
 from ._optimality import objective_scale
 from ._run import without_derivatives

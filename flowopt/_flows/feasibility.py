@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._linalg import convexified_solve
+from .._linalg.dense import convexified_solve
 from .._model import Model, Values
 from .._optimality import violation
 from .._status import Ending, first_ending

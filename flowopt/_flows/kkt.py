@@ -13,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg import Solve, add_diagonal, largest, matmul
+from .._linalg.banded import Band, Banded, find_band
+from .._linalg.dense import LOOPED_SIZE, Solve
+from .._linalg.sparsity import dependencies
+from .._linalg.system import Dense, Derivatives, Symmetric
 from .._model import Duals, Model
 
 
@@ -49,14 +52,14 @@ class Residual(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The functions and their derivatives at a point; `hessian` is the Lagrangian's."""
+    """The functions and their derivatives at a point; `pull` is the gradient of f + y·c."""
 
     size: Array
     f: Array
     c: Array
     gradient: Array
-    jacobian: Array
-    hessian: Array
+    pull: Array
+    derivatives: Derivatives
 
 
 class Conditions(eqx.Module):
@@ -96,19 +99,23 @@ class Conditions(eqx.Module):
         (f, c), pull = jax.vjp(self.functions, x)
         return f, c, pull((jnp.ones_like(f), y))[0]
 
-    def linearise(self, x: Array, y: Array) -> Linearisation:
+    def find_band(self, x: Array) -> Band | None:
+        """The band of the Newton matrix, if it has a narrow one and the machine gains by it."""
+        if x.size <= LOOPED_SIZE or jax.default_backend() != "cpu":
+            return None
+        patterns = dependencies(lambda x, y: self.evaluate(x, y)[1:], x, self.weights.constraints)
+        return None if patterns is None else find_band(*patterns)
+
+    def linearise(self, x: Array, y: Array, band: Band | None) -> Linearisation:
         size = self.size(x)
-        (f, c, _), push = jax.linearize(lambda x: self.evaluate(x, y), x)
-        gradient, transposed, hessian = jax.vmap(push)(jnp.eye(x.size, dtype=x.dtype))
-        free = size > 0
-        return Linearisation(
-            size,
-            f,
-            c,
-            jnp.where(free, size * gradient, 0),
-            jnp.where(free[:, None], size[:, None] * transposed, 0),
-            jnp.where(free[:, None] & free[None], size[:, None] * hessian * size[None], 0),
-        )
+        (f, c, pull), linear = jax.linearize(lambda x: self.evaluate(x, y), x)
+
+        def push(direction: Array) -> tuple[Array, Array]:
+            return linear(direction)[1:]
+
+        derivatives = Dense.probe(push, size) if band is None else Banded.probe(band, push, size)
+        gradient = self.weights.objective * self.model.objective_gradient(x)
+        return Linearisation(size, f, c, sized(size, gradient), sized(size, pull), derivatives)
 
     def residual(self, point: Point, path: Path, size: Array, c: Array, pull: Array) -> Residual:
         """R, given the constraints and the sized gradient `pull` of f + y·c."""
@@ -120,32 +127,30 @@ class Conditions(eqx.Module):
         )
 
     def residual_at(self, point: Point, path: Path, at: Linearisation) -> Residual:
-        pull = at.gradient + matmul(at.jacobian, point.y)
-        return self.residual(point, path, at.size, at.c, pull)
+        return self.residual(point, path, at.size, at.c, at.pull)
 
     def _compliance(self, point: Point, path: Path) -> tuple[Array, Array]:
         """D = 1/(σ + s/y), and the y by which the slack equations are divided."""
         y = jnp.where(self.has_slack, point.y, 1)
         return 1 / (path.sigma + point.s / y), y
 
-    def matrix(self, point: Point, path: Path, at: Linearisation) -> Array:
+    def matrix(self, point: Point, path: Path, at: Linearisation) -> Symmetric:
         """W + Σ + JᵀDJ, which remains when s, y and z are eliminated."""
         stiffness, _ = self._compliance(point, path)
         barrier = at.size**2 * jnp.sum(point.z / self.distance(point.x), axis=0)
-        matrix = at.hessian + matmul(at.jacobian * stiffness[None], at.jacobian.T)
-        return add_diagonal(matrix, jnp.where(at.size > 0, barrier, 1))
+        return at.derivatives.matrix(stiffness, jnp.where(at.size > 0, barrier, 1))
 
     def reduced(self, point: Point, path: Path, at: Linearisation, r: Residual) -> Array:
         """The right-hand side that goes with `matrix`, for a step that cancels `r`."""
         stiffness, y = self._compliance(point, path)
         bounds = at.size * jnp.sum(self.model.signs * r.bound / self.distance(point.x), axis=0)
-        return bounds - r.dual - matmul(at.jacobian, stiffness * (r.primal - r.slack / y))
+        return bounds - r.dual - at.derivatives.force(stiffness * (r.primal - r.slack / y))
 
-    def expand(self, point: Point, path: Path, at: Linearisation, r: Residual, sized: Array) -> Point:
+    def expand(self, point: Point, path: Path, at: Linearisation, r: Residual, move: Array) -> Point:
         """The whole step, from the solution of the reduced system."""
         stiffness, y = self._compliance(point, path)
-        dx = at.size * sized
-        dy = stiffness * (matmul(sized, at.jacobian) + r.primal - r.slack / y)
+        dx = at.size * move
+        dy = stiffness * (at.derivatives.change(move) + r.primal - r.slack / y)
         dz = (point.z * self.model.signs * dx[None] - r.bound) / self.distance(point.x)
         return Point(dx, -(r.slack + point.s * dy) / y, dy, dz)
 
@@ -165,3 +170,8 @@ class Conditions(eqx.Module):
             z = jnp.where((model.lower == model.upper)[None], force, z)
         y = point.y * (self.weights.constraints / self.weights.objective)
         return Duals(y[:count], jnp.concatenate([y[count:], z.ravel() / self.weights.objective]))
+
+
+def sized(size: Array, gradient: Array) -> Array:
+    """A gradient per size of each variable. That of a fixed variable need not be finite."""
+    return jnp.where(size > 0, size * gradient, 0)

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax
 from jax import Array
 
-from .._linalg import convexified_solve
+from .._linalg.dense import convexified_solve
 from .._model import Model
 from .barrier import BarrierFlow
 from .base import Parameters, State

@@ -2,21 +2,23 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import convexified_solve
+from .._linalg.arrays import largest
+from .._linalg.banded import Band
+from .._linalg.dense import convexified_solve
 from .._model import Duals, Model
 from .._optimality import objective_scale
 from .base import Flow, Parameters, State
-from .kkt import Conditions, Linearisation, Path, Point, Residual, Weights
+from .kkt import Conditions, Linearisation, Path, Point, Residual, Weights, sized
 
-FIRST_MU = 0.01
-FIRST_SIGMA = 0.003
-PUSH = 0.1
-SLACK_PUSH = 0.1
-WARM_MU = 1e-5
+_FIRST_MU = 1e-2
+_FIRST_SIGMA = 3e-3
+# How far a cold start keeps from its bounds and constraints, as a share of their scale.
+_CLEARANCE = 0.1
 
 
 class PrimalDualFlow(Flow):
@@ -30,33 +32,37 @@ class PrimalDualFlow(Flow):
     and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
     """
 
+    _band: Band | None
     _steppings: ClassVar = ("Damped", "Adaptive", "Euler")
     _approximate: ClassVar = False
     _exact_multipliers: ClassVar = True
     _newton: ClassVar = True
     _dense: ClassVar = True
 
+    def __init__(self) -> None:
+        self._band = None
+
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
         """The objective: this flow follows R, and descends no function of `x` alone."""
         return f
 
+    def _fit(self, model: Model, x: Array) -> "PrimalDualFlow":
+        band = _unweighted(model).find_band(x)
+        return eqx.tree_at(lambda flow: flow._band, self, band, is_leaf=lambda v: v is None)
+
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
-        mu, sigma = (FIRST_MU, FIRST_SIGMA) if warm is None else (warm_mu(model),) * 2
-        x = _inside(model, x, PUSH if warm is None else mu)
-        kkt = Conditions(model, _weights(model, x))
-        _, c = kkt.functions(x)
-        s = jnp.where(kkt.has_slack, jnp.maximum(-c, SLACK_PUSH if warm is None else mu), 0)
-        y = jnp.where(kkt.has_slack, mu / s, 0)
-        z = mu / kkt.distance(x)
-        if warm is not None:
-            stated, bounds = model.split(warm.h * kkt.weights.objective)
-            known = jnp.concatenate([warm.g * kkt.weights.objective, stated])
-            known = known / kkt.weights.constraints
-            s = jnp.where(kkt.has_slack, jnp.maximum(s * (known < mu**0.5), mu / jnp.maximum(known, mu**0.5)), 0)
-            y = jnp.where(kkt.has_slack, jnp.maximum(known, mu / s), known)
-            z = jnp.where(bounds > 0, jnp.maximum(bounds, z / 10), z)
-        point = Point(x, s, y, jnp.where(kkt.has_barrier, z, 0))
-        path = Path(jnp.asarray(mu, x.dtype), jnp.asarray(sigma, x.dtype), y)
+        x = _inside(model, x, _CLEARANCE if warm is None else model.eps**0.75)
+        plain = _unweighted(model)
+        at = plain.linearise(x, jnp.zeros_like(plain.weights.constraints), self._band)
+        scales = objective_scale(model, x).change, constraint_scale(at)
+        kkt = Conditions(model, Weights(*map(reciprocal, scales)))
+        point, path = _cold(kkt, x) if warm is None else _warm(kkt, x, warm)
+        point = Point(
+            point.x,
+            jnp.where(kkt.has_slack, point.s, 0),
+            point.y,
+            jnp.where(kkt.has_barrier, point.z, 0),
+        )
         return pack(point, path, kkt.weights)
 
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
@@ -64,9 +70,9 @@ class PrimalDualFlow(Flow):
         # σ levels off where the Newton system is still accurate; the shift does the rest.
         floor = jnp.minimum(model.eps**0.5, path.sigma)
         drift = Path(-path.mu, floor - path.sigma, point.y - path.shift)
-        at = kkt.linearise(x, point.y)
+        at = kkt.linearise(x, point.y, None)
         r, r_dot = jax.jvp(lambda path: kkt.residual_at(point, path, at), (path,), (drift,))
-        matrix = kkt.matrix(point, path, at)
+        matrix = kkt.matrix(point, path, at).entries
         target = Residual(*map(jnp.add, r, r_dot))
         move = kkt.direction(point, path, at, target, lambda b: convexified_solve(matrix, b))
         return pack(move, drift, jax.tree.map(jnp.zeros_like, kkt.weights))
@@ -84,10 +90,6 @@ class PrimalDualFlow(Flow):
         return {name: p[name] for name in ("mu", "sigma", "step") if name in p}
 
 
-def warm_mu(model: Model) -> float:
-    return max(WARM_MU, 100 * model.eps)
-
-
 def pack(point: Point, path: Path, weights: Weights) -> State:
     scales = {"objective_weight": weights.objective, "constraint_weights": weights.constraints}
     return State(point.x, {"s": point.s, "y": point.y, "z": point.z} | path._asdict() | scales)
@@ -99,8 +101,8 @@ def unpack(model: Model, x: Array, p: Parameters) -> tuple[Conditions, Point, Pa
 
 
 def constraint_scale(at: Linearisation) -> Array:
-    """How much each constraint varies as the variables move by their own sizes."""
-    return jnp.maximum(jnp.max(jnp.abs(at.jacobian), axis=0), jnp.abs(at.c))
+    """How large each constraint is, or becomes as the variables move by their own sizes."""
+    return jnp.maximum(at.derivatives.slopes(), jnp.abs(at.c))
 
 
 def reciprocal(scale: Array) -> Array:
@@ -109,15 +111,40 @@ def reciprocal(scale: Array) -> Array:
     return 1 / jnp.where(usable, scale, 1)
 
 
-def _weights(model: Model, x: Array) -> Weights:
+def _unweighted(model: Model) -> Conditions:
     count = model.eq_layout.size + model.ineq_layout.size
-    ones = jnp.ones(count, x.dtype)
-    kkt = Conditions(model, Weights(jnp.ones((), x.dtype), ones))
-    objective = reciprocal(objective_scale(model, x).change)
-    return Weights(objective, reciprocal(constraint_scale(kkt.linearise(x, 0 * ones))))
+    return Conditions(model, Weights(jnp.ones((), model.dtype), jnp.ones(count, model.dtype)))
 
 
-def _inside(model: Model, x: Array, share: float) -> Array:
+def _cold(kkt: Conditions, x: Array) -> tuple[Point, Path]:
+    mu, sigma = (jnp.asarray(value, x.dtype) for value in (_FIRST_MU, _FIRST_SIGMA))
+    s = jnp.maximum(-kkt.functions(x)[1], _CLEARANCE)
+    y = jnp.where(kkt.has_slack, mu / s, 0)
+    return Point(x, s, y, mu / kkt.distance(x)), Path(mu, sigma, y)
+
+
+def _warm(kkt: Conditions, x: Array, warm: Duals) -> tuple[Point, Path]:
+    """Start the further along the path, the nearer the old solution is to a new one."""
+    model, weights = kkt.model, kkt.weights
+    stated, z = model.split(warm.h * weights.objective)
+    y = jnp.concatenate([warm.g * weights.objective, stated]) / weights.constraints
+    _, c, pull = kkt.evaluate(x, y)
+    dual = sized(kkt.size(x), pull + jnp.sum(model.signs * z, axis=0))
+    error = largest(dual, jnp.where(kkt.has_slack, jnp.maximum(c, jnp.minimum(-c, y)), c))
+    mu = jnp.clip(error**5, max(1e-10, 10 * model.eps), _FIRST_MU)
+    sigma = jnp.clip(mu, model.eps**0.5, _FIRST_SIGMA)
+
+    # What was active stays so, and the rest take the slack that they have.
+    threshold, size = jnp.sqrt(mu), model.size(x)[None]
+    active = y > threshold
+    s = jnp.where(active, mu / y, jnp.maximum(-c, threshold))
+    y = jnp.where(kkt.has_slack & ~active, mu / s, y)
+    x = _inside(model, x, mu)
+    z = jnp.where(z * size > threshold, z, jnp.minimum(mu / kkt.distance(x), threshold / size))
+    return Point(x, s, y, z), Path(mu, sigma, y)
+
+
+def _inside(model: Model, x: Array, share: Array | float) -> Array:
     """Move `x` within the bounds, and a share of its size away from them."""
     x = model.clip(x)
     gap = share * jnp.minimum(model.size(x), model.upper - model.lower)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import matmul, semidefinite_solver
+from .._linalg.arrays import matmul
+from .._linalg.dense import semidefinite_solver
 from .._model import Duals, Model
 from .barrier import BarrierFlow
 from .base import Parameters, State

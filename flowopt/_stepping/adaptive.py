@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._checks import require, require_instance, require_positive
 from .._flows.base import Flow, State
-from .._linalg import largest, ratio
+from .._linalg.arrays import largest, ratio
 from .._model import flatten
 from .._run import Run, without_derivatives
 from .._status import Ending

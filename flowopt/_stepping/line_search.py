@@ -6,16 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._flows.kkt import Conditions, Linearisation, Path, Point, Residual
-from .._linalg import Solve, all_finite, choose, largest, matmul
+from .._flows.kkt import Conditions, Linearisation, Path, Point, Residual, sized
+from .._linalg.arrays import all_finite, choose, largest
+from .._linalg.dense import Solve
 from .._model import Model
 
-KEEP = 0.01
-CONTRACTION = 0.9
+
+class Newton(NamedTuple):
+    """A solved Newton system. `move` and `way_out`, of negative curvature or zero, are in sizes."""
+
+    at: Linearisation
+    residual: Residual
+    move: Array
+    way_out: Array
+    solve: Solve
 
 
 class Trial(NamedTuple):
-    """A point, the step that led to it, its constraints and ‖R‖."""
+    """A point, the step that led to it, whether that was the longest, its constraints and ‖R‖."""
 
     point: Point
     step: Array
@@ -25,94 +33,90 @@ class Trial(NamedTuple):
 
 
 def search(
-    kkt: Conditions,
-    point: Point,
-    path: Path,
-    at: Linearisation,
-    residual: Residual,
-    move: Point,
-    way_out: Array,
-    solve: Solve,
-    reference: Array,
-    longest: Array,
+    kkt: Conditions, point: Point, path: Path, newton: Newton, reference: Array, longest: Array
 ) -> Trial:
-    """Take the longest step that lowers the penalty-barrier merit, or at first ‖R‖.
+    """Take the longest step if it brings ‖R‖ below `reference`, or else one that lowers the merit.
 
-    If the first trial fails, the path is bent by the constraints' curvature that it revealed.
-    `way_out` is a direction of negative curvature, or zero. A failed search has the step zero.
+    A failed search has the step zero.
     """
-    model, eps = kkt.model, kkt.model.eps
-    size = jnp.where(at.size > 0, at.size, 1)
-    slack_out = jnp.where(kkt.has_slack, -matmul(way_out / size, at.jacobian), 0)
-    slack_out = slack_out * point.s / (point.s + path.sigma * jnp.abs(point.y) + eps**2)
-    move = move._replace(x=move.x + way_out, s=move.s + slack_out)
-    length = largest(move.x / size)
-    keep = jnp.maximum(jnp.minimum(KEEP, path.mu), 10 * eps)
-    distance = kkt.distance(point.x)
-    approach = jnp.where(kkt.has_barrier, -model.signs * move.x[None], 0)
-    primal = _reach(keep, (point.s, move.s), (distance, approach))
-    primal = jnp.minimum(primal, longest)
-    y_with_slack = jnp.where(kkt.has_slack, move.y, 0)
-    dual = jnp.minimum(_reach(keep, (point.y, y_with_slack), (point.z, move.z)), longest)
+    at, way_out = newton.at, newton.way_out
+    move = kkt.expand(point, path, at, newton.residual, newton.move)
+    # Along negative curvature a slack gives way, unless its constraint is active.
+    give = point.s / (point.s + path.sigma * jnp.abs(point.y) + kkt.model.eps**2)
+    move = move._replace(x=move.x + at.size * way_out, s=move.s - give * at.derivatives.change(way_out))
+    keep = jnp.clip(path.mu, 10 * kkt.model.eps, 0.01)
+    distance = kkt.distance(point.x), jnp.where(kkt.has_barrier, -kkt.model.signs * move.x[None], 0)
+    primal = jnp.minimum(_reach(keep, (point.s, move.s), distance), longest)
+    duals = (point.y, jnp.where(kkt.has_slack, move.y, 0)), (point.z, move.z)
+    dual = jnp.minimum(_reach(keep, *duals), longest)
 
-    def slack_cost(c: Array, s: Array) -> Array:
-        barrier = path.mu * jnp.log(jnp.where(kkt.has_slack, s, 1))
-        return (c + s) * (path.shift + (c + s) / (2 * path.sigma)) - barrier
-
-    def merit(x: Array, s: Array, f: Array, c: Array) -> Array:
-        return f + jnp.sum(slack_cost(c, s)) - path.mu * jnp.sum(jnp.log(kkt.distance(x)))
-
-    height = merit(point.x, point.s, at.f, at.c)
-    estimate = path.shift + (at.c + point.s) / path.sigma
-    change = matmul(move.x / size, at.jacobian)
-    slope = (
-        jnp.sum(at.gradient * move.x / size)
-        + jnp.sum(estimate * (change + move.s))
-        - path.mu * jnp.sum(move.s / jnp.where(kkt.has_slack, point.s, 1))
-        - path.mu * jnp.sum(approach / distance)
-    )
-    noise = 10 * eps * (jnp.abs(at.f) + jnp.abs(height) + jnp.sum(jnp.abs(estimate)))
-    noise = jnp.where(jnp.any(way_out != 0), -noise, noise)
-
-    def attempt(step: Array, bend: Point) -> tuple[Trial, Array]:
-        curve = (step / primal) ** 2
-        x = _within(model, point.x + step * move.x + curve * bend.x, point.x, keep)
-        s = jnp.maximum(point.s + step * move.s + curve * bend.s, keep * point.s)
-        y = point.y + dual * move.y
+    def attempt(step: Array, dx: Array, ds: Array) -> tuple[Trial, Array]:
+        x = _within(kkt.model, point.x + dx, point.x, keep)
+        s, y = jnp.maximum(point.s + ds, keep * point.s), point.y + dual * move.y
         f, c, pull = kkt.evaluate(x, y)
-        # A constraint that holds may take its own slack, so that its curvature costs nothing.
-        own = kkt.has_slack & (slack_cost(c, -c) < slack_cost(c, s))
-        trial = Point(x, jnp.where(own, -c, s), y, point.z + dual * move.z)
-        r = kkt.residual(trial, path, at.size, c, jnp.where(at.size > 0, at.size * pull, 0))
-        norm = largest(*r)
-        lower = merit(x, trial.s, f, c) <= height + 1e-4 * step * jnp.minimum(slope, 0) + noise
-        contracts = (step == primal) & (norm <= CONTRACTION * reference)
-        accepted = all_finite((f, r)) & (lower | contracts)
-        return Trial(trial, step, step == primal, c, norm), accepted
+        trial = Point(x, _better_slack(kkt, path, c, s), y, point.z + dual * move.z)
+        r = kkt.residual(trial, path, at.size, c, sized(at.size, pull))
+        norm = jnp.where(all_finite((f, *(jnp.sum(part) for part in r))), largest(*r), jnp.inf)
+        return Trial(trial, step, step == primal, c, norm), f
 
-    def bent(c: Array) -> Point:
-        none = jax.tree.map(jnp.zeros_like, residual)
-        curvature = none._replace(primal=c - at.c - primal * change)
-        bend = kkt.direction(point, path, at, curvature, solve)
-        usable = all_finite(bend) & (largest(bend.x / size) <= primal * length)
-        return choose(usable, bend, straight)
+    def backtrack() -> Trial:
+        total = newton.move + way_out
+        length, change = largest(total), at.derivatives.change(total)
+        estimate = path.shift + (at.c + point.s) / path.sigma
+        barrier = jnp.sum(move.s / jnp.where(kkt.has_slack, point.s, 1)) + jnp.sum(distance[1] / distance[0])
+        slope = jnp.sum(at.gradient * total) + jnp.sum(estimate * (change + move.s)) - path.mu * barrier
+        height = _merit(kkt, path, point, at.f, at.c)
+        noise = 10 * kkt.model.eps * (jnp.abs(at.f) + jnp.abs(height) + jnp.sum(jnp.abs(estimate)))
+        # A way out of a saddle must gain more than rounding could.
+        allowed = height + jnp.where(jnp.any(way_out != 0), -noise, noise)
 
-    def again(carry: tuple[Trial, Array, Point, Array]) -> tuple[Trial, Array, Point, Array]:
-        last, _, bend, count = carry
-        bend = lax.cond(count == 1, lambda: bent(last.c), lambda: bend)
-        retry = (count == 0) | (count == 1) & jnp.any(bend.x != 0)
-        return *attempt(jnp.where(retry, primal, last.step / 2), bend), bend, count + 1
+        def descends(trial: Trial, f: Array) -> Array:
+            target = allowed + 1e-4 * trial.step * jnp.minimum(slope, 0)
+            return jnp.isfinite(trial.norm) & (_merit(kkt, path, trial.point, f, trial.c) <= target)
 
-    def unfinished(carry: tuple[Trial, Array, Point, Array]) -> Array:
-        last, accepted, _, count = carry
-        return ~accepted & ((count == 0) | (last.step * length > eps))
+        # The first trial shows the constraints' curvature, and the later ones bend to follow it.
+        none = jax.tree.map(jnp.zeros_like, newton.residual)
+        curvature = none._replace(primal=first.c - at.c - primal * change)
+        correction = newton.solve(kkt.reduced(point, path, at, curvature))
+        usable = jnp.all(jnp.abs(correction) <= primal * length)
+        bend = kkt.expand(point, path, at, curvature, correction)
+        bend_x, bend_s = jnp.where(usable, bend.x, 0), jnp.where(usable, bend.s, 0)
 
-    straight = jax.tree.map(jnp.zeros_like, point)
-    stay = Trial(point, jnp.zeros_like(primal), jnp.array(False), at.c, largest(*residual))
-    found, accepted, _, _ = lax.while_loop(
-        unfinished, again, (stay, jnp.array(False), straight, jnp.int32(0))
-    )
-    return choose(accepted, found, stay)
+        def again(carry: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+            step = carry[2]
+            curve = (step / primal) ** 2
+            trial, f = attempt(step, step * move.x + curve * bend_x, step * move.s + curve * bend_s)
+            return trial, contracts(trial) | descends(trial, f), step / 2
+
+        def unfinished(carry: tuple[Trial, Array, Array]) -> Array:
+            return ~carry[1] & (carry[2] * length > kkt.model.eps)
+
+        start = first, descends(first, first_f), jnp.where(usable, primal, primal / 2)
+        found, accepted, _ = lax.while_loop(unfinished, again, start)
+        stay = Trial(point, jnp.zeros_like(primal), jnp.array(False), at.c, largest(*newton.residual))
+        return choose(accepted, found, stay)
+
+    def contracts(trial: Trial) -> Array:
+        return trial.full & (trial.norm <= 0.9 * reference)
+
+    first, first_f = attempt(primal, primal * move.x, primal * move.s)
+    return lax.cond(contracts(first), lambda: first, backtrack)
+
+
+def _merit(kkt: Conditions, path: Path, point: Point, f: Array, c: Array) -> Array:
+    """The penalty-barrier function, for which the Newton step is a descent direction."""
+    penalty = jnp.sum((c + point.s) * (path.shift + (c + point.s) / (2 * path.sigma)))
+    gaps = jnp.concatenate([point.s[kkt.model.eq_layout.size :], kkt.distance(point.x).ravel()])
+    return f + penalty - path.mu * jnp.sum(jnp.log(gaps))
+
+
+def _better_slack(kkt: Conditions, path: Path, c: Array, s: Array) -> Array:
+    """Let a constraint that holds take its own slack, if that lowers the merit."""
+    count = kkt.model.eq_layout.size
+    own, given, shift = -c[count:], s[count:], path.shift[count:]
+    penalty = (given - own) * (shift + (given - own) / (2 * path.sigma))
+    better = penalty > path.mu * jnp.log(given / own)
+    return jnp.concatenate([s[:count], jnp.where(better, own, given)])
 
 
 def _reach(keep: Array, *pairs: tuple[Array, Array]) -> Array:

@@ -9,7 +9,7 @@ import optimistix
 from jax import Array
 
 from .._flows.base import State
-from .._linalg import choose
+from .._linalg.arrays import choose
 from .._run import Run, without_derivatives
 from .._status import Ending, first_ending
 from .base import Stepping

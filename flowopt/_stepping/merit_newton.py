@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._flows.base import Flow, Parameters, State, cast
-from .._linalg import add_diagonal, choose, diagonal, largest, lu_solver, matmul, bounded_solve
+from .._linalg.arrays import choose, largest, matmul
+from .._linalg.dense import add_diagonal, diagonal, lu_solver
+from .._linalg.system import Symmetric, bounded_solve
 from .._model import Layout, Model, flatten
 from .._run import Run
 from .._status import Ending, first_ending
@@ -64,7 +66,7 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     softened = jnp.minimum(1, scale / (eps**0.5 * heights)) ** 0.5
     pulled = softened[:, None] * jacobian
     test = (curvature + matmul(pulled.T, matmul(stiffness, pulled))) / scale
-    _, shift, _ = bounded_solve(test, here, jnp.asarray(1e-4, x.dtype), 1.0)
+    _, shift, _ = bounded_solve(Symmetric(test), here, jnp.asarray(1e-4, x.dtype), 1.0)
 
     rows = 1 / jnp.maximum(jnp.abs(diagonal(stiffness)) / scale, 1)
     system = jnp.block([

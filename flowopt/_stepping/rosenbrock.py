@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._linalg import add_diagonal, all_finite, lu_solver, matmul
+from .._linalg.arrays import all_finite, matmul
+from .._linalg.dense import add_diagonal, lu_solver
 
 
 def _lower_triangle(*rows: tuple[float, ...]) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax import Array
 from .. import schedules
 from .._checks import require_count, require_instance, tracing
 from .._flows.base import Flow, Parameters, State, cast
-from .._linalg import choose
+from .._linalg.arrays import choose
 from .._run import Run
 from .._status import Ending, first_ending
 from .base import Controller, Counter, Iteration, Stepping

@@ -1,11 +1,10 @@
-"""Dense factorisations, and small array helpers.
+"""Dense factorisations.
 
 Small systems are solved by plain loops. A library call costs more than their arithmetic, and would
 keep XLA from compiling a whole run into one kernel.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,45 +12,12 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jax import Array, lax
 
-T = TypeVar("T")
+from .arrays import T, largest, matmul
+
 Solve = Callable[[Array], Array]
 
 _UNROLLED_SIZE = 6
-_LOOPED_SIZE = 24
-
-
-def largest(*arrays: Array) -> Array:
-    """The largest magnitude in any of the arrays; zero if they are empty."""
-    result = jnp.max(jnp.abs(arrays[0]), initial=0)
-    return jnp.maximum(result, largest(*arrays[1:])) if arrays[1:] else result
-
-
-def all_finite(tree: object) -> Array:
-    result = jnp.array(True)
-    for leaf in jax.tree.leaves(tree):
-        result &= jnp.all(jnp.isfinite(leaf))
-    return result
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, with 0/0 = 0."""
-    return top / jnp.where(top == 0, 1, bottom)
-
-
-def choose(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def scattered(like: Array, seed: int = 0) -> Array:
-    """A fixed vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
-    golden, root = 0.6180339887498949, 0.4142135623730951
-    turns = np.arange(1, like.size + 1) * (golden + seed * root) + 0.2 * (seed + 1)
-    return jnp.asarray(2 * (turns % 1) - 1, like.dtype)
-
-
-def matmul(left: Array, right: Array) -> Array:
-    # GPUs would otherwise round float32 operands to ten bits.
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+LOOPED_SIZE = 24
 
 
 def diagonal(matrix: Array) -> Array:
@@ -65,7 +31,7 @@ def add_diagonal(matrix: Array, entries: Array) -> Array:
 
 def _is_small(matrix: Array) -> bool:
     # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
-    return len(matrix) <= (_LOOPED_SIZE if jax.default_backend() == "cpu" else _UNROLLED_SIZE)
+    return len(matrix) <= (LOOPED_SIZE if jax.default_backend() == "cpu" else _UNROLLED_SIZE)
 
 
 def _sweep(size: int, body: Callable[[Array, T], T], start: T) -> T:
@@ -105,32 +71,6 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     zero = jnp.zeros_like(rhs)
     half = _sweep(size, lambda j, y: substitute(j, _at(factor, j, axis=1), y, rhs), zero)
     return _sweep(size, lambda j, x: substitute(size - 1 - j, _at(factor, size - 1 - j), x, half), zero)
-
-
-def bounded_solve(
-    matrix: Array, rhs: Array, first_shift: Array, radius: float
-) -> tuple[Array, Array, Array]:
-    """Solve `(matrix + shift I) x = rhs`, and return the Cholesky factor, the shift and `x`.
-
-    The shift is the first of 0, `first_shift`, 8 times that, ... that makes the matrix positive
-    definite and keeps `x` within `radius`. The diagonal is also raised by its rounding error, so
-    that a matrix that is only singular needs no shift.
-    """
-    info = jnp.finfo(matrix.dtype)
-    rounding = 8 * float(info.eps) * jnp.abs(diagonal(matrix)) + float(info.eps) ** 2
-
-    def failed(carry: tuple[Array, Array, Array]) -> Array:
-        _, shift, x = carry
-        return ~jnp.all(jnp.abs(x) <= radius) & (shift < float(info.max) ** 0.5)
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        last = carry[1]
-        shift = jnp.where(last < 0, 0, jnp.where(last == 0, first_shift, 8 * last))
-        factor = cholesky(add_diagonal(matrix, rounding + shift))
-        return factor, shift, cholesky_solve(factor, rhs)
-
-    none = jnp.zeros_like(matrix), -jnp.ones_like(first_shift), jnp.full_like(rhs, jnp.inf)
-    return lax.while_loop(failed, attempt, none)
 
 
 def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:

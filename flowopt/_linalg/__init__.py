@@ -1,0 +1,1 @@
+"""Linear algebra, dense and banded."""

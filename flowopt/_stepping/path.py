@@ -1,0 +1,99 @@
+"""When a damped primal-dual run moves its path on, and when it scales the problem anew."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._flows.kkt import Conditions, Linearisation, Path, Point, Weights
+from .._flows.primal_dual import constraint_scale, reciprocal
+from .._linalg.arrays import largest
+from .._optimality import objective_scale
+
+# A point is near the path if ‖R‖ is below this many μ.
+_NEAR = 30.0
+# A function is weighted anew if its slope is off by this factor; not without end, lest it cycle.
+_MISSCALED = 30.0
+_MOST_RESCALES = 100
+
+
+class History(NamedTuple):
+    """The violation when last near the path and before the last step, and the rescalings so far."""
+
+    on_path: Array
+    latest: Array
+    rescales: Array
+
+
+def rescale(
+    kkt: Conditions, point: Point, path: Path, at: Linearisation, history: History
+) -> tuple[Conditions, Point, Path, Linearisation, History]:
+    """Weight anew each function whose slope is now far from 1."""
+
+    def correction(scale: Array) -> Array:
+        wrong = (scale > _MISSCALED) | (scale < 1 / _MISSCALED)
+        return jnp.where(wrong & (history.rescales < _MOST_RESCALES), reciprocal(scale), 1)
+
+    def slope_nearby() -> Array:
+        return jnp.maximum(slope, objective_scale(kkt.model, point.x).change * kkt.weights.objective)
+
+    # A small slope may only mean that a free minimum is near.
+    slope = largest(at.gradient)
+    a = correction(lax.cond(slope < 1 / _MISSCALED, slope_nearby, lambda: slope))
+    b = correction(constraint_scale(at))
+    # An objective that keeps growing steeper may be running away from the constraints.
+    stiffer = jnp.maximum(path.sigma / 10, jnp.minimum(path.sigma, kkt.model.eps**0.6))
+    changed = (a != 1) | jnp.any(b != 1)
+    return (
+        Conditions(kkt.model, Weights(a * kkt.weights.objective, b * kkt.weights.constraints)),
+        Point(point.x, b * point.s, a / b * point.y, a * point.z),
+        Path(path.mu, jnp.where(a < 1, stiffer, path.sigma), a / b * path.shift),
+        Linearisation(
+            at.size, a * at.f, b * at.c, a * at.gradient, a * at.pull, at.derivatives.scaled(a, b)
+        ),
+        History(
+            jnp.where(changed, jnp.inf, history.on_path),
+            jnp.where(changed, jnp.inf, history.latest),
+            history.rescales + changed.astype(a.dtype),
+        ),
+    )
+
+
+def move_on(
+    kkt: Conditions,
+    point: Point,
+    path: Path,
+    at: Linearisation,
+    history: History,
+    tol: Array,
+    last_step: Array,
+) -> tuple[Path, History]:
+    """Near the path, lower μ and σ, and let λ follow y if the violation has fallen."""
+    eps = kkt.model.eps
+    r = kkt.residual_at(point, path, at)
+    violation = largest(at.c + point.s)
+    force = jnp.maximum(1, largest(at.derivatives.force(point.y, gross=True)))
+    norm = jnp.maximum(largest(r.dual, r.slack, r.bound) / force, largest(r.primal))
+    # After a short step the point may be jammed against a boundary, where R understates the way.
+    near = norm <= jnp.maximum(jnp.where(last_step >= 0.9, _NEAR * path.mu, path.mu), eps**0.6)
+    fell = violation <= jnp.maximum(history.on_path / 2, 100 * eps)
+    strayed = (violation > 0.01) & (violation > history.latest)
+
+    # μ falls superlinearly to what `tol` needs, and tenfold from there if that is not enough.
+    enough = jnp.minimum(gap_aim(kkt, tol), path.mu) / 10
+    mu = jnp.maximum(path.mu * jnp.sqrt(path.mu), jnp.maximum(enough, eps**1.5))
+    # Only a violation that will not fall justifies a σ at which the Newton system loses digits.
+    floor = jnp.minimum(path.sigma, jnp.where(near & ~fell, eps**1.25, eps**0.5).astype(mu.dtype))
+    factor = jnp.where(near, jnp.where(fell, 0.2, 0.1), jnp.where(strayed, 0.25, 1)).astype(mu.dtype)
+    path = Path(
+        jnp.where(near, mu, path.mu),
+        jnp.maximum(factor * path.sigma, floor),
+        jnp.where(near & fell, point.y, path.shift),
+    )
+    return path, History(jnp.where(near, violation, history.on_path), violation, history.rescales)
+
+
+def gap_aim(kkt: Conditions, tol: Array) -> Array:
+    """The scaled complementarity to reach: also near `tol` in the user's units, within reason."""
+    least = jnp.maximum(tol / 1e4, jnp.minimum(100 * kkt.model.eps, tol))
+    return jnp.maximum(least, tol * jnp.minimum(10 * kkt.weights.objective, 0.1))
