@@ -17,7 +17,7 @@ _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 # Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
 _INLINE = ELEMENTWISE | CALLS | set(
-    """broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice dynamic_update_slice gather
+    """bitcast_convert_type broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice dynamic_update_slice gather
     iota nonbatchable pad reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape
     rev scan select_if_vmap slice split squeeze stack tile transpose unstack unvmap_any
     while""".split()  # noqa: SIM905
@@ -51,19 +51,20 @@ def join(key: tuple[Any, ...], dynamic: list[Any]) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
     """`function(*arguments)`, compiled once for each structure and shape of the arguments.
 
     On a small problem XLA's CPU runtime spends longer dispatching each operation than computing it,
     so the whole program is made one native function where that is possible. The request for that
-    is a hint which changes no result; if XLA turns it down, the ordinary program runs.
+    is a hint which changes no result; if XLA turns it down, the ordinary program runs. A `brief`
+    program takes only tens of steps, so its kernel is not worth optimising.
     """
     key, dynamic = split(arguments)
     if is_eager() and not is_traced(dynamic) and jax.default_backend() == "cpu":
         signature = function, key, tuple([getattr(leaf, "shape", ()) for leaf in dynamic])
         if hash(signature) not in _refused:
             try:
-                return _one_kernel(function, key, dynamic)
+                return _one_kernel[brief](function, key, dynamic)
             except (_NotInline, jax.errors.JaxRuntimeError):
                 _refused.add(hash(signature))
     return _program(function, key, dynamic)
@@ -112,10 +113,7 @@ def _program(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
     return function(*join(key, dynamic))
 
 
-@functools.partial(
-    jax.jit, static_argnums=(0, 1), compiler_options={"xla_cpu_experimental_ynn_fusion_type": ""}
-)
-def _one_kernel(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
+def _hinted(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
     jaxpr = jax.make_jaxpr(functools.partial(_program, function, key))(dynamic)
     if is_traced(jaxpr.consts) or not all(map(_is_inline, equations(jaxpr.jaxpr))):
         raise _NotInline
@@ -123,6 +121,19 @@ def _one_kernel(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> A
     # The attributes go to the operation that made the value, which is the whole call.
     leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, leaves)
+
+
+def _kernel_compiler(level: int) -> Any:
+    # One kernel cannot call XLA's libraries, and levels above 1 only make it slower to compile.
+    options = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_backend_optimization_level": level,
+    }
+    return jax.jit(_hinted, static_argnums=(0, 1), compiler_options=options)
+
+
+_one_kernel = {True: _kernel_compiler(0), False: _kernel_compiler(1)}
 
 
 def equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:

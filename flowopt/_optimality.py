@@ -90,13 +90,10 @@ def measure(model: Model, x: Array, duals: Duals) -> Residuals:
     own = jnp.abs(model.objective_gradient(x))
     scale = choose(scale.slope > 0, scale, Scale(jnp.max(own), jnp.max(own * model.size(x))))
     stationarity = relative_gradient(model, x, gradient, scale)
-    sound = jnp.isfinite(values.f) & jnp.all(duals.h >= 0) & jnp.all(jnp.isfinite(gradient))
-    feasibility = violation(values)
-    # Compiled maxima may skip a NaN, so it is looked for apart.
-    defined = ~jnp.any(jnp.isnan(values.g)) & ~jnp.any(jnp.isnan(values.h))
+    sound = jnp.isfinite(values.f) & jnp.all(duals.h >= 0)
     return Residuals(
         jnp.where(sound, stationarity, jnp.inf),
-        jnp.where(defined, feasibility, jnp.inf),
+        violation(values),
         ratio(largest(jnp.where(duals.h == 0, 0, duals.h * values.h)), scale.change),
     )
 
@@ -110,7 +107,8 @@ def judge(
     A penalty's estimates multiply the error in `x` by τ. With `refit`, they are replaced by a
     least-squares fit whenever that passes the check and they do not.
     """
-    level = jnp.all(model.objective_gradient(x) == 0)
+    # Where the objective is level, a feasible point needs no multipliers.
+    level = jnp.all(model.objective_gradient(x) == 0) & (violation(model.values(x)) <= tol)
     duals = choose(level, jax.tree.map(jnp.zeros_like, duals), duals)
     residuals = measure(model, x, duals)
     if not refit:

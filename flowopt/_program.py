@@ -1,5 +1,6 @@
 """The traced program of one solve: start, integrate, judge, report."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from ._diagnosis import conflict
 from ._flows.base import Flow, State
 from ._linalg.arrays import all_finite, choose
 from ._model import Duals, Layout, Model, build_model, flatten
-from ._optimality import judge, measure, within
+from ._optimality import judge, within
 from ._problem import Problem, PyTree
 from ._run import Observation, Run, hold_time, without_derivatives
 from ._sensitivity import attach_derivatives
@@ -24,7 +25,9 @@ from ._stepping.loop import integrate
 _BUFFER_NUMBERS = 2**24
 
 
-class Request(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
     """The checked arguments of `solve`."""
 
     problem: Problem
@@ -36,10 +39,10 @@ class Request(eqx.Module):
     tol: Any
     t1: Any
     times: Any
-    max_steps: int = eqx.field(static=True)
-    capacity: int = eqx.field(static=True)
-    save_steps: bool = eqx.field(static=True)
-    keep_stages: bool = eqx.field(static=True)
+    max_steps: int = dataclasses.field(metadata={"static": True})
+    capacity: int = dataclasses.field(metadata={"static": True})
+    save_steps: bool = dataclasses.field(metadata={"static": True})
+    keep_stages: bool = dataclasses.field(metadata={"static": True})
     # A lower limit on the steps, which may change without compiling.
     budget: Array | None = None
 
@@ -210,6 +213,7 @@ def _judged(task: _Task, trace: _Trace) -> tuple[Observation, Array]:
     """Apply the optimality check to the final point. Nothing else can grant `OPTIMAL`."""
     model, end = task.model, trace.end
     x, estimates, claimed = without_derivatives((end.x, end.duals, trace.ending.astype(jnp.int32)))
+    estimates = lax.cond(claimed == Ending.INFEASIBLE, lambda d: conflict(model, x, d), lambda d: d, estimates)
     duals, residuals = judge(model, x, estimates, task.tol, not task.flow._exact_multipliers)
     ending = first_ending(
         ((claimed // 10 == Status.BAD_START) | (claimed == Ending.UNBOUNDED), claimed),
@@ -217,12 +221,6 @@ def _judged(task: _Task, trace: _Trace) -> tuple[Observation, Array]:
         (claimed == Ending.OPTIMAL, Ending.STALLED),
         (jnp.array(True), claimed),
     )
-
-    def certificate() -> tuple[Duals, Any]:
-        weights = conflict(model, x, estimates)
-        return weights, measure(model, x, weights)
-
-    duals, residuals = lax.cond(ending == Ending.INFEASIBLE, certificate, lambda: (duals, residuals))
     if task.t1 is not None:
         duals = jax.tree.map(_with_derivative_of, duals, end.duals)
     return end._replace(duals=duals, residuals=residuals), ending

@@ -28,7 +28,9 @@ class Multipliers(NamedTuple):
     upper: PyTree
 
 
-class _Point(eqx.Module):
+# Plain dataclasses, because binding a method of an `equinox.Module` takes longer than a small solve.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Point:
     t: Array
     x: PyTree
     objective: Array
@@ -38,7 +40,12 @@ class _Point(eqx.Module):
     lower_bound: Array
     upper_bound: Array
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self)
 
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(_Point):
     """The points of a run, with the fields of `Solution` and time as the first axis.
 
@@ -56,6 +63,8 @@ class Trajectory(_Point):
         return jax.tree.map(lambda leaf: _take(leaf, slice(length)) if leaf.ndim else leaf, self)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Stages(Trajectory):
     """The end of each stage of a `Staged` run, with the parameters that it held and its work.
 
@@ -71,6 +80,8 @@ class Stages(Trajectory):
     hessians: Array
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution(_Point):
     """The result of `solve`, a pytree. That of `solve_batch` has a leading axis and can be indexed.
 
@@ -132,7 +143,7 @@ class Solution(_Point):
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
-        return eqx.tree_pformat(self) if is_traced(self) else _display.as_text(self)
+        return super().__repr__() if is_traced(self) else _display.as_text(self)
 
     def _repr_html_(self) -> str | None:
         return None if is_traced(self) else _display.as_html(self)

@@ -65,7 +65,7 @@ def solve(
     """
     x0 = read_start(x0)
     request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
-    return _compile.call(solve_one, request)._cut()
+    return _compile.call(solve_one, request, brief=not request.stepping._traces)._cut()
 
 
 def read_request(
@@ -131,6 +131,8 @@ def _read_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
         raise TypeError(
             f"`args` must be a tuple, but is a {type(args).__name__}. For one, write `args=(a,)`."
         )
+    if not args:
+        return args
     # Integers would otherwise select the program, and each new one would compile.
     return jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is int else leaf, args)
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.banded import Band, Banded, find_band
+from .._linalg.band import Band, find_band
+from .._linalg.banded import Banded
 from .._linalg.dense import LOOPED_SIZE, Solve
 from .._linalg.sparsity import dependencies
 from .._linalg.system import Dense, Derivatives, Symmetric

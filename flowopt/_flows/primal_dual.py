@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.arrays import largest
-from .._linalg.banded import Band
+from .._linalg.band import Band
 from .._linalg.dense import convexified_solve
 from .._model import Duals, Model
 from .._optimality import objective_scale
@@ -16,7 +16,7 @@ from .base import Flow, Parameters, State
 from .kkt import Conditions, Linearisation, Path, Point, Residual, Weights, sized
 
 _FIRST_MU = 1e-2
-_FIRST_SIGMA = 3e-3
+_FIRST_SIGMA = 1e-3
 # How far a cold start keeps from its bounds and constraints, as a share of their scale.
 _CLEARANCE = 0.1
 

@@ -1,5 +1,6 @@
 """Small helpers on arrays and pytrees."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -11,16 +12,19 @@ T = TypeVar("T")
 
 
 def largest(*arrays: Array) -> Array:
-    """The largest magnitude in any of the arrays; zero if they are empty."""
-    result = jnp.max(jnp.abs(arrays[0]), initial=0)
-    return jnp.maximum(result, largest(*arrays[1:])) if arrays[1:] else result
+    """The largest magnitude in the arrays: zero if they are empty, NaN if they hold one.
+
+    Magnitudes are ordered like their bits, and a maximum of integers vectorises where one of floats
+    does not. The result has no derivative.
+    """
+    dtype = arrays[0].dtype
+    bits = np.dtype(f"int{8 * dtype.itemsize}")
+    tops = (jnp.max(lax.bitcast_convert_type(jnp.abs(a), bits), initial=0) for a in arrays)
+    return lax.bitcast_convert_type(functools.reduce(jnp.maximum, tops), dtype)
 
 
 def all_finite(tree: object) -> Array:
-    result = jnp.array(True)
-    for leaf in jax.tree.leaves(tree):
-        result &= jnp.all(jnp.isfinite(leaf))
-    return result
+    return jnp.isfinite(largest(*jax.tree.leaves(tree)))
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._flows.kkt import Conditions, Linearisation, Path, Point, Residual, sized
-from .._linalg.arrays import all_finite, choose, largest
+from .._linalg.arrays import choose, largest
 from .._linalg.dense import Solve
 from .._model import Model
 
@@ -56,7 +56,7 @@ def search(
         f, c, pull = kkt.evaluate(x, y)
         trial = Point(x, _better_slack(kkt, path, c, s), y, point.z + dual * move.z)
         r = kkt.residual(trial, path, at.size, c, sized(at.size, pull))
-        norm = jnp.where(all_finite((f, *(jnp.sum(part) for part in r))), largest(*r), jnp.inf)
+        norm = jnp.where(jnp.isfinite(f), largest(*r), jnp.inf)
         return Trial(trial, step, step == primal, c, norm), f
 
     def backtrack() -> Trial:

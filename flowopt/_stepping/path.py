@@ -10,7 +10,7 @@ from .._flows.primal_dual import constraint_scale, reciprocal
 from .._linalg.arrays import largest
 from .._optimality import objective_scale
 
-# A point is near the path if ‖R‖ is below this many μ.
+# A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
 _NEAR = 30.0
 # A function is weighted anew if its slope is off by this factor; not without end, lest it cycle.
 _MISSCALED = 30.0
@@ -41,22 +41,23 @@ def rescale(
     slope = largest(at.gradient)
     a = correction(lax.cond(slope < 1 / _MISSCALED, slope_nearby, lambda: slope))
     b = correction(constraint_scale(at))
-    # An objective that keeps growing steeper may be running away from the constraints.
-    stiffer = jnp.maximum(path.sigma / 10, jnp.minimum(path.sigma, kkt.model.eps**0.6))
-    changed = (a != 1) | jnp.any(b != 1)
-    return (
-        Conditions(kkt.model, Weights(a * kkt.weights.objective, b * kkt.weights.constraints)),
-        Point(point.x, b * point.s, a / b * point.y, a * point.z),
-        Path(path.mu, jnp.where(a < 1, stiffer, path.sigma), a / b * path.shift),
-        Linearisation(
-            at.size, a * at.f, b * at.c, a * at.gradient, a * at.pull, at.derivatives.scaled(a, b)
-        ),
-        History(
-            jnp.where(changed, jnp.inf, history.on_path),
-            jnp.where(changed, jnp.inf, history.latest),
-            history.rescales + changed.astype(a.dtype),
-        ),
-    )
+
+    def reweighted() -> tuple[Weights, Point, Path, Linearisation, History]:
+        # An objective that keeps growing steeper may be running away from the constraints.
+        stiffer = jnp.maximum(path.sigma / 10, jnp.minimum(path.sigma, kkt.model.eps**0.6))
+        functions = a * at.f, b * at.c, a * at.gradient, a * at.pull, at.derivatives.scaled(a, b)
+        unknown = jnp.full_like(a, jnp.inf)
+        return (
+            Weights(a * kkt.weights.objective, b * kkt.weights.constraints),
+            Point(point.x, b * point.s, a / b * point.y, a * point.z),
+            Path(path.mu, jnp.where(a < 1, stiffer, path.sigma), a / b * path.shift),
+            Linearisation(at.size, *functions),
+            History(unknown, unknown, history.rescales + 1),
+        )
+
+    unchanged = kkt.weights, point, path, at, history
+    weights, *rest = lax.cond((a != 1) | jnp.any(b != 1), reweighted, lambda: unchanged)
+    return Conditions(kkt.model, weights), *rest  # type: ignore[return-value]
 
 
 def move_on(
@@ -75,7 +76,8 @@ def move_on(
     force = jnp.maximum(1, largest(at.derivatives.force(point.y, gross=True)))
     norm = jnp.maximum(largest(r.dual, r.slack, r.bound) / force, largest(r.primal))
     # After a short step the point may be jammed against a boundary, where R understates the way.
-    near = norm <= jnp.maximum(jnp.where(last_step >= 0.9, _NEAR * path.mu, path.mu), eps**0.6)
+    reach = jnp.where(last_step >= 0.9, jnp.maximum(_NEAR * path.mu, jnp.sqrt(path.mu)), path.mu)
+    near = norm <= jnp.maximum(reach, eps**0.6)
     fell = violation <= jnp.maximum(history.on_path / 2, 100 * eps)
     strayed = (violation > 0.01) & (violation > history.latest)
 
@@ -84,10 +86,11 @@ def move_on(
     mu = jnp.maximum(path.mu * jnp.sqrt(path.mu), jnp.maximum(enough, eps**1.5))
     # Only a violation that will not fall justifies a σ at which the Newton system loses digits.
     floor = jnp.minimum(path.sigma, jnp.where(near & ~fell, eps**1.25, eps**0.5).astype(mu.dtype))
-    factor = jnp.where(near, jnp.where(fell, 0.2, 0.1), jnp.where(strayed, 0.25, 1)).astype(mu.dtype)
+    on_path = jnp.minimum(jnp.where(fell, path.sigma / 5, path.sigma / 10), mu / 10)
+    sigma = jnp.where(near, on_path, jnp.where(strayed, path.sigma / 4, path.sigma))
     path = Path(
         jnp.where(near, mu, path.mu),
-        jnp.maximum(factor * path.sigma, floor),
+        jnp.maximum(sigma, floor),
         jnp.where(near & fell, point.y, path.shift),
     )
     return path, History(jnp.where(near, violation, history.on_path), violation, history.rescales)

@@ -1,0 +1,104 @@
+"""Finding a narrow band in the patterns of J and W, once, when a problem is traced."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .sparsity import Pattern
+
+_WIDEST = 24
+
+# Indices into a flattened array, counted from 1; 0 stands for an entry that is zero.
+Table = Any
+
+
+class Band(NamedTuple):
+    """The tables that `Banded` works from.
+
+    Attributes:
+        order, position: The variable at each place of the band, and the place of each variable.
+        seeds: Directions, each the sum of variables that share no row of J or W.
+        jacobian, hessian: Where the entries of J and W lie in the derivatives along the seeds.
+        columns: The variable of each entry of J. The rows of J lie along the last axis.
+        entries, rows: For each variable, its entries in J, and their rows.
+        products: For each entry of the band, the products of two entries of J that make up JᵀJ.
+    """
+
+    order: Table
+    position: Table
+    seeds: Any
+    jacobian: Table
+    hessian: Table
+    columns: Table
+    entries: Table
+    rows: Table
+    products: Table
+
+
+def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
+    """The tables for these patterns, if the band is narrow enough to beat a dense factorisation."""
+    count, size = jacobian.shape
+    widest = min(size // 5, _WIDEST)
+    hessian = (hessian + hessian.T + scipy.sparse.eye_array(size, dtype=bool)).tocsr()
+    if max(np.diff(jacobian.indptr).max(initial=0), np.diff(hessian.indptr).max()) > 2 * widest:
+        return None
+    pattern = (hessian + jacobian.T @ jacobian).tocsr()
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    position = np.argsort(order)
+    first, second = pattern.nonzero()
+    width = max(np.max(position[second] - position[first]), 1)
+    if width > widest:
+        return None
+
+    def place(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Where a pair of variables lies in the flattened band; negative below the diagonal."""
+        offset = position[second] - position[first]
+        return np.where(offset < 0, -1, position[first] * (width + 1) + offset)
+
+    colour = _colours(pattern + hessian @ hessian, order)
+    first, second = hessian.nonzero()
+    shape = size, width + 1
+    bends = _grouped(place(first, second), colour[second] * size + first, shape)[0]
+
+    columns = _grouped(*jacobian.nonzero(), (count,))
+    used, (_, row) = columns >= 0, np.indices(columns.shape)
+    entries = _grouped(columns.ravel(), np.arange(columns.size), (size,))
+    pairs = np.where(used[:, None] & used[None], place(columns[:, None], columns[None]), -1)
+    return Band(
+        order=_table(order),
+        position=_table(position),
+        seeds=np.arange(colour.max() + 1)[:, None] == colour[None],
+        jacobian=_table(np.where(used, colour[columns] * count + row, -1)),
+        hessian=_table(bends),
+        columns=_table(columns),
+        entries=_table(entries),
+        rows=_table(np.where(entries < 0, -1, entries % max(count, 1))),
+        products=_table(_grouped(pairs.ravel(), np.arange(pairs.size), shape)),
+    )
+
+
+def _colours(clashes: Pattern, order: np.ndarray) -> np.ndarray:
+    """Give each variable the first colour that none of those it clashes with has."""
+    colour = np.full(len(order), -1)
+    neighbours = clashes.tolil().rows
+    for variable in order:
+        taken = colour[neighbours[variable]]
+        colour[variable] = min(set(range(len(taken))) - set(taken))
+    return colour
+
+
+def _grouped(keys: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """List the values of each key along a new first axis, padded with -1. Negative keys are left out."""
+    ranking = np.argsort(keys, kind="stable")[np.sum(keys < 0) :]
+    keys, values = keys[ranking], values[ranking]
+    depth = np.arange(len(keys)) - np.searchsorted(keys, keys)
+    table = np.full((depth.max(initial=0) + 1, np.prod(shape)), -1)
+    table[depth, keys] = values
+    return table.reshape(len(table), *shape)
+
+
+def _table(index: np.ndarray) -> Table:
+    # Unsigned indices spare XLA a check on each.
+    return (index + 1).astype(np.uint32)
