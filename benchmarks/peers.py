@@ -89,21 +89,30 @@ def peer(name: str, problem: Symbolic, count: int) -> Callable[[np.ndarray], np.
     return lambda p: solver(p=p.T, **fixed)["x"].full().T
 
 
+def buffered(inputs: list[tuple[Any, np.ndarray]], expression: Any, shape: Any) -> Callable[[], Any]:
+    """Evaluate an expression at the arrays' current contents, faster than NumPy would."""
+    function = casadi.Function("f", [symbol for symbol, _ in inputs], [casadi.densify(expression.T)])
+    (buffer, evaluate), result = function.buffer(), np.zeros(shape)
+    for index, (_, array) in enumerate(inputs):
+        buffer.set_arg(index, memoryview(array))
+    buffer.set_res(0, memoryview(result.reshape(-1)))
+
+    def call(_alive: Any = buffer) -> np.ndarray:
+        evaluate()
+        return result.copy()
+
+    return call
+
+
 def _slsqp(problem: Symbolic) -> Callable[[np.ndarray], np.ndarray]:
     point, parameters = np.zeros(problem.x.numel()), np.zeros(problem.p.numel())
 
     def compiled(expression: Any, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
-        """Evaluate through CasADi's buffers, which is quicker than the same formula in NumPy."""
-        function = casadi.Function("f", [problem.x, problem.p], [casadi.densify(expression.T)])
-        (buffer, evaluate), result = function.buffer(), np.zeros(expression.numel())
-        buffer.set_arg(0, memoryview(point))
-        buffer.set_arg(1, memoryview(parameters))
-        buffer.set_res(0, memoryview(result))
+        evaluate = buffered([(problem.x, point), (problem.p, parameters)], expression, shape)
 
-        def call(x: np.ndarray, _alive: Any = buffer) -> np.ndarray:
+        def call(x: np.ndarray) -> np.ndarray:
             point[:] = x
-            evaluate()
-            return result.reshape(shape).copy()
+            return evaluate()
 
         return call
 

@@ -1,5 +1,8 @@
 """Constrained optimisation by following differential equations."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
 from . import examples, lp, penalties, schedules, step_sizes
 from ._batch.driver import solve_batch
 from ._batch.multistart import multistart
@@ -16,6 +19,7 @@ from ._flows.projected import ProjectedFlow
 from ._interior import find_interior
 from ._problem import Problem
 from ._scipy.linprog import linprog
+from ._scipy.minimize import minimize
 from ._solution import Solution, Trajectory
 from ._solve import solve
 from ._status import Status
@@ -24,3 +28,43 @@ from ._stepping.damped import Damped
 from ._stepping.euler import Euler
 from ._stepping.rosenbrock import Rodas4
 from ._stepping.staged import Staged
+
+__all__ = [
+    "Adaptive",
+    "Damped",
+    "Euler",
+    "ExponentialFlow",
+    "ExteriorFlow",
+    "FeasibilityFlow",
+    "Flow",
+    "MaxMinFlow",
+    "MorrisonFlow",
+    "MultiplierFlow",
+    "NewtonFlow",
+    "PrimalDualFlow",
+    "Problem",
+    "ProjectedFlow",
+    "Rodas4",
+    "Solution",
+    "Staged",
+    "Status",
+    "Trajectory",
+    "examples",
+    "find_interior",
+    "linprog",
+    "lp",
+    "minimize",
+    "multistart",
+    "penalties",
+    "schedules",
+    "solve",
+    "solve_batch",
+    "step_sizes",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    # `plot` needs matplotlib, so it is imported on first use.
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module 'flowopt' has no attribute {name!r}")

@@ -71,10 +71,21 @@ def multistart(
 
     ends = np.hstack([np.reshape(np.asarray(leaf), (count, -1)) for leaf in jax.tree.leaves(runs.x)])
     ends = ends / np.where(upper > lower, upper - lower, 1)
-    order = np.argsort(np.asarray(runs.objective) * (-1 if problem.maximize else 1), kind="stable")
-    remaining, kept = order[np.asarray(runs.success)[order]], []
-    while remaining.size:
-        kept.append(remaining[0])
-        remaining = remaining[np.abs(ends[remaining] - ends[remaining[0]]).max(axis=1) > distinct]
+    _, kept = cluster(runs, ends, distinct, problem.maximize)
     best = kept[0] if kept else np.argmin(np.asarray(runs.residuals.feasibility))
     return Multistart(runs[best], runs[np.array(kept, int)], runs, starts)
+
+
+def cluster(
+    runs: Solution, ends: np.ndarray, distinct: float, maximize: bool
+) -> tuple[np.ndarray, list[int]]:
+    """Group the optimal runs by their ends: the group of each (or -1), and each group's best run."""
+    order = np.argsort(np.asarray(runs.objective) * (-1 if maximize else 1), kind="stable")
+    remaining = order[np.asarray(runs.success)[order]]
+    groups, leaders = np.full(len(ends), -1), list[int]()
+    while remaining.size:
+        same = np.abs(ends[remaining] - ends[remaining[0]]).max(axis=1) <= distinct
+        groups[remaining[same]] = len(leaders)
+        leaders.append(int(remaining[0]))
+        remaining = remaining[~same]
+    return groups, leaders

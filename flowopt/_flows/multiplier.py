@@ -141,7 +141,7 @@ class MultiplierFlow(Flow):
         return lower, jnp.where(usable, self.merit(*values, p) + gap, jnp.inf)
 
     def _shown(self, p: Parameters) -> Parameters:
-        return {"eps": p["eps"], "lambda": jnp.exp(p["log_lambda"]), "mu": p["mu"]}
+        return p | {"lambda": jnp.exp(p["log_lambda"])}
 
 
 def _spread(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:

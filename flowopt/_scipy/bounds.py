@@ -17,3 +17,8 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
             "variables, with None for no bound."
         ) from error
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
+def finite_sides(lower: np.ndarray, upper: np.ndarray) -> tuple[Any, Any]:
+    """The bounds for a `Problem`, without a side that bounds nothing."""
+    return (None if np.all(lower == -np.inf) else lower), (None if np.all(upper == np.inf) else upper)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from .._flows.base import Flow
@@ -13,7 +12,8 @@ from .._problem import Problem
 from .._solve import solve
 from .._status import Status
 from .._stepping.base import Stepping
-from .bounds import read_bounds
+from .bounds import finite_sides, read_bounds
+from .oracle import dense
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -64,8 +64,7 @@ def linprog(
     solution, status, steps = None, 2, 0
     message = "The problem is infeasible: a lower bound is above its upper bound."
     if np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-        sides = (side if np.isfinite(side).any() else None for side in (lower, upper))
-        problem = Problem(_cost, _equalities, _inequalities, (next(sides), next(sides)))
+        problem = Problem(_cost, _equalities, _inequalities, finite_sides(lower, upper))
         with jax.enable_x64(True):
             run = functools.partial(solve, problem, x0, flow, stepping, tol=tol, max_steps=max_steps)
             solution = run(args=(c, A_ub, b_ub, A_eq, b_eq))
@@ -111,7 +110,7 @@ def _equalities(x: Array, c: Array, A_ub: Array, b_ub: Array, A_eq: Array, b_eq:
 
 
 def _finite(name: str, value: Any) -> np.ndarray:
-    array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, np.float64)
+    array = dense(value)
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` holds an infinity, a NaN or None. Give finite numbers.")
     return array

@@ -1,0 +1,169 @@
+"""Reliability on 94 Hock-Schittkowski problems: python -m benchmarks.hock_schittkowski"""
+
+import argparse
+import multiprocessing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import flowopt as fo
+
+from .smooth import Smooth
+from .timing import cores, print_setting, print_table
+
+jax.config.update("jax_enable_x64", True)
+
+# Of those that sif2jax 0.0.8 ships: it misstates 64, 76, 83, 93, 101-104 and 108; 87 is
+# discontinuous; 25 and 105 are very slow to compile.
+_RANGES = (
+    (1, 24), (26, 57), (60, 63), (65, 66), (68, 69), (71, 73), (77, 81), (86, 86), (88, 92),
+    (95, 98), (100, 100), (106, 107), (110, 114), (116, 117), (119, 119), (268, 268),
+)  # fmt: skip
+NUMBERS = [number for first, last in _RANGES for number in range(first, last + 1)]
+SOLVERS = "flowopt", "IPOPT", "IPOPT, exact bounds", "SLSQP", "trust-constr"
+TOL = 1e-6
+
+
+class Result(NamedTuple):
+    number: int
+    kind: str
+    solver: str
+    success: bool
+    steps: int
+    objective: float
+    violation: float
+    kkt_error: float
+
+    @property
+    def is_kkt(self) -> bool:
+        return self.violation <= TOL and self.kkt_error <= TOL
+
+
+def run_problem(number: int) -> list[Result]:
+    import sif2jax
+
+    source = getattr(sif2jax.cutest, f"HS{number}")()
+    x0 = np.array(source.y0, float)
+    bounds = getattr(source, "bounds", None) or (-np.inf, np.inf)
+    lower, upper = (np.broadcast_to(np.array(side, float), x0.shape) for side in bounds)
+
+    def constraints(x: Any) -> list[Any]:
+        parts = source.constraint(x) if hasattr(source, "constraint") else (None, None)
+        return [ravel_pytree(part)[0].astype(float) for part in parts]
+
+    def values(x: Any) -> Any:
+        eq, ineq = constraints(x)
+        return jnp.concatenate([jnp.reshape(source.objective(x, source.args), 1), eq, -ineq])
+
+    split = 1 + jax.eval_shape(constraints, x0)[0].size
+    smooth = Smooth(values, split - 1, lower, upper)
+    problem = fo.Problem(
+        lambda x, factors: factors[0] * source.objective(x, source.args),
+        lambda x, factors: factors[1:split] * constraints(x)[0],
+        lambda x, factors: -factors[split:] * constraints(x)[1],
+        (lower, upper),
+    )
+
+    def flowopt(x0: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, bool, int]:
+        solution = fo.solve(problem, x0, args=(factors,))
+        return np.array(solution.x), bool(solution.success), int(solution.steps)
+
+    rng, ones = np.random.default_rng(number), np.ones(smooth.count + 1)
+    spread = np.maximum(1, np.abs(x0))
+    cases = [("standard", x0, ones)]
+    cases += [("perturbed", x0 + s * spread * rng.normal(size=x0.size), ones) for s in (0.1, 0.5, 2) * 2]
+    cases += [("rescaled", x0, 10 ** rng.uniform(-6, 6, ones.size)) for _ in range(4)]
+    solvers = flowopt, smooth.ipopt({}), smooth.ipopt({"bound_relax_factor": 0})
+    runs = [
+        (kind, name, *solve(start, factors))
+        for name, solve in zip(SOLVERS, solvers, strict=False)
+        for kind, start, factors in cases
+    ]
+    runs += [("standard", method, *smooth.scipy(method, x0)) for method in SOLVERS[3:]]
+    results = [
+        Result(number, kind, name, success, steps, *smooth.check(x))
+        for kind, name, x, success, steps in runs
+    ]
+    jax.clear_caches()
+    return results
+
+
+def solved(results: list[Result]) -> list[Result]:
+    """The standard runs that are feasible and reach the best strictly feasible value of any."""
+    standard = [result for result in results if result.kind == "standard"]
+    references = {}
+    for number in {result.number for result in standard}:
+        runs = [result for result in standard if result.number == number]
+        least = max(min(run.violation for run in runs), 1e-9)
+        references[number] = min(run.objective for run in runs if run.violation <= least)
+    # HS13 has no multipliers, so the slightest violation undercuts its true optimum.
+    references[13] = 1.0
+    return [
+        result
+        for result in standard
+        if result.violation <= TOL
+        and result.objective - references[result.number] <= TOL * max(1, abs(references[result.number]))
+    ]
+
+
+def report(results: list[Result]) -> None:
+    good, numbers = solved(results), sorted({result.number for result in results})
+    rows = []
+    for solver in SOLVERS:
+        mine = [result for result in good if result.solver == solver]
+        missed = sorted(set(numbers) - {result.number for result in mine})
+        rows.append([solver, len(mine), f"{np.median([r.steps for r in mine]):g}", missed])
+    print_table(["solver", f"solved of {len(numbers)}", "median steps", "missed"], rows)
+    rows = []
+    for kind in ("standard", "perturbed", "rescaled"):
+        for solver in SOLVERS:
+            if runs := [r for r in results if (r.kind, r.solver) == (kind, solver)]:
+                false = sum(run.success and not run.is_kkt for run in runs)
+                rows.append([kind, solver, len(runs), sum(run.is_kkt for run in runs), false])
+    print_table(["runs", "solver", "count", "KKT points", "successes that fail the check"], rows)
+    for run in results:
+        if run.solver == "flowopt" and run.success and not run.is_kkt:
+            print(run)
+
+
+def draw_profile(results: list[Result], path: Path) -> None:
+    """Dolan and Moré's performance profile, in steps: the peers' time here is mostly Python's."""
+    import matplotlib.pyplot as plt
+
+    good, total = solved(results), len({result.number for result in results})
+    figure, ax = plt.subplots(figsize=(5.5, 3.4), layout="constrained")
+    colours = "#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7"
+    for solver, colour, style in zip(SOLVERS, colours, ("-", "--", ":", "-.", "--"), strict=True):
+        ratios = sorted(
+            max(mine.steps, 1) / max(min(r.steps for r in good if r.number == mine.number), 1)
+            for mine in good
+            if mine.solver == solver
+        )
+        shares = np.arange(1, len(ratios) + 1) / total
+        ax.step([*ratios, 1e4], [*shares, shares[-1]], style, where="post", color=colour, label=solver)
+    ax.set_xscale("log", base=2)
+    ax.set(xlim=(1, 64), ylim=(0, 1), ylabel="share of problems solved")
+    ax.set_xlabel("steps, as a multiple of the fewest that any solver took")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("numbers", type=int, nargs="*", default=NUMBERS)
+    parser.add_argument("--figure", type=Path, default=Path("profile.png"))
+    options = parser.parse_args()
+    print_setting()
+    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
+        results = [r for part in pool.map(run_problem, options.numbers, chunksize=1) for r in part]
+    report(results)
+    draw_profile(results, options.figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Constraints as SciPy states them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .oracle import Domain, Oracle, dense
+
+
+class Rows(NamedTuple):
+    """`low <= (A x, nonlinear values) <= high`, sorted into equalities and inequalities.
+
+    Equality i is `values[eq[i]] = target[i]`, and inequality i `sign[i] * values[ineq[i]] <= limit[i]`.
+    """
+
+    A: np.ndarray
+    eq: np.ndarray
+    target: np.ndarray
+    ineq: np.ndarray
+    sign: np.ndarray
+    limit: np.ndarray
+
+
+def warn_unsupported(what: str, instead: str = "") -> None:
+    from scipy.optimize import OptimizeWarning
+
+    message = f"flowopt.minimize does not support {what}, and goes on without it. {instead}"
+    warnings.warn(message.strip(), OptimizeWarning, stacklevel=3)
+
+
+def read_constraints(constraints: Any, domain: Domain) -> tuple[Rows, list[Oracle]]:
+    if isinstance(constraints, dict) or hasattr(constraints, "lb"):
+        constraints = [constraints]
+    matrices, oracles = [np.zeros((0, domain.x0.size))], []
+    linear_sides, other_sides = [np.zeros((2, 0))], []
+    for index, constraint in enumerate(() if constraints is None else constraints):
+        name = f"`constraints[{index}]`"
+        if np.any(getattr(constraint, "keep_feasible", False)):
+            warn_unsupported(f"`keep_feasible` in {name}", "Bounds are always kept.")
+        if hasattr(constraint, "A"):
+            matrices.append(np.atleast_2d(dense(constraint.A)))
+            if matrices[-1].shape[1] != domain.x0.size:
+                raise ValueError(f"`A` of {name} must have a column for each entry of `x0`.")
+            linear_sides.append(_sides(name, constraint.lb, constraint.ub, len(matrices[-1])))
+        else:
+            read = _from_dict if isinstance(constraint, dict) else _from_object
+            oracle, low, high = read(name, constraint, domain)
+            oracles.append(oracle)
+            other_sides.append(_sides(name, low, high, oracle.size))
+    low, high = np.hstack(linear_sides + other_sides)
+    eq = np.flatnonzero(low == high)
+    above, below = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
+    sign = np.repeat([-1.0, 1.0], [above.size, below.size])
+    limit = np.concatenate([-low[above], high[below]])
+    return Rows(np.vstack(matrices), eq, low[eq], np.concatenate([above, below]), sign, limit), oracles
+
+
+def given(name: str, derivative: Any, *args: Any) -> Callable[[np.ndarray], Any] | None:
+    """The user's derivative with its `args`, or `None` if it is left to us."""
+    if callable(derivative):
+        return lambda x: derivative(x, *args)
+    is_scheme = isinstance(derivative, str) and derivative in ("2-point", "3-point")
+    if not (derivative is None or derivative is False or is_scheme):
+        warn_unsupported(f"`{name}={derivative!r}`", "It uses autodiff or real finite differences.")
+    return None
+
+
+def _from_dict(name: str, constraint: dict[str, Any], domain: Domain) -> tuple[Oracle, Any, Any]:
+    kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
+    if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+        raise ValueError(f"{name} needs a `type`, 'eq' or 'ineq', and a function `fun`.")
+    for key in constraint.keys() - {"type", "fun", "jac", "args"}:
+        warn_unsupported(f"the key {key!r} of {name}")
+    value, jac = constraint["fun"], given("jac", constraint.get("jac"), *args)
+    return Oracle(name, domain, lambda x: value(x, *args), jac, None), 0, 0 if kind == "eq" else np.inf
+
+
+def _from_object(name: str, constraint: Any, domain: Domain) -> tuple[Oracle, Any, Any]:
+    if not hasattr(constraint, "fun"):
+        raise TypeError(f"{name} must be a dict, a `LinearConstraint` or a `NonlinearConstraint`.")
+    for option in ("finite_diff_rel_step", "finite_diff_jac_sparsity"):
+        if getattr(constraint, option, None) is not None:
+            warn_unsupported(f"`{option}` in {name}")
+
+    def hessians(x: np.ndarray) -> list[np.ndarray]:
+        return [dense(constraint.hess(x, weights)) for weights in np.eye(oracle.size)]
+
+    # A `hess` that is no function is SciPy's default, a quasi-Newton update.
+    hess = hessians if callable(constraint.hess) else None
+    oracle: Oracle = Oracle(name, domain, constraint.fun, given("jac", constraint.jac), hess)
+    return oracle, constraint.lb, constraint.ub
+
+
+def _sides(name: str, low: Any, high: Any, count: int) -> np.ndarray:
+    try:
+        sides = np.array([np.broadcast_to(side, count) for side in (low, high)], np.float64)
+    except ValueError as error:
+        raise ValueError(f"`lb` and `ub` of {name} must be scalars or have {count} entries.") from error
+    if not np.all(sides[0] <= sides[1]):
+        raise ValueError(f"{name} has an `lb` above its `ub`, or a NaN. Correct them.")
+    return sides

@@ -1,0 +1,30 @@
+"""Pictures of runs and fields. They need matplotlib, which is the extra `plot`.
+
+Each function draws on the axes or figure that it is given, or on new ones, and returns them. None
+changes a global style. Runs must have been made with `save`.
+
+Where a function draws in a plane, `plane` chooses it: a pair of indices into the flattened
+variables, or `"pca"` for the trajectories' principal components. The other variables are held at the
+first run's end. `limits` is `((left, right), (bottom, top))`.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError('`flowopt.plot` needs matplotlib: run `pip install ".[plot]"` in the checkout.') from error
+
+from ._animation import animate
+from ._convergence import compare, convergence
+from ._fields import max_min_plane, phase_portrait
+from ._paths import basins, euler, trajectories
+
+__all__ = [
+    "animate",
+    "basins",
+    "compare",
+    "convergence",
+    "euler",
+    "max_min_plane",
+    "phase_portrait",
+    "trajectories",
+]

@@ -1,0 +1,81 @@
+"""A run over its changing merit function."""
+
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+
+from .._checks import require_count, require_instance
+from .._flows.base import Flow
+from .._problem import Problem
+from .._solution import Solution
+from ._convergence import symbol
+from ._paths import plane_of
+from ._plane import even_levels
+from ._runs import COLOURS, read_paths
+
+
+class _Film(FuncAnimation):
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animate(
+    problem: Problem,
+    flow: Flow,
+    solution: Solution,
+    *,
+    frames: int = 24,
+    args: tuple[Any, ...] = (),
+    plane: Any = None,
+    limits: Any = None,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """A run over the landscape of its flow's merit function, which changes as τ grows.
+
+    Lighter is lower. The animation plays in a notebook, and its `save` writes a file.
+    """
+    require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
+    require_count("frames", frames)
+    path = read_paths(solution)[0]
+    view, run = plane_of(problem, [path], args, plane, limits), path.trajectory
+    if ax is None:
+        figure, ax = plt.subplots(figsize=(4.4, 3.8), dpi=80, layout="constrained")
+        # A notebook would show the still figure beside the film.
+        plt.close(figure)
+    view.draw(ax, contours=False, shade=False)
+    points = view.project(path.x)
+    (trail,) = ax.plot([], [], color=COLOURS[1], linewidth=2)
+    (head,) = ax.plot([], [], marker="o", color=COLOURS[1], markeredgecolor="black")
+    drawn: list[Any] = []
+
+    @jax.jit
+    def landscape(p: dict[str, Any]) -> Any:
+        def height(x: Any) -> Any:
+            admitted = flow._exact_multipliers or flow._admits(view.model, x, p)
+            return jax.numpy.where(admitted, flow.merit(*view.model.values(x), p), np.nan)
+
+        return jax.vmap(jax.vmap(height))(view.grid)
+
+    def show(index: int) -> list[Any]:
+        while drawn:
+            drawn.pop().remove()
+        p = {name: value[index] for name, value in run.parameters.items()}
+        heights = np.asarray(landscape(p))
+        if len(levels := even_levels(heights, 12)):
+            shades = plt.get_cmap("Blues")(np.linspace(0.02, 0.75, len(levels) + 1))
+            drawn.append(ax.contourf(view.u, view.v, heights, levels, colors=shades, extend="both", zorder=0))
+        trail.set_data(*points[: index + 1].T)
+        head.set_data(*points[index : index + 1].T)
+        values = {"t": run.t[index]} | {symbol(name): v for name, v in p.items() if v.ndim == 0}
+        ax.set_title(",  ".join(f"{name} = {v:.3g}" for name, v in values.items()), fontsize="medium")
+        return [trail, head]
+
+    # Frames are spread evenly over a blend of the distance travelled and the steps taken.
+    distance = np.cumsum(np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1))
+    progress = distance / (distance[-1] or 1) + np.linspace(0, 1, len(points))
+    chosen = np.minimum(np.searchsorted(progress, np.linspace(0, progress[-1], frames)), len(points) - 1)
+    return _Film(ax.get_figure(root=True), show, frames=np.unique(chosen).tolist(), interval=200)  # type: ignore[arg-type]

@@ -1,0 +1,81 @@
+"""Solutions as labelled paths, and the look that all the pictures share."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._checks import require_instance
+from .._solution import Solution, Trajectory
+
+# Okabe and Ito's palette for the colour-blind, without its yellow. Dashes tell lines apart in grey.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+_DASHES = "-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1))
+
+
+class Path(NamedTuple):
+    """One run, with its points as the rows of `x`. The runs of a batch share a `group`."""
+
+    label: str | None
+    group: int
+    trajectory: Trajectory
+    x: np.ndarray
+
+
+def read_paths(solutions: Any) -> list[Path]:
+    """The runs of a solution or a batch, or of a list or a dict of them, without their padding."""
+    if isinstance(solutions, Solution):
+        solutions = [solutions]
+    labelled = solutions.items() if isinstance(solutions, Mapping) else ((None, s) for s in solutions)
+    paths = []
+    for group, (label, solution) in enumerate(labelled):
+        require_instance("solutions", solution, Solution, "flowopt.solve(problem, x0, save=True)")
+        if solution.trajectory is None:
+            raise ValueError("The solution has no trajectory to draw. Solve with `save=True`.")
+        whole = jax.tree.map(np.asarray, solution.trajectory)
+        for index in np.ndindex(whole.length.shape):
+            run = jax.tree.map(lambda leaf, index=index: leaf[index], whole)
+            run = jax.tree.map(lambda leaf, end=max(run.length, 1): leaf[:end] if leaf.ndim else leaf, run)
+            name = None if label is None or any(index) else str(label)
+            paths.append(Path(name, group, run, rows(run.x)))
+    if not paths:
+        raise ValueError("`solutions` is empty. Give at least one.")
+    return paths
+
+
+def rows(tree: Any) -> np.ndarray:
+    """A pytree with a leading axis, as a matrix."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    return np.hstack([leaf.reshape(len(leaf), leaf[:1].size) for leaf in leaves])
+
+
+def first_point(path: Path) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], path.trajectory.x)
+
+
+def names(name: str, tree: Any) -> list[str]:
+    """A label for each column of `rows(tree)`, as the user would index it."""
+    return [
+        name + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf)[1:])
+    ]
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def legend_beside(ax: Axes) -> None:
+    """A legend that covers nothing, with each label once."""
+    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    if entries:
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        ax.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
