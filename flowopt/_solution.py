@@ -59,8 +59,8 @@ class Trajectory(_Point):
         """Without the padding, if the length is known."""
         if is_traced(self.length) or np.ndim(self.length):
             return self
-        length = int(self.length)
-        return jax.tree.map(lambda leaf: _take(leaf, slice(length)) if leaf.ndim else leaf, self)
+        length = int(np.asarray(self.length))
+        return self if length == len(self.t) else _take(self, slice(length))
 
 
 @jax.tree_util.register_dataclass
@@ -137,7 +137,7 @@ class Solution(_Point):
     def __getitem__(self, index: Any) -> Self:
         if not is_traced(index):
             index = np.arange(len(self))[index]
-        return jax.tree.map(lambda leaf: _take(leaf, index), self)._cut()
+        return _take(self, index)._cut()
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(len(self)))
@@ -157,8 +157,8 @@ class Solution(_Point):
         return self._map_records(Trajectory._cut)
 
 
-def _take(leaf: Any, index: Any) -> Any:
-    """Index on the host where possible, since each new shape on the device would compile."""
-    if is_traced((leaf, index)):
-        return jax.numpy.asarray(leaf)[index]
-    return jax.device_put(np.asarray(leaf)[index], may_alias=True)
+def _take(tree: Any, index: Any) -> Any:
+    """Index the first axis of each leaf that has one; on the host, where no new shape compiles."""
+    convert = jax.numpy.asarray if is_traced((tree, index)) else np.asarray
+    taken = jax.tree.map(lambda leaf: convert(leaf)[index] if leaf.ndim else leaf, tree)
+    return jax.device_put(taken) if convert is np.asarray else taken
