@@ -75,7 +75,9 @@ def run_problem(number: int) -> list[Result]:
     rng, ones = np.random.default_rng(number), np.ones(smooth.count + 1)
     spread = np.maximum(1, np.abs(x0))
     cases = [("standard", x0, ones)]
-    cases += [("perturbed", x0 + s * spread * rng.normal(size=x0.size), ones) for s in (0.1, 0.5, 2) * 2]
+    cases += [
+        ("perturbed", x0 + s * spread * rng.normal(size=x0.size), ones) for s in (0.1, 0.5, 2) * 2
+    ]
     cases += [("rescaled", x0, 10 ** rng.uniform(-6, 6, ones.size)) for _ in range(4)]
     solvers = flowopt, smooth.ipopt({}), smooth.ipopt({"bound_relax_factor": 0})
     runs = [
@@ -106,7 +108,8 @@ def solved(results: list[Result]) -> list[Result]:
         result
         for result in standard
         if result.violation <= TOL
-        and result.objective - references[result.number] <= TOL * max(1, abs(references[result.number]))
+        and result.objective - references[result.number]
+        <= TOL * max(1, abs(references[result.number]))
     ]
 
 
@@ -144,7 +147,9 @@ def draw_profile(results: list[Result], path: Path) -> None:
             if mine.solver == solver
         )
         shares = np.arange(1, len(ratios) + 1) / total
-        ax.step([*ratios, 1e4], [*shares, shares[-1]], style, where="post", color=colour, label=solver)
+        ax.step(
+            [*ratios, 1e4], [*shares, shares[-1]], style, where="post", color=colour, label=solver
+        )
     ax.set_xscale("log", base=2)
     ax.set(xlim=(1, 64), ylim=(0, 1), ylabel="share of problems solved")
     ax.set_xlabel("steps, as a multiple of the fewest that any solver took")

@@ -52,13 +52,20 @@ class Symbolic:
 
     def over(self, outputs: list[Any], *inputs: tuple[Any, np.ndarray]) -> list[np.ndarray]:
         """Evaluate expressions for each row of the inputs."""
-        function = casadi.Function("rows", [symbol for symbol, _ in inputs], [casadi.densify(e) for e in outputs])
+        function = casadi.Function(
+            "rows", [symbol for symbol, _ in inputs], [casadi.densify(e) for e in outputs]
+        )
         rows = [np.asarray(value).T for _, value in inputs]
         return [result.full().T for result in function.map(rows[0].shape[1]).call(rows)]
 
     def value_and_violation(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f, g, h = self.over([self.f, self.g, self.h], (self.x, x), (self.p, p))
-        excess = [np.abs(g).reshape(len(x), -1), h.reshape(len(x), -1), self.lower - x, x - self.upper]
+        excess = [
+            np.abs(g).reshape(len(x), -1),
+            h.reshape(len(x), -1),
+            self.lower - x,
+            x - self.upper,
+        ]
         return f[:, 0], np.hstack(excess).max(axis=1, initial=0)
 
     def is_kkt_point(self, x: np.ndarray, p: np.ndarray, multipliers: Any) -> np.ndarray:
@@ -89,9 +96,13 @@ def peer(name: str, problem: Symbolic, count: int) -> Callable[[np.ndarray], np.
     return lambda p: solver(p=p.T, **fixed)["x"].full().T
 
 
-def buffered(inputs: list[tuple[Any, np.ndarray]], expression: Any, shape: Any) -> Callable[[], Any]:
+def buffered(
+    inputs: list[tuple[Any, np.ndarray]], expression: Any, shape: Any
+) -> Callable[[], Any]:
     """Evaluate an expression at the arrays' current contents, faster than NumPy would."""
-    function = casadi.Function("f", [symbol for symbol, _ in inputs], [casadi.densify(expression.T)])
+    function = casadi.Function(
+        "f", [symbol for symbol, _ in inputs], [casadi.densify(expression.T)]
+    )
     (buffer, evaluate), result = function.buffer(), np.zeros(shape)
     for index, (_, array) in enumerate(inputs):
         buffer.set_arg(index, memoryview(array))

@@ -15,7 +15,9 @@ from .peers import IPOPT
 class Smooth:
     """`values(x)` stacks the objective, `equalities` equalities and then inequalities ≤ 0."""
 
-    def __init__(self, values: Callable[[Any], Any], equalities: int, lower: Any, upper: Any) -> None:
+    def __init__(
+        self, values: Callable[[Any], Any], equalities: int, lower: Any, upper: Any
+    ) -> None:
         self.equalities, self.lower, self.upper = equalities, lower, upper
         self.count = jax.eval_shape(values, lower).size - 1
         self.low = np.repeat([0, -np.inf], [equalities, self.count - equalities])
@@ -53,16 +55,23 @@ class Smooth:
         def first_order(x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return p * self.values(x), p[:, None] * self.jacobian(x)
 
-        def hessian(x: np.ndarray, p: np.ndarray, lam_f: np.ndarray, lam_g: np.ndarray) -> list[Any]:
+        def hessian(
+            x: np.ndarray, p: np.ndarray, lam_f: np.ndarray, lam_g: np.ndarray
+        ) -> list[Any]:
             return [self.hessian(x, p * np.concatenate([lam_f, lam_g]))[np.tril_indices(size)]]
 
         callbacks = {
             "nlp": ([dense(1), dense(count)], lambda x, p: np.split(p * self.values(x), [1])),
             "grad_f": ([dense(1), point], lambda x, p: [v[0] for v in first_order(x, p)]),
-            "jac_g": ([dense(count), dense(count, size)], lambda x, p: [v[1:] for v in first_order(x, p)]),
+            "jac_g": (
+                [dense(count), dense(count, size)],
+                lambda x, p: [v[1:] for v in first_order(x, p)],
+            ),
         }
         made = {name: _Callback(name, [point, factors], *how) for name, how in callbacks.items()}
-        made["hess_lag"] = _Callback("hess_lag", [point, factors, dense(1), dense(count)], [triangle], hessian)
+        made["hess_lag"] = _Callback(
+            "hess_lag", [point, factors, dense(1), dense(count)], [triangle], hessian
+        )
         x, p = casadi.MX.sym("x", size), casadi.MX.sym("p", count + 1)
         f, g = made["nlp"](x, p)
         settings = {name: made[name] for name in ("grad_f", "jac_g", "hess_lag")} | {
@@ -74,9 +83,15 @@ class Smooth:
         }
         solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": f, "g": g}, settings)
 
-        def solve(x0: np.ndarray, p: np.ndarray, _alive: Any = made) -> tuple[np.ndarray, bool, int]:
+        def solve(
+            x0: np.ndarray, p: np.ndarray, _alive: Any = made
+        ) -> tuple[np.ndarray, bool, int]:
             found = solver(x0=x0, p=p, lbx=self.lower, ubx=self.upper, lbg=self.low, ubg=0)
-            return found["x"].full().ravel(), solver.stats()["success"], solver.stats()["iter_count"]
+            return (
+                found["x"].full().ravel(),
+                solver.stats()["success"],
+                solver.stats()["iter_count"],
+            )
 
         return solve
 

@@ -94,7 +94,9 @@ def with_scipy(name: str, times: np.ndarray, method: str) -> Runner:
             options |= {"Dfun": jacobian, "tfirst": True, "mxstep": 5000, "full_output": True}
             ys, info = scipy.integrate.odeint(rhs, np.zeros(size), [0, *times], **options)
             return ys[1:, :4] if "successful" in info["message"] else None
-        solver = getattr(scipy.integrate, method)(rhs, 0, np.zeros(size), times[-1], jac=jacobian, **options)
+        solver = getattr(scipy.integrate, method)(
+            rhs, 0, np.zeros(size), times[-1], jac=jacobian, **options
+        )
         points: list[np.ndarray] = []
         # Stepping by hand, as `solve_ivp` does, lets a run that chatters be given up.
         while solver.status == "running" and solver.nfev < 20_000:
@@ -115,7 +117,9 @@ def fastest(run: Runner, reference: np.ndarray) -> list[float]:
         error = np.abs(x - reference).max() if np.shape(x) == reference.shape else np.inf
         if error <= TARGETS[0]:
             seconds, _ = best_time(lambda rtol=rtol: run(float(rtol)), repeats=5)
-            best = [min(b, seconds) if error <= t else b for b, t in zip(best, TARGETS, strict=True)]
+            best = [
+                min(b, seconds) if error <= t else b for b, t in zip(best, TARGETS, strict=True)
+            ]
     return best
 
 
@@ -127,8 +131,12 @@ def main() -> None:
         reference = with_scipy(name, times, "odeint")(1e-13)
         ours = fastest(with_flowopt(flow, times), reference)
         kvaerno = (diffrax.Kvaerno5(), diffrax.Kvaerno5(root_finder=newton))
-        peers = [np.min([fastest(with_diffrax(flow, times, s), reference) for s in kvaerno], axis=0)]
-        peers += [fastest(with_scipy(name, times, m), reference) for m in ("LSODA", "odeint", "Radau")]
+        peers = [
+            np.min([fastest(with_diffrax(flow, times, s), reference) for s in kvaerno], axis=0)
+        ]
+        peers += [
+            fastest(with_scipy(name, times, m), reference) for m in ("LSODA", "odeint", "Radau")
+        ]
         for index, target in enumerate(TARGETS):
             ratios = (f"{peer[index] / ours[index]:.1f}" for peer in peers)
             rows.append([name, f"{target:.0e}", f"{ours[index] * 1e3:.2f}", *ratios])

@@ -18,7 +18,11 @@ def main() -> int:
         ("Rosen-Suzuki", suzuki, fo.MaxMinFlow()),
         ("circle", fo.examples.circle, fo.ProjectedFlow()),
         ("Rosen-Suzuki", suzuki, fo.NewtonFlow()),
-        ("HS71, no objective", hs71._replace(problem=feasible, objective=0.0), fo.FeasibilityFlow()),
+        (
+            "HS71, no objective",
+            hs71._replace(problem=feasible, objective=0.0),
+            fo.FeasibilityFlow(),
+        ),
         ("HS71", hs71, fo.MultiplierFlow()),
         ("disc", fo.examples.disc, fo.ExponentialFlow()),
         ("Rosen-Suzuki", suzuki, fo.MorrisonFlow(lower_bound=-100)),

@@ -16,11 +16,15 @@ from ._linalg.sparsity import CALLS, ELEMENTWISE
 _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 # Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
-_INLINE = ELEMENTWISE | CALLS | set(
-    """bitcast_convert_type broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice dynamic_update_slice gather
+_INLINE = (
+    ELEMENTWISE
+    | CALLS
+    | set(
+        """bitcast_convert_type broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice dynamic_update_slice gather
     iota nonbatchable pad reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape
     rev scan select_if_vmap slice split squeeze stack tile transpose unstack unvmap_any
     while""".split()  # noqa: SIM905
+    )
 )
 _LARGEST_CONTRACTION = 4096
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}

@@ -99,9 +99,7 @@ def measure(model: Model, x: Array, duals: Duals) -> Residuals:
 
 
 @eqx.filter_jit
-def judge(
-    model: Model, x: Array, duals: Duals, tol: Array, refit: bool
-) -> tuple[Duals, Residuals]:
+def judge(model: Model, x: Array, duals: Duals, tol: Array, refit: bool) -> tuple[Duals, Residuals]:
     """The multipliers to report at `x`, and the residuals that they leave.
 
     A penalty's estimates multiply the error in `x` by τ. With `refit`, they are replaced by a

@@ -116,7 +116,8 @@ def _prepare(request: Request) -> _Task:
 
     flow, stepping = jax.tree.map(cast, (request.flow, request.stepping))
     tol, t1, times = jax.tree.map(
-        lambda value: jnp.asarray(value).astype(model.dtype), (request.tol, request.t1, request.times)
+        lambda value: jnp.asarray(value).astype(model.dtype),
+        (request.tol, request.t1, request.times),
     )
     if t1 is not None and times is not None:
         times = jnp.minimum(times, t1)
@@ -130,7 +131,9 @@ def _prepare(request: Request) -> _Task:
     if request.save_steps or request.keep_stages:
         width = 2 * (x.size + model.eq_layout.size + model.present.size)
         capacity = max(min(request.capacity, _BUFFER_NUMBERS // width), 3)
-    return _Task(model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity, request.budget)
+    return _Task(
+        model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity, request.budget
+    )
 
 
 def _require_scalar_merit(model: Model, flow: Flow, x: Array) -> None:
@@ -213,7 +216,9 @@ def _judged(task: _Task, trace: _Trace) -> tuple[Observation, Array]:
     """Apply the optimality check to the final point. Nothing else can grant `OPTIMAL`."""
     model, end = task.model, trace.end
     x, estimates, claimed = without_derivatives((end.x, end.duals, trace.ending.astype(jnp.int32)))
-    estimates = lax.cond(claimed == Ending.INFEASIBLE, lambda d: conflict(model, x, d), lambda d: d, estimates)
+    estimates = lax.cond(
+        claimed == Ending.INFEASIBLE, lambda d: conflict(model, x, d), lambda d: d, estimates
+    )
     duals, residuals = judge(model, x, estimates, task.tol, not task.flow._exact_multipliers)
     ending = first_ending(
         ((claimed // 10 == Status.BAD_START) | (claimed == Ending.UNBOUNDED), claimed),

@@ -118,7 +118,9 @@ class Solution(_Point):
     def message(self) -> Any:
         """What happened and what to try; for a batch, a list."""
         if is_traced(self._ending):
-            raise TypeError("`message` is not known under `jit` or `vmap`. Return the solution first.")
+            raise TypeError(
+                "`message` is not known under `jit` or `vmap`. Return the solution first."
+            )
         if np.ndim(self._ending):
             return [instance.message for instance in self]
         text = MESSAGES[Ending(int(self._ending))]

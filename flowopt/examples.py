@@ -22,7 +22,9 @@ class Example(NamedTuple):
     ineq_multipliers: np.ndarray
 
 
-def _example(problem: Problem, x0: list, x: list, objective: float, eq: list, ineq: list) -> Example:
+def _example(
+    problem: Problem, x0: list, x: list, objective: float, eq: list, ineq: list
+) -> Example:
     start, solution, *multipliers = (np.array(v, float) for v in (x0, x, eq, ineq))
     return Example(problem, start, solution, objective, *multipliers)
 

@@ -93,7 +93,9 @@ def _extra_axis(side: Any, ranks: Any) -> Any:
     if side is None:
         return None
     try:
-        return jax.tree.map(lambda bound, rank: bound.ndim > max(jax.tree.leaves(rank)), side, ranks)
+        return jax.tree.map(
+            lambda bound, rank: bound.ndim > max(jax.tree.leaves(rank)), side, ranks
+        )
     except ValueError as error:
         raise ValueError("`bounds` differ from `x0` in structure. Give them its own.") from error
 
@@ -104,7 +106,9 @@ def _require_one_size(batch: Batch) -> None:
         for path, leaf in jax.tree.leaves_with_path(batch.varying)
     }
     if not sizes:
-        raise ValueError("`in_axes` batches nothing. Batch `x0`, `args` or `bounds`, or use `solve`.")
+        raise ValueError(
+            "`in_axes` batches nothing. Batch `x0`, `args` or `bounds`, or use `solve`."
+        )
     if len(set(sizes.values())) > 1:
         raise ValueError(
             f"The batch sizes differ: {sizes}. Make them equal, or share what is common with None "

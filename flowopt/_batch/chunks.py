@@ -50,7 +50,9 @@ def in_lockstep(batch: Batch, budget: Array) -> Solution:
     return jax.vmap(functools.partial(solve_instance, shared))(batch.varying)
 
 
-def run_sharded(program: Any, devices: Sequence[Any], batch: Batch, controls: np.ndarray) -> Solution:
+def run_sharded(
+    program: Any, devices: Sequence[Any], batch: Batch, controls: np.ndarray
+) -> Solution:
     """Give each device an equal part of `batch` and its entry of `controls`.
 
     Every process holds all of the input, and receives all of the result.
@@ -61,7 +63,9 @@ def run_sharded(program: Any, devices: Sequence[Any], batch: Batch, controls: np
         if not eqx.is_array(leaf):
             return leaf
         array = np.asarray(leaf)
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), array.__getitem__
+        )
 
     key, shared = _compile.split(batch.shared)
     parts = jax.tree.map(functools.partial(place, PartitionSpec(_AXIS)), (batch.varying, controls))

@@ -69,7 +69,9 @@ def multistart(
     starts = Layout.of(x0).unflatten(points.astype(dtype))
     runs = solve_batch(problem, starts, flow, stepping, in_axes=(0, None), **options)
 
-    ends = np.hstack([np.reshape(np.asarray(leaf), (count, -1)) for leaf in jax.tree.leaves(runs.x)])
+    ends = np.hstack(
+        [np.reshape(np.asarray(leaf), (count, -1)) for leaf in jax.tree.leaves(runs.x)]
+    )
     ends = ends / np.where(upper > lower, upper - lower, 1)
     _, kept = cluster(runs, ends, distinct, problem.maximize)
     best = kept[0] if kept else np.argmin(np.asarray(runs.residuals.feasibility))

@@ -73,7 +73,9 @@ class Flow(eqx.Module):
     def field(self, problem: Problem, x0: PyTree) -> Callable[[Any, PyTree, Any], PyTree]:
         """The vector field `(t, state, args) -> d state/dt`, for `diffrax.ODETerm`."""
         if "Adaptive" not in self._steppings:
-            raise ValueError(f"{type(self).__name__} has no field in time. Solve it with `Staged()`.")
+            raise ValueError(
+                f"{type(self).__name__} has no field in time. Solve it with `Staged()`."
+            )
         x0 = read_start(x0)
 
         def field(t: Any, state: PyTree, args: tuple[Any, ...] | None = ()) -> PyTree:

@@ -147,7 +147,9 @@ class Conditions(eqx.Module):
         bounds = at.size * jnp.sum(self.model.signs * r.bound / self.distance(point.x), axis=0)
         return bounds - r.dual - at.derivatives.force(stiffness * (r.primal - r.slack / y))
 
-    def expand(self, point: Point, path: Path, at: Linearisation, r: Residual, move: Array) -> Point:
+    def expand(
+        self, point: Point, path: Path, at: Linearisation, r: Residual, move: Array
+    ) -> Point:
         """The whole step, from the solution of the reduced system."""
         stiffness, y = self._compliance(point, path)
         dx = at.size * move

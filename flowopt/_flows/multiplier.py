@@ -85,7 +85,10 @@ class MultiplierFlow(Flow):
             return {}
         phi_slope, theta_slope = self._penalty_slopes(g, h, p)
         room = -jnp.expm1(_log_floor(h) - p["log_lambda"])
-        return {"log_lambda": (phi_slope - 1) * jnp.where(phi_slope < 1, room, 1), "mu": theta_slope}
+        return {
+            "log_lambda": (phi_slope - 1) * jnp.where(phi_slope < 1, room, 1),
+            "mu": theta_slope,
+        }
 
     def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
         if not self.update_multipliers:

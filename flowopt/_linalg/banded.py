@@ -93,7 +93,9 @@ class _BandMatrix(Symmetric):
         def forward(owed: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
             row, target = line
             value = target - owed[0]
-            return [debt + row[k] * value for k, debt in enumerate([*owed[1:], 0], 1)], row[0] * value
+            return [debt + row[k] * value for k, debt in enumerate([*owed[1:], 0], 1)], row[
+                0
+            ] * value
 
         def backward(later: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
             row, value = line

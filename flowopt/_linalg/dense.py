@@ -70,7 +70,9 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
 
     zero = jnp.zeros_like(rhs)
     half = _sweep(size, lambda j, y: substitute(j, _at(factor, j, axis=1), y, rhs), zero)
-    return _sweep(size, lambda j, x: substitute(size - 1 - j, _at(factor, size - 1 - j), x, half), zero)
+    return _sweep(
+        size, lambda j, x: substitute(size - 1 - j, _at(factor, size - 1 - j), x, half), zero
+    )
 
 
 def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:

@@ -40,7 +40,9 @@ def dependencies(function: Callable[..., Any], x: Any, *others: Any) -> list[Pat
     except _TooDense:
         return None
     return [
-        scipy.sparse.csr_array((_size(variable), x.size), dtype=bool) if pattern is None else pattern
+        scipy.sparse.csr_array((_size(variable), x.size), dtype=bool)
+        if pattern is None
+        else pattern
         for variable, pattern in zip(jaxpr.outvars, outputs, strict=True)
     ]
 

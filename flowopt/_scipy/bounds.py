@@ -21,4 +21,6 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def finite_sides(lower: np.ndarray, upper: np.ndarray) -> tuple[Any, Any]:
     """The bounds for a `Problem`, without a side that bounds nothing."""
-    return (None if np.all(lower == -np.inf) else lower), (None if np.all(upper == np.inf) else upper)
+    return (None if np.all(lower == -np.inf) else lower), (
+        None if np.all(upper == np.inf) else upper
+    )

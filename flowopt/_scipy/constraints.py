@@ -54,7 +54,9 @@ def read_constraints(constraints: Any, domain: Domain) -> tuple[Rows, list[Oracl
     above, below = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
     sign = np.repeat([-1.0, 1.0], [above.size, below.size])
     limit = np.concatenate([-low[above], high[below]])
-    return Rows(np.vstack(matrices), eq, low[eq], np.concatenate([above, below]), sign, limit), oracles
+    return Rows(
+        np.vstack(matrices), eq, low[eq], np.concatenate([above, below]), sign, limit
+    ), oracles
 
 
 def given(name: str, derivative: Any, *args: Any) -> Callable[[np.ndarray], Any] | None:
@@ -74,7 +76,11 @@ def _from_dict(name: str, constraint: dict[str, Any], domain: Domain) -> tuple[O
     for key in constraint.keys() - {"type", "fun", "jac", "args"}:
         warn_unsupported(f"the key {key!r} of {name}")
     value, jac = constraint["fun"], given("jac", constraint.get("jac"), *args)
-    return Oracle(name, domain, lambda x: value(x, *args), jac, None), 0, 0 if kind == "eq" else np.inf
+    return (
+        Oracle(name, domain, lambda x: value(x, *args), jac, None),
+        0,
+        0 if kind == "eq" else np.inf,
+    )
 
 
 def _from_object(name: str, constraint: Any, domain: Domain) -> tuple[Oracle, Any, Any]:
@@ -97,7 +103,9 @@ def _sides(name: str, low: Any, high: Any, count: int) -> np.ndarray:
     try:
         sides = np.array([np.broadcast_to(side, count) for side in (low, high)], np.float64)
     except ValueError as error:
-        raise ValueError(f"`lb` and `ub` of {name} must be scalars or have {count} entries.") from error
+        raise ValueError(
+            f"`lb` and `ub` of {name} must be scalars or have {count} entries."
+        ) from error
     if not np.all(sides[0] <= sides[1]):
         raise ValueError(f"{name} has an `lb` above its `ub`, or a NaN. Correct them.")
     return sides

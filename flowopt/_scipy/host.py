@@ -85,7 +85,9 @@ def on_host(order: int, count: int, number: Array, x: Array) -> Array:
 
 @on_host.defjvp
 def _next_order(order: int, count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return on_host(order, count, *primals), jnp.matmul(on_host(order + 1, count, *primals), tangents[1])
+    return on_host(order, count, *primals), jnp.matmul(
+        on_host(order + 1, count, *primals), tangents[1]
+    )
 
 
 class Reporting(Damped):

@@ -66,7 +66,9 @@ def linprog(
     if np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         problem = Problem(_cost, _equalities, _inequalities, finite_sides(lower, upper))
         with jax.enable_x64(True):
-            run = functools.partial(solve, problem, x0, flow, stepping, tol=tol, max_steps=max_steps)
+            run = functools.partial(
+                solve, problem, x0, flow, stepping, tol=tol, max_steps=max_steps
+            )
             solution = run(args=(c, A_ub, b_ub, A_eq, b_eq))
             if solution.status is Status.UNBOUNDED:
                 # Far out along a ray, a conflict between constraints is too slight to see.

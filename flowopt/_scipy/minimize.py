@@ -69,7 +69,9 @@ def minimize(
     domain = Domain(lower, upper, np.clip(x0, lower, upper))
 
     with jax.enable_x64(True):
-        objective = _objective(fun, jac, hess, hessp, args if isinstance(args, tuple) else (args,), domain)
+        objective = _objective(
+            fun, jac, hess, hessp, args if isinstance(args, tuple) else (args,), domain
+        )
         rows, others = read_constraints(constraints, domain)
         job = Job([objective, *others], _reporter(callback, objective))
         if tol is None and not all(oracle.is_exact for oracle in job.oracles):
@@ -123,9 +125,13 @@ def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: D
         value, gradient = (lambda x, part=part: both(x.tobytes())[part] for part in (0, 1))
         oracle = Oracle("the objective", domain, value, gradient, hessian)
     else:
-        oracle = Oracle("the objective", domain, lambda x: fun(x, *args), given("jac", jac, *args), hessian)
+        oracle = Oracle(
+            "the objective", domain, lambda x: fun(x, *args), given("jac", jac, *args), hessian
+        )
     if oracle.size != 1:
-        raise ValueError(f"`fun` must return one scalar, but returned {oracle.size}. Sum them, perhaps.")
+        raise ValueError(
+            f"`fun` must return one scalar, but returned {oracle.size}. Sum them, perhaps."
+        )
     return oracle
 
 
@@ -140,7 +146,9 @@ def _reporter(callback: Any, objective: Oracle) -> Callable[[np.ndarray], None]:
         parameters = inspect.signature(callback).parameters
     except ValueError:
         return callback
-    required = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
     steps = 0
 
     def report(x: np.ndarray) -> None:

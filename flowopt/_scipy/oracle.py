@@ -38,7 +38,12 @@ class Oracle:
     """
 
     def __init__(
-        self, name: str, domain: Domain, value: Function, jac: Function | None, hess: Function | None
+        self,
+        name: str,
+        domain: Domain,
+        value: Function,
+        jac: Function | None,
+        hess: Function | None,
     ) -> None:
         self.name, self.domain = name, domain
         self.calls: collections.Counter[int] = collections.Counter()
@@ -48,7 +53,9 @@ class Oracle:
         self.size = self(0, domain.x0).size
         if jac is None and (traced := _traceable(value, domain.x0)) is not None:
             derived = traced, jax.jacrev(traced), jax.hessian(traced)
-            self._given = [jax.jit(function) for function in derived[:2]] + [hess or jax.jit(derived[2])]
+            self._given = [jax.jit(function) for function in derived[:2]] + [
+                hess or jax.jit(derived[2])
+            ]
 
     @property
     def is_exact(self) -> bool:
@@ -67,7 +74,9 @@ class Oracle:
         self.calls[order] += 1
         function = self._given[order]
         if function is None:
-            return self._jacobian_by_differences(x) if order == 1 else self._hessians_by_differences(x)
+            return (
+                self._jacobian_by_differences(x) if order == 1 else self._hessians_by_differences(x)
+            )
         result = dense(function(x.copy()))
         try:
             return result.reshape(self.size, *x.shape * order)

@@ -119,5 +119,7 @@ def _error_size(
         ours, theirs = (run.multipliers(y.x, run.parameters(t, y)) for y in (y1, other))
         spread = ratio(largest(*map(jnp.subtract, ours, theirs)), largest(*ours, *theirs))
         resolved = largest(error.x) > 8 * run.model.eps * jnp.maximum(largest(y1.x), run.model.eps)
-        size = jnp.maximum(size, jnp.where(resolved, spread / jnp.minimum(jnp.sqrt(control.rtol), 0.2), 0))
+        size = jnp.maximum(
+            size, jnp.where(resolved, spread / jnp.minimum(jnp.sqrt(control.rtol), 0.2), 0)
+        )
     return jnp.where(run.admits(t, y1) & jnp.isfinite(size), size, jnp.inf)

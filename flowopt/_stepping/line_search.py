@@ -43,7 +43,9 @@ def search(
     move = kkt.expand(point, path, at, newton.residual, newton.move)
     # Along negative curvature a slack gives way, unless its constraint is active.
     give = point.s / (point.s + path.sigma * jnp.abs(point.y) + kkt.model.eps**2)
-    move = move._replace(x=move.x + at.size * way_out, s=move.s - give * at.derivatives.change(way_out))
+    move = move._replace(
+        x=move.x + at.size * way_out, s=move.s - give * at.derivatives.change(way_out)
+    )
     keep = jnp.clip(path.mu, 10 * kkt.model.eps, 0.01)
     distance = kkt.distance(point.x), jnp.where(kkt.has_barrier, -kkt.model.signs * move.x[None], 0)
     primal = jnp.minimum(_reach(keep, (point.s, move.s), distance), longest)
@@ -63,8 +65,12 @@ def search(
         total = newton.move + way_out
         length, change = largest(total), at.derivatives.change(total)
         estimate = path.shift + (at.c + point.s) / path.sigma
-        barrier = jnp.sum(move.s / jnp.where(kkt.has_slack, point.s, 1)) + jnp.sum(distance[1] / distance[0])
-        slope = jnp.sum(at.gradient * total) + jnp.sum(estimate * (change + move.s)) - path.mu * barrier
+        barrier = jnp.sum(move.s / jnp.where(kkt.has_slack, point.s, 1)) + jnp.sum(
+            distance[1] / distance[0]
+        )
+        slope = (
+            jnp.sum(at.gradient * total) + jnp.sum(estimate * (change + move.s)) - path.mu * barrier
+        )
         height = _merit(kkt, path, point, at.f, at.c)
         noise = 10 * kkt.model.eps * (jnp.abs(at.f) + jnp.abs(height) + jnp.sum(jnp.abs(estimate)))
         # A way out of a saddle must gain more than rounding could.
@@ -93,7 +99,9 @@ def search(
 
         start = first, descends(first, first_f), jnp.where(usable, primal, primal / 2)
         found, accepted, _ = lax.while_loop(unfinished, again, start)
-        stay = Trial(point, jnp.zeros_like(primal), jnp.array(False), at.c, largest(*newton.residual))
+        stay = Trial(
+            point, jnp.zeros_like(primal), jnp.array(False), at.c, largest(*newton.residual)
+        )
         return choose(accepted, found, stay)
 
     def contracts(trial: Trial) -> Array:

@@ -60,7 +60,9 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     curvature = jax.hessian(lambda move: jnp.sum(slopes * values(move)))(here)
 
     heights = jnp.abs(diagonal(stiffness)) * jnp.sum(jacobian**2, axis=1)
-    scale = largest(curvature, slopes[0] * jacobian[0], eps**0.5 * jnp.where(slopes[0] == 0, heights, 0))
+    scale = largest(
+        curvature, slopes[0] * jacobian[0], eps**0.5 * jnp.where(slopes[0] == 0, heights, 0)
+    )
     scale = jnp.where(scale > 0, scale, 1)
     # The sign of the curvature shows just as well under a penalty that rounding can resolve.
     softened = jnp.minimum(1, scale / (eps**0.5 * heights)) ** 0.5

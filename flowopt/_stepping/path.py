@@ -35,7 +35,9 @@ def rescale(
         return jnp.where(wrong & (history.rescales < _MOST_RESCALES), reciprocal(scale), 1)
 
     def slope_nearby() -> Array:
-        return jnp.maximum(slope, objective_scale(kkt.model, point.x).change * kkt.weights.objective)
+        return jnp.maximum(
+            slope, objective_scale(kkt.model, point.x).change * kkt.weights.objective
+        )
 
     # A small slope may only mean that a free minimum is near.
     slope = largest(at.gradient)

@@ -93,7 +93,9 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     idle = ~moved & ~(found.norm < 0.9 * norm) & (path.mu == old_path.mu)
     unsettled = (escaping | (shift > 0) & (length > memory.escape)) & (found.step > 0)
     # An escape that was cut short cut the Newton step too, which must now have its turn.
-    escape = jnp.where(escaping, _ESCAPE * found.step**2, jnp.minimum(4 * memory.escape + eps, _ESCAPE))
+    escape = jnp.where(
+        escaping, _ESCAPE * found.step**2, jnp.minimum(4 * memory.escape + eps, _ESCAPE)
+    )
     memory = Memory(
         jnp.where(found.step > 0, jnp.where(shift > 0, shift, memory.shift), 100 * first_shift),
         jnp.where(found.full, jnp.minimum(10 * memory.radius, 1e6), _RADIUS),
@@ -102,10 +104,14 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
         jnp.where(idle, memory.idle + 1, 0),
     )
     ending, lowest = _review(run, kkt, found, unsettled)
-    ending = first_ending((ending != Ending.RUNNING, ending), (memory.idle >= _PATIENCE, Ending.STALLED))
+    ending = first_ending(
+        (ending != Ending.RUNNING, ending), (memory.idle >= _PATIENCE, Ending.STALLED)
+    )
     # Where the violation is flat to second order, only a probe can show the way down.
     point = found.point._replace(x=jnp.where(length <= eps**0.4, lowest, found.point.x))
-    return Iterate(pack(point, path, kkt.weights), history, memory, found.step, ending.astype(norm.dtype))
+    return Iterate(
+        pack(point, path, kkt.weights), history, memory, found.step, ending.astype(norm.dtype)
+    )
 
 
 def _negative_curvature(

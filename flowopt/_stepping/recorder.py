@@ -36,21 +36,27 @@ class Recorder(eqx.Module):
         stride = jnp.where(step >= self._capacity * self.stride, 2 * self.stride, self.stride)
         index = jnp.where(step % stride == 0, step % self._capacity, self._capacity)
         row = flatten(entry, self.rows.dtype)
-        return Recorder(lax.dynamic_update_index_in_dim(self.rows, row, index, 0), stride, self.layout)
+        return Recorder(
+            lax.dynamic_update_index_in_dim(self.rows, row, index, 0), stride, self.layout
+        )
 
     def read(self, last: Array) -> tuple[Any, Array]:
         """The entries in order, padded with the last, and their number."""
         stride, half = self.stride, self.stride // 2
         on_stride = last - last % stride
         # The earliest entries are at the full stride, the middle ones at half, the latest at full.
-        middle_start = jnp.where(half > 0, jnp.maximum(on_stride - self._capacity * half + half, 0), 0)
+        middle_start = jnp.where(
+            half > 0, jnp.maximum(on_stride - self._capacity * half + half, 0), 0
+        )
         middle_end = (self._capacity - 1) * half
         early, middle = middle_start // stride, (middle_end - middle_start) // jnp.maximum(half, 1)
         length = 1 + early + middle + (on_stride - middle_end) // stride + (last != on_stride)
         i = jnp.arange(len(self.rows), dtype=jnp.int32)
         step = stride * i - half * jnp.clip(i - early, 0, middle)
         step = jnp.where(i < length - 1, step, last)
-        index = jnp.where(step % stride * (step == last) == 0, step % self._capacity, self._capacity)
+        index = jnp.where(
+            step % stride * (step == last) == 0, step % self._capacity, self._capacity
+        )
         return self.layout.unflatten(self.rows[index]), length
 
 

@@ -11,7 +11,9 @@ first run's end. `limits` is `((left, right), (bottom, top))`.
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError('`flowopt.plot` needs matplotlib: run `pip install ".[plot]"` in the checkout.') from error
+    raise ImportError(
+        '`flowopt.plot` needs matplotlib: run `pip install ".[plot]"` in the checkout.'
+    ) from error
 
 from ._animation import animate
 from ._convergence import compare, convergence

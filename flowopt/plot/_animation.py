@@ -67,15 +67,21 @@ def animate(
         heights = np.asarray(landscape(p))
         if len(levels := even_levels(heights, 12)):
             shades = plt.get_cmap("Blues")(np.linspace(0.02, 0.75, len(levels) + 1))
-            drawn.append(ax.contourf(view.u, view.v, heights, levels, colors=shades, extend="both", zorder=0))
+            drawn.append(
+                ax.contourf(view.u, view.v, heights, levels, colors=shades, extend="both", zorder=0)
+            )
         trail.set_data(*points[: index + 1].T)
         head.set_data(*points[index : index + 1].T)
         values = {"t": run.t[index]} | {symbol(name): v for name, v in p.items() if v.ndim == 0}
-        ax.set_title(",  ".join(f"{name} = {v:.3g}" for name, v in values.items()), fontsize="medium")
+        ax.set_title(
+            ",  ".join(f"{name} = {v:.3g}" for name, v in values.items()), fontsize="medium"
+        )
         return [trail, head]
 
     # Frames are spread evenly over a blend of the distance travelled and the steps taken.
     distance = np.cumsum(np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1))
     progress = distance / (distance[-1] or 1) + np.linspace(0, 1, len(points))
-    chosen = np.minimum(np.searchsorted(progress, np.linspace(0, progress[-1], frames)), len(points) - 1)
+    chosen = np.minimum(
+        np.searchsorted(progress, np.linspace(0, progress[-1], frames)), len(points) - 1
+    )
     return _Film(ax.get_figure(root=True), show, frames=np.unique(chosen).tolist(), interval=200)  # type: ignore[arg-type]

@@ -28,7 +28,9 @@ def convergence(solution: Solution, *, figure: Figure | None = None) -> Figure:
         for name, column in zip(names(kind, part), rows(part).T, strict=True)
         if np.any(column)
     }
-    scalars = {symbol(name): v for name, v in run.parameters.items() if v.ndim == 1 and name != "step"}
+    scalars = {
+        symbol(name): v for name, v in run.parameters.items() if v.ndim == 1 and name != "step"
+    }
     lengths = run.parameters.get("step", np.diff(run.t, prepend=run.t[0]))
     panels = {
         "residuals": (run.residuals._asdict(), True),
@@ -71,7 +73,9 @@ def compare(
         raise ValueError(f"`against` must be 'step' or 't', but is {against!r}.")
     paths, ax = read_paths(solutions), axes(ax)
     for label, group, run, _ in paths:
-        error = np.max(run.residuals, axis=0) if optimum is None else np.abs(run.objective - optimum)
+        error = (
+            np.max(run.residuals, axis=0) if optimum is None else np.abs(run.objective - optimum)
+        )
         across = run.t if against == "t" else np.arange(len(run.t))
         ax.plot(across, np.where(error > 0, error, np.nan), label=label, **_look(group, run))
     ax.set(yscale="log", ylabel="largest KKT residual" if optimum is None else "|F − F*|")
@@ -90,7 +94,11 @@ def symbol(name: str) -> str:
 
 
 def _look(index: int, run: Trajectory) -> dict[str, Any]:
-    return line(index) | {"linewidth": 1.4, "marker": "o" if len(run.t) <= 40 else "", "markersize": 2.5}
+    return line(index) | {
+        "linewidth": 1.4,
+        "marker": "o" if len(run.t) <= 40 else "",
+        "markersize": 2.5,
+    }
 
 
 def _time_axis(ax: Axes, runs: list[Trajectory], label: str) -> None:

@@ -42,7 +42,9 @@ def phase_portrait(
     def velocity(x: Array) -> Array:
         evolving = flow._start(model, x, None).evolving
         if unknown := chosen.keys() - evolving.keys():
-            raise ValueError(f"`parameters` has {unknown}, but those that evolve are {set(evolving)}.")
+            raise ValueError(
+                f"`parameters` has {unknown}, but those that evolve are {set(evolving)}."
+            )
         state = State(x, evolving | chosen)
         admitted = flow._admits(model, x, flow._parameters(time, state))
         return jnp.where(admitted, flow._field(model, time, state).x, jnp.nan)
@@ -89,7 +91,12 @@ def max_min_plane(
     _stream(ax, u, v, np.asarray(field), "0.72")
     ax.axhline(flow.T, color="0.2", linewidth=0.9, linestyle="--", label="τ = T")
     draw_paths(ax, paths, curves)
-    ax.set(xlim=limits[0], ylim=limits[1], xlabel=names("x", paths[0].trajectory.x)[variable], ylabel="τ")
+    ax.set(
+        xlim=limits[0],
+        ylim=limits[1],
+        xlabel=names("x", paths[0].trajectory.x)[variable],
+        ylabel="τ",
+    )
     legend_beside(ax)
     return ax
 

@@ -79,27 +79,50 @@ def basins(
     points, ends = rows(starts), rows(solutions.x)
     if points.shape != ends.shape:
         raise ValueError("`starts` must be the `x0` that the batch `solutions` was solved from.")
-    labels, leaders = cluster(solutions, ends / np.ptp(points, axis=0).max(), distinct, problem.maximize)
+    labels, leaders = cluster(
+        solutions, ends / np.ptp(points, axis=0).max(), distinct, problem.maximize
+    )
     x0 = jax.tree.map(lambda leaf: leaf[0], starts)
     view = Plane(problem, x0, args, points, plane, None, ends[leaders[0]] if leaders else None)
     where, ax = view.project(points), axes(ax)
     # The last colour is for all further solutions, and white for failures.
     shown = np.minimum(labels, len(COLOURS) - 1)
-    look: dict[str, Any] = {"cmap": ListedColormap(["white", *COLOURS]), "vmin": -1.5, "vmax": len(COLOURS) - 0.5}
+    look: dict[str, Any] = {
+        "cmap": ListedColormap(["white", *COLOURS]),
+        "vmin": -1.5,
+        "vmax": len(COLOURS) - 0.5,
+    }
     (us, column), (vs, row) = (np.unique(axis, return_inverse=True) for axis in where.T)
     if us.size * vs.size == len(where) and min(us.size, vs.size) > 1:
         image = np.full((vs.size, us.size), -1)
         image[row, column] = shown
         ax.pcolormesh(us, vs, image, alpha=0.55, rasterized=True, **look)
     else:
-        ax.scatter(*where.T, c=shown, s=np.clip(2e4 / len(where), 2, 30), edgecolors="0.6", linewidths=0.2, **look)
+        ax.scatter(
+            *where.T,
+            c=shown,
+            s=np.clip(2e4 / len(where), 2, 30),
+            edgecolors="0.6",
+            linewidths=0.2,
+            **look,
+        )
     view.draw(ax, contours=False, shade=False)
     ax.set(xlim=(us[0], us[-1]), ylim=(vs[0], vs[-1]))
     for index, leader in enumerate(leaders[: len(COLOURS) - 1]):
         marker = {"marker": "*osD^v"[index], "color": COLOURS[index], "markeredgecolor": "black"}
         label = f"F = {float(solutions.objective[leader]):.4g}"
-        ax.plot(*view.project(ends[leader]), linestyle="", markersize=8, label=label, clip_on=False, **marker)  # type: ignore[arg-type]
-    for present, colour, label in ((shown == len(COLOURS) - 1, "0.4", "other solutions"), (labels < 0, "white", "not optimal")):
+        ax.plot(
+            *view.project(ends[leader]),
+            linestyle="",
+            markersize=8,
+            label=label,
+            clip_on=False,
+            **marker,
+        )  # type: ignore[arg-type]
+    for present, colour, label in (
+        (shown == len(COLOURS) - 1, "0.4", "other solutions"),
+        (labels < 0, "white", "not optimal"),
+    ):
         if present.any():
             ax.fill([], [], facecolor=colour, edgecolor="0.6", label=label)
     legend_beside(ax)
@@ -124,7 +147,19 @@ def draw_paths(ax: Axes, paths: list[Path], curves: list[np.ndarray]) -> None:
 
 
 def _mark_ends(ax: Axes, curves: list[np.ndarray]) -> None:
-    look: dict[str, Any] = {"linestyle": "", "markeredgecolor": "black", "markeredgewidth": 0.7, "zorder": 4}
+    look: dict[str, Any] = {
+        "linestyle": "",
+        "markeredgecolor": "black",
+        "markeredgewidth": 0.7,
+        "zorder": 4,
+    }
     starts, ends = (np.array([curve[index] for curve in curves]) for index in (0, -1))
-    ax.plot(*starts.T, marker="o", color="white", markersize=6 if len(curves) < 12 else 3, label="start", **look)
+    ax.plot(
+        *starts.T,
+        marker="o",
+        color="white",
+        markersize=6 if len(curves) < 12 else 3,
+        label="start",
+        **look,
+    )
     ax.plot(*ends.T, marker="*", color="#F0E442", markersize=11, label="end", **look)

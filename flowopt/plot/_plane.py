@@ -33,7 +33,9 @@ class Plane:
         self.model, self.start = build_model(problem, x0, args)
         size = self.start.size
         if size < 2:
-            raise ValueError("A plane needs two variables. For one, use `convergence` or `max_min_plane`.")
+            raise ValueError(
+                "A plane needs two variables. For one, use `convergence` or `max_min_plane`."
+            )
         anchor = np.asarray(self.start) if anchor is None else anchor
         points = anchor[None] if points is None else points[np.isfinite(points).all(axis=1)]
         if plane is None:
@@ -43,7 +45,9 @@ class Plane:
             self.labels = ["first principal component", "second principal component"]
         else:
             if np.shape(plane) != (2,) or len(set(plane) & set(range(size))) != 2:
-                raise ValueError(f"`plane` must be 'pca' or two indices below {size}, but is {plane!r}.")
+                raise ValueError(
+                    f"`plane` must be 'pca' or two indices below {size}, but is {plane!r}."
+                )
             self.basis = np.array([np.arange(size) == index for index in plane], float)
             every = names("x", jax.tree.map(lambda leaf: leaf[None], x0))
             self.labels = [every[index] for index in plane]
@@ -56,7 +60,9 @@ class Plane:
 
     @property
     def grid(self) -> np.ndarray:
-        return (self.origin + np.stack([self.u, self.v], axis=-1) @ self.basis).astype(self.model.dtype)
+        return (self.origin + np.stack([self.u, self.v], axis=-1) @ self.basis).astype(
+            self.model.dtype
+        )
 
     def evaluate(self, function: Callable[[Any], Any]) -> Any:
         return jax.tree.map(np.asarray, jax.jit(jax.vmap(jax.vmap(function)))(self.grid))
@@ -76,10 +82,14 @@ class Plane:
             crossing = np.any(values < 0, axis=(0, 1)) & np.any(values > 0, axis=(0, 1))
             for index in np.flatnonzero(crossing)[:_MOST_CURVES]:
                 curve = values[..., index]
-                ax.contour(self.u, self.v, curve, [0], colors="0.2", linewidths=0.9, linestyles=style)
+                ax.contour(
+                    self.u, self.v, curve, [0], colors="0.2", linewidths=0.9, linestyles=style
+                )
             if crossing.any():
                 ax.plot([], [], color="0.2", linewidth=0.9, linestyle=style, label=label)
-        ax.set(xlim=self.limits[0], ylim=self.limits[1], xlabel=self.labels[0], ylabel=self.labels[1])
+        ax.set(
+            xlim=self.limits[0], ylim=self.limits[1], xlabel=self.labels[0], ylabel=self.labels[1]
+        )
         if 0.4 < np.divide(*np.ptp(self.limits, axis=1)) < 2.5:
             ax.set_aspect("equal")
 
@@ -99,5 +109,9 @@ def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
 def even_levels(values: np.ndarray, count: int = 16) -> np.ndarray:
     """Levels that part the picture into equal areas, so that a steep wall does not take them all."""
     finite = values[np.isfinite(values)]
-    levels = np.unique(np.quantile(finite, np.linspace(0, 1, count + 2)[1:-1] ** 1.5)) if finite.size else finite
+    levels = (
+        np.unique(np.quantile(finite, np.linspace(0, 1, count + 2)[1:-1] ** 1.5))
+        if finite.size
+        else finite
+    )
     return levels if len(levels) > 1 else levels[:0]

@@ -29,7 +29,9 @@ def read_paths(solutions: Any) -> list[Path]:
     """The runs of a solution or a batch, or of a list or a dict of them, without their padding."""
     if isinstance(solutions, Solution):
         solutions = [solutions]
-    labelled = solutions.items() if isinstance(solutions, Mapping) else ((None, s) for s in solutions)
+    labelled = (
+        solutions.items() if isinstance(solutions, Mapping) else ((None, s) for s in solutions)
+    )
     paths = []
     for group, (label, solution) in enumerate(labelled):
         require_instance("solutions", solution, Solution, "flowopt.solve(problem, x0, save=True)")
@@ -38,7 +40,9 @@ def read_paths(solutions: Any) -> list[Path]:
         whole = jax.tree.map(np.asarray, solution.trajectory)
         for index in np.ndindex(whole.length.shape):
             run = jax.tree.map(lambda leaf, index=index: leaf[index], whole)
-            run = jax.tree.map(lambda leaf, end=max(run.length, 1): leaf[:end] if leaf.ndim else leaf, run)
+            run = jax.tree.map(
+                lambda leaf, end=max(run.length, 1): leaf[:end] if leaf.ndim else leaf, run
+            )
             name = None if label is None or any(index) else str(label)
             paths.append(Path(name, group, run, rows(run.x)))
     if not paths:
@@ -77,5 +81,9 @@ def legend_beside(ax: Axes) -> None:
     """A legend that covers nothing, with each label once."""
     entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
     if entries:
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        place: dict[str, Any] = {
+            "loc": "upper left",
+            "bbox_to_anchor": (1.01, 1),
+            "borderaxespad": 0,
+        }
         ax.legend(entries.values(), entries, frameon=False, fontsize="small", **place)

@@ -1,0 +1,157 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import convex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from convex import GENERAL, INEQUALITIES, ORIGIN, random_case
+from numpy.testing import assert_allclose
+
+import flowopt as fo
+from flowopt import _compile
+from flowopt._batch import chunks, driver
+from flowopt._batch.axes import split_batch
+from flowopt._solve import read_request
+
+
+def stack(cases):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+
+
+def mixed(count):
+    """Instances of which the third is NaN and every tenth from the sixth is infeasible."""
+    data = stack([random_case(seed).data for seed in range(count)])
+    data.c[2] = np.nan
+    data.d[5::10] -= 100
+    return data
+
+
+def solve_all(data, **options):
+    return fo.solve_batch(GENERAL, ORIGIN, args=(data,), in_axes=(None, 0), save=True, **options)
+
+
+def test_each_instance_agrees_with_its_run_alone():
+    data = mixed(23)
+    sols = solve_all(data)
+    assert (len(sols), len(sols[3:6]), len(sols[sols.success])) == (23, 3, 20)
+    assert all(
+        word in repr(sols) for word in ("23 solutions", "OPTIMAL", "INFEASIBLE", "BAD_START")
+    )
+    assert "In conflict" in sols.message[5]
+    for index, together in enumerate(sols):
+        alone = fo.solve(GENERAL, ORIGIN, args=(convex.Data(*(v[index] for v in data)),), save=True)
+        assert (together.status, together.steps) == (alone.status, alone.steps)
+        assert_allclose(together.trajectory.x, alone.trajectory.x, atol=1e-7)
+        assert_allclose(sols.trajectory.x[index, -1], together.x)
+    with pytest.raises(IndexError):
+        sols[23]
+
+
+def test_another_size_compiles_nothing_and_shows_progress(compilations, capsys):
+    solve_all(mixed(7))
+    compilations.clear()
+    assert capsys.readouterr().err == ""
+    assert len(solve_all(mixed(301), progress=True)[-1].trajectory.t) > 1
+    assert not compilations
+    assert "301/301" in capsys.readouterr().err
+
+
+def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(monkeypatch):
+    data, budgets, run_sharded = mixed(70), [], driver.run_sharded
+    data.d[15::20] += 100
+    expected = solve_all(data)
+
+    def spy(program, devices, batch, controls):
+        budgets.append(controls[0])
+        return run_sharded(program, devices, batch, controls)
+
+    monkeypatch.setattr(driver, "_is_accelerator", lambda device: True)
+    monkeypatch.setattr(driver, "run_sharded", spy)
+    sols = solve_all(data, chunk_size=4)
+    assert min(budgets) < max(expected.steps) < budgets[-1]
+    assert np.array_equal(sols.status, expected.status)
+    assert np.array_equal(sols.steps[sols.success], expected.steps[sols.success])
+    assert_allclose(sols.x, expected.x, atol=1e-6)
+
+
+def test_axes_bounds_and_warm_starts():
+    def distance(v, target, weight):
+        return weight * jnp.sum((v["p"] - target) ** 2)
+
+    upper, targets = np.linspace(0, 1, 10).reshape(5, 2), np.linspace(1, 0, 10).reshape(2, 5)
+    problem = fo.Problem(distance, bounds=(-1, {"p": upper}))
+    options = {"args": (targets, 2.0), "in_axes": (None, (1, None)), "chunk_size": 2}
+    sols = fo.solve_batch(problem, {"p": np.zeros(2)}, **options)
+    assert_allclose(sols.x["p"], np.minimum(upper, targets.T), atol=1e-4)
+    warm = fo.solve_batch(problem, {"p": np.zeros(2)}, warm_start=sols, **options)
+    assert np.all(warm.success & (warm.steps < sols.steps))
+
+
+def test_multistart_finds_each_local_solution_once():
+    example = fo.examples.himmelblau
+    found = fo.multistart(fo.Problem(example.problem.objective, bounds=(-5, 5)), example.x0)
+    minima = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
+    assert_allclose(sorted(found.local.x.tolist()), minima, atol=1e-5)
+    found = fo.multistart(
+        fo.Problem(example.problem.objective, bounds=(-3, 3.2)), [-1, -1], count=30, box=(-3, 3)
+    )
+    assert_allclose(found.best.x, [3, 2], atol=1e-6)
+    assert np.all(np.diff(found.local.objective) > 0)
+    assert (len(found.local), len(found.runs)) == (4, 30)
+
+
+@pytest.mark.parametrize(
+    ("flow", "stepping", "save"),
+    [
+        (None, None, True),
+        (fo.ExteriorFlow(), None, [0.5, 1.0]),
+        (fo.MaxMinFlow(), fo.Euler(0.01), False),
+        (fo.ProjectedFlow(), None, False),
+        (fo.NewtonFlow(), None, False),
+        (fo.FeasibilityFlow(newton=True), fo.Damped(), False),
+        (fo.MultiplierFlow(), None, False),
+        (fo.ExponentialFlow(), None, False),
+        (fo.MorrisonFlow(-100.0), None, True),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    args = random_case(0).args
+    request = read_request(
+        INEQUALITIES, np.zeros((3, 4)), flow, stepping, args, None, None, None, save, None
+    )
+    key, dynamic = _compile.split((split_batch(request, (0, None)), np.int32(9)))
+    program = jax.jit(
+        lambda dynamic: jax.tree.leaves(chunks.in_lockstep(*_compile.join(key, dynamic)))
+    )
+    text = jax.export.export(program, platforms=["cuda"])(dynamic).mlir_module()
+    assert "stablehlo.while" in text
+    assert "python_gpu_callback" not in text
+    assert "lapack" not in text
+
+
+def test_small_programs_become_one_kernel():
+    """The hint that gives the batches their speed is still taken up by this version of JAX."""
+    _compile._refused.clear()
+    solve_all(mixed(7))
+    assert not _compile._refused
+
+
+def test_two_hosts_with_two_devices_each_give_the_results_of_one_device():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = [sys.executable, str(Path(__file__).with_name("distributed_worker.py")), str(port)]
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    workers = [subprocess.Popen([*command, str(rank)], env=environment) for rank in range(2)]
+    try:
+        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()

@@ -1,0 +1,116 @@
+import convex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from convex import GENERAL, ORIGIN, random_case
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import flowopt as fo
+
+
+def differences(function, point, h=1e-5):
+    point = np.asarray(point)
+    return np.stack(
+        [(function(point + e) - function(point - e)) / (2 * h) for e in h * np.eye(point.size)], -1
+    )
+
+
+def test_both_modes_match_differences_with_active_and_slack_constraints_and_bounds():
+    _, unravel = ravel_pytree((random_case(0).data, ORIGIN, ORIGIN))
+
+    def outputs(theta):
+        data, lower, upper = unravel(theta)
+        problem = fo.Problem(convex.objective, convex.eq, convex.ineq, (lower, upper))
+        sol = fo.solve(problem, ORIGIN, args=(data,), tol=1e-11)
+        return ravel_pytree((sol.x, sol.objective, sol.multipliers))[0]
+
+    value, forward, reverse = (
+        jax.jit(f) for f in (outputs, jax.jacfwd(outputs), jax.jacrev(outputs))
+    )
+    for seed in range(4):
+        case = random_case(seed)
+        lower, upper = np.full(4, -9.0), np.full(4, 9.0)
+        (upper if case.x[0] > 0 else lower)[0] = 0.9 * case.x[0]
+        theta = ravel_pytree((case.data, lower, upper))[0]
+        assert np.max(value(theta)[-8:]) > 1e-3
+        assert_allclose(forward(theta), differences(value, theta), rtol=1e-4, atol=1e-4)
+        assert_allclose(reverse(theta), forward(theta), atol=1e-8)
+
+
+def test_redundant_constraints_closed_over_values_and_second_derivatives():
+    def optimum(a):
+        def eq(x):
+            return [x[0] + x[1] - a, 2 * (x[0] + x[1] - a)]
+
+        problem = fo.Problem(
+            lambda x: -(x @ x), eq, lambda x: [a**2 - x[2]] * 2, ([None, None, a**2], None), True
+        )
+        sol = fo.solve(problem, [0.0, 0, 0])
+        return jnp.append(sol.x, sol.objective)
+
+    first, second = jax.jit(lambda a: jax.jvp(jax.jacrev(optimum), (a,), (1.0,)))(1.5)
+    assert_allclose(first, [0.5, 0.5, 3, -1.5 - 4 * 1.5**3], rtol=1e-6)
+    assert_allclose(second, [0, 0, 2, -1 - 12 * 1.5**2], atol=1e-5)
+
+
+def test_failed_instances_leave_the_others_derivatives_alone():
+    problem = fo.Problem(
+        lambda x, a, b: (x - jnp.sqrt(a * b)) ** 2, ineq=lambda x, a, b: [x - 9, a - x - 100]
+    )
+
+    def loss(a, b):
+        sols = fo.solve_batch(problem, 0.0, args=(a, b), in_axes=(None, (0, None)))
+        return jnp.sum(jnp.where(sols.success, sols.x + sols.objective, 0)), sols.status
+
+    (da, db), status = jax.grad(loss, (0, 1), has_aux=True)(jnp.array([4.0, -1, 200, 16]), 1.0)
+    assert status.tolist() == [0, fo.Status.BAD_START, fo.Status.INFEASIBLE, 0]
+    assert_allclose(da, [1 / 4, 0, 0, 1 / 8], atol=1e-7)
+    assert_allclose(db, 1 + 2, atol=1e-6)
+
+
+def test_the_gradient_of_a_penalty_flows_solution_keeps_no_steps():
+    case = random_case(1)
+
+    def optimum(d):
+        return fo.solve(
+            GENERAL, ORIGIN, fo.ExteriorFlow(), args=(case.data._replace(d=d),)
+        ).objective
+
+    compiled = jax.jit(jax.vmap(jax.grad(optimum))).lower(case.data.d[None]).compile()
+    assert_allclose(compiled(case.data.d[None])[0], -case.ineq, atol=1e-4)
+    assert compiled.memory_analysis().temp_size_in_bytes < 100_000
+
+
+@pytest.mark.parametrize(
+    ("stepping", "mode"),
+    [(fo.Adaptive(rtol=1e-9), jax.jacrev), (fo.Euler(2e-3), jax.jacfwd)],
+    ids=["reverse", "forward"],
+)
+def test_a_run_to_a_fixed_time_is_differentiated_through_its_trajectory(stepping, mode):
+    problem = fo.Problem(lambda x, c: c * x, eq=lambda x, c: x)
+
+    def path(theta):
+        flow = fo.ExteriorFlow(tau=fo.schedules.Constant(theta[0]))
+        sol = fo.solve(
+            problem, theta[1], flow, stepping, args=(theta[2],), save=[0.25, 0.5], max_steps=1000
+        )
+        return jnp.append(sol.trajectory.x, sol.multipliers.eq)
+
+    def exact(theta):
+        tau, x0, c = theta
+        x = (x0 + c / tau) * np.exp(-tau * np.array([0.25, 0.5])) - c / tau
+        return np.append(x, tau * x[-1])
+
+    theta = np.array([2.0, 1.0, 0.7])
+    assert_allclose(
+        jax.jit(mode(path))(theta),
+        differences(exact, theta),
+        atol=1e-6 if mode is jax.jacrev else 3e-3,
+    )
+
+
+def test_damped_steps_have_no_trajectory_to_differentiate():
+    with pytest.raises(ValueError, match="Use `Adaptive` or `Euler`"):
+        jax.make_jaxpr(jax.grad(lambda x0: fo.solve(fo.Problem(jnp.cosh), x0, t1=2).x))(1.0)

@@ -1,0 +1,169 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeWarning,
+    rosen,
+    rosen_der,
+    rosen_hess,
+)
+from scipy.sparse.linalg import LinearOperator
+
+import flowopt as fo
+
+# The constrained Rosenbrock problem of SciPy's tutorial, and the solution that it prints.
+X0, ANSWER = [0.5, 0], [0.41494531, 0.17010937]
+BOX = Bounds([0, -0.5], [1, 2])
+LINEAR = LinearConstraint([[1, 2], [2, 1]], [-np.inf, 1], [1, 1])
+
+
+def curved(x):
+    return np.array([x[0] ** 2 + x[1], x[0] ** 2 - x[1]])
+
+
+def curved_jacobian(x):
+    return [[2 * x[0], 1], [2 * x[0], -1]]
+
+
+def curved_hessian(x, v):
+    return np.diag([2 * (v[0] + v[1]), 0])
+
+
+def in_numpy(x):
+    return float(rosen(np.array(x)))
+
+
+def solve(fun=in_numpy, constraint=None, front=fo.minimize, **options):
+    constraints = [LINEAR, NonlinearConstraint(curved, -np.inf, 1, **(constraint or {}))]
+    return front(fun, X0, bounds=BOX, constraints=constraints, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"jac": "2-point"},
+        {
+            "jac": rosen_der,
+            "hess": rosen_hess,
+            "constraint": {"jac": curved_jacobian, "hess": curved_hessian},
+        },
+        {
+            "jac": rosen_der,
+            "hessp": scipy.optimize.rosen_hess_prod,
+            "constraint": {"jac": curved_jacobian},
+        },
+        {"fun": lambda x, a: (a * rosen(x), a * rosen_der(x)), "jac": True, "args": 2.0},
+        {"constraint": {"hess": lambda x, v: scipy.sparse.csr_array(curved_hessian(x, v))}},
+        {"hess": lambda x: LinearOperator((2, 2), lambda p: rosen_hess(x) @ p)},
+        {
+            "front": scipy.optimize.minimize,
+            "method": fo.minimize,
+            "tol": 1e-7,
+            "options": {"maxiter": 99},
+        },
+        {
+            "front": scipy.optimize.minimize,
+            "method": fo.minimize,
+            "fun": lambda x: (rosen(x), rosen_der(x)),
+            "jac": True,
+        },
+    ],
+)
+def test_the_tutorial_problem_with_each_kind_of_derivative(options):
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("error", OptimizeWarning)
+        result = solve(**options)
+        assert not jax.config.jax_enable_x64
+    assert isinstance(result, scipy.optimize.OptimizeResult)
+    assert (result.success, result.status, result.x.dtype) == (True, 0, np.float64)
+    assert_allclose(result.x, ANSWER, atol=2e-6)
+    assert_allclose(result.jac / result.fun, rosen_der(result.x) / rosen(result.x), rtol=1e-6)
+
+
+def test_dicts_pairs_and_two_sides_with_jax_functions():
+    def fun(x):
+        return jnp.sum((x - jnp.array([3.0, -3.0])) ** 2) + 1e9
+
+    constraints = [
+        {"type": "ineq", "fun": lambda x, top: top - x[0], "args": (1.5,)},
+        NonlinearConstraint(lambda x: jnp.exp(x[1]), 1, 5),
+        {"type": "eq", "fun": lambda x: 0 * x[0]},
+    ]
+    with jax.enable_x64(False):
+        result = fo.minimize(fun, [0, 1], bounds=[(-9, 9), (None, 9)], constraints=constraints)
+    assert result.success
+    assert_allclose(result.x, [1.5, 0], atol=1e-8)
+
+
+def test_finite_differences_stay_within_the_bounds_and_are_counted():
+    seen = []
+
+    def fun(x):
+        seen.append(np.array(x))
+        return x[0] ** 1.5 + x[0] - x[1] + x[2] ** 2
+
+    result = fo.minimize(fun, [-1, 5, 0], bounds=[(0, 1), (0, 1e-7), (2, 2)])
+    assert result.success
+    assert_allclose(result.x, [0, 1e-7, 2], atol=1e-8)
+    assert np.all((np.array(seen) >= [0, 0, 2]) & (np.array(seen) <= [1, 1e-7, 2]))
+    assert result.nfev == len(seen)
+
+
+def test_callbacks_and_limits():
+    points, states = [], []
+    result = solve(callback=points.append)
+    assert len(points) == result.nit
+    assert_allclose(points[-1], result.x)
+
+    def stop(intermediate_result):
+        states.append(intermediate_result)
+        if len(states) == 2:
+            raise StopIteration
+
+    result = solve(callback=stop)
+    assert (result.success, result.status, result.nit, result.fun) == (False, 99, 2, states[-1].fun)
+    assert solve(callback=lambda x, state: state.nit == 3).nit == 3
+    result = solve(options={"maxiter": 2})
+    assert (result.success, result.status, result.nit) == (False, fo.Status.MAX_STEPS, 2)
+
+
+def test_an_exception_reaches_the_caller():
+    def fragile(x):
+        if np.array(x)[1] > 0.1:
+            raise KeyError("mine")
+        return rosen(x)
+
+    with pytest.raises(KeyError, match="mine"):
+        solve(fragile)
+    with pytest.raises(ValueError, match="`jac` of the objective"):
+        solve(jac=lambda x: np.ones(3))
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"method": "SLSQP"}, "SLSQP"),
+        ({"options": {"ftol": 1e-9}}, "ftol"),
+        ({"hess": scipy.optimize.SR1()}, "SR1"),
+        ({"constraint": {"keep_feasible": True}}, "keep_feasible"),
+        ({"constraint": {"finite_diff_rel_step": 1e-3}}, "finite_diff_rel_step"),
+    ],
+)
+def test_what_is_not_supported_warns(options, named):
+    with pytest.warns(OptimizeWarning, match=named):
+        assert solve(**options).success
+
+
+def test_display(capsys):
+    solve(options={"verbose": 1})
+    assert "OPTIMAL" in capsys.readouterr().out

@@ -1,0 +1,79 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import flowopt as fo
+
+FIELDS = {
+    "autonomous": (lambda t, y, _: -(y**2), lambda t: 1 / (1 + t)),
+    "time-dependent": (lambda t, y, _: -2 * t * y**2, lambda t: 1 / (1 + t**2)),
+    "forced": (lambda t, y, _: jnp.cos(3 * t) * y, lambda t: np.exp(np.sin(3 * t) / 3)),
+}
+
+
+def one_step(field, h, y0, t0=0.0):
+    solver = fo.Rodas4()
+    y1, error, dense, _, _ = solver.step(diffrax.ODETerm(field), t0, t0 + h, y0, None, None, False)
+    return y1, error, solver.interpolation_cls(t0=t0, t1=t0 + h, **dense).evaluate(t0 + 0.3 * h)
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_orders_of_the_step_its_estimate_and_its_dense_output(name):
+    field, exact = FIELDS[name]
+    h = np.array([0.02, 0.01])
+    y1, estimate, inside = jax.jit(
+        jax.vmap(lambda h: one_step(field, h, jnp.array(exact(0.3)), 0.3))
+    )(h)
+    errors = np.abs([y1 - exact(0.3 + h), estimate, inside - exact(0.3 + 0.3 * h)])
+    assert_allclose(np.log2(errors[:, 0] / errors[:, 1]), [5, 4, 4], atol=0.35)
+
+
+def test_l_stability():
+    rates = np.array([1e2, 1e6, 1e10])
+    y1, _, _ = jax.jit(lambda: one_step(lambda t, y, _: -rates * y, 1.0, jnp.ones(3)))()
+    assert np.all(np.abs(y1) < 10 / rates)
+
+
+def test_a_stiff_pytree_system_and_reverse_time():
+    def field(t, y, rate):
+        return {"fast": -rate * (y["fast"] - jnp.cos(t)) - jnp.sin(t), "slow": -y["slow"]}
+
+    @jax.jit
+    def integrate(t1, rate):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field), fo.Rodas4(), 0.0, t1, None, {"fast": 1.0, "slow": jnp.ones(30)}, rate,
+            stepsize_controller=diffrax.PIDController(1e-8, 1e-10), adjoint=diffrax.ForwardMode(),
+        )  # fmt: skip
+
+    for t1, rate in ((2.0, 1e9), (-2.0, 1.0)):
+        sol = integrate(t1, rate)
+        assert_allclose(sol.ys["fast"], np.cos(t1), atol=1e-7)
+        assert_allclose(sol.ys["slow"], np.exp(-t1), rtol=1e-6)
+        assert sol.stats["num_steps"] < 300
+
+
+def test_infinite_and_nan_trial_steps_are_shortened():
+    @jax.jit
+    def integrate(poison):
+        term = diffrax.ODETerm(lambda t, y, _: jnp.where(y > 0, -(y**3), poison))
+        controller = diffrax.PIDController(1e-8, 1e-10)
+        forced = diffrax.ODETerm(lambda t, y, _: term.vf(t, y, None) - 50 * t * y)
+        return diffrax.diffeqsolve(
+            forced,
+            fo.Rodas4(),
+            0.0,
+            0.6,
+            0.6,
+            1.0,
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode(),
+        ).ys[0]
+
+    _, error, _ = jax.jit(
+        lambda: one_step(lambda t, y, _: jnp.where(y > 0.9, -1.0, jnp.inf), 1.0, 1.0)
+    )()
+    assert error == np.inf
+    assert_allclose([integrate(np.inf), integrate(np.nan)], integrate(0.0), rtol=1e-5)

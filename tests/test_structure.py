@@ -1,0 +1,114 @@
+"""Sparsity patterns, the banded algebra made from them, and the small dense factorisations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import flowopt as fo
+from flowopt._linalg import dense
+from flowopt._linalg.band import find_band
+from flowopt._linalg.banded import Banded
+from flowopt._linalg.sparsity import dependencies
+
+MATRIX = np.arange(1.0, 7).reshape(3, 2)
+TIGHT = {
+    "elementwise": lambda x: jnp.where(x > 0, jnp.sin(x) * x[::-1], x[::-1] ** 2),
+    "slices": lambda x: x[1::3] * x[2::3] + x[0],
+    "joins": lambda x: jnp.concatenate([jnp.stack([x[3], x[7]]), jnp.ones(2), jnp.roll(x, 2)]),
+    "reductions": lambda x: jnp.prod(x.reshape(2, 3, 2), axis=(0, 2)) + x.reshape(3, 4).T[0],
+    "products": lambda x: x.reshape(4, 3) @ MATRIX,
+    "batched products": lambda x: jax.vmap(jnp.matmul)(x[:8].reshape(2, 2, 2), x[8:].reshape(2, 2)),
+    "padding": lambda x: jax.grad(lambda x: jnp.sum((x[2::2] - x[:-2:2]) ** 4))(x),
+    "unpacking": lambda x: jnp.stack([a * b for a, b in (jnp.split(x, 2), tuple(x.reshape(2, 6)))]),
+    "broadcast": lambda x: jax.jit(jnp.outer)(x[:3], x[5:9]),
+}
+LOOSE = {
+    "sort": jnp.sort,
+    "cumsum": jnp.cumsum,
+    "gather": lambda x: x[jnp.argsort(x)[:3]],
+    "scan": lambda x: jax.lax.scan(lambda c, v: (c * v, c), 1.0, x)[1],
+}
+
+
+@pytest.mark.parametrize("name", TIGHT | LOOSE)
+def test_patterns_cover_the_jacobian(name):
+    function = (TIGHT | LOOSE)[name]
+    points = np.random.default_rng(0).normal(size=(12, 12))
+    actual = np.any(jax.jit(jax.vmap(jax.jacfwd(function)))(points) != 0, axis=0).reshape(-1, 12)
+    pattern = dependencies(function, points[0])[0].toarray()
+    assert np.all(pattern >= actual)
+    assert name in LOOSE or np.array_equal(pattern, actual)
+
+
+@pytest.mark.parametrize(("seed", "count"), [(0, 0), (1, 25), (2, 60)])
+def test_banded_algebra_equals_dense(seed, count):
+    rng, n = np.random.default_rng(seed), 40
+    shuffle, centres = rng.permutation(n), rng.integers(0, n, count)
+    J = (
+        rng.normal(size=(count, n))
+        * (np.abs(centres[:, None] - np.arange(n)) <= 1)
+        * (rng.random((count, n)) < 0.8)
+    )
+    W = np.triu(np.tril(rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.5), 2))
+    J, W = J[:, shuffle], (W + W.T)[shuffle][:, shuffle]
+    band = find_band(scipy.sparse.csr_array(J != 0), scipy.sparse.csr_array(W != 0))
+    assert len(band.seeds) < 15
+    size, stiffness, y, v = (
+        rng.uniform(0.5, 2, n),
+        rng.random(count),
+        rng.normal(size=count),
+        rng.normal(size=n),
+    )
+
+    @jax.jit
+    def compute():
+        banded = Banded.probe(band, lambda v: (J @ v, W @ v), jnp.asarray(size))
+        matrix = banded.matrix(jnp.asarray(stiffness), jnp.full(n, 20.0))
+        solutions = (matrix.solve(matrix.factor(jnp.full(n, shift)), v) for shift in (9.0, -21.0))
+        return banded.change(v), banded.force(y), banded.slopes(), matrix.diagonal(), *solutions
+
+    *results, indefinite = compute()
+    Js = J * size
+    K = size[:, None] * W * size + Js.T * stiffness @ Js + 20 * np.eye(n)
+    expected = (
+        Js @ v,
+        Js.T @ y,
+        np.abs(Js).max(axis=1),
+        np.diag(K),
+        np.linalg.solve(K + 9 * np.eye(n), v),
+    )
+    for result, value in zip(results, expected, strict=True):
+        assert_allclose(result, value, atol=1e-12)
+    assert np.isnan(indefinite).any()
+
+
+def test_a_chain_of_two_thousand_variables_matches_its_closed_form():
+    n = 1000
+    problem = fo.Problem(
+        lambda z: jnp.sum(z["u"] ** 2),
+        eq=lambda z: [jnp.diff(z["x"], prepend=0.0) - z["u"], z["x"][-1] - n],
+        bounds=({"u": None, "x": None}, {"u": np.repeat([0.5, np.inf], n // 2), "x": None}),
+    )
+    sol = fo.solve(problem, {"x": np.zeros(n), "u": np.zeros(n)})
+    assert sol.success
+    assert_allclose(sol.x["u"], np.repeat([0.5, 1.5], n // 2), atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 5, 30])
+def test_dense_factorisations(n):
+    rng = np.random.default_rng(n)
+    A, b = rng.normal(size=(n, n)), rng.normal(size=n)
+    A[0, 0] *= n == 1
+    definite = A @ A.T + np.eye(n)
+    by_cholesky = jax.jit(
+        lambda matrix: dense.cholesky_solve(dense.cholesky(matrix), jnp.asarray(b))
+    )
+    assert_allclose(
+        jax.jit(lambda A, b: dense.lu_solver(A)(b))(A, b), scipy.linalg.solve(A, b), atol=1e-10
+    )
+    assert_allclose(by_cholesky(definite), scipy.linalg.solve(definite, b), atol=1e-10)
+    assert np.isnan(by_cholesky(-definite)).any()
