@@ -65,6 +65,9 @@ def answer_condition(subject: object, condition: int, answers: dict[int, Any]) -
 @contextmanager
 def tracing(name: str) -> Iterator[None]:
     """Explain JAX's complaints about the user's function `name`."""
+    # JAX would otherwise read the last entry for an index past the end, as when `x0` is too short.
+    checked = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -74,3 +77,8 @@ def tracing(name: str) -> Iterator[None]:
             "so close over those that set a shape or a loop's length. For plain NumPy functions "
             "use `flowopt.minimize`."
         ) from error
+    except Exception as error:
+        error.add_note(f"This arose in {name}. Check the shapes of `x0` and `args`.")
+        raise
+    finally:
+        jax.config.update("jax_check_static_indices", checked)

@@ -196,8 +196,6 @@ def _call(name: str, function: Callable[..., Any] | None, x: PyTree, args: tuple
         output = function(x, *args)
     if output is None:
         raise TypeError(f"`{name}` returned None. Return its value.")
-    if isinstance(output, list | tuple) and all(np.isscalar(v) or _is_0d(v) for v in output):
-        output = output if hasattr(output, "_fields") else jnp.asarray(output)
     for leaf in jax.tree.leaves(output):
         if not eqx.is_array_like(leaf) or jnp.result_type(leaf).kind in "bc":
             raise TypeError(
@@ -209,11 +207,12 @@ def _call(name: str, function: Callable[..., Any] | None, x: PyTree, args: tuple
         raise ValueError(
             f"`objective` must return one scalar, but returned the shape {shapes}. Sum it, perhaps."
         )
-    return output
+    is_sequence = type(output) in (list, tuple)
+    return jnp.asarray(output) if is_sequence and all(map(_is_scalar, output)) else output
 
 
-def _is_0d(value: Any) -> bool:
-    return getattr(value, "shape", None) == ()
+def _is_scalar(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
 def _require_signature(name: str, function: Callable[..., Any], args: tuple) -> None:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._checks import tracing
+from ._clock import set_clock
 from ._diagnosis import conflict
 from ._flows.base import Flow, State
 from ._linalg.arrays import all_finite, choose
 from ._model import Duals, Layout, Model, build_model, flatten
 from ._optimality import judge, within
 from ._problem import Problem, PyTree
-from ._run import Observation, Run, hold_time, without_derivatives
-from ._sensitivity import attach_derivatives
+from ._run import Observation, Run, without_derivatives
+from ._sensitivity import attach_derivatives, with_zeros
 from ._solution import Multipliers, Solution, Stages, Trajectory
 from ._status import Ending, Status, first_ending
 from ._stepping.base import Stepping, require_fit
@@ -171,11 +172,13 @@ def _follow(task: _Task, differentiable: bool) -> _Trace:
     model, flow, stepping = task.model, task.flow, task.stepping
     open_ended = task.t1 is None
     state = flow._start(model, task.x, task.warm)
-    hold = hold_time(*without_derivatives((model, flow, state.x, task.tol)), open_ended)
-    run = Run(model, flow, state.x, task.tol, hold, None, open_ended, differentiable)
-    t, y, _, progress = integrate(
+    fixed = without_derivatives((model, flow, state.x, task.tol))
+    clock = set_clock(*fixed, open_ended, pauses=open_ended and stepping._pauses)
+    run = Run(model, flow, state.x, task.tol, clock, None, open_ended, differentiable)
+    t, y, _, progress, clock = integrate(
         run, stepping, state, task.max_steps, task.t1, task.capacity, task.times, task.budget
     )
+    run = dataclasses.replace(run, clock=clock)
 
     def observe(moment: tuple[Array, Any]) -> Observation:
         return run.observe(moment[0], *stepping._read(run, *moment))
@@ -206,10 +209,7 @@ def _trajectory_jvp(primals: tuple[_Task], tangents: tuple[_Task]) -> tuple[_Tra
             "for the derivative of the solution."
         )
     trace, change = eqx.filter_jvp(lambda task: _follow(task, True), primals, tangents)
-    change = jax.tree.map(
-        lambda value, tangent: jnp.zeros_like(value) if tangent is None else tangent, trace, change
-    )
-    return trace, change
+    return trace, with_zeros(trace, change)
 
 
 def _judged(task: _Task, trace: _Trace) -> tuple[Observation, Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._clock import Clock
 from ._diagnosis import inspect_violation, is_unbounded
 from ._flows.base import Flow, Parameters, State
 from ._linalg.arrays import all_finite, largest, ratio
@@ -42,7 +43,6 @@ class Run(eqx.Module):
 
     Attributes:
         start: The first `x`.
-        hold: The time from which the schedule stands still.
         rest_tol: In a stage, the relative gradient at which the stage is over.
         open_ended: Whether the run looks for a solution, and not for the state at a given time.
         differentiable: Whether derivatives are being taken through the steps.
@@ -52,17 +52,17 @@ class Run(eqx.Module):
     flow: Flow
     start: Array
     tol: Array
-    hold: Array
+    clock: Clock
     rest_tol: Array | None = None
     open_ended: bool = eqx.field(static=True, default=True)
     differentiable: bool = eqx.field(static=True, default=False)
 
     def parameters(self, t: Array, state: State) -> Parameters:
-        return self.flow._parameters(jnp.where(t < self.hold, t, self.hold), state)
+        return self.flow._parameters(self.clock.read(t), state)
 
     @eqx.filter_jit
     def field(self, t: Array, state: State) -> State:
-        return self.flow._field(self.model, t, state, self.hold)
+        return self.flow._field(self.model, t, state, self.clock.read)
 
     def multipliers(self, x: Array, p: Parameters) -> Duals:
         return self.flow._multipliers(self.model, x, p)
@@ -118,6 +118,7 @@ class Run(eqx.Module):
             (within(residuals, aim), Ending.OPTIMAL),
             (special != Ending.RUNNING, special),
             (self._is_infeasible(x, duals), Ending.INFEASIBLE),
+            (self.clock.should_toggle(t, residuals, aim), Ending.TOGGLE_CLOCK),
             (limited, Ending.PENALTY_LIMIT),
         )
 
@@ -162,21 +163,3 @@ class Run(eqx.Module):
 
 def without_derivatives(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
-
-
-def hold_time(model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool) -> Array:
-    """When the schedule has become as sharp as `tol` needs. Beyond that it would outrun `x`."""
-    never = jnp.full((), jnp.inf, x.dtype)
-    if not flow._may_hold(open_ended):
-        return never
-    # A generous guess at the multipliers: the slope that the objective may reach on the way.
-    gradient = model.objective_gradient(x)
-    bend = jnp.abs(objective_scale(model, x).slope - largest(gradient))
-    force = (largest(gradient) + 100 * bend) * jnp.maximum(1, violation(model.values(x)))
-    force = jnp.where(force > 0, force, 1)
-
-    def too_soon(t: Array) -> Array:
-        p = {name: jnp.asarray(value, x.dtype) for name, value in flow.schedule(t).items()}
-        return ~flow._sharp(p, tol, force) & (t < never)
-
-    return lax.while_loop(too_soon, lambda t: 1.01 * t + 0.1, jnp.zeros((), x.dtype))

@@ -40,10 +40,15 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return pull(Values(jnp.ones_like(values.f), *duals))[0], values
 
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
-    _, (d_gradient, d_values) = eqx.filter_jvp(conditions, (model,), (masked(tangents[0]),))
+    d_gradient, d_values = with_zeros(*eqx.filter_jvp(conditions, (model,), (masked(tangents[0]),)))
     dx, d_duals = _response(model, x, duals, d_gradient, d_values)
     df = d_values.f + jnp.sum(model.objective_gradient(x) * dx)
     return answer, masked((dx, df, d_duals))
+
+
+def with_zeros(values: Any, tangents: Any) -> Any:
+    """The tangents, with zeros where equinox leaves `None`."""
+    return jax.tree.map(lambda v, t: jnp.zeros_like(v) if t is None else t, values, tangents)
 
 
 def _response(

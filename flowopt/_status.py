@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
 class Ending(enum.IntEnum):
     """Why a run stopped. The tens are the status, and the units choose among its messages."""
 
+    TOGGLE_CLOCK = -2
     RUNNING = -1
     OPTIMAL = 0
     PENALTY_LIMIT = 10

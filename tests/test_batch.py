@@ -64,6 +64,7 @@ def test_another_size_compiles_nothing_and_shows_progress(compilations, capsys):
 def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(monkeypatch):
     data, budgets, run_sharded = mixed(70), [], driver.run_sharded
     data.d[15::20] += 100
+    data.b[40::20] = 1e9
     expected = solve_all(data)
 
     def spy(program, devices, batch, controls):
@@ -98,7 +99,7 @@ def test_multistart_finds_each_local_solution_once():
     minima = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
     assert_allclose(sorted(found.local.x.tolist()), minima, atol=1e-5)
     found = fo.multistart(
-        fo.Problem(example.problem.objective, bounds=(-3, 3.2)), [-1, -1], count=30, box=(-3, 3)
+        fo.Problem(example.problem.objective, bounds=(-3, 3.1)), [-1, -1], count=30, box=(-3, 3)
     )
     assert_allclose(found.best.x, [3, 2], atol=1e-6)
     assert np.all(np.diff(found.local.objective) > 0)

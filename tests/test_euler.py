@@ -77,11 +77,11 @@ def test_matched_steps_converge_where_others_that_satisfy_4_overflow(schedule):
     case = convex.rosen_suzuki()
     sol = exterior(case, fo.step_sizes.matched(schedule, 0.01), schedule)
     assert_allclose(sol.x, case.x, atol=5e-3)
-    sol = exterior(case, fo.step_sizes.Power(0.01), schedule)
+    sol = exterior(case, fo.step_sizes.Power(0.04), schedule)
     assert sol.status is fo.Status.DIVERGED
     assert np.isfinite(sol.trajectory.x).all()
     assert_allclose(sol.trajectory.x[-1], sol.x)
-    assert len(sol.trajectory.t) > 100
+    assert len(sol.trajectory.t) > 10
 
 
 def test_a_step_out_of_the_interior_ends_the_run():

@@ -58,18 +58,20 @@ def test_the_kink_is_crossed_without_chatter(rtol):
         assert sol.success
         outside = along(convex.ineq, sol.trajectory.x, case.data) > 0
         assert np.sum(outside[1:] != outside[:-1], axis=0).max() <= 3
-        assert sol.steps < 3000 + 50 * rtol**-0.3
+        assert sol.steps < 2000 + 50 * rtol**-0.3
 
 
 @given(seeds)
 def test_max_min_invariants(seed):
     case, T = random_case(seed), 50.0
     sol = run(GENERAL, case, fo.MaxMinFlow(T), TIGHT)
-    limit = scipy.optimize.root(
-        lambda x: convex.gradient(x, case.data) + T * convex.penalty_gradient(x, case.data),
-        case.x,
-        tol=1e-13,
-    ).x
+
+    def merit(x):
+        slope = convex.gradient(x, case.data) + T * convex.penalty_gradient(x, case.data)
+        return convex.objective(x, case.data) + T * convex.penalty(x, case.data), slope
+
+    rough = scipy.optimize.minimize(merit, ORIGIN, jac=True).x
+    limit = scipy.optimize.root(lambda x: merit(x)[1], rough, tol=1e-13).x
     tau = np.asarray(sol.trajectory.parameters["tau"])
     assert tau[0] == 0
     assert np.all(tau <= T * (1 + 1e-8))

@@ -40,7 +40,7 @@ MISUSES = [
     (lambda: fo.solve(fo.Problem(square, ineq=lambda x: [x[0] <= 1, x[1]]), X0), "return `a - b`"),
     (lambda: fo.solve(fo.Problem(lambda x: np.sin(x).sum()), X0), "cannot trace `objective`"),
     (lambda: fo.solve(fo.Problem(square, eq=lambda x: 1 if x[0] > 0 else 2), X0), "trace `eq`"),
-    (lambda: fo.solve(fo.Problem(lambda x: x[0] + x[2]), X0), "`objective`.*index"),
+    (lambda: fo.solve(fo.Problem(lambda x: x[0] + x[2]), X0), "arose in `objective`"),
     (lambda: fo.solve(fo.Problem(lambda x: x @ np.ones(3)), X0), "`objective`"),
     (lambda: fo.solve(BOWL, X0, args=(1.0,)), "receives all of `args`"),
     (lambda: fo.solve(BOWL, X0, args=1.0), r"args=\(a,\)"),

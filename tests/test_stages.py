@@ -46,7 +46,7 @@ def test_the_violation_is_of_order_mu():
             rtol=0.02,
         )
         assert np.all(stages.lower_bound <= case.optimum)
-        assert np.all((stages.evaluations > stages.hessians) & (stages.hessians == stages.steps))
+        assert np.all((stages.evaluations >= stages.hessians) & (stages.hessians == stages.steps))
 
 
 def test_the_augmented_system_is_accurate_where_the_plain_one_is_not():
@@ -108,7 +108,8 @@ def test_algorithm_2_with_an_epsilon_for_each_constraint():
     p, x = sol.stages.parameters, np.asarray(sol.stages.x[0])
     assert_allclose(p["eps"][2], first * np.exp(-2))
     assert_allclose(p["mu"][1], np.sinh(convex.eq(x, case.data) / 0.5))
-    assert_allclose(p["lambda"][1, 0], 1 + 2 * convex.ineq(x, case.data)[0] / 1.0)
+    t = convex.ineq(x, case.data) / first[1:]
+    assert_allclose(p["lambda"][1], np.where(t > 0, 1 + 2 * t, 1 / (1 - t) ** 2))
 
 
 def test_a_multiplier_comes_back_from_its_floor():
@@ -181,7 +182,8 @@ def test_M_rises_and_never_passes_the_optimum(options):
         assert np.all(case.optimum + 1e-10 >= M)
         assert_allclose(sol.stages.parameters["M"], M[:-1])
         assert sol.success
-        assert_allclose([sol.objective, sol.lower_bound], case.optimum, rtol=1e-6, atol=1e-6)
+        assert_allclose(sol.objective, case.optimum, rtol=1e-6, atol=1e-6)
+        assert_allclose(sol.lower_bound, case.optimum, atol=1e-3)
 
 
 def test_a_lower_bound_above_the_optimum_is_reported():

@@ -10,7 +10,7 @@ from jax import Array
 from .. import penalties
 from .._checks import require_function
 from .._model import Model
-from .base import Parameters, ScheduledFlow, margin, read_tau
+from .base import Parameters, ScheduledFlow, read_tau
 
 Barrier = Callable[[Array], Array]
 
@@ -36,6 +36,5 @@ class BarrierFlow(ScheduledFlow):
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
         return jnp.all(model.values(x).h < 0)
 
-    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
-        # The weakest multiplier is the last to pull its constraint within the tolerance.
-        return jax.grad(self.barrier)(-margin(tol, 1e-2)) / p["tau"] <= force
+    def _sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+        return jax.grad(self.barrier)(-distance) / p["tau"] <= force

@@ -98,13 +98,9 @@ class Flow(eqx.Module):
     def _parameters(self, t: Array, state: State) -> Parameters:
         return cast(self.schedule(t), t.dtype) | state.evolving
 
-    def _field(self, model: Model, t: Array, state: State, hold: Any = jnp.inf) -> State:
-        """The field, with the schedule stopped from the time `hold` on."""
-        p, p_dot = jax.jvp(
-            lambda t: self._parameters(jnp.where(t < hold, t, hold), state),
-            (t,),
-            (jnp.ones_like(t),),
-        )
+    def _field(self, model: Model, t: Array, state: State, clock: Callable = lambda t: t) -> State:
+        """The field, with the schedule read at the time `clock(t)`."""
+        p, p_dot = jax.jvp(lambda t: self._parameters(clock(t), state), (t,), (jnp.ones_like(t),))
         velocity, rates = self._velocity(model, state.x, p, p_dot)
         still = jax.tree.map(jnp.zeros_like, state.evolving)
         return State(velocity, still | cast(rates, t.dtype))
@@ -133,8 +129,8 @@ class Flow(eqx.Module):
         """Whether the schedule may be stopped once it is `_sharp`."""
         return False
 
-    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
-        """Whether these parameters balance a multiplier `force` well within `tol`."""
+    def _sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+        """Whether these parameters balance a multiplier `force` within `distance` of a constraint."""
         return jnp.array(False)
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
@@ -167,14 +163,9 @@ def read_tau(tau: Any) -> Callable[[Any], Any] | None:
 
 
 def may_hold(schedule: Any, open_ended: bool) -> bool:
-    """A default schedule is ours to stop; a built-in one only when the limit is what is asked for."""
+    """A default schedule is ours to stop, and a built-in one if only the limit is asked for."""
     unbounded = schedules.Exponential | schedules.Power
     return schedule is None or (open_ended and isinstance(schedule, unbounded))
-
-
-def margin(tol: Array, share: float) -> Array:
-    """A distance from a constraint well within `tol`, yet well above rounding."""
-    return jnp.maximum(share * tol, 100 * float(jnp.finfo(tol.dtype).eps))
 
 
 def cast(parameters: Parameters, dtype: Any) -> Parameters:

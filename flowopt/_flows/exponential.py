@@ -11,7 +11,7 @@ from jax import Array
 from .. import penalties, schedules
 from .._checks import require
 from .._model import Model, Values
-from .base import Flow, Parameters, margin, may_hold
+from .base import Flow, Parameters, may_hold
 
 
 class ExponentialFlow(Flow):
@@ -77,8 +77,8 @@ class ExponentialFlow(Flow):
         given = self.s is None or isinstance(self.s, schedules.Constant)
         return may_hold(self.r, open_ended) and (given or may_hold(self.s, open_ended))
 
-    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
-        return p["r"] * margin(tol, 1e-3) >= 1
+    def _sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+        return p["r"] * distance >= 1
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
         return jnp.where(resting, values.f - self._count / p["s"], -jnp.inf), jnp.inf

@@ -10,7 +10,7 @@ from jax import Array
 from .. import penalties
 from .._checks import require_function
 from .._model import Values
-from .base import Parameters, ScheduledFlow, margin, read_tau
+from .base import Parameters, ScheduledFlow, read_tau
 
 Penalty = Callable[[Array], Array]
 
@@ -36,8 +36,8 @@ class ExteriorFlow(ScheduledFlow):
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
         return f + p["tau"] * total_penalty(self.penalty, g, h)
 
-    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
-        return p["tau"] * jax.grad(self.penalty)(margin(tol, 1e-3)) >= force
+    def _sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+        return p["tau"] * jax.grad(self.penalty)(distance) >= force
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
         return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf

@@ -12,7 +12,7 @@ from .. import penalties, schedules
 from .._checks import require_function, require_positive
 from .._model import Duals, Layout, Model, Values, flatten, read_start
 from .._problem import PyTree, gather_numbers
-from .base import Flow, Parameters, State, margin, may_hold
+from .base import Flow, Parameters, State, may_hold
 
 Elementwise = Callable[[Array], Array]
 
@@ -126,8 +126,8 @@ class MultiplierFlow(Flow):
     def _may_hold(self, open_ended: bool) -> bool:
         return may_hold(self.eps, open_ended)
 
-    def _sharp(self, p: Parameters, tol: Array, force: Array) -> Array:
-        return jnp.max(p["eps"]) * force <= margin(tol, 1e-3)
+    def _sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+        return jnp.max(p["eps"]) * force <= distance
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
         slopes = self._slopes(values, p)

@@ -1,6 +1,6 @@
 """The true trajectory of a flow, with error control."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -34,6 +34,7 @@ class Adaptive(Stepping):
     solver: Any = eqx.field(static=True, default=None)
     rtol: Any = None
     atol: Any = None
+    _pauses: ClassVar = True
 
     def __check_init__(self) -> None:
         if self.solver is not None:
@@ -102,6 +103,8 @@ class _ErrorControl(Controller):
         step = lax.stop_gradient(t1 - t0) * factor
         step = jnp.minimum(step, _NEWTON_STEP) if run.flow._newton else step
         t = jnp.where(keep, t1, t0)
+        if run.open_ended and run.rest_tol is None:
+            step = jnp.minimum(step, run.clock.longest_step(t))
         eps = run.model.eps
         return keep, t, t + step, False, ~keep, giving_up(~keep & (step <= eps * t + eps**4))
 

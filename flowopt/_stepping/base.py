@@ -24,6 +24,8 @@ class Stepping(eqx.Module):
     _max_steps: ClassVar[int] = 100_000
     # Whether the steps follow the trajectory, so that they can be differentiated.
     _traces: ClassVar[bool] = True
+    # Whether it may pause a default schedule; see `Clock`.
+    _pauses: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _solver(self, run: Run) -> diffrax.AbstractSolver: ...

@@ -1,13 +1,15 @@
 """The one call of `diffeqsolve`, through which every stepping runs."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import optimistix
-from jax import Array
+from jax import Array, lax
 
+from .._clock import Clock
 from .._flows.base import State
 from .._linalg.arrays import choose
 from .._run import Run, without_derivatives
@@ -31,6 +33,7 @@ class Outcome(NamedTuple):
     y: Any
     attempts: Array
     progress: Progress
+    clock: Clock
 
 
 def integrate(
@@ -50,11 +53,30 @@ def integrate(
     sampler = None if times is None else Sampler.start(times, y0)
     opening = without_derivatives(run).opening(without_derivatives(state))
     first = Progress(None, jnp.int32(0), opening, recorder, sampler)
-    solver = stepping._solver(run)
     limit = jnp.int32(max_steps) if budget is None else jnp.minimum(budget, max_steps)
+    start = Outcome(t0, y0, jnp.int32(0), first, run.clock)
+    if not (stepping._pauses and run.open_ended and run.flow._may_hold(True)):
+        return _leg(run, stepping, start, max_steps, limit, t1)
+
+    def next_leg(last: Outcome) -> Outcome:
+        outcome = _leg(dataclasses.replace(run, clock=last.clock), stepping, last, max_steps, limit, t1)
+        toggle = outcome.progress.ending == Ending.TOGGLE_CLOCK
+        ending = jnp.where(toggle, jnp.int32(Ending.RUNNING), outcome.progress.ending)
+        clock = choose(toggle, last.clock.toggled(outcome.t), last.clock)
+        return outcome._replace(progress=outcome.progress._replace(ending=ending), clock=clock)
+
+    # The clock is part of `args`, so the integration starts afresh when it pauses or resumes.
+    return lax.while_loop(lambda last: last.progress.ending == Ending.RUNNING, next_leg, start)
+
+
+def _leg(
+    run: Run, stepping: Stepping, start: Outcome, max_steps: int, limit: Array, t1: Array | None
+) -> Outcome:
+    dtype, solver = run.model.dtype, stepping._solver(run)
+    t0, y0, attempts, first, clock = start
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field if stepping._traces else _no_field),
-        solver if times is None else _WithDenseOutput(solver),
+        solver if first.sampler is None else _WithDenseOutput(solver),
         t0,
         jnp.asarray(float(jnp.finfo(dtype).max) ** 0.5, dtype) if t1 is None else t1,
         None,
@@ -75,8 +97,8 @@ def integrate(
         (jnp.array(True), Ending.STALLED if t1 is None else Ending.TIME_REACHED),
     )
     y = jax.tree.map(lambda leaf: leaf[0], result.ys)
-    attempts = result.stats["num_steps"].astype(jnp.int32)
-    return Outcome(ts[0], y, attempts, progress._replace(ending=ending))
+    attempts += result.stats["num_steps"].astype(jnp.int32)
+    return Outcome(ts[0], y, attempts, progress._replace(pace=None, ending=ending), clock)
 
 
 def _field(t: Any, state: State, run: Run) -> State:

@@ -1,0 +1,138 @@
+"""Batch throughput beside CasADi and SciPy: python -m benchmarks.batch [--parts ...]
+
+It uses JAX's default device, so it runs unchanged on a GPU. The peers get one process for each core.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import os
+import resource
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import flowopt as fo
+
+from . import peers
+from .timing import best_time, cores, print_setting, print_table, timed
+from .workloads import WORKLOADS, Workload, hs71
+
+jax.config.update("jax_enable_x64", True)
+_SPAWN = multiprocessing.get_context("spawn")
+
+
+def problem_of(workload: Workload) -> fo.Problem:
+    functions = workload.objective, workload.eq, workload.ineq
+    return fo.Problem(*(f and functools.partial(f, jnp) for f in functions), workload.bounds)
+
+
+def batch_solver(workload: Workload) -> Callable[[np.ndarray], fo.Solution]:
+    problem = problem_of(workload)
+    options: dict[str, Any] = {"in_axes": (None, 0), "tol": peers.TOL, "progress": False}
+    return lambda p: fo.solve_batch(problem, workload.x0, args=(p,), **options)
+
+
+def sample(workload: Workload, count: int | None = None) -> np.ndarray:
+    return workload.sample(np.random.default_rng(0), count or workload.count)
+
+
+def throughput() -> None:
+    summary, details = [], []
+    with _SPAWN.Manager() as manager, _SPAWN.Pool(cores()) as pool:
+        barrier = manager.Barrier(cores())
+        for index, workload in enumerate(WORKLOADS):
+            solve, p, symbolic = batch_solver(workload), sample(workload), peers.Symbolic(workload)
+            compilation, _ = timed(functools.partial(solve, p[:1]))
+            seconds, sols = best_time(functools.partial(solve, p))
+            right = np.asarray(sols.success) & symbolic.is_kkt_point(np.asarray(sols.x), p, sols.multipliers)
+            ours, theirs = seconds / right.sum(), {}
+            some = p[: workload.count // 100 // cores() * cores()]
+            best = np.asarray(sols.objective)[: len(some)]
+            for name in peers.SETTINGS:
+                jobs = [(name, index, part, barrier) for part in np.split(some, cores())]
+                times, points = zip(*pool.starmap(peers.time_peer, jobs, chunksize=1), strict=True)
+                value, violation = symbolic.value_and_violation(np.vstack(points), some)
+                good = (violation <= 1e-6) & (value <= best + 1e-6 * np.maximum(1, np.abs(best)))
+                theirs[name] = np.mean(times) / max(good.sum(), 1)
+                details.append([workload.name, name, f"{theirs[name] * 1e6:.0f}", f"{good.mean():.1%}"])
+            fastest = min(theirs, key=theirs.__getitem__)
+            ipopt = min(seconds for name, seconds in theirs.items() if "IPOPT" in name)
+            summary.append([
+                workload.name, f"{ours * 1e6:.1f}", f"{right.mean():.3%}", f"{ipopt / ours:.0f}",
+                fastest, f"{theirs[fastest] / ours:.1f}", f"{compilation:.1f}",
+                *(f"{compilation / max(peer - ours, 1e-300):,.0f}" for peer in (ipopt, theirs[fastest])),
+            ])  # fmt: skip
+    print_table(["workload", "peer", "µs a right answer", "right"], details)
+    header = "workload|µs|optimal|× IPOPT|fastest peer|× that|compile s|beats IPOPT from|and that from"
+    print_table(header.split("|"), summary)
+
+
+def _time_on_cores(count: int) -> float:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    return best_time(functools.partial(batch_solver(hs71), sample(hs71)), repeats=9)[0]
+
+
+def _time_and_memory(count: int) -> tuple[float, float]:
+    solve, p = batch_solver(hs71), sample(hs71, count)
+    solve(p[:1])
+    seconds = min(timed(lambda: solve(p).success.all())[0] for _ in range(3))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds / count, peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _SPAWN.Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def scaling() -> None:
+    rows = []
+    if hasattr(os, "sched_setaffinity") and cores() > 1:
+        one, two = (in_new_process(_time_on_cores, count) for count in (1, 2))
+        rows.append(["throughput of two cores, over one", f"{one / two:.2f}"])
+    (small, _), (large, memory) = (in_new_process(_time_and_memory, n) for n in (10**5, 10**6))
+    rows.append(["time for each of 1,000,000 instances, over each of 100,000", f"{large / small:.2f}"])
+    rows.append(["peak memory for 1,000,000, GB", f"{memory:.2f}"])
+    solve, p = batch_solver(hs71), sample(hs71)
+    clean, _ = best_time(lambda: solve(p))
+    # No point of the box has a product above 625.
+    p[::100, 1] = 700
+    spoiled, sols = best_time(lambda: solve(p))
+    assert np.all(sols.status[::100] == fo.Status.INFEASIBLE)
+    rows.append(["time with 1% infeasible, over none", f"{spoiled / clean:.2f}"])
+    print_table(["HS71 batches", "measured"], rows)
+
+
+def _single() -> list[str]:
+    problem, p = problem_of(hs71), np.array([40.0, 25.0])
+    slsqp = peers.peer("SLSQP", peers.Symbolic(hs71), 1)
+    first, sol = timed(lambda: fo.solve(problem, hs71.x0, args=(p,)))
+    ours, _ = best_time(lambda: np.asarray(fo.solve(problem, hs71.x0, args=(p,)).x), repeats=2000)
+    theirs, x = best_time(lambda: slsqp(p[None]), repeats=2000)
+    assert sol.success and np.allclose(sol.x, x, atol=1e-5)
+    return [f"{first:.1f}", f"{ours * 1e6:.0f}", f"{theirs * 1e6:.0f}", f"{theirs / ours:.1f}"]
+
+
+def single() -> None:
+    print_table(["HS71 by `solve`: first call s", "warm µs", "SLSQP µs", "× SLSQP"], [in_new_process(_single)])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (throughput, scaling, single)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    print_setting()
+    # Each peer process has one core, and threads of its own would only fight over it.
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    for name in chosen:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

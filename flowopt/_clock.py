@@ -1,0 +1,64 @@
+"""The time at which a schedule is read.
+
+A penalty that grows beyond what `tol` needs outruns `x`: it only stiffens the path that `x` still
+has to travel. So the default schedules stop for good at a generous cap, and `Adaptive` also pauses
+them for as long as the constraints are met well enough.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._flows.base import Flow, cast
+from ._linalg.arrays import largest
+from ._model import Model
+from ._optimality import Residuals, objective_scale, violation
+
+
+class Clock(NamedTuple):
+    """Reads `min(t - lag, hold)`. It may pause from `earliest` on, and never passes `latest`."""
+
+    lag: Array
+    hold: Array
+    earliest: Array
+    latest: Array
+
+    def read(self, t: Array) -> Array:
+        return jnp.where(t - self.lag < self.hold, t - self.lag, self.hold)
+
+    def should_toggle(self, t: Array, residuals: Residuals, aim: Array) -> Array:
+        """Whether to pause or resume, given what the penalty leaves of the residuals."""
+        owed = jnp.maximum(residuals.feasibility, residuals.complementarity)
+        may_pause = (self.earliest <= self.read(t)) & (self.read(t) < self.latest)
+        return jnp.where(self.hold < self.latest, owed > aim, may_pause & (owed <= aim / 4))
+
+    def longest_step(self, t: Array) -> Array:
+        """While it runs, short enough not to leap far past the time to pause."""
+        running = jnp.isfinite(self.earliest) & (t - self.lag < self.hold)
+        return jnp.where(running, jnp.maximum(1, self.read(t) / 10), jnp.inf)
+
+    def toggled(self, t: Array) -> "Clock":
+        now = self.read(t)
+        return self._replace(lag=t - now, hold=jnp.where(self.hold < self.latest, self.latest, now))
+
+
+def set_clock(model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool, pauses: bool) -> Clock:
+    zero, never = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
+    if not flow._may_hold(open_ended):
+        return Clock(zero, never, never, never)
+    # A generous guess at the multipliers: the slope that the objective may reach on the way.
+    gradient = model.objective_gradient(x)
+    bend = jnp.abs(objective_scale(model, x).slope - largest(gradient))
+    force = (largest(gradient) + 100 * bend) * jnp.maximum(1, violation(model.values(x)))
+    force = jnp.where(force > 0, force, 1)
+
+    def first_time_within(distance: Array, start: Array) -> Array:
+        def too_soon(t: Array) -> Array:
+            return ~flow._sharp(cast(flow.schedule(t), x.dtype), distance, force) & (t < never)
+
+        return lax.while_loop(too_soon, lambda t: 1.01 * t + 0.1, start)
+
+    earliest = first_time_within(jnp.minimum(100 * tol, 0.01), zero)
+    latest = first_time_within(jnp.maximum(tol / 1000, 100 * model.eps), earliest)
+    return Clock(zero, latest, earliest if pauses else never, latest)
