@@ -1,6 +1,6 @@
 """Batch throughput beside CasADi and SciPy: python -m benchmarks.batch [--parts ...]
 
-It uses JAX's default device, so it runs unchanged on a GPU. The peers get one process for each core.
+It uses JAX's default device, so it runs unchanged on a GPU. The peers get a process for each core.
 """
 
 import argparse
@@ -41,6 +41,10 @@ def sample(workload: Workload, count: int | None = None) -> np.ndarray:
     return workload.sample(np.random.default_rng(0), count or workload.count)
 
 
+def break_even(compilation: float, saving: float) -> str:
+    return f"{compilation / saving:,.0f}" if saving > 0 else "never"
+
+
 def throughput() -> None:
     summary, details = [], []
     with _SPAWN.Manager() as manager, _SPAWN.Pool(cores()) as pool:
@@ -49,7 +53,9 @@ def throughput() -> None:
             solve, p, symbolic = batch_solver(workload), sample(workload), peers.Symbolic(workload)
             compilation, _ = timed(functools.partial(solve, p[:1]))
             seconds, sols = best_time(functools.partial(solve, p))
-            right = np.asarray(sols.success) & symbolic.is_kkt_point(np.asarray(sols.x), p, sols.multipliers)
+            right = np.asarray(sols.success) & symbolic.is_kkt_point(
+                np.asarray(sols.x), p, sols.multipliers
+            )
             ours, theirs = seconds / right.sum(), {}
             some = p[: workload.count // 100 // cores() * cores()]
             best = np.asarray(sols.objective)[: len(some)]
@@ -59,16 +65,20 @@ def throughput() -> None:
                 value, violation = symbolic.value_and_violation(np.vstack(points), some)
                 good = (violation <= 1e-6) & (value <= best + 1e-6 * np.maximum(1, np.abs(best)))
                 theirs[name] = np.mean(times) / max(good.sum(), 1)
-                details.append([workload.name, name, f"{theirs[name] * 1e6:.0f}", f"{good.mean():.1%}"])
+                details.append(
+                    [workload.name, name, f"{theirs[name] * 1e6:.0f}", f"{good.mean():.1%}"]
+                )
             fastest = min(theirs, key=theirs.__getitem__)
             ipopt = min(seconds for name, seconds in theirs.items() if "IPOPT" in name)
             summary.append([
                 workload.name, f"{ours * 1e6:.1f}", f"{right.mean():.3%}", f"{ipopt / ours:.0f}",
                 fastest, f"{theirs[fastest] / ours:.1f}", f"{compilation:.1f}",
-                *(f"{compilation / max(peer - ours, 1e-300):,.0f}" for peer in (ipopt, theirs[fastest])),
+                *(break_even(compilation, peer - ours) for peer in (ipopt, theirs[fastest])),
             ])  # fmt: skip
     print_table(["workload", "peer", "µs a right answer", "right"], details)
-    header = "workload|µs|optimal|× IPOPT|fastest peer|× that|compile s|beats IPOPT from|and that from"
+    header = (
+        "workload|µs|optimal|× IPOPT|fastest peer|× that|compile s|beats IPOPT from|and that from"
+    )
     print_table(header.split("|"), summary)
 
 
@@ -96,7 +106,9 @@ def scaling() -> None:
         one, two = (in_new_process(_time_on_cores, count) for count in (1, 2))
         rows.append(["throughput of two cores, over one", f"{one / two:.2f}"])
     (small, _), (large, memory) = (in_new_process(_time_and_memory, n) for n in (10**5, 10**6))
-    rows.append(["time for each of 1,000,000 instances, over each of 100,000", f"{large / small:.2f}"])
+    rows.append(
+        ["time for each of 1,000,000 instances, over each of 100,000", f"{large / small:.2f}"]
+    )
     rows.append(["peak memory for 1,000,000, GB", f"{memory:.2f}"])
     solve, p = batch_solver(hs71), sample(hs71)
     clean, _ = best_time(lambda: solve(p))
@@ -119,7 +131,10 @@ def _single() -> list[str]:
 
 
 def single() -> None:
-    print_table(["HS71 by `solve`: first call s", "warm µs", "SLSQP µs", "× SLSQP"], [in_new_process(_single)])
+    print_table(
+        ["HS71 by `solve`: first call s", "warm µs", "SLSQP µs", "× SLSQP"],
+        [in_new_process(_single)],
+    )
 
 
 def main() -> None:

@@ -46,7 +46,9 @@ def dense(size: int = 1000, count: int = 500) -> None:
         low = np.concatenate([b[:half], np.full(half, -np.inf)])
         theirs, found = best_time(lambda s=solver, low=low: s(x0=0, lbg=low, ubg=b), repeats=1)
         assert sol.success and np.isclose(float(found["f"]), sol.objective, rtol=1e-6)
-        rows.append([name, solver.stats()["iter_count"], f"{theirs:.2f}", f"{theirs / ours:.1f}", ""])
+        rows.append(
+            [name, solver.stats()["iter_count"], f"{theirs:.2f}", f"{theirs / ours:.1f}", ""]
+        )
     print_table(["solver", "steps", "warm s", "time ratio", "first call s"], rows)
 
 
@@ -60,7 +62,9 @@ _EXPLICIT = {
 def _explicit(name: str, size: int) -> tuple[float, float]:
     problem = fo.Problem(lambda x: jnp.sum((x - 1) ** 2), ineq=lambda x: x**2 + jnp.roll(x, 1) - 1)
     x0 = jnp.asarray(np.random.default_rng(0).normal(size=size))
-    seconds, sol = best_time(lambda: fo.solve(problem, x0, *_EXPLICIT[name], max_steps=30), repeats=2)
+    seconds, sol = best_time(
+        lambda: fo.solve(problem, x0, *_EXPLICIT[name], max_steps=30), repeats=2
+    )
     assert sol.steps == 30
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return seconds / 30, peak / (1e9 if sys.platform == "darwin" else 1e6)

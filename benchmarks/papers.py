@@ -1,5 +1,7 @@
 """The papers' own experiments, repeated: python -m benchmarks.papers"""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,33 +52,38 @@ def worked_example() -> None:
     problem = fo.Problem(lambda x: x, eq=lambda x: x)
     flow = fo.ExteriorFlow(tau=jnp.exp, penalty=fo.penalties.Power(4))
     path = fo.solve(problem, 1.0, flow, fo.Adaptive(rtol=1e-10), save=[1, 5, 10]).trajectory
-    print_table(["t", "x(t)"], [[f"{t:g}", f"{x:.8f}"] for t, x in zip(path.t, path.x, strict=True)])
+    print_table(
+        ["t", "x(t)"], [[f"{t:g}", f"{x:.8f}"] for t, x in zip(path.t, path.x, strict=True)]
+    )
 
 
-def linear_programs(T: float = 10.0) -> None:
-    """The work for (31) to come within 1% of its limit, on random programs with n = 2m."""
+def _work_of_the_primal_flow(size: int, seed: int, T: float = 50.0) -> tuple[float, float]:
+    """Euler steps and seconds until the objective and the constraints stay right to 5%."""
+    rng, basic = np.random.default_rng(seed), np.arange(size) < size // 2
+    A = rng.normal(size=(size // 2, size)) / size**0.5
+    x = rng.uniform(0.5, 2, size) * basic
+    b, c = A @ x, A.T @ rng.normal(size=size // 2) + rng.uniform(0.5, 2, size) * ~basic
+    # The largest curvature of P is T(‖A‖² + 1), so this step is stable.
+    step = 1 / (T * (np.linalg.norm(A, 2) ** 2 + 1))
+    run = functools.partial(fo.lp.primal, c, A, b, stepping=fo.Euler(step), T=T)
+    path = run(t1=20_000 * step, save=True).trajectory
+    violation = np.hypot(
+        np.linalg.norm(path.x @ A.T - b, axis=1), np.linalg.norm(np.minimum(path.x, 0), axis=1)
+    )
+    errors = np.maximum(np.abs(path.objective - c @ x) / np.linalg.norm(c), violation)
+    wrong = errors > 0.05 * np.linalg.norm(x)
+    assert not wrong[-1]
+    t1 = float(path.t[np.flatnonzero(wrong)[-1] + 1])
+    return t1 / step, best_time(lambda: run(t1=t1), repeats=2)[0]
+
+
+def linear_programs() -> None:
+    """The median work of (31) on three random dense programs with half as many equalities."""
     rows = []
     for size in (10, 100, 1000):
-        runs = []
-        for seed in range(3):
-            rng = np.random.default_rng(seed)
-            A, basic = rng.normal(size=(size // 2, size)) / size**0.5, np.arange(size) < size // 2
-            b = A @ (rng.uniform(0.5, 2, size) * basic)
-            c = A.T @ rng.normal(size=size // 2) + rng.uniform(0.5, 2, size) * ~basic
-            # The largest curvature of P is T(‖A‖² + 1), so this step is stable.
-            euler = fo.Euler(1 / (T * (np.linalg.norm(A, 2) ** 2 + 1)))
-
-            def run(steps: int, program: tuple = (c, A, b), euler: fo.Euler = euler, **options: bool) -> fo.Solution:
-                return fo.lp.primal(*program, stepping=euler, T=T, max_steps=steps, **options)
-
-            path = run(40_000, save=True).trajectory
-            errors = np.linalg.norm(path.x - path.x[-1], axis=1) / np.linalg.norm(path.x[-1])
-            assert path.residuals.stationarity[-1] < 1e-3
-            steps = int(path.t[np.flatnonzero(errors > 0.01)[-1]] / euler.step_sizes(0))
-            runs.append((steps, steps * best_time(lambda: run(1000), repeats=2)[0] / 1000))
-        steps, seconds = np.median(runs, axis=0)
-        rows.append([size, f"{steps:,.0f}", f"{steps * 2 * size * size // 2:.0e}", f"{seconds:.3f}"])
-    print_table(["variables", "Euler steps", "multiplications", "seconds"], rows)
+        steps, seconds = np.median([_work_of_the_primal_flow(size, s) for s in range(3)], axis=0)
+        rows.append([size, f"{steps:,.0f}", f"{steps * size**2:.0e}", f"{seconds * 1e3:.1f}"])
+    print_table(["variables", "Euler steps", "multiplications", "ms"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""IPOPT, SLSQP and trust-constr on a problem written in JAX, and a KKT check apart from flowopt's."""
+"""IPOPT, SLSQP and trust-constr on a JAX problem, and a KKT check apart from flowopt's."""
 
 import warnings
 from collections.abc import Callable
@@ -47,7 +47,7 @@ class Smooth:
         return values[0], violation, np.abs(residual).max() / np.abs(jacobian[0]).max(initial=1)
 
     def ipopt(self, options: dict[str, Any]) -> Callable[..., tuple[np.ndarray, bool, int]]:
-        """A solver `(x0, factors) -> (x, success, iterations)` for the functions times `factors`."""
+        """`(x0, factors) -> (x, success, iterations)`, for the functions times `factors`."""
         size, count = self.lower.size, self.count
         dense, triangle = casadi.Sparsity.dense, casadi.Sparsity.upper(size)
         point, factors = dense(size), dense(count + 1)
@@ -102,8 +102,13 @@ class Smooth:
                 weights[chosen] = y
                 return self.hessian(x, weights)
 
-            functions = lambda x: self.values(x)[chosen], lambda x: self.jacobian(x)[chosen]  # noqa: E731
-            return scipy.optimize.NonlinearConstraint(functions[0], low, 0, functions[1], hessian)
+            return scipy.optimize.NonlinearConstraint(
+                lambda x: self.values(x)[chosen],
+                low,
+                0,
+                lambda x: self.jacobian(x)[chosen],
+                hessian,
+            )
 
         split, end = 1 + self.equalities, 1 + self.count
         kinds = (slice(1, split), 0), (slice(split, end), -np.inf)

@@ -11,7 +11,7 @@ import numpy as np
 
 
 class Workload(NamedTuple):
-    """`xp` is the array library. `sample(rng, count)` draws a parameter vector for each instance."""
+    """The functions take the array library first. `sample(rng, count)` draws the parameters."""
 
     name: str
     objective: Callable[[Any, Any, Any], Any]

@@ -57,7 +57,8 @@ def answer_condition(subject: object, condition: int, answers: dict[int, Any]) -
     if condition not in answers:
         known = " or ".join(map(str, answers))
         raise ValueError(
-            f"`condition` {condition!r} does not apply to {type(subject).__name__}. Ask for {known}."
+            f"`condition` {condition!r} does not apply to {type(subject).__name__}. "
+            f"Ask for {known}."
         )
     return bool(answers[condition])
 

@@ -24,6 +24,10 @@ class Clock(NamedTuple):
     earliest: Array
     latest: Array
 
+    @property
+    def is_paused(self) -> Array:
+        return self.hold < self.latest
+
     def read(self, t: Array) -> Array:
         return jnp.where(t - self.lag < self.hold, t - self.lag, self.hold)
 
@@ -31,7 +35,7 @@ class Clock(NamedTuple):
         """Whether to pause or resume, given what the penalty leaves of the residuals."""
         owed = jnp.maximum(residuals.feasibility, residuals.complementarity)
         may_pause = (self.earliest <= self.read(t)) & (self.read(t) < self.latest)
-        return jnp.where(self.hold < self.latest, owed > aim, may_pause & (owed <= aim / 4))
+        return jnp.where(self.is_paused, owed > aim, may_pause & (owed <= aim / 4))
 
     def longest_step(self, t: Array) -> Array:
         """While it runs, short enough not to leap far past the time to pause."""
@@ -40,10 +44,12 @@ class Clock(NamedTuple):
 
     def toggled(self, t: Array) -> "Clock":
         now = self.read(t)
-        return self._replace(lag=t - now, hold=jnp.where(self.hold < self.latest, self.latest, now))
+        return self._replace(lag=t - now, hold=jnp.where(self.is_paused, self.latest, now))
 
 
-def set_clock(model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool, pauses: bool) -> Clock:
+def set_clock(
+    model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool, pauses: bool
+) -> Clock:
     zero, never = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
     if not flow._may_hold(open_ended):
         return Clock(zero, never, never, never)

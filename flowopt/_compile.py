@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,17 +17,15 @@ from ._linalg.sparsity import CALLS, ELEMENTWISE
 _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 # Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
-_INLINE = (
-    ELEMENTWISE
-    | CALLS
-    | set(
-        """bitcast_convert_type broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice dynamic_update_slice gather
-    iota nonbatchable pad reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape
-    rev scan select_if_vmap slice split squeeze stack tile transpose unstack unvmap_any
-    while""".split()  # noqa: SIM905
-    )
-)
+_OTHER_INLINE = """
+    bitcast_convert_type broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice
+    dynamic_update_slice gather iota nonbatchable pad reduce_and reduce_min reduce_or reduce_prod
+    reduce_sum reshape rev scan select_if_vmap slice split squeeze stack tile transpose unstack
+    unvmap_any while
+"""
+_INLINE = ELEMENTWISE | CALLS | set(_OTHER_INLINE.split())
 _LARGEST_CONTRACTION = 4096
+_LONGEST_VECTOR = 2**15
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
@@ -109,7 +108,8 @@ _nothing = jax.jit(lambda: False)
 
 
 def is_eager() -> bool:
-    return not isinstance(_nothing(), jax.core.Tracer) and not jax.config.jax_disable_jit
+    """Whether calls are compiled one by one: neither under `jit`, nor with it disabled."""
+    return isinstance(result := _nothing(), jax.Array) and not isinstance(result, jax.core.Tracer)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -134,6 +134,8 @@ def _kernel_compiler(level: int) -> Any:
         "xla_disable_hlo_passes": "tree_reduction_rewriter",
         "xla_backend_optimization_level": level,
     }
+    if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
+        del options["xla_backend_optimization_level"]
     return jax.jit(_hinted, static_argnums=(0, 1), compiler_options=options)
 
 
@@ -156,4 +158,7 @@ def _is_inline(equation: Any) -> bool:
     if name == "dot_general":
         # A library multiplies large matrices much faster than inline loops do.
         return max(math.prod(v.aval.shape) for v in equation.invars) <= _LARGEST_CONTRACTION
+    if name == "reduce_max":
+        # Each step has these, over all the variables. Long ones deserve several cores.
+        return math.prod(equation.invars[0].aval.shape) <= _LONGEST_VECTOR
     return name in _INLINE

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg.arrays import choose, largest, ratio, scattered
+from ._linalg.arrays import choose, largest, only_if, ratio, scattered
 from ._model import Duals, Model, Values
 from ._optimality import nearby
 
-_PROBES = 8
+_PROBES = 24
 
 
 class Rest(NamedTuple):
@@ -37,18 +37,18 @@ def inspect_violation(model: Model, x: Array, weights: Duals, keep_bounds: bool)
     flat = model.eps**0.4 + jnp.minimum(model.eps**0.5 / jnp.sqrt(height), 1e-2)
     stationary = (height > 0) & (largest(descent) <= flat)
 
+    def lower(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Try downhill and then scattered directions, each both ways."""
+        pattern = jnp.where(
+            index < 2, ratio(descent, 10 * largest(descent)), scattered(x, index // 2)
+        )
+        point = nearby(model, x, jnp.where(index % 2 == 0, size, -size) * pattern / 10)
+        value = squares(point)
+        return choose(value < best[0], (value, point), best)
+
     def probe() -> Rest:
-        patterns = [ratio(descent, 10 * largest(descent))]
-        patterns += [scattered(x, seed) for seed in range(_PROBES)]
-        moves = jnp.stack(patterns) * (0.1 * size)[None]
-
-        def lower(best: tuple[Array, Array], move: Array) -> tuple[tuple[Array, Array], None]:
-            point = nearby(model, x, move)
-            value = squares(point)
-            return choose(value < best[0], (value, point), best), None
-
         noise = 100 * model.eps * (height + jnp.sqrt(height))
-        (_, lowest), _ = lax.scan(lower, (height - noise, x), jnp.concatenate([moves, -moves]))
+        _, lowest = lax.fori_loop(0, _PROBES, lower, (height - noise, x))
         return Rest(stationary, jnp.all(lowest == x), lowest)
 
     return lax.cond(stationary, probe, lambda: Rest(stationary, stationary, x))
@@ -90,4 +90,4 @@ def is_unbounded(model: Model, start: Array, x: Array, tol: Array) -> Array:
         falling = (growth >= horizon) | (values.f < now - (first - now) / 2)
         return feasible & (now < first) & falling
 
-    return lax.cond(growth > 100, follow_ray, lambda: jnp.array(False))
+    return only_if(growth > 100, follow_ray)

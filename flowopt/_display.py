@@ -56,8 +56,8 @@ def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     if not solution.success:
         rows.append(("message", solution.message))
     noun = "step" if solution.stages is None else "stage"
-    steps = int(solution.steps)
-    return f"{solution.status.name} after {steps:,} {noun}{'s' * (steps != 1)}", rows
+    count = int(solution.steps)
+    return f"{solution.status.name} after {count:,} {noun}{'s' * (count != 1)}", rows
 
 
 def _rows(name: str, tree: Any) -> list[tuple[str, str]]:

@@ -30,9 +30,9 @@ def find_interior(problem: Problem, x0: PyTree, *, args: tuple[Any, ...] = ()) -
     point, found = _compile.call(_search, request, brief=True)
     if not is_traced(found) and not found:
         raise ValueError(
-            "No strictly feasible point was found from `x0`. The constraints may conflict, or leave "
-            "no interior, as a fixed variable does. Try another `x0`, or a flow that needs no "
-            "interior, such as the default."
+            "No strictly feasible point was found from `x0`. The constraints may conflict, or "
+            "leave no interior, as a fixed variable does. Try another `x0`, or a flow that needs "
+            "no interior, such as the default."
         )
     return point
 

@@ -133,7 +133,7 @@ def _require_ordered(lower: PyTree, upper: PyTree) -> None:
             verdicts = jax.tree.map(lambda high, low: crossed(low, high), upper, lower)
     except ValueError as error:
         raise ValueError(
-            "The lower and upper `bounds` differ in shape. Give each the shape of `x0`, or a scalar."
+            "The lower and upper `bounds` differ in shape. Give each that of `x0`, or a scalar."
         ) from error
     if any(jax.tree.leaves(verdicts)):
         raise ValueError(

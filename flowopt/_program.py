@@ -172,8 +172,8 @@ def _follow(task: _Task, differentiable: bool) -> _Trace:
     model, flow, stepping = task.model, task.flow, task.stepping
     open_ended = task.t1 is None
     state = flow._start(model, task.x, task.warm)
-    fixed = without_derivatives((model, flow, state.x, task.tol))
-    clock = set_clock(*fixed, open_ended, pauses=open_ended and stepping._pauses)
+    pauses = open_ended and stepping._pauses
+    clock = set_clock(*without_derivatives((model, flow, state.x, task.tol, open_ended, pauses)))
     run = Run(model, flow, state.x, task.tol, clock, None, open_ended, differentiable)
     t, y, _, progress, clock = integrate(
         run, stepping, state, task.max_steps, task.t1, task.capacity, task.times, task.budget

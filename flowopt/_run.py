@@ -10,7 +10,7 @@ from jax import Array, lax
 from ._clock import Clock
 from ._diagnosis import inspect_violation, is_unbounded
 from ._flows.base import Flow, Parameters, State
-from ._linalg.arrays import all_finite, largest, ratio
+from ._linalg.arrays import all_finite, largest, only_if, ratio
 from ._model import Duals, Model
 from ._optimality import (
     Residuals,
@@ -101,32 +101,42 @@ class Run(eqx.Module):
         model, x, p = self.model, state.x, self.parameters(t, state)
         still = jnp.all(speed <= jnp.maximum(self.tol / 100, 4 * model.eps) * model.size(x))
         if self.rest_tol is not None:
-            return self._review_stage(x, p, jnp.all(speed <= 4 * model.eps * model.size(x)))
+            return self._review_stage(
+                x, p, self.rest_tol, jnp.all(speed <= 4 * model.eps * model.size(x))
+            )
         values, duals = model.values(x), self.multipliers(x, p)
         # Aiming below `tol` keeps rounding in the final check from undoing the verdict.
         aim = self.tol / 2
-        _, residuals = judge(model, x, duals, aim, not self.flow._exact_multipliers)
-        special = self.flow._ending(values, p, aim)
+        special, final = self.flow._ending(values, p, aim), self._is_final(t, state, p)
 
-        def at_rest() -> Array:
-            fitted = measure(model, x, refitted(model, x, duals)).stationarity
-            return (residuals.stationarity <= self.tol / 100) | still & (fitted <= self.tol)
+        def examine() -> Array:
+            _, residuals = judge(model, x, duals, aim, not self.flow._exact_multipliers)
 
-        limited = lax.cond(self._is_final(t, state, p), at_rest, lambda: jnp.array(False))
+            def at_rest() -> Array:
+                fitted = measure(model, x, refitted(model, x, duals)).stationarity
+                return (residuals.stationarity <= self.tol / 100) | still & (fitted <= self.tol)
+
+            return first_ending(
+                (within(residuals, aim), Ending.OPTIMAL),
+                (special != Ending.RUNNING, special),
+                (self.clock.should_toggle(t, residuals, aim), Ending.TOGGLE_CLOCK),
+                (only_if(final, at_rest), Ending.PENALTY_LIMIT),
+            )
+
+        # The checks cost several gradients, so each waits for a cheap sign that it could pass.
+        feasible, slow = violation(values) <= self.tol, jnp.all(speed <= model.size(x) / 100)
+        verdict = lax.cond(feasible | final | self.clock.is_paused, examine, first_ending)
         return first_ending(
             (is_unbounded(model, self.start, x, self.tol), Ending.UNBOUNDED),
-            (within(residuals, aim), Ending.OPTIMAL),
-            (special != Ending.RUNNING, special),
-            (self._is_infeasible(x, duals), Ending.INFEASIBLE),
-            (self.clock.should_toggle(t, residuals, aim), Ending.TOGGLE_CLOCK),
-            (limited, Ending.PENALTY_LIMIT),
+            (only_if(slow & ~feasible, lambda: self._is_infeasible(x, duals)), Ending.INFEASIBLE),
+            (verdict != Ending.RUNNING, verdict),
         )
 
-    def _review_stage(self, x: Array, p: Parameters, still: Array) -> Array:
+    def _review_stage(self, x: Array, p: Parameters, rest_tol: Array, still: Array) -> Array:
         model, flow = self.model, self.flow
         scale = objective_scale(model, x)
         gradient = relative_gradient(model, x, flow._gradient(model, x, p), scale)
-        resting = gradient <= self.rest_tol * flow._slopes(model.values(x), p).f
+        resting = gradient <= rest_tol * flow._slopes(model.values(x), p).f
         return first_ending(
             (is_unbounded(model, self.start, x, self.tol), Ending.UNBOUNDED),
             (resting | still, Ending.OPTIMAL),
@@ -158,7 +168,7 @@ class Run(eqx.Module):
         # Constraints that are met still oppose a probe that would break them.
         weights = Duals(*(jnp.where(w > 0, w / top, 1) for w in (g, h)))
         rest = inspect_violation(self.model, x, weights, self.flow._exact_multipliers)
-        return (violation(values) > self.tol) & rest.least
+        return rest.least
 
 
 def without_derivatives(tree: Any) -> Any:

@@ -28,7 +28,7 @@ class Multipliers(NamedTuple):
     upper: PyTree
 
 
-# Plain dataclasses, because binding a method of an `equinox.Module` takes longer than a small solve.
+# Plain dataclasses, since binding a method of an `equinox.Module` takes longer than a small solve.
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Point:
     t: Array

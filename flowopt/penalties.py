@@ -62,7 +62,7 @@ class Power(eqx.Module):
 
 
 class Cosh(eqx.Module):
-    """The penalty Ψ(y) = cosh y - 1, and Kort and Bertsekas's second θ. A parabola past |y| = 20."""
+    """The penalty cosh y - 1, and Kort and Bertsekas's second θ. A parabola past |y| = 20."""
 
     def __call__(self, y: Array) -> Array:
         return (_tame_exp(y, jnp.expm1) + _tame_exp(-y, jnp.expm1)) / 2

@@ -81,19 +81,57 @@ def test_unbounded(case):
 @pytest.mark.parametrize(
     ("case", "answer", "atol"),
     [
-        pytest.param({"x0": (0, 0.5), "H": (2, 2), "bounds": (0, 1)}, (0, 0), 1e-4, id="on a bound"),
-        pytest.param({"x0": (0.5, 0.5), "H": (2, 2), "c": (-2, 4)}, (1, -2), 1e-8, id="empty equality"),
-        pytest.param({"x0": (0, 0), "H": (0, 1), "c": (-1e8, 0), "bounds": ([-1, 0], [1, 0])}, (1, 0), 1e-8, id="steep"),
-        pytest.param({"x0": (0, 0), "H": (-2, 0), "ineq": [(0, 0, 1, 1, 1)]}, (1, 0), 1e-7, id="saddle"),
+        pytest.param(
+            {"x0": (0, 0.5), "H": (2, 2), "bounds": (0, 1)}, (0, 0), 1e-4, id="on a bound"
+        ),
+        pytest.param(
+            {"x0": (0.5, 0.5), "H": (2, 2), "c": (-2, 4)}, (1, -2), 1e-8, id="empty equality"
+        ),
+        pytest.param(
+            {"x0": (0, 0), "H": (0, 1), "c": (-1e8, 0), "bounds": ([-1, 0], [1, 0])},
+            (1, 0),
+            1e-8,
+            id="steep",
+        ),
+        pytest.param(
+            {"x0": (0, 0), "H": (-2, 0), "ineq": [(0, 0, 1, 1, 1)]}, (1, 0), 1e-7, id="saddle"
+        ),
         pytest.param({"x0": (0, 0), "H": (-2, -2), "bounds": (-1, 1)}, (1, 1), 1e-7, id="maximum"),
-        pytest.param({"x0": (0, 1), "H": (2, 4), "ineq": [(0, 0, -1, -1, -1)]}, (1, 0), 1e-7, id="symmetric approach to a saddle"),
-        pytest.param({"x0": (0, 0), "H": (0, 1), "c": (-1, 0), "ineq": [(1, 0, 0, 0, 1e12)]}, (1e12, 0), 1e4, id="far but bounded"),
-        pytest.param({"x0": (0, 0), "H": (1, 1), "ineq": [(-1, 0, 0, 0, -1e7)]}, (1e7, 0), 0.1, id="far but feasible"),
-        pytest.param({"x0": (0, 0), "H": (1, 1), "eq": [(1, 1, 2), (2, 2, 4)]}, (1, 1), 1e-8, id="redundant"),
-        pytest.param({"x0": (0, 0), "H": (1, 1), "eq": [(1e-12, 1e-12, 2e-12)]}, (1, 1), 1e-7, id="tiny constraint"),
-        pytest.param({"x0": (5, 1), "H": (1, 1), "ineq": [(1, 0, 0, 0, 1), (-1, 0, 0, 0, -1)]}, (1, 0), 1e-7, id="no interior"),
+        pytest.param(
+            {"x0": (0, 1), "H": (2, 4), "ineq": [(0, 0, -1, -1, -1)]},
+            (1, 0),
+            1e-7,
+            id="symmetric approach to a saddle",
+        ),
+        pytest.param(
+            {"x0": (0, 0), "H": (0, 1), "c": (-1, 0), "ineq": [(1, 0, 0, 0, 1e12)]},
+            (1e12, 0),
+            1e4,
+            id="far but bounded",
+        ),
+        pytest.param(
+            {"x0": (0, 0), "H": (1, 1), "ineq": [(-1, 0, 0, 0, -1e7)]},
+            (1e7, 0),
+            0.1,
+            id="far but feasible",
+        ),
+        pytest.param(
+            {"x0": (0, 0), "H": (1, 1), "eq": [(1, 1, 2), (2, 2, 4)]}, (1, 1), 1e-8, id="redundant"
+        ),
+        pytest.param(
+            {"x0": (0, 0), "H": (1, 1), "eq": [(1e-12, 1e-12, 2e-12)]},
+            (1, 1),
+            1e-7,
+            id="tiny constraint",
+        ),
+        pytest.param(
+            {"x0": (5, 1), "H": (1, 1), "ineq": [(1, 0, 0, 0, 1), (-1, 0, 0, 0, -1)]},
+            (1, 0),
+            1e-7,
+            id="no interior",
+        ),
     ],
-)  # fmt: skip
+)
 def test_plane_problems(case, answer, atol):
     sol = solve_plane(**case)
     assert sol.status is fo.Status.OPTIMAL

@@ -44,9 +44,16 @@ def test_a_stiff_pytree_system_and_reverse_time():
     @jax.jit
     def integrate(t1, rate):
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(field), fo.Rodas4(), 0.0, t1, None, {"fast": 1.0, "slow": jnp.ones(30)}, rate,
-            stepsize_controller=diffrax.PIDController(1e-8, 1e-10), adjoint=diffrax.ForwardMode(),
-        )  # fmt: skip
+            diffrax.ODETerm(field),
+            fo.Rodas4(),
+            0.0,
+            t1,
+            None,
+            {"fast": 1.0, "slow": jnp.ones(30)},
+            rate,
+            stepsize_controller=diffrax.PIDController(1e-8, 1e-10),
+            adjoint=diffrax.ForwardMode(),
+        )
 
     for t1, rate in ((2.0, 1e9), (-2.0, 1.0)):
         sol = integrate(t1, rate)

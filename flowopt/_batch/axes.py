@@ -41,7 +41,8 @@ def split_batch(request: Request, in_axes: Any) -> Batch:
         bounds_vary = tuple(_extra_axis(side, ranks) for side in request.problem.bounds)
         mask = eqx.tree_at(lambda mask: mask.problem.bounds, mask, bounds_vary)
     if request.warm is not None:
-        warm_varies = jax.tree.map(lambda _: np.ndim(request.warm[2]) > 0, request.warm)  # type: ignore[index]
+        is_batch = np.ndim(request.warm[2]) > 0
+        warm_varies = jax.tree.map(lambda _: is_batch, request.warm)
         mask = dataclasses.replace(mask, warm=warm_varies)
     batch = Batch(*eqx.partition(request, mask))
     _require_one_size(batch)
@@ -80,7 +81,7 @@ def _batch_first(name: str, axes: list[int | None], tree: Any) -> Any:
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
                 f"`in_axes` batches `{name}` along axis {axis}, but it holds a value of shape "
-                f"{np.shape(leaf)}. Stack one for each instance, or share it with None in `in_axes`."
+                f"{np.shape(leaf)}. Stack one for each instance, or share it with None."
             )
         return leaf if axis == 0 else (jnp if is_traced(leaf) else np).moveaxis(leaf, axis, 0)
 

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import math
 import os
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -148,7 +150,7 @@ def _cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
 
 def _run_on_cores(batch: Batch, width: int, cores: int) -> Iterator[Part]:
     """Each core takes the next chunk when it is free; XLA alone would use just one."""
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(indices: np.ndarray, count: int) -> Part:
         with jax.enable_x64(x64):
@@ -214,9 +216,14 @@ def _with_progress(parts: Iterator[Part], total: int, progress: bool | None) -> 
     if progress is False:
         yield from parts
         return
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():
+        # In a notebook without widgets tqdm complains, and then serves well with text.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
 
-    options: dict[str, Any] = {} if progress else {"disable": None, "delay": 2, "leave": False}
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    quiet = {"disable": not watched, "delay": 2, "leave": False}
+    options: dict[str, Any] = {} if progress else quiet
     with tqdm(total=total, unit="solve", **options) as bar:
         for part in parts:
             bar.update(len(part[0]))

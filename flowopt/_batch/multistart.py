@@ -81,7 +81,7 @@ def multistart(
 def cluster(
     runs: Solution, ends: np.ndarray, distinct: float, maximize: bool
 ) -> tuple[np.ndarray, list[int]]:
-    """Group the optimal runs by their ends: the group of each (or -1), and each group's best run."""
+    """Group the optimal runs by their ends: the group of each, or -1, and the best of each."""
     order = np.argsort(np.asarray(runs.objective) * (-1 if maximize else 1), kind="stable")
     remaining = order[np.asarray(runs.success)[order]]
     groups, leaders = np.full(len(ends), -1), list[int]()

@@ -18,7 +18,7 @@ Barrier = Callable[[Array], Array]
 class BarrierFlow(ScheduledFlow):
     """A flow on H = F + Σφ(h)/τ, inside h < 0."""
 
-    barrier: Barrier
+    barrier: Any = None
 
     def __init__(self, tau: Any = None, barrier: Barrier | None = None) -> None:
         self.tau = read_tau(tau)

@@ -108,12 +108,16 @@ class Flow(eqx.Module):
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
         return State(-self._gradient(model, x, p), self.rates(*model.values(x), p))
 
+    def _merit_at(self, model: Model, x: Array, p: Parameters) -> Array:
+        f, g, h = model.values(x)
+        return self.merit(f, g, h, p)
+
     def _gradient(self, model: Model, x: Array, p: Parameters) -> Array:
-        return jax.grad(lambda x: self.merit(*model.values(x), p))(x)
+        return jax.grad(lambda x: self._merit_at(model, x, p))(x)
 
     def _slopes(self, values: Values, p: Parameters) -> Values:
         """The merit's derivatives with respect to f, g and h."""
-        return jax.grad(lambda values: self.merit(*values, p))(values)
+        return jax.grad(lambda v: self.merit(v.f, v.g, v.h, p))(values)
 
     def _multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
         """The multipliers that make the Lagrangian's gradient parallel to the merit's."""
@@ -130,7 +134,7 @@ class Flow(eqx.Module):
         return False
 
     def _sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
-        """Whether these parameters balance a multiplier `force` within `distance` of a constraint."""
+        """Whether these parameters balance a `force` within `distance` of a constraint."""
         return jnp.array(False)
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
@@ -149,7 +153,7 @@ class Flow(eqx.Module):
 class ScheduledFlow(Flow):
     """A flow with the one parameter τ(t), which is eᵗ if `tau` is `None`."""
 
-    tau: Callable[[Any], Any] | None
+    tau: Any = None
 
     def schedule(self, t: Array) -> Parameters:
         return {"tau": jnp.exp(t) if self.tau is None else self.tau(t)}

@@ -26,7 +26,7 @@ class ExteriorFlow(ScheduledFlow):
         penalty: Ψ. By default y²/2.
     """
 
-    penalty: Penalty
+    penalty: Any = None
     _steppings: ClassVar = ("Adaptive", "Euler", "Staged")
 
     def __init__(self, tau: Any = None, penalty: Penalty | None = None) -> None:

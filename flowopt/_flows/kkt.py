@@ -16,9 +16,12 @@ from jax import Array
 from .._linalg.band import Band, find_band
 from .._linalg.banded import Banded
 from .._linalg.dense import LOOPED_SIZE, Solve
-from .._linalg.sparsity import dependencies
-from .._linalg.system import Dense, Derivatives, Symmetric
+from .._linalg.sparsity import dependencies, is_constant
+from .._linalg.system import Dense, Derivatives, Push, Symmetric
 from .._model import Duals, Model
+
+# A narrow band, or the constant derivatives of a linear or quadratic program.
+Structure = Band | Dense | None
 
 
 class Point(NamedTuple):
@@ -100,21 +103,33 @@ class Conditions(eqx.Module):
         (f, c), pull = jax.vjp(self.functions, x)
         return f, c, pull((jnp.ones_like(f), y))[0]
 
-    def find_band(self, x: Array) -> Band | None:
-        """The band of the Newton matrix, if it has a narrow one and the machine gains by it."""
-        if x.size <= LOOPED_SIZE or jax.default_backend() != "cpu":
+    def find_structure(self, x: Array) -> Structure:
+        """What makes a large problem's derivatives cheap. The weights must be ones."""
+        if x.size <= LOOPED_SIZE:
             return None
-        patterns = dependencies(lambda x, y: self.evaluate(x, y)[1:], x, self.weights.constraints)
-        return None if patterns is None else find_band(*patterns)
+        y = self.weights.constraints
+        if jax.default_backend() == "cpu":
+            patterns = dependencies(lambda x, y: self.evaluate(x, y)[1:], x, y)
+            if patterns is not None and (band := find_band(*patterns)) is not None:
+                return band
 
-    def linearise(self, x: Array, y: Array, band: Band | None) -> Linearisation:
-        size = self.size(x)
-        (f, c, pull), linear = jax.linearize(lambda x: self.evaluate(x, y), x)
+        def derivatives(x: Array, y: Array) -> Dense:
+            return Dense.probe(self._linear(x, y)[1], x)
 
-        def push(direction: Array) -> tuple[Array, Array]:
-            return linear(direction)[1:]
+        return derivatives(x, y) if is_constant(derivatives, x, y) else None
 
-        derivatives = Dense.probe(push, size) if band is None else Banded.probe(band, push, size)
+    def _linear(self, x: Array, y: Array) -> tuple[tuple[Array, Array, Array], Push]:
+        values, linear = jax.linearize(lambda x: self.evaluate(x, y), x)
+        return values, lambda direction: linear(direction)[1:]
+
+    def linearise(self, x: Array, y: Array, structure: Structure) -> Linearisation:
+        size, ((f, c, pull), push) = self.size(x), self._linear(x, y)
+        derivatives: Derivatives
+        if isinstance(structure, Band):
+            derivatives = Banded.probe(structure, push, size)
+        else:
+            known = Dense.probe(push, x) if structure is None else structure.scaled(*self.weights)
+            derivatives = known.sized(size)
         gradient = self.weights.objective * self.model.objective_gradient(x)
         return Linearisation(size, f, c, sized(size, gradient), sized(size, pull), derivatives)
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.arrays import largest
-from .._linalg.band import Band
 from .._linalg.dense import convexified_solve
 from .._model import Duals, Model
 from .._optimality import objective_scale
 from .base import Flow, Parameters, State
-from .kkt import Conditions, Linearisation, Path, Point, Residual, Weights, sized
+from .kkt import Conditions, Linearisation, Path, Point, Residual, Structure, Weights, sized
 
 _FIRST_MU = 1e-2
 _FIRST_SIGMA = 1e-3
@@ -32,7 +31,7 @@ class PrimalDualFlow(Flow):
     and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
     """
 
-    _band: Band | None
+    _structure: Structure
     _steppings: ClassVar = ("Damped", "Adaptive", "Euler")
     _approximate: ClassVar = False
     _exact_multipliers: ClassVar = True
@@ -40,20 +39,20 @@ class PrimalDualFlow(Flow):
     _dense: ClassVar = True
 
     def __init__(self) -> None:
-        self._band = None
+        self._structure = None
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
         """The objective: this flow follows R, and descends no function of `x` alone."""
         return f
 
     def _fit(self, model: Model, x: Array) -> "PrimalDualFlow":
-        band = _unweighted(model).find_band(x)
-        return eqx.tree_at(lambda flow: flow._band, self, band, is_leaf=lambda v: v is None)
+        found = _unweighted(model).find_structure(model.clip(x))
+        return eqx.tree_at(lambda flow: flow._structure, self, found, is_leaf=lambda v: v is None)
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
         x = _inside(model, x, _CLEARANCE if warm is None else model.eps**0.75)
         plain = _unweighted(model)
-        at = plain.linearise(x, jnp.zeros_like(plain.weights.constraints), self._band)
+        at = plain.linearise(x, jnp.zeros_like(plain.weights.constraints), self._structure)
         scales = objective_scale(model, x).change, constraint_scale(at)
         kkt = Conditions(model, Weights(*map(reciprocal, scales)))
         point, path = _cold(kkt, x) if warm is None else _warm(kkt, x, warm)

@@ -1,7 +1,8 @@
 """Small helpers on arrays and pytrees."""
 
 import functools
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ def largest(*arrays: Array) -> Array:
     Magnitudes are ordered like their bits, and a maximum of integers vectorises where one of floats
     does not. The result has no derivative.
     """
+    if sum(array.size for array in arrays) <= 32:
+        # Each reduction adds to the time of compiling, and of every call.
+        arrays = (jnp.concatenate([array.ravel() for array in arrays]),)
     dtype = arrays[0].dtype
     bits = np.dtype(f"int{8 * dtype.itemsize}")
     tops = (jnp.max(lax.bitcast_convert_type(jnp.abs(a), bits), initial=0) for a in arrays)
@@ -36,11 +40,18 @@ def choose(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def scattered(like: Array, seed: int = 0) -> Array:
+def only_if(condition: Array, test: Callable[[], Array]) -> Array:
+    """`condition and test()`, without the work of the test where it is not needed."""
+    return lax.cond(condition, test, lambda: jnp.array(False))
+
+
+def scattered(like: Array, seed: Any = 0) -> Array:
     """A fixed vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
-    golden, root = 0.6180339887498949, 0.4142135623730951
-    turns = np.arange(1, like.size + 1) * (golden + seed * root) + 0.2 * (seed + 1)
-    return jnp.asarray(2 * (turns % 1) - 1, like.dtype)
+    # Multiples of the golden ratio and of √2, modulo 1, in 32-bit fixed point.
+    seed = jnp.asarray(seed).astype(np.uint32)
+    stride = np.uint32(2654435769) + seed * np.uint32(1779033703)
+    turns = (lax.iota(np.uint32, like.size) + 1) * stride + (seed + 1) * np.uint32(858993459)
+    return turns.astype(like.dtype) / 2.0**31 - 1
 
 
 def matmul(left: Array, right: Array) -> Array:

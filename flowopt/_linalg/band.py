@@ -62,7 +62,8 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
     shape = size, width + 1
     bends = _grouped(place(first, second), colour[second] * size + first, shape)[0]
 
-    columns = _grouped(*jacobian.nonzero(), (count,))
+    owners, members = jacobian.nonzero()
+    columns = _grouped(owners, members, (count,))
     used, (_, row) = columns >= 0, np.indices(columns.shape)
     entries = _grouped(columns.ravel(), np.arange(columns.size), (size,))
     pairs = np.where(used[:, None] & used[None], place(columns[:, None], columns[None]), -1)
@@ -90,7 +91,7 @@ def _colours(clashes: Pattern, order: np.ndarray) -> np.ndarray:
 
 
 def _grouped(keys: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """List the values of each key along a new first axis, padded with -1. Negative keys are left out."""
+    """List the values of each key ≥ 0 along a new first axis, padded with -1."""
     ranking = np.argsort(keys, kind="stable")[np.sum(keys < 0) :]
     keys, values = keys[ranking], values[ranking]
     depth = np.arange(len(keys)) - np.searchsorted(keys, keys)

@@ -15,7 +15,7 @@ from .system import Derivatives, Push, Symmetric
 def _stored(array: Array) -> Array:
     """`array`, passed through a loop of one turn so that XLA computes it whole.
 
-    Otherwise its formula is fused into each lookup and evaluated entry by entry, several times over.
+    Otherwise its formula is fused into each lookup, and evaluated several times over.
     """
     first = jnp.array(True), jnp.zeros_like(array)
     return lax.while_loop(lambda turn: turn[0], lambda _: (jnp.array(False), array), first)[1]
@@ -69,7 +69,7 @@ def _shifted(entries: Array, shift: Array, band: Band) -> Array:
 
 
 class _BandMatrix(Symmetric):
-    """Row i holds the entries (i, i), (i, i + 1), ...; so does LDLᵀ, with 1/D in place of L's ones."""
+    """Row i holds the entries (i, i), (i, i + 1), ...; so does LDLᵀ, with 1/D on its diagonal."""
 
     band: Band
 
@@ -93,9 +93,8 @@ class _BandMatrix(Symmetric):
         def forward(owed: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
             row, target = line
             value = target - owed[0]
-            return [debt + row[k] * value for k, debt in enumerate([*owed[1:], 0], 1)], row[
-                0
-            ] * value
+            later = [debt + row[k] * value for k, debt in enumerate([*owed[1:], zero[0]], 1)]
+            return later, row[0] * value
 
         def backward(later: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
             row, value = line

@@ -32,11 +32,11 @@ class _TooDense(Exception):
 
 
 def dependencies(function: Callable[..., Any], x: Any, *others: Any) -> list[Pattern] | None:
-    """The pattern of each output's Jacobian with respect to the vector `x`, unless far from sparse."""
+    """The pattern of each output's Jacobian in the vector `x`, unless far from sparse."""
     jaxpr = jax.make_jaxpr(function)(x, *others).jaxpr
     inputs = [scipy.sparse.eye_array(x.size, dtype=bool, format="csr")]
     try:
-        outputs = _propagate(jaxpr, inputs + [None] * (len(jaxpr.invars) - 1))
+        outputs = _propagate(jaxpr, inputs + [None] * (len(jaxpr.invars) - 1), _apply)
     except _TooDense:
         return None
     return [
@@ -47,7 +47,14 @@ def dependencies(function: Callable[..., Any], x: Any, *others: Any) -> list[Pat
     ]
 
 
-def _propagate(jaxpr: Any, inputs: Sequence[Pattern]) -> list[Pattern]:
+def is_constant(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether no operation leads from the arguments to an output."""
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    marks = _propagate(jaxpr, [True] * len(jaxpr.invars), lambda e, _: [True] * len(e.outvars))
+    return not any(marks)
+
+
+def _propagate(jaxpr: Any, inputs: Sequence[Pattern], rule: Callable[..., Any]) -> list[Pattern]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variable: Any) -> Pattern:
@@ -55,14 +62,18 @@ def _propagate(jaxpr: Any, inputs: Sequence[Pattern]) -> list[Pattern]:
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
-        if any(operand is not None for operand in operands):
-            known.update(zip(equation.outvars, _apply(equation, operands), strict=True))
+        if all(operand is None for operand in operands):
+            continue
+        if equation.primitive.name in CALLS:
+            inner = next(iter(jax.extend.core.jaxprs_in_params(equation.params)))
+            results = _propagate(inner, operands, rule)
+        else:
+            results = rule(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
 
 def _apply(equation: Any, operands: list[Pattern]) -> list[Pattern]:
-    if equation.primitive.name in CALLS:
-        return _propagate(next(iter(jax.extend.core.jaxprs_in_params(equation.params))), operands)
     if any(_size(variable) > _MOST_ENTRIES for variable in (*equation.invars, *equation.outvars)):
         raise _TooDense
     # Number the rows of all the operands; the entries of a constant share one empty row at the end.

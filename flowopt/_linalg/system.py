@@ -60,13 +60,15 @@ class Dense(Derivatives):
     hessian: Array
 
     @classmethod
-    def probe(cls, push: Push, size: Array) -> "Dense":
-        transposed, hessian = jax.vmap(push)(jnp.eye(size.size, dtype=size.dtype))
+    def probe(cls, push: Push, x: Array) -> "Dense":
+        return cls(*jax.vmap(push)(jnp.eye(x.size, dtype=x.dtype)))
+
+    def sized(self, size: Array) -> "Dense":
         # A fixed variable has size zero, and its derivatives need not even be finite.
         free = size > 0
-        return cls(
-            jnp.where(free[:, None], size[:, None] * transposed, 0),
-            jnp.where(free[:, None] & free[None], size[:, None] * hessian * size[None], 0),
+        return Dense(
+            jnp.where(free[:, None], size[:, None] * self.transposed, 0),
+            jnp.where(free[:, None] & free[None], size[:, None] * self.hessian * size[None], 0),
         )
 
     def change(self, move: Array) -> Array:

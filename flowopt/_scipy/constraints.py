@@ -12,7 +12,7 @@ from .oracle import Domain, Oracle, dense
 class Rows(NamedTuple):
     """`low <= (A x, nonlinear values) <= high`, sorted into equalities and inequalities.
 
-    Equality i is `values[eq[i]] = target[i]`, and inequality i `sign[i] * values[ineq[i]] <= limit[i]`.
+    They are `values[eq] = target` and `sign * values[ineq] <= limit`.
     """
 
     A: np.ndarray

@@ -25,7 +25,7 @@ from .oracle import Oracle
 
 @dataclasses.dataclass
 class Job:
-    """The objective and the nonlinear constraints, what to call after a step, and what stopped it."""
+    """The objective and nonlinear constraints, what to call after a step, and what was raised."""
 
     oracles: list[Oracle]
     report: Callable[[np.ndarray], None]

@@ -79,7 +79,7 @@ def minimize(
         functions = _functions(sum(oracle.size for oracle in job.oracles))
         with registered(job) as number:
             solution = solve(
-                Problem(*functions, bounds=box),
+                Problem(*functions, box),
                 x0,
                 stepping=Reporting(number, _read_count(max_steps)),
                 args=(number, rows),
@@ -173,8 +173,8 @@ def _read_count(maxiter: Any) -> np.int32:
 
 
 @functools.cache
-def _functions(count: int) -> tuple[Callable[..., Array], ...]:
-    """The problem's three functions. They are the same objects each time, so as not to recompile."""
+def _functions(count: int) -> tuple[Callable, Callable, Callable]:
+    """The problem's functions: the same objects each time, so as not to recompile."""
 
     def values(x: Array, number: Array, rows: Rows) -> Array:
         return jnp.concatenate([rows.A @ x, on_host(0, count, number, x)[1:]])

@@ -82,8 +82,8 @@ class Oracle:
             return result.reshape(self.size, *x.shape * order)
         except ValueError as error:
             raise ValueError(
-                f"`{('fun', 'jac', 'hess')[order]}` of {self.name} returned the shape {result.shape}. "
-                f"It must return {(self.size, *x.shape * order)}."
+                f"`{('fun', 'jac', 'hess')[order]}` of {self.name} returned the shape "
+                f"{result.shape}. It must return {(self.size, *x.shape * order)}."
             ) from error
 
     def _moved(self, order: int, x: np.ndarray, index: int, step: float) -> np.ndarray:

@@ -91,7 +91,8 @@ class _ErrorControl(Controller):
     ) -> tuple[Array, Array]:
         run, y0 = without_derivatives((run, y0))
         pace = largest(run.field(t0, y0).x / jnp.maximum(jnp.abs(y0.x), 1))
-        return t0 + 0.01 / jnp.where(pace > 1, jnp.minimum(pace, 1e30), 1), jnp.array(False)
+        step = 0.01 / jnp.where(pace > 1, jnp.minimum(pace, 1e30), 1)
+        return t0 + jnp.maximum(step, 4 * run.model.eps * t0), jnp.array(False)
 
     def adapt_step_size(  # type: ignore[override]
         self, t0: Any, t1: Any, y0: State, y1: State, run: Run, error: State, order: Any, shy: Array
@@ -105,8 +106,10 @@ class _ErrorControl(Controller):
         t = jnp.where(keep, t1, t0)
         if run.open_ended and run.rest_tol is None:
             step = jnp.minimum(step, run.clock.longest_step(t))
-        eps = run.model.eps
-        return keep, t, t + step, False, ~keep, giving_up(~keep & (step <= eps * t + eps**4))
+        # An accepted step may be followed by no shorter one than the clock can resolve.
+        least = run.model.eps * lax.stop_gradient(t) + run.model.eps**4
+        step = jnp.where(keep, jnp.maximum(step, 2 * least), step)
+        return keep, t, t + step, False, ~keep, giving_up(step <= least)
 
 
 @eqx.filter_jit

@@ -85,7 +85,7 @@ class Iteration(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, None, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[Any, None, dict[str, Any], None, Any]:
         y1 = self.advance(args, t0, t1 - t0, y0)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 

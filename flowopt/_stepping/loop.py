@@ -59,7 +59,9 @@ def integrate(
         return _leg(run, stepping, start, max_steps, limit, t1)
 
     def next_leg(last: Outcome) -> Outcome:
-        outcome = _leg(dataclasses.replace(run, clock=last.clock), stepping, last, max_steps, limit, t1)
+        outcome = _leg(
+            dataclasses.replace(run, clock=last.clock), stepping, last, max_steps, limit, t1
+        )
         toggle = outcome.progress.ending == Ending.TOGGLE_CLOCK
         ending = jnp.where(toggle, jnp.int32(Ending.RUNNING), outcome.progress.ending)
         clock = choose(toggle, last.clock.toggled(outcome.t), last.clock)
@@ -73,7 +75,7 @@ def _leg(
     run: Run, stepping: Stepping, start: Outcome, max_steps: int, limit: Array, t1: Array | None
 ) -> Outcome:
     dtype, solver = run.model.dtype, stepping._solver(run)
-    t0, y0, attempts, first, clock = start
+    pace, (t0, y0, attempts, first, clock) = stepping._controller(run), start
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field if stepping._traces else _no_field),
         solver if first.sampler is None else _WithDenseOutput(solver),
@@ -83,7 +85,7 @@ def _leg(
         y0,
         run,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=_Supervisor(stepping._controller(run), stepping, first, limit, solver),
+        stepsize_controller=_Supervisor(pace, stepping, first, limit, solver),
         # Only `DirectAdjoint` serves both modes, and only `ForwardMode` costs nothing.
         adjoint=diffrax.DirectAdjoint() if run.differentiable else diffrax.ForwardMode(),
         max_steps=2 * max_steps + 100 if run.differentiable else None,
@@ -120,24 +122,22 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
     event would also fire after one.
     """
 
-    pace: diffrax.AbstractStepSizeController
+    pace: Any
     stepping: Stepping
     first: Progress
     max_steps: Array
     solver: Any
-
     # Implicit solvers read their tolerances from the controller.
-    @property
-    def rtol(self) -> Any:  # type: ignore[override]
-        return getattr(self.pace, "rtol", 0.0)
+    rtol: Any
+    atol: Any
+    norm: Any
 
-    @property
-    def atol(self) -> Any:  # type: ignore[override]
-        return getattr(self.pace, "atol", 0.0)
-
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
-        return optimistix.rms_norm
+    def __init__(
+        self, pace: Any, stepping: Stepping, first: Progress, max_steps: Array, solver: Any
+    ) -> None:
+        self.pace, self.stepping, self.first = pace, stepping, first
+        self.max_steps, self.solver, self.norm = max_steps, solver, optimistix.rms_norm
+        self.rtol, self.atol = getattr(pace, "rtol", 0.0), getattr(pace, "atol", 0.0)
 
     def wrap(self, direction: Any) -> "_Supervisor":
         return self
@@ -149,7 +149,7 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
     def adapt_step_size(  # type: ignore[override]
         self, t0: Any, t1: Any, y0: Any, y1: Any, run: Run, error: Any, order: Any, now: Progress
     ) -> tuple[Any, ...]:
-        error, dense = (error, None) if now.sampler is None else error
+        error, dense = (error, {}) if now.sampler is None else error
         keep, _, t_next, jumped, pace, result = self.pace.adapt_step_size(
             t0, t1, y0, y1, run, error, order, now.pace
         )
@@ -181,7 +181,7 @@ class _WithDenseOutput(diffrax.AbstractWrappedSolver):
     `SaveAt(ts=)` would do the same, but checks its times through a host callback.
     """
 
-    solver: diffrax.AbstractSolver
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
 
     @property
     def term_structure(self) -> Any:  # type: ignore[override]

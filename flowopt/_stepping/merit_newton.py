@@ -52,7 +52,8 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
         return flatten(model.values(x + size * move), x.dtype)
 
     def merit(v: Array) -> Array:
-        return flow.merit(*layout.unflatten(v), p)
+        f, g, h = layout.unflatten(v)
+        return flow.merit(f, g, h, p)
 
     here = jnp.zeros_like(x)
     slopes, stiffness = jax.grad(merit)(values(here)), jax.hessian(merit)(values(here))
@@ -99,7 +100,7 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     def shorten(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, _, count = search
         trial = x + step / 2 * move
-        lower = flow.merit(*model.values(trial), p) <= height - 1e-4 * step / 2 * gain + noise
+        lower = flow._merit_at(model, trial, p) <= height - 1e-4 * step / 2 * gain + noise
         return step / 2, lower & run.admits(clock, state._replace(x=trial)), count + 1
 
     step, found, evaluations = lax.while_loop(

@@ -1,6 +1,6 @@
 """One damped step of the primal-dual flow: move the path on, take a Newton step, look around."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,7 @@ from .._diagnosis import inspect_violation, is_unbounded
 from .._flows.base import Parameters, State
 from .._flows.kkt import Conditions, Linearisation
 from .._flows.primal_dual import pack, unpack
-from .._linalg.arrays import largest, scattered
+from .._linalg.arrays import largest, only_if, scattered
 from .._linalg.system import Symmetric, bounded_solve
 from .._model import Duals
 from .._optimality import judge, within
@@ -68,8 +68,7 @@ def parameters(run: Run, now: Iterate) -> Parameters:
 def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     model, memory, eps = run.model, now.memory, run.model.eps
     kkt, point, old_path = unpack(model, *now.state)
-    band: Any = getattr(run.flow, "_band", None)
-    at = kkt.linearise(point.x, point.y, band)
+    at = kkt.linearise(point.x, point.y, getattr(run.flow, "_structure", None))
     kkt, point, path, at, history = rescale(kkt, point, old_path, at, now.history)
     norms = jnp.where(history.rescales > now.history.rescales, 0, memory.norms)
     path, history = move_on(kkt, point, path, at, history, run.tol, now.step)
@@ -143,7 +142,7 @@ def _review(run: Run, kkt: Conditions, found: Trial, unsettled: Array) -> tuple[
     # The scaled violation must be small too, or a constraint in tiny units would go unheeded.
     gap = largest(point.s * point.y, kkt.distance(x) * point.z)
     plausible = ~unsettled & (largest(excess) <= tol) & (gap <= gap_aim(kkt, tol))
-    is_optimal = lax.cond(plausible, optimal, lambda: jnp.array(False))
+    is_optimal = only_if(plausible, optimal)
 
     def inspect() -> tuple[Array, Array]:
         count, weights = model.eq_layout.size, kkt.weights.constraints

@@ -49,8 +49,8 @@ _DENSE = np.array([
 class _Cubic(diffrax.AbstractLocalInterpolation):
     """The third-order dense output. It is made of the stages, so stiffness does not spoil it."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Any
     y1: Any
     second: Any
@@ -104,7 +104,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         drift, jacobian = derivatives[:, 0], derivatives[:, 1:]
         solve = lu_solver(add_diagonal(-jacobian, jnp.asarray(1 / _GAMMA, start.dtype)))
 
-        def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        def stage(stages: Array, row: Any) -> tuple[Array, None]:
             here, node, weight, a, c = row
             rhs = increment(node, start + matmul(a, stages)) + matmul(c, stages) + weight * drift
             return jnp.where(here[:, None] > 0, solve(rhs)[None], stages), None

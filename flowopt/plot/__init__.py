@@ -4,8 +4,8 @@ Each function draws on the axes or figure that it is given, or on new ones, and 
 changes a global style. Runs must have been made with `save`.
 
 Where a function draws in a plane, `plane` chooses it: a pair of indices into the flattened
-variables, or `"pca"` for the trajectories' principal components. The other variables are held at the
-first run's end. `limits` is `((left, right), (bottom, top))`.
+variables, or `"pca"` for the trajectories' principal components. The other variables are held at
+the first run's end. `limits` is `((left, right), (bottom, top))`.
 """
 
 try:

@@ -19,6 +19,9 @@ from ._runs import COLOURS, read_paths
 
 
 class _Film(FuncAnimation):
+    def __repr__(self) -> str:
+        return "<animation of a run>"
+
     def _repr_html_(self) -> str:
         return self.to_jshtml()
 

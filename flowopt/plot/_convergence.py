@@ -50,6 +50,9 @@ def convergence(solution: Solution, *, figure: Figure | None = None) -> Figure:
             ax.plot(run.t, shown, label=name if named else None, **_look(index, run))
         if logarithmic and any(np.any(values > 0) for values in series.values()):
             ax.set_yscale("log")
+            low, high = ax.get_ylim()
+            # Within one decade matplotlib would label the minor ticks.
+            ax.set_ylim(min(low, high / 20), high)
         ax.set_ylabel(label)
         ax.grid(color="0.92")
         legend_beside(ax)
@@ -104,7 +107,8 @@ def _look(index: int, run: Trajectory) -> dict[str, Any]:
 def _time_axis(ax: Axes, runs: list[Trajectory], label: str) -> None:
     """Logarithmic for a clock on which most of the steps fall in the first hundredth."""
     if any(100 * np.median(run.t) < run.t[-1] for run in runs):
-        ax.set_xscale("symlog", linthresh=max(np.quantile(run.t, 0.1) for run in runs) or 1)
+        early = max(np.quantile(run.t, 0.1) for run in runs) or 1
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(early)))
     elif all("step" in run.parameters for run in runs) or label == "stage":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         label = "step" if label == "t" else label

@@ -14,7 +14,7 @@ from .._flows.max_min import MaxMinFlow
 from .._model import build_model
 from .._problem import Problem
 from ._paths import draw_paths
-from ._plane import Plane, read_limits
+from ._plane import Plane, mesh, read_limits
 from ._runs import COLOURS, axes, first_point, legend_beside, names, read_paths
 
 
@@ -80,7 +80,7 @@ def max_min_plane(
         across = np.vstack(curves)[:, :1]
         limits = read_limits(None, np.hstack([across, across]))[0], (0, 1.05 * flow.T)
     limits = read_limits(limits, curves[0])
-    u, v = np.meshgrid(*(np.linspace(*span, 161) for span in limits))
+    u, v = mesh(limits)
 
     def velocity(value: Array, tau: Array) -> Array:
         x = jnp.asarray(paths[0].x[-1]).at[variable].set(value)

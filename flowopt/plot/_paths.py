@@ -54,8 +54,8 @@ def euler(
     view.draw(ax)
     ax.plot(*view.project(exact.x).T, color="black", linewidth=1.6, label="continuous")
     for run in runs:
-        look = {"color": line(run.group)["color"], "marker": "os^Dv"[run.group % 5]}
-        ax.plot(*view.project(run.x).T, linewidth=0.6, markersize=3, label=run.label, **look)  # type: ignore[arg-type]
+        look: dict[str, Any] = {"color": line(run.group)["color"], "marker": "os^Dv"[run.group % 5]}
+        ax.plot(*view.project(run.x).T, linewidth=0.6, markersize=3, label=run.label, **look)
     _mark_ends(ax, [view.project(exact.x)])
     legend_beside(ax)
     return ax
@@ -99,7 +99,8 @@ def basins(
         ax.pcolormesh(us, vs, image, alpha=0.55, rasterized=True, **look)
     else:
         ax.scatter(
-            *where.T,
+            where[:, 0],
+            where[:, 1],
             c=shown,
             s=np.clip(2e4 / len(where), 2, 30),
             edgecolors="0.6",
@@ -108,9 +109,16 @@ def basins(
         )
     view.draw(ax, contours=False, shade=False)
     ax.set(xlim=(us[0], us[-1]), ylim=(vs[0], vs[-1]))
+    # An objective that is zero but for rounding is shown as zero.
+    values = np.asarray(solutions.objective)
+    digits = 8 - int(np.log10(np.abs(values[leaders]).max(initial=1e-300)))
     for index, leader in enumerate(leaders[: len(COLOURS) - 1]):
-        marker = {"marker": "*osD^v"[index], "color": COLOURS[index], "markeredgecolor": "black"}
-        label = f"F = {float(solutions.objective[leader]):.4g}"
+        marker: dict[str, Any] = {
+            "marker": "*osD^v"[index],
+            "color": COLOURS[index],
+            "markeredgecolor": "black",
+        }
+        label = f"F = {round(float(values[leader]), digits):.4g}"
         ax.plot(
             *view.project(ends[leader]),
             linestyle="",
@@ -118,7 +126,7 @@ def basins(
             label=label,
             clip_on=False,
             **marker,
-        )  # type: ignore[arg-type]
+        )
     for present, colour, label in (
         (shown == len(COLOURS) - 1, "0.4", "other solutions"),
         (labels < 0, "white", "not optimal"),

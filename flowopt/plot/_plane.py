@@ -53,7 +53,7 @@ class Plane:
             self.labels = [every[index] for index in plane]
         self.origin = anchor - self.project(anchor) @ self.basis
         self.limits = read_limits(limits, self.project(points))
-        self.u, self.v = np.meshgrid(*(np.linspace(*span, 161) for span in self.limits))
+        self.u, self.v = mesh(self.limits)
 
     def project(self, points: np.ndarray) -> np.ndarray:
         return points @ self.basis.T
@@ -94,6 +94,10 @@ class Plane:
             ax.set_aspect("equal")
 
 
+def mesh(limits: np.ndarray) -> tuple[np.ndarray, ...]:
+    return np.meshgrid(*(np.linspace(low, high, 161) for low, high in limits))
+
+
 def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
     """The user's limits, or ones that leave a margin around the points."""
     if limits is not None:
@@ -107,7 +111,7 @@ def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
 
 
 def even_levels(values: np.ndarray, count: int = 16) -> np.ndarray:
-    """Levels that part the picture into equal areas, so that a steep wall does not take them all."""
+    """Levels spread by area, so that a steep wall does not take them all."""
     finite = values[np.isfinite(values)]
     levels = (
         np.unique(np.quantile(finite, np.linspace(0, 1, count + 2)[1:-1] ** 1.5))

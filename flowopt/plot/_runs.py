@@ -40,9 +40,8 @@ def read_paths(solutions: Any) -> list[Path]:
         whole = jax.tree.map(np.asarray, solution.trajectory)
         for index in np.ndindex(whole.length.shape):
             run = jax.tree.map(lambda leaf, index=index: leaf[index], whole)
-            run = jax.tree.map(
-                lambda leaf, end=max(run.length, 1): leaf[:end] if leaf.ndim else leaf, run
-            )
+            end = max(run.length, 1)
+            run = jax.tree.map(lambda leaf, end=end: leaf[:end] if leaf.ndim else leaf, run)
             name = None if label is None or any(index) else str(label)
             paths.append(Path(name, group, run, rows(run.x)))
     if not paths:
