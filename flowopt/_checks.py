@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -79,7 +80,15 @@ def tracing(name: str) -> Iterator[None]:
             "use `flowopt.minimize`."
         ) from error
     except Exception as error:
-        error.add_note(f"This arose in {name}. Check the shapes of `x0` and `args`.")
+        error.add_note(
+            f"This arose in {name}. Check the shapes of `x0` and `args`. Numbers in `args` are "
+            "traced, so close over those that set a shape or a slice."
+        )
         raise
     finally:
         jax.config.update("jax_check_static_indices", checked)
+
+
+def number(**options: Any) -> Any:
+    """A field for a number. An integer would select the program, so it becomes a float."""
+    return eqx.field(converter=lambda v: float(v) if type(v) is int else v, **options)

@@ -6,23 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg.arrays import choose, largest, only_if, ratio, scattered
+from ._linalg.arrays import choose, largest, ratio, scattered
 from ._model import Duals, Model, Values
 from ._optimality import nearby
 
-_PROBES = 24
+_DOWNHILL_PROBES = 6
+_PROBES = 30
 
 
-class Rest(NamedTuple):
-    """Whether the violation is stationary, whether it is also least, and the best point probed."""
-
-    stationary: Array
-    least: Array
-    lowest: Array
-
-
-def inspect_violation(model: Model, x: Array, weights: Duals, keep_bounds: bool) -> Rest:
-    """Look for a way down from `x` for the weighted sum of squared violations."""
+def inspect_violation(
+    model: Model, x: Array, weights: Duals, keep_bounds: bool
+) -> tuple[Array, Array]:
+    """Whether the weighted sum of squared violations is least at `x`, and the best point probed."""
 
     def squares(x: Array) -> Array:
         _, g, h = model.values(x)
@@ -33,25 +28,28 @@ def inspect_violation(model: Model, x: Array, weights: Duals, keep_bounds: bool)
     descent = -size * ratio(gradient, height)
     if keep_bounds:
         descent = jnp.clip(descent, (model.lower - x) / size, (model.upper - x) / size)
+    steepest = largest(descent)
     # The gradient of a slight violation cannot be resolved as finely as that of a gross one.
     flat = model.eps**0.4 + jnp.minimum(model.eps**0.5 / jnp.sqrt(height), 1e-2)
-    stationary = (height > 0) & (largest(descent) <= flat)
 
     def lower(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Try downhill and then scattered directions, each both ways."""
-        pattern = jnp.where(
-            index < 2, ratio(descent, 10 * largest(descent)), scattered(x, index // 2)
-        )
-        point = nearby(model, x, jnp.where(index % 2 == 0, size, -size) * pattern / 10)
+        # A slope may look flat only because the feasible set is far away. So the first probes go
+        # downhill, from as far as would cancel a linear violation down to 1% of the sizes.
+        share = index.astype(x.dtype) / (_DOWNHILL_PROBES - 1)
+        length = (2 / steepest) ** (1 - share) * 0.01**share
+        downhill = x + jnp.where(steepest > 0, length * size * descent / steepest, 0)
+        around = jnp.where(index % 2 == 0, size, -size) * scattered(x, index // 2) / 10
+        downhill = model.clip(downhill) if keep_bounds else downhill
+        point = jnp.where(index < _DOWNHILL_PROBES, downhill, nearby(model, x, around))
         value = squares(point)
         return choose(value < best[0], (value, point), best)
 
-    def probe() -> Rest:
+    def probe() -> tuple[Array, Array]:
         noise = 100 * model.eps * (height + jnp.sqrt(height))
-        _, lowest = lax.fori_loop(0, _PROBES, lower, (height - noise, x))
-        return Rest(stationary, jnp.all(lowest == x), lowest)
+        _, lowest = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), lower, (height - noise, x))
+        return jnp.all(lowest == x), lowest
 
-    return lax.cond(stationary, probe, lambda: Rest(stationary, stationary, x))
+    return lax.cond((height > 0) & (steepest <= flat), probe, lambda: (jnp.array(False), x))
 
 
 def conflict(model: Model, x: Array, duals: Duals) -> Duals:
@@ -73,21 +71,37 @@ def conflict(model: Model, x: Array, duals: Duals) -> Duals:
     return Duals(ratio(g, top), ratio(h, top))
 
 
-def is_unbounded(model: Model, start: Array, x: Array, tol: Array) -> Array:
-    """Whether the ray from `start` through a distant `x` stays feasible and keeps falling."""
-    horizon = model.eps**-1.25
-    reach = jnp.maximum(largest(start), 1)
-    growth = largest(x - start) / reach
+class Ray(NamedTuple):
+    """Whether the objective falls along a ray that is nearly feasible, and along a feasible one."""
 
-    def follow_ray() -> Array:
-        far = model.clip(x + (x - start) * jnp.maximum(horizon / growth - 1, 0))
-        first, now = model.functions(start).f, model.functions(x).f
-        values, slopes = jax.jvp(model.functions, (far,), (model.size(far) * scattered(x),))
-        # Far out, the constraints are met only relative to the terms that they are made of.
-        excess = jnp.concatenate([jnp.abs(values.g), values.h])
-        terms = jnp.abs(jnp.concatenate([slopes.g, slopes.h]))
-        feasible = jnp.all(excess <= tol + model.eps**0.4 * terms)
-        falling = (growth >= horizon) | (values.f < now - (first - now) / 2)
-        return feasible & (now < first) & falling
+    suspect: Array
+    unbounded: Array
 
-    return only_if(growth > 100, follow_ray)
+
+def follow_ray(model: Model, start: Array, last: Array, x: Array, tol: Array) -> Ray:
+    """Once a run has gone far from its start, extend its last step to the horizon."""
+    eps, reach = model.eps, jnp.maximum(largest(start), 1)
+    horizon = 1e20 if x.dtype == jnp.float64 else 1e15
+    # A variable that heads for a bound cannot take part.
+    is_open = jnp.where(x > last, model.upper == jnp.inf, model.lower == -jnp.inf)
+    direction, distance = jnp.where(is_open, x - last, 0), largest(jnp.where(is_open, x, 0))
+
+    def examine(_: None, length: Array) -> tuple[None, tuple[Array, Array]]:
+        """The objective at a point of the ray, and its violation relative to the terms there."""
+        point = x + length * ratio(direction, largest(direction))
+        values, slopes = jax.jvp(model.values, (point,), (model.size(point) * scattered(x),))
+        excess = jnp.maximum(jnp.concatenate([jnp.abs(values.g), values.h]) - tol, 0)
+        return None, (values.f, largest(ratio(excess, jnp.concatenate([slopes.g, slopes.h]))))
+
+    def follow() -> Ray:
+        lengths = jnp.array([0, horizon / 2, horizon], x.dtype) * reach
+        (now, middle, far), (missed, _, missed_far) = lax.scan(examine, None, lengths)[1]
+        first = model.functions(start).f
+        gained = first - now
+        falls = (far < now - gained / 2) & ((far < middle) | (far == -jnp.inf))
+        # Along a curved constraint no ray stays feasible, and the run itself must get there.
+        arrived = (distance >= horizon * reach) & (now < -jnp.abs(first))
+        suspect = (gained > 0) & (arrived | falls & (missed_far <= 0.01))
+        return Ray(suspect, suspect & (missed <= 100 * eps) & (arrived | (missed_far <= eps**0.6)))
+
+    return lax.cond(distance > 100 * reach, follow, lambda: Ray(*[jnp.array(False)] * 2))

@@ -152,7 +152,7 @@ def dtype_of(x0: PyTree) -> Any:
 
 
 def build_model(problem: Problem, x0: PyTree, args: tuple[Any, ...]) -> tuple[Model, Array]:
-    """Trace the problem once, and return it with the flat start."""
+    """Trace the problem once, and return it with the flat start. Its units are all 1."""
     dtype, x_layout = dtype_of(x0), Layout.of(x0)
     x = flatten(x0, dtype)
     layouts: dict[str, Layout] = {}
@@ -173,12 +173,10 @@ def build_model(problem: Problem, x0: PyTree, args: tuple[Any, ...]) -> tuple[Mo
         for sign, side in zip((-1, 1), problem.bounds, strict=True)
         if side is not None
     }
-    width = rows[1] - rows[-1] if len(rows) == 2 else jnp.ones_like(x)
-    unit = jnp.where(jnp.abs(x) > 0, jnp.minimum(jnp.abs(x), 1), 1)
     model = Model(
         functions=converted,
         limits=jnp.stack(list(rows.values())) if rows else jnp.zeros((0, x.size), dtype),
-        unit=jax.lax.stop_gradient(jnp.where(width > 0, jnp.minimum(unit, width), unit)),
+        unit=jnp.ones_like(x),
         sides=tuple(rows),
         x_layout=x_layout,
         eq_layout=layouts["eq"],

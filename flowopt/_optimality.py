@@ -85,6 +85,8 @@ def relative_gradient(model: Model, x: Array, gradient: Array, scale: Scale) -> 
 def measure(model: Model, x: Array, duals: Duals) -> Residuals:
     values, pull = jax.vjp(model.values, x)
     (gradient,) = pull(Values(jnp.ones_like(values.f), *duals))
+    # The bounds of a fixed variable withstand any slope, even an infinite one.
+    gradient = jnp.where(jnp.isfinite(gradient) | (model.lower < model.upper), gradient, 0)
     scale = objective_scale(model, x)
     # Where both probes fall outside the objective's domain, its own gradient must serve.
     own = jnp.abs(model.objective_gradient(x))
@@ -94,7 +96,10 @@ def measure(model: Model, x: Array, duals: Duals) -> Residuals:
     return Residuals(
         jnp.where(sound, stationarity, jnp.inf),
         violation(values),
-        ratio(largest(jnp.where(duals.h == 0, 0, duals.h * values.h)), scale.change),
+        ratio(
+            largest(jnp.where((duals.h == 0) | (values.h == 0), 0, duals.h * values.h)),
+            scale.change,
+        ),
     )
 
 

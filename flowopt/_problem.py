@@ -1,6 +1,7 @@
 """The statement of a problem."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -90,6 +91,12 @@ def _read_bounds(bounds: Any) -> tuple[PyTree, PyTree]:
         raise ValueError(
             "`bounds` must be one pair `(lower, upper)`, such as `([0, 0, 0], [1, 2, None])`. "
             "If you have a pair for each variable, pass `tuple(zip(*pairs))`."
+        )
+    if isinstance(bounds, list) and all(type(side) is tuple and len(side) == 2 for side in bounds):
+        warnings.warn(
+            "`bounds` is read as `(lower, upper)`, and not as SciPy's pair for each variable. For "
+            "those, pass `tuple(zip(*pairs))`. To silence this, pass a tuple.",
+            stacklevel=6,
         )
     lower, upper = _read_side(bounds[0], -np.inf), _read_side(bounds[1], np.inf)
     if lower is not None and upper is not None and not is_traced((lower, upper)):

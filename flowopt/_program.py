@@ -12,16 +12,17 @@ from ._checks import tracing
 from ._clock import set_clock
 from ._diagnosis import conflict
 from ._flows.base import Flow, State
-from ._linalg.arrays import all_finite, choose
+from ._linalg.arrays import all_finite, choose, only_if, without_derivatives
 from ._model import Duals, Layout, Model, build_model, flatten
-from ._optimality import judge, within
+from ._optimality import judge, violation, within
 from ._problem import Problem, PyTree
-from ._run import Observation, Run, without_derivatives
-from ._sensitivity import attach_derivatives, with_zeros
+from ._run import Observation, Run
+from ._sensitivity import attach_derivatives, masked, with_zeros
 from ._solution import Multipliers, Solution, Stages, Trajectory
 from ._status import Ending, Status, first_ending
 from ._stepping.base import Stepping, require_fit
 from ._stepping.loop import integrate
+from ._units import with_units
 
 _BUFFER_NUMBERS = 2**24
 
@@ -109,6 +110,7 @@ def solve_one(request: Request) -> Solution:
 
 def _prepare(request: Request) -> _Task:
     model, x = build_model(request.problem, request.x0, request.args)
+    model = with_units(model, x)
     require_fit(request.stepping, request.flow, model)
 
     def cast(leaf: Any) -> Any:
@@ -208,8 +210,13 @@ def _trajectory_jvp(primals: tuple[_Task], tangents: tuple[_Task]) -> tuple[_Tra
             "which does not follow the trajectory. Use `Adaptive` or `Euler`, or leave `t1` out "
             "for the derivative of the solution."
         )
-    trace, change = eqx.filter_jvp(lambda task: _follow(task, True), primals, tangents)
-    return trace, with_zeros(trace, change)
+    # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
+    ending = _follow_to_time(*primals).ending
+    sound = (ending == Ending.TIME_REACHED) | (ending == Ending.MAX_STEPS)
+    trace, change = eqx.filter_jvp(
+        lambda task: _follow(task, True), primals, masked(sound, tangents)
+    )
+    return trace, masked(sound, with_zeros(trace, change))
 
 
 def _judged(task: _Task, trace: _Trace) -> tuple[Observation, Array]:
@@ -220,15 +227,23 @@ def _judged(task: _Task, trace: _Trace) -> tuple[Observation, Array]:
         claimed == Ending.INFEASIBLE, lambda d: conflict(model, x, d), lambda d: d, estimates
     )
     duals, residuals = judge(model, x, estimates, task.tol, not task.flow._exact_multipliers)
+    began_feasible = only_if(
+        claimed == Ending.INFEASIBLE, lambda: _is_feasible(model, task.x, task.tol)
+    )
     ending = first_ending(
         ((claimed // 10 == Status.BAD_START) | (claimed == Ending.UNBOUNDED), claimed),
         (within(residuals, task.tol), Ending.OPTIMAL),
         (claimed == Ending.OPTIMAL, Ending.STALLED),
+        ((claimed == Ending.INFEASIBLE) & began_feasible, Ending.LEFT_FEASIBLE_SET),
         (jnp.array(True), claimed),
     )
     if task.t1 is not None:
         duals = jax.tree.map(_with_derivative_of, duals, end.duals)
     return end._replace(duals=duals, residuals=residuals), ending
+
+
+def _is_feasible(model: Model, x: Array, tol: Array) -> Array:
+    return jnp.all(model.clip(x) == x) & (violation(model.values(model.clip(x))) <= tol)
 
 
 @jax.custom_jvp

@@ -1,6 +1,6 @@
 """A flow on a model, and the reasons for which its run may end."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._clock import Clock
-from ._diagnosis import inspect_violation, is_unbounded
+from ._diagnosis import follow_ray, inspect_violation
 from ._flows.base import Flow, Parameters, State
-from ._linalg.arrays import all_finite, largest, only_if, ratio
+from ._linalg.arrays import all_finite, largest, only_if, ratio, without_derivatives
 from ._model import Duals, Model
 from ._optimality import (
     Residuals,
@@ -87,23 +87,25 @@ class Run(eqx.Module):
         model, x = self.model, state.x
         values, pull = jax.vjp(model.functions, x)
         (slopes,) = pull(jax.tree.map(jnp.ones_like, values))
-        finite = all_finite((x, values, jnp.where(model.lower < model.upper, slopes, 0)))
+        smooth = all_finite(jnp.where(model.lower < model.upper, slopes, 0))
         admitted = self.flow._admits(model, x, self.parameters(jnp.zeros((), x.dtype), state))
         return first_ending(
             (~jnp.all(model.lower <= model.upper), Ending.EMPTY_BOX),
-            (~finite, Ending.NOT_FINITE),
+            (~all_finite((x, values)), Ending.NOT_FINITE),
+            (~smooth, Ending.SLOPE_NOT_FINITE),
             (~admitted, Ending.NOT_INTERIOR),
         )
 
     @eqx.filter_jit
-    def review(self, t: Array, state: State, speed: Array) -> Array:
-        """The ending that a point calls for. `speed` is how fast `x` moves, per unit of log t."""
+    def review(self, t: Array, state: State, last: Array, speed: Array) -> Array:
+        """The ending called for after a step from `last`, at a `speed` per unit of log t."""
         model, x, p = self.model, state.x, self.parameters(t, state)
         still = jnp.all(speed <= jnp.maximum(self.tol / 100, 4 * model.eps) * model.size(x))
+        unbounded = follow_ray(model, self.start, last, x, self.tol).unbounded
         if self.rest_tol is not None:
-            return self._review_stage(
-                x, p, self.rest_tol, jnp.all(speed <= 4 * model.eps * model.size(x))
-            )
+            stopped = jnp.all(speed <= 4 * model.eps * model.size(x))
+            resting = stopped | self._is_stationary(x, p, self.rest_tol)
+            return first_ending((unbounded, Ending.UNBOUNDED), (resting, Ending.OPTIMAL))
         values, duals = model.values(x), self.multipliers(x, p)
         # Aiming below `tol` keeps rounding in the final check from undoing the verdict.
         aim = self.tol / 2
@@ -127,20 +129,16 @@ class Run(eqx.Module):
         feasible, slow = violation(values) <= self.tol, jnp.all(speed <= model.size(x) / 100)
         verdict = lax.cond(feasible | final | self.clock.is_paused, examine, first_ending)
         return first_ending(
-            (is_unbounded(model, self.start, x, self.tol), Ending.UNBOUNDED),
+            (unbounded, Ending.UNBOUNDED),
             (only_if(slow & ~feasible, lambda: self._is_infeasible(x, duals)), Ending.INFEASIBLE),
             (verdict != Ending.RUNNING, verdict),
         )
 
-    def _review_stage(self, x: Array, p: Parameters, rest_tol: Array, still: Array) -> Array:
+    def _is_stationary(self, x: Array, p: Parameters, tol: Array) -> Array:
         model, flow = self.model, self.flow
         scale = objective_scale(model, x)
         gradient = relative_gradient(model, x, flow._gradient(model, x, p), scale)
-        resting = gradient <= rest_tol * flow._slopes(model.values(x), p).f
-        return first_ending(
-            (is_unbounded(model, self.start, x, self.tol), Ending.UNBOUNDED),
-            (resting | still, Ending.OPTIMAL),
-        )
+        return gradient <= tol * flow._slopes(model.values(x), p).f
 
     def _is_final(self, t: Array, state: State, p: Parameters) -> Array:
         """Whether the parameters have stopped changing."""
@@ -167,9 +165,4 @@ class Run(eqx.Module):
         top = largest(g, h)
         # Constraints that are met still oppose a probe that would break them.
         weights = Duals(*(jnp.where(w > 0, w / top, 1) for w in (g, h)))
-        rest = inspect_violation(self.model, x, weights, self.flow._exact_multipliers)
-        return rest.least
-
-
-def without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+        return inspect_violation(self.model, x, weights, self.flow._exact_multipliers)[0]

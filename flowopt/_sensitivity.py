@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import Array
 
-from ._linalg.arrays import largest, matmul
+from ._linalg.arrays import largest, matmul, without_derivatives
 from ._linalg.dense import add_diagonal
 from ._model import Duals, Model, Values
 from ._optimality import objective_scale
-from ._run import without_derivatives
 
 Answer = tuple[Array, Array, Duals]
 
@@ -32,18 +31,21 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     answer = attach_derivatives(*primals)
     x, _, duals = answer
 
-    def masked(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.where(success, leaf, 0), tree)
-
     def conditions(model: Model) -> tuple[Array, Values]:
         values, pull = jax.vjp(model.values, x)
         return pull(Values(jnp.ones_like(values.f), *duals))[0], values
 
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
-    d_gradient, d_values = with_zeros(*eqx.filter_jvp(conditions, (model,), (masked(tangents[0]),)))
+    d_gradient, d_values = with_zeros(
+        *eqx.filter_jvp(conditions, (model,), (masked(success, tangents[0]),))
+    )
     dx, d_duals = _response(model, x, duals, d_gradient, d_values)
     df = d_values.f + jnp.sum(model.objective_gradient(x) * dx)
-    return answer, masked((dx, df, d_duals))
+    return answer, masked(success, (dx, df, d_duals))
+
+
+def masked(keep: Array, tangents: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tangents)
 
 
 def with_zeros(values: Any, tangents: Any) -> Any:
@@ -63,16 +65,15 @@ def _response(
     def constraints(x: Array) -> Array:
         return jnp.concatenate(model.functions(x)[1:])
 
-    size, change = without_derivatives((model.size(x), objective_scale(model, x).change))
-    change = jnp.where(change > 0, change, 1)
     hessian, jacobian = jax.hessian(lagrangian)(x), jax.jacfwd(constraints)(x)
+    size = _natural_sizes(*without_derivatives((model, x, hessian)))
     lengths = without_derivatives(jnp.max(jnp.abs(jacobian) * size[None], axis=1))
     lengths = jnp.where(lengths > 0, lengths, 1)
 
     # A constraint is active if, both in their natural units, its multiplier exceeds its slack.
     count = duals.g.size
     units = jnp.concatenate([lengths[count:], jnp.tile(size, len(model.sides))])
-    stated, bound = model.split(duals.h * units / change > -model.values(x).h / units)
+    stated, bound = model.split(duals.h * units > -model.values(x).h / units)
     active = jnp.concatenate([jnp.ones(count, bool), stated])
     free = ~jnp.any(bound, axis=0)
     d_stated, d_bounds = model.split(d_values.h)
@@ -80,12 +81,12 @@ def _response(
     pinned = -jnp.sum(share * model.signs * d_bounds, axis=0)
 
     columns, rows = jnp.where(free, size, 0), jnp.where(active, 1 / lengths, 0)
-    w = columns[:, None] * hessian * columns[None] / change
+    w = columns[:, None] * hessian * columns[None]
     a = rows[:, None] * jacobian * columns[None]
     unused = jnp.concatenate([~free, ~active]).astype(x.dtype)
     system = add_diagonal(jnp.block([[w, a.T], [a, jnp.zeros((len(a),) * 2, x.dtype)]]), unused)
     rhs = -jnp.concatenate([
-        columns * (d_gradient + matmul(hessian, pinned)) / change,
+        columns * (d_gradient + matmul(hessian, pinned)),
         rows * (jnp.concatenate([d_values.g, d_stated]) + matmul(jacobian, pinned)),
     ])  # fmt: skip
 
@@ -96,7 +97,19 @@ def _response(
     for _ in range(3):
         solution += jsl.lu_solve(factors, rhs - matmul(system, solution))
 
-    dx, dy = columns * solution[: x.size] + pinned, change * rows * solution[x.size :]
+    dx, dy = columns * solution[: x.size] + pinned, rows * solution[x.size :]
     force = d_gradient + matmul(hessian, dx) + matmul(dy, jacobian)
     dz = -share * model.signs * force[None]
     return dx, Duals(dy[:count], jnp.concatenate([dy[count:], dz.ravel()]))
+
+
+def _natural_sizes(model: Model, x: Array, hessian: Array) -> Array:
+    """The move in each variable that changes the Lagrangian by about 1.
+
+    In these units one small regularisation is small for every variable, however they are scaled.
+    """
+    size, change = model.size(x), objective_scale(model, x).change
+    slope, bend = model.objective_gradient(x), jax.jacfwd(model.objective_gradient)(x)
+    own = jnp.maximum(jnp.abs(jnp.diag(bend)), jnp.abs(slope) / size)
+    typical = jnp.where(change > 0, change, 1) / size**2
+    return jnp.maximum(jnp.abs(jnp.diag(hessian)), jnp.where(own > 0, own, typical)) ** -0.5

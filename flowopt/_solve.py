@@ -53,7 +53,8 @@ def solve(
         x0: The start: an array, a list of numbers or a pytree of arrays. It sets the dtype.
         flow: The method. By default `PrimalDualFlow()`.
         stepping: How the flow is advanced. By default the flow's own choice.
-        args: A tuple, passed to each function of the problem after `x`.
+        args: A tuple, passed to each function of the problem after `x`. Pass here whatever changes
+            between calls: as under `jit`, a global is read once, when the function is compiled.
         tol: The bound on the KKT residuals. By default 1e-8, or 1e-6 for flows whose accuracy is
             1/τ; in float32, 1e-4 and 1e-3.
         t1: Run to this time, and not to a solution. Derivatives are then those of the trajectory.

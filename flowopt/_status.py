@@ -39,9 +39,11 @@ class Ending(enum.IntEnum):
     STALLED = 70
     ONLY_FEASIBLE = 71
     BOUND_TOO_HIGH = 72
+    LEFT_FEASIBLE_SET = 73
     NOT_FINITE = 80
     NOT_INTERIOR = 81
     EMPTY_BOX = 82
+    SLOPE_NOT_FINITE = 83
 
 
 def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
@@ -63,8 +65,8 @@ MESSAGES = {
         "The final time was reached before the point was optimal. Raise `t1`, or leave it out."
     ),
     Ending.MAX_STEPS: (
-        "The step limit was reached before the point was optimal. Raise `max_steps`. Explicit "
-        "steps crawl once a penalty is large; the flow's default stepping does not."
+        "The step limit was reached before the point was optimal. Raise `max_steps`, or go on from "
+        "this point. If you chose explicit steps, note that they crawl once a penalty is large."
     ),
     Ending.STAGE_UNFINISHED: (
         "A stage did not come to rest. Raise `Staged(max_steps=)`, loosen `Staged(tolerance=)`, or "
@@ -84,8 +86,8 @@ MESSAGES = {
     ),
     Ending.STALLED: (
         "No step makes progress; x is the last good point. Check that the functions are smooth "
-        "and finite near it, and that rounding in them allows `tol` (float32 allows little: see "
-        "`jax_enable_x64`)."
+        "and finite near it, and that rounding in them allows `tol`. In float32, try "
+        "`jax_enable_x64`."
     ),
     Ending.ONLY_FEASIBLE: (
         "The point is feasible, but not optimal: this flow ignores the objective. State the "
@@ -96,8 +98,17 @@ MESSAGES = {
         "Give a lower `lower_bound`."
     ),
     Ending.NOT_FINITE: (
-        "The start, or a function or its gradient there, is not finite. Start where all are "
-        "defined, and state their domain as bounds."
+        "The start, the objective or a constraint is not finite there; `objective` and "
+        "`residuals.feasibility` show which. Start where all are defined, and state their domain "
+        "as bounds."
+    ),
+    Ending.SLOPE_NOT_FINITE: (
+        "A gradient is not finite at the start, as that of a norm or a square root is at zero. "
+        "Start a little way off, or square the expression."
+    ),
+    Ending.LEFT_FEASIBLE_SET: (
+        "The start was feasible, but the run left the feasible set and cannot find its way back. "
+        "Begin with a larger penalty, add bounds, or use `ProjectedFlow`."
     ),
     Ending.NOT_INTERIOR: (
         "This flow needs a start strictly inside the inequalities and bounds. Get one from "

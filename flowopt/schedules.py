@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import answer_condition, require, require_function, require_positive
+from ._checks import answer_condition, number, require, require_function, require_positive
 
 __all__ = ["Capped", "Constant", "Exponential", "Power"]
 
@@ -33,8 +33,8 @@ class _Schedule(eqx.Module):
 class Exponential(_Schedule):
     """τ(t) = start · exp(rate · t). A negative rate gives a falling sequence, such as ε."""
 
-    start: Any = 1.0
-    rate: Any = 1.0
+    start: Any = number(default=1.0)
+    rate: Any = number(default=1.0)
 
     def __check_init__(self) -> None:
         require_positive("start", self.start, scalar=False)
@@ -50,8 +50,8 @@ class Exponential(_Schedule):
 class Power(_Schedule):
     """τ(t) = start · (1 + t)ᵖ. It breaks (8), but the proof needs only ∫dt/τ < ∞, or p > 1."""
 
-    start: Any = 1.0
-    p: Any = 2.0
+    start: Any = number(default=1.0)
+    p: Any = number(default=2.0)
 
     def __check_init__(self) -> None:
         require_positive("start", self.start, scalar=False)
@@ -67,7 +67,7 @@ class Power(_Schedule):
 class Constant(_Schedule):
     """τ(t) = value."""
 
-    value: Any
+    value: Any = number()
 
     def __check_init__(self) -> None:
         require_positive("value", self.value, scalar=False)
@@ -80,7 +80,7 @@ class Capped(_Schedule):
     """τ(t) = min(schedule(t), cap)."""
 
     schedule: Callable[[Any], Any]
-    cap: Any
+    cap: Any = number()
 
     def __check_init__(self) -> None:
         require_function("schedule", self.schedule, "flowopt.schedules.Exponential()")

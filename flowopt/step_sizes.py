@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import schedules
-from ._checks import answer_condition, require, require_positive
+from ._checks import answer_condition, number, require, require_positive
 
 __all__ = ["Harmonic", "Power", "matched"]
 
@@ -18,9 +18,9 @@ __all__ = ["Harmonic", "Power", "matched"]
 class Power(eqx.Module):
     """α_s = first / (1 + s/delay)ᵖ, for 0 < p ≤ 1."""
 
-    first: Any
-    p: Any = 0.5
-    delay: Any = 1.0
+    first: Any = number()
+    p: Any = number(default=0.5)
+    delay: Any = number(default=1.0)
 
     def __check_init__(self) -> None:
         require_positive("first", self.first)

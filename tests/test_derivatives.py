@@ -55,6 +55,30 @@ def test_redundant_constraints_closed_over_values_and_second_derivatives():
     assert_allclose(second, [0, 0, 2, -1 - 12 * 1.5**2], atol=1e-5)
 
 
+def test_variables_of_very_different_sizes():
+    problem = fo.Problem(lambda x, target: jnp.sum((x - target) ** 2), bounds=(-1, None))
+    jacobian = jax.jit(jax.jacfwd(lambda target, x0: fo.solve(problem, x0, args=(target,)).x))
+    for target, x0 in (
+        ([1, 1e7], [1, 1]),
+        ([0, 1], [1e-8, 1]),
+        ([0, 0], [1e-15, 1e-15]),
+        ([-2, 1e7], [1, 1]),
+    ):
+        expected = np.diag(np.array(target) > -1)
+        assert_allclose(jacobian(np.array(target, float), np.array(x0, float)), expected, atol=1e-8)
+
+
+def test_a_failed_instance_leaves_the_gradient_of_the_others_trajectories_alone():
+    problem = fo.Problem(lambda x, a, b: x * jnp.sqrt(a * b))
+
+    def end(b):
+        method, a = (fo.ExteriorFlow(), fo.Euler(0.25)), jnp.array([4.0, -1])
+        options = {"args": (a, b), "in_axes": (None, (0, None)), "t1": 1, "max_steps": 4}
+        return jnp.sum(fo.solve_batch(problem, 0.0, *method, **options).x)
+
+    assert_allclose(jax.grad(end)(1.0), -1)
+
+
 def test_failed_instances_leave_the_others_derivatives_alone():
     problem = fo.Problem(
         lambda x, a, b: (x - jnp.sqrt(a * b)) ** 2, ineq=lambda x, a, b: [x - 9, a - x - 100]

@@ -27,7 +27,7 @@ def quadratic_inequalities(x, H, c, A, b, Q, d):
     return Q @ jnp.concatenate([x, x**2]) - d
 
 
-def solve_plane(x0, H=(0, 0), c=(0, 0), eq=(), ineq=(), bounds=(-INF, INF)):
+def solve_plane(x0, H=(0, 0), c=(0, 0), eq=(), ineq=(), bounds=(-INF, INF), dtype=float):
     """Problems in two variables that share one compiled program.
 
     A row of `eq` is (a1, a2, b) for a·x = b, and one of `ineq` is (a1, a2, q1, q2, d) for
@@ -39,7 +39,7 @@ def solve_plane(x0, H=(0, 0), c=(0, 0), eq=(), ineq=(), bounds=(-INF, INF)):
     args = H, np.array(c, float), eq[:, :2], eq[:, 2], ineq[:, :4], ineq[:, 4]
     bounds = tuple(np.broadcast_to(np.array(side, float), 2) for side in bounds)
     problem = fo.Problem(quadratic, linear_equalities, quadratic_inequalities, bounds)
-    return fo.solve(problem, np.array(x0, float), args=args)
+    return fo.solve(problem, np.array(x0, dtype), args=args)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,73 @@ def test_plane_problems(case, answer, atol):
     sol = solve_plane(**case)
     assert sol.status is fo.Status.OPTIMAL
     assert_allclose(np.abs(sol.x), np.abs(answer), atol=atol)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("case", "answer"),
+    [
+        ({"x0": (0, 0), "c": (-1, -2), "bounds": (0, 1000)}, (1000, 1000)),
+        ({"x0": (1, 1), "H": (1, 1), "c": (-1e9, -1)}, (1e9, 1)),
+        ({"x0": (1, 1), "H": (1, 1), "c": (0, -1), "eq": [(1, 0, 1e4)]}, (1e4, 1)),
+        ({"x0": (6e-17, 1), "H": (1, 1), "c": (0, -1), "ineq": [(-1, 0, 0, 0, -1)]}, (1, 1)),
+        (
+            {"x0": (1e-10, 1e-15), "H": (1, 1), "c": (0, -1), "ineq": [(-1, 0, 0, 0, -1e5)]},
+            (1e5, 1),
+        ),
+        ({"x0": (3, 1e3), "H": (1, 1), "c": (-1, -1e3), "bounds": (0, INF)}, (1, 1e3)),
+    ],
+)
+def test_solutions_far_from_the_scale_of_the_start(case, answer, dtype):
+    sol = solve_plane(**case, dtype=dtype)
+    assert sol.status is fo.Status.OPTIMAL
+    assert_allclose(sol.x, answer, rtol=1e-5 if dtype is np.float64 else 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("case", "answer"),
+    [
+        ({"H": (1, 1), "c": (-5e4, -1), "bounds": (0, [6e4, INF])}, (5e4, 1)),
+        ({"c": (-1, 0), "eq": [(1, -1, 0)], "ineq": [(1, -0.9995, 0, 0, 1)]}, (2e3, 2e3)),
+    ],
+)
+def test_bounded_problems_beyond_the_accuracy_of_float32_are_not_misjudged_in_it(case, answer):
+    sol = solve_plane((0, 0), **case)
+    assert sol.success
+    assert_allclose(sol.x, answer, rtol=1e-5)
+    rough = solve_plane((0, 0), **case, dtype=np.float32)
+    assert rough.status not in (fo.Status.UNBOUNDED, fo.Status.INFEASIBLE)
+    assert not rough.success or np.allclose(rough.x, answer, rtol=0.05)
+
+
+def test_a_large_variable_does_not_hide_a_small_one():
+    sol = solve_plane((3, 1e8), H=(1, 1), c=(-1, -1e8), bounds=(0, INF))
+    assert sol.success
+    assert_allclose(sol.x, (1, 1e8), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "cost"), [(np.float32, 1e5), (np.float32, 1e7), (float, 1e15)])
+def test_a_huge_cost_on_an_unused_variable_does_not_hide_the_others(dtype, cost):
+    for x0 in ((0, 0), (3, 3)):
+        sol = solve_plane(x0, c=(1, cost), ineq=[(-1, -1, 0, 0, -1)], bounds=(0, INF), dtype=dtype)
+        assert sol.success
+        assert_allclose(sol.objective, 1, atol=5e-3 if dtype is np.float32 else 1e-7)
+
+
+def test_a_ray_of_an_infeasible_problem_is_not_unboundedness():
+    sol = solve_plane((0, 0), c=(-1, -1), ineq=[(-1, 1, 0, 0, -1), (1, -1, 0, 0, 0)])
+    assert sol.status is fo.Status.INFEASIBLE
+
+
+def test_an_overflowing_constraint_and_an_infinite_slope_at_a_fixed_variable():
+    problem = fo.Problem(
+        lambda x: jnp.sqrt(x[0]) - x[1],
+        ineq=lambda x: jnp.exp(x[1] / 1000) - 2,
+        bounds=(0, [0, INF]),
+    )
+    sol = fo.solve(problem, [0, 0])
+    assert sol.success
+    assert_allclose(sol.x, [0, 1000 * np.log(2)])
 
 
 def test_unused_variable():

@@ -98,6 +98,14 @@ def test_failures_of_the_exterior_flow_are_statuses():
     assert sol.status not in (fo.Status.OPTIMAL, fo.Status.INFEASIBLE)
 
 
+def test_a_run_that_loses_a_feasible_start_does_not_blame_the_problem():
+    """The violation has a local minimum of 1 at x = -2, where the objective leads."""
+    problem = fo.Problem(lambda x: 1e3 * (x + 2) ** 2, ineq=lambda x: 1 - (x + 2) ** 2 * (x - 1))
+    sol = fo.solve(problem, 2.0, fo.ExteriorFlow())
+    assert sol.status is fo.Status.STALLED
+    assert "The start was feasible" in sol.message
+
+
 def test_a_run_to_a_fixed_time_and_to_a_step_limit():
     case = random_case(0)
     short, long = (fo.solve(GENERAL, ORIGIN, args=case.args, t1=t1, max_steps=40) for t1 in (2, 40))

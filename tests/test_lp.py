@@ -95,6 +95,10 @@ def test_linprog_defaults_and_edge_cases():
     rough = fo.linprog([1, 2], rows, [-1, 5], flow=fo.MaxMinFlow(100))
     assert (rough.status, rough.success) == (4, False)
     assert_allclose(rough.x, [0, 1], atol=0.1)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="highs"):
+        assert fo.linprog([1, 2], rows, [-1, 5], method="highs").success
+    with pytest.raises(ValueError, match="milp"):
+        fo.linprog([1, 2], integrality=1)
     with pytest.raises(ValueError, match="A_ub"):
         fo.linprog([1, 2], [[1, 2, 3]], [1])
     with pytest.raises(ValueError, match="b_eq"):

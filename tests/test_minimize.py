@@ -119,6 +119,17 @@ def test_finite_differences_stay_within_the_bounds_and_are_counted():
     assert result.nfev == len(seen)
 
 
+def test_starts_at_rounding_noise_and_at_a_kink():
+    result = fo.minimize(lambda x: float((x[0] - 1) ** 2 + (x[1] - 2) ** 2), [np.cos(np.pi / 2), 1])
+    assert_allclose(result.x, [1, 2], atol=1e-6)
+    disc = {"type": "ineq", "fun": lambda x: 1 - (x @ x) ** 0.5}
+    assert_allclose(
+        fo.minimize(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0, 0], constraints=disc).x,
+        [1, 0],
+        atol=1e-6,
+    )
+
+
 def test_callbacks_and_limits():
     points, states = [], []
     result = solve(callback=points.append)

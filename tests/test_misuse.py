@@ -93,3 +93,8 @@ MISUSES = [
 def test_misuse(misuse, message):
     with pytest.raises((TypeError, ValueError, IndexError), match=message):
         misuse()
+
+
+def test_what_looks_like_scipys_pairs_draws_a_warning():
+    with pytest.warns(UserWarning, match="zip"):
+        fo.Problem(square, bounds=[(0, None), (0, None)])

@@ -10,6 +10,7 @@ from .._flows.base import Flow
 from .._model import Layout, broadcast_bound, dtype_of, flatten, read_start
 from .._problem import Problem, PyTree
 from .._solution import Solution
+from .._status import Status
 from .._stepping.base import Stepping
 from .driver import solve_batch
 
@@ -28,6 +29,11 @@ class Multistart(NamedTuple):
     local: Solution
     runs: Solution
     starts: PyTree
+
+    def __repr__(self) -> str:
+        return (
+            f"{len(self.local)} distinct solutions from {len(self.runs)} starts. Best: {self.best}"
+        )
 
 
 def multistart(
@@ -74,7 +80,9 @@ def multistart(
     )
     ends = ends / np.where(upper > lower, upper - lower, 1)
     _, kept = cluster(runs, ends, distinct, problem.maximize)
-    best = kept[0] if kept else np.argmin(np.asarray(runs.residuals.feasibility))
+    started = runs.status != Status.BAD_START
+    violations = np.where(started, runs.residuals.feasibility, np.inf)
+    best = kept[0] if kept else np.argmin(np.nan_to_num(violations, nan=np.inf))
     return Multistart(runs[best], runs[np.array(kept, int)], runs, starts)
 
 

@@ -13,6 +13,7 @@ from .. import schedules
 from .._model import Duals, Model, Values, build_model, flatten, read_start
 from .._problem import Problem, PyTree
 from .._status import first_ending
+from .._units import with_units
 
 Parameters = dict[str, Any]
 
@@ -68,6 +69,7 @@ class Flow(eqx.Module):
     def init(self, problem: Problem, x0: PyTree, args: tuple[Any, ...] = ()) -> PyTree:
         """The start state for `field`: `x`, or `(x, parameters)` if some parameters evolve."""
         model, x = build_model(problem, read_start(x0), args)
+        model = with_units(model, x)
         return _public(model, self._fit(model, x)._start(model, x, None))
 
     def field(self, problem: Problem, x0: PyTree) -> Callable[[Any, PyTree, Any], PyTree]:
@@ -80,6 +82,7 @@ class Flow(eqx.Module):
 
         def field(t: Any, state: PyTree, args: tuple[Any, ...] | None = ()) -> PyTree:
             model, start = build_model(problem, x0, args or ())
+            model = with_units(model, start)
             flow = self._fit(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})

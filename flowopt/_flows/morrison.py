@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import penalties
-from .._checks import require, require_function, require_positive
+from .._checks import number, require, require_function, require_positive
 from .._model import Values
 from .._optimality import violation
 from .._status import Ending, first_ending
@@ -32,10 +32,10 @@ class MorrisonFlow(Flow):
             Σg² + Σh₊².
     """
 
-    lower_bound: Any
-    p: Any = 0.01
+    lower_bound: Any = number()
+    p: Any = number(default=0.01)
     r: float = eqx.field(static=True, default=2)
-    eps: Any = 0.0
+    eps: Any = number(default=0.0)
     G: Callable[[Array, Array], Array] | None = None
     _steppings: ClassVar = ("Staged",)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import penalties, schedules
 from .._checks import require_function, require_positive
+from .._linalg.arrays import without_derivatives
 from .._model import Duals, Layout, Model, Values, flatten, read_start
 from .._problem import PyTree, gather_numbers
 from .base import Flow, Parameters, State, may_hold
@@ -114,7 +115,10 @@ class MultiplierFlow(Flow):
                 raise ValueError("`interior` differs from `x0` in shape. Give it the same shape.")
             x = flatten(self.interior, x.dtype)
         return eqx.tree_at(
-            lambda flow: flow._at_interior, self, model.values(x), is_leaf=lambda v: v is None
+            lambda flow: flow._at_interior,
+            self,
+            without_derivatives(model.values(x)),
+            is_leaf=lambda v: v is None,
         )
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:

@@ -146,5 +146,5 @@ def _warm(kkt: Conditions, x: Array, warm: Duals) -> tuple[Point, Path]:
 def _inside(model: Model, x: Array, share: Array | float) -> Array:
     """Move `x` within the bounds, and a share of its size away from them."""
     x = model.clip(x)
-    gap = share * jnp.minimum(model.size(x), model.upper - model.lower)
+    gap = share * jnp.minimum(jnp.where(x == 0, 1, model.size(x)), model.upper - model.lower)
     return jnp.clip(x, model.lower + gap, model.upper - gap)

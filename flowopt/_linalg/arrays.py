@@ -57,3 +57,7 @@ def scattered(like: Array, seed: Any = 0) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     # GPUs would otherwise round float32 operands to ten bits.
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def without_derivatives(tree: T) -> T:
+    return jax.tree.map(lambda v: lax.stop_gradient(v) if isinstance(v, Array) else v, tree)

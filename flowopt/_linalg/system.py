@@ -98,7 +98,7 @@ def bounded_solve(
     that a matrix that is only singular needs no shift.
     """
     info = jnp.finfo(rhs.dtype)
-    rounding = 8 * float(info.eps) * jnp.abs(matrix.diagonal()) + float(info.eps) ** 2
+    rounding = 2 * float(info.eps) * jnp.abs(matrix.diagonal()) + float(info.eps) ** 2
 
     def failed(carry: tuple[Array, Array, Array]) -> Array:
         _, shift, x = carry

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 def warn_unsupported(what: str, instead: str = "") -> None:
     from scipy.optimize import OptimizeWarning
 
-    message = f"flowopt.minimize does not support {what}, and goes on without it. {instead}"
+    message = f"flowopt does not support {what}, and goes on without it. {instead}"
     warnings.warn(message.strip(), OptimizeWarning, stacklevel=3)
 
 

@@ -1,6 +1,5 @@
 """`linprog`."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +12,7 @@ from .._solve import solve
 from .._status import Status
 from .._stepping.base import Stepping
 from .bounds import finite_sides, read_bounds
+from .constraints import warn_unsupported
 from .oracle import dense
 
 if TYPE_CHECKING:
@@ -35,21 +35,33 @@ def linprog(
     A_eq: Any = None,
     b_eq: Any = None,
     bounds: Any = (0, None),
+    method: Any = None,
+    callback: Any = None,
+    options: dict[str, Any] | None = None,
+    x0: Any = None,
+    integrality: Any = None,
     *,
     flow: Flow | None = None,
     stepping: Stepping | None = None,
-    x0: Any = None,
     tol: float | None = None,
     max_steps: int | None = None,
 ) -> "OptimizeResult":
     """Minimise c·x subject to `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `bounds`, in float64.
 
-    The first six arguments, the result's fields and its status codes are those of
+    The positional arguments, the result's fields and its status codes are those of
     `scipy.optimize.linprog`; the others are those of `solve`. Sparse matrices are made dense. The
-    result's `solution` is flowopt's own.
+    result's `solution` is flowopt's own. Of the `options` only `maxiter` is supported; any other,
+    a `method` or a `callback` draws an `OptimizeWarning`.
     """
     from scipy.optimize import OptimizeResult
 
+    if np.any(integrality):
+        raise ValueError("`integrality` is not supported. Use `scipy.optimize.milp`.")
+    ignored = {"method": method, "callback": callback} | (options or {})
+    max_steps = ignored.pop("maxiter", max_steps)
+    for name, value in ignored.items():
+        if value is not None:
+            warn_unsupported(f"`{name}={value!r}`")
     c = np.atleast_1d(np.squeeze(_finite("c", c)))
     if c.ndim != 1 or not c.size:
         raise ValueError(f"`c` must be a vector with an entry for each variable, but is {c.shape}.")
@@ -66,14 +78,8 @@ def linprog(
     if np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         problem = Problem(_cost, _equalities, _inequalities, finite_sides(lower, upper))
         with jax.enable_x64(True):
-            run = functools.partial(
-                solve, problem, x0, flow, stepping, tol=tol, max_steps=max_steps
-            )
-            solution = run(args=(c, A_ub, b_ub, A_eq, b_eq))
-            if solution.status is Status.UNBOUNDED:
-                # Far out along a ray, a conflict between constraints is too slight to see.
-                search = run(args=(np.zeros_like(c), A_ub, b_ub, A_eq, b_eq))
-                solution = search if search.status is Status.INFEASIBLE else solution
+            args = c, A_ub, b_ub, A_eq, b_eq
+            solution = solve(problem, x0, flow, stepping, args=args, tol=tol, max_steps=max_steps)
         solution = jax.tree.map(np.array, solution)
         status = _CODES.get(solution.status, _NUMERICAL_DIFFICULTIES)
         message, steps = solution.message, int(solution.steps)

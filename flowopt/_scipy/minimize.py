@@ -87,7 +87,7 @@ def minimize(
                 max_steps=2**30,
             )
             solution = jax.tree.map(np.array, solution)
-        status, message = int(solution.status), solution.message
+        status, message = int(solution.status), solution.message.replace("max_steps", "maxiter")
         if isinstance(job.error, StopIteration):
             status, message = _STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
         elif job.error is not None:

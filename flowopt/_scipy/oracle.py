@@ -22,13 +22,6 @@ class Domain(NamedTuple):
     upper: np.ndarray
     x0: np.ndarray
 
-    def steps(self, x: np.ndarray, share: float) -> np.ndarray:
-        """A share of each variable's size, short enough for two to fit on one side."""
-        unit = np.where(self.x0 == 0, 1, np.minimum(np.abs(self.x0), 1))
-        room = np.maximum(self.upper - x, x - self.lower) / 2
-        step = np.minimum(share * np.maximum(np.abs(x), unit), room)
-        return np.where(x + 2 * step > self.upper, -step, step)
-
 
 class Oracle:
     """`oracle(order, x)` is the vector of values, their Jacobian, or the stack of their Hessians.
@@ -86,6 +79,23 @@ class Oracle:
                 f"{result.shape}. It must return {(self.size, *x.shape * order)}."
             ) from error
 
+    @functools.cached_property
+    def _units(self) -> np.ndarray:
+        """1, or a small start if doubling it changes the function, so that it is not rounding."""
+        x0 = self.domain.x0
+        units, here = np.ones_like(x0), self(0, x0)
+        for i in np.flatnonzero((x0 != 0) & (np.abs(x0) < 0.1)):
+            if np.any(np.abs(self._moved(0, x0, i, x0[i]) - here) > 1e-3 * np.abs(here)):
+                units[i] = abs(x0[i])
+        return units
+
+    def _steps(self, x: np.ndarray, share: float) -> np.ndarray:
+        """A share of each variable's size, short enough for two to fit on one side."""
+        lower, upper, _ = self.domain
+        room = np.maximum(upper - x, x - lower) / 2
+        step = np.minimum(share * np.maximum(np.abs(x), self._units), room)
+        return np.where(x + 2 * step > upper, -step, step)
+
     def _moved(self, order: int, x: np.ndarray, index: int, step: float) -> np.ndarray:
         point = x.copy()
         point[index] = np.clip(x[index] + step, self.domain.lower[index], self.domain.upper[index])
@@ -94,7 +104,7 @@ class Oracle:
     def _jacobian_by_differences(self, x: np.ndarray) -> np.ndarray:
         """Of second order: central, or one-sided beside a bound."""
         columns = np.zeros((self.size, x.size))
-        for i, h in enumerate(self.domain.steps(x, _EPS ** (1 / 3))):
+        for i, h in enumerate(self._steps(x, _EPS ** (1 / 3))):
             at = functools.partial(self._moved, 0, x, i)
             if h and self.domain.lower[i] <= x[i] - h <= self.domain.upper[i]:
                 columns[:, i] = (at(h) - at(-h)) / (2 * h)
@@ -104,7 +114,7 @@ class Oracle:
 
     def _hessians_by_differences(self, x: np.ndarray) -> np.ndarray:
         here, stack = self(1, x), np.zeros((self.size, x.size, x.size))
-        for i, h in enumerate(self.domain.steps(x, _EPS ** (1 / 2 if self.is_exact else 1 / 3))):
+        for i, h in enumerate(self._steps(x, _EPS ** (1 / 2 if self.is_exact else 1 / 3))):
             if h:
                 stack[:, i] = (self._moved(1, x, i, h) - here) / h
         return (stack + stack.swapaxes(1, 2)) / 2
@@ -122,7 +132,9 @@ def _traceable(function: Function, x0: np.ndarray) -> Callable[[Any], Any] | Non
 
     try:
         jax.eval_shape(jax.hessian(flat), x0)
+        smooth = np.isfinite(jax.jit(jax.jacrev(flat))(x0)).all()
     except Exception:
         # NumPy code fails on a tracer in ways of its own, and it has just run on real numbers.
         return None
-    return flat
+    # Differences get past a kink at the start, such as that of a norm at zero.
+    return flat if smooth else None

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from .._checks import require, require_instance, require_positive
 from .._flows.base import Flow, State
-from .._linalg.arrays import largest, ratio
+from .._linalg.arrays import largest, ratio, without_derivatives
 from .._model import flatten
-from .._run import Run, without_derivatives
+from .._run import Run
 from .._status import Ending
 from .base import Controller, Stepping, giving_up
 from .rosenbrock import Rodas4

@@ -48,7 +48,7 @@ class Stepping(eqx.Module):
         """The ending that an accepted step calls for."""
         if not run.open_ended:
             return jnp.int32(Ending.RUNNING)
-        return run.review(t1, y1, jnp.abs(y1.x - y0.x) * ((1 + t1) / (t1 - t0)))
+        return run.review(t1, y1, y0.x, jnp.abs(y1.x - y0.x) * ((1 + t1) / (t1 - t0)))
 
     def _failure(self, run: Run, y: Any) -> Array:
         """The ending when the controller gives up."""

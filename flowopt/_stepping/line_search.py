@@ -80,29 +80,33 @@ def search(
             target = allowed + 1e-4 * trial.step * jnp.minimum(slope, 0)
             return jnp.isfinite(trial.norm) & (_merit(kkt, path, trial.point, f, trial.c) <= target)
 
-        # The first trial shows the constraints' curvature, and the later ones bend to follow it.
-        none = jax.tree.map(jnp.zeros_like, newton.residual)
-        curvature = none._replace(primal=first.c - at.c - primal * change)
-        correction = newton.solve(kkt.reduced(point, path, at, curvature))
-        usable = jnp.all(jnp.abs(correction) <= primal * length)
-        bend = kkt.expand(point, path, at, curvature, correction)
-        bend_x, bend_s = jnp.where(usable, bend.x, 0), jnp.where(usable, bend.s, 0)
+        def shorten() -> Trial:
+            # The first trial shows the constraints' curvature, and the later ones bend to follow it.
+            none = jax.tree.map(jnp.zeros_like, newton.residual)
+            curvature = none._replace(primal=first.c - at.c - primal * change)
+            correction = newton.solve(kkt.reduced(point, path, at, curvature))
+            usable = largest(correction) <= primal * length
+            bend = kkt.expand(point, path, at, curvature, correction)
+            bend_x, bend_s = jnp.where(usable, bend.x, 0), jnp.where(usable, bend.s, 0)
 
-        def again(carry: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-            step = carry[2]
-            curve = (step / primal) ** 2
-            trial, f = attempt(step, step * move.x + curve * bend_x, step * move.s + curve * bend_s)
-            return trial, contracts(trial) | descends(trial, f), step / 2
+            def again(carry: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+                step = carry[2]
+                curve = (step / primal) ** 2
+                trial, f = attempt(
+                    step, step * move.x + curve * bend_x, step * move.s + curve * bend_s
+                )
+                return trial, contracts(trial) | descends(trial, f), step / 2
 
-        def unfinished(carry: tuple[Trial, Array, Array]) -> Array:
-            return ~carry[1] & (carry[2] * length > kkt.model.eps)
+            def unfinished(carry: tuple[Trial, Array, Array]) -> Array:
+                return ~carry[1] & (carry[2] * length > kkt.model.eps)
 
-        start = first, descends(first, first_f), jnp.where(usable, primal, primal / 2)
-        found, accepted, _ = lax.while_loop(unfinished, again, start)
-        stay = Trial(
-            point, jnp.zeros_like(primal), jnp.array(False), at.c, largest(*newton.residual)
-        )
-        return choose(accepted, found, stay)
+            no = jnp.array(False)
+            start = first, no, jnp.where(usable, primal, primal / 2)
+            found, accepted, _ = lax.while_loop(unfinished, again, start)
+            stay = Trial(point, jnp.zeros_like(primal), no, at.c, largest(*newton.residual))
+            return choose(accepted, found, stay)
+
+        return lax.cond(descends(first, first_f), lambda: first, shorten)
 
     def contracts(trial: Trial) -> Array:
         return trial.full & (trial.norm <= 0.9 * reference)

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._clock import Clock
 from .._flows.base import State
-from .._linalg.arrays import choose
-from .._run import Run, without_derivatives
+from .._linalg.arrays import choose, without_derivatives
+from .._run import Run
 from .._status import Ending, first_ending
 from .base import Stepping
 from .recorder import Recorder, Sampler

@@ -117,7 +117,7 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     centred = stuck | (gain <= gap / 10)
 
     speed = jnp.where(stuck, 0, jnp.inf).astype(x.dtype)
-    ending = run.review(clock, state, speed)
+    ending = run.review(clock, state, x, speed)
     final = jnp.array(True)
     for name, value in run.parameters(*_moved_on(run, state, clock)[::-1]).items():
         final &= jnp.all(value == p[name])

@@ -48,11 +48,14 @@ def rescale(
         # An objective that keeps growing steeper may be running away from the constraints.
         stiffer = jnp.maximum(path.sigma / 10, jnp.minimum(path.sigma, kkt.model.eps**0.6))
         functions = a * at.f, b * at.c, a * at.gradient, a * at.pull, at.derivatives.scaled(a, b)
+        # What a barrier or a former slope left in the multipliers must not be blown up with them.
+        shift = jnp.clip(a / b * path.shift, -(most := jnp.maximum(jnp.abs(path.shift), 1)), most)
+        z = jnp.minimum(a * point.z, jnp.maximum(point.z, 1 / at.size[None]))
         unknown = jnp.full_like(a, jnp.inf)
         return (
             Weights(a * kkt.weights.objective, b * kkt.weights.constraints),
-            Point(point.x, b * point.s, a / b * point.y, a * point.z),
-            Path(path.mu, jnp.where(a < 1, stiffer, path.sigma), a / b * path.shift),
+            Point(point.x, b * point.s, a / b * point.y, z),
+            Path(path.mu, jnp.where(a < 1, stiffer, path.sigma), shift),
             Linearisation(at.size, *functions),
             History(unknown, unknown, history.rescales + 1),
         )
@@ -76,7 +79,8 @@ def move_on(
     r = kkt.residual_at(point, path, at)
     violation = largest(at.c + point.s)
     force = jnp.maximum(1, largest(at.derivatives.force(point.y, gross=True)))
-    norm = jnp.maximum(largest(r.dual, r.slack, r.bound) / force, largest(r.primal))
+    dual = largest(r.dual, r.slack, r.bound) / force
+    norm = jnp.maximum(dual, largest(r.primal))
     # After a short step the point may be jammed against a boundary, where R understates the way.
     reach = jnp.where(last_step >= 0.9, jnp.maximum(_NEAR * path.mu, jnp.sqrt(path.mu)), path.mu)
     near = norm <= jnp.maximum(reach, eps**0.6)
@@ -87,13 +91,19 @@ def move_on(
     enough = jnp.minimum(gap_aim(kkt, tol), path.mu) / 10
     mu = jnp.maximum(path.mu * jnp.sqrt(path.mu), jnp.maximum(enough, eps**1.5))
     # Only a violation that will not fall justifies a σ at which the Newton system loses digits.
-    floor = jnp.minimum(path.sigma, jnp.where(near & ~fell, eps**1.25, eps**0.5).astype(mu.dtype))
-    on_path = jnp.minimum(jnp.where(fell, path.sigma / 5, path.sigma / 10), mu / 10)
-    sigma = jnp.where(near, on_path, jnp.where(strayed, path.sigma / 4, path.sigma))
+    accurate = eps**0.5
+    sigma = jnp.where(
+        near, jnp.minimum(path.sigma / 5, mu / 10), jnp.where(strayed, path.sigma / 4, path.sigma)
+    )
+    sigma = jnp.maximum(sigma, jnp.minimum(path.sigma, accurate))
+    sigma = jnp.where(
+        near & ~fell, jnp.maximum(jnp.minimum(sigma, path.sigma / 10), eps**1.25), sigma
+    )
+    too_stiff = (path.sigma < accurate / 10) & (violation < dual / 100) & ~near
     path = Path(
         jnp.where(near, mu, path.mu),
-        jnp.maximum(sigma, floor),
-        jnp.where(near & fell, point.y, path.shift),
+        jnp.where(too_stiff, 10 * path.sigma, sigma),
+        jnp.where(near & fell | too_stiff, point.y, path.shift),
     )
     return path, History(jnp.where(near, violation, history.on_path), violation, history.rescales)
 

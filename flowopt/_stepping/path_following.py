@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._diagnosis import inspect_violation, is_unbounded
+from .._diagnosis import follow_ray, inspect_violation
 from .._flows.base import Parameters, State
 from .._flows.kkt import Conditions, Linearisation
 from .._flows.primal_dual import pack, unpack
@@ -33,14 +33,12 @@ class Memory(NamedTuple):
         shift: The last δ that was added to the Hessian.
         radius: The limit on the next Newton step.
         escape: How short that step must be for negative curvature to be tried.
-        norms: The last values of ‖R‖.
         idle: How many steps in a row have done nothing.
     """
 
     shift: Array
     radius: Array
     escape: Array
-    norms: Array
     idle: Array
 
 
@@ -57,7 +55,7 @@ class Iterate(NamedTuple):
 def start(run: Run, state: State) -> Iterate:
     zero = jnp.zeros((), state.x.dtype)
     history = History(zero + jnp.inf, zero + jnp.inf, zero)
-    memory = Memory(zero, zero + 2 * _RADIUS, zero + _ESCAPE, jnp.zeros(2, zero.dtype), zero)
+    memory = Memory(zero, zero + 2 * _RADIUS, zero + _ESCAPE, zero)
     return Iterate(state, history, memory, zero, zero + int(Ending.RUNNING))
 
 
@@ -70,7 +68,6 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     kkt, point, old_path = unpack(model, *now.state)
     at = kkt.linearise(point.x, point.y, getattr(run.flow, "_structure", None))
     kkt, point, path, at, history = rescale(kkt, point, old_path, at, now.history)
-    norms = jnp.where(history.rescales > now.history.rescales, 0, memory.norms)
     path, history = move_on(kkt, point, path, at, history, run.tol, now.step)
 
     matrix, residual = kkt.matrix(point, path, at), kkt.residual_at(point, path, at)
@@ -85,32 +82,50 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     )
     escaping = jnp.any(way_out != 0)
     newton = Newton(at, residual, move, way_out, lambda rhs: matrix.solve(factor, rhs))
-    reference = jnp.where(escaping, 0, jnp.maximum(norm, jnp.max(norms)))
+    # Far from the path a smaller ‖R‖ need not mean a better point.
+    reference = jnp.where(escaping, 0, jnp.minimum(norm, 0.3))
     found = search(kkt, point, path, newton, reference, longest)
 
     moved = found.step * jnp.where(escaping, 1, length) > eps**0.75
     idle = ~moved & ~(found.norm < 0.9 * norm) & (path.mu == old_path.mu)
-    unsettled = (escaping | (shift > 0) & (length > memory.escape)) & (found.step > 0)
+    curved = escaping | (shift > 0) & (length > memory.escape)
+    unsettled = (curved | _still_gains(at, move, run.tol)) & (found.step > 0)
+    ray = follow_ray(model, run.start, point.x, found.point.x, run.tol)
     # An escape that was cut short cut the Newton step too, which must now have its turn.
     escape = jnp.where(
         escaping, _ESCAPE * found.step**2, jnp.minimum(4 * memory.escape + eps, _ESCAPE)
     )
+    # Only a feasible point proves a ray, so the run slows down until it has one or finds none.
+    radius = jnp.where(found.full, jnp.minimum(10 * memory.radius, 1e6), _RADIUS)
+    unproved = ray.suspect & (_violation(kkt, found) > run.tol)
+    sigma = jnp.where(unproved, jnp.maximum(path.sigma / 100, eps**1.25), path.sigma)
     memory = Memory(
         jnp.where(found.step > 0, jnp.where(shift > 0, shift, memory.shift), 100 * first_shift),
-        jnp.where(found.full, jnp.minimum(10 * memory.radius, 1e6), _RADIUS),
+        jnp.where(unproved, 1, radius),
         escape,
-        jnp.stack([norm, norms[0]]),
         jnp.where(idle, memory.idle + 1, 0),
     )
-    ending, lowest = _review(run, kkt, found, unsettled)
+    is_infeasible, lowest = _inspect(run, kkt, found, ~(curved & (found.step > 0)) | unproved)
     ending = first_ending(
-        (ending != Ending.RUNNING, ending), (memory.idle >= _PATIENCE, Ending.STALLED)
+        (ray.unbounded, Ending.UNBOUNDED),
+        (_is_optimal(run, kkt, found, ~unsettled & ~ray.suspect), Ending.OPTIMAL),
+        (is_infeasible, Ending.INFEASIBLE),
+        (memory.idle >= _PATIENCE, Ending.STALLED),
     )
     # Where the violation is flat to second order, only a probe can show the way down.
     point = found.point._replace(x=jnp.where(length <= eps**0.4, lowest, found.point.x))
-    return Iterate(
-        pack(point, path, kkt.weights), history, memory, found.step, ending.astype(norm.dtype)
-    )
+    state = pack(point, path._replace(sigma=sigma), kkt.weights)
+    return Iterate(state, history, memory, found.step, ending.astype(norm.dtype))
+
+
+def _still_gains(at: Linearisation, move: Array, tol: Array) -> Array:
+    """Whether some variables are still on their way downhill.
+
+    The residuals are relative to the steepest variable, and may be small before a gentle one has
+    arrived. Variables that only drift along a flat face do not count.
+    """
+    changes = jnp.where(jnp.abs(move) > jnp.sqrt(tol) / 10, at.gradient * move, 0)
+    return jnp.sum(changes + jnp.abs(changes) / 10) < 0
 
 
 def _negative_curvature(
@@ -131,30 +146,35 @@ def _negative_curvature(
     return jnp.where(curvature < -noise, jnp.where(jnp.sum(vector * move) < 0, -vector, vector), 0)
 
 
-def _review(run: Run, kkt: Conditions, found: Trial, unsettled: Array) -> tuple[Array, Array]:
-    """The ending that a new point calls for, and the least violated point that was probed."""
-    model, tol, point, x = run.model, run.tol, found.point, found.point.x
-    excess = jnp.where(kkt.has_slack, jnp.maximum(found.c, 0), found.c)
+def _excess(kkt: Conditions, found: Trial) -> Array:
+    return jnp.where(kkt.has_slack, jnp.maximum(found.c, 0), found.c)
 
-    def optimal() -> Array:
-        return within(judge(model, x, kkt.duals(point), tol, False)[1], 0.9 * tol)
+
+def _violation(kkt: Conditions, found: Trial) -> Array:
+    """In the user's units."""
+    return largest(_excess(kkt, found) / kkt.weights.constraints)
+
+
+def _is_optimal(run: Run, kkt: Conditions, found: Trial, settled: Array) -> Array:
+    point, tol = found.point, run.tol
+
+    def passes() -> Array:
+        return within(judge(run.model, point.x, kkt.duals(point), tol, False)[1], 0.9 * tol)
 
     # The scaled violation must be small too, or a constraint in tiny units would go unheeded.
-    gap = largest(point.s * point.y, kkt.distance(x) * point.z)
-    plausible = ~unsettled & (largest(excess) <= tol) & (gap <= gap_aim(kkt, tol))
-    is_optimal = only_if(plausible, optimal)
+    gap = largest(point.s * point.y, kkt.distance(point.x) * point.z)
+    plausible = (largest(_excess(kkt, found)) <= tol) & (gap <= gap_aim(kkt, tol))
+    return only_if(settled & plausible, passes)
+
+
+def _inspect(run: Run, kkt: Conditions, found: Trial, settled: Array) -> tuple[Array, Array]:
+    """Whether the violation is least here, and the least violated point that was probed."""
+    model, x = run.model, found.point.x
 
     def inspect() -> tuple[Array, Array]:
         count, weights = model.eq_layout.size, kkt.weights.constraints
         padded = jnp.concatenate([weights[count:], jnp.zeros(model.limits.size, x.dtype)])
-        rest = inspect_violation(model, x, Duals(weights[:count], padded), keep_bounds=True)
-        return rest.least, rest.lowest
+        return inspect_violation(model, x, Duals(weights[:count], padded), keep_bounds=True)
 
-    suspect = (largest(point.y) > 10) & (largest(excess / kkt.weights.constraints) > tol)
-    is_infeasible, lowest = lax.cond(suspect & ~unsettled, inspect, lambda: (jnp.array(False), x))
-    ending = first_ending(
-        (is_unbounded(model, run.start, x, tol), Ending.UNBOUNDED),
-        (is_optimal, Ending.OPTIMAL),
-        (is_infeasible, Ending.INFEASIBLE),
-    )
-    return ending, lowest
+    pressed = (largest(found.point.y) > 10) & (_violation(kkt, found) > run.tol)
+    return lax.cond(settled & pressed, inspect, lambda: (jnp.array(False), x))

@@ -82,7 +82,7 @@ class Staged(Stepping):
         failures = (inner == Ending.MAX_STEPS, Ending.STAGE_UNFINISHED), (inner > 0, inner)
         if not run.open_ended:
             return first_ending(*failures)
-        review = run.review(y1.clock, y1.state, jnp.abs(y1.state.x - y0.state.x))
+        review = run.review(y1.clock, y1.state, y0.state.x, jnp.abs(y1.state.x - y0.state.x))
         return first_ending((review != Ending.RUNNING, review), *failures)
 
 

@@ -74,7 +74,7 @@ class Plane:
             ax.contour(self.u, self.v, f, levels, colors="0.7", linewidths=0.5, linestyles="solid")
         # A variable that is held on its bound is feasible, whatever rounding says.
         h = h[..., np.ptp(h, axis=(0, 1)) != 0]
-        worst = h.max(axis=-1, initial=-1e300)
+        worst = h.max(axis=-1, initial=-1e30)
         if shade and np.any(worst > 0):
             ax.contourf(self.u, self.v, worst, [0, np.inf], colors="0.3", alpha=0.14)
             ax.fill([], [], color="0.3", alpha=0.14, linewidth=0, label="infeasible")
