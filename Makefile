@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/python -m flowopt
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -118,7 +118,7 @@ def judge(model: Model, x: Array, duals: Duals, tol: Array, refit: bool) -> tupl
         return duals, residuals
 
     def fit() -> tuple[Duals, Residuals]:
-        fitted = refitted(model, x, duals)
+        fitted = _refitted(model, x, duals)
         better = measure(model, x, fitted)
         return choose(within(better, tol), (fitted, better), (duals, residuals))
 
@@ -126,7 +126,7 @@ def judge(model: Model, x: Array, duals: Duals, tol: Array, refit: bool) -> tupl
     return lax.cond(close & ~within(residuals, tol), fit, lambda: (duals, residuals))
 
 
-def refitted(model: Model, x: Array, duals: Duals) -> Duals:
+def _refitted(model: Model, x: Array, duals: Duals) -> Duals:
     """Adjust the multipliers to minimise the Lagrangian's gradient, without forming a Jacobian.
 
     An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.

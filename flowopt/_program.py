@@ -183,7 +183,7 @@ def _follow(task: _Task, differentiable: bool) -> _Trace:
     run = dataclasses.replace(run, clock=clock)
 
     def observe(moment: tuple[Array, Any]) -> Observation:
-        return run.observe(moment[0], *stepping._read(run, *moment))
+        return stepping._observe(run, *moment)
 
     recorded = sampled = None
     if progress.recorder is not None:

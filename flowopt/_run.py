@@ -17,7 +17,6 @@ from ._optimality import (
     judge,
     measure,
     objective_scale,
-    refitted,
     relative_gradient,
     violation,
     within,
@@ -72,12 +71,14 @@ class Run(eqx.Module):
         return inside & all_finite((state, self.model.functions(state.x)))
 
     @eqx.filter_jit
-    def observe(self, t: Array, x: Array, p: Parameters) -> Observation:
-        """Report a point, with the flow's own multipliers."""
+    def observe(self, t: Array, x: Array, p: Parameters, rested: Array) -> Observation:
+        """Report a point, with the flow's own multipliers. `rested` marks the end of a stage."""
         model, duals = self.model, self.multipliers(x, p)
         values = model.values(x)
         residuals = measure(*without_derivatives((model, x, duals)))
-        lower, upper = self.flow._bracket(values, p, residuals.stationarity <= model.eps**0.3)
+        lower, upper = self.flow._bracket(
+            values, p, rested | (residuals.stationarity <= model.eps**0.3)
+        )
         upper = jnp.where(violation(values) <= 0, jnp.minimum(upper, values.f), upper)
         bounds = (jnp.asarray(bound, x.dtype) for bound in (lower, upper))
         return Observation(t, x, values.f, duals, residuals, self.flow._shown(p), *bounds)
@@ -113,16 +114,13 @@ class Run(eqx.Module):
 
         def examine() -> Array:
             _, residuals = judge(model, x, duals, aim, not self.flow._exact_multipliers)
-
-            def at_rest() -> Array:
-                fitted = measure(model, x, refitted(model, x, duals)).stationarity
-                return (residuals.stationarity <= self.tol / 100) | still & (fitted <= self.tol)
-
+            # Under a large penalty, rounding keeps the gradient from vanishing at rest.
+            at_rest = residuals.stationarity <= jnp.where(still, 0.01, self.tol / 100)
             return first_ending(
                 (within(residuals, aim), Ending.OPTIMAL),
                 (special != Ending.RUNNING, special),
                 (self.clock.should_toggle(t, residuals, aim), Ending.TOGGLE_CLOCK),
-                (only_if(final, at_rest), Ending.PENALTY_LIMIT),
+                (final & at_rest, Ending.PENALTY_LIMIT),
             )
 
         # The checks cost several gradients, so each waits for a cheap sign that it could pass.

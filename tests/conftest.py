@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests spend their time compiling, and run in parallel.
@@ -40,7 +41,5 @@ def compilations():
     return _compilations
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _free_programs():
-    yield
-    jax.clear_caches()
+# Tracing makes millions of small objects, which the collector would otherwise scan over and over.
+gc.set_threshold(200_000, 50, 100)

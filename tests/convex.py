@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from hypothesis import strategies as st
 
@@ -93,6 +94,11 @@ def rosen_suzuki(scale=1.0):
     B = np.array([[1.0, -1, 1, -1], [-1, 0, 0, -1], [2, -1, 0, -1]])
     data = Data(scale * H, scale * c, np.zeros((1, 4)), np.zeros(1), Q, B, np.array([8.0, 10, 5]))
     return Case(data, np.array([0.0, 1, 2, -1]), np.zeros(1), scale * np.array([1.0, 0, 2]))
+
+
+def on_host(solution):
+    """Arithmetic on JAX arrays would compile for each new length of a trajectory."""
+    return jax.tree.map(np.asarray, solution)
 
 
 def along(function, xs, p):

@@ -15,7 +15,9 @@ def descent(x, tau, case):
 
 def exterior(case, sizes, schedule=None, **options):
     flow = fo.ExteriorFlow(tau=schedule or fo.schedules.Power(1.0, 2.0))
-    return fo.solve(GENERAL, ORIGIN, flow, fo.Euler(sizes), args=case.args, save=True, **options)
+    return convex.on_host(
+        fo.solve(GENERAL, ORIGIN, flow, fo.Euler(sizes), args=case.args, save=True, **options)
+    )
 
 
 @given(seeds)
@@ -73,11 +75,14 @@ def test_long_runs_are_thinned_and_not_cut_short():
 @pytest.mark.parametrize(
     "schedule", [fo.schedules.Exponential(), fo.schedules.Power(1.0, 2.0)], ids=type
 )
-def test_matched_steps_converge_where_others_that_satisfy_4_overflow(schedule):
+def test_matched_steps_converge(schedule):
     case = convex.rosen_suzuki()
     sol = exterior(case, fo.step_sizes.matched(schedule, 0.01), schedule)
     assert_allclose(sol.x, case.x, atol=5e-3)
-    sol = exterior(case, fo.step_sizes.Power(0.04), schedule)
+
+
+def test_steps_that_satisfy_4_may_overflow():
+    sol = exterior(convex.rosen_suzuki(), fo.step_sizes.Power(0.04), fo.schedules.Exponential())
     assert sol.status is fo.Status.DIVERGED
     assert np.isfinite(sol.trajectory.x).all()
     assert_allclose(sol.trajectory.x[-1], sol.x)

@@ -19,7 +19,9 @@ DEFAULT = fo.Adaptive(rtol=1e-6, atol=1e-8)
 
 
 def run(problem, case, flow, stepping=DEFAULT, x0=ORIGIN, **options):
-    return fo.solve(problem, x0, flow, stepping, args=case.args, save=True, **options)
+    return convex.on_host(
+        fo.solve(problem, x0, flow, stepping, args=case.args, save=True, **options)
+    )
 
 
 @pytest.mark.parametrize("flow", [fo.ExteriorFlow(), fo.ProjectedFlow(), fo.NewtonFlow()], ids=type)

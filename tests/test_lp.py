@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from convex import seeds
+from convex import on_host, seeds
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
@@ -22,8 +22,8 @@ def standard_form(seed):
 def test_the_papers_bounds(seed):
     (c, A, b), x, y = standard_form(seed)
     optimum, T, dual_size = c @ x, 200.0, y @ y + np.sum((c - A.T @ y) ** 2)
-    primal = fo.lp.primal(c, A, b, T=T, radius=dual_size**0.5, save=True)
-    dual = fo.lp.dual(c, A, b, T=T, radius=np.linalg.norm(x), save=True)
+    primal = on_host(fo.lp.primal(c, A, b, T=T, radius=dual_size**0.5, save=True))
+    dual = on_host(fo.lp.dual(c, A, b, T=T, radius=np.linalg.norm(x), save=True))
     assert primal.status is dual.status is fo.Status.PENALTY_LIMIT
     assert optimum - dual_size / (2 * T) - 1e-9 <= primal.lower_bound <= optimum
     assert optimum <= dual.upper_bound <= optimum + x @ x / (2 * T) + 1e-9

@@ -23,7 +23,7 @@ def one_step(field, h, y0, t0=0.0):
 @pytest.mark.parametrize("name", FIELDS)
 def test_orders_of_the_step_its_estimate_and_its_dense_output(name):
     field, exact = FIELDS[name]
-    h = np.array([0.005, 0.0025])
+    h = np.array([0.01, 0.005])
     y1, estimate, inside = jax.jit(
         jax.vmap(lambda h: one_step(field, h, jnp.array(exact(0.3)), 0.3))
     )(h)

@@ -20,7 +20,7 @@ CASES = SUZUKI, *(random_case(seed, equality=False) for seed in range(6))
 
 
 def staged(flow, case, problem=INEQUALITIES, x0=ORIGIN, **options):
-    return fo.solve(problem, x0, flow, fo.Staged(), args=case.args, **options)
+    return convex.on_host(fo.solve(problem, x0, flow, fo.Staged(), args=case.args, **options))
 
 
 @pytest.mark.parametrize("flow", [fo.MultiplierFlow(), fo.ExponentialFlow()], ids=type)
@@ -161,7 +161,7 @@ def test_grzegorskis_table():
         def merit(x, M, p=p):
             return p * (quadratic_form(x) - M) ** 2 + jnp.sum(jnp.array(two_planes(x)) ** 2)
 
-        slopes = jax.vmap(jax.grad(merit))(sol.stages.x, sol.stages.lower_bound)
+        slopes = jax.jit(jax.vmap(jax.grad(merit)))(sol.stages.x, sol.stages.lower_bound)
         assert abs(1 + np.argmax(np.linalg.norm(slopes, axis=1) <= 1e-8) - count) <= 1
 
 
@@ -176,7 +176,7 @@ def quartic(g, h):
 )
 def test_M_rises_and_never_passes_the_optimum(options):
     for case in CASES:
-        sol = fo.solve(INEQUALITIES, ORIGIN, fo.MorrisonFlow(-200.0, **options), args=case.args)
+        sol = staged(fo.MorrisonFlow(-200.0, **options), case)
         M = np.concatenate([[-200], sol.stages.lower_bound])
         assert np.all(np.diff(M) >= 0)
         assert np.all(case.optimum + 1e-10 >= M)

@@ -130,7 +130,7 @@ def _warm(kkt: Conditions, x: Array, warm: Duals) -> tuple[Point, Path]:
     _, c, pull = kkt.evaluate(x, y)
     dual = sized(kkt.size(x), pull + jnp.sum(model.signs * z, axis=0))
     error = largest(dual, jnp.where(kkt.has_slack, jnp.maximum(c, jnp.minimum(-c, y)), c))
-    mu = jnp.clip(error**5, max(1e-10, 10 * model.eps), _FIRST_MU)
+    mu = jnp.clip(error**8, max(1e-10, 10 * model.eps), _FIRST_MU)
     sigma = jnp.clip(mu, model.eps**0.5, _FIRST_SIGMA)
 
     # What was active stays so, and the rest take the slack that they have.

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._flows.base import Flow, Parameters, State
 from .._model import Model
-from .._run import Run
+from .._run import Observation, Run
 from .._status import Ending
 
 DENSE_VARIABLES = 5_000
@@ -43,6 +43,13 @@ class Stepping(eqx.Module):
     def _read(self, run: Run, t: Array, y: Any) -> tuple[Array, Parameters]:
         """The point and parameters that `y` stands for."""
         return y.x, run.parameters(t, y)
+
+    def _observe(self, run: Run, t: Array, y: Any) -> Observation:
+        return run.observe(t, *self._read(run, t, y), self._has_rested(y))
+
+    def _has_rested(self, y: Any) -> Array:
+        """Whether `y` is known to minimise the merit, as closely as rounding allows."""
+        return jnp.array(False)
 
     def _review(self, run: Run, t0: Array, t1: Array, y0: Any, y1: Any) -> Array:
         """The ending that an accepted step calls for."""

@@ -81,7 +81,7 @@ def search(
             return jnp.isfinite(trial.norm) & (_merit(kkt, path, trial.point, f, trial.c) <= target)
 
         def shorten() -> Trial:
-            # The first trial shows the constraints' curvature, and the later ones bend to follow it.
+            # The first trial shows the constraints' curvature, and later ones bend to follow it.
             none = jax.tree.map(jnp.zeros_like, newton.residual)
             curvature = none._replace(primal=first.c - at.c - primal * change)
             correction = newton.solve(kkt.reduced(point, path, at, curvature))

@@ -112,7 +112,7 @@ def _no_field(t: Any, y: Any, run: Run) -> Any:
 
 
 def _entry(run: Run, stepping: Stepping, t: Array, y: Any) -> Any:
-    return run.observe(t, *stepping._read(run, t, y)), getattr(y, "work", ())
+    return stepping._observe(run, t, y), getattr(y, "work", ())
 
 
 class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):

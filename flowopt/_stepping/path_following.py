@@ -124,7 +124,7 @@ def _still_gains(at: Linearisation, move: Array, tol: Array) -> Array:
     The residuals are relative to the steepest variable, and may be small before a gentle one has
     arrived. Variables that only drift along a flat face do not count.
     """
-    changes = jnp.where(jnp.abs(move) > jnp.sqrt(tol) / 10, at.gradient * move, 0)
+    changes = jnp.where(jnp.abs(move) > jnp.sqrt(tol), at.gradient * move, 0)
     return jnp.sum(changes + jnp.abs(changes) / 10) < 0
 
 

@@ -77,6 +77,9 @@ class Staged(Stepping):
     def _read(self, run: Run, t: Array, y: Stage) -> tuple[Array, Parameters]:
         return y.state.x, run.parameters(y.clock, y.state)
 
+    def _has_rested(self, y: Stage) -> Array:
+        return y.ending == Ending.OPTIMAL
+
     def _review(self, run: Run, t0: Array, t1: Array, y0: Stage, y1: Stage) -> Array:
         inner = y1.ending.astype(jnp.int32)
         failures = (inner == Ending.MAX_STEPS, Ending.STAGE_UNFINISHED), (inner > 0, inner)
