@@ -34,9 +34,10 @@ Runner = Callable[[float], Any]
 
 
 def with_flowopt(flow: Any, times: np.ndarray) -> Runner:
+    steppings = {rtol: fo.Adaptive(rtol=float(rtol)) for rtol in TOLERANCES}
+
     def run(rtol: float) -> Any:
-        stepping = fo.Adaptive(rtol=rtol)
-        return fo.solve(EXAMPLE.problem, EXAMPLE.x0, flow, stepping, save=times).trajectory.x
+        return fo.solve(EXAMPLE.problem, EXAMPLE.x0, flow, steppings[rtol], save=times).trajectory.x
 
     return run
 

@@ -24,7 +24,7 @@ def require(
     array = np.asarray(value)
     if array.dtype.kind not in "fiu" or (scalar and array.ndim):
         raise TypeError(f"`{name}` must be {wanted}, but is {value!r}.")
-    if not np.all(np.isfinite(array) & holds(array)):
+    if not (np.isfinite(array) & holds(array)).all():
         raise ValueError(f"`{name}` must be {wanted}, but is {value!r}.")
 
 

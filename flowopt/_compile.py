@@ -128,10 +128,12 @@ def _hinted(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
 
 
 def _kernel_compiler(level: int) -> Any:
-    # One kernel cannot call XLA's libraries, and levels above 1 only make it slower to compile.
+    # One kernel cannot call XLA's libraries. Levels above 1, and XLA's moving of code into and out
+    # of loops, only make it slower to compile.
+    passes = "tree_reduction_rewriter,while-loop-invariant-code-motion,while-loop-constant-sinking"
     options = {
         "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        "xla_disable_hlo_passes": passes,
         "xla_backend_optimization_level": level,
     }
     if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):

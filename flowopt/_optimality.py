@@ -81,26 +81,38 @@ def relative_gradient(model: Model, x: Array, gradient: Array, scale: Scale) -> 
     )
 
 
+class _Site:
+    """What the check needs of a point, worked out once for all the multipliers tried there."""
+
+    def __init__(self, model: Model, x: Array) -> None:
+        self.model, self.x = model, x
+        self.values, self._pull = jax.vjp(model.values, x)
+        self.violation = violation(self.values)
+        self.slopes = jnp.abs(model.objective_gradient(x))
+        # Where both probes fall outside the objective's domain, its own gradient must serve.
+        own = Scale(jnp.max(self.slopes), jnp.max(self.slopes * model.size(x)))
+        probed = objective_scale(model, x)
+        self.scale = choose(probed.slope > 0, probed, own)
+
+    def gradient(self, weight: float, duals: Duals) -> Array:
+        """Of the Lagrangian, with this `weight` on the objective."""
+        return self._pull(Values(jnp.full_like(self.values.f, weight), *duals))[0]
+
+    def residuals(self, duals: Duals) -> Residuals:
+        model, (f, _, h), gradient = self.model, self.values, self.gradient(1, duals)
+        # The bounds of a fixed variable withstand any slope, even an infinite one.
+        gradient = jnp.where(jnp.isfinite(gradient) | (model.lower < model.upper), gradient, 0)
+        stationarity = relative_gradient(model, self.x, gradient, self.scale)
+        sound = jnp.isfinite(f) & jnp.all(duals.h >= 0)
+        gap = largest(jnp.where((duals.h == 0) | (h == 0), 0, duals.h * h))
+        return Residuals(
+            jnp.where(sound, stationarity, jnp.inf), self.violation, ratio(gap, self.scale.change)
+        )
+
+
 @eqx.filter_jit
 def measure(model: Model, x: Array, duals: Duals) -> Residuals:
-    values, pull = jax.vjp(model.values, x)
-    (gradient,) = pull(Values(jnp.ones_like(values.f), *duals))
-    # The bounds of a fixed variable withstand any slope, even an infinite one.
-    gradient = jnp.where(jnp.isfinite(gradient) | (model.lower < model.upper), gradient, 0)
-    scale = objective_scale(model, x)
-    # Where both probes fall outside the objective's domain, its own gradient must serve.
-    own = jnp.abs(model.objective_gradient(x))
-    scale = choose(scale.slope > 0, scale, Scale(jnp.max(own), jnp.max(own * model.size(x))))
-    stationarity = relative_gradient(model, x, gradient, scale)
-    sound = jnp.isfinite(values.f) & jnp.all(duals.h >= 0)
-    return Residuals(
-        jnp.where(sound, stationarity, jnp.inf),
-        violation(values),
-        ratio(
-            largest(jnp.where((duals.h == 0) | (values.h == 0), 0, duals.h * values.h)),
-            scale.change,
-        ),
-    )
+    return _Site(model, x).residuals(duals)
 
 
 @eqx.filter_jit
@@ -110,39 +122,43 @@ def judge(model: Model, x: Array, duals: Duals, tol: Array, refit: bool) -> tupl
     A penalty's estimates multiply the error in `x` by τ. With `refit`, they are replaced by a
     least-squares fit whenever that passes the check and they do not.
     """
+    site = _Site(model, x)
     # Where the objective is level, a feasible point needs no multipliers.
-    level = jnp.all(model.objective_gradient(x) == 0) & (violation(model.values(x)) <= tol)
+    level = jnp.all(site.slopes == 0) & (site.violation <= tol)
     duals = choose(level, jax.tree.map(jnp.zeros_like, duals), duals)
-    residuals = measure(model, x, duals)
+    residuals = site.residuals(duals)
     if not refit:
         return duals, residuals
 
     def fit() -> tuple[Duals, Residuals]:
-        fitted = _refitted(model, x, duals)
-        better = measure(model, x, fitted)
+        fitted = _refitted(site, duals)
+        better = site.residuals(fitted)
         return choose(within(better, tol), (fitted, better), (duals, residuals))
 
     close = (residuals.feasibility <= tol) & (residuals.complementarity <= 2 * tol)
     return lax.cond(close & ~within(residuals, tol), fit, lambda: (duals, residuals))
 
 
-def _refitted(model: Model, x: Array, duals: Duals) -> Duals:
+def _refitted(site: _Site, duals: Duals) -> Duals:
     """Adjust the multipliers to minimise the Lagrangian's gradient, without forming a Jacobian.
 
     An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.
     """
-    values, pull = jax.vjp(model.values, x)
-    size, top = model.size(x), largest(*duals)
-    weights = Duals(jnp.ones_like(duals.g), ratio(duals.h, top))
+    model, count = site.model, duals.g.size
+    size = model.size(site.x)
+    weights = jnp.concatenate([jnp.ones_like(duals.g), ratio(duals.h, largest(*duals))])
 
-    def force(move: Duals) -> Array:
-        weighted = (weight * part for weight, part in zip(weights, move, strict=True))
-        return size * pull(Values(jnp.zeros_like(values.f), *weighted))[0]
+    def change(move: Array) -> Duals:
+        return Duals(*jnp.split(weights * move, [count]))
 
-    def adjoint(vector: Array) -> Duals:
-        _, slopes = jax.jvp(model.values, (x,), (size * vector,))
-        return Duals(weights.g * slopes.g, weights.h * slopes.h)
+    def adjoint(gradient: Array) -> Array:
+        _, slopes = jax.jvp(model.values, (site.x,), (size * (size * gradient),))
+        return weights * jnp.concatenate([slopes.g, slopes.h])
 
-    residual = size * pull(Values(jnp.ones_like(values.f), *duals))[0]
-    move, _ = cg(lambda m: adjoint(force(m)), adjoint(-residual), tol=model.eps**0.4, maxiter=30)
-    return Duals(duals.g + move.g, jnp.maximum(duals.h + weights.h * move.h, 0))
+    @jax.jit
+    def normal(move: Array) -> Array:
+        return adjoint(site.gradient(0, change(move)))
+
+    move, _ = cg(normal, adjoint(-site.gradient(1, duals)), tol=model.eps**0.4, maxiter=30)
+    g, h = change(move)
+    return Duals(duals.g + g, jnp.maximum(duals.h + h, 0))

@@ -163,7 +163,7 @@ def _read_times(save: Any, t1: Any) -> tuple[Any, Any]:
     if isinstance(save, numbers.Number | str) or times.ndim != 1 or not times.size:
         raise ValueError(f"`save` must be True, False or a 1-D array of times, but is {save!r}.")
     wanted = "finite times, at least 0 and in increasing order"
-    require("save", times, wanted, lambda t: (t >= 0) & np.all(np.diff(t) >= 0), scalar=False)
+    require("save", times, wanted, lambda t: (t >= 0) & (t[1:] >= t[:-1]).all(), scalar=False)
     if t1 is not None and not is_traced((t1, times)) and times[-1] > t1 * (1 + 1e-6):
         raise ValueError(f"`save` goes on to {times[-1]:g}, past `t1` = {t1:g}. Leave `t1` out.")
     return times, times[-1] if t1 is None else t1

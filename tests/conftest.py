@@ -1,8 +1,18 @@
 import gc
 import os
+from importlib.metadata import version
 
 # The tests spend their time compiling, and run in parallel.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+_flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking",
+]
+if version("jaxlib").startswith("0.10."):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -43,3 +53,8 @@ def compilations():
 
 # Tracing makes millions of small objects, which the collector would otherwise scan over and over.
 gc.set_threshold(200_000, 50, 100)
+
+
+def pytest_sessionfinish():
+    # A last collection of all that the caches hold would take seconds.
+    gc.freeze()
