@@ -18,10 +18,10 @@ _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 # Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
 _OTHER_INLINE = """
-    bitcast_convert_type broadcast_in_dim concatenate cond custom_linear_solve dynamic_slice
-    dynamic_update_slice gather iota nonbatchable pad reduce_and reduce_min reduce_or reduce_prod
-    reduce_sum reshape rev scan select_if_vmap slice split squeeze stack tile transpose unstack
-    unvmap_any while
+    bitcast_convert_type broadcast_in_dim concatenate cond cumsum custom_linear_solve digamma
+    dynamic_slice dynamic_update_slice gather iota lgamma nonbatchable pad polygamma polynomial
+    reduce_and reduce_min reduce_or reduce_prod reduce_sum reshape rev scan select_if_vmap slice
+    split squeeze stack tile transpose unstack unvmap_any while
 """
 _INLINE = ELEMENTWISE | CALLS | set(_OTHER_INLINE.split())
 _LARGEST_CONTRACTION = 4096
@@ -118,8 +118,11 @@ def _program(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
 
 
 def _hinted(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
-    jaxpr = jax.make_jaxpr(functools.partial(_program, function, key))(dynamic)
-    if is_traced(jaxpr.consts) or not all(map(_is_inline, equations(jaxpr.jaxpr))):
+    if is_traced(jax.make_jaxpr(functools.partial(_program, function, key))(dynamic).consts):
+        raise _NotInline
+    # The low-level form spells out composite operations, such as `einsum`.
+    lowered = _program.trace(function, key, dynamic).lojax.jaxpr
+    if not all(map(_is_inline, equations(lowered))):
         raise _NotInline
     leaves, structure = jax.tree.flatten(_program(function, key, dynamic))
     # The attributes go to the operation that made the value, which is the whole call.
@@ -163,4 +166,7 @@ def _is_inline(equation: Any) -> bool:
     if name == "reduce_max":
         # Each step has these, over all the variables. Long ones deserve several cores.
         return math.prod(equation.invars[0].aval.shape) <= _LONGEST_VECTOR
+    if name in ("scatter", "scatter-add"):
+        # At a single index it is the update of a slice.
+        return equation.invars[1].aval.ndim == 1
     return name in _INLINE

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from ._linalg.arrays import choose, largest, ratio, scattered
+from ._linalg.iterative import least_squares
 from ._model import Duals, Model, Values
 
 
@@ -151,14 +151,12 @@ def _refitted(site: _Site, duals: Duals) -> Duals:
     def change(move: Array) -> Duals:
         return Duals(*jnp.split(weights * move, [count]))
 
-    def adjoint(gradient: Array) -> Array:
-        _, slopes = jax.jvp(model.values, (site.x,), (size * (size * gradient),))
+    def force(move: Array) -> Array:
+        return size * site.gradient(0, change(move))
+
+    def adjoint(vector: Array) -> Array:
+        _, slopes = jax.jvp(model.values, (site.x,), (size * vector,))
         return weights * jnp.concatenate([slopes.g, slopes.h])
 
-    @jax.jit
-    def normal(move: Array) -> Array:
-        return adjoint(site.gradient(0, change(move)))
-
-    move, _ = cg(normal, adjoint(-site.gradient(1, duals)), tol=model.eps**0.4, maxiter=30)
-    g, h = change(move)
+    g, h = change(least_squares(force, adjoint, -size * site.gradient(1, duals), weights.size))
     return Duals(duals.g + g, jnp.maximum(duals.h + h, 0))

@@ -141,6 +141,7 @@ def test_small_programs_become_one_kernel():
     """The hint that gives the batches their speed is still taken up by this version of JAX."""
     _compile._refused.clear()
     solve_all(mixed(7))
+    fo.solve(GENERAL, [0, 0, 0, 0], fo.ExteriorFlow(), args=random_case(0).args, save=True)
     assert not _compile._refused
 
 

@@ -12,6 +12,7 @@ import flowopt as fo
 from flowopt._linalg import dense
 from flowopt._linalg.band import find_band
 from flowopt._linalg.banded import Banded
+from flowopt._linalg.iterative import least_squares
 from flowopt._linalg.sparsity import dependencies
 
 MATRIX = np.arange(1.0, 7).reshape(3, 2)
@@ -112,3 +113,16 @@ def test_dense_factorisations(n):
     )
     assert_allclose(by_cholesky(definite), scipy.linalg.solve(definite, b), atol=1e-10)
     assert np.isnan(by_cholesky(-definite)).any()
+
+
+@pytest.mark.parametrize("scale", [0, 1e-200, 1, 1e200])
+@pytest.mark.parametrize("rank", [0, 2, 5])
+def test_least_squares_gives_the_shortest_solution(rank, scale):
+    rng = np.random.default_rng(rank)
+    A, b = rng.normal(size=(7, rank)) @ rng.normal(size=(rank, 5)), rng.normal(size=7)
+    assert_allclose(_fit(A, scale * b), scale * (np.linalg.pinv(A) @ b), rtol=1e-5)
+
+
+@jax.jit
+def _fit(A, b):
+    return least_squares(lambda x: A @ x, lambda y: y @ A, b, A.shape[1])
