@@ -110,7 +110,8 @@ def solve_one(request: Request) -> Solution:
 
 def _prepare(request: Request) -> _Task:
     model, x = build_model(request.problem, request.x0, request.args)
-    model = with_units(model, x)
+    # Under `jit` each derivative of the functions is traced once, and not at each use.
+    model = with_units(dataclasses.replace(model, functions=eqx.filter_jit(model.functions)), x)
     require_fit(request.stepping, request.flow, model)
 
     def cast(leaf: Any) -> Any:

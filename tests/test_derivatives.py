@@ -26,17 +26,21 @@ def test_both_modes_match_differences_with_active_and_slack_constraints_and_boun
         sol = fo.solve(problem, ORIGIN, args=(data,), tol=1e-11)
         return ravel_pytree((sol.x, sol.objective, sol.multipliers))[0]
 
-    value, forward, reverse = (
-        jax.jit(f) for f in (outputs, jax.jacfwd(outputs), jax.jacrev(outputs))
-    )
+    both = jax.jit(jax.jacfwd(lambda theta: (outputs(theta),) * 2, has_aux=True))
+    reverse = jax.jit(jax.jacrev(outputs))
+
+    def value(theta):
+        return np.asarray(both(theta)[1])
+
     for seed in range(4):
         case = random_case(seed)
         lower, upper = np.full(4, -9.0), np.full(4, 9.0)
         (upper if case.x[0] > 0 else lower)[0] = 0.9 * case.x[0]
         theta = ravel_pytree((case.data, lower, upper))[0]
         assert np.max(value(theta)[-8:]) > 1e-3
-        assert_allclose(forward(theta), differences(value, theta), rtol=1e-4, atol=1e-4)
-        assert_allclose(reverse(theta), forward(theta), atol=1e-8)
+        forward, _ = both(theta)
+        assert_allclose(forward, differences(value, theta), rtol=1e-4, atol=1e-4)
+        assert_allclose(reverse(theta), forward, atol=1e-8)
 
 
 def test_redundant_constraints_closed_over_values_and_second_derivatives():

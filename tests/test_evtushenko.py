@@ -202,6 +202,14 @@ def test_field_and_init_serve_diffrax_directly():
     assert_allclose(end[0][0], x - 0.01 * convex.gradient(x, case.data))
 
 
+def test_a_field_compiles_once_for_a_python_loop(compilations):
+    field = fo.ExteriorFlow().field(fo.Problem(lambda x, c: c * x, eq=lambda x, c: x), 0.0)
+    field(0.0, 1.0, (1.0,))
+    compilations.clear()
+    assert_allclose(field(2.0, 0.5, (3.0,)), -3 - 0.5 * np.exp(2))
+    assert not compilations
+
+
 def test_second_derivatives_are_right_on_the_constraints():
     problem = fo.Problem(lambda x: 0.0, eq=lambda x: x[0], ineq=lambda x: x[1])
     field = fo.ExteriorFlow(tau=3.0).field(problem, [0.0, 0.0])

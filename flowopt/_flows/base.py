@@ -80,14 +80,20 @@ class Flow(eqx.Module):
             )
         x0 = read_start(x0)
 
-        def field(t: Any, state: PyTree, args: tuple[Any, ...] | None = ()) -> PyTree:
-            model, start = build_model(problem, x0, args or ())
+        @eqx.filter_jit
+        def compiled(t: Array, state: PyTree, args: tuple[Any, ...]) -> PyTree:
+            model, start = build_model(problem, x0, args)
             model = with_units(model, start)
             flow = self._fit(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})
             inner = State(flatten(x, model.dtype), evolving)
             return _public(model, flow._field(model, jnp.asarray(t, model.dtype), inner))
+
+        def field(t: Any, state: PyTree, args: tuple[Any, ...] | None = ()) -> PyTree:
+            # Python numbers would select the program, and each new one would compile.
+            t, state, args = jax.tree.map(_as_array, (t, state, args or ()))
+            return compiled(t, state, args)
 
         return field
 
@@ -177,6 +183,10 @@ def may_hold(schedule: Any, open_ended: bool) -> bool:
 
 def cast(parameters: Parameters, dtype: Any) -> Parameters:
     return {name: jnp.asarray(value).astype(dtype) for name, value in parameters.items()}
+
+
+def _as_array(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if type(leaf) in (int, float) else leaf
 
 
 def _public(model: Model, state: State) -> PyTree:

@@ -5,6 +5,7 @@ run from compiling into one kernel.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,32 +17,35 @@ Product = Callable[[Array], Array]
 _MOST_STEPS = 30
 
 
+class _Search(NamedTuple):
+    """`first` and `last` are the squared lengths of the first and the latest gradient."""
+
+    count: Array
+    x: Array
+    residual: Array
+    direction: Array
+    first: Array
+    last: Array
+
+
 def least_squares(apply: Product, adjoint: Product, target: Array, size: int) -> Array:
     """Nearly minimise ‖apply(x) - target‖, by conjugate gradients on the normal equations."""
     enough, unit = float(jnp.finfo(target.dtype).eps) ** 0.8, largest(target)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, residual, direction, last, first = carry
-        descent = adjoint(residual)
+    def step(now: _Search) -> _Search:
+        descent = adjoint(now.residual)
         square = jnp.sum(descent**2)
-        direction = descent + ratio(square, last) * direction
+        first = jnp.where(now.count == 0, square, now.first)
+        direction = descent + square / now.last * now.direction
         image = apply(direction)
-        first = jnp.where(count == 0, square, first)
         # Past convergence the direction is only rounding, which a null space would magnify.
         length = jnp.where(square > enough * first, square / jnp.sum(image**2), 0)
-        return (
-            count + 1,
-            x + length * direction,
-            residual - length * image,
-            direction,
-            square,
-            first,
-        )
+        x, residual = now.x + length * direction, now.residual - length * image
+        return _Search(now.count + 1, x, residual, direction, first, square)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        count, *_, last, first = carry
-        return (count < _MOST_STEPS) & (last > enough * first)
+    def unfinished(now: _Search) -> Array:
+        return (now.count < _MOST_STEPS) & (now.last > enough * now.first)
 
     zeros, one = jnp.zeros(size, target.dtype), jnp.ones((), target.dtype)
-    start = jnp.int32(0), zeros, ratio(target, unit), zeros, one, one
-    return unit * lax.while_loop(unfinished, step, start)[1]
+    start = _Search(jnp.int32(0), zeros, ratio(target, unit), zeros, one, one)
+    return unit * lax.while_loop(unfinished, step, start).x

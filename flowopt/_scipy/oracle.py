@@ -84,7 +84,7 @@ class Oracle:
         """1, or a small start if doubling it changes the function, so that it is not rounding."""
         x0 = self.domain.x0
         units, here = np.ones_like(x0), self(0, x0)
-        for i in np.flatnonzero((x0 != 0) & (np.abs(x0) < 0.1)):
+        for i in np.flatnonzero((x0 != 0) & (np.abs(x0) < 0.1)).tolist():
             if np.any(np.abs(self._moved(0, x0, i, x0[i]) - here) > 1e-3 * np.abs(here)):
                 units[i] = abs(x0[i])
         return units
