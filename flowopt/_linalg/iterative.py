@@ -20,7 +20,7 @@ _MOST_STEPS = 30
 class _Search(NamedTuple):
     """`first` and `last` are the squared lengths of the first and the latest gradient."""
 
-    count: Array
+    steps: Array
     x: Array
     residual: Array
     direction: Array
@@ -35,16 +35,16 @@ def least_squares(apply: Product, adjoint: Product, target: Array, size: int) ->
     def step(now: _Search) -> _Search:
         descent = adjoint(now.residual)
         square = jnp.sum(descent**2)
-        first = jnp.where(now.count == 0, square, now.first)
+        first = jnp.where(now.steps == 0, square, now.first)
         direction = descent + square / now.last * now.direction
         image = apply(direction)
         # Past convergence the direction is only rounding, which a null space would magnify.
         length = jnp.where(square > enough * first, square / jnp.sum(image**2), 0)
         x, residual = now.x + length * direction, now.residual - length * image
-        return _Search(now.count + 1, x, residual, direction, first, square)
+        return _Search(now.steps + 1, x, residual, direction, first, square)
 
     def unfinished(now: _Search) -> Array:
-        return (now.count < _MOST_STEPS) & (now.last > enough * now.first)
+        return (now.steps < _MOST_STEPS) & (now.last > enough * now.first)
 
     zeros, one = jnp.zeros(size, target.dtype), jnp.ones((), target.dtype)
     start = _Search(jnp.int32(0), zeros, ratio(target, unit), zeros, one, one)
