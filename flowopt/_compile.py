@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.extend.core
@@ -13,6 +13,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from ._checks import is_traced
 from ._linalg.sparsity import CALLS, ELEMENTWISE
+
+Work = Literal["few steps", "trajectory", "batch"]
 
 _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
@@ -54,20 +56,20 @@ def join(key: tuple[Any, ...], dynamic: list[Any]) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def call(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
+def call(function: Callable[..., Any], *arguments: Any, work: Work = "batch") -> Any:
     """`function(*arguments)`, compiled once for each structure and shape of the arguments.
 
     On a small problem XLA's CPU runtime spends longer dispatching each operation than computing it,
     so the whole program is made one native function where that is possible. The request for that
-    is a hint which changes no result; if XLA turns it down, the ordinary program runs. A `brief`
-    program takes only tens of steps, so its kernel is not worth optimising.
+    is a hint which changes no result; if XLA turns it down, the ordinary program runs. The more
+    `work` a call does, the longer its kernel is optimised.
     """
     key, dynamic = split(arguments)
     if is_eager() and not is_traced(dynamic) and jax.default_backend() == "cpu":
         signature = function, key, tuple([getattr(leaf, "shape", ()) for leaf in dynamic])
         if hash(signature) not in _refused:
             try:
-                return _one_kernel[brief](function, key, dynamic)
+                return _one_kernel[work](function, key, dynamic)
             except (_NotInline, jax.errors.JaxRuntimeError):
                 _refused.add(hash(signature))
     return _program(function, key, dynamic)
@@ -130,13 +132,12 @@ def _hinted(function: Callable[..., Any], key: Any, dynamic: list[Any]) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _kernel_compiler(level: int) -> Any:
-    # One kernel cannot call XLA's libraries. Levels above 1, and XLA's moving of code into and out
-    # of loops, only make it slower to compile.
-    passes = "tree_reduction_rewriter,while-loop-invariant-code-motion,while-loop-constant-sinking"
+def _kernel_compiler(level: int, hoist: bool) -> Any:
+    # One kernel cannot call XLA's libraries, and levels above 1 only make it slower to compile.
+    hoisting = ",while-loop-invariant-code-motion,while-loop-constant-sinking"
     options = {
         "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": passes,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter" + ("" if hoist else hoisting),
         "xla_backend_optimization_level": level,
     }
     if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
@@ -144,7 +145,11 @@ def _kernel_compiler(level: int) -> Any:
     return jax.jit(_hinted, static_argnums=(0, 1), compiler_options=options)
 
 
-_one_kernel = {True: _kernel_compiler(0), False: _kernel_compiler(1)}
+_one_kernel = {
+    "few steps": _kernel_compiler(0, hoist=False),
+    "trajectory": _kernel_compiler(1, hoist=False),
+    "batch": _kernel_compiler(1, hoist=True),
+}
 
 
 def equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:

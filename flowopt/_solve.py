@@ -66,7 +66,8 @@ def solve(
     """
     x0 = read_start(x0)
     request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
-    return _compile.call(solve_one, request, brief=not request.stepping._traces)._cut()
+    work: _compile.Work = "trajectory" if request.stepping._traces else "few steps"
+    return _compile.call(solve_one, request, work=work)._cut()
 
 
 def read_request(
