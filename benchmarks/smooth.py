@@ -112,7 +112,8 @@ class Smooth:
 
         split, end = 1 + self.equalities, 1 + self.count
         kinds = (slice(1, split), 0), (slice(split, end), -np.inf)
-        options = {"ftol": 1e-10} if method == "SLSQP" else {"gtol": 1e-10, "xtol": 1e-12}
+        # With any `gtol`, trust-constr may stop while its barrier is still large.
+        options = {"ftol": 1e-10} if method == "SLSQP" else {"gtol": 0, "barrier_tol": 1e-10}
         bounded = np.isfinite([self.lower, self.upper]).any()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
