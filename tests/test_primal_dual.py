@@ -39,6 +39,7 @@ def test_a_warm_start_halves_the_steps():
                 fo.solve(GENERAL, ORIGIN, args=(data,), warm_start=w) for w in (None, first)
             )
             assert warm.success
+            assert warm.steps <= 4 * cold.steps
             assert_allclose(warm.x, cold.x, atol=1e-6)
         halved.append(2 * warm.steps <= cold.steps)
     assert np.mean(halved) >= 0.9
