@@ -114,7 +114,7 @@ class _Workspace:
                 continue
             solve = self.qdldl.solve if factor == self._by_qdldl else self.feral.solve
             solution, error = self._refined(solve, rhs)
-            is_minimum = negatives == self.pattern.count or not inertia
+            is_minimum = negatives <= self.pattern.count or not inertia
             found.append((error, solution if is_minimum else failure))
             if error <= _ACCEPTABLE:
                 break

@@ -4,19 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, while_loop, xp
+from .._backend import Array, choose, cond, if_needed, only_if, while_loop, xp
 from .._linalg.arrays import largest
 from .conditions import Conditions, Linearisation, Path, Point, Residual
 from .direction import Newton
 
 # A step leaves at least the share μ of each distance to a boundary, or else this share.
 _MOST_KEPT = 0.01
+# One that a boundary cuts to nothing leaves this share, or the next would start in a corner.
+_KEPT_IF_BLOCKED = 0.1
 _ROUNDINGS = 10
-# Gondzio, Multiple Centrality Corrections in a Primal-Dual Method (1996): a step shorter than the
-# first number is corrected, at most twice, for one that is 1.5 times as long and 0.3 more. The
-# products of slacks and multipliers that it would leave are brought within a factor of μ.
-_BLOCKED, _CORRECTIONS, _STRETCH, _AMBITION, _CENTRAL = 0.9, 2, 1.5, 0.3, 10
-_LEAST_GAIN = 1.01
+# A step shorter than this is blocked, and corrections aim at one 1.5 times as long and 0.3 more.
+_BLOCKED, _STRETCH, _AMBITION = 0.9, 1.5, 0.3
+# A slack and its multiplier are central if their product is within this factor of μ.
+_CENTRAL = 10
+# Each correction costs a solve with the factor at hand.
+_CORRECTIONS = 3
+# A correction must multiply the product of the two step lengths by this: Gondzio's, which is made
+# for their sake, and Mehrotra's, which also brings the point nearer to the path.
+_LEAST_GAIN, _MOST_LOSS = 1.01, 0.8
+# A pair that falls together is sent this share of the rest of its way to zero.
+_HASTE = 0.7
 
 
 class Heading(NamedTuple):
@@ -53,7 +61,7 @@ def slopes(
 
 
 def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: Newton) -> Heading:
-    """The Newton direction, with its way out of a saddle, or else corrected if it is blocked."""
+    """The Newton direction, with its way out of a saddle, or else corrected for the boundaries."""
     keep = kept_share(kkt, path)
 
     def along(move: Array, change: Point) -> Heading:
@@ -70,29 +78,45 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
             x=plain.x + at.size * newton.way_out, s=ds
         )
 
-    def is_blocked(state: tuple[Array, Residual, Heading]) -> Array:
+    def pairs(now: Heading) -> tuple[_Pairs, _Pairs]:
+        slacks = _Pairs(point.s, now.change.s, point.y, now.change.y)
+        return slacks, _Pairs(at.distance, now.approach, point.z, now.change.z)
+
+    def wants_correcting(state: tuple[Array, Residual, Heading]) -> Array:
         count, _, now = state
-        return (count < _CORRECTIONS) & (xp.minimum(now.primal, now.dual) < _BLOCKED)
+
+        def lags() -> Array:
+            products = (pair.products(now.primal, now.dual) for pair in pairs(now))
+            return largest(*products) > _CENTRAL * path.mu
+
+        return (count < _CORRECTIONS) & (_is_blocked(now) | only_if(count < _CORRECTIONS - 1, lags))
 
     def correct(state: tuple[Array, Residual, Heading]) -> tuple[Array, Residual, Heading]:
         count, r, now = state
+        is_first, is_blocked = count == 0, _is_blocked(now)
+        recentres = is_blocked & ~is_first
         primal, dual = (xp.minimum(_STRETCH * a + _AMBITION, 1) for a in (now.primal, now.dual))
+        weight = xp.sqrt(primal * dual * now.primal * now.dual)
 
-        def outlying(products: Array) -> Array:
-            central = xp.clip(products, path.mu / _CENTRAL, path.mu * _CENTRAL)
-            return xp.minimum(products - central, _CENTRAL * path.mu)
+        def error(pair: _Pairs) -> Array:
+            return cond(
+                recentres,
+                lambda: pair.outlying(primal, dual, path.mu),
+                lambda: pair.second_order(is_first, weight, path.mu),
+            )
 
-        slack = outlying((point.s + primal * now.change.s) * (point.y + dual * now.change.y))
-        bound = outlying((at.distance + primal * now.approach) * (point.z + dual * now.change.z))
-        r = r._replace(
+        slack, bound = map(error, pairs(now))
+        wider = r._replace(
             slack=r.slack + xp.where(kkt.has_slack, slack, 0),
             bound=r.bound + xp.where(kkt.has_barrier, bound, 0),
         )
-        move, dy = newton.solve(*kkt.reduced(point, at, r))
-        new = along(move, kkt.expand(point, at, r, move, dy))
-        better = new.primal * new.dual > _LEAST_GAIN * now.primal * now.dual
-        better &= xp.add(*slopes(kkt, point, path, at, new)) < 0
-        return xp.where(better, count + 1, np.int32(_CORRECTIONS)), r, choose(better, new, now)
+        move, dy = newton.solve(*kkt.reduced(point, at, wider))
+        new = along(move, kkt.expand(point, at, wider, move, dy))
+        asked = xp.where(recentres, _LEAST_GAIN, _MOST_LOSS)
+        better = new.primal * new.dual > asked * now.primal * now.dual
+        better = only_if(better, lambda: xp.add(*slopes(kkt, point, path, at, new)) < 0)
+        count = xp.where(better | is_first & is_blocked, count + 1, np.int32(_CORRECTIONS))
+        return count, *choose(better, (wider, new), (r, now))
 
     plain = kkt.expand(point, at, newton.residual, newton.move, newton.dy)
     first = along(*if_needed(newton.escaping, escape, (newton.move, plain)))
@@ -100,10 +124,49 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
         return first
     # A shifted system is too poor a model to be worth refining.
     count = xp.where(newton.shift == 0, np.int32(0), np.int32(_CORRECTIONS))
-    return while_loop(is_blocked, correct, (count, newton.residual, first))[2]
+    return while_loop(wants_correcting, correct, (count, newton.residual, first))[2]
+
+
+class _Pairs(NamedTuple):
+    """Slacks or distances to bounds, and their multipliers, each with its change."""
+
+    gap: Array
+    gap_change: Array
+    force: Array
+    force_change: Array
+
+    def products(self, primal: Array, dual: Array) -> Array:
+        return (self.gap + primal * self.gap_change) * (self.force + dual * self.force_change)
+
+    def second_order(self, is_first: Array, weight: Array, mu: Array) -> Array:
+        """What the linear model leaves out of the products (Mehrotra, 1992).
+
+        Where both factors fall, a Newton step only halves them, and a correction does less than it
+        is asked. A fine mesh has many such pairs, so they are asked for more.
+        """
+        error = cond(
+            is_first,
+            lambda: weight * self.gap_change * self.force_change,
+            lambda: self.products(1, 1) - mu,
+        )
+        rates = self.gap_change / self.gap, self.force_change / self.force
+        faster = xp.minimum(xp.minimum(*rates), -0.5)
+        both_fall = (xp.maximum(*rates) < 0) & (error > 0)
+        return xp.where(both_fall, xp.maximum(_HASTE / faster**2, 1) * error, error)
+
+    def outlying(self, primal: Array, dual: Array, mu: Array) -> Array:
+        """How far steps of these lengths leave the products from central (Gondzio, 1996)."""
+        products = self.products(primal, dual)
+        central = xp.clip(products, mu / _CENTRAL, mu * _CENTRAL)
+        return xp.minimum(products - central, _CENTRAL * mu)
+
+
+def _is_blocked(heading: Heading) -> Array:
+    return xp.minimum(heading.primal, heading.dual) < _BLOCKED
 
 
 def _reach(keep: Array, *pairs: tuple[Array, Array]) -> Array:
-    """The longest step up to 1 that leaves each positive value a share `keep` of itself."""
-    falls = (xp.where(change < 0, change / value, 0) for value, change in pairs)
-    return (1 - keep) / xp.maximum(largest(*falls), 1 - keep)
+    """The longest step up to 1 that leaves each positive value at least a share `keep`."""
+    fall = largest(*(xp.where(change < 0, change / value, 0) for value, change in pairs))
+    keep = xp.maximum(keep, _KEPT_IF_BLOCKED * (1 - 1 / xp.maximum(fall, 1)))
+    return (1 - keep) / xp.maximum(fall, 1 - keep)

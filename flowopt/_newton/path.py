@@ -25,6 +25,8 @@ _LEFT_OVER, _WORTH_STIFFENING, _WORTH_WAITING = 0.5, 0.03, 3
 _TELLING_STEP = 0.3
 # σ rises again if it has cost digits, is worth less than this, and R is mostly in the gradient.
 _WORTH_NOTHING, _MOSTLY = 1e-3, 100
+# It does so too if a long Newton step would have left less than this share of the violation.
+_NOTHING_LEFT = 1e-3
 # A violation or a gap of this many roundings is none. Long sums leave a larger violation, which is
 # none too if `tol` is this many times more.
 _ROUNDINGS = 100
@@ -36,6 +38,9 @@ _MARGIN = 10
 # After a step this short, μ has run ahead of the point. It goes back to the mean of the products
 # that should equal it, but to no more than this.
 _JAMMED, _MOST_RISE = 0.1, 1e-2
+# If both steps were shorter than this, the run creeps along the boundaries, freeing a variable or
+# two a step. μ and its limit are then this many times higher, which lifts all of them off at once.
+_CREEPING, _LIFT = 0.03, 10
 
 
 class History(NamedTuple):
@@ -101,8 +106,10 @@ def move_on(
     stiffens = now.waits | to_blame & _is_telling(now.is_met, last)
     stiffens |= (now.near | (now.norm <= path.mu)) & ~fell
     stiffer = xp.maximum(xp.minimum(sigma, path.sigma / _STIFFENING), eps**1.25)
-    relaxes = (path.sigma < accurate / _STIFFENING) & (now.violation < now.dual / _MOSTLY)
-    relaxes &= ~now.near & ~stiffens & ((last.cost < _WORTH_NOTHING * now.gap) | now.is_met)
+    is_cheap = (last.cost < _WORTH_NOTHING * now.gap) | now.is_met
+    idles = ~now.near & (now.violation < now.dual / _MOSTLY) & is_cheap
+    overdone = (last.left < _NOTHING_LEFT) & (last.primal >= _LONG_STEP) & (last.gain == 0)
+    relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens & (idles | overdone)
     sigma = xp.where(relaxes, _STIFFENING * path.sigma, xp.where(stiffens, stiffer, sigma))
     path = Path(mu, sigma, choose(now.near & fell | relaxes, point.y, path.shift))
     return path, History(xp.where(now.near, now.violation, history.on_path), now.violation)
@@ -149,7 +156,8 @@ def _next_mu(
     products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
     centred = xp.minimum(products / xp.maximum(kkt.barriers, 1), _MOST_RISE)
     jammed = (xp.minimum(last.primal, last.dual) < _JAMMED) & (last.dual > 0)
-    return xp.where(jammed, xp.maximum(mu, centred), mu)
+    creeps = xp.maximum(last.primal, last.dual) < _CREEPING
+    return xp.where(jammed, xp.maximum(mu, xp.where(creeps, _LIFT * centred, centred)), mu)
 
 
 def gap_aim(kkt: Conditions, at: Linearisation, tol: Array) -> Array:
