@@ -143,7 +143,7 @@ def test_probes_recover_a_matrix_with_full_rows_and_columns(symmetric, seed):
     A = A + A.T if symmetric else A
     rows, columns = np.nonzero(A)
     probes = plan(scipy.sparse.csr_array(A != 0), rows, columns, symmetric)
-    directions = probes.colours[:, None] == np.arange(probes.width)
-    found = np.append(A @ directions, A[probes.full])[probes.places]
+    forward, backward = probes.seeds(A)
+    found = probes.read(forward @ A.T, backward @ A)
     np.testing.assert_allclose(found, A[rows, columns], atol=1e-14)
     assert probes.width + probes.full.size <= 6

@@ -13,9 +13,10 @@ import scipy.sparse
 
 from .arrays import ratio
 
-# The least sizes of the variables' and the multipliers' diagonal entries, so that a fixed order of
-# pivots meets no zero. Refinement removes them, if they are below what a fine mesh makes matter.
-_LEAST_PIVOTS = 1e-10, -1e-15
+# The least sizes of the diagonal entries, so that a fixed order of pivots meets no zero. Refinement
+# removes them, if they are below what a fine mesh makes matter. For the variables, the first size
+# disturbs less and the second is stabler.
+_LEAST_PIVOTS, _LEAST_COMPLIANCE = (1e-12, 1e-8), 1e-15
 # Refinement stops at this residual, relative to the right-hand side, or when it gains too little.
 _RESOLVED = 1e-8
 _LEAST_GAIN = 2
@@ -25,8 +26,9 @@ _ACCEPTABLE = 1e-5
 # A block whose right-hand side is about zero is held to this share of the terms that cancel in it.
 _CANCELLING = 1e-6
 # feral's dense kernels outrun qdldl once the factor's columns, weighted by work, are this long.
-_LONG_COLUMNS = 150
-# An entry of the factor with its index, in each library, and in the copy that reports the pivots.
+# Below the second length it is several times slower.
+_LONG_COLUMNS, _SHORT_COLUMNS = 150, 50
+# An entry of the factor with its index, in each solver, and in the copy that reports the pivots.
 _BYTES_AN_ENTRY = 48
 
 
@@ -75,7 +77,10 @@ class Factoriser:
         return self.work > _LONG_COLUMNS * self.entries
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
-        """NaN if it fails or, with `inertia`, unless just `count` eigenvalues are negative."""
+        """NaN if it fails or, with `inertia`, if more than `count` eigenvalues are negative.
+
+        The factors are kept for the next call, so `entries` must not be changed afterwards.
+        """
         with self._workspace() as workspace, np.errstate(all="ignore"):
             return workspace.solve(entries, np.asarray(rhs, float), inertia)
 
@@ -89,76 +94,89 @@ class Factoriser:
         self._idle.put(workspace)
 
 
+class _InFixedOrder:
+    """qdldl, which is quick and never pivots."""
+
+    def __init__(self, pattern: Factoriser, least: float) -> None:
+        self.diagonal, self.matrix = pattern.diagonal, pattern.upper.copy()
+        self.least = np.repeat([least, -_LEAST_COMPLIANCE], [pattern.size, pattern.count])
+        self.solver: Any = None
+
+    def factor(self, data: np.ndarray) -> int:
+        """The number of negative pivots, or -1 if the factorisation fails."""
+        self.matrix.data, own = data.copy(), data[self.diagonal]
+        self.matrix.data[self.diagonal] = np.where(abs(own) < abs(self.least), self.least, own)
+        try:
+            if self.solver is None:
+                self.solver = qdldl.Solver(self.matrix, upper=True)
+            else:
+                self.solver.update(self.matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return -1
+        # An update stops at a zero pivot, and does not say so.
+        pivots = self.solver.factors()[1]
+        return int(np.count_nonzero(pivots < 0)) if np.abs(pivots).min() > 0 else -1
+
+
+class _Pivoting:
+    """feral."""
+
+    def __init__(self, pattern: Factoriser) -> None:
+        self.pattern = pattern
+        self.solver: Any = None
+
+    def factor(self, data: np.ndarray) -> int:
+        if self.solver is None:
+            self.solver = feral.Solver(parallel=False, fma=True)
+            self.lower = self.pattern.for_feral()
+        self.lower.set_values(data[self.pattern.mirror])
+        try:
+            status, inertia = self.solver.factor(self.lower)
+        except feral.FeralError:
+            return -1
+        return inertia.n_neg if status == feral.FactorStatus.SUCCESS else -1
+
+
 class _Workspace:
     """The libraries' solvers, which serve one thread at a time, with the last matrix's factors."""
 
     def __init__(self, pattern: Factoriser) -> None:
-        self.pattern, self.entries = pattern, np.zeros(0)
-        self.matrix, self.regularised = pattern.upper.copy(), pattern.upper.copy()
+        self.pattern, self.entries, self.matrix = pattern, np.zeros(0), pattern.upper.copy()
         self.transposed = self.matrix.T
-        self.least = np.repeat(_LEAST_PIVOTS, [pattern.size, pattern.count])
-        self.qdldl: Any = None
-        self.feral: Any = None
-        self.negatives: dict[Callable[[], int], int] = {}
+        # A second try in a fixed order pays only while it is far quicker than pivoting.
+        tries = _LEAST_PIVOTS[: 2 if pattern.work < _SHORT_COLUMNS * pattern.entries else 1]
+        self.methods: list[Any] = [_InFixedOrder(pattern, least) for least in tries]
+        self.methods.insert(0 if pattern.prefers_feral else len(tries), _Pivoting(pattern))
+        self.order = self.methods
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
-        if not np.array_equal(entries, self.entries):
+        if entries is not self.entries and not np.array_equal(entries, self.entries):
             self._load(entries)
         failure = np.full_like(rhs, np.nan)
         if not (self.is_finite and np.isfinite(rhs).all()):
             return failure
         # A small residual vouches for the factor, and so for the inertia that it shows.
         found = [(np.inf, failure)]
-        for factor in (self._by_qdldl, self._by_feral)[:: -1 if self.pattern.prefers_feral else 1]:
-            if (negatives := self._once(factor)) < 0:
+        for method in self.order:
+            if method not in self.negatives:
+                self.negatives[method] = method.factor(self.matrix.data)
+            if (negatives := self.negatives[method]) < 0:
                 continue
-            solve = self.qdldl.solve if factor == self._by_qdldl else self.feral.solve
-            solution, error = self._refined(solve, rhs)
+            solution, error = self._refined(method.solver.solve, rhs)
+            # There cannot truly be fewer: a pivot that is too small to have a sign is not counted.
             is_minimum = negatives <= self.pattern.count or not inertia
             found.append((error, solution if is_minimum else failure))
             if error <= _ACCEPTABLE:
+                self.order = sorted(self.order, key=lambda other: other is not method)
                 break
         return min(found, key=lambda pair: pair[0])[1]
 
     def _load(self, entries: np.ndarray) -> None:
-        diagonal, data = self.pattern.diagonal, np.bincount(self.pattern.places, entries)
-        self.entries, self.is_finite, self.negatives = entries.copy(), np.isfinite(data).all(), {}
+        data = np.bincount(self.pattern.places, entries)
+        self.entries, self.is_finite, self.order = entries, np.isfinite(data).all(), self.methods
+        self.negatives: dict[Any, int] = {}
         self.matrix.data = self.transposed.data = data
-        self.diagonal = data[diagonal]
-
-    def _once(self, factor: Callable[[], int]) -> int:
-        """The number of negative pivots, or -1 if the factorisation fails."""
-        if factor not in self.negatives:
-            self.negatives[factor] = factor()
-        return self.negatives[factor]
-
-    def _by_qdldl(self) -> int:
-        self.regularised.data = self.matrix.data.copy()
-        raised = np.where(abs(self.diagonal) < abs(self.least), self.least, self.diagonal)
-        self.regularised.data[self.pattern.diagonal] = raised
-        try:
-            if self.qdldl is None:
-                self.qdldl = qdldl.Solver(self.regularised, upper=True)
-            else:
-                self.qdldl.update(self.regularised, upper=True)
-        except (RuntimeError, ValueError):
-            return -1
-        # An update stops at a zero pivot, and does not say so.
-        pivots = self.qdldl.factors()[1]
-        return int(np.count_nonzero(pivots < 0)) if np.abs(pivots).min() > 0 else -1
-
-    def _by_feral(self) -> int:
-        if self.feral is None:
-            self.feral, self.lower = (
-                feral.Solver(parallel=False, fma=True),
-                self.pattern.for_feral(),
-            )
-        self.lower.set_values(self.matrix.data[self.pattern.mirror])
-        try:
-            status, inertia = self.feral.factor(self.lower)
-        except feral.FeralError:
-            return -1
-        return inertia.n_neg if status == feral.FactorStatus.SUCCESS else -1
+        self.diagonal = data[self.pattern.diagonal]
 
     def _refined(self, solve: Callable[..., Any], rhs: np.ndarray) -> tuple[np.ndarray, float]:
         """A solution for the matrix as it was given, and the worse of its two blocks' residuals."""

@@ -24,7 +24,6 @@ class Sparsity:
     def __init__(self, jacobian: Any, hessian: Any) -> None:
         self.count, self.size = jacobian.shape
         jacobian = jacobian.sorted_indices()
-        self.starts = jacobian.indptr.astype(np.int32)
         self.rows, self.columns = (index.astype(np.intp) for index in jacobian.tocoo().coords)
         upper = scipy.sparse.triu(hessian, format="csr").tocoo()
         self.first, self.second = (index.astype(np.intp) for index in upper.coords)
@@ -91,8 +90,9 @@ class Sparse(Derivatives):
         where, heights = self.sparsity, abs(self.jacobian)
         if is_jax(heights):
             return jnp.zeros(where.count, heights.dtype).at[where.rows].max(heights)
-        tops = np.maximum.reduceat(np.append(heights, heights.dtype.type(0)), where.starts[:-1])
-        return np.where(np.diff(where.starts) > 0, tops, 0)
+        tops = np.zeros(where.count, heights.dtype)
+        np.maximum.at(tops, where.rows, heights)
+        return tops
 
     def scaled(self, hessian: Array, rows: Array) -> "Sparse":
         return Sparse(

@@ -15,7 +15,7 @@ from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
 from .structure import Structure, structure_of
-from .traced import Traced, assembled
+from .traced import Traced, assembled, probes_of, read
 
 
 class Compiled(Functions):
@@ -25,6 +25,8 @@ class Compiled(Functions):
         self.graph, self.given, self.data = graph, data, jax.device_put(data)
         self.structure: Structure | None = None
         self.form: Sparsity | None = None
+        self.probes: Any = None, None
+        self.seeds: Any = [None, None]
         self.constants: tuple[Any, Any] = None, None
         self._none = np.zeros(graph.count, graph.x.dtype)
         self._last: tuple[Any, Any, Any] = None, None, None
@@ -58,6 +60,9 @@ class Compiled(Functions):
     def prepared(self, x: np.ndarray) -> "Compiled":
         self.structure = structure = structure_of(self.graph, self.given)
         self.form = structure.form(in_program=False)  # type: ignore[assignment]
+        self.probes = probes_of(structure, self.form)
+        # XLA would fuse seeds that it made itself into each of their uses.
+        self.seeds = jax.device_put([plan and plan.seeds(x) for plan in self.probes])
         self.constants = self._entries(structure.constant, x, 1, self._none)
         if self.form is not None and not structure.is_checked:
             structure.is_checked = True
@@ -68,24 +73,28 @@ class Compiled(Functions):
 
     def _is_complete(self, where: Sparsity, x: np.ndarray) -> bool:
         """Whether the entries that were found account for a directional derivative."""
-        wanted, direction = tuple(constant is None for constant in self.constants), scattered(x)
-        found = self._entries(wanted, x, 1, scattered(self._none))
-        jacobian, hessian = (
-            a if a is not None else b for a, b in zip(found, self.constants, strict=True)
-        )
-        (entries, changes), (upper, bends) = (
-            np.split(jacobian, [where.rows.size]),
-            np.split(hessian, [where.first.size]),
+        direction, y = scattered(x), scattered(self._none)
+        along = [(np.broadcast_to(direction, columns.shape), rows) for columns, rows in self.seeds]
+        is_constant = tuple(constant is not None for constant in self.constants)
+        varying = tuple(not flag for flag in is_constant)
+
+        def both(first: Any, second: Any) -> list[Any]:
+            return [b if a is None else a for a, b in zip(first, second, strict=True)]
+
+        jacobian, upper = both(self.constants, self._entries(varying, x, 1, y))
+        truths = both(
+            self._products(is_constant, jax.device_put(along), x, 1, self._none),
+            self._products(varying, jax.device_put(along), x, 1, y),
         )
         half = scipy.sparse.csr_array((upper, (where.first, where.second)), (x.size, x.size))
-        pairs = (where.matrix(entries), changes), (half + scipy.sparse.triu(half, 1).T, bends)
+        matrices = where.matrix(jacobian), half + scipy.sparse.triu(half, 1).T
         # Entries that cancel may hide far larger terms, so the scale is that of the whole matrix.
         return not any(
             np.any(
-                abs(matrix @ direction - true)
+                abs(matrix @ direction - products[0])
                 > epsilon(x) ** 0.4 * np.nanmax(abs(matrix) @ abs(direction), initial=0)
             )
-            for matrix, true in pairs
+            for matrix, (products, _) in zip(matrices, truths, strict=True)
         )
 
     def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
@@ -99,23 +108,26 @@ class Compiled(Functions):
         return "" if self.structure is None else self.structure.describe(self.form)
 
     def _entries(self, wanted: Any, x: np.ndarray, weight: Any, y: np.ndarray) -> tuple[Any, Any]:
-        if not any(wanted):
-            return None, None
-        found = self._run(_entries, (self.structure, self.form, wanted), x, weight, y)
-        return jax.tree.map(np.asarray, found)
+        return read(self.probes, self._products(wanted, self.seeds, x, weight, y))
 
-    def _run(self, function: Callable[..., Any], fixed: tuple, x: Any, weight: Any, y: Any) -> Any:
+    def _products(self, wanted: Any, seeds: Any, x: np.ndarray, weight: Any, y: Any) -> list[Any]:
+        if not any(wanted):
+            return [None, None]
+        return jax.tree.map(np.asarray, self._run(_products, (wanted,), x, weight, y, seeds))
+
+    def _run(
+        self, function: Callable[..., Any], fixed: tuple, x: Any, weight: Any, y: Any, *more: Any
+    ) -> Any:
         graph = self.graph
         if (program := graph.derived.get((function, fixed))) is None:
 
-            def flat(numbers: Any, data: list[Any]) -> Any:
+            def flat(numbers: Any, data: list[Any], *more: Any) -> Any:
                 size = graph.x.size
-                return function(
-                    graph, data, *fixed, numbers[:size], numbers[size], numbers[size + 1 :]
-                )
+                vectors = numbers[:size], numbers[size], numbers[size + 1 :]
+                return function(graph, data, *fixed, *more, *vectors)
 
-            program = graph.derived[function, fixed] = quick_jit(flat, graph.x.size)
-        return program(np.concatenate([x, [weight], y], dtype=graph.x.dtype), self.data)
+            program = graph.derived[function, fixed] = quick_jit(flat, graph.x.size, graph.jaxprs)
+        return program(np.concatenate([x, [weight], y], dtype=graph.x.dtype), self.data, *more)
 
 
 def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> Any:
@@ -126,5 +138,5 @@ def _changes(graph: Graph, data: list[Any], x: Any, weight: Any, direction: Any)
     return graph.changes(direction, x, data)
 
 
-def _entries(graph: Graph, data: list[Any], structure: Any, form: Any, *rest: Any) -> Any:
-    return Traced(graph, data, structure, form).entries(*rest)
+def _products(graph: Graph, data: list[Any], *rest: Any) -> Any:
+    return Traced(graph, data).products(*rest)

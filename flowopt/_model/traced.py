@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend import xp
-from .._linalg.arrays import scattered
 from .._linalg.band import Band
 from .._linalg.banded import Banded
 from .._linalg.dense import LOOPED_SIZE
@@ -83,6 +81,12 @@ class Traced(Functions):
 
     def entries(self, wanted: Any, x: Array, weight: Array, y: Array) -> tuple[Any, Any]:
         """Those of J and of W, dense or sparse; `None` for one that is not `wanted`."""
+        probes = probes_of(self.structure, self.form)
+        found = self.products(wanted, [p and p.seeds(x) for p in probes], x, weight, y)
+        return read(probes, found)
+
+    def products(self, wanted: Any, seeds: Any, x: Array, weight: Array, y: Array) -> list[Any]:
+        """Of J and of W with their `seeds`, or the whole matrix where those are `None`."""
         graph, data = self.graph, self.data
 
         def changes(direction: Array) -> Array:
@@ -94,16 +98,30 @@ class Traced(Functions):
         def bends(direction: Array) -> Array:
             return graph.bends(direction, x, weight, y, data)
 
-        def probe(index: int, forward: Linear, backward: Linear, height: int) -> Array | None:
+        def probe(index: int, forward: Linear, backward: Linear) -> Any:
             if not wanted[index]:
                 return None
-            if self.structure is None or self.form is None:
-                # Gathers and scatters are far quicker with the directions along the last axis.
+            if seeds[index] is None:
+                # Gathers and scatters are far quicker with many directions along the last axis.
                 axis = int(x.size > LOOPED_SIZE)
                 return jax.vmap(forward, axis)(jnp.eye(x.size, dtype=x.dtype))
-            return _probed(self.structure.probes[index], forward, backward, height, x)
+            columns, rows = seeds[index]
+            return jax.vmap(forward)(columns), jax.vmap(backward)(rows) if rows.size else x[:0]
 
-        return probe(0, changes, force, graph.count), probe(1, bends, bends, x.size)
+        return [probe(0, changes, force), probe(1, bends, bends)]
+
+
+def probes_of(structure: Structure | None, form: Any) -> tuple[Probes | None, Probes | None]:
+    return (None, None) if structure is None or form is None else structure.probes
+
+
+def read(probes: Any, products: list[Any]) -> tuple[Any, Any]:
+    """The entries of J and of W, from what `Traced.products` gives."""
+    jacobian, hessian = (
+        found if plan is None or found is None else plan.read(*found)
+        for plan, found in zip(probes, products, strict=True)
+    )
+    return jacobian, hessian
 
 
 def assembled(form: Any, constants: Any, entries: Any, weight: Any, size: Any) -> Derivatives:
@@ -112,15 +130,4 @@ def assembled(form: Any, constants: Any, entries: Any, weight: Any, size: Any) -
     hessian = entries[1] if constants[1] is None else weight * constants[1]
     if form is None:
         return Dense(jacobian, hessian).sized(size)
-    return Sparse(form, jacobian[: form.rows.size], hessian[: form.first.size]).sized(size)
-
-
-def _probed(probes: Probes, forward: Linear, backward: Linear, height: int, x: Array) -> Array:
-    """The entries, and then the product with `scattered(x)`, which shows if any is missing."""
-    seeds = jax.nn.one_hot(probes.colours.astype("int32"), probes.width, dtype=x.dtype)
-    images = jax.vmap(forward, 1, 1)(jnp.hstack([seeds, scattered(x)[:, None]]))
-    parts = [images[:, :-1].ravel()]
-    if probes.full.size:
-        parts.append(jax.vmap(backward)(jax.nn.one_hot(probes.full, height, dtype=x.dtype)).ravel())
-    entries = xp.concatenate([*parts, jnp.zeros(1, x.dtype)])
-    return jnp.append(entries.at[probes.places].get(mode="promise_in_bounds"), images[:, -1])
+    return Sparse(form, jacobian, hessian).sized(size)

@@ -54,7 +54,7 @@ def slopes(
     relief = xp.sum(ds / xp.where(kkt.has_slack, point.s, 1)) + xp.sum(
         heading.approach / at.distance
     )
-    pulls = at.gradient + at.size * kkt.tether(path.mu, at.size)
+    pulls = at.gradient + path.mu * at.size * at.tether
     estimate = path.shift + (at.c + point.s) / path.sigma
     penalty = xp.sum(estimate * (at.derivatives.change(heading.move) + ds))
     return xp.sum(pulls * heading.move) - path.mu * relief, penalty
@@ -64,10 +64,15 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
     """The Newton direction, with its way out of a saddle, or else corrected for the boundaries."""
     keep = kept_share(kkt, path)
 
+    def pairs(change: Point, approach: Array) -> tuple[_Pairs, _Pairs]:
+        slacks = (part[kkt.equalities :] for part in (point.s, change.s, point.y, change.y))
+        return _Pairs(*slacks), _Pairs(at.distance, approach, point.z, change.z)
+
     def along(move: Array, change: Point) -> Heading:
         approach = xp.where(kkt.has_barrier, -kkt.signs * change.x[None], 0)
-        primal = _reach(keep, (point.s, change.s), (at.distance, approach))
-        dual = _reach(keep, (point.y, xp.where(kkt.has_slack, change.y, 0)), (point.z, change.z))
+        slacks, _ = pairs(change, approach)
+        primal = _reach(keep, slacks.gap_change / slacks.gap, approach / at.distance)
+        dual = _reach(keep, slacks.force_change / slacks.force, change.z / point.z)
         return Heading(move, change, approach, primal, dual)
 
     def escape() -> tuple[Array, Point]:
@@ -78,15 +83,13 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
             x=plain.x + at.size * newton.way_out, s=ds
         )
 
-    def pairs(now: Heading) -> tuple[_Pairs, _Pairs]:
-        slacks = _Pairs(point.s, now.change.s, point.y, now.change.y)
-        return slacks, _Pairs(at.distance, now.approach, point.z, now.change.z)
-
     def wants_correcting(state: tuple[Array, Residual, Heading]) -> Array:
         count, _, now = state
 
         def lags() -> Array:
-            products = (pair.products(now.primal, now.dual) for pair in pairs(now))
+            products = (
+                pair.products(now.primal, now.dual) for pair in pairs(now.change, now.approach)
+            )
             return largest(*products) > _CENTRAL * path.mu
 
         return (count < _CORRECTIONS) & (_is_blocked(now) | only_if(count < _CORRECTIONS - 1, lags))
@@ -105,9 +108,9 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
                 lambda: pair.second_order(is_first, weight, path.mu),
             )
 
-        slack, bound = map(error, pairs(now))
+        slack, bound = map(error, pairs(now.change, now.approach))
         wider = r._replace(
-            slack=r.slack + xp.where(kkt.has_slack, slack, 0),
+            slack=xp.concatenate([r.slack[: kkt.equalities], r.slack[kkt.equalities :] + slack]),
             bound=r.bound + xp.where(kkt.has_barrier, bound, 0),
         )
         move, dy = newton.solve(*kkt.reduced(point, at, wider))
@@ -165,8 +168,9 @@ def _is_blocked(heading: Heading) -> Array:
     return xp.minimum(heading.primal, heading.dual) < _BLOCKED
 
 
-def _reach(keep: Array, *pairs: tuple[Array, Array]) -> Array:
-    """The longest step up to 1 that leaves each positive value at least a share `keep`."""
-    fall = largest(*(xp.where(change < 0, change / value, 0) for value, change in pairs))
+def _reach(keep: Array, *rates: Array) -> Array:
+    """The longest step up to 1 that leaves a share `keep` of values that change at these rates."""
+    # A bound without a barrier has the rate 0/0, which this passes over.
+    fall = largest(*(xp.fmin(rate, 0) for rate in rates))
     keep = xp.maximum(keep, _KEPT_IF_BLOCKED * (1 - 1 / xp.maximum(fall, 1)))
     return (1 - keep) / xp.maximum(fall, 1 - keep)

@@ -50,10 +50,15 @@ class Residual(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The functions and their derivatives at a point; `pull` is the gradient of f + y·c."""
+    """The functions and their derivatives at a point; `pull` is the gradient of f + y·c.
+
+    μ times `tether` is the gradient of a linear term that keeps variables from drifting. Far out it
+    is twice the barrier's, so it fades with μ just as that does.
+    """
 
     size: Array
     distance: Array
+    tether: Array
     f: Array
     c: Array
     gradient: Array
@@ -92,7 +97,12 @@ class Conditions:
 
     def on_bounds(self, entries: Array) -> Array:
         """The force on each variable, from one for each of its bounds."""
-        return xp.sum(self.signs * entries, axis=0)
+        match self.model.sides:
+            case (_, _):
+                return entries[1] - entries[0]
+            case (side,):
+                return side * entries[0]
+        return xp.zeros_like(self.width)
 
     def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
         """The objective, the constraints and the gradient of f + y·c."""
@@ -106,17 +116,10 @@ class Conditions:
         derivatives = functions.derivatives(x, a, b * y, size).scaled(1.0, b)
         gradient = sized(size, a * gradient)
         pull = gradient + derivatives.force(y)
-        return Linearisation(size, self.distance(x), a * f, b * c, gradient, pull, derivatives)
-
-    def tether(self, mu: Array, size: Array) -> Array:
-        """The gradient of the linear term that keeps variables from drifting.
-
-        Far out it is twice the barrier's, so it fades with μ just as that does.
-        """
-        return (
-            -mu
-            * self.on_bounds(self.has_barrier)
-            / xp.maximum(_FURTHEST * self.model.unit, size / 2)
+        reach = xp.maximum(_FURTHEST * self.model.unit, size / 2)
+        tether = -self.on_bounds(self.has_barrier.astype(x.dtype)) / reach
+        return Linearisation(
+            size, self.distance(x), tether, a * f, b * c, gradient, pull, derivatives
         )
 
     def residual(self, point: Point, path: Path, at: Linearisation) -> Residual:

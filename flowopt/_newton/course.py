@@ -7,7 +7,6 @@ that draws it, and then with all free. From a feasible point it takes up the obj
 """
 
 import dataclasses
-import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -31,11 +30,8 @@ _CLEARANCE = 1e-3
 _WRONG_UNIT, _MOST_RESTARTS = 100, 8
 
 
-class Phase(enum.IntEnum):
-    FIRST = 0
-    KEPT_AWAY = 1
-    FREE = 2
-    RESUMED = 3
+class Phase:
+    FIRST, KEPT_AWAY, FREE, RESUMED = np.arange(4, dtype=np.int32)
 
 
 class Course(NamedTuple):
@@ -56,7 +52,7 @@ class Course(NamedTuple):
 
     @classmethod
     def first(cls, model: Model, x: Array) -> "Course":
-        return cls(x, model.unit, model.limits, np.int32(Phase.FIRST), np.int32(0), np.False_)
+        return cls(x, model.unit, model.limits, Phase.FIRST, np.int32(0), np.False_)
 
     def applied_to(self, model: Model) -> Model:
         return dataclasses.replace(model, unit=self.unit, limits=self.limits)
@@ -83,8 +79,8 @@ def restarted(
     """The next course and its start: a retry, the return from one, or else these units."""
     limits, far, can_retreat = _retreat(model, course.origin)
     retreats = retries & (course.phase == Phase.FIRST) & can_retreat
-    after_retry = xp.where(retreats, np.int32(Phase.KEPT_AWAY), np.int32(Phase.FREE))
-    otherwise = xp.where(course.is_seeking, np.int32(Phase.RESUMED), course.phase)
+    after_retry = xp.where(retreats, Phase.KEPT_AWAY, Phase.FREE)
+    otherwise = xp.where(course.is_seeking, Phase.RESUMED, course.phase)
     course = Course(
         course.origin,
         xp.minimum(unit, course.unit),

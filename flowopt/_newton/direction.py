@@ -61,7 +61,7 @@ def newton_direction(
     kkt: Conditions, point: Point, path: Path, at: Linearisation, trust: Trust
 ) -> Newton:
     system, residual = kkt.system(point, path, at), kkt.residual(point, path, at)
-    residual = residual._replace(dual=residual.dual + at.size * kkt.tether(path.mu, at.size))
+    residual = residual._replace(dual=residual.dual + path.mu * at.size * at.tether)
     rhs = kkt.reduced(point, at, residual)
     factor, shift, move, dy = bounded_solve(system, *rhs, _next_shift(trust), trust.radius)
     length = xp.where(all_finite(system.diagonal()), largest(move), np.nan)

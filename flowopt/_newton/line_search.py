@@ -62,7 +62,7 @@ class Search:
             xp.minimum(heading.primal, longest),
             xp.minimum(heading.dual, longest),
         )
-        self.tether = kkt.tether(path.mu, at.size)
+        self.tether = path.mu * at.tether
         self.norm = largest(*newton.residual)
         self.violation = xp.sum(xp.abs(at.c + point.s))
 
@@ -89,7 +89,12 @@ class Search:
     def _attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
         kkt, point, at, move = self.kkt, self.point, self.at, self.move
         x = _within(kkt.model, point.x + dx, point.x, self.keep)
-        s, y = xp.maximum(point.s + ds, self.keep * point.s), point.y + self.dual * move.y
+        s = xp.maximum(point.s + ds, self.keep * point.s)
+        # An equality's multiplier would grow wild if it ran ahead of a point that is blocked.
+        y = (
+            point.y
+            + xp.where(kkt.has_slack, self.dual, xp.minimum(self.primal, self.dual)) * move.y
+        )
         f, c, pull = kkt.evaluate(x, y)
         trial = Point(x, _better_slack(kkt, self.path, c, s), y, point.z + self.dual * move.z)
         pull = sized(at.size, pull + self.tether)

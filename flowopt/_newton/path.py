@@ -7,6 +7,7 @@ import numpy as np
 from .._backend import Array, choose, xp
 from .._linalg.arrays import largest
 from .conditions import Conditions, Linearisation, Path, Point
+from .start import MOST_MU
 
 # A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
 _NEAR = 30.0
@@ -41,6 +42,11 @@ _JAMMED, _MOST_RISE = 0.1, 1e-2
 # If both steps were shorter than this, the run creeps along the boundaries, freeing a variable or
 # two a step. μ and its limit are then this many times higher, which lifts all of them off at once.
 _CREEPING, _LIFT = 0.03, 10
+# If the primal step creeps and a violation above this keeps this share of itself, the constraints
+# are dragging the point into a corner. μ is lifted until it is this share of their pull, y·c.
+_FAR_FROM_MET, _UNMOVED, _RESISTANCE = 1e-3, 0.9, 0.1
+# Above this μ the objective no longer counts, and a fall in σ would only undo the lift.
+_OBJECTIVE_LOST = 1e3
 
 
 class History(NamedTuple):
@@ -93,7 +99,10 @@ def move_on(
     tol: Array,
 ) -> tuple[Path, History]:
     eps, now = kkt.model.eps, _standing(kkt, point, path, at, last, tol)
-    mu = _next_mu(kkt, point, path, at, now, last, tol)
+    mu = xp.maximum(
+        _next_mu(kkt, point, path, at, now, last, tol),
+        _resisting_mu(point, path, now, history, last),
+    )
     fell = (now.violation <= history.on_path / 2) | now.is_met
 
     accurate = at.derivatives.least_compliance(eps)
@@ -111,6 +120,7 @@ def move_on(
     overdone = (last.left < _NOTHING_LEFT) & (last.primal >= _LONG_STEP) & (last.gain == 0)
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens & (idles | overdone)
     sigma = xp.where(relaxes, _STIFFENING * path.sigma, xp.where(stiffens, stiffer, sigma))
+    sigma = xp.where(mu > _OBJECTIVE_LOST, path.sigma, sigma)
     path = Path(mu, sigma, choose(now.near & fell | relaxes, point.y, path.shift))
     return path, History(xp.where(now.near, now.violation, history.on_path), now.violation)
 
@@ -129,7 +139,7 @@ def _standing(
     was_long = (last.primal >= _LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
     gap = xp.maximum(kkt.barriers, 1) * path.mu
-    waits = _is_telling(is_met, last) & (last.cost > _WORTH_WAITING * gap)
+    waits = _is_telling(is_met, last) & (last.cost > _WORTH_WAITING * gap) & (path.mu <= MOST_MU)
     near = norm <= xp.maximum(reach, eps**0.6)
     return _Standing(violation, is_met, dual, norm, near, waits, gap)
 
@@ -158,6 +168,16 @@ def _next_mu(
     jammed = (xp.minimum(last.primal, last.dual) < _JAMMED) & (last.dual > 0)
     creeps = xp.maximum(last.primal, last.dual) < _CREEPING
     return xp.where(jammed, xp.maximum(mu, xp.where(creeps, _LIFT * centred, centred)), mu)
+
+
+def _resisting_mu(
+    point: Point, path: Path, now: _Standing, history: History, last: Stride
+) -> Array:
+    """What lets a run restore feasibility from the middle of its bounds; zero if it need not."""
+    is_dragged = (last.primal > 0) & (last.primal < _CREEPING)
+    is_dragged &= now.violation > xp.maximum(_FAR_FROM_MET, _UNMOVED * history.latest)
+    enough = _RESISTANCE * xp.maximum(largest(point.y) * now.violation, 1)
+    return xp.where(is_dragged, xp.minimum(_LIFT * path.mu, enough), 0)
 
 
 def gap_aim(kkt: Conditions, at: Linearisation, tol: Array) -> Array:

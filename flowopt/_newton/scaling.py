@@ -53,7 +53,7 @@ def rescale(kkt: Conditions, now: Scaled, emphasis: Array, allowed: Array) -> tu
             Weights(a * weights.objective, b * weights.constraints),
             Point(point.x, b * point.s, a / b * point.y, z),
             Path(path.mu, xp.where(a < 1, stiffer, path.sigma), shift),
-            Linearisation(at.size, at.distance, *functions),
+            Linearisation(at.size, at.distance, at.tether, *functions),
         )
 
     changed = (a != 1) | xp.any(b != 1)

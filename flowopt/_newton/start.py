@@ -12,7 +12,7 @@ _FIRST_MU, _FIRST_SIGMA = 1e-2, 1e-3
 # Beyond this many barriers μ starts higher in proportion, up to 1: the more there are, the likelier
 # that one stops a step which begins far from the path.
 _FEW_BARRIERS = 20
-_MOST_MU = 1.0
+MOST_MU = 1.0
 # Beyond this many constraints σ starts lower as the square, as the eigenvalues of a discretised
 # equation's Schur complement fall with the square of the mesh width.
 _FEW_CONSTRAINTS = 10
@@ -39,7 +39,7 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
 
 def centred(kkt: Conditions, x: Array, c: Array) -> tuple[Point, Path]:
     """The start of a path at `x`, where the scaled constraints are `c`."""
-    mu = xp.clip(_FIRST_MU * kkt.barriers / _FEW_BARRIERS, _FIRST_MU, _MOST_MU)
+    mu = xp.clip(_FIRST_MU * kkt.barriers / _FEW_BARRIERS, _FIRST_MU, MOST_MU)
     sigma = _FIRST_SIGMA / max(1, c.size / _FEW_CONSTRAINTS) ** 2
     s = xp.maximum(-c, _CLEARANCE)
     point = _masked(kkt, Point(x, s, xp.where(kkt.has_slack, mu / s, 0), mu / kkt.distance(x)))

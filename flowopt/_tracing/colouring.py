@@ -2,27 +2,43 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from .._backend import Array, is_jax, xp
 from .sparsity import Pattern
 
 
 class Probes(NamedTuple):
-    """How to read a matrix A from `A @ seeds` and from its full rows.
+    """How to read a matrix A of `height` rows from its products with a few seeds.
 
     Attributes:
         colours: For each column, the seed that has a 1 there; -1 for none.
         full: The rows that are computed one by one, because they would need too many colours.
-        places: Where each wanted entry lies in `A @ seeds`, flattened, followed by the full rows.
+        places: Where each wanted entry lies among the products, followed by the full rows.
     """
 
+    height: int
     colours: np.ndarray
     full: np.ndarray
     places: np.ndarray
 
     @property
     def width(self) -> int:
-        return int(self.colours.max(initial=-1)) + 1
+        return int(self.colours.max(initial=0)) + 1
+
+    def seeds(self, like: Array) -> tuple[Array, Array]:
+        """The vectors by which to multiply A and its transpose, one to a row."""
+        arange = jnp.arange if is_jax(like) else np.arange
+        forward = arange(self.width, dtype=np.int32)[:, None] == self.colours.astype(np.int32)[None]
+        backward = self.full.astype(np.int32)[:, None] == arange(self.height, dtype=np.int32)[None]
+        return forward.astype(like.dtype), backward.astype(like.dtype)
+
+    def read(self, products: Array, rows: Array) -> Array:
+        flat = xp.concatenate([products.ravel(), rows.ravel()]) if rows.size else products.ravel()
+        if is_jax(flat) and flat.size:
+            return flat.at[self.places].get(mode="promise_in_bounds")
+        return np.take(flat, self.places) if flat.size else flat
 
 
 def plan(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> Probes:
@@ -42,9 +58,10 @@ def plan(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: boo
         mirrored = rank[columns] >= 0
         rows, columns = np.where(mirrored, columns, rows), np.where(mirrored, rows, columns)
     colours = colour_columns(rest, np.arange(width))
-    count, rows = int(colours.max(initial=-1)) + 1, rows.astype(np.int64)
+    count = int(colours.max(initial=0)) + 1
     apart = height * count + rank[rows] * width + columns
-    return Probes(colours, full, np.where(rank[rows] < 0, rows * count + colours[columns], apart))
+    places = np.where(rank[rows] < 0, colours[columns] * height + rows, apart)
+    return Probes(height, colours, full, places)
 
 
 def colour_columns(pattern: Pattern, order: np.ndarray) -> np.ndarray:
@@ -62,4 +79,4 @@ def colour_columns(pattern: Pattern, order: np.ndarray) -> np.ndarray:
             present[row] |= free
         if own:
             colours[column] = free.bit_length() - 1
-    return np.array(colours)
+    return np.array(colours, np.int64)

@@ -1,19 +1,31 @@
 """Compiling a program that must give its first answer soon."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+
+from .jaxprs import operations
 
 # With fewer variables than this, a call's fixed cost hides what optimised code would gain.
 _SMALL = 100
 
 
-def quick_jit(function: Callable[..., Any], size: int) -> Callable[..., Any]:
+def quick_jit(
+    function: Callable[..., Any], size: int, jaxprs: Sequence[Any] = ()
+) -> Callable[..., Any]:
+    """`function` is made of these `jaxprs` and their derivatives, in `size` variables."""
     # Folding large constants takes far longer than computing with them a few hundred times.
     options: dict[str, Any] = {"xla_disable_hlo_passes": "constant_folding"}
     if size < _SMALL:
         options["xla_backend_optimization_level"] = 0
-        if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = False
+    # JAX 0.10's older emitters compile twice as fast, but turn a scatter into a slow loop.
+    if jax.__version_info__ < (0, 11) and (size < _SMALL or not any(map(_scatters, jaxprs))):
+        options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(function, compiler_options=options)
+
+
+def _scatters(jaxpr: Any) -> bool:
+    """Whether it, or its gradient, writes through an array of indices."""
+    names = operations(jaxpr.jaxpr)
+    return any(name.startswith(("gather", "scatter", "bcoo", "bcsr")) for name in names)
