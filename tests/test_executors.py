@@ -50,8 +50,8 @@ def test_both_take_the_same_steps_within_bounds_and_to_a_fraction_of_a_step():
 
 def test_damped_steps_are_sampled_along_straight_lines():
     steps = np.asarray(fo.solve(HS71.problem, HS71.x0, save=True).trajectory.x)
-    sampled = fo.solve(HS71.problem, HS71.x0, save=[1, 1.25]).trajectory.x
-    assert_allclose(sampled, [steps[1], 0.75 * steps[1] + 0.25 * steps[2]])
+    sampled = fo.solve(HS71.problem, HS71.x0, save=[1, 1.25, 2]).trajectory.x
+    assert_allclose(sampled, [steps[1], 0.75 * steps[1] + 0.25 * steps[2], steps[2]])
 
 
 def test_a_problem_moves_to_its_program_once(compilations, monkeypatch):

@@ -84,7 +84,7 @@ class Search:
         left = self.path.sigma * xp.abs(y - self.path.shift)
         share = ratio(xp.sum(left), self.violation)
         gain = xp.where(self.newton.shift > 0, self.at.f - found.f, 0)
-        return Stride(found.step, self.dual, share, xp.sum(xp.abs(y) * left), gain)
+        return Stride(found.step, self.dual, self.primal, share, xp.sum(xp.abs(y) * left), gain)
 
     def _attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
         kkt, point, at, move = self.kkt, self.point, self.at, self.move

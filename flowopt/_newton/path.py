@@ -39,10 +39,10 @@ _MARGIN = 10
 # After a step this short, μ has run ahead of the point. It goes back to the mean of the products
 # that should equal it, but to no more than this.
 _JAMMED, _MOST_RISE = 0.1, 1e-2
-# If both steps were shorter than this, the run creeps along the boundaries, freeing a variable or
+# If the boundaries cut both steps below this, the run creeps along them, freeing a variable or
 # two a step. μ and its limit are then this many times higher, which lifts all of them off at once.
 _CREEPING, _LIFT = 0.03, 10
-# If the primal step creeps and a violation above this keeps this share of itself, the constraints
+# If they let the point only creep and a violation above this keeps this share of itself, the constraints
 # are dragging the point into a corner. μ is lifted until it is this share of their pull, y·c.
 _FAR_FROM_MET, _UNMOVED, _RESISTANCE = 1e-3, 0.9, 0.1
 # Above this μ the objective no longer counts, and a fall in σ would only undo the lift.
@@ -65,6 +65,7 @@ class Stride(NamedTuple):
 
     Attributes:
         primal, dual: Its lengths.
+        room: The primal length that the boundaries allowed.
         left: The share of the violation that a whole step would have left, to first order.
         cost: What that is worth to the objective.
         gain: How far the objective fell, if the step was shifted and so hides what is left.
@@ -72,6 +73,7 @@ class Stride(NamedTuple):
 
     primal: Array
     dual: Array
+    room: Array
     left: Array
     cost: Array
     gain: Array
@@ -166,7 +168,7 @@ def _next_mu(
     products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
     centred = xp.minimum(products / xp.maximum(kkt.barriers, 1), _MOST_RISE)
     jammed = (xp.minimum(last.primal, last.dual) < _JAMMED) & (last.dual > 0)
-    creeps = xp.maximum(last.primal, last.dual) < _CREEPING
+    creeps = xp.maximum(last.room, last.dual) < _CREEPING
     return xp.where(jammed, xp.maximum(mu, xp.where(creeps, _LIFT * centred, centred)), mu)
 
 
@@ -174,7 +176,7 @@ def _resisting_mu(
     point: Point, path: Path, now: _Standing, history: History, last: Stride
 ) -> Array:
     """What lets a run restore feasibility from the middle of its bounds; zero if it need not."""
-    is_dragged = (last.primal > 0) & (last.primal < _CREEPING)
+    is_dragged = (last.primal > 0) & (last.room < _CREEPING)
     is_dragged &= now.violation > xp.maximum(_FAR_FROM_MET, _UNMOVED * history.latest)
     enough = _RESISTANCE * xp.maximum(largest(point.y) * now.violation, 1)
     return xp.where(is_dragged, xp.minimum(_LIFT * path.mu, enough), 0)

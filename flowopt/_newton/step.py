@@ -17,6 +17,7 @@ from .direction import Newton, Trust, newton_direction, updated
 from .line_search import Search, Trial
 from .path import History, Stride, move_on
 from .scaling import Scaled, rescale
+from .start import MOST_MU
 
 # A run stalls after this many steps in a row that change neither x nor μ, nor cut ‖R‖ by this much.
 _PATIENCE, _PROGRESS = 8, 0.9
@@ -65,7 +66,9 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     kkt = Conditions(course.applied_to(model), now.weights)
     at = kkt.linearise(now.point.x, now.point.y)
     scaled = Scaled(now.weights, now.point, now.path, at)
-    scaled, rescaled = rescale(kkt, scaled, course.emphasis, memory.rescales < _MOST_RESCALES)
+    # A lifted μ pushes the point outwards, and new weights would let it do so without end.
+    may_rescale = (memory.rescales < _MOST_RESCALES) & (now.path.mu <= MOST_MU)
+    scaled, rescaled = rescale(kkt, scaled, course.emphasis, may_rescale)
     kkt.weights, point, path, at = scaled
     point, path, at = if_needed(course.is_fresh, lambda: afresh(kkt, scaled, course), scaled[1:])
 
@@ -91,7 +94,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
 
 def _blank(like: Array) -> Memory:
     zero, none = xp.zeros_like(like), np.int32(0)
-    return Memory(History.blank(zero), Stride(*[zero] * 5), Trust.first(zero), zero, none, none)
+    return Memory(History.blank(zero), Stride(*[zero] * 6), Trust.first(zero), zero, none, none)
 
 
 def _look_around(
