@@ -19,9 +19,9 @@ DEFAULT = fo.Adaptive(rtol=1e-6, atol=1e-8)
 
 
 def run(problem, case, flow, stepping=DEFAULT, x0=ORIGIN, **options):
-    return convex.on_host(
-        fo.solve(problem, x0, flow, stepping, args=case.args, save=True, **options)
-    )
+    # Each problem is solved many times, and would be compiled in the end.
+    options = {"args": case.args, "save": True, "compile": True} | options
+    return convex.on_host(fo.solve(problem, x0, flow, stepping, **options))
 
 
 @pytest.mark.parametrize("flow", [fo.ExteriorFlow(), fo.ProjectedFlow(), fo.NewtonFlow()], ids=type)

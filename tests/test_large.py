@@ -49,6 +49,32 @@ def test_the_steps_stay_few_as_the_mesh_is_refined(intervals):
     assert_allclose(sol.objective, 4, rtol=3 / intervals**2 + 2e-8)
 
 
+def swing_up(z, track):
+    """A cart that swings a pole upright in three seconds, and stops halfway to the track's end."""
+    place, angle, speed, spin, push = z
+    sin, cos = jnp.sin(angle), jnp.cos(angle)
+    mass, force = 1 + 0.3 * sin**2, push + 0.15 * sin * spin**2
+    pulls = (force + 0.3 * 9.81 * cos * sin) / mass, -2 * (force * cos + 1.3 * 9.81 * sin) / mass
+    rates, h = jnp.stack([speed, spin, *pulls]), 3 / (z.shape[1] - 1)
+    end = z[:4, -1] - jnp.array([track / 2, np.pi, 0, 0])
+    return jnp.diff(z[:4]) - h * (rates[:, 1:] + rates[:, :-1]) / 2, z[:4, 0], end
+
+
+# The efforts are those of IPOPT's local minima. From this start Newton steps run into the bounds.
+@pytest.mark.parametrize(("push", "track", "least"), [(9, 0.8, 40.88), (6, 1.5, 51.76)])
+def test_a_run_that_is_dragged_into_its_bounds_gets_out(push, track, least):
+    limits = np.array([[track], [np.inf], [np.inf], [np.inf], [push]])
+    problem = fo.Problem(
+        lambda z, track: 3 / 200 * jnp.sum(z[4] ** 2), swing_up, bounds=(-limits, limits)
+    )
+    start = np.outer([track / 2, np.pi, 0, 0, 0], np.linspace(0, 1, 201))
+    sol = fo.solve(problem, start, args=(track,), max_steps=250)
+    assert sol.success
+    assert sol.objective <= 1.001 * least
+    assert_allclose(np.hstack([np.ravel(part) for part in swing_up(sol.x, track)]), 0, atol=1e-8)
+    assert np.all(np.abs(sol.x) <= limits)
+
+
 def test_a_warm_start_a_record_and_an_infeasible_room():
     cold = brake(1000, save=True)
     assert cold.trajectory.x["q"].shape == (cold.steps + 1, 1001)
@@ -149,6 +175,16 @@ def test_the_augmented_system_has_the_dense_solution_and_inertia(pivots, seed):
         found = np.concatenate(system.solve(system.factor(shift), rhs[:n], rhs[n:]))
         is_minimum = np.sum(np.linalg.eigvalsh(K) < 0) == m
         assert_allclose(found, np.linalg.solve(K, rhs) if is_minimum else np.nan, atol=1e-6)
+
+
+@pytest.mark.parametrize("pivots", [True, False], ids=["feral", "qdldl"])
+def test_a_repeated_equality_under_a_tiny_compliance_needs_no_shift(pivots):
+    J = scipy.sparse.csr_array(np.ones((2, 3)))
+    where = Sparsity(J != 0, scipy.sparse.csr_array((3, 3), dtype=bool))
+    where.factoriser.prefers_feral = pivots
+    system = Sparse(where, np.ones(6), np.zeros(0)).system(np.ones(3), np.full(2, 1e-19))
+    move, _ = system.solve(system.factor(0.0), np.zeros(3), np.full(2, 3.0))
+    assert_allclose(move, 1)
 
 
 def test_linprog_and_minimize_with_sparse_matrices(compilations):

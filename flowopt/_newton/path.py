@@ -39,8 +39,8 @@ _MARGIN = 10
 # After a step this short, μ has run ahead of the point. It goes back to the mean of the products
 # that should equal it, but to no more than this.
 _JAMMED, _MOST_RISE = 0.1, 1e-2
-# If the boundaries cut both steps below this, the run creeps along them, freeing a variable or
-# two a step. μ and its limit are then this many times higher, which lifts all of them off at once.
+# If the boundaries cut both steps below this, the run creeps along them, freeing a variable or two
+# a step. μ and its limit are then this many times higher, which lifts all of them off at once.
 _CREEPING, _LIFT = 0.03, 10
 # If they let the point only creep and a violation above this keeps this share of itself, the constraints
 # are dragging the point into a corner. μ is lifted until it is this share of their pull, y·c.
