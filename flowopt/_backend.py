@@ -59,7 +59,8 @@ class _Namespace:
         plain, traced = _QUICK.get(name) or getattr(np, name), getattr(jnp, name)
 
         def function(*values: Any, **options: Any) -> Any:
-            return (traced if is_jax(*values) else plain)(*values, **options)
+            is_plain = _PLAIN.issuperset(map(type, values)) or not is_jax(*values)
+            return (plain if is_plain else traced)(*values, **options)
 
         setattr(self, name, function)
         return function

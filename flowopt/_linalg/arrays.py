@@ -23,8 +23,10 @@ def largest(*arrays: Array) -> Array:
     if len(arrays) > 1 and sum(array.size for array in arrays) <= _FEW:
         arrays = (xp.concatenate([array.ravel() for array in arrays]),)
     if not is_jax(*arrays):
-        tops = (np.maximum.reduce(np.abs(array), None, initial=0) for array in arrays)
-        return functools.reduce(np.maximum, tops)
+        top = 0
+        for array in arrays:
+            top = np.maximum.reduce(np.abs(array), None, initial=top)
+        return top
     dtype = arrays[0].dtype
     bits = np.dtype(f"int{8 * dtype.itemsize}")
     tops = (jnp.max(lax.bitcast_convert_type(jnp.abs(a), bits), initial=0) for a in arrays)

@@ -19,6 +19,8 @@ from .arrays import ratio
 _LEAST_PIVOTS, _LEAST_COMPLIANCE = (1e-12, 1e-8), 1e-15
 # Refinement stops at this residual, relative to the right-hand side, or when it gains too little.
 _RESOLVED = 1e-8
+# A factor that needs no refinement to reach this is trusted with further right-hand sides.
+_TRUSTED = 1e-9
 _LEAST_GAIN = 2
 _MOST_REFINEMENTS = 8
 # A larger residual shows that pivoting is needed.
@@ -148,6 +150,7 @@ class _Workspace:
         self.methods: list[Any] = [_InFixedOrder(pattern, least) for least in tries]
         self.methods.insert(0 if pattern.prefers_feral else len(tries), _Pivoting(pattern))
         self.order = self.methods
+        self.trusted: Any = None
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
         if entries is not self.entries and not np.array_equal(entries, self.entries):
@@ -155,6 +158,8 @@ class _Workspace:
         failure = np.full_like(rhs, np.nan)
         if not (self.is_finite and np.isfinite(rhs).all()):
             return failure
+        if self.trusted is not None:
+            return self.trusted.solver.solve(rhs)
         # A small residual vouches for the factor, and so for the inertia that it shows.
         found = [(np.inf, failure)]
         for method in self.order:
@@ -162,11 +167,13 @@ class _Workspace:
                 self.negatives[method] = method.factor(self.matrix.data)
             if (negatives := self.negatives[method]) < 0:
                 continue
-            solution, error = self._refined(method.solver.solve, rhs)
+            solution, error, is_direct = self._refined(method.solver.solve, rhs)
             # There cannot truly be fewer: a pivot that is too small to have a sign is not counted.
             is_minimum = negatives <= self.pattern.count or not inertia
             found.append((error, solution if is_minimum else failure))
             if error <= _ACCEPTABLE:
+                if is_direct and error <= _TRUSTED and negatives <= self.pattern.count:
+                    self.trusted = method
                 self.order = sorted(self.order, key=lambda other: other is not method)
                 break
         return min(found, key=lambda pair: pair[0])[1]
@@ -175,18 +182,23 @@ class _Workspace:
         data = np.bincount(self.pattern.places, entries)
         self.entries, self.is_finite, self.order = entries, np.isfinite(data).all(), self.methods
         self.negatives: dict[Any, int] = {}
+        self.trusted = None
         self.matrix.data = self.transposed.data = data
         self.diagonal = data[self.pattern.diagonal]
 
-    def _refined(self, solve: Callable[..., Any], rhs: np.ndarray) -> tuple[np.ndarray, float]:
-        """A solution for the matrix as it was given, and the worse of its two blocks' residuals."""
+    def _refined(
+        self, solve: Callable[..., Any], rhs: np.ndarray
+    ) -> tuple[np.ndarray, float, bool]:
+        """A solution for the matrix as it was given, the worse of its two blocks' residuals, and
+        whether the first solve gave it.
+        """
 
         def heights(vector: np.ndarray) -> np.ndarray:
             sizes, split = np.abs(vector), self.pattern.size
             return np.array([sizes[:split].max(), sizes[split:].max(initial=0)])
 
         best, residual, error, wanted = np.zeros_like(rhs), rhs, np.inf, heights(rhs)
-        for _ in range(_MOST_REFINEMENTS):
+        for turn in range(_MOST_REFINEMENTS):
             x = best + solve(residual)
             residual = rhs - (self.matrix @ x + self.transposed @ x - self.diagonal * x)
             variables, multipliers = heights(x)
@@ -195,5 +207,5 @@ class _Workspace:
             if now < before:
                 best, error = x, now
             if not _RESOLVED < now < before / _LEAST_GAIN:
-                break
-        return best, error
+                return best, error, turn == 0
+        return best, error, False

@@ -15,6 +15,8 @@ _NEAR = 30.0
 _LONG_STEP, _LONG_DUAL_STEP = 0.9, 0.5
 # Near the path μ and σ fall by at least this factor (Wächter and Biegler, 2006, equation 7).
 _FALL = 5
+# μ falls by up to this factor after a whole step that left the other conditions nearly exact.
+_STEEPEST_FALL = 100
 # σ stays this many times below μ, and falls by this factor when it is what keeps up the violation.
 _STIFFENING = 10
 # A violation above this that has grown means that the objective is pulling the run away.
@@ -42,22 +44,26 @@ _JAMMED, _MOST_RISE = 0.1, 1e-2
 # If the boundaries cut both steps below this, the run creeps along them, freeing a variable or two
 # a step. μ and its limit are then this many times higher, which lifts all of them off at once.
 _CREEPING, _LIFT = 0.03, 10
-# If they let the point only creep and a violation above this keeps this share of itself, the constraints
-# are dragging the point into a corner. μ is lifted until it is this share of their pull, y·c.
+# If the point only creeps and a violation above this keeps this share of itself, the constraints
+# are dragging it into a corner. μ is lifted until it is this share of their pull, y·c.
 _FAR_FROM_MET, _UNMOVED, _RESISTANCE = 1e-3, 0.9, 0.1
+# A few such steps are usual at the start, and a lift would only bloat the multipliers.
+_USUAL_DRAGS = 4
 # Above this μ the objective no longer counts, and a fall in σ would only undo the lift.
 _OBJECTIVE_LOST = 1e3
 
 
 class History(NamedTuple):
-    """The violation when last near the path, and before the last step."""
+    """The violation when last near the path, and before the last step; and the dragged steps."""
 
     on_path: Array
     latest: Array
+    drags: Array
 
     @classmethod
     def blank(cls, like: Array) -> "History":
-        return cls(*[xp.full_like(like, np.inf)] * 2)
+        unknown = xp.full_like(like, np.inf)
+        return cls(unknown, unknown, np.int32(0))
 
 
 class Stride(NamedTuple):
@@ -80,12 +86,16 @@ class Stride(NamedTuple):
 
 
 class _Standing(NamedTuple):
-    """How a point lies to the path. `waits` says that σ must fall before μ may."""
+    """How a point lies to the path. `waits` says that σ must fall before μ may.
+
+    `unmet` is what a whole step left of the conditions that do not involve μ.
+    """
 
     violation: Array
     is_met: Array
     dual: Array
     norm: Array
+    unmet: Array
     near: Array
     waits: Array
     gap: Array
@@ -101,10 +111,12 @@ def move_on(
     tol: Array,
 ) -> tuple[Path, History]:
     eps, now = kkt.model.eps, _standing(kkt, point, path, at, last, tol)
-    mu = xp.maximum(
-        _next_mu(kkt, point, path, at, now, last, tol),
-        _resisting_mu(point, path, now, history, last),
-    )
+    is_dragged = (last.primal > 0) & (last.room < _CREEPING)
+    is_dragged &= now.violation > xp.maximum(_FAR_FROM_MET, _UNMOVED * history.latest)
+    resistance = _RESISTANCE * xp.maximum(largest(point.y) * now.violation, 1)
+    lifted = xp.minimum(_LIFT * path.mu, resistance)
+    mu = _next_mu(kkt, point, path, at, now, last, tol)
+    mu = xp.where(is_dragged & (history.drags >= _USUAL_DRAGS), xp.maximum(mu, lifted), mu)
     fell = (now.violation <= history.on_path / 2) | now.is_met
 
     accurate = at.derivatives.least_compliance(eps)
@@ -124,7 +136,8 @@ def move_on(
     sigma = xp.where(relaxes, _STIFFENING * path.sigma, xp.where(stiffens, stiffer, sigma))
     sigma = xp.where(mu > _OBJECTIVE_LOST, path.sigma, sigma)
     path = Path(mu, sigma, choose(now.near & fell | relaxes, point.y, path.shift))
-    return path, History(xp.where(now.near, now.violation, history.on_path), now.violation)
+    on_path = xp.where(now.near, now.violation, history.on_path)
+    return path, History(on_path, now.violation, history.drags + is_dragged)
 
 
 def _standing(
@@ -136,14 +149,16 @@ def _standing(
         tol / _ROUNDINGS, _ROUNDINGS * eps, max(eps**0.75, _ROUNDINGS * eps)
     )
     force = xp.maximum(1, largest(at.derivatives.force(point.y, gross=True)))
-    dual = xp.maximum(largest(r.dual) / force, largest(r.slack, r.bound))
-    norm = xp.maximum(dual, largest(r.primal))
+    gradient, primal = largest(r.dual) / force, largest(r.primal)
+    dual = xp.maximum(gradient, largest(r.slack, r.bound))
+    norm = xp.maximum(dual, primal)
+    unmet = xp.where((last.primal == 1) & (last.dual == 1), xp.maximum(gradient, primal), np.inf)
     was_long = (last.primal >= _LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
     gap = xp.maximum(kkt.barriers, 1) * path.mu
     waits = _is_telling(is_met, last) & (last.cost > _WORTH_WAITING * gap) & (path.mu <= MOST_MU)
     near = norm <= xp.maximum(reach, eps**0.6)
-    return _Standing(violation, is_met, dual, norm, near, waits, gap)
+    return _Standing(violation, is_met, dual, norm, unmet, near, waits, gap)
 
 
 def _is_telling(is_met: Array, last: Stride) -> Array:
@@ -161,7 +176,8 @@ def _next_mu(
 ) -> Array:
     """Near the path μ falls superlinearly to what `tol` needs, but not below what steps gain."""
     enough = xp.maximum(xp.minimum(gap_aim(kkt, at, tol), path.mu) / _MARGIN, kkt.model.eps**1.5)
-    share = xp.maximum(xp.minimum(xp.sqrt(path.mu), 1 / _FALL), last.gain / now.gap)
+    fall = xp.clip(_STEEPEST_FALL * now.unmet / path.mu, 1 / _STEEPEST_FALL, 1 / _FALL)
+    share = xp.maximum(xp.minimum(xp.sqrt(path.mu), fall), last.gain / now.gap)
     mu = xp.where(
         now.near & ~now.waits, xp.minimum(xp.maximum(share * path.mu, enough), path.mu), path.mu
     )
@@ -170,16 +186,6 @@ def _next_mu(
     jammed = (xp.minimum(last.primal, last.dual) < _JAMMED) & (last.dual > 0)
     creeps = xp.maximum(last.room, last.dual) < _CREEPING
     return xp.where(jammed, xp.maximum(mu, xp.where(creeps, _LIFT * centred, centred)), mu)
-
-
-def _resisting_mu(
-    point: Point, path: Path, now: _Standing, history: History, last: Stride
-) -> Array:
-    """What lets a run restore feasibility from the middle of its bounds; zero if it need not."""
-    is_dragged = (last.primal > 0) & (last.room < _CREEPING)
-    is_dragged &= now.violation > xp.maximum(_FAR_FROM_MET, _UNMOVED * history.latest)
-    enough = _RESISTANCE * xp.maximum(largest(point.y) * now.violation, 1)
-    return xp.where(is_dragged, xp.minimum(_LIFT * path.mu, enough), 0)
 
 
 def gap_aim(kkt: Conditions, at: Linearisation, tol: Array) -> Array:
