@@ -139,7 +139,8 @@ def gradient(_: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, meshes, growth, gradient)}
+    # A new process inherits the peak memory of this one, so those that measure it come early.
+    parts = {part.__name__: part for part in (speed, growth, meshes, gradient)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -18,8 +18,9 @@ _ROUNDINGS = 10
 _BLOCKED, _STRETCH, _AMBITION = 0.9, 1.5, 0.3
 # A slack and its multiplier are central if their product is within this factor of μ.
 _CENTRAL = 10
-# Each correction costs a solve with the factor at hand.
-_CORRECTIONS = 3
+# Each correction costs a solve with the factor at hand. With fewer variables than the last number
+# that is not much less than a step, and fewer are made.
+_CORRECTIONS, _FEWER_CORRECTIONS, _FEW_VARIABLES = 3, 2, 100
 # A correction must multiply the product of the two step lengths by this: Gondzio's, which is made
 # for their sake, and Mehrotra's, which also brings the point nearer to the path.
 _LEAST_GAIN, _MOST_LOSS = 1.01, 0.8
@@ -63,6 +64,7 @@ def slopes(
 def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: Newton) -> Heading:
     """The Newton direction, with its way out of a saddle, or else corrected for the boundaries."""
     keep = kept_share(kkt, path)
+    most = np.int32(_CORRECTIONS if point.x.size >= _FEW_VARIABLES else _FEWER_CORRECTIONS)
 
     def pairs(change: Point, approach: Array) -> tuple[_Pairs, _Pairs]:
         slacks = (part[kkt.equalities :] for part in (point.s, change.s, point.y, change.y))
@@ -92,7 +94,7 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
             )
             return largest(*products) > _CENTRAL * path.mu
 
-        return (count < _CORRECTIONS) & (_is_blocked(now) | only_if(count < _CORRECTIONS - 1, lags))
+        return (count < most) & (_is_blocked(now) | only_if(count < most - 1, lags))
 
     def correct(state: tuple[Array, Residual, Heading]) -> tuple[Array, Residual, Heading]:
         count, r, now = state
@@ -118,7 +120,7 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
         asked = xp.where(recentres, _LEAST_GAIN, _MOST_LOSS)
         better = new.primal * new.dual > asked * now.primal * now.dual
         better = only_if(better, lambda: xp.add(*slopes(kkt, point, path, at, new)) < 0)
-        count = xp.where(better | is_first & is_blocked, count + 1, np.int32(_CORRECTIONS))
+        count = xp.where(better | is_first & is_blocked, count + 1, most)
         return count, *choose(better, (wider, new), (r, now))
 
     plain = kkt.expand(point, at, newton.residual, newton.move, newton.dy)
@@ -126,7 +128,7 @@ def head(kkt: Conditions, point: Point, path: Path, at: Linearisation, newton: N
     if not (kkt.model.sides or kkt.model.ineq_layout.size):
         return first
     # A shifted system is too poor a model to be worth refining.
-    count = xp.where(newton.shift == 0, np.int32(0), np.int32(_CORRECTIONS))
+    count = xp.where(newton.shift == 0, np.int32(0), most)
     return while_loop(wants_correcting, correct, (count, newton.residual, first))[2]
 
 
