@@ -19,7 +19,8 @@ from .arrays import ratio
 _LEAST_PIVOTS, _LEAST_COMPLIANCE = (1e-12, 1e-8), 1e-15
 # Refinement stops at this residual, relative to the right-hand side, or when it gains too little.
 _RESOLVED = 1e-8
-# A factor that needs no refinement to reach this is trusted with further right-hand sides.
+# A factor that reaches this unrefined for a Newton step is trusted with that step's corrections.
+# A derivative has no line search behind it, so each of its solves is checked.
 _TRUSTED = 1e-9
 _LEAST_GAIN = 2
 _MOST_REFINEMENTS = 8
@@ -30,8 +31,8 @@ _CANCELLING = 1e-6
 # feral's dense kernels outrun qdldl once the factor's columns, weighted by work, are this long.
 # Below the second length it is several times slower.
 _LONG_COLUMNS, _SHORT_COLUMNS = 150, 50
-# An entry of the factor with its index, in each solver, and in the copy that reports the pivots.
-_BYTES_AN_ENTRY = 48
+# An entry of a factor, with its index.
+_BYTES_AN_ENTRY = 16
 
 
 class Factoriser:
@@ -67,7 +68,8 @@ class Factoriser:
 
     @property
     def bytes(self) -> int:
-        return _BYTES_AN_ENTRY * self.entries
+        """For each solver's factor, and for the copy that reports the pivots."""
+        return _BYTES_AN_ENTRY * self.entries * (len(self.least_pivots) + 2)
 
     @property
     def work(self) -> float:
@@ -77,6 +79,11 @@ class Factoriser:
     @functools.cached_property
     def prefers_feral(self) -> bool:
         return self.work > _LONG_COLUMNS * self.entries
+
+    @property
+    def least_pivots(self) -> tuple[float, ...]:
+        """A second try in a fixed order pays only while it is far quicker than pivoting."""
+        return _LEAST_PIVOTS[: 2 if self.work < _SHORT_COLUMNS * self.entries else 1]
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
         """NaN if it fails or, with `inertia`, if more than `count` eigenvalues are negative.
@@ -145,10 +152,8 @@ class _Workspace:
     def __init__(self, pattern: Factoriser) -> None:
         self.pattern, self.entries, self.matrix = pattern, np.zeros(0), pattern.upper.copy()
         self.transposed = self.matrix.T
-        # A second try in a fixed order pays only while it is far quicker than pivoting.
-        tries = _LEAST_PIVOTS[: 2 if pattern.work < _SHORT_COLUMNS * pattern.entries else 1]
-        self.methods: list[Any] = [_InFixedOrder(pattern, least) for least in tries]
-        self.methods.insert(0 if pattern.prefers_feral else len(tries), _Pivoting(pattern))
+        self.methods: list[Any] = [_InFixedOrder(pattern, least) for least in pattern.least_pivots]
+        self.methods.insert(0 if pattern.prefers_feral else len(self.methods), _Pivoting(pattern))
         self.order = self.methods
         self.trusted: Any = None
 
@@ -158,7 +163,7 @@ class _Workspace:
         failure = np.full_like(rhs, np.nan)
         if not (self.is_finite and np.isfinite(rhs).all()):
             return failure
-        if self.trusted is not None:
+        if inertia and self.trusted is not None:
             return self.trusted.solver.solve(rhs)
         # A small residual vouches for the factor, and so for the inertia that it shows.
         found = [(np.inf, failure)]
@@ -172,7 +177,7 @@ class _Workspace:
             is_minimum = negatives <= self.pattern.count or not inertia
             found.append((error, solution if is_minimum else failure))
             if error <= _ACCEPTABLE:
-                if is_direct and error <= _TRUSTED and negatives <= self.pattern.count:
+                if inertia and is_minimum and is_direct and error <= _TRUSTED and rhs.any():
                     self.trusted = method
                 self.order = sorted(self.order, key=lambda other: other is not method)
                 break

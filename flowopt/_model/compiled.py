@@ -74,7 +74,9 @@ class Compiled(Functions):
     def _is_complete(self, where: Sparsity, x: np.ndarray) -> bool:
         """Whether the entries that were found account for a directional derivative."""
         direction, y = scattered(x), scattered(self._none)
-        along = [(np.broadcast_to(direction, columns.shape), rows) for columns, rows in self.seeds]
+        along = jax.device_put(
+            [(np.broadcast_to(direction, columns.shape), rows) for columns, rows in self.seeds]
+        )
         is_constant = tuple(constant is not None for constant in self.constants)
         varying = tuple(not flag for flag in is_constant)
 
@@ -83,8 +85,8 @@ class Compiled(Functions):
 
         jacobian, upper = both(self.constants, self._entries(varying, x, 1, y))
         truths = both(
-            self._products(is_constant, jax.device_put(along), x, 1, self._none),
-            self._products(varying, jax.device_put(along), x, 1, y),
+            self._products(is_constant, along, x, 1, self._none),
+            self._products(varying, along, x, 1, y),
         )
         half = scipy.sparse.csr_array((upper, (where.first, where.second)), (x.size, x.size))
         matrices = where.matrix(jacobian), half + scipy.sparse.triu(half, 1).T

@@ -10,7 +10,6 @@ from .._model.model import Model
 from .boundary import head, kept_share, slopes
 from .conditions import Conditions, Linearisation, Path, Point, Residual, sized
 from .direction import Newton
-from .path import Stride
 
 # The longest step is taken if it cuts ‖R‖ by this factor. Far from the path that need not mean a
 # better point, so ‖R‖ must be small too.
@@ -37,6 +36,25 @@ class Trial(NamedTuple):
     c: Array
     distance: Array
     norm: Array
+
+
+class Stride(NamedTuple):
+    """What the last step showed.
+
+    Attributes:
+        primal, dual: Its lengths.
+        room: The primal length that the boundaries allowed.
+        left: The share of the violation that a whole step would have left, to first order.
+        cost: What that is worth to the objective.
+        gain: How far the objective fell, if the step was shifted and so hides what is left.
+    """
+
+    primal: Array
+    dual: Array
+    room: Array
+    left: Array
+    cost: Array
+    gain: Array
 
 
 class Search:

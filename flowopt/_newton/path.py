@@ -6,7 +6,9 @@ import numpy as np
 
 from .._backend import Array, choose, xp
 from .._linalg.arrays import largest
+from . import rise
 from .conditions import Conditions, Linearisation, Path, Point
+from .line_search import Stride
 from .start import MOST_MU
 
 # A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
@@ -38,17 +40,6 @@ _BARRIERS_A_SLOPE = 100
 # μ falls to this share of that gap, and on from there if that is not enough.
 _MARGIN = 10
 
-# After a step this short, μ has run ahead of the point. It goes back to the mean of the products
-# that should equal it, but to no more than this.
-_JAMMED, _MOST_RISE = 0.1, 1e-2
-# If the boundaries cut both steps below this, the run creeps along them, freeing a variable or two
-# a step. μ and its limit are then this many times higher, which lifts all of them off at once.
-_CREEPING, _LIFT = 0.03, 10
-# If the point only creeps and a violation above this keeps this share of itself, the constraints
-# are dragging it into a corner. μ is lifted until it is this share of their pull, y·c.
-_FAR_FROM_MET, _UNMOVED, _RESISTANCE = 1e-3, 0.9, 0.1
-# A few such steps are usual at the start, and a lift would only bloat the multipliers.
-_USUAL_DRAGS = 4
 # Above this μ the objective no longer counts, and a fall in σ would only undo the lift.
 _OBJECTIVE_LOST = 1e3
 
@@ -64,25 +55,6 @@ class History(NamedTuple):
     def blank(cls, like: Array) -> "History":
         unknown = xp.full_like(like, np.inf)
         return cls(unknown, unknown, np.int32(0))
-
-
-class Stride(NamedTuple):
-    """What the last step showed.
-
-    Attributes:
-        primal, dual: Its lengths.
-        room: The primal length that the boundaries allowed.
-        left: The share of the violation that a whole step would have left, to first order.
-        cost: What that is worth to the objective.
-        gain: How far the objective fell, if the step was shifted and so hides what is left.
-    """
-
-    primal: Array
-    dual: Array
-    room: Array
-    left: Array
-    cost: Array
-    gain: Array
 
 
 class _Standing(NamedTuple):
@@ -111,12 +83,12 @@ def move_on(
     tol: Array,
 ) -> tuple[Path, History]:
     eps, now = kkt.model.eps, _standing(kkt, point, path, at, last, tol)
-    is_dragged = (last.primal > 0) & (last.room < _CREEPING)
-    is_dragged &= now.violation > xp.maximum(_FAR_FROM_MET, _UNMOVED * history.latest)
-    resistance = _RESISTANCE * xp.maximum(largest(point.y) * now.violation, 1)
-    lifted = xp.minimum(_LIFT * path.mu, resistance)
-    mu = _next_mu(kkt, point, path, at, now, last, tol)
-    mu = xp.where(is_dragged & (history.drags >= _USUAL_DRAGS), xp.maximum(mu, lifted), mu)
+    is_dragged = rise.was_dragged(last, now.violation, history.latest)
+    least = xp.maximum(
+        rise.against_jams(kkt, point, at, last),
+        xp.where(is_dragged, rise.against_drags(point, path.mu, now.violation, history.drags), 0),
+    )
+    mu = xp.maximum(_lowered_mu(kkt, path, at, now, last, tol), least)
     fell = (now.violation <= history.on_path / 2) | now.is_met
 
     accurate = at.derivatives.least_compliance(eps)
@@ -165,27 +137,16 @@ def _is_telling(is_met: Array, last: Stride) -> Array:
     return ~is_met & (last.primal > _TELLING_STEP)
 
 
-def _next_mu(
-    kkt: Conditions,
-    point: Point,
-    path: Path,
-    at: Linearisation,
-    now: _Standing,
-    last: Stride,
-    tol: Array,
+def _lowered_mu(
+    kkt: Conditions, path: Path, at: Linearisation, now: _Standing, last: Stride, tol: Array
 ) -> Array:
     """Near the path μ falls superlinearly to what `tol` needs, but not below what steps gain."""
     enough = xp.maximum(xp.minimum(gap_aim(kkt, at, tol), path.mu) / _MARGIN, kkt.model.eps**1.5)
     fall = xp.clip(_STEEPEST_FALL * now.unmet / path.mu, 1 / _STEEPEST_FALL, 1 / _FALL)
     share = xp.maximum(xp.minimum(xp.sqrt(path.mu), fall), last.gain / now.gap)
-    mu = xp.where(
+    return xp.where(
         now.near & ~now.waits, xp.minimum(xp.maximum(share * path.mu, enough), path.mu), path.mu
     )
-    products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
-    centred = xp.minimum(products / xp.maximum(kkt.barriers, 1), _MOST_RISE)
-    jammed = (xp.minimum(last.primal, last.dual) < _JAMMED) & (last.dual > 0)
-    creeps = xp.maximum(last.room, last.dual) < _CREEPING
-    return xp.where(jammed, xp.maximum(mu, xp.where(creeps, _LIFT * centred, centred)), mu)
 
 
 def gap_aim(kkt: Conditions, at: Linearisation, tol: Array) -> Array:

@@ -14,8 +14,8 @@ from . import review
 from .conditions import Conditions, Linearisation, Path, Point, Weights
 from .course import Course, afresh, restarted
 from .direction import Newton, Trust, newton_direction, updated
-from .line_search import Search, Trial
-from .path import History, Stride, move_on
+from .line_search import Search, Stride, Trial
+from .path import History, move_on
 from .scaling import Scaled, rescale
 from .start import MOST_MU
 

@@ -25,7 +25,7 @@ class Probes(NamedTuple):
 
     @property
     def width(self) -> int:
-        return int(self.colours.max(initial=0)) + 1
+        return _count(self.colours)
 
     def seeds(self, like: Array) -> tuple[Array, Array]:
         """The vectors by which to multiply A and its transpose, one to a row."""
@@ -58,10 +58,13 @@ def plan(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: boo
         mirrored = rank[columns] >= 0
         rows, columns = np.where(mirrored, columns, rows), np.where(mirrored, rows, columns)
     colours = colour_columns(rest, np.arange(width))
-    count = int(colours.max(initial=0)) + 1
-    apart = height * count + rank[rows] * width + columns
+    apart = height * _count(colours) + rank[rows] * width + columns
     places = np.where(rank[rows] < 0, colours[columns] * height + rows, apart)
     return Probes(height, colours, full, places)
+
+
+def _count(colours: np.ndarray) -> int:
+    return int(colours.max(initial=0)) + 1
 
 
 def colour_columns(pattern: Pattern, order: np.ndarray) -> np.ndarray:

@@ -14,13 +14,14 @@ _SMALL = 100
 def quick_jit(
     function: Callable[..., Any], size: int, jaxprs: Sequence[Any] = ()
 ) -> Callable[..., Any]:
-    """`function` is made of these `jaxprs` and their derivatives, in `size` variables."""
+    """`function` has `size` variables. If known, `jaxprs` are what it and its derivatives run."""
     # Folding large constants takes far longer than computing with them a few hundred times.
     options: dict[str, Any] = {"xla_disable_hlo_passes": "constant_folding"}
     if size < _SMALL:
         options["xla_backend_optimization_level"] = 0
     # JAX 0.10's older emitters compile twice as fast, but turn a scatter into a slow loop.
-    if jax.__version_info__ < (0, 11) and (size < _SMALL or not any(map(_scatters, jaxprs))):
+    may_scatter = not jaxprs or any(map(_scatters, jaxprs))
+    if jax.__version_info__ < (0, 11) and (size < _SMALL or not may_scatter):
         options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(function, compiler_options=options)
 
