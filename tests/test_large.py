@@ -187,6 +187,15 @@ def test_a_repeated_equality_under_a_tiny_compliance_needs_no_shift(pivots):
     assert_allclose(move, 1)
 
 
+def test_a_zero_right_hand_side_vouches_for_no_factor():
+    """The least pivot that a fixed order needs is an error that only refinement removes."""
+    J = scipy.sparse.csr_array(np.array([[1e-3]]))
+    where = Sparsity(J != 0, scipy.sparse.csr_array((1, 1), dtype=bool))
+    inverse = Sparse(where, np.array([1e-3]), np.zeros(0)).inverse(np.zeros(1), np.ones(1))
+    assert not inverse(np.zeros(2)).any()
+    assert_allclose(inverse(np.array([1e-6, 0])), [1, 1e-3], rtol=1e-9)
+
+
 def test_linprog_and_minimize_with_sparse_matrices(compilations):
     n = 6000
     steps = scipy.sparse.eye_array(n - 1, n) + scipy.sparse.eye_array(n - 1, n, k=1)

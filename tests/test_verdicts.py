@@ -161,3 +161,17 @@ def test_a_bad_start_names_the_function_and_the_entry(problem, named):
     sol = fo.solve(problem, [1.0, 1.0])
     assert sol.status is fo.Status.BAD_START
     assert named in sol.message or re.search(named, sol.message)
+
+
+WELL = fo.Problem(
+    lambda x: -jnp.exp(-jnp.sum(((x - 1) / np.array([1, 1, 0.05])) ** 2) / 2),
+    eq=lambda x: x[0] + 4 * x[1] - 8,
+    bounds=([0, -10, 0], [20, 10, 2]),
+)
+
+
+def test_slopes_that_swing_by_a_hundred_powers_of_ten_do_not_blow_up_the_multipliers():
+    for start in np.random.default_rng(0).normal(size=(40, 3)) * [4, 4, 2]:
+        sol = fo.solve(WELL, start, compile=False, max_steps=300)
+        assert sol.success
+        assert_allclose(sol.x, [1 + 3 / 17, 1 + 12 / 17, 1], atol=1e-6)

@@ -13,6 +13,8 @@ from .conditions import Conditions, Linearisation, Path, Point, Weights
 _MISSCALED = 30.0
 # σ falls by this when the objective has grown steeper: it may be running from the constraints.
 _STIFFENING = 10
+# New weights let a multiplier grow by at most this factor. The next step finds any true remainder.
+_MOST_GROWTH = 1e3
 
 
 class Scaled(NamedTuple):
@@ -47,17 +49,22 @@ def rescale(kkt: Conditions, now: Scaled, emphasis: Array, allowed: Array) -> tu
         stiffer = xp.maximum(path.sigma / _STIFFENING, xp.minimum(path.sigma, kkt.model.eps**0.6))
         functions = a * at.f, b * at.c, a * at.gradient, a * at.pull, at.derivatives.scaled(a, b)
         # What a barrier or a former slope left in the multipliers must not be blown up with them.
-        shift = xp.clip(a / b * path.shift, -(most := xp.maximum(xp.abs(path.shift), 1)), most)
+        y, shift = _held(point.y, a / b, _MOST_GROWTH), _held(path.shift, a / b, 1)
         z = xp.minimum(a * point.z, xp.maximum(point.z, 1 / at.size[None]))
         return Scaled(
             Weights(a * weights.objective, b * weights.constraints),
-            Point(point.x, b * point.s, a / b * point.y, z),
+            Point(point.x, b * point.s, y, z),
             Path(path.mu, xp.where(a < 1, stiffer, path.sigma), shift),
             Linearisation(at.size, at.distance, at.tether, *functions),
         )
 
     changed = (a != 1) | xp.any(b != 1)
     return if_needed(changed, reweighted, now), changed
+
+
+def _held(multipliers: Array, factor: Array, growth: float) -> Array:
+    most = growth * xp.maximum(xp.abs(multipliers), 1)
+    return xp.clip(factor * multipliers, -most, most)
 
 
 def constraint_scale(at: Linearisation) -> Array:

@@ -136,8 +136,8 @@ def _look_around(
 
     retries = course.may_retry & (stuck | stalled & seeking)
     arrives = seeking & (largest(excess) <= _FEASIBLE_ENOUGH)
-    # A feasible run may have stalled only because μ ran ahead of it, which a new path undoes.
-    jammed = stalled & ~infeasible & (course.restarts == 0)
+    # A run may have stalled only because μ or the multipliers ran away, which a new path undoes.
+    jammed = stalled & (course.restarts == 0)
     again = retries | arrives | ~optimal & ~seeking & (jammed | course.would_shrink(unit))
     ending = first_ending(
         (ray.unbounded & ~seeking, Ending.UNBOUNDED),
