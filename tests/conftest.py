@@ -7,7 +7,8 @@ _flags = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_llvm_disable_expensive_passes=true",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking,"
+    "simplify-while-loops,while-loop-trip-count-annotator",
 ]
 if version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")

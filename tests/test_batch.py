@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt._drivers import batch as driver
 from flowopt._drivers.solve import read_request
-from flowopt._execute import chunks, compiling, lanes
+from flowopt._execute import chunks, compiling, lanes, slices
 from flowopt._execute.axes import split_batch
 from flowopt._tracing.arguments import join, split
 
@@ -143,6 +143,7 @@ def test_small_programs_become_one_kernel(monkeypatch):
     monkeypatch.setattr(compiling, "_Compiled", lambda *a: made.append(make(*a)) or made[-1])
     problem = fo.Problem(lambda x, p: convex.objective(x, p), convex.eq, convex.ineq)
     fo.solve_batch(problem, ORIGIN, args=(mixed(7),), in_axes=(None, 0), save=True)
+    monkeypatch.setattr(slices, "_LARGEST_IN_A_LANE", 0)
     fo.solve(problem, ORIGIN, fo.ExteriorFlow(), args=random_case(0).args, save=True)
     assert [compiled.is_refused for compiled in made if compiled.kernels] == [False, False]
 

@@ -19,8 +19,7 @@ DEFAULT = fo.Adaptive(rtol=1e-6, atol=1e-8)
 
 
 def run(problem, case, flow, stepping=DEFAULT, x0=ORIGIN, **options):
-    # Each problem is solved many times, and would be compiled in the end.
-    options = {"args": case.args, "save": True, "compile": True} | options
+    options = {"args": case.args, "save": True} | options
     return convex.on_host(fo.solve(problem, x0, flow, stepping, **options))
 
 

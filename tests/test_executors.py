@@ -4,6 +4,7 @@ import itertools
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import convex
 import jax
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt._execute import choice, compiling, slices, watch
+from flowopt._lanes import kernel
 from flowopt._model.graph import KEPT_PROBLEMS, trace
 from flowopt._model.layout import Layout
 
@@ -70,13 +72,68 @@ def test_a_problem_moves_to_its_program_once(compilations, monkeypatch):
     assert fo.solve(problem, 9.0, args=(-30.0,)).success
 
 
-def test_a_long_run_goes_on_unchanged_when_its_examinations_move_into_the_program(monkeypatch):
-    def run():
-        return fo.solve(GENERAL, ORIGIN, fo.ExteriorFlow(), args=random_case(1).args, compile=False)
+@pytest.mark.parametrize("keeps_lane", [True, False], ids=["lane", "XLA"])
+def test_a_long_run_goes_on_unchanged_when_its_examinations_move_into_the_program(
+    keeps_lane, monkeypatch
+):
+    """This run pauses its clock several times, which starts the integration afresh."""
 
-    expected = run()
-    monkeypatch.setattr(slices, "_MOST_EXAMINATIONS", 3)
-    assert run().steps == expected.steps
+    def run(repays):
+        monkeypatch.setattr(slices, "_REPAYS_A_LANE", repays)
+        choice._usage.cache_clear()
+        seen, method = [], (fo.ExteriorFlow(), fo.Adaptive(rtol=1e-3))
+
+        def stops(now):
+            seen.append(now.steps)
+            return now.steps == 100
+
+        args = convex.rosen_suzuki(0.01).args
+        sol = fo.solve(GENERAL, ORIGIN, *method, args=args, save=True, callback=stops)
+        assert seen == list(range(1, 101))
+        return sol.trajectory.x
+
+    expected, in_one_lane = run(np.inf), slices.InSlices._in_one_lane
+    if not keeps_lane:
+        monkeypatch.setattr(
+            slices.InSlices,
+            "_in_one_lane",
+            lambda run, help: help and in_one_lane(run, help) or None,
+        )
+    assert_allclose(run(8), expected, atol=1e-5)
+
+
+def test_the_host_thins_a_long_record():
+    """Euler steps of x' = -x are powers, and the record has room for 4,095 of them."""
+    problem, method = fo.Problem(lambda x: x**2 / 2), (fo.ExteriorFlow(1.0), fo.Euler(2.0**-13))
+    path = convex.on_host(fo.solve(problem, 1.0, *method, t1=2.5, save=True).trajectory)
+    steps = path.t * 2**13
+    assert set(np.diff(steps)) == {4, 8}
+    assert (steps[0], steps[-1], len(steps)) == (0, 20_480, 4095)
+    assert_allclose(path.x, (1 - 2.0**-13) ** steps)
+
+
+@pytest.mark.parametrize("way", ["compile", "jit"])
+def test_a_small_program_takes_a_lane_and_no_later_branch_makes_it_pause(way, monkeypatch):
+    def solve(data):
+        return fo.solve(GENERAL, ORIGIN, args=(data,), compile=True)
+
+    solve, data = jax.jit(solve) if way == "jit" else solve, random_case(0).data
+    assert solve(data).success
+    runs, prepared = [], kernel.Kernel._prepared
+    monkeypatch.setattr(kernel.Kernel, "_prepared", lambda *a: runs.append(a) or prepared(*a))
+    monkeypatch.setattr(kernel, "Writer", None)
+    cases = [random_case(seed).data for seed in range(6)]
+    cases += [data._replace(d=data.d - 100), data._replace(c=np.nan * data.c)]
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(solve, cases))
+    for case, sol in zip(cases, found, strict=True):
+        host = fo.solve(GENERAL, ORIGIN, args=(case,), compile=False)
+        assert (sol.status, sol.steps) == (host.status, host.steps)
+        assert_allclose(sol.x, host.x, atol=1e-7)
+        assert jax.tree.map(jax.typeof, sol.multipliers) == jax.tree.map(
+            jax.typeof, host.multipliers
+        )
+    assert runs
 
 
 def test_without_the_low_level_jaxpr_the_ordinary_program_runs(monkeypatch):

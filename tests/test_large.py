@@ -235,7 +235,7 @@ def test_a_stiff_trajectory_is_the_same_by_sparse_steps_as_by_explicit_ones(flow
         (-0.5, None),
     )
     sparse, explicit = (
-        fo.solve(problem, np.zeros(400), flow, fo.Adaptive(solver, 1e-8), t1=3.0)
+        fo.solve(problem, np.zeros(400), flow, fo.Adaptive(solver, 1e-7), t1=3.0)
         for solver in (None, diffrax.Tsit5())
     )
     assert sparse.t == 3

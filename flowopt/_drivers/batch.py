@@ -95,7 +95,7 @@ def solve_batch(
             return _run_in_lockstep(batch, width, devices, report)
         result = (
             _run_in_lanes(batch, sample, chunk_size, report)
-            if variables <= MOST_VARIABLES
+            if variables <= MOST_VARIABLES and not request.records
             else None
         )
         if result is None:

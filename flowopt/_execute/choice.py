@@ -12,9 +12,9 @@ from .._linalg.resources import blas_threads
 from .._model.graph import KEPT_PROBLEMS
 from .._solution import Solution
 from .._tracing.arguments import Key, shapes, split
-from . import compiling
+from . import compiling, one_lane
 from .host import solve_on_host
-from .program import solve_one
+from .program import solve_one, solve_traced
 from .request import Request
 from .watch import Watch
 
@@ -51,15 +51,11 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     if not watch.demands and (compile or compile is None and repaid):
         budget = request.max_steps if compile else _UNUSUALLY_LONG * usage.longest
         if compile or usage.longest * size <= _LONG_RUN:
-            # A pause that nobody asked for is kept short.
-            work: compiling.Work = (
-                "one solve" if compile or request.stepping._traces else "few steps"
-            )
-            result = _by_program(key, dynamic, min(budget, request.max_steps), size, work)
+            result = _by_program(request, key, dynamic, budget, size, is_asked=bool(compile))
             if budget >= request.max_steps or np.asarray(result.steps) < budget:
                 return result
     try:
-        result, effort = solve_on_host(request, watch)
+        result, effort = solve_on_host(request, watch, usage.steps)
     except compiling.Captured:
         return _traced(request, watch)
     usage.steps += effort
@@ -67,12 +63,17 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     return jax.device_put(result._cut())
 
 
-def _by_program(key: Key, dynamic: list, budget: int, size: int, work: compiling.Work) -> Solution:
-    arguments = solve_one, key, dynamic, np.int32(budget)
-    if size <= LOOPED_SIZE:
-        return compiling.call_split(*arguments, work=work)._cut()
-    with blas_threads(size):
-        return jax.block_until_ready(compiling.call_split(*arguments, work=work))._cut()
+def _by_program(
+    request: Request, key: Key, dynamic: list, budget: int, size: int, is_asked: bool
+) -> Solution:
+    """A pause to compile is kept short, unless it `is_asked` for."""
+    arguments = solve_one, key, dynamic, np.int32(min(budget, request.max_steps))
+    work: compiling.Work = "one solve" if is_asked or request.stepping._traces else "few steps"
+    if size > LOOPED_SIZE:
+        with blas_threads(size):
+            return jax.block_until_ready(compiling.call_split(*arguments, work=work))._cut()
+    result = None if request.records else one_lane.call_split(*arguments, is_complete=is_asked)
+    return (compiling.call_split(*arguments, work=work) if result is None else result)._cut()
 
 
 def _traced(request: Request, watch: Watch) -> Solution:
@@ -82,4 +83,4 @@ def _traced(request: Request, watch: Watch) -> Solution:
             "`vmap` or `grad`. Leave it out, or call `solve` outside them. `save=True` and "
             "`max_steps` work everywhere."
         )
-    return compiling.inline(solve_one, request)._cut()
+    return compiling.inline(solve_traced, request)._cut()

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -165,14 +166,17 @@ def _lowered(traced: Any) -> Any:
 
 
 def _kernel_options(work: Work) -> dict[str, Any]:
-    options = {
+    """These would overrule the user's `XLA_FLAGS`, and so make room for them."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    skipped = ["tree_reduction_rewriter", *_SKIPPED[work]]
+    skipped += re.findall(r"--xla_disable_hlo_passes=(\S+)", flags)
+    options: dict[str, Any] = {
         # One kernel cannot call XLA's libraries.
         "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": ",".join(["tree_reduction_rewriter", *_SKIPPED[work]]),
-        "xla_backend_optimization_level": _LEVELS[work],
+        "xla_disable_hlo_passes": ",".join(skipped),
     }
-    if "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
-        del options["xla_backend_optimization_level"]
+    if "xla_backend_optimization_level" not in flags:
+        options["xla_backend_optimization_level"] = _LEVELS[work]
     return options
 
 

@@ -29,9 +29,9 @@ from .task import Task, prepare, require_room, starting_point
 from .watch import PIECE_SECONDS, Watch, next_piece, progress_bar
 
 
-def solve_on_host(request: Request, watch: Watch) -> tuple[Solution, int]:
+def solve_on_host(request: Request, watch: Watch, spent: int = 0) -> tuple[Solution, int]:
     model, x = build_model(request.problem, request.x0, request.args, _compiled)
-    return solve_model(request, model, x, watch)
+    return solve_model(request, model, x, watch, spent)
 
 
 def _compiled(graph: Graph, data: list[Any]) -> Compiled:
@@ -40,8 +40,13 @@ def _compiled(graph: Graph, data: list[Any]) -> Compiled:
     return Compiled(graph, data)
 
 
-def solve_model(request: Request, model: Model, x: Array, watch: Watch) -> tuple[Solution, int]:
-    """The solution in NumPy's arrays, and the host's effort in steps of the default solver."""
+def solve_model(
+    request: Request, model: Model, x: Array, watch: Watch, spent: int = 0
+) -> tuple[Solution, int]:
+    """The solution in NumPy's arrays, and the host's effort in steps of the default solver.
+
+    `spent` is its effort on earlier requests that would share a program.
+    """
     require_room(request.flow, request.stepping, model)
     names, efforts = ("warm", "tol", "t1", "times"), []
     request = dataclasses.replace(
@@ -51,11 +56,11 @@ def solve_model(request: Request, model: Model, x: Array, watch: Watch) -> tuple
     def run(solved: Model, x: Array, warm: Duals | None, restore: Any = None) -> Outcome:
         task = prepare(request, solved, x, warm)
         portable = request.stepping._is_portable(request.flow)
-        runner = _InNumPy(task) if portable else InSlices(task, request)
+        runner = _InNumPy(task) if portable else InSlices(task, request, spent)
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
-        efforts.append(runner.effort)
+        efforts.append(int(runner.effort))
         return judged(
             task._replace(tol=watch.judged_by(task.tol)), runner.trace()._replace(ending=ending)
         )

@@ -5,7 +5,7 @@ On a CPU that is a kernel from `_lanes`, if the program suits one. Otherwise it 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.extend.core
@@ -22,8 +22,9 @@ from .._lanes.variants import kernel_for
 from .._linalg.dense import LOOPED_SIZE
 from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
-from .compiling import Program
 from .cores import cores, share_out
+
+Kernels = Literal["never", "for batches", "always"]
 
 # No problem of more variables is short enough for a kernel.
 MOST_VARIABLES = 150
@@ -60,25 +61,6 @@ def run_kernel(
         share_out(again, len(late), (kernel.lanes, longest), cores(), report)
 
 
-def in_one_lane(
-    program: Program, fixed: Any
-) -> Callable[[list[np.ndarray]], list[np.ndarray]] | None:
-    """A function of the arrays that the program takes after the `fixed` arguments, if it suits."""
-    common = host_arrays(fixed)
-    vary = tuple(k >= len(common) for k in range(len(program.jaxpr.in_avals)))
-    if (kernel := kernel_for(program.jaxpr, vary, is_single=True)) is None:
-        return None
-
-    def run(arrays: list[np.ndarray]) -> list[np.ndarray]:
-        outputs = kernel.blank_outputs(1)
-        kernel.run(
-            [*common, *(array[None] for array in arrays)], outputs, slice(1), is_patient=True
-        )
-        return [output[0] for output in outputs]
-
-    return run
-
-
 def host_arrays(tree: Any) -> list[Any]:
     return [np.asarray(leaf) if is_numeric(leaf) else leaf for leaf in split(tree)[1]]
 
@@ -103,7 +85,9 @@ def xla_lanes(variables: int) -> int:
     return _XLA_LANES if variables <= LOOPED_SIZE else 1
 
 
-def side_by_side(function: Callable[..., T], variables: int, *sides: Any) -> T:
+def side_by_side(
+    function: Callable[..., T], variables: int, *sides: Any, kernels: Kernels = "for batches"
+) -> T:
     """`function(*sides)`, which `vmap` runs in lanes. It has no derivative.
 
     An instance is what the function closes over. A `vmap` of the `sides` alone, such as of several
@@ -127,6 +111,7 @@ def side_by_side(function: Callable[..., T], variables: int, *sides: Any) -> T:
             vary=(False,) * len(operands),
             captured=len(captured),
             variables=variables,
+            kernels=kernels,
         )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -151,11 +136,10 @@ def _by_xla(*operands: Array, jaxpr: Any, vary: Sequence[bool], lanes: int = 0, 
     return in_groups(one, own, lanes or _count(operands, vary)[0]) if any(vary) else one(own)
 
 
-def _on_cpu(*operands: Array, jaxpr: Any, vary: tuple[bool, ...], variables: int, **_: Any) -> Any:
+def _on_cpu(
+    *operands: Array, jaxpr: Any, vary: tuple[bool, ...], variables: int, kernels: Kernels, **_: Any
+) -> Any:
     count = _count(operands, vary)
-    suits = count > (0,) and variables <= MOST_VARIABLES and kernel_for(jaxpr, vary) is not None
-    if not suits:
-        return _by_xla(*operands, jaxpr=jaxpr, vary=vary, lanes=xla_lanes(variables))
     results = [jax.ShapeDtypeStruct(count + v.shape, v.dtype) for v in jaxpr.out_avals]
 
     def fill(_: Any, outputs: Any, *inputs: Any) -> None:
@@ -164,7 +148,19 @@ def _on_cpu(*operands: Array, jaxpr: Any, vary: tuple[bool, ...], variables: int
         assert kernel is not None
         run_kernel(kernel, arrays, [np.asarray(buffer) for buffer in outputs])
 
-    return buffer_callback(fill, results)(*operands)
+    def fill_one(_: Any, outputs: Any, *inputs: Any) -> None:
+        assert single
+        for buffer, result in zip(outputs, single.for_one(inputs)(), strict=True):
+            np.asarray(buffer)[...] = result
+
+    may_go_together = count > (0,) and kernels != "never" and variables <= MOST_VARIABLES
+    may_go_alone = not count and kernels == "always" and variables <= LOOPED_SIZE
+    if may_go_together and kernel_for(jaxpr, vary):
+        return buffer_callback(fill, results)(*operands)
+    if single := may_go_alone and kernel_for(jaxpr, vary, is_single=True):
+        single.complete()
+        return buffer_callback(fill_one, results)(*operands)
+    return _by_xla(*operands, jaxpr=jaxpr, vary=vary, lanes=xla_lanes(variables))
 
 
 def _batched(

@@ -11,7 +11,7 @@ from .._model.model import Duals, Model, build_model
 from .._model.units import with_units
 from .._solution import Solution
 from .._verdict.status import Ending
-from .lanes import side_by_side
+from .lanes import Kernels, side_by_side
 from .lifted import solve_lifted, unlifted
 from .report import Outcome, Trace, judged, read_trace, solution
 from .request import Request
@@ -19,7 +19,14 @@ from .sensitivity import attach_derivatives, masked, with_zeros
 from .task import Task, prepare, starting_point
 
 
-def solve_one(request: Request, pause: Array | None = None) -> Solution:
+def solve_traced(request: Request) -> Solution:
+    """`solve_one` within a program of the user's, where even a lone search may take a lane."""
+    return solve_one(request, kernels="always")
+
+
+def solve_one(
+    request: Request, pause: Array | None = None, kernels: Kernels = "for batches"
+) -> Solution:
     """A run that has not ended after `pause` steps is cut short, as `MAX_STEPS`."""
     model, x = build_model(request.problem, request.x0, request.args)
     start = starting_point(request, model, x)
@@ -33,7 +40,9 @@ def solve_one(request: Request, pause: Array | None = None) -> Solution:
         return measured.unit, solve_lifted(request, measured, *start, run)
 
     if request.t1 is None:
-        unit, outcome = side_by_side(search, x.size)
+        unit, outcome = side_by_side(
+            search, x.size, kernels="never" if request.records else kernels
+        )
         model = model.in_units(unit)
         outcome = unlifted(model, outcome, _with_derivatives)
     else:

@@ -30,3 +30,8 @@ class Request:
     capacity: int = dataclasses.field(metadata={"static": True})
     save_steps: bool = dataclasses.field(metadata={"static": True})
     keep_stages: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def records(self) -> bool:
+        """Whether the run keeps its steps."""
+        return self.save_steps or self.keep_stages

@@ -80,7 +80,7 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None) -> Tas
             flow = flow._fit(model, x)
             _require_scalar_merit(model, flow, x)
     capacity = 0
-    if request.save_steps or request.keep_stages:
+    if request.records:
         width = 2 * (x.size + model.count + model.limits.size)
         capacity = max(min(request.capacity, _BUFFER_NUMBERS // width), 3)
     return Task(model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity)

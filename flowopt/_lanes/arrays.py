@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from .._tracing.jaxprs import ELEMENTWISE
 from .._tracing.movement import moved
 from .elementwise import LIBRARY, convert, scalar_rule
 from .scalars import BOOL, Builder, Scalar, Unsuitable
+
+# Takes an operation's operands to its outputs.
+Rule = Callable[..., Sequence[Any]]
 
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
@@ -34,14 +37,18 @@ def converted(build: Builder, array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return each_entry(lambda entry: convert(build, entry, dtype), array)
 
 
-def apply_to_arrays(build: Builder, equation: Any, arrays: list[np.ndarray]) -> list[Any]:
-    name, p, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
-    if (results := moved(equation, arrays)) is not None:
-        return results
+def array_rule(build: Builder, equation: Any) -> Rule:
+    name = equation.primitive.name
     if name in ("device_put", "optimization_barrier"):
-        return arrays
+        return lambda *arrays: arrays
     if name in ELEMENTWISE or name in LIBRARY or name == "bitcast_convert_type":
-        return [each_entry(scalar_rule(build, equation), *arrays)]
+        function = np.frompyfunc(scalar_rule(build, equation), len(equation.invars), 1)
+        return lambda *arrays: [function(*arrays)]
+    return lambda *arrays: moved(equation, list(arrays)) or _combined(build, equation, arrays)
+
+
+def _combined(build: Builder, equation: Any, arrays: Sequence[np.ndarray]) -> list[Any]:
+    name, p, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
     if name.removeprefix("reduce_") in _COMBINERS:
         return [
             _reduce(build, _COMBINERS[name.removeprefix("reduce_")], arrays[0], p["axes"], dtype)

@@ -5,6 +5,8 @@ A constant index costs nothing. Otherwise each lane has its own, and chooses amo
 
 import functools
 import itertools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,22 +15,21 @@ from .._tracing.jaxprs import shape_of
 from .._tracing.movement import places
 from .arrays import constants, converted, each_entry
 from .elementwise import is_at
-from .scalars import BOOL, Builder, Unsuitable
+from .scalars import BOOL, Builder, Scalar, Unsuitable
 
 # One operation may choose among this many places in all. Beyond that XLA's loads are faster.
 _MOST_CHOICES = 4096
-_READS = "gather", "dynamic_slice"
-_WRITES = {"dynamic_update_slice": None, "scatter": None} | {
-    f"scatter-{op}": op for op in ("add", "sub", "mul", "max", "min")
-}
+_WRITES = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "sub", "mul", "max", "min")}
 
 
-def indexed(build: Builder, equation: Any, arrays: list[Any], indices: list[Any]) -> np.ndarray:
+def indexed(build: Builder, equation: Any, arrays: Sequence[Any], indices: Any) -> np.ndarray:
+    if equation.primitive.name.startswith("dynamic"):
+        return _sliced(build, equation, arrays, [index.item() for index in indices])
     name, dtype = (
         equation.primitive.name.replace("scatter_", "scatter-"),
         equation.outvars[0].aval.dtype,
     )
-    if name in _READS:
+    if name == "gather":
         filled = np.append(
             arrays[0], constants(build, equation.params.get("fill_value") or 0, dtype)
         )
@@ -41,7 +42,7 @@ def indexed(build: Builder, equation: Any, arrays: list[Any], indices: list[Any]
         return np.asarray(result, object)
     if name not in _WRITES or name == "scatter" and equation.params["update_jaxpr"] is not None:
         raise Unsuitable(f"it uses `{name}`")
-    op, updates = _WRITES[name], arrays[2 if name.startswith("scatter") else 1]
+    op, updates = _WRITES[name], arrays[2]
     written = arrays[0].flatten()
     for holds, flat in _cases(build, equation, indices, updates.shape):
         for is_here, place, update in zip(holds.flat, flat.flat, updates.flat, strict=True):
@@ -51,16 +52,48 @@ def indexed(build: Builder, equation: Any, arrays: list[Any], indices: list[Any]
     return written.reshape(arrays[0].shape)
 
 
+def _sliced(build: Builder, equation: Any, arrays: Sequence[Any], starts: list[Scalar]) -> Any:
+    """Reads or writes one window, which is moved within the array."""
+    whole, is_read = arrays[0], equation.primitive.name == "dynamic_slice"
+    part = equation.params["slice_sizes"] if is_read else arrays[1].shape
+    counts = [size - extent + 1 for size, extent in zip(whole.shape, part, strict=True)]
+    ranges = [
+        range(count) if start.value is None else [min(max(int(start.value), 0), count - 1)]
+        for start, count in zip(starts, counts, strict=True)
+    ]
+    _require_few(ranges, part)
+    result: Any = None if is_read else whole.copy()
+    for corner in itertools.product(*ranges):
+        window, holds = [], build.constant(True, BOOL)
+        for start, at, count, extent in zip(starts, corner, counts, part, strict=True):
+            window.append(slice(at, at + extent))
+            if start.value is None:
+                holds = build.apply("and", holds, is_at(build, start, at, count))
+        choose, there = functools.partial(build.apply, "select", holds), (*window, ...)
+        if is_read:
+            result = whole[there] if result is None else each_entry(choose, whole[there], result)
+        else:
+            result[there] = (
+                arrays[1] if holds.value else each_entry(choose, arrays[1], result[there])
+            )
+    return result
+
+
+def _require_few(ranges: Sequence[Any], part: tuple[int, ...]) -> None:
+    choices = math.prod(map(len, ranges))
+    if choices > 1 and choices * math.prod(part) > _MOST_CHOICES:
+        raise Unsuitable("it indexes a large array at places that are not constant")
+
+
 def _cases(
     build: Builder, equation: Any, indices: list[Any], part: tuple[int, ...]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each value of the unknown indices: which entries of the part have it, and where."""
-    shape, numbers = shape_of(equation.invars[0]), equation.params.get("dimension_numbers")
-    if numbers is None:
-        columns, axes, window = indices, range(len(shape)), tuple(range(len(part)))
-    else:
-        columns, (window, _, axes, *_) = list(np.moveaxis(indices[0], -1, 0)), numbers
-    columns = [np.asarray(column, object) for column in columns]
+    shape, (window, _, axes, *_) = (
+        shape_of(equation.invars[0]),
+        equation.params["dimension_numbers"],
+    )
+    columns = [np.asarray(column, object) for column in np.moveaxis(indices[0], -1, 0)]
     # One value on either side stands for all that are out of range.
     ranges = [
         [None]
@@ -68,9 +101,7 @@ def _cases(
         else range(-1, shape[axis] + 1)
         for column, axis in zip(columns, axes, strict=True)
     ]
-    choices = np.prod([len(values) for values in ranges])
-    if choices > 1 and choices * np.prod(part) > _MOST_CHOICES:
-        raise Unsuitable("it indexes a large array at places that are not constant")
+    _require_few(ranges, part)
     cases, wide = [], np.dtype(np.int64)
     for values in itertools.product(*ranges):
         holds, starts = constants(build, True, BOOL), []
@@ -85,8 +116,7 @@ def _cases(
                 return build.apply("and", so_far, is_at(build, shifted, at, last + 2))
 
             holds = each_entry(also, holds, converted(build, column, wide))
-        if numbers is not None:
-            starts = [np.stack(starts, -1) if starts else np.zeros(indices[0].shape, int)]
+        starts = [np.stack(starts, -1) if starts else np.zeros(indices[0].shape, int)]
         holds = np.expand_dims(holds, window) if holds.ndim else holds
         cases.append((np.broadcast_to(holds, part), places(equation, starts)))
     return cases

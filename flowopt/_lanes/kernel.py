@@ -1,20 +1,22 @@
 """A jaxpr, compiled to run on many instances at once."""
 
 import ctypes
+import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._tracing.jaxprs import opened, shape_of
 from .arrays import converted
+from .bulk import is_sooner_unrolled
 from .driver import HEADER_BYTES, driver_text
 from .native import compile_text, processor
 from .pieces import SLOT_BYTES, Writer
 from .records import BYTE, aligned, collect, deal, field_variables, record_type
-from .scalars import Builder, Scalar
-from .schedule import Schedule
+from .scalars import Builder, Scalar, Unsuitable
+from .schedule import Piece, Schedule
 from .unroll import checked_dtype, entries, unroll
 
 # The input, the flat place and the value of each infinite entry that all instances share.
@@ -23,8 +25,11 @@ Infinities = tuple[tuple[int, int, float], ...]
 _RUN = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 # With fewer lanes, a step waits on its own chain of results.
 _FEWEST_LANES = 4
-# Beyond this many operations XLA compiles sooner: the program for a batch, and for a single run.
-_MOST_OPERATIONS, _MOST_FOR_ONE = 500_000, 30_000
+# Beyond this many operations XLA compiles far sooner.
+_MOST_OPERATIONS = 500_000
+# LLVM's level 0 compiles three times sooner than 1, but allocates registers poorly. A single run
+# hardly notices, beside Python's part in it. Level 2 gains nothing on code that is already simple.
+_LEVEL, _LEVEL_FOR_ONE = 1, 0
 _CACHE_BYTES = 2**20
 
 
@@ -55,13 +60,17 @@ class Kernel:
         )
         self.cached_instances = max(_CACHE_BYTES // self._record.itemsize, 1) * self.lanes
 
-        build = Builder(_MOST_FOR_ONE if is_single else _MOST_OPERATIONS)
+        if is_single and not is_sooner_unrolled(jaxpr):
+            raise Unsuitable("its arrays are too large")
+        build = Builder(_MOST_OPERATIONS)
         with np.errstate(all="ignore"):
             results = self._unroll(build, jaxpr, infinities)
         self._schedule = Schedule(build.block, results)
         self._addresses = np.zeros(len(self._schedule.pieces), np.uintp)
         text = driver_text(self._schedule.parts, self.lanes, self._record.itemsize)
-        self._engines, self._lock = [compile_text(text, self._target)], threading.Lock()
+        level = _LEVEL_FOR_ONE if is_single else _LEVEL
+        self._native = functools.partial(compile_text, target=self._target, level=level)
+        self._engines, self._lock = [self._native(text)], threading.Lock()
         self._run = _RUN(self._engines[0].get_function_address("run"))
 
     def _unroll(self, build: Builder, jaxpr: Any, infinities: Infinities) -> list[Scalar]:
@@ -88,31 +97,63 @@ class Kernel:
     ) -> np.ndarray:
         """Fill these rows of the outputs. Returns the positions of those that were put aside."""
         count = len(outputs[0][rows])
-        common, records = (
-            np.zeros((), self._common),
-            aligned((-(-count // self.lanes),), self._record),
-        )
+        records, execute = self._prepared(inputs, -(-count // self.lanes))
         for k, array in enumerate(inputs):
             if self._vary[k]:
                 deal(array[rows], records[f"in{k}"])
-            else:
-                common[f"in{k}"][:, 0] = np.ravel(array)
-        frame = aligned((self._schedule.slots * self.lanes * SLOT_BYTES,), BYTE)
-        pointers = [array.ctypes.data for array in (frame, records, common, self._addresses)]
-        while (missing := self._run(*pointers, len(records), is_patient)) >= 0:
-            self._compile(missing)
+        execute(is_patient)
         for k, output in enumerate(outputs):
             collect(records[f"out{k}"], output, rows, count)
         headers = records.view(BYTE).reshape(len(records), -1)[:, :HEADER_BYTES]
         return np.flatnonzero(np.unpackbits(headers, 1, self.lanes, "little").ravel()[:count])
 
-    def _compile(self, number: int) -> None:
+    def for_one(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+        """A function of the inputs after the `shared` ones, for one instance and one thread."""
+        records, execute = self._prepared(shared, 1)
+        own = [records[f"in{k}"][0, :, 0] for k in range(len(shared), len(self._vary))]
+        outputs = [
+            records[f"out{k}"][0, :, 0].view(dtype).reshape(shape)
+            for k, (shape, dtype) in enumerate(self._outputs)
+        ]
+
+        def run(*inputs: Any) -> list[np.ndarray]:
+            for field, array in zip(own, inputs, strict=True):
+                field[...] = np.asarray(array).ravel()
+            execute(True)
+            return [output.copy() for output in outputs]
+
+        return run
+
+    def complete(self) -> None:
+        """Compile every branch, so that no later run must wait for one."""
+        if not self._addresses.all():
+            self._compile(self._schedule.pieces)
+
+    def _prepared(
+        self, inputs: Sequence[Any], groups: int
+    ) -> tuple[np.ndarray, Callable[[bool], None]]:
+        """Blank records for some groups of lanes, and the function that runs them."""
+        common, records = np.zeros((), self._common), aligned((groups,), self._record)
+        for k, array in enumerate(inputs):
+            if not self._vary[k]:
+                common[f"in{k}"][:, 0] = np.asarray(array).ravel()
+        frame = aligned((self._schedule.slots * self.lanes * SLOT_BYTES,), BYTE)
+        # Each pointer keeps its array alive.
+        buffers = frame, records, common, self._addresses
+        pointers = [array.ctypes.data_as(ctypes.c_void_p) for array in buffers]
+
+        def execute(is_patient: bool) -> None:
+            pieces = self._schedule.pieces
+            while (missing := self._run(*pointers, groups, is_patient)) >= 0:
+                self._compile([piece for piece in pieces if piece.family is pieces[missing].family])
+
+        return records, execute
+
+    def _compile(self, pieces: list[Piece]) -> None:
         with self._lock:
-            if self._addresses[number]:
+            if not (pieces := [piece for piece in pieces if not self._addresses[piece.number]]):
                 return
-            family = self._schedule.pieces[number].family
-            pieces = [piece for piece in self._schedule.pieces if piece.family is family]
-            engine = compile_text(Writer(self._target, self.lanes).text(pieces), self._target)
+            engine = self._native(Writer(self._target, self.lanes).text(pieces))
             self._engines.append(engine)
             for piece in pieces:
                 self._addresses[piece.number] = engine.get_function_address(f"piece{piece.number}")

@@ -10,9 +10,6 @@ import llvmlite.binding as llvm
 
 from .scalars import Unsuitable
 
-# Level 0 allocates registers too poorly, and level 2 gains nothing on code that is already simple.
-_OPTIMISATION = 1
-
 
 class Processor(NamedTuple):
     """`prefix` begins the names of glibc's functions on vectors of this many bytes."""
@@ -47,10 +44,10 @@ def library_function(name: str) -> int | None:
     return None
 
 
-def compile_text(text: str, target: Processor) -> Any:
+def compile_text(text: str, target: Processor, level: int) -> Any:
     """An engine with `get_function_address`. The code lasts for as long as it does."""
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        target.name, target.features, _OPTIMISATION, jit=True
+        target.name, target.features, level, jit=True
     )
     module = llvm.parse_assembly(text, llvm.create_context())
     engine = llvm.create_mcjit_compiler(module, machine)

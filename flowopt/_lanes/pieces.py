@@ -60,7 +60,9 @@ class Writer:
 
     def _type(self, dtype: np.dtype) -> str:
         if dtype not in self._types:
-            self._types[dtype] = f"<{self.lanes} x {_element(dtype)}>"
+            element = _element(dtype)
+            # LLVM would take long to turn vectors of one lane into scalars.
+            self._types[dtype] = f"<{self.lanes} x {element}>" if self.lanes > 1 else element
         return self._types[dtype]
 
     def _address(self, value: Scalar) -> str:
@@ -85,7 +87,7 @@ class Writer:
         vector, element = self._type(value.dtype), _element(value.dtype)
         if value.place is None:
             return self._literal(value.value, value.dtype)
-        if value.place[0] != "common":
+        if value.place[0] != "common" or self.lanes == 1:
             return self._emit(f"load {vector}, ptr {self._address(value)}, align 1")
         one = self._emit(f"load <1 x {element}>, ptr {self._address(value)}, align 1")
         every = f"<{self.lanes} x i32> zeroinitializer"
@@ -93,7 +95,7 @@ class Writer:
 
     def _literal(self, value: Any, dtype: np.dtype) -> str:
         spelled = f"0x{struct.pack('>d', value).hex()}" if dtype.kind == "f" else int(value)
-        return f"splat ({_element(dtype)} {spelled})"
+        return f"splat ({_element(dtype)} {spelled})" if self.lanes > 1 else str(spelled)
 
     def _computed(self, value: Scalar) -> str:
         op, dtype, names = value.op, value.operands[-1].dtype, [*map(self._read, value.operands)]
@@ -153,8 +155,9 @@ class Writer:
 
     def _call(self, intrinsic: str, result: np.dtype, dtype: np.dtype, names: list[str]) -> str:
         overloads = [result] if result == dtype else [result, dtype]
+        lanes = f"v{self.lanes}" if self.lanes > 1 else ""
         name = intrinsic + "".join(
-            f".v{self.lanes}{'f' if d.kind == 'f' else 'i'}{1 if d == BOOL else 8 * d.itemsize}"
+            f".{lanes}{'f' if d.kind == 'f' else 'i'}{1 if d == BOOL else 8 * d.itemsize}"
             for d in overloads
         )
         vector, head = self._type(dtype), f"{self._type(result)} @{name}"

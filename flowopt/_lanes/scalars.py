@@ -75,6 +75,8 @@ class Builder:
         self.count, self.most = 0, most
         # For each loop, the entries of its state that have been seen to change.
         self.changing: dict[int, set[int]] = collections.defaultdict(set)
+        # What `unroll` has worked out about each jaxpr.
+        self.plans: dict[Any, Any] = {}
         self._constants: dict[tuple[Any, ...], Scalar] = {}
         self._known: dict[tuple[Any, ...], Scalar] = {}
         self.block = Block(self.constant(True, BOOL))

@@ -1,6 +1,7 @@
 """From a jaxpr to its scalar program. A branch or a loop runs under a mask of the lanes."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._tracing.jaxprs import called, is_literal, opened, shape_of, size_of
 from .._tracing.movement import index_operands
-from .arrays import apply_to_arrays, constants
+from .arrays import Rule, array_rule, constants
 from .elementwise import is_at
 from .indexing import indexed
 from .scalars import BOOL, Block, Builder, Guarded, Scalar, Unsuitable
@@ -25,27 +26,51 @@ _COUNTER = np.dtype(np.int32)
 _LARGEST_ARRAY = 25_000
 
 
-def unroll(build: Builder, jaxpr: Any, inputs: Sequence[np.ndarray]) -> Arrays:
-    """The outputs for these arrays of scalars."""
-    jaxpr, consts = opened(jaxpr)
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    for variable, const in zip(jaxpr.constvars, consts, strict=True):
-        values[variable] = constants(build, const, checked_dtype(variable))
+def unroll(
+    build: Builder, jaxpr: Any, inputs: Sequence[Any], wanted: tuple[bool, ...] | None = None
+) -> Arrays:
+    """The outputs for these arrays of scalars. Those that are not `wanted` may be `None`."""
+    if (plan := build.plans.get((id(jaxpr), wanted))) is None:
+        plan = build.plans[id(jaxpr), wanted] = _Plan(build, jaxpr, wanted)
+    values = plan.known | dict(zip(plan.inputs, inputs, strict=True))
+    for rule, reads, writes, name in plan.steps:
+        results = rule(*[values[key] for key in reads])
+        for (key, dtype), result in zip(writes, results, strict=True):
+            if dtype is not None:
+                values[key] = array = np.asarray(result, object)
+                if array.size and array.item(0).dtype != dtype:
+                    raise Unsuitable(f"its `{name}` changes the dtype")
+    return [values.get(key) for key in plan.outputs]  # type: ignore[misc]
 
-    def read(variable: Any) -> np.ndarray:
-        if is_literal(variable):
-            return constants(build, variable.val, checked_dtype(variable))
-        return values[variable]
 
-    for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            checked_dtype(variable)
-        results = _apply(build, equation, [read(variable) for variable in equation.invars])
-        for variable, result in zip(equation.outvars, results, strict=True):
-            values[variable] = array = np.asarray(result, object)
-            if array.size and array.flat[0].dtype != variable.aval.dtype:
-                raise Unsuitable(f"its `{equation.primitive.name}` changes the dtype")
-    return [read(variable) for variable in jaxpr.outvars]
+class _Plan:
+    """What the wanted outputs of a jaxpr need. Loops and shared calls go through one many times."""
+
+    def __init__(self, build: Builder, closed: Any, wanted: tuple[bool, ...] | None) -> None:
+        # Variables are known by their identities, so the jaxpr must stay alive.
+        self.closed, (jaxpr, consts) = closed, opened(closed)
+        self.inputs, self.outputs = [*map(id, jaxpr.invars)], [*map(id, jaxpr.outvars)]
+        chosen = itertools.compress(jaxpr.outvars, wanted or itertools.repeat(True))
+        needed, self.steps = {id(variable): variable for variable in chosen}, list[Any]()
+        for equation in reversed(jaxpr.eqns):
+            if equation.effects:
+                raise Unsuitable("it has side effects")
+            if any(used := tuple(id(variable) in needed for variable in equation.outvars)):
+                writes = [
+                    (id(variable), checked_dtype(variable) if is_used else None)
+                    for variable, is_used in zip(equation.outvars, used, strict=True)
+                ]
+                rule, reads = _rule(build, equation, used), [*map(id, equation.invars)]
+                self.steps.append((rule, reads, writes, equation.primitive.name))
+                needed.update(zip(reads, equation.invars, strict=True))
+        self.steps.reverse()
+        given = [*zip(jaxpr.constvars, consts, strict=True)]
+        given += [(variable, variable.val) for variable in needed.values() if is_literal(variable)]
+        self.known = {
+            id(variable): constants(build, value, checked_dtype(variable))
+            for variable, value in given
+            if id(variable) in needed
+        }
 
 
 def checked_dtype(variable: Any) -> np.dtype:
@@ -57,44 +82,40 @@ def checked_dtype(variable: Any) -> np.dtype:
     return dtype
 
 
-def _apply(build: Builder, equation: Any, arrays: Arrays) -> Sequence[Any]:
+def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
     p = equation.params
-    if equation.effects:
-        raise Unsuitable("it has side effects")
     match equation.primitive.name:
         case "cond":
-            return _branch(build, p["branches"], arrays[0].item(), arrays[1:])
+            return lambda index, *arrays: _branch(build, p["branches"], index.item(), arrays, used)
         case "while":
-            tested, used, start = _split(arrays, p["cond_nconsts"], p["body_nconsts"])
-            return _loop(
-                build,
-                equation,
-                lambda state: unroll(build, p["cond_jaxpr"], tested + state)[0].item(),
-                lambda state: unroll(build, p["body_jaxpr"], used + state),
-                start,
-            )
+            return lambda *arrays: _while(build, equation, list(arrays))
         case "scan":
-            return _scan(build, equation, arrays)
-        case "custom_vmap_call":
-            return unroll(build, p["call"], arrays)
-        case "side_by_side" if not any(p["vary"]):
-            return unroll(build, p["jaxpr"], arrays)
+            return lambda *arrays: _scan(build, equation, list(arrays))
         case "custom_linear_solve":
-            *_, used, _, rhs = _split(arrays, *p["const_lengths"])
-            return unroll(build, p["jaxprs"].solve, used + rhs)
-    inner = called(equation)
-    if equation.primitive.name in _OF_EQUINOX:
-        definition = functools.partial(equation.primitive.impl, **p)
-        inner = jax.make_jaxpr(definition)(*(variable.aval for variable in equation.invars))
+
+            def solve(*arrays: np.ndarray) -> Arrays:
+                *_, given, _, rhs = _split(list(arrays), *p["const_lengths"])
+                return unroll(build, p["jaxprs"].solve, given + rhs)
+
+            return solve
+        case "custom_vmap_call":
+            inner = p["call"]
+        case "side_by_side" if not any(p["vary"]):
+            inner = p["jaxpr"]
+        case name if name in _OF_EQUINOX:
+            definition = functools.partial(equation.primitive.impl, **p)
+            inner = jax.make_jaxpr(definition)(*(variable.aval for variable in equation.invars))
+        case _:
+            inner = called(equation)
     if inner is not None:
-        return unroll(build, inner, arrays)
+        return lambda *arrays: unroll(build, inner, arrays, used)
     if (where := index_operands(equation)) is not None:
-        return [indexed(build, equation, arrays, arrays[where])]
-    return apply_to_arrays(build, equation, arrays) if equation.outvars else []
+        return lambda *arrays: [indexed(build, equation, arrays, arrays[where])]
+    return array_rule(build, equation)
 
 
 def _split(arrays: Arrays, *lengths: int) -> list[Arrays]:
-    edges = [0, *np.cumsum(lengths), len(arrays)]
+    edges = [0, *itertools.accumulate(lengths), len(arrays)]
     return [arrays[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
 
 
@@ -107,9 +128,11 @@ def _shaped(scalars: list[Scalar], like: Arrays) -> Arrays:
     return [np.array(part, object).reshape(a.shape) for part, a in zip(parts, like, strict=False)]
 
 
-def _branch(build: Builder, branches: Any, index: Scalar, operands: Arrays) -> Arrays:
+def _branch(
+    build: Builder, branches: Any, index: Scalar, operands: Sequence[Any], used: tuple[bool, ...]
+) -> Sequence[Any]:
     if index.value is not None:
-        return unroll(build, branches[np.clip(index.value, 0, len(branches) - 1)], operands)
+        return unroll(build, branches[np.clip(index.value, 0, len(branches) - 1)], operands, used)
     outer, taken, true = build.block, [], constants(build, True, BOOL)
     for position, jaxpr in enumerate(branches):
         chosen = is_at(build, index, position, len(branches))
@@ -117,7 +140,7 @@ def _branch(build: Builder, branches: Any, index: Scalar, operands: Arrays) -> A
         with build.within(block):
             # Within a branch its condition is known.
             given = [true if not a.ndim and a[()] is chosen else a for a in operands]
-            results = unroll(build, jaxpr, given)
+            results = list(itertools.compress(unroll(build, jaxpr, given, used), used))
         taken.append((block, entries(results)))
     # What all the branches agree on needs no variable.
     merged = [
@@ -134,11 +157,24 @@ def _branch(build: Builder, branches: Any, index: Scalar, operands: Arrays) -> A
         with build.within(block):
             build.assign(_masked(build, block.mask, pairs) if position else pairs)
         outer.statements.append(Guarded(block.mask, block, repeats=False))
-    return _shaped(merged, results)
+    shaped = iter(_shaped(merged, results))
+    return [next(shaped) if is_used else None for is_used in used]
 
 
 def _masked(build: Builder, mask: Scalar, pairs: Any) -> list[tuple[Scalar, Scalar]]:
     return [(old, build.apply("select", mask, new, old)) for old, new in pairs if new is not old]
+
+
+def _while(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
+    p = equation.params
+    tested, used, start = _split(arrays, p["cond_nconsts"], p["body_nconsts"])
+    return _loop(
+        build,
+        equation,
+        lambda state: unroll(build, p["cond_jaxpr"], tested + state)[0].item(),
+        lambda state: unroll(build, p["body_jaxpr"], used + state),
+        start,
+    )
 
 
 def _loop(
@@ -180,6 +216,14 @@ def _loop(
     return _shaped(state, start)
 
 
+def is_unrolled(scan: Any) -> bool:
+    """Unrolling makes a counter constant, which is worth its length only if the counter indexes."""
+    body = opened(scan.params["jaxpr"])[0]
+    return _longer([*scan.invars, *scan.outvars], [*body.invars, *body.outvars]) > 0 or _slices(
+        body
+    )
+
+
 def _slices(jaxpr: Any) -> bool:
     """Whether it slices at a computed place, other than in a loop of its own."""
     for equation in opened(jaxpr)[0].eqns:
@@ -199,8 +243,7 @@ def _scan(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
     sliced, stacked = _longer(equation.invars, body.invars), _longer(equation.outvars, body.outvars)
     carried, length = len(body.outvars) - stacked, p["length"]
     used, state, rows = _split(arrays, len(arrays) - sliced - carried, carried)
-    # Unrolling makes a counter constant, which is worth its length only if the counter indexes.
-    if not sliced + stacked and not _slices(body):
+    if not is_unrolled(equation):
         one, end = (build.constant(number, _COUNTER) for number in (1, length))
         return _loop(
             build,

@@ -9,6 +9,7 @@ import numpy as np
 from .._backend import Array, xp
 from .._flows.base import Flow, Parameters, State
 from .._linalg.arrays import without_derivatives
+from .._verdict.status import Ending
 from .clock import Clock
 from .recorder import Recorder, Sampler
 from .run import Observation, Run, Signs
@@ -20,6 +21,11 @@ class Limits(NamedTuple):
     max_steps: int
     t1: Array | None = None
     pause: Array | None = None
+
+    def allow(self, now: "Progress") -> Array:
+        """Whether the run has neither ended nor come to its pause."""
+        running = now.ending == Ending.RUNNING
+        return running if self.pause is None else running & (now.steps < self.pause)
 
 
 class Progress(NamedTuple):

@@ -73,7 +73,7 @@ class Integration(Stepping):
         may_toggle = self._pauses and run.open_ended and run.flow._sharpness(True) is not None
         if may_toggle and now.signs is None:
             # The clock is part of `args`, so the integration starts afresh when it is toggled.
-            now = lax.while_loop(lambda last: last.ending == Ending.RUNNING, next_leg, now)
+            now = lax.while_loop(limits.allow, next_leg, now)
         else:
             now = _leg(run, self, now, limits)
         ending = jnp.where(now.ending == Ending.PAUSED, jnp.int32(Ending.RUNNING), now.ending)

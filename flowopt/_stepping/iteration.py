@@ -23,7 +23,7 @@ class Iteration(Stepping):
         """The next state, and the ending that it calls for."""
 
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
-        max_steps, t1, pause = limits
+        max_steps, t1, _ = limits
 
         def ended(now: Progress, ending: Array) -> Progress:
             arrived = np.False_ if t1 is None else now.t >= t1
@@ -33,10 +33,6 @@ class Iteration(Stepping):
                 (now.steps >= max_steps, Ending.MAX_STEPS),
             )
             return now._replace(ending=ending)
-
-        def unfinished(now: Progress) -> Array:
-            running = now.ending == Ending.RUNNING
-            return running if pause is None else running & (now.steps < pause)
 
         def step(now: Progress) -> Progress:
             t = now.t + 1 if t1 is None else xp.minimum(now.t + 1, t1)
@@ -50,7 +46,7 @@ class Iteration(Stepping):
                 Progress(t, y, steps, steps, ending, now.clock, None, recorder, sampler), ending
             )
 
-        return while_loop(unfinished, step, ended(now, now.ending))
+        return while_loop(limits.allow, step, ended(now, now.ending))
 
 
 class _Line(NamedTuple):

@@ -37,10 +37,16 @@ class Recorder:
         return len(self.rows) - 1
 
     def write(self, step: Array, entry: Any) -> "Recorder":
+        return self.write_row(step, flatten(entry, self.rows.dtype))
+
+    def write_row(self, step: Array, row: Array) -> "Recorder":
         stride = xp.where(step >= self._capacity * self.stride, 2 * self.stride, self.stride)
         index = xp.where(step % stride == 0, step % self._capacity, self._capacity)
-        row = flatten(entry, self.rows.dtype)
         return Recorder(put_row(self.rows, index, row), stride, self.layout)
+
+    def next_wanted(self, step: int) -> int:
+        """The steps between need not be written, unless one is the last."""
+        return step - step % int(self.stride) + int(self.stride)
 
     def read(self, last: Array) -> tuple[Any, Array]:
         """The entries in order, padded with the last, and their number."""
