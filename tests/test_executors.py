@@ -112,12 +112,15 @@ def test_the_host_thins_a_long_record():
     assert_allclose(path.x, (1 - 2.0**-13) ** steps)
 
 
-@pytest.mark.parametrize("way", ["compile", "jit"])
+@pytest.mark.parametrize("way", ["compile", "jvp"])
 def test_a_small_program_takes_a_lane_and_no_later_branch_makes_it_pause(way, monkeypatch):
-    def solve(data):
+    def compiled(data):
         return fo.solve(GENERAL, ORIGIN, args=(data,), compile=True)
 
-    solve, data = jax.jit(solve) if way == "jit" else solve, random_case(0).data
+    def solve(data):
+        return jax.jvp(compiled, (data,), (data,))[0] if way == "jvp" else compiled(data)
+
+    data = random_case(0).data
     assert solve(data).success
     runs, prepared = [], kernel.Kernel._prepared
     monkeypatch.setattr(kernel.Kernel, "_prepared", lambda *a: runs.append(a) or prepared(*a))
@@ -134,6 +137,11 @@ def test_a_small_program_takes_a_lane_and_no_later_branch_makes_it_pause(way, mo
             jax.typeof, host.multipliers
         )
     assert runs
+
+
+def test_a_jitted_solve_has_no_callback_and_so_can_be_cached_and_serialised():
+    program = jax.jit(lambda x0: fo.solve(fo.examples.disc.problem, x0).x).lower(np.zeros(2))
+    assert "callback" not in program.as_text()
 
 
 def test_without_the_low_level_jaxpr_the_ordinary_program_runs(monkeypatch):

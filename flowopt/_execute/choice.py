@@ -14,7 +14,7 @@ from .._solution import Solution
 from .._tracing.arguments import Key, shapes, split
 from . import compiling, one_lane
 from .host import solve_on_host
-from .program import solve_one, solve_traced
+from .program import solve_one, solve_transformed
 from .request import Request
 from .watch import Watch
 
@@ -83,4 +83,6 @@ def _traced(request: Request, watch: Watch) -> Solution:
             "`vmap` or `grad`. Leave it out, or call `solve` outside them. `save=True` and "
             "`max_steps` work everywhere."
         )
-    return compiling.inline(solve_traced, request)._cut()
+    return compiling.inline(
+        solve_transformed if compiling.is_eager() else solve_one, request
+    )._cut()

@@ -13,6 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from .._checks import is_traced
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
+from .._tracing.collector import without_collections
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import CALLS, ELEMENTWISE, equations
 
@@ -46,7 +47,11 @@ class _Compiled:
     """The programs of one function, for one structure and shape of its arguments."""
 
     def __init__(self, function: Callable[..., Any], key: Key) -> None:
-        self.ordinary = jax.jit(lambda dynamic, *more: function(*join(key, dynamic), *more))
+        def joined(dynamic: list[Any], *more: Any) -> Any:
+            with without_collections():
+                return function(*join(key, dynamic), *more)
+
+        self.ordinary = jax.jit(joined)
         self.kernels: dict[Work, Any] = {}
         self.is_refused = False
 

@@ -19,8 +19,11 @@ from .sensitivity import attach_derivatives, masked, with_zeros
 from .task import Task, prepare, starting_point
 
 
-def solve_traced(request: Request) -> Solution:
-    """`solve_one` within a program of the user's, where even a lone search may take a lane."""
+def solve_transformed(request: Request) -> Solution:
+    """`solve_one` under `grad` or `vmap` but not `jit`, where even a lone search may take a lane.
+
+    A lane is a callback, which would keep a program of the user's from being cached or serialised.
+    """
     return solve_one(request, kernels="always")
 
 

@@ -1,16 +1,15 @@
 """The kernels that are kept for each jaxpr."""
 
-import contextlib
 import functools
-import gc
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._model.graph import KEPT_PROBLEMS
+from .._tracing.collector import without_collections
 from .kernel import Infinities, Kernel
 from .scalars import Unsuitable
 
@@ -49,7 +48,7 @@ def _variants(*_: Any) -> dict[Infinities, Kernel | None]:
 
 def _built(*arguments: Any) -> Kernel | None:
     try:
-        with _without_collections():
+        with without_collections():
             return Kernel(*arguments)
     except Unsuitable:
         return None
@@ -57,15 +56,3 @@ def _built(*arguments: Any) -> Kernel | None:
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         warnings.warn(f"flowopt goes on without vector lanes, after {error!r}.", stacklevel=2)
         return None
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """The collector would scan the many scalars over and over, and double the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
