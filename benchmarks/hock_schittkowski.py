@@ -26,7 +26,7 @@ _RANGES = (
     (95, 98), (100, 100), (106, 107), (110, 114), (116, 117), (119, 119), (268, 268),
 )  # fmt: skip
 NUMBERS = [number for first, last in _RANGES for number in range(first, last + 1)]
-OURS = "flowopt", "flowopt, compiled", "flowopt, in lanes"
+OURS = "flowopt", "flowopt, compiled", "flowopt, under jit", "flowopt, in lanes"
 SOLVERS = *OURS, "IPOPT", "IPOPT, exact bounds", "SLSQP", "trust-constr"
 TOL = 1e-6
 
@@ -77,9 +77,13 @@ def stated(number: int) -> tuple[fo.Problem, np.ndarray, Smooth]:
 def run_problem(number: int) -> list[Result]:
     problem, x0, smooth = stated(number)
 
+    jitted = jax.jit(lambda x0, factors: fo.solve(problem, x0, args=(factors,)))
+
     def flowopt(way: str, x0: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, bool, int]:
         if way == "flowopt, in lanes":
             solution = fo.solve_batch(problem, x0[None], args=(factors[None],))[0]
+        elif way == "flowopt, under jit":
+            solution = jitted(x0, factors)
         else:
             solution = fo.solve(problem, x0, args=(factors,), compile=way != "flowopt")
         return np.array(solution.x), bool(solution.success), int(solution.steps)

@@ -103,7 +103,10 @@ def while_loop(unfinished: Callable[[T], Array], body: Callable[[T], T], state: 
 def repeat(count: int, body: Callable[[Array, T], T], state: T) -> T:
     """`state = body(index, state)`, for each index below `count`."""
     if is_jax(jax.tree.leaves(state)):
-        return lax.fori_loop(np.int32(0), np.int32(count), body, state)
+        # Under `disable_jit` the index would be Python's.
+        return lax.fori_loop(
+            np.int32(0), np.int32(count), lambda k, now: body(jnp.int32(k), now), state
+        )
     for index in np.arange(count, dtype=np.int32):
         state = body(index, state)
     return state

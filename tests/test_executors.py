@@ -15,6 +15,7 @@ from convex import GENERAL, ORIGIN, random_case
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._backend import repeat
 from flowopt._execute import choice, compiling, slices, watch
 from flowopt._lanes import kernel
 from flowopt._model.graph import KEPT_PROBLEMS, trace
@@ -142,6 +143,11 @@ def test_a_small_program_takes_a_lane_and_no_later_branch_makes_it_pause(way, mo
 def test_a_jitted_solve_has_no_callback_and_so_can_be_cached_and_serialised():
     program = jax.jit(lambda x0: fo.solve(fo.examples.disc.problem, x0).x).lower(np.zeros(2))
     assert "callback" not in program.as_text()
+
+
+def test_a_counted_loop_gives_an_array_for_its_index_with_jit_disabled():
+    with jax.disable_jit():
+        assert repeat(4, lambda index, total: total + index.astype(float), jnp.zeros(())) == 6
 
 
 def test_without_the_low_level_jaxpr_the_ordinary_program_runs(monkeypatch):

@@ -72,8 +72,8 @@ def _by_program(
     if size > LOOPED_SIZE:
         with blas_threads(size):
             return jax.block_until_ready(compiling.call_split(*arguments, work=work))._cut()
-    result = None if request.records else one_lane.call_split(*arguments, is_complete=is_asked)
-    return (compiling.call_split(*arguments, work=work) if result is None else result)._cut()
+    call = compiling.call_split if request.records else one_lane.call_split
+    return call(*arguments, work=work)._cut()
 
 
 def _traced(request: Request, watch: Watch) -> Solution:

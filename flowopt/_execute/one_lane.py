@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._checks import is_traced
 from .._lanes.kernel import Kernel
 from .._lanes.variants import kernel_for
 from .._model.graph import KEPT_PROBLEMS
-from .._tracing.arguments import Key, join, shapes
+from .._tracing.arguments import Key, join, shapes, split
 from . import compiling
 from .packing import pack, unpack
 
@@ -24,15 +25,21 @@ def single_kernel(program: compiling.Program, shared: int = 0) -> Kernel | None:
     return kernel_for(program.jaxpr, vary, is_single=True)
 
 
+def call(function: Callable[..., Any], *arguments: Any, work: compiling.Work) -> Any:
+    """`compiling.call`, in a lane if that suits."""
+    key, dynamic = split(arguments)
+    if compiling.is_eager() and not is_traced(dynamic):
+        return call_split(function, key, dynamic, work=work)
+    return compiling.inline(function, *arguments)
+
+
 def call_split(
-    function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any, is_complete: bool
+    function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any, work: compiling.Work
 ) -> Any:
-    """As `compiling.call_split`, or `None`. Unless `is_complete`, a branch compiles when taken."""
+    """`compiling.call_split`, in a lane if that suits."""
     lane = _tracer(function, key, shapes(dynamic))(dynamic, *more)
     if lane.kernel is None:
-        return None
-    if is_complete:
-        lane.kernel.complete()
+        return compiling.call_split(function, key, dynamic, *more, work=work)
     return lane.run(*dynamic, *more)
 
 
@@ -40,6 +47,8 @@ def call_split(
 class _Lane:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.kernel = single_kernel(compiling.Program(_packed, function, *arguments))
+        if self.kernel is not None:
+            self.kernel.complete()
         outputs = compiling.Program(function, *arguments).outputs
         self._unpack = jax.jit(functools.partial(unpack, outputs))
         self._own = threading.local()
