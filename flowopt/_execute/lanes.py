@@ -92,6 +92,7 @@ def side_by_side(
 
     An instance is what the function closes over. A `vmap` of the `sides` alone, such as of several
     right-hand sides, is an ordinary one, which does the rest of the work only once.
+    `kernels` says when a CPU may run it as a kernel; "always" includes a lone instance.
     """
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*sides)
     captured = {k: const for k, const in enumerate(traced.consts) if is_traced(const)}

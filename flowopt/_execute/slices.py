@@ -60,7 +60,9 @@ class InSlices:
         start = compiling.Program(_begin, _without_record(request), task.model.unit).outputs
         self._may_take_lane = _numbers(start.y) <= _LARGEST_IN_A_LANE
         is_small = _numbers(start) <= _LARGEST_STATE
-        self._prepare(is_small and task.stepping._traces and task.t1 is None and not self._repays)
+        self._prepare(examines=is_small and task.stepping._traces and task.t1 is None)
+        if self._repays:
+            self._prepare(examines=False)
         self.now = _zeros(self._shapes[0])
         if self._help.records:
             first = Recorder.start(_zeros(self._shapes[2]), task.capacity, task.model.dtype)
@@ -85,9 +87,10 @@ class InSlices:
 
     @property
     def _repays(self) -> bool:
+        """Whether the examinations should now move into the program."""
         if self._may_take_lane:
-            return self._spent + self.effort > _REPAYS_A_LANE
-        return self.effort > _REPAYS_XLA
+            return self._help.examines and self._spent + self.effort > _REPAYS_A_LANE
+        return self._help.examines and self.effort > _REPAYS_XLA
 
     def _prepare(self, examines: bool) -> None:
         lane = self._in_one_lane(examines) if self._may_take_lane else None

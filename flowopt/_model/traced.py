@@ -42,11 +42,7 @@ class Traced(Functions):
         return Values(f[0], g, h)
 
     def evaluate(self, x: Array, y: Array | None = None) -> Evaluation:
-        f, gradient = jax.value_and_grad(self.graph.objective)(x, self.data)
-        if y is None:
-            return Evaluation(f, self.graph.constraints(x, self.data), gradient, None)
-        c, pull = jax.vjp(lambda x: self.graph.constraints(x, self.data), x)
-        return Evaluation(f, c, gradient, pull(jnp.asarray(y))[0])
+        return _evaluation(self.graph, self.data, x, y)
 
     def changes(self, x: Array, direction: Array) -> Array:
         return self.graph.changes(direction, x, self.data)
@@ -122,6 +118,16 @@ def read(probes: Any, products: list[Any]) -> tuple[Any, Any]:
         for plan, found in zip(probes, products, strict=True)
     )
     return jacobian, hessian
+
+
+# A solve asks in dozens of places, which then share one trace.
+@jax.jit
+def _evaluation(graph: Graph, data: list[Any], x: Array, y: Array | None) -> Evaluation:
+    f, gradient = jax.value_and_grad(graph.objective)(x, data)
+    if y is None:
+        return Evaluation(f, graph.constraints(x, data), gradient, None)
+    c, pull = jax.vjp(lambda x: graph.constraints(x, data), x)
+    return Evaluation(f, c, gradient, pull(y)[0])
 
 
 def assembled(form: Any, constants: Any, entries: Any, weight: Any, size: Any) -> Derivatives:
