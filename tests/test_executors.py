@@ -39,7 +39,8 @@ def assert_same_run(problem, x0, *method, **options):
 @flows
 def test_both_take_the_same_steps(flow):
     for seed in range(10):
-        x0 = np.random.default_rng(seed).normal(size=4)
+        # The case's own seed would give its solution, which lies on a kink that rounding decides.
+        x0 = np.random.default_rng([seed, 1]).normal(size=4)
         assert assert_same_run(GENERAL, x0, flow, args=random_case(seed).args).success
     data = random_case(0).data
     sol = assert_same_run(GENERAL, ORIGIN, flow, args=(data._replace(d=data.d - 100),))
