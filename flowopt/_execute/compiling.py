@@ -82,11 +82,19 @@ def _compiled(function: Callable[..., Any], key: Key, _: Key) -> _Compiled:
     return _Compiled(function, key)
 
 
-def call(function: Callable[..., Any], *arguments: Any, work: Work = "batch") -> Any:
-    """`function(*arguments)`, compiled once for each structure and shape of the arguments."""
+def call(
+    function: Callable[..., Any],
+    *arguments: Any,
+    work: Work = "batch",
+    by: Callable[..., Any] | None = None,
+) -> Any:
+    """`function(*arguments)`, compiled once for each structure and shape of the arguments.
+
+    Outside any transformation it is run `by` this stand-in for `call_split`, if there is one.
+    """
     key, dynamic = split(arguments)
     if is_eager() and not is_traced(dynamic):
-        return call_split(function, key, dynamic, work=work)
+        return (by or call_split)(function, key, dynamic, work=work)
     return inline(function, *arguments)
 
 

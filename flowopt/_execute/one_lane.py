@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import is_traced
 from .._lanes.kernel import Kernel
 from .._lanes.variants import kernel_for
 from .._model.graph import KEPT_PROBLEMS
-from .._tracing.arguments import Key, join, shapes, split
+from .._tracing.arguments import Key, join, shapes
 from . import compiling
 from .packing import pack, unpack
 
@@ -23,14 +22,6 @@ def single_kernel(program: compiling.Program, shared: int = 0) -> Kernel | None:
         return None
     vary = tuple(k >= shared for k in range(len(program.jaxpr.in_avals)))
     return kernel_for(program.jaxpr, vary, is_single=True)
-
-
-def call(function: Callable[..., Any], *arguments: Any, work: compiling.Work) -> Any:
-    """`compiling.call`, in a lane if that suits."""
-    key, dynamic = split(arguments)
-    if compiling.is_eager() and not is_traced(dynamic):
-        return call_split(function, key, dynamic, work=work)
-    return compiling.inline(function, *arguments)
 
 
 def call_split(
