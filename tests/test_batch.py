@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from convex import GENERAL, INEQUALITIES, ORIGIN, random_case
+from convex import GENERAL, ORIGIN, random_case
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -108,6 +108,10 @@ def test_multistart_finds_each_local_solution_once():
     assert (len(found.local), len(found.runs)) == (4, 30)
 
 
+# No test solves it on the CPU, whose traces would then serve.
+FOR_CUDA = fo.Problem(lambda x, p: convex.objective(x, p), ineq=convex.ineq)
+
+
 @pytest.mark.parametrize(
     ("flow", "stepping", "save"),
     [
@@ -127,7 +131,7 @@ def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     args = random_case(0).args
     request = read_request(
-        INEQUALITIES, np.zeros((3, 4)), flow, stepping, args, None, None, None, save, None
+        FOR_CUDA, np.zeros((3, 4)), flow, stepping, args, None, None, None, save, None
     )
     key, dynamic = split((split_batch(request, (0, None)), np.int32(9)))
     program = jax.jit(lambda dynamic: jax.tree.leaves(chunks.in_lockstep(*join(key, dynamic))))

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt._backend import repeat
 from flowopt._execute import choice, compiling, slices, watch
+from flowopt._execute.host import _RUN_EFFORT
 from flowopt._lanes import kernel
 from flowopt._model.graph import KEPT_PROBLEMS, trace
 from flowopt._model.layout import Layout
@@ -59,14 +60,14 @@ def test_damped_steps_are_sampled_along_straight_lines():
 
 
 def test_a_problem_moves_to_its_program_once(compilations, monkeypatch):
-    monkeypatch.setattr(choice, "_STEPS_THAT_REPAY", 50)
+    monkeypatch.setattr(choice, "_REPAYS_A_LANE", 50)
     problem, compiled, steps = fo.Problem(lambda x, a: jnp.cosh(x - a), bounds=(0, 9)), [], []
     for a in np.linspace(1, 2, 20):
         compilations.clear()
         sol = fo.solve(problem, 5.0, args=(a,))
         assert_allclose(sol.x, a, atol=1e-6)
         compiled.append(bool(compilations))
-        steps.append(int(sol.steps))
+        steps.append(int(sol.steps) + _RUN_EFFORT)
     move = np.searchsorted(np.cumsum(steps), 50) + 1
     assert np.flatnonzero(compiled).tolist() == [0, move]
     # The program hands a run of unusual length back to the host, which can be interrupted.
@@ -94,12 +95,10 @@ def test_a_long_run_goes_on_unchanged_when_its_examinations_move_into_the_progra
         assert seen == list(range(1, 101))
         return sol.trajectory.x
 
-    expected, in_one_lane = run(np.inf), slices.InSlices._in_one_lane
+    expected, choose = run(np.inf), slices.InSlices._choose
     if not keeps_lane:
         monkeypatch.setattr(
-            slices.InSlices,
-            "_in_one_lane",
-            lambda run, help: help and in_one_lane(run, help) or None,
+            slices.InSlices, "_choose", lambda run, examines, **_: choose(run, examines, examines)
         )
     assert_allclose(run(8), expected, atol=1e-5)
 

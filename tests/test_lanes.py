@@ -128,6 +128,39 @@ def test_operations_on_arrays_agree_with_xla(seed):
     )
 
 
+def awkward_matrices(size, dtype):
+    """Random ones at several scales, and some with ties, zero pivots or repeated eigenvalues."""
+    scales = 10.0 ** np.arange(-6, 7)[:, None, None]
+    matrices = np.random.default_rng(size).normal(size=(13, size, size)) * scales
+    ties = np.zeros((size, size)), np.ones((size, size)), np.eye(size), np.eye(size)[::-1]
+    return np.concatenate([matrices, ties]).astype(dtype)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(1, float), (2, float), (5, np.float32), (10, float)])
+def test_eigenvalues_and_vectors_agree_with_lapack(size, dtype):
+    given = awkward_matrices(size, dtype)
+    given[0, 0, -1] = np.nan
+    eigh = functools.partial(lax.linalg.eigh, lower=False, symmetrize_input=False)
+    vectors, values = in_lanes(eigh, given)
+    assert np.isnan(values[0]).all()
+    for matrix, columns, found in zip(given[1:], vectors[1:], values[1:], strict=True):
+        matrix, error = np.triu(matrix) + np.triu(matrix, 1).T, 50 * np.finfo(dtype).eps
+        assert_allclose(columns.T @ columns, np.eye(size), atol=error)
+        error *= np.abs(matrix).max()
+        assert_allclose(found, np.linalg.eigvalsh(matrix), rtol=0, atol=error)
+        assert_allclose(matrix @ columns, columns * found, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_pivoted_factors_agree_with_lapack(size):
+    def function(a):
+        regular = a + 2 * jnp.abs(a).max() * jnp.eye(size)[::-1] + 1e-9 * jnp.eye(size)
+        wide, tall = (lax.linalg.lu(part) for part in (a[:3], a[:, :2]))
+        return lax.linalg.lu(a), wide, tall, jnp.linalg.solve(regular, jnp.diagonal(a))
+
+    assert_as_xla(function, awkward_matrices(size, float), rtol=1e-9)
+
+
 def test_each_lane_takes_its_own_branches_and_turns():
     def collatz(n):
         def turn(state):
@@ -294,15 +327,14 @@ def test_other_flows_run_in_lanes(flow, kernels):
 
 
 def test_a_mapped_solve_exports_without_callbacks_and_bands_serve_accelerators(monkeypatch):
-    chain = fo.Problem(lambda x, p: jnp.sum(jnp.diff(x) ** 4) + jnp.sum((x - p) ** 2))
-
     def exported(platform):
+        # A new function, so that no trace for the other platform serves.
+        chain = fo.Problem(lambda x, p: jnp.sum(jnp.diff(x) ** 4) + jnp.sum((x - p) ** 2))
         solve = jax.jit(jax.vmap(lambda p: fo.solve(chain, np.zeros(40), args=(p,)).x))
         return jax.export.export(solve, platforms=[platform])(np.ones((3, 40))).mlir_module()
 
     assert "callback" not in exported("cpu")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
     assert "40x40" not in exported("cuda")
 
 

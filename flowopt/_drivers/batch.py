@@ -13,7 +13,7 @@ from .._execute import compiling
 from .._execute.axes import Batch, split_batch
 from .._execute.chunks import in_program, in_turn, run_sharded, solve_instance
 from .._execute.cores import cores, share_out
-from .._execute.lanes import MOST_VARIABLES, host_arrays, run_kernel, xla_lanes
+from .._execute.lanes import Kernels, host_arrays, run_kernel, xla_lanes
 from .._execute.request import Request
 from .._execute.watch import progress_bar
 from .._flows.base import Flow
@@ -95,7 +95,7 @@ def solve_batch(
             return _run_in_lockstep(batch, width, devices, report)
         result = (
             _run_in_lanes(batch, sample, chunk_size, report)
-            if variables <= MOST_VARIABLES and not request.records
+            if Kernels.of(variables, request.records).together
             else None
         )
         if result is None:

@@ -14,12 +14,14 @@ from .._solution import Solution
 from .._tracing.arguments import Key, shapes, split
 from . import compiling, one_lane
 from .host import solve_on_host
-from .program import solve_one, solve_transformed
+from .lanes import Kernels
+from .program import solve_one
 from .request import Request
 from .watch import Watch
 
-# The host's overhead on this many steps of the default solver is about the time to compile it.
-_STEPS_THAT_REPAY = 4000
+# The host's overhead on this many steps of the default solver is about the time to compile it:
+# in a lane, or by XLA.
+_REPAYS_A_LANE, _REPAYS_XLA = 800, 4000
 # With more variables than this the arithmetic outweighs the host's overhead.
 _LARGEST_PROGRAM = 300
 # A program cannot be interrupted, so it hands back a run that is this many times longer than any
@@ -47,12 +49,15 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     if not compiling.is_eager() or is_traced(dynamic):
         return _traced(request, watch)
     usage, size = _usage(key, shapes(dynamic)), sum(v.size for v in jax.tree.leaves(request.x0))
-    repaid = usage.steps >= _STEPS_THAT_REPAY and size <= _LARGEST_PROGRAM
-    if not watch.demands and (compile or compile is None and repaid):
-        budget = request.max_steps if compile else _UNUSUALLY_LONG * usage.longest
-        if compile or usage.longest * size <= _LONG_RUN:
-            result = _by_program(request, key, dynamic, budget, size, is_asked=bool(compile))
-            if budget >= request.max_steps or np.asarray(result.steps) < budget:
+    if compile and not watch.demands:
+        return _by_program(request, key, dynamic, request.max_steps, size, "one solve")
+    if compile is None and not watch.demands and usage.longest * size <= _LONG_RUN:
+        budget = min(_UNUSUALLY_LONG * usage.longest, request.max_steps)
+        if _is_repaid(usage, request, key, dynamic, size):
+            # This pause was not asked for, and is kept short.
+            work: compiling.Work = "one solve" if request.stepping._traces else "few steps"
+            result = _by_program(request, key, dynamic, budget, size, work)
+            if budget == request.max_steps or np.asarray(result.steps) < budget:
                 return result
     try:
         result, effort = solve_on_host(request, watch, usage.steps)
@@ -63,16 +68,22 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     return jax.device_put(result._cut())
 
 
+def _is_repaid(usage: _Usage, request: Request, key: Key, dynamic: list, size: int) -> bool:
+    if usage.steps >= _REPAYS_XLA:
+        return size <= _LARGEST_PROGRAM
+    if usage.steps < _REPAYS_A_LANE or not Kernels.of(size, request.records).alone:
+        return False
+    return one_lane.lane_for(solve_one, key, dynamic, np.int32(0)) is not None
+
+
 def _by_program(
-    request: Request, key: Key, dynamic: list, budget: int, size: int, is_asked: bool
+    request: Request, key: Key, dynamic: list, budget: int, size: int, work: compiling.Work
 ) -> Solution:
-    """A pause to compile is kept short, unless it `is_asked` for."""
-    arguments = solve_one, key, dynamic, np.int32(min(budget, request.max_steps))
-    work: compiling.Work = "one solve" if is_asked or request.stepping._traces else "few steps"
+    arguments = solve_one, key, dynamic, np.int32(budget)
     if size > LOOPED_SIZE:
         with blas_threads(size):
             return jax.block_until_ready(compiling.call_split(*arguments, work=work))._cut()
-    call = compiling.call_split if request.records else one_lane.call_split
+    call = one_lane.call_split if Kernels.of(size, request.records).alone else compiling.call_split
     return call(*arguments, work=work)._cut()
 
 
@@ -83,6 +94,4 @@ def _traced(request: Request, watch: Watch) -> Solution:
             "`vmap` or `grad`. Leave it out, or call `solve` outside them. `save=True` and "
             "`max_steps` work everywhere."
         )
-    return compiling.inline(
-        solve_transformed if compiling.is_eager() else solve_one, request
-    )._cut()
+    return compiling.inline(solve_one, request, None, not compiling.is_eager())._cut()

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .._backend import T
 from .._checks import is_traced
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
@@ -121,6 +122,20 @@ def inline(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` as part of an outer program, traced once."""
     key, dynamic = split(arguments)
     return _compiled(function, key, shapes(dynamic)).ordinary(dynamic)
+
+
+def kept(build: Callable[..., T], key: Key, dynamic: list[Any], *more: Any) -> T:
+    """`build` of the arguments that were `split`, once for as long as a trace of them would hold.
+
+    It sees only tracers, and returns an object of a class that is registered as static.
+    """
+    return _builder(build, key, shapes(dynamic))(dynamic, *more)
+
+
+@functools.lru_cache(KEPT_PROBLEMS)
+def _builder(build: Callable[..., T], key: Key, _: Key) -> Callable[..., T]:
+    # `jit` knows when a setting or a dtype calls for a new trace.
+    return jax.jit(lambda dynamic, *more: build(*join(key, dynamic), *more))
 
 
 class Program:

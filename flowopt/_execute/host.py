@@ -28,6 +28,9 @@ from .slices import InSlices
 from .task import Task, prepare, require_room, starting_point
 from .watch import PIECE_SECONDS, Watch, next_piece, progress_bar
 
+# Starting a run and judging its end cost the host about as much as this many steps.
+_RUN_EFFORT = 4
+
 
 def solve_on_host(request: Request, watch: Watch, spent: int = 0) -> tuple[Solution, int]:
     model, x = build_model(request.problem, request.x0, request.args, _compiled)
@@ -60,7 +63,7 @@ def solve_model(
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
-        efforts.append(int(runner.effort))
+        efforts.append(_RUN_EFFORT + int(runner.effort))
         return judged(
             task._replace(tol=watch.judged_by(task.tol)), runner.trace()._replace(ending=ending)
         )

@@ -5,7 +5,7 @@ On a CPU that is a kernel from `_lanes`, if the program suits one. Otherwise it 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
@@ -24,14 +24,24 @@ from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
 from .cores import cores, share_out
 
-Kernels = Literal["never", "for batches", "always"]
-
 # No problem of more variables is short enough for a kernel.
-MOST_VARIABLES = 150
+_MOST_VARIABLES = 150
 # XLA dispatches each operation of a program on a CPU, and this many small instances share that.
 _XLA_LANES = 128
 # A piece of a batch is at least this many groups of lanes, which repay Python's part in it.
 _LEAST_GROUPS = 8
+
+
+class Kernels(NamedTuple):
+    """Whether a kernel is worth trying on a CPU, for several instances and for one."""
+
+    together: bool
+    alone: bool
+
+    @classmethod
+    def of(cls, variables: int, records: bool = False) -> "Kernels":
+        """A lane has no room for a record of the steps."""
+        return cls(*(not records and variables <= most for most in (_MOST_VARIABLES, LOOPED_SIZE)))
 
 
 def run_kernel(
@@ -85,14 +95,11 @@ def xla_lanes(variables: int) -> int:
     return _XLA_LANES if variables <= LOOPED_SIZE else 1
 
 
-def side_by_side(
-    function: Callable[..., T], variables: int, *sides: Any, kernels: Kernels = "for batches"
-) -> T:
+def side_by_side(function: Callable[..., T], variables: int, kernels: Kernels, *sides: Any) -> T:
     """`function(*sides)`, which `vmap` runs in lanes. It has no derivative.
 
     An instance is what the function closes over. A `vmap` of the `sides` alone, such as of several
     right-hand sides, is an ordinary one, which does the rest of the work only once.
-    `kernels` says when a CPU may run it as a kernel; "always" includes a lone instance.
     """
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*sides)
     captured = {k: const for k, const in enumerate(traced.consts) if is_traced(const)}
@@ -154,11 +161,9 @@ def _on_cpu(
         for buffer, result in zip(outputs, single.for_one(inputs)(), strict=True):
             np.asarray(buffer)[...] = result
 
-    may_go_together = count > (0,) and kernels != "never" and variables <= MOST_VARIABLES
-    may_go_alone = not count and kernels == "always" and variables <= LOOPED_SIZE
-    if may_go_together and kernel_for(jaxpr, vary):
+    if count > (0,) and kernels.together and kernel_for(jaxpr, vary):
         return buffer_callback(fill, results)(*operands)
-    if single := may_go_alone and kernel_for(jaxpr, vary, is_single=True):
+    if single := not count and kernels.alone and kernel_for(jaxpr, vary, is_single=True):
         single.complete()
         return buffer_callback(fill_one, results)(*operands)
     return _by_xla(*operands, jaxpr=jaxpr, vary=vary, lanes=xla_lanes(variables))

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._lanes.kernel import Kernel
 from .._lanes.variants import kernel_for
-from .._model.graph import KEPT_PROBLEMS
-from .._tracing.arguments import Key, join, shapes
+from .._tracing.arguments import Key
 from . import compiling
 from .packing import pack, unpack
 
@@ -28,34 +27,41 @@ def call_split(
     function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any, work: compiling.Work
 ) -> Any:
     """`compiling.call_split`, in a lane if that suits."""
-    lane = _tracer(function, key, shapes(dynamic))(dynamic, *more)
-    if lane.kernel is None:
-        return compiling.call_split(function, key, dynamic, *more, work=work)
-    return lane.run(*dynamic, *more)
+    if lane := lane_for(function, key, dynamic, *more):
+        return lane(*dynamic, *more)
+    return compiling.call_split(function, key, dynamic, *more, work=work)
+
+
+def lane_for(
+    function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any
+) -> "_Lane | None":
+    """It is complete, so that no later run pauses to compile a branch."""
+    return compiling.kept(_builder(function), key, dynamic, *more)
+
+
+@functools.cache
+def _builder(function: Callable[..., Any]) -> Callable[..., "_Lane | None"]:
+    def build(*arguments: Any) -> _Lane | None:
+        kernel = single_kernel(compiling.Program(_packed, function, *arguments))
+        if kernel is None:
+            return None
+        return _Lane(kernel, compiling.Program(function, *arguments).outputs)
+
+    return build
 
 
 @jax.tree_util.register_static
 class _Lane:
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.kernel = single_kernel(compiling.Program(_packed, function, *arguments))
-        if self.kernel is not None:
-            self.kernel.complete()
-        outputs = compiling.Program(function, *arguments).outputs
+    def __init__(self, kernel: Kernel, outputs: Any) -> None:
+        kernel.complete()
+        self._kernel, self._own = kernel, threading.local()
         self._unpack = jax.jit(functools.partial(unpack, outputs))
-        self._own = threading.local()
 
-    def run(self, *inputs: Any) -> Any:
-        assert self.kernel is not None
+    def __call__(self, *inputs: Any) -> Any:
         if not hasattr(self._own, "run"):
-            self._own.run = self.kernel.for_one([])
+            self._own.run = self._kernel.for_one([])
         return self._unpack(self._own.run(*inputs))
 
 
 def _packed(function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
     return pack(compiling.inline(function, *arguments))
-
-
-@functools.lru_cache(KEPT_PROBLEMS)
-def _tracer(function: Callable[..., Any], key: Key, _: Key) -> Callable[..., _Lane]:
-    """Its result is static, and `jit` knows when a setting or a dtype calls for a new one."""
-    return jax.jit(lambda dynamic, *more: _Lane(function, (*join(key, dynamic), *more)))

@@ -19,18 +19,12 @@ from .sensitivity import attach_derivatives, masked, with_zeros
 from .task import Task, prepare, starting_point
 
 
-def solve_transformed(request: Request) -> Solution:
-    """`solve_one` under `grad` or `vmap` but not `jit`, where even a lone search may take a lane.
+def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = True) -> Solution:
+    """A run that has not ended after `pause` steps is cut short, as `MAX_STEPS`.
 
-    A lane is a callback, which would keep a program of the user's from being cached or serialised.
+    A lone search takes no lane if it `is_jitted`. That is a callback, which would keep a program of
+    the user's from being cached or serialised.
     """
-    return solve_one(request, kernels="always")
-
-
-def solve_one(
-    request: Request, pause: Array | None = None, kernels: Kernels = "for batches"
-) -> Solution:
-    """A run that has not ended after `pause` steps is cut short, as `MAX_STEPS`."""
     model, x = build_model(request.problem, request.x0, request.args)
     start = starting_point(request, model, x)
 
@@ -43,9 +37,8 @@ def solve_one(
         return measured.unit, solve_lifted(request, measured, *start, run)
 
     if request.t1 is None:
-        unit, outcome = side_by_side(
-            search, x.size, kernels="never" if request.records else kernels
-        )
+        together, alone = Kernels.of(x.size, request.records)
+        unit, outcome = side_by_side(search, x.size, Kernels(together, alone and not is_jitted))
         model = model.in_units(unit)
         outcome = unlifted(model, outcome, _with_derivatives)
     else:

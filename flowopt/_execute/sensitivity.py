@@ -15,7 +15,7 @@ from .._model.layout import raveled
 from .._model.model import Duals, Model
 from .._newton.conditions import sized
 from .._verdict.probes import nearby, objective_scale
-from .lanes import side_by_side
+from .lanes import Kernels, side_by_side
 
 Answer = tuple[Array, Array, Duals]
 
@@ -60,10 +60,11 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     d_gradient, d_values = with_zeros(
         *eqx.filter_jvp(conditions, (model,), (masked(success, tangents[0]),))
     )
+    kernels = Kernels.of(x.size)._replace(alone=False)
     change = lax.custom_linear_solve(
         undone,
         xp.concatenate([d_gradient, d_values.g, d_values.h]),
-        lambda _, change: side_by_side(response, x.size, change),
+        lambda _, change: side_by_side(response, x.size, kernels, change),
         symmetric=True,
     )
     dx, d_duals = parted(change)

@@ -27,8 +27,8 @@ from .report import Trace, read_record, read_trace
 from .request import Request
 from .task import Task, prepare, starting_point
 
-# The host's overhead on a run, an examination and a recorded step, in steps of the default solver.
-_RUN_EFFORT, _EXAMINATION_EFFORT, _RECORD_EFFORT = 5, 1, 0.03
+# The host's overhead on an examination and on a recorded step, in steps of the default solver.
+_EXAMINATION_EFFORT, _RECORD_EFFORT = 1, 0.03
 # After this effort it pays to move the examinations into the program: a lane, or XLA's.
 _REPAYS_A_LANE, _REPAYS_XLA = 300, 2000
 # They start there if each pause would copy a state of more numbers than this.
@@ -49,6 +49,43 @@ class _Help(NamedTuple):
     records: bool = False
 
 
+@jax.tree_util.register_static
+class _Slicer:
+    """The program of a slice: in a lane if it `may_take_lane` and that suits, or else XLA's.
+
+    Attributes:
+        shapes: Of what `_slice` returns.
+    """
+
+    def __init__(self, request: Request, unit: Array, examines: bool, may_take_lane: bool) -> None:
+        bare, self.kernel = _without_record(request), None
+        start = compiling.Program(_begin, bare, unit).outputs
+        examines &= request.stepping._traces and request.t1 is None
+        examines &= _numbers(start) <= _LARGEST_STATE
+        if may_take_lane and _numbers(start.y) <= _LARGEST_IN_A_LANE:
+            self._trace(bare, unit, _Help(examines, request.records))
+            fixed, arrays = (bare, unit, self.help), [*pack(_zeros(self.shapes[0])), np.int32(0)]
+            program = compiling.Program(_packed_slice, *fixed, *arrays)
+            self.kernel = single_kernel(program, len(split(fixed)[1]))
+        if self.kernel is None:
+            self._trace(request, unit, _Help(examines))
+
+    def _trace(self, request: Request, unit: Array, help: _Help) -> None:
+        start = _zeros(compiling.Program(_begin, request, unit).outputs)
+        program = compiling.Program(_slice, request, unit, help, start, np.int32(0))
+        if program.is_traced:
+            raise compiling.Captured
+        self.help, self.shapes = help, program.outputs
+
+    def bound(self, request: Request, unit: Array) -> Callable[..., list[np.ndarray]]:
+        """`_packed_slice`, of its last three arguments."""
+        if self.kernel is not None:
+            return self.kernel.for_one(host_arrays((request, unit)))
+        key, dynamic = split((request, unit, self.help))
+        call = functools.partial(compiling.call_split, _packed_slice, key, jax.device_put(dynamic))
+        return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
+
+
 class InSlices:
     """`spent` is the host's effort on earlier runs of the same program."""
 
@@ -56,16 +93,13 @@ class InSlices:
     _signs: Signs
 
     def __init__(self, task: Task, request: Request, spent: int) -> None:
-        self.task, self.request, self.effort, self._spent = task, request, 0.0 + _RUN_EFFORT, spent
-        start = compiling.Program(_begin, _without_record(request), task.model.unit).outputs
-        self._may_take_lane = _numbers(start.y) <= _LARGEST_IN_A_LANE
-        is_small = _numbers(start) <= _LARGEST_STATE
-        self._prepare(examines=is_small and task.stepping._traces and task.t1 is None)
-        if self._repays:
-            self._prepare(examines=False)
-        self.now = _zeros(self._shapes[0])
-        if self._help.records:
-            first = Recorder.start(_zeros(self._shapes[2]), task.capacity, task.model.dtype)
+        self.task, self.request, self.effort, self._spent = task, request, 0.0, spent
+        self._choose(examines=True, may_take_lane=True)
+        self._move_examinations_if_repaid()
+        state, _, entry, _ = self._slicer.shapes
+        self.now = _zeros(state)
+        if self._slicer.help.records:
+            first = Recorder.start(_zeros(entry), task.capacity, task.model.dtype)
             self.now = self.now._replace(recorder=first)
         self._call(0)
 
@@ -75,8 +109,8 @@ class InSlices:
         self.effort += _EXAMINATION_EFFORT
         if (verdict := self.task.run(self.now.clock).examine(self._signs)) != Ending.RUNNING:
             self.now = toggled(self.now._replace(ending=verdict))
-        if self._repays and self.now.ending == Ending.RUNNING:
-            self._prepare(examines=False)
+        if self.now.ending == Ending.RUNNING:
+            self._move_examinations_if_repaid()
 
     def observe(self) -> Observation:
         end = self._trace.end
@@ -85,41 +119,20 @@ class InSlices:
     def trace(self) -> Trace:
         return self._trace._replace(recorded=read_record(self.now))
 
-    @property
-    def _repays(self) -> bool:
-        """Whether the examinations should now move into the program."""
-        if self._may_take_lane:
-            return self._help.examines and self._spent + self.effort > _REPAYS_A_LANE
-        return self._help.examines and self.effort > _REPAYS_XLA
+    def _choose(self, examines: bool, may_take_lane: bool) -> None:
+        fixed = self.request, self.task.model.unit
+        self._slicer = compiling.kept(_Slicer, *split((*fixed, examines, may_take_lane)))
+        self._run = self._slicer.bound(*fixed)
 
-    def _prepare(self, examines: bool) -> None:
-        lane = self._in_one_lane(examines) if self._may_take_lane else None
-        self._run, self._may_take_lane = lane or self._by_xla(examines), lane is not None
-
-    def _in_one_lane(self, examines: bool) -> Callable[..., list[np.ndarray]] | None:
-        fixed = self._traced(_without_record(self.request), _Help(examines, self.request.records))
-        shared, arrays = host_arrays(fixed), [*pack(_zeros(self._shapes[0])), np.int32(0)]
-        kernel = single_kernel(compiling.Program(_packed_slice, *fixed, *arrays), len(shared))
-        return None if kernel is None else kernel.for_one(shared)
-
-    def _by_xla(self, examines: bool) -> Callable[..., list[np.ndarray]]:
-        key, dynamic = split(self._traced(self.request, _Help(examines)))
-        call = functools.partial(compiling.call_split, _packed_slice, key, jax.device_put(dynamic))
-        return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
-
-    def _traced(self, request: Request, help: _Help) -> tuple[Any, ...]:
-        """Learn the shapes of a slice's results, and return its arguments that stay the same."""
-        fixed = request, self.task.model.unit, help
-        start = _zeros(compiling.Program(_begin, *fixed[:2]).outputs)
-        program = compiling.Program(_slice, *fixed, start, np.int32(0))
-        if program.is_traced:
-            raise compiling.Captured
-        self._help, self._shapes = help, program.outputs
-        return fixed
+    def _move_examinations_if_repaid(self) -> None:
+        in_lane = self._slicer.kernel is not None
+        left = _REPAYS_A_LANE - self._spent if in_lane else _REPAYS_XLA
+        if self._slicer.help.examines and self.effort > left:
+            self._choose(examines=False, may_take_lane=in_lane)
 
     def _call(self, pause: int) -> bool:
         """Go on until the step `pause` at most, and say whether the last step wants examining."""
-        kept = self.now.recorder if self._help.records else None
+        kept = self.now.recorder if self._slicer.help.records else None
         state = pack(self.now._replace(recorder=None) if kept else self.now)
         steps = int(self.now.steps) if pause else -1
         while True:
@@ -132,9 +145,9 @@ class InSlices:
                 self.effort += _RECORD_EFFORT
             if is_due or ending != Ending.RUNNING or steps >= pause or not kept:
                 break
-        self.now = unpack(self._shapes[0], state)
+        self.now = unpack(self._slicer.shapes[0], state)
         self.now = self.now._replace(recorder=kept) if kept else self.now
-        self._signs, self._trace = unpack(self._shapes[1], (floats, others))
+        self._signs, self._trace = unpack(self._slicer.shapes[1], (floats, others))
         return is_due and has_moved
 
 

@@ -39,7 +39,7 @@ def converted(build: Builder, array: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def array_rule(build: Builder, equation: Any) -> Rule:
     name = equation.primitive.name
-    if name in ("device_put", "optimization_barrier"):
+    if name in ("device_put", "optimization_barrier", "reshard"):
         return lambda *arrays: arrays
     if name in ELEMENTWISE or name in LIBRARY or name == "bitcast_convert_type":
         function = np.frompyfunc(scalar_rule(build, equation), len(equation.invars), 1)
@@ -60,6 +60,10 @@ def _combined(build: Builder, equation: Any, arrays: Sequence[np.ndarray]) -> li
     match name:
         case "iota":
             return [constants(build, evaluate(equation, [])[0], dtype)]  # type: ignore[index]
+        case "platform_index":
+            # The last branch is the default.
+            suits = [names is None or "cpu" in names for names in p["platforms"]]
+            return [constants(build, suits.index(True), dtype)]
         case "argmax" | "argmin":
             return [_place_of_extreme(build, name, np.moveaxis(arrays[0], p["axes"][0], 0), dtype)]
         case "dot_general":

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._tracing.jaxprs import called, is_literal, opened, shape_of, size_of
 from .._tracing.movement import index_operands
+from . import factors
 from .arrays import Rule, array_rule, constants
 from .elementwise import is_at
 from .indexing import indexed
@@ -24,6 +25,9 @@ _OF_EQUINOX = frozenset(
 _COUNTER = np.dtype(np.int32)
 # A program with an array of more entries would soon prove too long.
 _LARGEST_ARRAY = 25_000
+# A larger matrix is left to LAPACK, which is then ready sooner and not much slower.
+_LARGEST_FACTORED = 10
+_KEPT_DEFINITIONS = 256
 
 
 def unroll(
@@ -103,8 +107,11 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
         case "side_by_side" if not any(p["vary"]):
             inner = p["jaxpr"]
         case name if name in _OF_EQUINOX:
-            definition = functools.partial(equation.primitive.impl, **p)
-            inner = jax.make_jaxpr(definition)(*(variable.aval for variable in equation.invars))
+            inner = _defined(equation.primitive.impl, equation)
+        case "lu" if _has_small_matrix(equation):
+            inner = _defined(factors.lu, equation)
+        case "eigh" if _has_small_matrix(equation) and p["subset_by_index"] is None:
+            inner = _defined(factors.eigh, equation)
         case _:
             inner = called(equation)
     if inner is not None:
@@ -112,6 +119,21 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
     if (where := index_operands(equation)) is not None:
         return lambda *arrays: [indexed(build, equation, arrays, arrays[where])]
     return array_rule(build, equation)
+
+
+def _defined(definition: Callable[..., Any], equation: Any) -> Any:
+    avals = (variable.aval for variable in equation.invars)
+    return _traced(definition, tuple(equation.params.items()), *avals)
+
+
+@functools.lru_cache(_KEPT_DEFINITIONS)
+def _traced(definition: Callable[..., Any], parameters: Any, *avals: Any) -> Any:
+    return jax.make_jaxpr(functools.partial(definition, **dict(parameters)))(*avals)
+
+
+def _has_small_matrix(equation: Any) -> bool:
+    shape = shape_of(equation.invars[0])
+    return len(shape) == 2 and 0 < min(shape) <= max(shape) <= _LARGEST_FACTORED
 
 
 def _split(arrays: Arrays, *lengths: int) -> list[Arrays]:

@@ -1,6 +1,6 @@
 """The first point of a primal-dual run, from a guess or from an earlier solution."""
 
-from .._backend import Array, choose, if_needed, xp
+from .._backend import Array, choose, if_needed, traced_once, xp
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._verdict.probes import objective_scale, step_off
@@ -22,6 +22,7 @@ _CLEARANCE = 0.1
 _WARM_POWER, _LEAST_WARM_MU = 8, 1e-10
 
 
+@traced_once
 def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Path, Weights]:
     x = step_off(model, inside(model, x0, _CLEARANCE if warm is None else model.eps**0.75))
     plain = Conditions.unweighted(model)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, only_if, xp
+from .._backend import Array, choose, if_needed, only_if, traced_once, xp
 from .._linalg.arrays import largest
 from .._model.model import Model
 from .._verdict.diagnosis import follow_ray, has_faded
@@ -60,6 +60,7 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
     return Iterate(point, path, weights, _blank(path.mu), course, np.int32(Ending.RUNNING))
 
 
+@traced_once
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Linearise, rescale, move the path on, find a direction, search along it, and look around."""
     memory, course = now.memory, now.course

@@ -109,12 +109,14 @@ class _ErrorControl(Controller):
     rtol: Array
     atol: Array
 
+    @eqx.filter_jit
     def first(self, run: Run, t: Array, y: State) -> Pace:
         run, y = without_derivatives((run, y))
         pace = largest(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
         step = 0.01 / jnp.where(pace > 1, jnp.minimum(pace, 1e30), 1)
         return Pace(t + jnp.maximum(step, 4 * run.model.eps * t), jnp.int32(0))
 
+    @eqx.filter_jit
     def adapt(
         self,
         run: Run,
@@ -148,7 +150,6 @@ class _ErrorControl(Controller):
         return keep, Pace(t + step, (~keep).astype(jnp.int32)), failure
 
 
-@eqx.filter_jit
 def _error_size(
     control: _ErrorControl, run: Run, t: Array, y0: State, y1: State, error: State
 ) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,6 +58,7 @@ class _Sequence(Controller):
         s = jnp.int32(0)
         return Pace(t + self._size(s, t), s)
 
+    @eqx.filter_jit
     def adapt(
         self,
         run: Run,

@@ -17,7 +17,7 @@ from .._flows.base import State
 from .._verdict.status import Ending, first_ending
 from .base import Limits, Progress, Stepping
 from .run import Run
-from .wrappers import WithDenseOutput, WithResets
+from .wrapper import Wrapped
 
 # A step that would end within this many roundings of `t1` goes all the way, as in diffrax.
 _NEARLY_THERE = 100
@@ -99,10 +99,9 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
     # diffrax carries these three itself.
     first = start._replace(t=None, y=None, clock=None, pace=pace)  # type: ignore[arg-type]
     supervisor = _Supervisor(controller, stepping, first, limits, solver)  # type: ignore
-    wrapped = WithResets(solver) if run.flow._traits.resets else solver
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        wrapped if start.sampler is None else WithDenseOutput(wrapped),
+        Wrapped(solver, is_sampled=start.sampler is not None),
         start.t,
         end,
         None,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -84,6 +85,7 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     return size * lu_solver(system)(rhs)[: x.size]
 
 
+@eqx.filter_jit
 def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     """Move the parameters on if the point is near their path, then take one step."""
     model, flow = run.model, run.flow

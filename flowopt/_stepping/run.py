@@ -107,6 +107,7 @@ class Run(eqx.Module):
         bounds = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
         return Observation(t, x, values.f, duals, residuals, self.flow._shown(p), *bounds)
 
+    @traced_once
     def opening(self, x: Array, p: Parameters) -> Array:
         """The ending of a run that cannot start."""
         model = self.model
@@ -130,6 +131,7 @@ class Run(eqx.Module):
         unbounded = follow_ray(model, self.start, last, x, self.tol).unbounded
         return first_ending((unbounded, Ending.UNBOUNDED), (resting, Ending.OPTIMAL))
 
+    @eqx.filter_jit
     def signs(self, t: Array, state: State, last: Array, speed: Array) -> Signs:
         model, x, p = self.model, state.x, self.parameters(t, state)
         values, final, size = model.values(x), self._is_final(t, state, p), model.size(x)
@@ -149,6 +151,7 @@ class Run(eqx.Module):
     def wants_examining(self, signs: Signs) -> Array:
         return signs.due | signs.stuck | is_far(self.model, self.start, signs.last, signs.x)
 
+    @traced_once
     def examine(self, signs: Signs) -> Array:
         """Each check costs several gradients, so it waits for a sign that it could pass."""
         model, x, duals, aim = self.model, signs.x, signs.duals, self._aim

@@ -3,14 +3,23 @@
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._linalg.arrays import largest
 
 
-class _Wrapped(diffrax.AbstractWrappedSolver):
+class Wrapped(diffrax.AbstractWrappedSolver):
+    """Lets the flow reset its state before each step. diffrax sees through only one wrapper.
+
+    Attributes:
+        is_sampled: Whether to hand the dense output to the supervisor, beside the error.
+            `SaveAt(ts=)` would do the same, but checks its times through a host callback.
+    """
+
     solver: diffrax.AbstractSolver  # type: ignore[misc]
+    is_sampled: bool = eqx.field(static=True)
 
     @property
     def term_structure(self) -> Any:  # type: ignore[override]
@@ -38,24 +47,19 @@ class _Wrapped(diffrax.AbstractWrappedSolver):
     def func(self, *arguments: Any) -> Any:  # type: ignore[override]
         return self.solver.func(*arguments)
 
-
-class WithDenseOutput(_Wrapped):
-    """Hands the dense output to the supervisor, beside the error.
-
-    `SaveAt(ts=)` would do the same, but checks its times through a host callback.
-    """
-
-    def step(self, *arguments: Any) -> tuple[Any, ...]:  # type: ignore[override]
-        y, error, dense, state, result = self.solver.step(*arguments)
-        return y, (error, dense), dense, state, result
-
-
-class WithResets(_Wrapped):
-    """Lets the flow reset its state before each step."""
-
     def step(  # type: ignore[override]
         self, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
     ) -> tuple[Any, ...]:
-        start = run.flow._reset(run.model, jnp.asarray(t0), y0)
-        jumped = largest(*jax.tree.leaves(jax.tree.map(jnp.subtract, start, y0))) > 0
-        return self.solver.step(terms, t0, t1, start, run, state, made_jump | jumped)
+        y, error, dense, *rest = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
+        return y, (error, dense) if self.is_sampled else error, dense, *rest
+
+
+# diffrax traces a step three times, and so would each other program with the same step.
+@eqx.filter_jit
+def _step(
+    solver: Any, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
+) -> tuple[Any, ...]:
+    if run.flow._traits.resets:
+        y0, before = run.flow._reset(run.model, jnp.asarray(t0), y0), y0
+        made_jump |= largest(*jax.tree.leaves(jax.tree.map(jnp.subtract, y0, before))) > 0
+    return solver.step(terms, t0, t1, y0, run, state, made_jump)
