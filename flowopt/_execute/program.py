@@ -4,12 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax import Array
+from jax import Array, lax
 
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.model import Duals, Model, build_model
 from .._model.units import with_units
 from .._solution import Solution
+from .._stepping.base import Progress
 from .._verdict.status import Ending
 from .lanes import Kernels, side_by_side
 from .lifted import solve_lifted, unlifted
@@ -59,9 +60,22 @@ def _with_derivatives(model: Model, outcome: Outcome) -> Outcome:
 
 
 def _follow(task: Task, pause: Array | None, differentiable: bool) -> Trace:
-    now = task.advance(task.begin(differentiable), pause, differentiable)
+    start = task.begin(differentiable)
+    now = task.advance(start if differentiable else _all_mapped(start), pause, differentiable)
     ending = jax.numpy.where(now.ending == Ending.RUNNING, int(Ending.MAX_STEPS), now.ending)
     return read_trace(task, now._replace(ending=ending))
+
+
+@jax.custom_batching.custom_vmap
+def _all_mapped(state: Progress) -> Progress:
+    """`vmap` goes through a loop's body again whenever more of its state proves to be mapped."""
+    return state
+
+
+@_all_mapped.def_vmap
+def _map_all(size: int, mapped: list[Any], state: Progress) -> tuple[Progress, Any]:
+    state = jax.tree.map(lambda v, has: v if has else lax.broadcast(v, [size]), state, mapped[0])
+    return state, jax.tree.map(lambda _: True, state)
 
 
 @eqx.filter_custom_jvp

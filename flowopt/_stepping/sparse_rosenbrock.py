@@ -53,6 +53,8 @@ class SparseRodas4(Rodas4):
             is_exact = largest(product(first) - rhs) <= _AIM * largest(rhs)
             return lax.cond(is_exact, lambda: first, improved)
 
+        if not run.differentiable:
+            return lambda rhs: solve(product, rhs)
         return lambda rhs: lax.custom_linear_solve(product, rhs, solve, solve)
 
 
