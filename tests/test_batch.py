@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt._drivers import batch as driver
 from flowopt._drivers.solve import read_request
-from flowopt._execute import chunks, compiling, lanes, slices
+from flowopt._execute import chunks, compiling, lanes, slicer
 from flowopt._execute.axes import split_batch
 from flowopt._tracing.arguments import join, split
 
@@ -143,13 +143,13 @@ def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save
 
 def test_small_programs_become_one_kernel(monkeypatch):
     """The hint that speeds up what does not run in lanes is still taken up by this JAX."""
-    made, make = [], compiling._Compiled
-    monkeypatch.setattr(compiling, "_Compiled", lambda *a: made.append(make(*a)) or made[-1])
+    used, find = set(), compiling._compiled
+    monkeypatch.setattr(compiling, "_compiled", lambda *a: used.add(find(*a)) or find(*a))
+    solve_all(mixed(7))
+    monkeypatch.setattr(slicer, "_LARGEST_IN_A_LANE", 0)
     problem = fo.Problem(lambda x, p: convex.objective(x, p), convex.eq, convex.ineq)
-    fo.solve_batch(problem, ORIGIN, args=(mixed(7),), in_axes=(None, 0), save=True)
-    monkeypatch.setattr(slices, "_LARGEST_IN_A_LANE", 0)
     fo.solve(problem, ORIGIN, fo.ExteriorFlow(), args=random_case(0).args, save=True)
-    assert [compiled.is_refused for compiled in made if compiled.kernels] == [False, False]
+    assert [compiled.is_refused for compiled in used if compiled.kernels] == [False, False]
 
 
 def test_two_hosts_with_two_devices_each_give_the_results_of_one_device():

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from convex import GENERAL, ORIGIN, random_case
+from hypothesis import example, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -22,13 +24,13 @@ from flowopt._lanes import kernel
 from flowopt._model.graph import KEPT_PROBLEMS, trace
 from flowopt._model.layout import Layout
 
-HS71 = fo.examples.hs71
+HS71, PARABOLA = fo.examples.hs71, fo.Problem(lambda x: x**2 / 2)
 flows = pytest.mark.parametrize("flow", [None, fo.ExteriorFlow()], ids=["default", "exterior"])
 
 
-def assert_same_run(problem, x0, *method, **options):
+def assert_same_run(problem, x0, *method, save=True, **options):
     host, program = (
-        fo.solve(problem, x0, *method, save=True, compile=c, **options) for c in (False, True)
+        fo.solve(problem, x0, *method, save=save, compile=c, **options) for c in (False, True)
     )
     assert (host.status, host.steps) == (program.status, program.steps)
     assert_allclose(host.trajectory.x, program.trajectory.x, rtol=1e-5, atol=1e-6)
@@ -50,7 +52,7 @@ def test_both_take_the_same_steps(flow):
 
 def test_both_take_the_same_steps_within_bounds_and_to_a_fraction_of_a_step():
     assert assert_same_run(HS71.problem, HS71.x0).success
-    assert assert_same_run(HS71.problem, HS71.x0, t1=2.5).t == 2.5
+    assert assert_same_run(HS71.problem, HS71.x0, save=[0, 1, 2, 2.5]).t == 2.5
 
 
 def test_damped_steps_are_sampled_along_straight_lines():
@@ -105,12 +107,40 @@ def test_a_long_run_goes_on_unchanged_when_its_examinations_move_into_the_progra
 
 def test_the_host_thins_a_long_record():
     """Euler steps of x' = -x are powers, and the record has room for 4,095 of them."""
-    problem, method = fo.Problem(lambda x: x**2 / 2), (fo.ExteriorFlow(1.0), fo.Euler(2.0**-13))
-    path = convex.on_host(fo.solve(problem, 1.0, *method, t1=2.5, save=True).trajectory)
+    method = fo.ExteriorFlow(1.0), fo.Euler(2.0**-13)
+    path = convex.on_host(fo.solve(PARABOLA, 1.0, *method, t1=2.5, save=True).trajectory)
     steps = path.t * 2**13
     assert set(np.diff(steps)) == {4, 8}
     assert (steps[0], steps[-1], len(steps)) == (0, 20_480, 4095)
     assert_allclose(path.x, (1 - 2.0**-13) ** steps)
+
+
+@given(
+    st.lists(st.integers(0, 600), min_size=1, max_size=40).map(sorted),
+    st.integers(0, 100),
+    st.sampled_from([1000, 70]),
+)
+@example([0, 0, 1, 2, 3, 4, 4, 600], 0, 1000)
+@example([69, 69], 0, 1000)
+@example([500], 0, 70)
+def test_the_host_samples_many_times_in_a_step_and_one_in_many(quarters, more, max_steps):
+    """Euler steps of x' = -x are powers, joined by straight lines."""
+    times, ends = np.array(quarters) / 256, np.arange(200)
+    options = {"save": times, "t1": times[-1] + more / 256, "max_steps": max_steps}
+    sol = fo.solve(PARABOLA, 1.0, fo.ExteriorFlow(1.0), fo.Euler(1 / 64), **options)
+    path = convex.on_host(sol.trajectory)
+    assert sol.t == min(options["t1"], max_steps / 64)
+    assert path.t.tolist() == times[times <= float(sol.t)].tolist()
+    assert sol.steps == min(np.ceil(64 * options["t1"]), max_steps)
+    assert_allclose(path.x, np.interp(64 * path.t, ends, (63 / 64) ** ends))
+    assert_allclose(path.objective, path.x**2 / 2)
+
+
+def test_stages_and_samples_are_kept_together():
+    method = fo.MultiplierFlow(), fo.Staged()
+    sol = convex.on_host(fo.solve(HS71.problem, HS71.x0, *method, save=[0, 1, 1, 3]))
+    assert len(sol.stages.t) == 3
+    assert_allclose(sol.trajectory.x, [HS71.x0, *sol.stages.x[[0, 0, 2]]])
 
 
 @pytest.mark.parametrize("way", ["compile", "jvp"])

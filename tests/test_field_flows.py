@@ -99,6 +99,14 @@ def test_a_restart_brings_the_accelerated_flow_to_its_limit():
     assert_allclose(sol.x, rest.x, atol=1e-5)
 
 
+def test_an_implicit_solver_serves_a_flow_that_restarts_and_is_sampled():
+    """Until the speed first falls, a restart changes nothing."""
+    flow, stepping = fo.AcceleratedFlow(restart=True), fo.Adaptive(diffrax.Kvaerno3(), 1e-8)
+    path = fo.solve(fo.Problem(lambda x: x**2 / 2), 2.0, flow, stepping, save=[0.5, 1]).trajectory
+    t = np.asarray(path.t)
+    assert_allclose(path.x, 4 * scipy.special.j1(t) / t, atol=1e-5)
+
+
 class SaddlePoint(fo.FieldFlow):
     def start(self, at):
         return {"y": jnp.zeros_like(at.g)}

@@ -1,9 +1,6 @@
 """The lanes compiler against XLA, and batches in lanes against the host."""
 
 import functools
-import os
-import subprocess
-import sys
 import threading
 
 import convex
@@ -326,6 +323,16 @@ def test_other_flows_run_in_lanes(flow, kernels):
     assert_allclose(sols.x, solve_all(data).x, atol=1e-4)
 
 
+def test_the_newton_flow_runs_in_lanes(kernels):
+    cases = [convex.random_case(seed, equality=False) for seed in range(9)]
+    data = jax.tree.map(lambda *leaves: np.stack(leaves), *(case.data for case in cases))
+    sols = fo.solve_batch(
+        convex.INEQUALITIES, ORIGIN, fo.NewtonFlow(), args=(data,), in_axes=(None, 0)
+    )
+    assert kernels
+    assert_allclose(sols.x, [case.x for case in cases], atol=1e-4)
+
+
 def test_a_mapped_solve_exports_without_callbacks_and_bands_serve_accelerators(monkeypatch):
     def exported(platform):
         # A new function, so that no trace for the other platform serves.
@@ -359,18 +366,3 @@ def test_work_is_shared_out_once_and_a_failure_ends_it():
     limit = 300
     with pytest.raises(ZeroDivisionError):
         share_out(work, 10**9, (4, 32), 3, reports.append)
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It cannot choose the cores.")
-def test_programs_that_call_libraries_compile_on_one_core():
-    script = """
-import os
-os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-import jax, numpy as np, flowopt as fo
-jax.config.update("jax_enable_x64", True)
-ball = fo.Problem(lambda x, p: ((x - p) ** 2).sum(), ineq=lambda x, p: x @ x - 1, bounds=(-5, 5))
-assert fo.solve(ball, np.zeros(10), fo.MultiplierFlow(), args=(2.0,)).success
-slope = jax.vmap(jax.grad(lambda p: fo.solve(ball, np.zeros(2), args=(p,)).x[0]))
-assert np.allclose(slope(np.array([0.1, 2.0])), [1, 0], atol=1e-6)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

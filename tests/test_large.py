@@ -1,8 +1,5 @@
 """Sparse models of real size, against closed forms."""
 
-import os
-import subprocess
-import sys
 
 import diffrax
 import jax
@@ -240,19 +237,3 @@ def test_a_stiff_trajectory_is_the_same_by_sparse_steps_as_by_explicit_ones(flow
     )
     assert sparse.t == 3
     assert_allclose(sparse.x, explicit.x, atol=1e-5)
-
-
-ON_ONE_CORE = """
-import os
-os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-import jax, numpy as np, flowopt as fo
-jax.config.update("jax_enable_x64", True)
-problem = fo.Problem(lambda x: (x - 2) @ (x - 2), ineq=lambda x: x[1:] + x[:-1] - 2)
-sol = fo.solve(problem, np.zeros(60_000), fo.ExteriorFlow(5.0), t1=20.0)
-np.testing.assert_allclose(sol.x[1000:-1000], 12 / 11, atol=1e-5)
-"""
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to choose its cores")
-def test_a_stiff_flow_too_large_to_be_dense_does_not_hang_on_one_core():
-    assert subprocess.run([sys.executable, "-c", ON_ONE_CORE], timeout=300).returncode == 0

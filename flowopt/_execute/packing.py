@@ -27,3 +27,7 @@ def unpack(shapes: Any, packed: Sequence[Array]) -> Any:
         return part.reshape(leaf.shape).astype(leaf.dtype)[()]
 
     return jax.tree.map(take, shapes)
+
+
+def zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)

@@ -1,17 +1,10 @@
 """A flow's run on the host executor: a compiled program that pauses, and can be resumed."""
 
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, cond
-from .._model.layout import flatten
-from .._model.model import build_model
+from .._model.layout import Layout
 from .._stepping.base import Progress
 from .._stepping.integration import toggled
 from .._stepping.recorder import Recorder
@@ -20,70 +13,16 @@ from .._tracing.arguments import split
 from .._verdict.optimality import measure
 from .._verdict.status import Ending
 from . import compiling
-from .lanes import host_arrays
-from .one_lane import single_kernel
-from .packing import pack, unpack
-from .report import Trace, read_record, read_trace
+from .packing import pack, unpack, zeros
+from .report import Trace, read_record
 from .request import Request
-from .task import Task, prepare, starting_point
+from .slicer import Slicer
+from .task import Task
 
-# The host's overhead on an examination and on a recorded step, in steps of the default solver.
+# The host's overhead on an examination and on a kept point, in steps of the default solver.
 _EXAMINATION_EFFORT, _RECORD_EFFORT = 1, 0.03
 # After this effort it pays to move the examinations into the program: a lane, or XLA's.
 _REPAYS_A_LANE, _REPAYS_XLA = 300, 2000
-# They start there if each pause would copy a state of more numbers than this.
-_LARGEST_STATE = 500_000
-# Up to a state of this many numbers, the lanes' compiler has a program ready sooner than XLA.
-_LARGEST_IN_A_LANE = 20
-
-
-class _Help(NamedTuple):
-    """What the program leaves to the host, so as to compile sooner.
-
-    Attributes:
-        examines: The steps that call for it. They would double the program.
-        records: Each step, since a lane has no room for a record.
-    """
-
-    examines: bool = False
-    records: bool = False
-
-
-@jax.tree_util.register_static
-class _Slicer:
-    """The program of a slice: in a lane if it `may_take_lane` and that suits, or else XLA's.
-
-    Attributes:
-        shapes: Of what `_slice` returns.
-    """
-
-    def __init__(self, request: Request, unit: Array, examines: bool, may_take_lane: bool) -> None:
-        bare, self.kernel = _without_record(request), None
-        start = compiling.Program(_begin, bare, unit).outputs
-        examines &= request.stepping._traces and request.t1 is None
-        examines &= _numbers(start) <= _LARGEST_STATE
-        if may_take_lane and _numbers(start.y) <= _LARGEST_IN_A_LANE:
-            self._trace(bare, unit, _Help(examines, request.records))
-            fixed, arrays = (bare, unit, self.help), [*pack(_zeros(self.shapes[0])), np.int32(0)]
-            program = compiling.Program(_packed_slice, *fixed, *arrays)
-            self.kernel = single_kernel(program, len(split(fixed)[1]))
-        if self.kernel is None:
-            self._trace(request, unit, _Help(examines))
-
-    def _trace(self, request: Request, unit: Array, help: _Help) -> None:
-        start = _zeros(compiling.Program(_begin, request, unit).outputs)
-        program = compiling.Program(_slice, request, unit, help, start, np.int32(0))
-        if program.is_traced:
-            raise compiling.Captured
-        self.help, self.shapes = help, program.outputs
-
-    def bound(self, request: Request, unit: Array) -> Callable[..., list[np.ndarray]]:
-        """`_packed_slice`, of its last three arguments."""
-        if self.kernel is not None:
-            return self.kernel.for_one(host_arrays((request, unit)))
-        key, dynamic = split((request, unit, self.help))
-        call = functools.partial(compiling.call_split, _packed_slice, key, jax.device_put(dynamic))
-        return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
 
 
 class InSlices:
@@ -96,10 +35,11 @@ class InSlices:
         self.task, self.request, self.effort, self._spent = task, request, 0.0, spent
         self._choose(examines=True, may_take_lane=True)
         self._move_examinations_if_repaid()
-        state, _, entry, _ = self._slicer.shapes
-        self.now = _zeros(state)
-        if self._slicer.help.records:
-            first = Recorder.start(_zeros(entry), task.capacity, task.model.dtype)
+        help, shapes = self._slicer.help, self._slicer.shapes
+        self.now, self._no_time = zeros(shapes.now), np.zeros(1, task.model.dtype)
+        self._samples = _Samples(task.times, shapes.sample) if help.samples else None
+        if help.records:
+            first = Recorder.start(zeros(shapes.entry), task.capacity, task.model.dtype)
             self.now = self.now._replace(recorder=first)
         self._call(0)
 
@@ -117,11 +57,12 @@ class InSlices:
         return end._replace(residuals=measure(self.task.model, end.x, end.duals))
 
     def trace(self) -> Trace:
-        return self._trace._replace(recorded=read_record(self.now))
+        sampled = self._samples.read() if self._samples else self._trace.sampled
+        return self._trace._replace(recorded=read_record(self.now), sampled=sampled)
 
     def _choose(self, examines: bool, may_take_lane: bool) -> None:
         fixed = self.request, self.task.model.unit
-        self._slicer = compiling.kept(_Slicer, *split((*fixed, examines, may_take_lane)))
+        self._slicer = compiling.kept(Slicer, *split((*fixed, examines, may_take_lane)))
         self._run = self._slicer.bound(*fixed)
 
     def _move_examinations_if_repaid(self) -> None:
@@ -132,72 +73,57 @@ class InSlices:
 
     def _call(self, pause: int) -> bool:
         """Go on until the step `pause` at most, and say whether the last step wants examining."""
-        kept = self.now.recorder if self._slicer.help.records else None
+        kept, samples = self.now.recorder if self._slicer.help.records else None, self._samples
         state = pack(self.now._replace(recorder=None) if kept else self.now)
         steps = int(self.now.steps) if pause else -1
         while True:
             stop = min(kept.next_wanted(steps), pause) if kept else pause
-            *state, floats, others, row, news = self._run(*state, np.int32(stop))
+            stop = min(steps + samples.stride, stop) if samples else stop
+            times = samples.wanted if samples else self._no_time
+            *after, floats, others, entry, sample, news = self._run(*state, np.int32(stop), times)
+            self.effort += _RECORD_EFFORT * bool(kept or samples)
+            if samples and not samples.take(sample):
+                continue
             reached, ending, is_due = news.tolist()
-            has_moved, steps = reached > steps, reached
+            has_moved, steps, state = reached > steps, reached, after
             if kept and has_moved:
-                kept = kept.write_row(steps, row)
-                self.effort += _RECORD_EFFORT
-            if is_due or ending != Ending.RUNNING or steps >= pause or not kept:
+                kept = kept.write_row(steps, entry)
+            if is_due or ending != Ending.RUNNING or steps >= pause or not (kept or samples):
                 break
-        self.now = unpack(self._slicer.shapes[0], state)
+        self.now = unpack(self._slicer.shapes.now, state)
         self.now = self.now._replace(recorder=kept) if kept else self.now
-        self._signs, self._trace = unpack(self._slicer.shapes[1], (floats, others))
+        self._signs, self._trace = unpack(self._slicer.shapes.end, (floats, others))
         return is_due and has_moved
 
 
-def _numbers(tree: Any) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+class _Samples:
+    """The points at given times. A slice yields one, and is repeated if it has passed more.
 
-
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-
-
-def _without_record(request: Request) -> Request:
-    return dataclasses.replace(request, capacity=0, save_steps=False, keep_stages=False)
-
-
-def _task(request: Request, unit: Array) -> Task:
-    model, x = build_model(request.problem, request.x0, request.args)
-    return prepare(request, model.in_units(unit), *starting_point(request, model, x))
-
-
-def _begin(request: Request, unit: Array) -> Progress:
-    return _task(request, unit).begin()
-
-
-def _slice(request: Request, unit: Array, help: _Help, now: Progress, pause: Array) -> Any:
-    """Go on until the step `pause` at most, or begin if that is 0.
-
-    Returns the progress; the last step's signs and the trace; its entry for the record; and the
-    steps, the ending and whether to examine.
+    Attributes:
+        stride: The steps in the next slice, which seek to pass one of the times.
     """
-    task, signs = _task(request, unit), None
-    if help.examines:
-        shapes = jax.eval_shape(task.run(now.clock).signs, now.t, now.y, now.y.x, now.y.x)
-        signs = jax.tree.map(jnp.zeros_like, shapes)
-    now = cond(
-        pause == 0,
-        lambda: compiling.inline(_begin, request, unit)._replace(signs=signs),
-        lambda: task.advance(now._replace(signs=signs), pause),
-    )
-    run, trace = task.run(now.clock), read_trace(task, now._replace(recorder=None))
-    end = trace.end._replace(residuals=None)  # type: ignore[arg-type]
-    entry = task.stepping._entry(run, now.t, now.y) if help.records else ()
-    is_due = False if now.signs is None else run.wants_examining(now.signs)
-    news = jnp.array([now.steps, now.ending, is_due], np.int32)
-    return now._replace(signs=None), (now.signs, trace._replace(end=end)), entry, news
 
+    def __init__(self, times: Any, shapes: Any) -> None:
+        self._times, self._layout, self._rows, self.stride = (
+            times,
+            Layout.of(shapes),
+            list[Any](),
+            1,
+        )
 
-def _packed_slice(
-    request: Request, unit: Array, help: _Help, floats: Array, others: Array, pause: Array
-) -> list[Array]:
-    now = unpack(compiling.Program(_begin, request, unit).outputs, (floats, others))
-    now, rest, entry, news = compiling.inline(_slice, request, unit, help, now, pause)
-    return [*pack(now), *pack(rest), jnp.asarray(flatten(entry, unit.dtype)), news]
+    @property
+    def wanted(self) -> np.ndarray:
+        return self._times[[min(len(self._rows), len(self._times) - 1)]]
+
+    def take(self, sample: np.ndarray) -> bool:
+        """Says whether the run may go on from the end of this slice."""
+        passed = self._times[len(self._rows) :].searchsorted(sample[0], "right")
+        if passed:
+            self._rows.append(sample)
+        if passed != 1:
+            self.stride = max(self.stride // 2, 1) if passed else min(2 * self.stride, 2**30)
+        return passed <= 1
+
+    def read(self) -> tuple[Observation, np.ndarray]:
+        rows = np.array(self._rows, self._times.dtype).reshape(-1, self._layout.size)
+        return self._layout.unflatten(rows)[1], np.asarray(len(rows))
