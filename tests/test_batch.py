@@ -135,9 +135,9 @@ def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save
     )
     key, dynamic = split((split_batch(request, (0, None)), np.int32(9)))
     program = jax.jit(lambda dynamic: jax.tree.leaves(chunks.in_lockstep(*join(key, dynamic))))
-    text = jax.export.export(program, platforms=["cuda"])(dynamic).mlir_module()
+    text = program.trace(dynamic).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
-    assert "python_gpu_callback" not in text
+    assert "callback" not in text
     assert "lapack" not in text
 
 

@@ -26,11 +26,15 @@ def test_both_modes_match_differences_with_active_and_slack_constraints_and_boun
         sol = fo.solve(problem, ORIGIN, args=(data,), tol=1e-11)
         return ravel_pytree((sol.x, sol.objective, sol.multipliers))[0]
 
-    both = jax.jit(jax.jacfwd(lambda theta: (outputs(theta),) * 2, has_aux=True))
-    reverse = jax.jit(jax.jacrev(outputs))
+    @jax.jit
+    def all_three(theta):
+        value, linear = jax.linearize(outputs, theta)
+        forward = jax.vmap(linear, out_axes=1)(jnp.eye(theta.size))
+        (reverse,) = jax.vmap(jax.linear_transpose(linear, theta))(jnp.eye(value.size))
+        return value, forward, reverse
 
     def value(theta):
-        return np.asarray(both(theta)[1])
+        return np.asarray(all_three(theta)[0])
 
     for seed in range(4):
         case = random_case(seed)
@@ -38,9 +42,9 @@ def test_both_modes_match_differences_with_active_and_slack_constraints_and_boun
         (upper if case.x[0] > 0 else lower)[0] = 0.9 * case.x[0]
         theta = ravel_pytree((case.data, lower, upper))[0]
         assert np.max(value(theta)[-8:]) > 1e-3
-        forward, _ = both(theta)
+        _, forward, reverse = all_three(theta)
         assert_allclose(forward, differences(value, theta), rtol=1e-4, atol=1e-4)
-        assert_allclose(reverse(theta), forward, atol=1e-8)
+        assert_allclose(reverse, forward, atol=1e-8)
 
 
 def test_redundant_constraints_closed_over_values_and_second_derivatives():
@@ -61,7 +65,7 @@ def test_redundant_constraints_closed_over_values_and_second_derivatives():
 
 def test_variables_of_very_different_sizes():
     problem = fo.Problem(lambda x, target: jnp.sum((x - target) ** 2), bounds=(-1, None))
-    jacobian = jax.jit(jax.jacfwd(lambda target, x0: fo.solve(problem, x0, args=(target,)).x))
+    jacobian = jax.jacfwd(lambda target, x0: fo.solve(problem, x0, args=(target,)).x)
     for target, x0 in (
         ([1, 1e7], [1, 1]),
         ([0, 1], [1e-8, 1]),
@@ -151,7 +155,7 @@ def test_at_a_tie_the_solution_does_not_move_along_the_flat_face():
         sol = fo.solve(problem, np.ones(3), args=(c, b))
         return sol.x, sol.objective
 
-    point, value = jax.jit(jax.jacrev(solution, (0, 1)))(np.array([1.0, 1, 2]), 1.0)
+    point, value = jax.jacrev(solution, (0, 1))(np.array([1.0, 1, 2]), 1.0)
     assert_allclose(point[0], 0, atol=1e-5)
     assert_allclose(point[1], [0.5, 0.5, 0], atol=1e-6)
     assert_allclose(np.hstack(value), [0.5, 0.5, 0, 1], atol=1e-5)

@@ -1,16 +1,16 @@
 """Sparse models of real size, against closed forms."""
 
-
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 import scipy.sparse
 from convex import seeds
 from hypothesis import given
 from jax.experimental.sparse import BCOO
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -231,9 +231,10 @@ def test_a_stiff_trajectory_is_the_same_by_sparse_steps_as_by_explicit_ones(flow
         lambda x: jnp.diff(x) + x[1:] ** 2 - 0.3,
         (-0.5, None),
     )
-    sparse, explicit = (
-        fo.solve(problem, np.zeros(400), flow, fo.Adaptive(solver, 1e-7), t1=3.0)
-        for solver in (None, diffrax.Tsit5())
-    )
-    assert sparse.t == 3
-    assert_allclose(sparse.x, explicit.x, atol=1e-5)
+    sparse = fo.solve(problem, np.zeros(400), flow, fo.Adaptive(rtol=1e-7), t1=3.0)
+    start, unravel = ravel_pytree(flow.init(problem, np.zeros(400)))
+    field = flow.field(problem, np.zeros(400))
+    flat = jax.jit(lambda t, y: ravel_pytree(field(t, unravel(y)))[0])
+    explicit = scipy.integrate.solve_ivp(flat, (0, 3), start, rtol=1e-7, atol=1e-9)
+    assert sparse.t == explicit.t[-1] == 3
+    assert_allclose(sparse.x, explicit.y[:400, -1], atol=1e-5)

@@ -9,13 +9,15 @@ import numpy as np
 
 from .._backend import Array, choose, if_needed, put_row, while_loop, xp
 from .._checks import is_traced, require
+from .._execute.choice import execute
+from .._execute.watch import Watch
 from .._linalg.arrays import largest
 from .._model.layout import flatten
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution, Trajectory
 from .._verdict.status import Ending, first_ending
-from .solve import read_args, solve
+from .solve import read_args, read_request
 
 # A step is halved if the correction moves x by more than this share of its largest entry.
 _MISS = 0.05
@@ -81,9 +83,14 @@ def track(
     x0, args = read_start(x0), read_args(args)
     times = _read_times(times, dtype_of(x0))
 
-    def solved(t: Array, guess: Solution | None = None, t1: Any = None) -> Solution:
-        options = {"tol": tol, "max_steps": max_steps, "t1": t1, "warm_start": guess}
-        found = solve(problem, x0, args=(t, *args), **options)
+    def solved(t: Array, guess: Solution | None = None, only_judged: bool = False) -> Solution:
+        request = read_request(
+            problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess
+        )
+        if only_judged:
+            # With no step allowed, a program leaves out the whole solver.
+            request = dataclasses.replace(request, t1=0.0, max_steps=0)
+        found = execute(request, None, Watch(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
     first = solved(times[0])
@@ -97,8 +104,7 @@ def track(
         arrives = xp.abs(goal - now.t) <= 1.5 * path.stride
         t = xp.where(arrives, goal, now.t + xp.sign(goal - now.t) * path.stride)
         guess, step = _predicted(path, t), xp.abs(t - now.t)
-        # A run of no length only judges its start.
-        judged = solved(t, guess, 0.0)
+        judged = solved(t, guess, only_judged=True)
         found = if_needed(~judged.success, lambda: solved(t, guess), judged)
 
         x, expected = (flatten(solution.x, times.dtype) for solution in (found, guess))

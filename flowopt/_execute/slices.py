@@ -22,7 +22,7 @@ from .task import Task
 # The host's overhead on an examination and on a kept point, in steps of the default solver.
 _EXAMINATION_EFFORT, _RECORD_EFFORT = 1, 0.03
 # After this effort it pays to move the examinations into the program: a lane, or XLA's.
-_REPAYS_A_LANE, _REPAYS_XLA = 300, 2000
+_REPAYS_A_LANE, _REPAYS_XLA = 600, 2000
 
 
 class InSlices:

@@ -46,7 +46,8 @@ class Iteration(Stepping):
                 Progress(t, y, steps, steps, ending, now.clock, None, recorder, sampler), ending
             )
 
-        return while_loop(limits.allow, step, ended(now, now.ending))
+        now = ended(now, now.ending)
+        return while_loop(limits.allow, step, now) if max_steps else now
 
 
 class _Line(NamedTuple):
