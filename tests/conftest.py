@@ -16,6 +16,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Imports and tracing make millions of small objects, which the collector would scan over and over.
+gc.set_threshold(200_000, 50, 100)
 
 import jax
 import pytest
@@ -50,10 +52,6 @@ def compilations():
     """A list that grows by one whenever XLA compiles anything."""
     _compilations.clear()
     return _compilations
-
-
-# Tracing makes millions of small objects, which the collector would otherwise scan over and over.
-gc.set_threshold(200_000, 50, 100)
 
 
 def pytest_sessionfinish():

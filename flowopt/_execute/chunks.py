@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._solution import Solution
 from .._tracing.arguments import join, split
+from . import compiling
 from .axes import Batch
 from .lanes import in_groups
 from .program import solve_one
@@ -22,16 +23,16 @@ _AXIS = "instances"
 
 
 def solve_instance(shared: Request, varying: Request, pause: Array | None = None) -> Solution:
-    return solve_one(eqx.combine(varying, shared), pause)
+    """Batches of any size share its trace, and so their kernel."""
+    return compiling.inline(solve_one, eqx.combine(varying, shared), pause, True)
 
 
 def in_turn(batch: Batch, count: Array) -> Solution:
     """Solve the first `count` instances one after another, for programs that do not suit lanes."""
-    solve = eqx.filter_jit(solve_instance)
 
     def instance(index: Any) -> Solution:
         pick = functools.partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
-        return solve(batch.shared, jax.tree.map(pick, batch.varying))
+        return solve_instance(batch.shared, jax.tree.map(pick, batch.varying))
 
     def store(index: Array, results: Solution) -> Solution:
         put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)

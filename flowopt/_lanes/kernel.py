@@ -62,7 +62,8 @@ class Kernel:
 
         if is_single and not is_sooner_unrolled(jaxpr):
             raise Unsuitable("its arrays are too large")
-        build = Builder(_MOST_OPERATIONS)
+        # That search goes through a loop two or three times, which a single run would not repay.
+        build = Builder(_MOST_OPERATIONS, seeks_constants=not is_single)
         with np.errstate(all="ignore"):
             results = self._unroll(build, jaxpr, infinities)
         self._schedule = Schedule(build.block, results)

@@ -69,10 +69,10 @@ class Block:
 
 
 class Builder:
-    """It gives up beyond the `most` operations."""
+    """It gives up beyond the `most` operations. If it `seeks_constants`, it does in loops too."""
 
-    def __init__(self, most: int) -> None:
-        self.count, self.most = 0, most
+    def __init__(self, most: int, seeks_constants: bool) -> None:
+        self.count, self.most, self.seeks_constants = 0, most, seeks_constants
         # For each loop, the entries of its state that have been seen to change.
         self.changing: dict[int, set[int]] = collections.defaultdict(set)
         # What `unroll` has worked out about each jaxpr.

@@ -214,6 +214,7 @@ def _loop(
     in_array = [array.ndim > 0 for array in start for _ in range(array.size)]
     changing = build.changing[id(equation)]
     changing |= {k for k, entry in enumerate(first) if entry.value is None or not in_array[k]}
+    changing |= set() if build.seeks_constants else set(range(len(first)))
     while True:
         body, build.count = Block(build.variable(BOOL)), count
         state = [build.variable(v.dtype) if k in changing else v for k, v in enumerate(first)]
