@@ -226,6 +226,25 @@ def test_max_seconds_keeps_the_last_good_point(flow, monkeypatch):
     assert "max_seconds" in sol.message
 
 
+@pytest.mark.parametrize("pause", [0.001, 0.19, 0.3])
+def test_pauses_are_a_small_part_of_a_run_and_come_each_second(pause, monkeypatch):
+    """On a clock at which each step takes 10 ms."""
+    now, lengths, advance = [0.0], [], slices.InSlices.advance
+
+    def timed(run, until):
+        before = int(run.now.steps)
+        advance(run, until)
+        lengths.append(pause + 0.01 * (int(run.now.steps) - before))
+        now[0] += lengths[-1]
+
+    monkeypatch.setattr(slices.InSlices, "advance", timed)
+    monkeypatch.setattr(watch.time, "perf_counter", lambda: now[0])
+    method = fo.ExteriorFlow(1.0), fo.Euler(2.0**-10)
+    assert fo.solve(PARABOLA, 1.0, *method, t1=1.0, save=True).steps == 1024
+    assert max(lengths) <= 1.01
+    assert sum(lengths) < 1.6 * 10.24
+
+
 @flows
 def test_rows_and_a_bar(flow, capsys):
     sol = fo.solve(GENERAL, ORIGIN, flow, args=random_case(0).args, verbose=True, progress=True)

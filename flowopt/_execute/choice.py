@@ -71,20 +71,27 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
 def _is_repaid(usage: _Usage, request: Request, key: Key, dynamic: list, size: int) -> bool:
     if usage.steps >= _REPAYS_XLA:
         return size <= _LARGEST_PROGRAM
-    if usage.steps < _REPAYS_A_LANE or not Kernels.of(size, request.records).alone:
-        return False
-    return one_lane.lane_for(solve_one, key, dynamic, np.int32(0)) is not None
+    return usage.steps >= _REPAYS_A_LANE and _lane(request, key, dynamic, size) is not None
+
+
+def _lane(request: Request, key: Key, dynamic: list, size: int) -> one_lane.Lane | None:
+    if not Kernels.of(size, request.records).alone:
+        return None
+    # Only a trajectory has enough steps for optimised code to show beside Python's part in a call.
+    is_optimised = request.stepping._traces
+    return one_lane.lane_for(solve_one, key, dynamic, np.int32(0), is_optimised=is_optimised)
 
 
 def _by_program(
     request: Request, key: Key, dynamic: list, budget: int, size: int, work: compiling.Work
 ) -> Solution:
+    if lane := _lane(request, key, dynamic, size):
+        return lane(*dynamic, np.int32(budget))._cut()
     arguments = solve_one, key, dynamic, np.int32(budget)
     if size > LOOPED_SIZE:
         with blas_threads(size):
             return jax.block_until_ready(compiling.call_split(*arguments, work=work))._cut()
-    call = one_lane.call_split if Kernels.of(size, request.records).alone else compiling.call_split
-    return call(*arguments, work=work)._cut()
+    return compiling.call_split(*arguments, work=work)._cut()
 
 
 def _traced(request: Request, watch: Watch) -> Solution:

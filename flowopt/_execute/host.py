@@ -26,7 +26,7 @@ from .report import Outcome, Trace, fields, judged, observe, read_trace, solutio
 from .request import Request
 from .slices import InSlices
 from .task import Task, prepare, require_room, starting_point
-from .watch import PIECE_SECONDS, Watch, next_piece, progress_bar
+from .watch import Watch, next_piece, piece_seconds, progress_bar
 
 # Starting a run and judging its end cost the host about as much as this many steps.
 _RUN_EFFORT = 4
@@ -97,7 +97,7 @@ class _InNumPy:
 
 def _drive(run: _InNumPy | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
     """Advance a run until it ends or is stopped, and say why."""
-    model, steps, piece = run.task.model, 0, 1
+    model, steps, piece, quickest = run.task.model, 0, 1, np.inf
     if watch.verbose:
         watch.see(model, run.observe(), shown, 0)
     with progress_bar(watch.progress, unit="step") as bar:
@@ -111,8 +111,9 @@ def _drive(run: _InNumPy | InSlices, watch: Watch, shown: Callable[[Observation]
             if bar is not None:
                 bar.update(taken)
             if not watch.sees_each_step:
-                allowed = min(PIECE_SECONDS, watch.seconds_left / 2)
-                piece = next_piece(taken, time.perf_counter() - began, allowed)
+                quickest = min(quickest, seconds := time.perf_counter() - began)
+                allowed = min(piece_seconds(quickest), watch.seconds_left / 2)
+                piece = next_piece(taken, seconds, allowed)
             elif taken and watch.see(model, run.observe(), shown, steps) == Ending.STOPPED:
                 return np.int32(Ending.STOPPED)
     return np.int32(ending)

@@ -33,27 +33,31 @@ def call_split(
 
 
 def lane_for(
-    function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any
-) -> "_Lane | None":
+    function: Callable[..., Any],
+    key: Key,
+    dynamic: list[Any],
+    *more: Any,
+    is_optimised: bool = False,
+) -> "Lane | None":
     """It is complete, so that no later run pauses to compile a branch."""
-    return compiling.kept(_builder(function), key, dynamic, *more)
+    return compiling.kept(_builder(function, is_optimised), key, dynamic, *more)
 
 
 @functools.cache
-def _builder(function: Callable[..., Any]) -> Callable[..., "_Lane | None"]:
-    def build(*arguments: Any) -> _Lane | None:
+def _builder(function: Callable[..., Any], is_optimised: bool) -> Callable[..., "Lane | None"]:
+    def build(*arguments: Any) -> Lane | None:
         kernel = single_kernel(compiling.Program(_packed, function, *arguments))
         if kernel is None:
             return None
-        return _Lane(kernel, compiling.Program(function, *arguments).outputs)
+        kernel.complete(is_optimised)
+        return Lane(kernel, compiling.Program(function, *arguments).outputs)
 
     return build
 
 
 @jax.tree_util.register_static
-class _Lane:
+class Lane:
     def __init__(self, kernel: Kernel, outputs: Any) -> None:
-        kernel.complete()
         self._kernel, self._own = kernel, threading.local()
         self._unpack = jax.jit(functools.partial(unpack, outputs))
 

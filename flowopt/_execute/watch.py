@@ -20,6 +20,8 @@ from .._verdict.status import Ending
 
 # Work is cut into pieces of about this many seconds, between which Ctrl-C is heard.
 PIECE_SECONDS = 0.2
+# If pausing is itself slow, a piece lasts this many times the quickest, up to this many seconds.
+_OVER_QUICKEST, _LONGEST_SECONDS = 5, 1.0
 # A piece is at most this many times the last, since the cost of a step may change.
 _GROWTH = 8
 # Unless it is asked for, a bar appears only after this many seconds.
@@ -39,6 +41,11 @@ class Now(NamedTuple):
 def next_piece(last: int, seconds: float, allowed: float = PIECE_SECONDS) -> int:
     """How many units of work to do next, if the `last` number took `seconds`."""
     return int(max(1, min(_GROWTH * last, last * allowed / max(seconds, 1e-9))))
+
+
+def piece_seconds(quickest: float) -> float:
+    """A pause costs no more than the `quickest` piece so far, and must not be most of the next."""
+    return min(max(PIECE_SECONDS, _OVER_QUICKEST * quickest), _LONGEST_SECONDS)
 
 
 def progress_bar(progress: bool | None, **options: Any) -> Any:

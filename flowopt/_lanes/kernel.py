@@ -28,7 +28,7 @@ _FEWEST_LANES = 4
 # Beyond this many operations XLA compiles far sooner.
 _MOST_OPERATIONS = 500_000
 # LLVM's level 0 compiles three times sooner than 1, but allocates registers poorly. A single run
-# hardly notices, beside Python's part in it. Level 2 gains nothing on code that is already simple.
+# of few steps hardly notices. Level 2 gains nothing on code that is already simple.
 _LEVEL, _LEVEL_FOR_ONE = 1, 0
 _CACHE_BYTES = 2**20
 
@@ -125,8 +125,10 @@ class Kernel:
 
         return run
 
-    def complete(self) -> None:
+    def complete(self, is_optimised: bool = False) -> None:
         """Compile every branch, so that no later run must wait for one."""
+        if is_optimised:
+            self._native = functools.partial(self._native, level=_LEVEL)
         if not self._addresses.all():
             self._compile(self._schedule.pieces)
 
