@@ -1,6 +1,9 @@
+import functools
 import gc
 import os
 from importlib.metadata import version
+
+import pytest
 
 # The tests spend their time compiling, and run in parallel.
 _flags = [
@@ -16,25 +19,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Imports and tracing make millions of small objects, which the collector would scan over and over.
-gc.set_threshold(200_000, 50, 100)
-
-import jax
-import pytest
-from hypothesis import HealthCheck, settings
-
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=15,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
+# Imports and tracing make millions of small objects, of which the collector would free only 5%.
+gc.disable()
 
 _compilations = []
 
@@ -44,7 +30,30 @@ def _count(event, duration, **_):
         _compilations.append(event)
 
 
-jax.monitoring.register_event_duration_secs_listener(_count)
+def pytest_collection():
+    """The process that only deals out the tests never comes here, and so need not import JAX."""
+    import jax
+    from hypothesis import HealthCheck, settings
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.monitoring.register_event_duration_secs_listener(_count)
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        deadline=None,
+        max_examples=15,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("seeded")
+
+
+def pytest_itemcollected(item):
+    """The tests trace and lower programs of their own too."""
+    from flowopt._tracing.building import with_stack_room
+
+    item.runtest = functools.partial(with_stack_room, item.runtest)
 
 
 @pytest.fixture
@@ -54,6 +63,6 @@ def compilations():
     return _compilations
 
 
-def pytest_sessionfinish():
-    # A last collection of all that the caches hold would take seconds.
+def pytest_runtest_teardown():
+    # Hypothesis and Python's exit each collect regardless, and would scan all that the caches hold.
     gc.freeze()

@@ -8,6 +8,7 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # A notebook finds no names of the last one's, and must choose its own precision.
 AFRESH = """
+import gc; gc.disable()
 import jax
 jax.config.update("jax_enable_x64", False)
 %reset -f

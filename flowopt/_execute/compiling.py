@@ -14,7 +14,7 @@ from .._backend import T
 from .._checks import is_traced
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
-from .._tracing.collector import without_collections
+from .._tracing.building import while_building
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import CALLS, ELEMENTWISE, equations
 
@@ -49,8 +49,7 @@ class _Compiled:
 
     def __init__(self, function: Callable[..., Any], key: Key) -> None:
         def joined(dynamic: list[Any], *more: Any) -> Any:
-            with without_collections():
-                return function(*join(key, dynamic), *more)
+            return while_building(function, *join(key, dynamic), *more)
 
         self.ordinary = jax.jit(joined)
         self.kernels: dict[Work, Any] = {}

@@ -45,11 +45,25 @@ def library_function(name: str) -> int | None:
 
 
 def compile_text(text: str, target: Processor, level: int) -> Any:
-    """An engine with `get_function_address`. The code lasts for as long as it does."""
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        target.name, target.features, level, jit=True
-    )
-    module = llvm.parse_assembly(text, llvm.create_context())
-    engine = llvm.create_mcjit_compiler(module, machine)
+    """An engine with `get_function_address`. The code lasts for as long as it does.
+
+    It is given only the machine code. One that compiled the text itself would keep a megabyte.
+    """
+    machine = _kept_machine(target, level)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target, level))
+    engine.add_object_file(code)
     engine.finalize_object()
     return engine
+
+
+def _machine(target: Processor, level: int) -> Any:
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        target.name, target.features, level, jit=True
+    )
+
+
+# An engine must own its machine, but compiling can share one, which takes long to set up.
+_kept_machine = functools.cache(_machine)

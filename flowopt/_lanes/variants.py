@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._model.graph import KEPT_PROBLEMS
-from .._tracing.collector import without_collections
+from .._tracing.building import while_building
 from .kernel import Infinities, Kernel
 from .scalars import Unsuitable
 
@@ -48,8 +48,7 @@ def _variants(*_: Any) -> dict[Infinities, Kernel | None]:
 
 def _built(*arguments: Any) -> Kernel | None:
     try:
-        with without_collections():
-            return Kernel(*arguments)
+        return while_building(Kernel, *arguments)
     except Unsuitable:
         return None
     # JAX does not promise to keep the form of its operations.

@@ -23,7 +23,7 @@ class Iteration(Stepping):
         """The next state, and the ending that it calls for."""
 
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
-        max_steps, t1, _ = limits
+        (max_steps, t1, _), next_state = limits, self._step
 
         def ended(now: Progress, ending: Array) -> Progress:
             arrived = np.False_ if t1 is None else now.t >= t1
@@ -36,7 +36,7 @@ class Iteration(Stepping):
 
         def step(now: Progress) -> Progress:
             t = now.t + 1 if t1 is None else xp.minimum(now.t + 1, t1)
-            y, ending = self._step(run, now.t, t - now.t, now.y)
+            y, ending = next_state(run, now.t, t - now.t, now.y)
             steps, recorder, sampler = now.steps + 1, now.recorder, now.sampler
             if recorder is not None:
                 recorder = recorder.write(steps, self._entry(run, t, y))

@@ -1,5 +1,6 @@
 """A flow on a model, and the reasons for which its run may end."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -61,7 +62,9 @@ class Signs(NamedTuple):
     stuck: Array
 
 
-class Run(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
     """What stays fixed during one integration. It is the `args` of `diffeqsolve`.
 
     Attributes:
@@ -77,8 +80,8 @@ class Run(eqx.Module):
     tol: Array
     clock: Clock
     rest_tol: Array | None = None
-    open_ended: bool = eqx.field(static=True, default=True)
-    differentiable: bool = eqx.field(static=True, default=False)
+    open_ended: bool = dataclasses.field(default=True, metadata={"static": True})
+    differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def parameters(self, t: Array, state: State) -> Parameters:
         return self.flow._parameters(self.clock.read(t), state)
