@@ -7,8 +7,11 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/python -m flowopt
 
+# Each process would otherwise rewrite every installed package that has a plugin.
+PLUGINS := --disable-plugin-autoload -p xdist -p hypothesispytest
+
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q $(PLUGINS) -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

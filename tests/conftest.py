@@ -1,3 +1,4 @@
+import atexit
 import functools
 import gc
 import os
@@ -66,3 +67,9 @@ def compilations():
 def pytest_runtest_teardown():
     # Hypothesis and Python's exit each collect regardless, and would scan all that the caches hold.
     gc.freeze()
+
+
+def pytest_sessionfinish(session):
+    # A worker has reported all by the time it exits, and would then spend seconds freeing memory.
+    if hasattr(session.config, "workerinput"):
+        atexit.register(os._exit, 0)

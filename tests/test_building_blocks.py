@@ -11,10 +11,8 @@ from flowopt import penalties, schedules, step_sizes
 
 def derivatives(function, points):
     slope = jax.grad(function)
-    return [
-        np.asarray(jax.jit(jax.vmap(f))(np.array(points, float)))
-        for f in (function, slope, jax.grad(slope))
-    ]
+    all_three = jax.jit(jax.vmap(lambda v: [function(v), slope(v), jax.grad(slope)(v)]))
+    return jax.device_get(all_three(np.array(points, float)))
 
 
 @pytest.mark.parametrize(

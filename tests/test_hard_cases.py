@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -262,7 +263,7 @@ def test_fixed_variable():
     assert sol.x[2] == 2
     assert_allclose(sol.objective, 0.2070047115, atol=1e-9)
     pressure = sol.multipliers.lower - sol.multipliers.upper
-    assert_allclose(pressure, jax.grad(rosenbrock)(sol.x), atol=1e-6)
+    assert_allclose(pressure, scipy.optimize.rosen_der(np.asarray(sol.x)), atol=1e-6)
 
 
 def test_flat_objective():

@@ -65,6 +65,13 @@ def test_a_second_call_compiles_nothing(method, compilations):
     assert not compilations
 
 
+def test_printing_a_solution_compiles_nothing(compilations):
+    sol = fo.solve(fo.Problem(lambda x: x @ x, bounds=(1, None)), np.full(13, 2.0))
+    compilations.clear()
+    assert "multipliers.lower" in repr(sol)
+    assert not compilations
+
+
 def test_jit_and_vmap_keep_instances_apart():
     cases = [random_case(seed).data for seed in range(4)]
     cases[1] = cases[1]._replace(c=np.full(4, np.nan))

@@ -277,7 +277,7 @@ def test_derivatives_in_lanes_under_any_nesting(mode, kernels):
         each = jax.vmap(jax.vmap(mode(f), (0, None)), (None, 0))
         return each(points, radii), mode(over_points)(points, radii[0])
 
-    expected = nestings(lambda p, radius: radius * p / jnp.linalg.norm(p))
+    expected = jax.jit(lambda: nestings(lambda p, radius: radius * p / jnp.linalg.norm(p)))()
     for found, right in zip(nestings(nearest), expected, strict=True):
         assert_allclose(found, right, atol=1e-6)
     assert len(kernels) >= 2

@@ -98,7 +98,7 @@ def test_convergence_and_comparison(runs):
     panels = {ax.get_ylabel(): ax for ax in fo.plot.convergence(runs[0]).axes}
     assert list(panels) == ["residuals", "objective", "multipliers", "τ", "step size"]
     assert [ax.get_yscale() for ax in panels.values()] == ["log", "linear", "linear", "log", "log"]
-    padded = jax.tree.map(lambda leaf: leaf[np.argmin(runs.steps)], runs)
+    padded = jax.tree.map(lambda leaf: np.asarray(leaf)[np.argmin(runs.steps)], runs)
     assert len(labelled(fo.plot.compare({"a": padded}, optimum=0.5), "a")) == padded.steps + 1
 
 

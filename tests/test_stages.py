@@ -26,7 +26,7 @@ def staged(flow, case, problem=INEQUALITIES, x0=ORIGIN, **options):
 @pytest.mark.parametrize("flow", [fo.MultiplierFlow(), fo.ExponentialFlow()], ids=type)
 def test_the_flows_reach_six_digits_from_near_and_far(flow):
     for case, x0 in ((SUZUKI, ORIGIN), (SUZUKI, ORIGIN + 100), (CASES[1], ORIGIN)):
-        sol = fo.solve(INEQUALITIES, x0, flow, args=case.args, save=True)
+        sol = convex.on_host(fo.solve(INEQUALITIES, x0, flow, args=case.args, save=True))
         assert sol.success
         assert_allclose(sol.objective, case.optimum, rtol=1e-6)
         assert np.all(sol.trajectory.multipliers.ineq >= 0)

@@ -1,6 +1,6 @@
 """The size that each variable is taken to have while it is near zero."""
 
-from .._backend import Array, xp
+from .._backend import Array, traced_once, xp
 from .._linalg.arrays import largest, scattered, without_derivatives
 from .model import Model
 
@@ -12,6 +12,7 @@ def with_units(model: Model, x0: Array) -> Model:
     return model.in_units(_units(*without_derivatives((model, x0))))
 
 
+@traced_once
 def _units(model: Model, x0: Array) -> Array:
     """1, or less for a variable that starts small or lies in a narrow box."""
     # Beside the start, where a slope is not zero by chance.

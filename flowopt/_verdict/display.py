@@ -58,7 +58,7 @@ def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
         return f"Batch of {len(statuses):,} solutions", rows
     rows = [("objective", f"{float(solution.objective):.10g}"), *_rows("x", solution.x)]
     for name, part in solution.multipliers._asdict().items():
-        if any(np.any(leaf) for leaf in jax.tree.leaves(part)):
+        if any(np.asarray(leaf).any() for leaf in jax.tree.leaves(part)):
             rows += _rows(f"multipliers.{name}", part)
     residuals = solution.residuals._asdict().items()
     rows.append(("residuals", ", ".join(f"{name} {float(value):.1e}" for name, value in residuals)))
