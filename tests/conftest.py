@@ -20,7 +20,7 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Imports and tracing make millions of small objects, of which the collector would free only 5%.
+# Imports and tracing make millions of small objects, of which the collector would free few.
 gc.disable()
 
 _compilations = []
@@ -31,8 +31,10 @@ def _count(event, duration, **_):
         _compilations.append(event)
 
 
-def pytest_collection():
-    """The process that only deals out the tests never comes here, and so need not import JAX."""
+def pytest_configure(config):
+    # The process that only deals out the tests need not import JAX.
+    if config.getoption("numprocesses", None):
+        return
     import jax
     from hypothesis import HealthCheck, settings
 
