@@ -65,6 +65,14 @@ def test_a_second_call_compiles_nothing(method, compilations):
     assert not compilations
 
 
+def test_a_start_state_for_other_numbers_compiles_nothing(compilations):
+    flow, problem = fo.ExteriorFlow(), fo.Problem(lambda x, aim: (x - aim) ** 2)
+    flow.init(problem, 0.5, (1.0,))
+    compilations.clear()
+    assert float(flow.init(problem, 0.25, (2.0,))) == 0.25
+    assert not compilations
+
+
 def test_printing_a_solution_compiles_nothing(compilations):
     sol = fo.solve(fo.Problem(lambda x: x @ x, bounds=(1, None)), np.full(13, 2.0))
     compilations.clear()

@@ -137,15 +137,29 @@ def awkward_matrices(size, dtype):
 def test_eigenvalues_and_vectors_agree_with_lapack(size, dtype):
     given = awkward_matrices(size, dtype)
     given[0, 0, -1] = np.nan
-    eigh = functools.partial(lax.linalg.eigh, lower=False, symmetrize_input=False)
-    vectors, values = in_lanes(eigh, given)
+    options = {"lower": False, "symmetrize_input": False, "sort_eigenvalues": False}
+    vectors, values = in_lanes(functools.partial(lax.linalg.eigh, **options), given)
     assert np.isnan(values[0]).all()
     for matrix, columns, found in zip(given[1:], vectors[1:], values[1:], strict=True):
         matrix, error = np.triu(matrix) + np.triu(matrix, 1).T, 50 * np.finfo(dtype).eps
         assert_allclose(columns.T @ columns, np.eye(size), atol=error)
         error *= np.abs(matrix).max()
-        assert_allclose(found, np.linalg.eigvalsh(matrix), rtol=0, atol=error)
+        assert_allclose(np.sort(found), np.linalg.eigvalsh(matrix), rtol=0, atol=error)
         assert_allclose(matrix @ columns, columns * found, rtol=0, atol=error)
+
+
+def test_a_users_eigenvectors_and_small_eigenvalues_are_lapacks():
+    """Another method would turn the vector round, and lose the block beside the large entry."""
+    matrix = np.array([[1e17, 0, 0], [0, 2, 1], [0, 1, 3]])
+
+    def objective(x, matrix):
+        values, vectors = jnp.linalg.eigh(matrix)
+        return jnp.sum((x - values[0] * vectors[:, 0]) ** 2)
+
+    # One such step reaches the minimum.
+    method = fo.ExteriorFlow(), fo.Euler(0.5)
+    sol = fo.solve(fo.Problem(objective), np.zeros(3), *method, args=(matrix,), t1=0.5)
+    assert_allclose(sol.x, (5 - 5**0.5) / 2 * np.linalg.eigh(matrix)[1][:, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 4])

@@ -96,7 +96,8 @@ class Flow(eqx.Module):
     def init(self, problem: Problem, x0: PyTree, args: tuple[Any, ...] = ()) -> PyTree:
         """The start state for `field`: `x`, or `(x, parameters)` if some parameters evolve."""
         model, x = build_model(problem, read_start(x0), args)
-        model = with_units(model, x)
+        # Python numbers in its data would select a program, and each new one would compile.
+        model = with_units(jax.tree.map(_as_array, model), x)
         return _public(model, self._fit(model, x)._start(model, x, None))
 
     def field(self, problem: Problem, x0: PyTree) -> Callable[[Any, PyTree, Any], PyTree]:

@@ -33,8 +33,9 @@ def _swapped(array: Array, j: Any, other: Array) -> Array:
 
 
 def eigh(matrix: Array, lower: bool, **options: Any) -> tuple[Array, Array]:
-    """As `lax.linalg.eigh`, but for the vectors' signs. Jacobi's method (Brent and Luk, 1985).
+    """The vectors and values, in any order and of any sign. Jacobi's method (Brent and Luk, 1985).
 
+    A value's error is a rounding of the largest entry.
     Each turn rotates row k with row k + half, then moves all rows but the first one place round.
     """
     size, matrix = len(matrix), matrix if lower else matrix.T
@@ -70,10 +71,6 @@ def eigh(matrix: Array, lower: bool, **options: Any) -> tuple[Array, Array]:
 
     start = jnp.int32(0), matrix, jnp.asarray(is_diagonal, matrix.dtype)
     _, a, vectors = lax.while_loop(unfinished, turn, start)
-    values, vectors = jnp.diagonal(a)[extra:], vectors[extra:, extra:]
-    earlier = np.tri(size, k=-1, dtype=bool)
-    ranks = jnp.where(earlier, values[None] <= values[:, None], values[None] < values[:, None])
-    sorting = (ranks.sum(1)[:, None] == np.arange(size)[None]).astype(matrix.dtype)
     # As in LAPACK, an entry that is not finite spoils all the results.
-    sorting = jnp.where(jnp.isfinite(negligible), sorting, np.nan)
-    return vectors.T @ sorting, values @ sorting
+    spoiled = jnp.where(jnp.isfinite(negligible), 0, np.nan)
+    return vectors[extra:, extra:].T + spoiled, jnp.diagonal(a)[extra:] + spoiled

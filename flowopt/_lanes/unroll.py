@@ -110,7 +110,8 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
             inner = _defined(equation.primitive.impl, equation)
         case "lu" if _has_small_matrix(equation):
             inner = _defined(factors.lu, equation)
-        case "eigh" if _has_small_matrix(equation) and p["subset_by_index"] is None:
+        # An ordinary `eigh` is left to LAPACK, since a function may depend on its vectors' signs.
+        case "eigh" if _has_small_matrix(equation) and not p["sort_eigenvalues"]:
             inner = _defined(factors.eigh, equation)
         case _:
             inner = called(equation)

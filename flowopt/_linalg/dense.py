@@ -106,9 +106,11 @@ def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Arra
     With `singular`, it is always shifted enough to keep rounding out of the null space.
     """
     eps = float(jnp.finfo(matrix.dtype).eps)
-    spectrum = jnp.linalg.eigvalsh(matrix)
+    # Only unsorted eigenvalues run in lanes.
+    _, spectrum = lax.linalg.eigh(matrix, sort_eigenvalues=False)
     top = largest(spectrum)
-    shift = jnp.maximum(-2 * spectrum[0] - 16 * eps * top, 0) + (eps**0.5 * top if singular else 0)
+    shift = jnp.maximum(-2 * spectrum.min() - 16 * eps * top, 0)
+    shift += eps**0.5 * top if singular else 0
     shifted = add_diagonal(matrix, shift + 8 * eps * jnp.abs(diagonal(matrix)) + eps**2)
     return jnp.linalg.solve(shifted, rhs)
 
