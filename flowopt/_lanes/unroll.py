@@ -111,7 +111,9 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
         case "lu" if _has_small_matrix(equation):
             inner = _defined(factors.lu, equation)
         # An ordinary `eigh` is left to LAPACK, since a function may depend on its vectors' signs.
-        case "eigh" if _has_small_matrix(equation) and not p["sort_eigenvalues"]:
+        case "eigh" if _has_small_matrix(equation) and not (
+            p["sort_eigenvalues"] or p["subset_by_index"]
+        ):
             inner = _defined(factors.eigh, equation)
         case _:
             inner = called(equation)
