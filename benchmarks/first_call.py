@@ -1,13 +1,11 @@
-"""The time to a first answer, each in a new process: python -m benchmarks.first_call [MODELS.py]
+"""The time to a first answer, each in a new process: python -m benchmarks.first_call
 
 The yardstick is the time to compile and run one function that gives a problem's values, gradient,
-dense Jacobian and dense Hessian. `MODELS.py` is as for `benchmarks.real`.
+dense Jacobian and dense Hessian.
 """
 
-import argparse
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import diffrax
@@ -18,7 +16,8 @@ import scipy.optimize
 
 import flowopt as fo
 
-from .timing import in_new_process, load, print_setting, print_table, timed
+from . import models
+from .timing import in_new_process, print_setting, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 HS71 = fo.examples.hs71
@@ -28,8 +27,7 @@ _REPEATS = 3
 def _problem(model: Any) -> tuple[fo.Problem, np.ndarray]:
     if model is None:
         return HS71.problem, HS71.x0
-    path, name, size = model
-    models = load(path)
+    name, size = model
     stated = getattr(models, name)(size)
     functions = (f and functools.partial(f, models.Jax()) for f in stated[:3])
     return fo.Problem(*functions, (stated.lower, stated.upper)), stated.x0
@@ -90,12 +88,9 @@ def _first(function: Callable[[Any], float], model: Any) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", type=Path, nargs="?")
-    path = parser.parse_args().models
     cases: list[Any] = [("`solve`, HS71", solve, yardstick, None)]
-    for name, size in (("rocket", 50), ("grid", 14)) if path else ():
-        cases.append((f"`solve`, `{name}({size})`", solve, yardstick, (path, name, size)))
+    for name, size in (("rocket", 50), ("grid", 14)):
+        cases.append((f"`solve`, `{name}({size})`", solve, yardstick, (name, size)))
     cases += [
         ("`minimize`, HS71 in NumPy", minimize, yardstick, None),
         ("`linprog`, 40 variables", linprog, yardstick, None),

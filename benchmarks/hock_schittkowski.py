@@ -29,6 +29,9 @@ NUMBERS = [number for first, last in _RANGES for number in range(first, last + 1
 OURS = "flowopt", "flowopt, compiled", "flowopt, under jit", "flowopt, in lanes"
 SOLVERS = *OURS, "IPOPT", "IPOPT, exact bounds", "SLSQP", "trust-constr"
 TOL = 1e-6
+# A variable near 1e7 is rounded by 1e-9, which a Hessian of 1e5 turns into this much gradient.
+_MOVED_TOL = 1e-4
+_MOVED = "moved", "with a constant"
 
 
 class Result(NamedTuple):
@@ -43,7 +46,8 @@ class Result(NamedTuple):
 
     @property
     def is_kkt(self) -> bool:
-        return self.violation <= TOL and self.kkt_error <= TOL
+        allowed = _MOVED_TOL if self.kind in _MOVED else TOL
+        return self.violation <= TOL and self.kkt_error <= allowed
 
 
 def stated(number: int) -> tuple[fo.Problem, np.ndarray, Smooth]:
@@ -77,16 +81,33 @@ def stated(number: int) -> tuple[fo.Problem, np.ndarray, Smooth]:
 def run_problem(number: int) -> list[Result]:
     problem, x0, smooth = stated(number)
 
-    jitted = jax.jit(lambda x0, factors: fo.solve(problem, x0, args=(factors,)))
+    def about_origin(function: Any, is_objective: bool = False) -> Any:
+        return lambda x, factors, origin, constant: (
+            function(x - origin, factors) + (constant if is_objective else 0)
+        )
 
-    def flowopt(way: str, x0: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, bool, int]:
+    functions = (
+        about_origin(problem.objective, True),
+        *map(about_origin, (problem.eq, problem.ineq)),
+    )
+
+    def solve(x0: Any, bounds: Any, args: Any, **options: Any) -> fo.Solution:
+        return fo.solve(fo.Problem(*functions, bounds), x0, args=args, **options)
+
+    jitted = jax.jit(solve)
+
+    def flowopt(
+        way: str, x0: np.ndarray, factors: np.ndarray, origin: Any = 0 * x0, constant: float = 0.0
+    ) -> tuple[np.ndarray, bool, int]:
+        bounds, args = (smooth.lower + origin, smooth.upper + origin), (factors, origin, constant)
         if way == "flowopt, in lanes":
-            solution = fo.solve_batch(problem, x0[None], args=(factors[None],))[0]
+            moved, starts = fo.Problem(*functions, bounds), (x0 + origin)[None]
+            solution = fo.solve_batch(moved, starts, args=args, in_axes=(0, None))[0]
         elif way == "flowopt, under jit":
-            solution = jitted(x0, factors)
+            solution = jitted(x0 + origin, bounds, args)
         else:
-            solution = fo.solve(problem, x0, args=(factors,), compile=way != "flowopt")
-        return np.array(solution.x), bool(solution.success), int(solution.steps)
+            solution = solve(x0 + origin, bounds, args, compile=way != "flowopt")
+        return np.array(solution.x) - origin, bool(solution.success), int(solution.steps)
 
     rng, ones = np.random.default_rng(number), np.ones(smooth.count + 1)
     spread = np.maximum(1, np.abs(x0))
@@ -102,6 +123,11 @@ def run_problem(number: int) -> list[Result]:
         for name, solve in zip(SOLVERS, solvers, strict=False)
         for kind, start, factors in cases
     ]
+    origins = rng.choice([-1, 1], (4, x0.size)) * 10 ** rng.uniform(5, 7, (4, x0.size))
+    origins[2:] *= np.eye(x0.size)[rng.integers(x0.size, size=2)]
+    moves = [("moved", origin, 0.0) for origin in origins]
+    moves += [("with a constant", 0 * x0, sign * 10 ** rng.uniform(5, 9)) for sign in (-1, 1)]
+    runs += [(kind, way, *flowopt(way, x0, ones, *move)) for way in OURS for kind, *move in moves]
     runs += [("standard", method, *smooth.scipy(method, x0)) for method in SOLVERS[-2:]]
     results = [
         Result(number, kind, name, success, steps, *smooth.check(x))
@@ -139,26 +165,30 @@ def report(results: list[Result]) -> None:
         rows.append([solver, len(mine), f"{np.median([r.steps for r in mine]):g}", missed])
     print_table(["solver", f"solved of {len(numbers)}", "median steps", "missed"], rows)
     rows = []
-    for kind in ("standard", "perturbed", "rescaled"):
+    for kind in ("standard", "perturbed", "rescaled", *_MOVED):
         for solver in SOLVERS:
             if runs := [r for r in results if (r.kind, r.solver) == (kind, solver)]:
                 false = sum(run.success and not run.is_kkt for run in runs)
-                rows.append([kind, solver, len(runs), sum(run.is_kkt for run in runs), false])
-    print_table(["runs", "solver", "count", "KKT points", "successes that fail the check"], rows)
+                passed = [run.success for run in runs if run.is_kkt]
+                rows.append([kind, solver, len(runs), len(passed), sum(passed), false])
+    header = "runs|solver|count|KKT points|of which claimed|successes that fail the check"
+    print_table(header.split("|"), rows)
     for run in results:
-        if run.solver in OURS and not run.is_kkt:
+        if run.solver in OURS and not (run.is_kkt and run.success):
             print(run)
 
 
 def report_units(seeds: int = 150) -> None:
-    """Problems with known solutions, each variable and function rescaled by up to 1e±9."""
+    """Problems with known solutions, rescaled by up to 1e±9 or moved by up to 1e7."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from rescaled import solve_rescaled
+    from rescaled import solve_moved, solve_rescaled
 
-    runs = [solve_rescaled(seed, start) for seed in range(seeds) for start in (0, 1)]
-    errors = np.array([error for solution, error in runs if solution.success])
-    row = [len(runs), np.sum(errors <= 1e-4), np.sum(errors > 1e-4)]
-    print_table(["runs in unknown units", "solved", "false successes"], [row])
+    rows = []
+    for kind, solve in (("rescaled", solve_rescaled), ("moved", solve_moved)):
+        runs = [solve(seed, start) for seed in range(seeds) for start in (0, 1)]
+        errors = np.array([error for solution, error in runs if solution.success])
+        rows.append([kind, len(runs), np.sum(errors <= 1e-4), np.sum(errors > 1e-4)])
+    print_table(["known solutions", "runs", "solved", "false successes"], rows)
 
 
 def draw_profile(results: list[Result], path: Path) -> None:

@@ -1,12 +1,7 @@
-"""Models of real size beside IPOPT, on one core: python -m benchmarks.real MODELS.py [--parts ...]
-
-`MODELS.py` states each model once for JAX and CasADi. It has a function for each that takes a size,
-and `with_flowopt(model)`, `with_ipopt(model, symbols)` and `check(model, x)`.
-"""
+"""Models of real size beside IPOPT, on one core: python -m benchmarks.real [--parts ...]"""
 
 import argparse
 import functools
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,10 +10,10 @@ import numpy as np
 
 import flowopt as fo
 
+from . import models
 from .timing import (
     best_time,
     in_new_process,
-    load,
     peak_gigabytes,
     print_setting,
     print_table,
@@ -35,30 +30,29 @@ SIZES = {
 MESHES = 100, 200, 400, 800, 1600, 3200
 
 
-def _is_right(models: Any, model: Any, solution: fo.Solution, reference: float) -> bool:
+def _is_right(model: Any, solution: fo.Solution, reference: float) -> bool:
     """Feasible, and no worse than IPOPT's answer or, at another local solution, close to it."""
     objective, violation = models.check(model, solution.x)
     close = objective <= reference + 1e-4 * max(1, abs(reference))
     return bool(solution.success) and violation <= 1e-8 and close
 
 
-def _race(path: Path, name: str) -> list[Any]:
-    models = load(path)
+def _race(name: str) -> list[Any]:
     model = getattr(models, name)(SIZES[name])
     solve = models.with_flowopt(model)
     first, _ = timed(solve)
     warm, solution = best_time(solve, repeats=3)
     built, ipopt = timed(lambda: models.with_ipopt(model))
     theirs, (found, stats) = best_time(ipopt, repeats=3)
-    assert stats["success"] and _is_right(models, model, solution, float(found["f"]))
+    assert stats["success"] and _is_right(model, solution, float(found["f"]))
     steps = int(solution.steps), stats["iter_count"]
     return [len(model.x0), *steps, warm, theirs, first, built + theirs]
 
 
-def speed(path: Path) -> None:
+def speed() -> None:
     rows, ratios = [], []
     for name, size in SIZES.items():
-        variables, steps, iterations, *seconds = in_new_process(_race, path, name)
+        variables, steps, iterations, *seconds = in_new_process(_race, name)
         ratios.append([seconds[1] / seconds[0], seconds[3] / seconds[2]])
         figures = [f"{value:.2f}" for value in seconds], [f"{value:.1f}" for value in ratios[-1]]
         rows.append([
@@ -72,13 +66,11 @@ def speed(path: Path) -> None:
     print_table(header.split("|"), rows)
 
 
-def meshes(path: Path) -> None:
-    models = load(path)
-
+def meshes() -> None:
     def steps(name: str, size: int) -> str:
         model = getattr(models, name)(size)
         solution, (found, stats) = models.with_flowopt(model)(), models.with_ipopt(model)()
-        assert _is_right(models, model, solution, float(found["f"]))
+        assert _is_right(model, solution, float(found["f"]))
         return f"{int(solution.steps)} ({stats['iter_count']})"
 
     names = "chain", "cam", "robot", "rocket"
@@ -111,7 +103,7 @@ def _grown(intervals: int) -> list[Any]:
     return [int(solution.steps), seconds / int(solution.steps), peak_gigabytes(), error]
 
 
-def growth(_: Path) -> None:
+def growth() -> None:
     sizes = 1_000, 10_000, 100_000
     runs = [in_new_process(_grown, intervals) for intervals in sizes]
     rows = [
@@ -123,7 +115,7 @@ def growth(_: Path) -> None:
     print_table(header.split("|"), rows)
 
 
-def gradient(_: Path) -> None:
+def gradient() -> None:
     problem, x0 = _brake(6_666)
 
     def effort(room: Any) -> Any:
@@ -142,13 +134,12 @@ def main() -> None:
     # A new process inherits the peak memory of this one, so those that measure it come early.
     parts = {part.__name__: part for part in (speed, growth, meshes, gradient)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     use_one_core()
     print_setting()
     for name in options.parts:
-        parts[name](options.models)
+        parts[name]()
 
 
 if __name__ == "__main__":

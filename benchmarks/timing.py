@@ -1,6 +1,5 @@
 """Timing and printing, for all the benchmarks."""
 
-import importlib.util
 import multiprocessing
 import os
 import platform
@@ -8,7 +7,6 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -45,14 +43,6 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 def peak_gigabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e6)
-
-
-def load(path: Path) -> Any:
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    assert spec is not None and spec.loader is not None
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 def print_setting() -> None:

@@ -32,8 +32,8 @@ from ._stepping.damped import Damped
 from ._stepping.euler import Euler
 from ._stepping.rosenbrock import Rodas4
 from ._stepping.staged import Staged
-from ._verdict.optimality import Residuals
-from ._verdict.status import Status
+from ._termination.optimality import Residuals
+from ._termination.status import Status
 
 __all__ = [
     "track",

@@ -1,5 +1,5 @@
 """Where pickles of format 1 look for `Residuals`."""
 
-from ._verdict.optimality import Residuals
+from ._termination.optimality import Residuals
 
 __all__ = ["Residuals"]

@@ -11,9 +11,9 @@ from jax import Array
 
 from ._checks import is_traced
 from ._model.problem import PyTree
-from ._verdict import display
-from ._verdict.optimality import Residuals
-from ._verdict.status import AT_A_KINK, MESSAGES, Ending, Status
+from ._termination import display
+from ._termination.optimality import Residuals
+from ._termination.status import AT_A_KINK, MESSAGES, Ending, Status
 
 
 class Multipliers(NamedTuple):

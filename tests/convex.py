@@ -88,6 +88,18 @@ def random_case(seed, equality=True):
     return Case(Data(H, c, A, np.zeros(1), Q, B, Q @ x**2 + B @ x + [0, 1, 0]), x, y, w)
 
 
+def stack(cases):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
+
+
+def mixed(count):
+    """Instances of which the third is NaN and every tenth from the sixth is infeasible."""
+    data = stack([random_case(seed).data for seed in range(count)])
+    data.c[2] = np.nan
+    data.d[5::10] -= 100
+    return data
+
+
 def rosen_suzuki(scale=1.0):
     H, c = np.diag([2.0, 2, 4, 2]), np.array([-5.0, -5, -21, 7])
     Q = np.array([[1.0, 1, 1, 1], [1, 2, 1, 2], [2, 1, 1, 0]])

@@ -12,7 +12,7 @@ from .._model.model import broadcast_bound, dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
-from .._verdict.status import Status
+from .._termination.status import Status
 from .batch import solve_batch
 
 

@@ -65,8 +65,8 @@ def solve(
         tol: The bound on the KKT residuals. By default 1e-8, or 1e-6 for flows whose accuracy is
             1/τ; in float32, 1e-4 and 1e-3.
         t1: Run to this time, and not to a solution. Derivatives are then those of the trajectory.
-        max_steps: The limit on accepted steps. By default 500 for `Damped` and `Staged`, and
-            100,000 otherwise.
+        max_steps: The limit on the accepted steps of the whole solve. By default 3,000 for the
+            default solver, 500 for `Staged` and for `Damped` with another flow, and else 100,000.
         save: `True` keeps the start and every accepted step in `trajectory`, thinning a long run.
             An array of times keeps those, and runs to the last.
         warm_start: An earlier solution, whose point and multipliers replace `x0`.
@@ -136,14 +136,14 @@ def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, St
     flow = _DEFAULT_FLOW if flow is None else flow
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     if stepping is None:
-        return flow, _DEFAULT_STEPPINGS[flow._traits.steppings[0]]
+        return flow, _DEFAULT_STEPPINGS[flow._traits.steppings[0]]._for(flow)
     require_instance("stepping", stepping, Stepping, "flowopt.Adaptive(solver=diffrax.Tsit5())")
     if not any(isinstance(stepping, _KINDS[name]) for name in flow._traits.steppings):
         raise ValueError(
             f"`stepping` {type(stepping).__name__} makes no sense with this {type(flow).__name__}. "
             f"Use {' or '.join(flow._traits.steppings)}."
         )
-    return flow, stepping
+    return flow, stepping._for(flow)
 
 
 def read_args(args: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ from .._model.layout import flatten
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution, Trajectory
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .solve import read_args, read_request
 
 # A step is halved if the correction moves x by more than this share of its largest entry.

@@ -16,10 +16,10 @@ from .._linalg.resources import blas_threads
 from .._model.compiled import Compiled
 from .._model.graph import Graph
 from .._model.model import Duals, Model, build_model
-from .._model.units import with_units
+from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.run import Observation
-from .._verdict.status import Ending
+from .._termination.status import Ending
 from . import compiling
 from .lifted import solve_lifted, unlifted
 from .report import Outcome, Trace, fields, judged, observe, read_trace, solution
@@ -56,17 +56,15 @@ def solve_model(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )
 
-    def run(solved: Model, x: Array, warm: Duals | None, restore: Any = None) -> Outcome:
-        task = prepare(request, solved, x, warm)
-        portable = request.stepping._is_portable(request.flow)
+    def run(solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any) -> Outcome:
+        task = prepare(request, solved, x, warm, steps)
+        portable = request.stepping._is_portable
         runner = _InNumPy(task) if portable else InSlices(task, request, spent)
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
         efforts.append(_RUN_EFFORT + int(runner.effort))
-        return judged(
-            task._replace(tol=watch.judged_by(task.tol)), runner.trace()._replace(ending=ending)
-        )
+        return judged(task, runner.trace()._replace(ending=ending))
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"), blas_threads(x.size):
@@ -79,7 +77,7 @@ def solve_model(
 
 class _InNumPy:
     def __init__(self, task: Task) -> None:
-        self.task, self.now = task, task.begin()
+        self.task, self.now = task, task.advance(task.begin(), 0)
 
     @property
     def effort(self) -> int:
@@ -97,8 +95,8 @@ class _InNumPy:
 
 def _drive(run: _InNumPy | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
     """Advance a run until it ends or is stopped, and say why."""
-    model, steps, piece, quickest = run.task.model, 0, 1, np.inf
-    if watch.verbose:
+    model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf
+    if watch.verbose and not earlier:
         watch.see(model, run.observe(), shown, 0)
     with progress_bar(watch.progress, unit="step") as bar:
         while (ending := int(run.now.ending)) == Ending.RUNNING:
@@ -114,6 +112,8 @@ def _drive(run: _InNumPy | InSlices, watch: Watch, shown: Callable[[Observation]
                 quickest = min(quickest, seconds := time.perf_counter() - began)
                 allowed = min(piece_seconds(quickest), watch.seconds_left / 2)
                 piece = next_piece(taken, seconds, allowed)
-            elif taken and watch.see(model, run.observe(), shown, steps) == Ending.STOPPED:
+            elif (
+                taken and watch.see(model, run.observe(), shown, earlier + steps) == Ending.STOPPED
+            ):
                 return np.int32(Ending.STOPPED)
     return np.int32(ending)

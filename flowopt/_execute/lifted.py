@@ -11,19 +11,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend import Array, each, if_needed, is_jax, traced_once, while_loop, xp
+from .._backend import Array, choose, each, if_needed, is_jax, traced_once, while_loop, xp
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.layout import Layout
 from .._model.lifting import Kinks, kinks_of
 from .._model.model import Duals, Model
 from .._stepping.run import Observation
-from .._verdict.optimality import violation
-from .._verdict.status import Ending
+from .._termination.optimality import is_better, violation
+from .._termination.status import Ending, was_cut_short
 from .report import Outcome
 from .request import Request
 
-# Takes a model, its start, any warm multipliers, and the way from its points to the user's.
-Solver = Callable[[Model, Array, Duals | None, Any], Outcome]
+# Takes a model, its start, any warm multipliers, the steps that earlier attempts have spent, and the
+# way from its points to the user's.
+Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
 
 # After this many relaxations, the model is solved as it is written.
 _MOST_RELAXATIONS = 2
@@ -34,32 +35,39 @@ def solve_lifted(
     request: Request, model: Model, x: Array, warm: Duals | None, solve: Solver
 ) -> Outcome:
     """The relaxation's outcome. Only the default solver lifts, and only to find a solution."""
-    lifts = request.t1 is None and request.stepping._is_portable(request.flow)
+    lifts = request.t1 is None and request.stepping._is_portable
     kinks = kinks_of(model) if lifts else None
     if kinks is None or not kinks.size:
-        return solve(model, x, warm, None)
+        return solve(model, x, warm, 0, None)
     plain, x = without_derivatives((model, model.clip(x)))
     t, mask = plain.functions.apply(kinks.survey, x, np.ones(kinks.size, bool))
 
     @traced_once
-    def attempt(last: _Attempts) -> _Attempts:
-        relaxed = _Relaxation(plain, kinks, last.next_mask)
-        outcome = solve(relaxed.model, relaxed.start(x, t), relaxed.warm(warm), relaxed.restore)
+    def attempt(mask: Array, spent: Array) -> tuple[Outcome, Observation, Array, Array]:
+        relaxed = _Relaxation(plain, kinks, mask, t)
+        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, relaxed.restore)
         next_mask, repeats = relaxed.reviewed(outcome, request.tol)
+        return outcome._replace(lifted=mask), relaxed.restore(outcome.end), next_mask, repeats
+
+    def again(last: _Attempts) -> _Attempts:
+        outcome, end, next_mask, repeats = attempt(last.next_mask, last.steps)
+        trace, ending, rank = outcome.trace, outcome.ending, (end.f, end.residuals.feasibility)
+        # A new attempt that is cut short may not yet have got as far as the last.
+        falls_back = was_cut_short(ending) & (last.count > 0)
+        falls_back &= ~is_better(*rank, *last.rank, request.tol)
+        outcome, rank = choose(falls_back, (last.outcome, last.rank), (outcome, rank))
+        outcome = outcome._replace(ending=ending, trace=outcome.trace._replace(steps=trace.steps))
         next_mask &= last.count + 1 < _MOST_RELAXATIONS
         return _Attempts(
-            last.count + 1, repeats, next_mask, outcome._replace(lifted=last.next_mask)
+            last.count + 1, repeats, next_mask, trace.steps.astype(np.int32), rank, outcome
         )
 
-    first = _Attempts(np.int32(0), np.True_, mask, None)
+    none, blank, zero = np.int32(0), None, xp.zeros_like(x[0])
     if is_jax(mask):
-        blank = jax.tree.map(
-            lambda v: np.zeros(v.shape, v.dtype), jax.eval_shape(attempt, first).outcome
-        )
-        first = first._replace(outcome=blank)
-    return while_loop(
-        lambda last: last.repeats, lambda last: attempt(last._replace(outcome=None)), first
-    ).outcome
+        shapes = jax.eval_shape(attempt, mask, none)[0]
+        blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
+    first = _Attempts(none, np.True_, mask, none, (zero, zero), blank)
+    return while_loop(lambda last: last.repeats, again, first).outcome
 
 
 def unlifted(
@@ -75,17 +83,25 @@ def unlifted(
 
 
 class _Attempts(NamedTuple):
+    """`steps` counts those of all, and `rank` is the objective and violation of the `outcome`."""
+
     count: Array
     repeats: Array
     next_mask: Array
+    steps: Array
+    rank: tuple[Array, Array]
     outcome: Any
 
 
 class _Relaxation:
-    """A model with the entries in `mask` lifted. The extra variables and rows come last."""
+    """A model with the entries in `mask` lifted. The extra variables and rows come last.
 
-    def __init__(self, original: Model, kinks: Kinks, mask: Array) -> None:
+    `t` are the kinks' values at the start.
+    """
+
+    def __init__(self, original: Model, kinks: Kinks, mask: Array, t: Array = None) -> None:
         self.original, self.kinks, self.mask = original, kinks, mask
+        self.t = np.zeros(kinks.size, original.dtype) if t is None else t
         self.model, self.size = original, original.unit.size
         if not is_jax(mask) and not mask.any():
             return
@@ -106,14 +122,15 @@ class _Relaxation:
             limits=xp.stack([rows[side] for side in sides])
             if sides
             else xp.broadcast_to(unit, (0, unit.size)),
+            start=xp.concatenate([original.start, self.t]),
             unit=unit,
             sides=sides,
             x_layout=Layout.of(unit),
             ineq_layout=graph.layouts[1],
         )
 
-    def start(self, x: Array, t: Array) -> Array:
-        return x if self.model is self.original else xp.concatenate([x, t])
+    def start(self, x: Array) -> Array:
+        return x if self.model is self.original else xp.concatenate([x, self.t])
 
     def warm(self, duals: Duals | None) -> Duals | None:
         if duals is None:
@@ -158,8 +175,9 @@ class _Relaxation:
         y, differences = stated[:count], xp.abs(true.h[:count] - relaxed.h[:count])
         # The barriers keep each `t` a little off its kink, by as much as their own gaps allow.
         gaps = xp.sum(xp.abs(end.duals.h * relaxed.h))
-        terms = xp.abs(true.f) + xp.sum(xp.abs(self.model.objective_gradient(end.x) * end.x))
-        allowed = 2 * gaps + xp.maximum(tol, _ROUNDINGS * self.model.eps) * terms
+        slopes = xp.abs(self.model.objective_gradient(end.x))
+        rounding = _ROUNDINGS * self.model.eps * (xp.abs(true.f) + xp.sum(slopes * xp.abs(end.x)))
+        allowed = 2 * gaps + tol * xp.sum(slopes * self.model.size(end.x)) + rounding
         is_tight = (xp.abs(true.f - relaxed.f) + xp.sum(y * differences) <= allowed) & (
             violation(true) <= tol
         )
@@ -171,11 +189,7 @@ class _Relaxation:
         def right_way() -> Array:
             return self.original.functions.apply(self.kinks.survey, x, self.mask)[1]  # type: ignore[attr-defined]
 
-        failed = (
-            (ending == Ending.STALLED)
-            | (ending == Ending.MAX_STEPS)
-            | (ending == Ending.INFEASIBLE)
-        )
+        failed = (ending == Ending.STALLED) | (ending == Ending.INFEASIBLE)
         right = if_needed(is_refuted | failed, right_way, self.mask)
         turned = xp.any(right != self.mask)
         repeats = is_refuted | turned | (ending == Ending.STALLED) & xp.any(self.mask)

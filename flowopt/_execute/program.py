@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.model import Duals, Model, build_model
-from .._model.units import with_units
+from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.base import Progress
-from .._verdict.status import Ending
+from .._termination.status import Ending
 from .lanes import Kernels, side_by_side
 from .lifted import solve_lifted, unlifted
 from .report import Outcome, Trace, judged, read_trace, solution
@@ -29,9 +29,10 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
     model, x = build_model(request.problem, request.x0, request.args)
     start = starting_point(request, model, x)
 
-    def run(model: Model, x: Array, warm: Duals | None, _: Any = None) -> Outcome:
-        task = prepare(request, *without_derivatives((model, x, warm)))
-        return judged(task, _follow(without_derivatives(task), pause, False))
+    def run(model: Model, x: Array, warm: Duals | None, spent: Array, _: Any) -> Outcome:
+        task = prepare(request, *without_derivatives((model, x, warm)), spent)
+        left = None if pause is None else jax.numpy.maximum(pause - spent, 0)
+        return judged(task, _follow(without_derivatives(task), left, False))
 
     def search() -> tuple[Array, Outcome]:
         measured = with_units(model, x)

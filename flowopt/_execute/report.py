@@ -5,17 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend import Array, each, if_needed, only_if, xp
+from .._backend import Array, choose, each, if_needed, only_if, xp
 from .._linalg.arrays import without_derivatives
 from .._model.lifting import kinks_of
 from .._model.model import Model
+from .._model.perturbation import perturbed
 from .._solution import Multipliers, Solution, Stages, Trajectory
 from .._stepping.base import Progress
 from .._stepping.run import Observation
-from .._verdict.diagnosis import conflict, culprits
-from .._verdict.optimality import judge, violation, within
-from .._verdict.probes import REACH, uneven
-from .._verdict.status import Ending, Status, first_ending
+from .._termination.diagnosis import culprits, has_faded
+from .._termination.estimates import tested
+from .._termination.infeasibility import conflict
+from .._termination.optimality import within
+from .._termination.site import is_too_coarse
+from .._termination.status import Ending, Status, first_ending
 from .request import Request
 from .task import Task
 
@@ -28,6 +31,8 @@ class Trace(NamedTuple):
     steps: Array
     recorded: tuple[Observation, Any, Array] | None
     sampled: tuple[Observation, Array] | None
+    best: Observation | None
+    was_feasible: Array
 
 
 class Outcome(NamedTuple):
@@ -51,39 +56,56 @@ def read_record(now: Progress) -> tuple[Observation, Any, Array] | None:
 
 
 def read_trace(task: Task, now: Progress) -> Trace:
-    dtype, sampled = task.model.dtype, None
+    run, dtype, sampled = task.run(now.clock), task.model.dtype, None
     if now.sampler is not None:
         times, ys, length = now.sampler.read(now.t, now.y)
-        points = each(lambda at: observe(task, now._replace(t=at[0], y=at[1])), (times, ys), now.t)
+        points = each(lambda at: task.stepping._observe_between(run, *at), (times, ys), now.t)
         sampled = points, length.astype(dtype)
-    ending, steps = (xp.asarray(count).astype(dtype) for count in (now.ending, now.steps))
-    return Trace(observe(task, now), ending, steps, read_record(now), sampled)
+    counts = now.ending, task.spent + now.steps, now.was_feasible
+    ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
+    best = task.stepping._best(run, now.t, now.y)
+    return Trace(observe(task, now), ending, steps, read_record(now), sampled, best, was_feasible)
 
 
 def judged(task: Task, trace: Trace) -> Outcome:
-    """Apply the optimality check to the final point. Nothing else can grant `OPTIMAL`."""
+    """The point to return and its status. Nothing else can grant `OPTIMAL`."""
     task, end = without_derivatives(task), trace.end
-    model = task.model
-    x, own, claimed = without_derivatives((end.x, end.duals, trace.ending.astype(np.int32)))
-    infeasible = claimed == Ending.INFEASIBLE
-    estimates = if_needed(infeasible, lambda: conflict(model, x, own), own)
-    duals, residuals, _ = judge(model, x, estimates, task.tol, task.flow._traits.estimates)
-    singular = (claimed == Ending.VALUE_NOT_FINITE) | (claimed == Ending.GRADIENT_NOT_FINITE)
-    duals = if_needed(singular, lambda: culprits(model, x), duals)
-    began_feasible = only_if(infeasible, lambda: _is_feasible(model, task.x, task.tol))
+    model, tol = task.model, task.tol
+    x, duals, claimed = without_derivatives((end.x, end.duals, trace.ending.astype(np.int32)))
+    if not task.stepping._is_portable:
+        duals, residuals = tested(model, x, duals, tol)
+        end = end._replace(duals=duals, residuals=residuals)
+    passes, is_stuck = within(end.residuals, tol), claimed == Ending.INFEASIBLE
+    has_stalled = (claimed == Ending.STALLED) | (claimed == Ending.OPTIMAL)
     ending = first_ending(
         ((claimed // 10 == Status.BAD_START) | (claimed == Ending.UNBOUNDED), claimed),
-        (claimed == Ending.PLATEAU, claimed),
-        (within(residuals, task.tol), Ending.OPTIMAL),
-        (claimed == Ending.OPTIMAL, Ending.STALLED),
-        (began_feasible, Ending.LEFT_FEASIBLE_SET),
+        (only_if(passes, lambda: has_faded(model, x)), Ending.PLATEAU),
+        (only_if(passes, lambda: model.functions.hides_slopes(x, tol)), Ending.DIFFERENCES),
+        (passes, Ending.OPTIMAL),
+        (is_stuck & (trace.was_feasible > 0), Ending.LEFT_FEASIBLE_SET),
+        ((has_stalled | is_stuck) & is_too_coarse(model, x, tol), Ending.ROUNDING),
+        (has_stalled, Ending.STALLED),
         (np.True_, claimed),
     )
-    return Outcome(trace, end._replace(duals=duals, residuals=residuals), ending)
+    is_singular = (ending == Ending.VALUE_NOT_FINITE) | (ending == Ending.GRADIENT_NOT_FINITE)
+    duals = if_needed(ending == Ending.INFEASIBLE, lambda: conflict(model, x, duals), duals)
+    end = end._replace(duals=if_needed(is_singular, lambda: culprits(model, x), duals))
+    if trace.best is not None:
+        end = choose(_returns_best(ending, end, trace.best), trace.best, end)
+    return Outcome(trace._replace(best=None), end, ending)
 
 
-def _is_feasible(model: Model, x: Array, tol: Array) -> Array:
-    return xp.all(model.clip(x) == x) & (violation(model.values(model.clip(x))) <= tol)
+def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
+    """Whether a failed run returns the best point that it saw, and not its last.
+
+    The last stays if the status speaks of it. A callback may have stopped the run because the last
+    was good enough, so that gives way only to one that is no worse in either respect.
+    """
+    status = ending // 10
+    is_about_last = (status == Status.INFEASIBLE) | (status == Status.BAD_START)
+    is_about_last |= (status == Status.OPTIMAL) | (ending == Ending.PLATEAU)
+    is_no_worse = (best.f <= end.f) & (best.residuals.feasibility <= end.residuals.feasibility)
+    return ~is_about_last & ((status != Status.STOPPED) | is_no_worse)
 
 
 def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
@@ -120,8 +142,7 @@ def _blame(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[
     x, mask = without_derivatives(x), np.zeros(kinks.size, bool) if lifted is None else lifted
 
     def search() -> Array:
-        move = REACH * model.size(x) * uneven(x)
-        sides = model.clip(x + move), model.clip(x - move)
+        sides = (perturbed(model, x, np.int32(attempt)) for attempt in (2, 3))
         return without_derivatives(model).functions.apply(kinks.nearest, x, *sides, mask)
 
     failed = (ending == Ending.STALLED) | (ending == Ending.MAX_STEPS)

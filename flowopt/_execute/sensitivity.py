@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import xp
-from .._linalg.arrays import scattered
+from .._linalg.arrays import largest, scattered
 from .._linalg.dense import Solve
 from .._model.functions import Values
 from .._model.layout import raveled
 from .._model.model import Duals, Model
-from .._newton.conditions import sized
-from .._verdict.probes import nearby, objective_scale
+from .._model.perturbation import nearby
+from .._model.scale import objective_slopes
+from .._newton.kkt import sized
 from .lanes import Kernels, side_by_side
 
 Answer = tuple[Array, Array, Duals]
@@ -92,7 +93,7 @@ def _response(
 
     def conditions(x: Array, y: Array) -> tuple[Array, Array]:
         found = functions.evaluate(x, y)
-        return found.gradient + found.force, found.c
+        return found.gradient + found.constraint_gradient, found.c
 
     _, linear = jax.linearize(conditions, x, y)
 
@@ -124,12 +125,14 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     count, eps = duals.g.size, model.eps
     y, size = xp.concatenate([duals.g, model.split(duals.h)[0]]), model.size(x)
     size = jnp.where(model.lower < model.upper, size, 0)
-    scale = objective_scale(model, x).change
     functions = model.functions.prepared(x)
-    local = functions.derivatives(x, jnp.ones_like(scale), y, size)
-    stretch = _natural_stretch(model, x, size, local.curvatures(), scale)
+    local = functions.derivatives(x, jnp.ones_like(x[0]), y, size)
+    scale = largest(
+        objective_slopes(sized(size, model.objective_gradient(x)), local.hessian_diagonal())
+    )
+    stretch = _natural_stretch(model, x, size, local.hessian_diagonal(), scale)
     local = local.sized(stretch)
-    size, lengths = jnp.where(size > 0, size * stretch, model.size(x)), local.slopes()
+    size, lengths = jnp.where(size > 0, size * stretch, model.size(x)), local.row_norms()
     lengths = jnp.where(lengths > 0, lengths, 1)
 
     # A constraint is active if, both in their natural units, its multiplier exceeds its slack.

@@ -9,9 +9,9 @@ from .._stepping.base import Progress
 from .._stepping.integration import toggled
 from .._stepping.recorder import Recorder
 from .._stepping.run import Observation, Signs
+from .._termination.estimates import residuals_at
+from .._termination.status import Ending
 from .._tracing.arguments import split
-from .._verdict.optimality import measure
-from .._verdict.status import Ending
 from . import compiling
 from .packing import pack, unpack, zeros
 from .report import Trace, read_record
@@ -54,7 +54,9 @@ class InSlices:
 
     def observe(self) -> Observation:
         end = self._trace.end
-        return end._replace(residuals=measure(self.task.model, end.x, end.duals))
+        return end._replace(
+            residuals=residuals_at(self.task.model, end.x, end.duals, self.task.tol)
+        )
 
     def trace(self) -> Trace:
         sampled = self._samples.read() if self._samples else self._trace.sampled

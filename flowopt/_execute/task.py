@@ -14,10 +14,10 @@ from .._linalg.arrays import all_finite, without_derivatives
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model
+from .._model.perturbation import regular_point
 from .._stepping.base import Limits, Progress, Stepping
 from .._stepping.clock import Clock, set_clock
 from .._stepping.run import Run
-from .._verdict.probes import step_off
 from .request import Request
 
 # A record holds at most this many numbers.
@@ -25,6 +25,8 @@ _BUFFER_NUMBERS = 2**24
 
 
 class Task(NamedTuple):
+    """`spent` is the part of `max_steps` that earlier runs of the same solve have used."""
+
     model: Model
     flow: Flow
     stepping: Stepping
@@ -35,6 +37,7 @@ class Task(NamedTuple):
     times: Array | None
     max_steps: int
     capacity: int
+    spent: int | Array
 
     def begin(self, differentiable: bool = False) -> Progress:
         model, flow, open_ended = self.model, self.flow, self.t1 is None
@@ -51,10 +54,10 @@ class Task(NamedTuple):
 
     def advance(self, now: Progress, pause: Any = None, differentiable: bool = False) -> Progress:
         run = self.run(now.clock, differentiable)
-        return self.stepping._advance(run, now, Limits(self.max_steps, self.t1, pause))
+        return self.stepping._advance(run, now, Limits(self.max_steps - self.spent, self.t1, pause))
 
 
-def prepare(request: Request, model: Model, x: Array, warm: Duals | None) -> Task:
+def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent: Array = 0) -> Task:
     """The task for a model with its units. It refuses one that the method cannot take."""
     flow, stepping = request.flow, request.stepping
     require_room(flow, stepping, model)
@@ -70,12 +73,12 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None) -> Tas
     tol, t1, times = jax.tree.map(number, (request.tol, request.t1, request.times))
     if t1 is not None and times is not None:
         times = xp.minimum(times, t1)
-    portable = stepping._is_portable(flow)
+    portable = stepping._is_portable
     if portable or is_jax(x) and stepping._uses_structure(flow, x.size):
         model = dataclasses.replace(model, functions=model.functions.prepared(model.clip(x)))
     if is_jax(x) and not portable:
         if t1 is None:
-            x = step_off(model, x)
+            x = regular_point(model, x)
         with tracing(f"a schedule or function of this {type(flow).__name__}"):
             flow = flow._fit(model, x)
             _require_scalar_merit(model, flow, x)
@@ -83,7 +86,7 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None) -> Tas
     if request.records:
         width = 2 * (x.size + model.count + model.limits.size)
         capacity = max(min(request.capacity, _BUFFER_NUMBERS // width), 3)
-    return Task(model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity)
+    return Task(model, flow, stepping, x, warm, tol, t1, times, request.max_steps, capacity, spent)
 
 
 def require_room(flow: Flow, stepping: Stepping, model: Model) -> None:

@@ -15,8 +15,8 @@ from .._model.model import Model
 from .._model.problem import PyTree
 from .._solution import Multipliers
 from .._stepping.run import Observation
-from .._verdict.optimality import Residuals
-from .._verdict.status import Ending
+from .._termination.optimality import Residuals
+from .._termination.status import Ending
 
 # Work is cut into pieces of about this many seconds, between which Ctrl-C is heard.
 PIECE_SECONDS = 0.2
@@ -92,10 +92,6 @@ class Watch:
     @property
     def seconds_left(self) -> float:
         return np.inf if self.deadline is None else self.deadline - time.perf_counter()
-
-    def judged_by(self, tol: Any) -> Any:
-        """The tolerance for the end of a run that aimed at `tol`."""
-        return tol
 
     def see(self, model: Model, point: Observation, present: Any, steps: int) -> Ending:
         """Show the start or an accepted step, as `present` puts it, and say whether to go on."""

@@ -15,8 +15,8 @@ from .._model.functions import Values
 from .._model.layout import flatten
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
-from .._model.units import with_units
-from .._verdict.status import first_ending
+from .._model.scale import with_units
+from .._termination.status import first_ending
 
 Parameters = dict[str, Any]
 # Whether some parameters balance a force within a distance of a constraint: `(p, distance, force)`.
@@ -31,7 +31,7 @@ class State(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What the steppings and the judge need to know of a flow.
+    """What the steppings and the stopping tests need to know of a flow.
 
     Attributes:
         steppings: Those that make sense, the default first.
@@ -39,8 +39,8 @@ class Traits(NamedTuple):
             default tolerance is looser.
         matrices: `"newton"` if the field solves a Newton system, so that it is not stiff and decays
             like exp(-t); `"jacobian"` if it only forms one.
-        own_steps: What `Damped` takes in place of Newton's method on the merit. Such a flow's
-            multipliers are state, and not estimates that the judge may need to refit.
+        is_primal_dual: Whether the multipliers are state, and not estimates. `Damped` then takes
+            the steps of `_newton`, in place of Newton's method on the merit.
         by_field: Whether the field is given, and does not follow from the merit.
         resets: Whether the state may jump between steps, to what `_reset` returns.
     """
@@ -48,13 +48,13 @@ class Traits(NamedTuple):
     steppings: tuple[str, ...] = ("Adaptive", "Euler", "Damped", "Staged")
     exact: bool = False
     matrices: Literal["jacobian", "newton"] | None = None
-    own_steps: Any = None
+    is_primal_dual: bool = False
     by_field: bool = False
     resets: bool = False
 
     @property
     def estimates(self) -> bool:
-        return self.own_steps is None
+        return not self.is_primal_dual
 
     @property
     def is_newton(self) -> bool:

@@ -7,8 +7,8 @@ from jax import Array
 from .._linalg.dense import convexified_solve
 from .._model.functions import Values
 from .._model.model import Model
-from .._verdict.optimality import violation
-from .._verdict.status import Ending, first_ending
+from .._termination.optimality import violation
+from .._termination.status import Ending, first_ending
 from .base import Flow, Parameters, State, Traits
 from .exterior import Penalty, read_penalty, total_penalty
 

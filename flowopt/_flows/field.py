@@ -136,7 +136,7 @@ class FieldFlow(Flow):
         h = jnp.maximum(h, 0)
         found = model.functions.evaluate(x, xp.concatenate([g, h]))
         near = model.signs * (model.limits - x[None]) <= model.size(x)[None]
-        push = jnp.maximum(-model.signs * (found.gradient + found.force)[None], 0)
+        push = jnp.maximum(-model.signs * (found.gradient + found.constraint_gradient)[None], 0)
         return Duals(g, xp.concatenate([h, jnp.where(near, push, 0).ravel()]))
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:

@@ -10,8 +10,8 @@ from jax import Array
 from .. import penalties
 from .._checks import number, require, require_function, require_positive
 from .._model.functions import Values
-from .._verdict.optimality import violation
-from .._verdict.status import Ending, first_ending
+from .._termination.optimality import violation
+from .._termination.status import Ending, first_ending
 from .base import Flow, Parameters, Traits
 from .exterior import total_penalty
 

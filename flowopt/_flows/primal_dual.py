@@ -1,6 +1,6 @@
 """The primal-dual Newton flow, which is the default."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +9,9 @@ from .._backend import Array, xp
 from .._linalg.dense import convexified_solve
 from .._linalg.system import Condensed
 from .._model.model import Duals, Model
-from .._newton import step
-from .._newton.conditions import Conditions, Path, Point, Residual, Weights
+from .._newton.kkt import KKT, Path, Point, Residual, Weights
 from .._newton.start import first_point
 from .base import Flow, Parameters, State, Traits
-
-
-class _Steps:
-    """The default solver, as `Damped` drives it."""
-
-    def start(self, run: Any, state: State) -> step.Iterate:
-        return step.start(run.model, *_unpack(*state))
-
-    def advance(self, run: Any, now: step.Iterate, longest: Array) -> step.Iterate:
-        return step.advance(run.model, run.tol, now, longest)
-
-    def read(self, run: Any, now: step.Iterate) -> State:
-        return _pack(now.point, now.path, now.weights)
 
 
 class PrimalDualFlow(Flow):
@@ -35,12 +21,12 @@ class PrimalDualFlow(Flow):
         s·y_ineq = μ,                        (distance to bound)·z = μ,
 
     for slacks s > 0 and c = (g, h + s). This is Evtushenko's Newton flow (26) on Hauser's augmented
-    system (10), with a shift λ so that the penalty 1/σ need not grow without end. The objective
+    system (10), with a multiplier estimate λ so that the penalty 1/σ need not grow without end. The objective
     and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
     """
 
     _traits: ClassVar = Traits(
-        ("Damped", "Adaptive", "Euler"), exact=True, matrices="newton", own_steps=_Steps()
+        ("Damped", "Adaptive", "Euler"), exact=True, matrices="newton", is_primal_dual=True
     )
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
@@ -48,41 +34,45 @@ class PrimalDualFlow(Flow):
         return f
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
-        return _pack(*first_point(model, x, warm))
+        return pack(*first_point(model, x, warm))
 
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
-        point, path, weights = _unpack(x, p)
-        kkt = Conditions(model, weights)
-        # σ levels off where the Newton system is still accurate; the shift does the rest.
+        point, path, weights = unpack(x, p)
+        kkt = KKT(model, weights)
+        # σ levels off where the Newton system is still accurate; the estimate λ does the rest.
         floor = jnp.minimum(model.eps**0.5, path.sigma)
-        drift = Path(-path.mu, floor - path.sigma, point.y - path.shift)
-        at = kkt.linearise(x, point.y)
-        r, r_dot = jax.jvp(lambda path: kkt.residual(point, path, at), (path,), (drift,))
+        drift = Path(-path.mu, floor - path.sigma, point.y - path.estimate)
+        at = kkt.linearise(kkt.site(point))
+        gradient = at.lagrangian_gradient(point.y)
+        r, r_dot = jax.jvp(lambda path: kkt.residual(point, path, at, gradient), (path,), (drift,))
         target, system = Residual(*map(jnp.add, r, r_dot)), kkt.system(point, path, at)
         assert isinstance(system, Condensed)
         solution = system.solve_by(
             convexified_solve, system.entries, *kkt.reduced(point, at, target)
         )
         move = kkt.expand(point, at, target, *solution)
-        return _pack(move, drift, jax.tree.map(jnp.zeros_like, weights))
+        return pack(move, drift, jax.tree.map(jnp.zeros_like, weights))
 
     def _multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
-        point, _, weights = _unpack(x, p)
-        return Conditions(model, weights).duals(point)
+        point, _, weights = unpack(x, p)
+        y, count = point.y * (weights.constraints / weights.objective), model.eq_layout.size
+        z = point.z.ravel() / weights.objective
+        return model.holding_fixed(x, Duals(y[:count], xp.concatenate([y[count:], z])))
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
         s, y = (p[name][model.eq_layout.size :] for name in "sy")
         return xp.all((s > 0) & (y > 0)) & xp.all(p["z"] >= 0) & xp.all(x == model.clip(x))
 
     def _shown(self, p: Parameters) -> Parameters:
-        return {name: p[name] for name in ("mu", "sigma", "step") if name in p}
+        return {name: p[name] for name in ("mu", "sigma")}
 
 
-def _pack(point: Point, path: Path, weights: Weights) -> State:
+def pack(point: Point, path: Path, weights: Weights) -> State:
     scales = {"objective_weight": weights.objective, "constraint_weights": weights.constraints}
-    return State(point.x, {"s": point.s, "y": point.y, "z": point.z} | path._asdict() | scales)
+    parameters = {"mu": path.mu, "sigma": path.sigma, "shift": path.estimate}
+    return State(point.x, {"s": point.s, "y": point.y, "z": point.z} | parameters | scales)
 
 
-def _unpack(x: Array, p: Parameters) -> tuple[Point, Path, Weights]:
+def unpack(x: Array, p: Parameters) -> tuple[Point, Path, Weights]:
     weights = Weights(p["objective_weight"], p["constraint_weights"])
     return Point(x, p["s"], p["y"], p["z"]), Path(p["mu"], p["sigma"], p["shift"]), weights

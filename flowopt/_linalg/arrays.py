@@ -56,6 +56,12 @@ def scattered(like: Array, seed: Any = 0) -> Array:
     return turns.astype(like.dtype) / 2.0**31 - 1
 
 
+def uneven(like: Array, seed: Any = 0) -> Array:
+    """A fixed vector whose entries are between 1/2 and 1, of either sign."""
+    pattern = scattered(like, seed)
+    return (pattern + xp.sign(pattern)) / 2
+
+
 def matmul(left: Array, right: Array) -> Array:
     if not is_jax(left, right):
         return left @ right

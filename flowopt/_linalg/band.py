@@ -63,7 +63,7 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
     colour = colour_columns(scipy.sparse.vstack([jacobian, hessian], format="csr"), order)
     first, second = hessian.nonzero()
     shape = size, width + 1
-    bends = _grouped(place(first, second), colour[second] * size + first, shape)[0]
+    products = _grouped(place(first, second), colour[second] * size + first, shape)[0]
 
     owners, members = jacobian.nonzero()
     columns = _grouped(owners, members, (count,))
@@ -75,7 +75,7 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
         position=_table(position),
         seeds=np.arange(colour.max() + 1)[:, None] == colour[None],
         jacobian=_table(np.where(used, colour[columns] * count + row, -1)),
-        hessian=_table(bends),
+        hessian=_table(products),
         columns=_table(columns),
         entries=_table(entries),
         rows=_table(np.where(entries < 0, -1, entries % max(count, 1))),

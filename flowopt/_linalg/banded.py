@@ -52,17 +52,25 @@ class Banded(Derivatives):
     @classmethod
     def probe(cls, band: Band, push: Push, size: Array) -> "Banded":
         # Under `vmap` XLA would evaluate each sine anew for each direction.
-        changes, bends = lax.map(push, jnp.where(band.seeds, size[None], 0))
-        return cls(band, _take(changes, band.jacobian), _take(size[None] * bends, band.hessian))
+        changes, products = lax.map(push, jnp.where(band.seeds, size[None], 0))
+        return cls(band, _take(changes, band.jacobian), _take(size[None] * products, band.hessian))
 
-    def change(self, move: Array) -> Array:
+    def jacobian_times(self, move: Array) -> Array:
         return _total(self.jacobian * _take(move, self.band.columns))
 
-    def force(self, y: Array, gross: bool = False) -> Array:
-        terms = _take(self.jacobian, self.band.entries) * _take(y, self.band.rows)
-        return _total(jnp.abs(terms) if gross else terms)
+    def transpose_times(self, y: Array) -> Array:
+        return _total(_take(self.jacobian, self.band.entries) * _take(y, self.band.rows))
 
-    def slopes(self) -> Array:
+    def hessian_times(self, move: Array) -> Array:
+        # Entries beyond the end of the band are zero, so what rolls round adds nothing.
+        ordered = _take(move, self.band.order)
+        total = self.hessian[:, 0] * ordered
+        for offset in range(1, self.hessian.shape[1]):
+            entries = self.hessian[:, offset]
+            total += entries * jnp.roll(ordered, -offset) + jnp.roll(entries * ordered, offset)
+        return _take(total, self.band.position)
+
+    def row_norms(self) -> Array:
         return jnp.max(jnp.abs(self.jacobian), axis=0)
 
     def scaled(self, hessian: Array, rows: Array) -> "Banded":
@@ -78,17 +86,17 @@ class Banded(Derivatives):
             jnp.where(twice > 0, twice * self.hessian, 0),
         )
 
-    def curvatures(self) -> Array:
+    def hessian_diagonal(self) -> Array:
         return _take(self.hessian[:, 0], self.band.position)
 
-    def inverse(self, extra: Array, compliance: Array) -> Solve:
+    def inverse(self, extra: Array, regularisation: Array) -> Solve:
         # A stiffer constraint would cost the condensed matrix more digits than it gained.
-        system = self.system(extra, jnp.maximum(compliance, epsilon(extra) ** 0.5))
+        system = self.system(extra, jnp.maximum(regularisation, epsilon(extra) ** 0.5))
         factor = system.factor(jnp.zeros_like(extra[0]))
         return lambda rhs: jnp.concatenate(system.solve(factor, *jnp.split(rhs, [extra.size])))
 
-    def system(self, extra: Array, compliance: Array) -> System:
-        stiffness = 1 / compliance
+    def system(self, extra: Array, regularisation: Array) -> System:
+        stiffness = 1 / regularisation
         band, weighted = self.band, self.jacobian * stiffness[None]
         gram = _total(_take(weighted[:, None] * self.jacobian[None], band.products))
         return _BandSystem(self, stiffness, _shifted(self.hessian + gram, extra, band))
@@ -111,7 +119,7 @@ class _BandSystem(Condensed):
     def diagonal(self) -> Array:
         return _take(self.entries[:, 0], self.band.position)
 
-    def factor(self, shift: Array) -> Array:
+    def factor(self, delta: Array) -> Array:
         def eliminate(owed: Array, row: Array) -> tuple[Array, Array]:
             row = row - jnp.pad(owed[0], (0, 1))
             inverse = jnp.where(row[0] > 0, 1 / row[0], jnp.nan)
@@ -120,7 +128,7 @@ class _BandSystem(Condensed):
             return owed, jnp.concatenate([inverse[None], multiples])
 
         width = self.entries.shape[1] - 1
-        rows = _shifted(self.entries, self.rounding + shift, self.band)
+        rows = _shifted(self.entries, self.rounding + delta, self.band)
         return lax.scan(eliminate, jnp.zeros((width, width), rows.dtype), rows)[1]
 
     def substitute(self, factor: Array, rhs: Array) -> Array:

@@ -16,7 +16,7 @@ from .arrays import ratio
 # The least sizes of the diagonal entries, so that a fixed order of pivots meets no zero. Refinement
 # removes them, if they are below what a fine mesh makes matter. For the variables, the first size
 # disturbs less and the second is stabler.
-_LEAST_PIVOTS, _LEAST_COMPLIANCE = (1e-12, 1e-8), 1e-15
+_LEAST_PIVOTS, _LEAST_REGULARISATION = (1e-12, 1e-8), 1e-15
 # Refinement stops at this residual, relative to the right-hand side, or when it gains too little.
 _RESOLVED = 1e-8
 # A factor that reaches this unrefined for a Newton step is trusted with that step's corrections.
@@ -108,7 +108,7 @@ class _InFixedOrder:
 
     def __init__(self, pattern: Factoriser, least: float) -> None:
         self.diagonal, self.matrix = pattern.diagonal, pattern.upper.copy()
-        self.least = np.repeat([least, -_LEAST_COMPLIANCE], [pattern.size, pattern.count])
+        self.least = np.repeat([least, -_LEAST_REGULARISATION], [pattern.size, pattern.count])
         self.solver: Any = None
 
     def factor(self, data: np.ndarray) -> int:

@@ -25,8 +25,10 @@ class Sparsity:
         self.count, self.size = jacobian.shape
         jacobian = jacobian.sorted_indices()
         self.rows, self.columns = (index.astype(np.intp) for index in jacobian.tocoo().coords)
-        upper = scipy.sparse.triu(hessian, format="csr").tocoo()
-        self.first, self.second = (index.astype(np.intp) for index in upper.coords)
+        upper = scipy.sparse.triu(hessian, format="csr")
+        self.first, self.second = (index.astype(np.intp) for index in upper.tocoo().coords)
+        # W is the sum of these two, if each takes half of the diagonal.
+        self.triangles, self.share = (upper, upper.T), np.where(self.first == self.second, 0.5, 1)
         self._matrix = scipy.sparse.csr_array(jacobian, dtype=float)
         self._transposed = self._matrix.T
 
@@ -59,7 +61,7 @@ class Sparse(Derivatives):
     jacobian: Array
     hessian: Array
 
-    def least_compliance(self, eps: float) -> float:
+    def least_regularisation(self, eps: float) -> float:
         return eps**0.75
 
     def sized(self, size: Array) -> "Sparse":
@@ -71,22 +73,27 @@ class Sparse(Derivatives):
             xp.where(twice > 0, twice * self.hessian, 0),
         )
 
-    def change(self, move: Array) -> Array:
+    def jacobian_times(self, move: Array) -> Array:
         if not is_jax(move, self.jacobian):
             return self.sparsity.matrix(self.jacobian) @ move
         where = self.sparsity
         return jax.ops.segment_sum(self.jacobian * move[where.columns], where.rows, where.count)
 
-    def force(self, y: Array, gross: bool = False) -> Array:
+    def transpose_times(self, y: Array) -> Array:
         if not is_jax(y, self.jacobian):
-            if gross:
-                return self.sparsity.transposed(abs(self.jacobian)) @ abs(y)
             return self.sparsity.transposed(self.jacobian) @ y
         where = self.sparsity
-        terms = self.jacobian * y[where.rows]
-        return jax.ops.segment_sum(abs(terms) if gross else terms, where.columns, where.size)
+        return jax.ops.segment_sum(self.jacobian * y[where.rows], where.columns, where.size)
 
-    def slopes(self) -> Array:
+    def hessian_times(self, move: Array) -> Array:
+        where = self.sparsity
+        half = self.hessian * where.share.astype(move.dtype)
+        if not is_jax(move, half):
+            return sum(_holding(pattern, half) @ move for pattern in where.triangles)
+        pairs = (where.first, where.second), (where.second, where.first)
+        return sum(jax.ops.segment_sum(half * move[j], i, where.size) for i, j in pairs)
+
+    def row_norms(self) -> Array:
         where, heights = self.sparsity, abs(self.jacobian)
         if is_jax(heights):
             return jnp.zeros(where.count, heights.dtype).at[where.rows].max(heights)
@@ -99,26 +106,26 @@ class Sparse(Derivatives):
             self.sparsity, rows[self.sparsity.rows] * self.jacobian, hessian * self.hessian
         )
 
-    def system(self, extra: Array, compliance: Array) -> System:
-        return _Augmented(self, extra, compliance)
+    def system(self, extra: Array, regularisation: Array) -> System:
+        return _Augmented(self, extra, regularisation)
 
-    def curvatures(self) -> Array:
+    def hessian_diagonal(self) -> Array:
         where = self.sparsity
         (entries,) = np.nonzero(where.first == where.second)
         places = np.zeros(where.size, np.intp)
         places[where.first[entries]] = entries + 1
         return xp.concatenate([np.zeros(1, self.hessian.dtype), self.hessian])[places]
 
-    def inverse(self, extra: Array, compliance: Array) -> Solve:
-        entries = self.system(extra, compliance).factor(0)
+    def inverse(self, extra: Array, regularisation: Array) -> Solve:
+        entries = self.system(extra, regularisation).factor(0)
         return lambda rhs: solve_entries(self.sparsity, entries, rhs, inertia=False)
 
 
 class _Augmented(System):
     """A factor here is only the matrix's entries. The `Factoriser` keeps its own of the last."""
 
-    def __init__(self, derivatives: Sparse, extra: Array, compliance: Array) -> None:
-        self.derivatives, self.extra, self.compliance = derivatives, extra, compliance
+    def __init__(self, derivatives: Sparse, extra: Array, regularisation: Array) -> None:
+        self.derivatives, self.extra, self.regularisation = derivatives, extra, regularisation
 
     def diagonal(self) -> Array:
         return self.extra
@@ -126,9 +133,9 @@ class _Augmented(System):
     def blank(self) -> Array:
         return self.factor(0)
 
-    def factor(self, shift: Array) -> Array:
+    def factor(self, delta: Array) -> Array:
         at = self.derivatives
-        return xp.concatenate([self.extra + shift, -self.compliance, at.hessian, at.jacobian])
+        return xp.concatenate([self.extra + delta, -self.regularisation, at.hessian, at.jacobian])
 
     def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
         solution = solve_entries(self.derivatives.sparsity, factor, xp.concatenate([top, bottom]))

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from .._backend import Array, while_loop, xp
 from .arrays import all_finite, epsilon, matmul
 from .dense import Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram, lu_solver
 
-# Each shift that fails is multiplied by this, as in IPOPT.
-_SHIFT_GROWTH = 8
+# Each inertia correction δ that fails is multiplied by this, as in IPOPT.
+_DELTA_GROWTH = 8
 
 
 class System(abc.ABC):
-    """[[W + diag(extra) + shift I, Jᵀ], [J, -diag(compliance)]], for various shifts."""
+    """[[W + diag(extra) + δI, Jᵀ], [J, -diag(regularisation)]], for various δ."""
 
     @abc.abstractmethod
     def diagonal(self) -> Array:
@@ -28,31 +28,52 @@ class System(abc.ABC):
         """An array of a factor's shape."""
 
     @abc.abstractmethod
-    def factor(self, shift: Array) -> Array:
-        """What `solve` needs for this shift."""
+    def factor(self, delta: Array) -> Array:
+        """What `solve` needs for this inertia correction."""
 
     @abc.abstractmethod
     def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
         """The two parts of the solution. It holds NaN unless the inertia is that of a minimum."""
 
 
+class Magnitudes(NamedTuple):
+    """|W|v and |J|v for each of some vectors v, and |J|ᵀy. They bound the terms of a product."""
+
+    hessian: list[Array]
+    jacobian: list[Array]
+    transposed: Array
+
+
 class Derivatives(abc.ABC):
     """J and W."""
 
-    def least_compliance(self, eps: float) -> float:
+    def least_regularisation(self, eps: float) -> float:
         """The smallest at which a `system` keeps enough digits for an ordinary step."""
         return eps**0.5
 
     @abc.abstractmethod
-    def change(self, move: Array) -> Array:
+    def jacobian_times(self, move: Array) -> Array:
         """J move."""
 
     @abc.abstractmethod
-    def force(self, y: Array, gross: bool = False) -> Array:
-        """Jᵀy or, if `gross`, |J|ᵀ|y|."""
+    def transpose_times(self, y: Array) -> Array:
+        """Jᵀy."""
 
     @abc.abstractmethod
-    def slopes(self) -> Array:
+    def hessian_times(self, move: Array) -> Array:
+        """W move."""
+
+    def absolute_products(self, moves: list[Array], y: Array) -> Magnitudes:
+        """For `moves` and `y` that are not negative."""
+        absolute = jax.tree.map(abs, self)
+        return Magnitudes(
+            [absolute.hessian_times(move) for move in moves],
+            [absolute.jacobian_times(move) for move in moves],
+            absolute.transpose_times(y),
+        )
+
+    @abc.abstractmethod
+    def row_norms(self) -> Array:
         """The largest magnitude in each row of J."""
 
     @abc.abstractmethod
@@ -64,27 +85,27 @@ class Derivatives(abc.ABC):
         """With each variable measured in its size. Where that is zero they need not be finite."""
 
     @abc.abstractmethod
-    def curvatures(self) -> Array:
+    def hessian_diagonal(self) -> Array:
         """The diagonal of W."""
 
     @abc.abstractmethod
-    def system(self, extra: Array, compliance: Array) -> System: ...
+    def system(self, extra: Array, regularisation: Array) -> System: ...
 
     @abc.abstractmethod
-    def inverse(self, extra: Array, compliance: Array) -> Solve:
+    def inverse(self, extra: Array, regularisation: Array) -> Solve:
         """Nearly solve that system in a program, with both parts in one vector."""
 
 
 class Condensed(System):
-    """Eliminates the multipliers, and factors W + diag(extra) + Jᵀ diag(1/compliance) J.
+    """Eliminates the multipliers, and factors W + diag(extra) + Jᵀ diag(1/regularisation) J.
 
     That needs no pivoting, and succeeds just when the inertia is right.
     """
 
     def __init__(self, derivatives: Derivatives, stiffness: Array, entries: Array) -> None:
         self.derivatives, self.stiffness, self.entries = derivatives, stiffness, entries
-        # Raised by its rounding error, a matrix that is only singular needs no shift.
-        self.rounding = 2 * epsilon(entries) * xp.abs(self.diagonal()) + epsilon(entries) ** 2
+        # Raised by its rounding error, a matrix that is only singular needs no δ.
+        self.rounding = 2 * epsilon(entries) * xp.abs(self.diagonal()) + epsilon(entries) ** 3
 
     def diagonal(self) -> Array:
         return diagonal(self.entries)
@@ -92,8 +113,8 @@ class Condensed(System):
     def blank(self) -> Array:
         return self.entries
 
-    def factor(self, shift: Array) -> Array:
-        return cholesky(add_diagonal(self.entries, self.rounding + shift))
+    def factor(self, delta: Array) -> Array:
+        return cholesky(add_diagonal(self.entries, self.rounding + delta))
 
     def substitute(self, factor: Array, rhs: Array) -> Array:
         return cholesky_solve(factor, rhs)
@@ -104,8 +125,8 @@ class Condensed(System):
     def solve_by(
         self, invert: Any, matrix: Array, top: Array, bottom: Array
     ) -> tuple[Array, Array]:
-        move = invert(matrix, top + self.derivatives.force(self.stiffness * bottom))
-        return move, self.stiffness * (self.derivatives.change(move) - bottom)
+        move = invert(matrix, top + self.derivatives.transpose_times(self.stiffness * bottom))
+        return move, self.stiffness * (self.derivatives.jacobian_times(move) - bottom)
 
 
 @jax.tree_util.register_dataclass
@@ -121,53 +142,56 @@ class Dense(Derivatives):
             xp.where(free[:, None] & free[None], size[:, None] * self.hessian * size[None], 0),
         )
 
-    def change(self, move: Array) -> Array:
+    def jacobian_times(self, move: Array) -> Array:
         return matmul(move, self.transposed)
 
-    def force(self, y: Array, gross: bool = False) -> Array:
-        return matmul(xp.abs(self.transposed), xp.abs(y)) if gross else matmul(self.transposed, y)
+    def transpose_times(self, y: Array) -> Array:
+        return matmul(self.transposed, y)
 
-    def slopes(self) -> Array:
+    def hessian_times(self, move: Array) -> Array:
+        return matmul(self.hessian, move)
+
+    def row_norms(self) -> Array:
         return xp.abs(self.transposed).max(axis=0)
 
     def scaled(self, hessian: Array, rows: Array) -> "Dense":
         return Dense(rows[None] * self.transposed, hessian * self.hessian)
 
-    def system(self, extra: Array, compliance: Array) -> System:
-        stiffness = 1 / compliance
+    def system(self, extra: Array, regularisation: Array) -> System:
+        stiffness = 1 / regularisation
         entries = add_diagonal(self.hessian + gram(self.transposed, stiffness), extra)
         return Condensed(self, stiffness, entries)
 
-    def curvatures(self) -> Array:
+    def hessian_diagonal(self) -> Array:
         return diagonal(self.hessian)
 
-    def inverse(self, extra: Array, compliance: Array) -> Solve:
-        corner = np.zeros((compliance.size,) * 2, extra.dtype)
+    def inverse(self, extra: Array, regularisation: Array) -> Solve:
+        corner = np.zeros((regularisation.size,) * 2, extra.dtype)
         matrix = jnp.block([[self.hessian, self.transposed], [self.transposed.T, corner]])
-        return lu_solver(add_diagonal(matrix, xp.concatenate([extra, -compliance])))
+        return lu_solver(add_diagonal(matrix, xp.concatenate([extra, -regularisation])))
 
 
 def bounded_solve(
-    system: System, top: Array, bottom: Array, first_shift: Array, radius: Any
+    system: System, top: Array, bottom: Array, first_delta: Array, radius: Any
 ) -> tuple[Array, Array, Array, Array]:
-    """The factor, the shift and the two parts of the solution.
+    """The factor, δ and the two parts of the solution.
 
-    The shift is the first of 0, `first_shift` and its growing multiples that makes the inertia
+    δ is the first of 0, `first_delta` and its growing multiples that makes the inertia
     right and keeps the first part within `radius`.
     """
-    # No shift mends a system that is not finite.
+    # No δ mends a system that is not finite.
     is_finite = all_finite((top, bottom, system.diagonal()))
     most = xp.where(is_finite, float(np.finfo(top.dtype).max) ** 0.5, 0)
 
     def failed(last: tuple[Array, ...]) -> Array:
-        _, shift, move, _ = last
-        return ~xp.all(xp.abs(move) <= radius) & (shift < most)
+        _, delta, move, _ = last
+        return ~xp.all(xp.abs(move) <= radius) & (delta < most)
 
     def attempt(last: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         before = last[1]
-        shift = xp.where(before < 0, 0, xp.where(before == 0, first_shift, _SHIFT_GROWTH * before))
-        factor = system.factor(shift)
-        return factor, shift, *system.solve(factor, top, bottom)
+        delta = xp.where(before < 0, 0, xp.where(before == 0, first_delta, _DELTA_GROWTH * before))
+        factor = system.factor(delta)
+        return factor, delta, *system.solve(factor, top, bottom)
 
-    untried = system.blank(), -xp.ones_like(first_shift), xp.full_like(top, np.inf), bottom
+    untried = system.blank(), -xp.ones_like(first_delta), xp.full_like(top, np.inf), bottom
     return while_loop(failed, attempt, untried)

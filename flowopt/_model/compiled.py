@@ -45,8 +45,9 @@ class Compiled(Functions):
         self._last = x, y, found
         return found
 
-    def changes(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return np.asarray(self._run(_changes, (), x, 0, direction))
+    def products(self, x: np.ndarray, weight: Any, y: np.ndarray, move: Any) -> tuple[Any, Any]:
+        flat = np.asarray(self._run(_products, (), x, weight, y, move))
+        return flat[: -x.size], flat[-x.size :]
 
     def apply(self, function: Callable[..., Any], *arrays: Any) -> Any:
         if function not in self.graph.derived:
@@ -85,8 +86,8 @@ class Compiled(Functions):
 
         jacobian, upper = both(self.constants, self._entries(varying, x, 1, y))
         truths = both(
-            self._products(is_constant, along, x, 1, self._none),
-            self._products(varying, along, x, 1, y),
+            self._compressed(is_constant, along, x, 1, self._none),
+            self._compressed(varying, along, x, 1, y),
         )
         half = scipy.sparse.csr_array((upper, (where.first, where.second)), (x.size, x.size))
         matrices = where.matrix(jacobian), half + scipy.sparse.triu(half, 1).T
@@ -110,12 +111,12 @@ class Compiled(Functions):
         return "" if self.structure is None else self.structure.describe(self.form)
 
     def _entries(self, wanted: Any, x: np.ndarray, weight: Any, y: np.ndarray) -> tuple[Any, Any]:
-        return read(self.probes, self._products(wanted, self.seeds, x, weight, y))
+        return read(self.probes, self._compressed(wanted, self.seeds, x, weight, y))
 
-    def _products(self, wanted: Any, seeds: Any, x: np.ndarray, weight: Any, y: Any) -> list[Any]:
+    def _compressed(self, wanted: Any, seeds: Any, x: np.ndarray, weight: Any, y: Any) -> list[Any]:
         if not any(wanted):
             return [None, None]
-        return jax.tree.map(np.asarray, self._run(_products, (wanted,), x, weight, y, seeds))
+        return jax.tree.map(np.asarray, self._run(_compressed, (wanted,), x, weight, y, seeds))
 
     def _run(
         self, function: Callable[..., Any], fixed: tuple, x: Any, weight: Any, y: Any, *more: Any
@@ -136,9 +137,9 @@ def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> A
     return jnp.hstack(Traced(graph, data).evaluate(x, y))
 
 
-def _changes(graph: Graph, data: list[Any], x: Any, weight: Any, direction: Any) -> Any:
-    return graph.changes(direction, x, data)
+def _products(graph: Graph, data: list[Any], move: Any, *point: Any) -> Any:
+    return jnp.hstack(Traced(graph, data).products(*point, move))
 
 
-def _products(graph: Graph, data: list[Any], *rest: Any) -> Any:
-    return Traced(graph, data).products(*rest)
+def _compressed(graph: Graph, data: list[Any], *rest: Any) -> Any:
+    return Traced(graph, data).compressed(*rest)

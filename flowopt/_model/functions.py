@@ -1,8 +1,10 @@
-"""What the solver and the judge ask of a problem's functions, whoever computes it."""
+"""What the solver and the stopping tests ask of a problem's functions, whoever computes it."""
 
 import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._backend import Array
 from .._linalg.system import Derivatives
@@ -22,7 +24,7 @@ class Evaluation(NamedTuple):
     f: Array
     c: Array
     gradient: Array
-    force: Array
+    constraint_gradient: Array
 
 
 class Functions(abc.ABC):
@@ -33,15 +35,19 @@ class Functions(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, x: Array, y: Array | None = None) -> Evaluation:
-        """Without `y`, the `force` is not to be used."""
+        """Without `y`, the `constraint_gradient` is not to be used."""
 
     @abc.abstractmethod
-    def changes(self, x: Array, direction: Array) -> Array:
-        """The derivative of c along a direction."""
+    def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
+        """The two matrices of `derivatives` times `move`, without forming them."""
 
     @abc.abstractmethod
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         """The Jacobian of c and the Hessian of weight·f + y·c, per `size` of each variable."""
+
+    def hides_slopes(self, x: Array, tol: Array) -> Array:
+        """Whether rounding in the objective leaves its gradient worth less than √tol."""
+        return np.False_
 
     def apply(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(data, *arrays)`, for a function that belongs to the graph, if there is one."""

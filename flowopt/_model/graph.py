@@ -62,19 +62,21 @@ class Graph:
     def constraints(self, x: Array, data: list[Any]) -> Array:
         return xp.concatenate([part(x, *data) for part in self.parts[1:]])
 
-    def changes(self, direction: Array, x: Array, data: list[Any]) -> Array:
+    def jacobian_times(self, direction: Array, x: Array, data: list[Any]) -> Array:
         """J direction."""
         return jax.jvp(lambda x: self.constraints(x, data), (x,), (direction,))[1]
 
-    def force(self, y: Array, x: Array, data: list[Any]) -> Array:
+    def transpose_times(self, y: Array, x: Array, data: list[Any]) -> Array:
         """Jᵀy."""
         return jax.vjp(lambda x: self.constraints(x, data), x)[1](y)[0]
 
-    def bends(self, direction: Array, x: Array, weight: Array, y: Array, data: list[Any]) -> Array:
+    def hessian_times(
+        self, direction: Array, x: Array, weight: Array, y: Array, data: list[Any]
+    ) -> Array:
         """W direction."""
 
         def gradient(x: Array) -> Array:
-            return weight * jax.grad(self.objective)(x, data) + self.force(y, x, data)
+            return weight * jax.grad(self.objective)(x, data) + self.transpose_times(y, x, data)
 
         return jax.jvp(gradient, (x,), (direction,))[1]
 

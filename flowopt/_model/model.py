@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._backend import Array, xp
+from .._backend import Array, if_needed, xp
+from .._linalg.arrays import without_derivatives
 from .functions import Functions, Values
 from .graph import Graph, trace
 from .layout import Layout, PyTree, flatten
@@ -34,12 +35,14 @@ class Model:
     Attributes:
         functions: They leave out the bounds.
         limits: A row for each side of the bounds that was given.
-        unit: The size of each variable while it is near zero.
+        start: The `x0` that was given, moved within the bounds.
+        unit: The size of each variable while it is near zero or near its start.
         sides: -1 for the row of lower limits and 1 for that of upper limits.
     """
 
     functions: Functions
     limits: Array
+    start: Array
     unit: Array
     sides: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     x_layout: Layout = dataclasses.field(metadata=_STATIC)
@@ -73,6 +76,15 @@ class Model:
         return self.limits[-1] if 1 in self.sides else xp.full_like(self.unit, np.inf)
 
     @property
+    def is_free(self) -> Array:
+        """Which variables are not fixed by their bounds."""
+        return self.lower < self.upper
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.count) < self.eq_layout.size
+
+    @property
     def present(self) -> Array:
         """Which entries of `h` are constraints, and do not stand for an infinite bound."""
         stated = np.ones(self.ineq_layout.size, bool)
@@ -80,29 +92,55 @@ class Model:
 
     def values(self, x: Array) -> Values:
         f, g, h = self.functions(x)
-        # An infinite bound stands as the constant -1, which exerts no force.
-        excess = xp.where(xp.isfinite(self.limits), self.signs * (x[None] - self.limits), -1)
-        return Values(f, g, xp.concatenate([h, excess.ravel()]))
+        return Values(f, g, xp.concatenate([h, self.bound_values(x).ravel()]))
+
+    def bound_values(self, x: Array) -> Array:
+        """The bounds as inequalities, laid out like `limits`. An infinite one stands as -1."""
+        return xp.where(xp.isfinite(self.limits), self.signs * (x[None] - self.limits), -1)
+
+    def bound_gradient(self, z: Array) -> Array:
+        """The gradient of the bounds, weighted by their multipliers."""
+        match self.sides:
+            case (_, _):
+                return z[1] - z[0]
+            case (side,):
+                return side * z[0]
+        return xp.zeros_like(self.unit)
 
     def objective_gradient(self, x: Array) -> Array:
         return self.functions.evaluate(x).gradient
 
-    def force(self, x: Array, duals: Duals) -> Array:
+    def constraint_gradient(self, x: Array, duals: Duals) -> Array:
         """The gradient of the constraints and bounds, weighted by their multipliers."""
         stated, bounds = self.split(duals.h)
-        held = xp.sum(xp.where(xp.isfinite(self.limits), self.signs * bounds, 0), axis=0)
-        return self.functions.evaluate(x, xp.concatenate([duals.g, stated])).force + held
+        held = self.bound_gradient(xp.where(xp.isfinite(self.limits), bounds, 0))
+        return (
+            self.functions.evaluate(x, xp.concatenate([duals.g, stated])).constraint_gradient + held
+        )
 
-    def changes(self, x: Array, direction: Array) -> Array:
-        """The derivatives of `g` and `h` along a direction, in one vector."""
-        bounds = xp.where(xp.isfinite(self.limits), self.signs * direction[None], 0)
-        return xp.concatenate([self.functions.changes(x, direction), bounds.ravel()])
+    def holding_fixed(self, x: Array, duals: Duals) -> Duals:
+        """With the bounds of each fixed variable taking up the gradient that acts on it."""
+        if len(self.sides) < 2:
+            return duals
+        stated, z = self.split(duals.h)
+
+        def held() -> Array:
+            found = self.functions.evaluate(x, xp.concatenate([duals.g, stated]))
+            push = -self.signs * (found.gradient + found.constraint_gradient)[None]
+            return xp.where(self.is_free[None], z, xp.maximum(push, 0))
+
+        z = if_needed(~xp.all(self.is_free), held, z)
+        return Duals(duals.g, xp.concatenate([stated, z.ravel()]))
 
     def in_units(self, unit: Array) -> "Model":
         return dataclasses.replace(self, unit=unit)
 
+    def offset(self, x: Array) -> Array:
+        """Each variable, measured from zero or from its start, whichever is nearer."""
+        return xp.where(xp.abs(x - self.start) < xp.abs(x), x - self.start, x)
+
     def size(self, x: Array) -> Array:
-        return xp.maximum(xp.abs(x), self.unit)
+        return xp.maximum(xp.abs(self.offset(x)), xp.minimum(self.unit, xp.maximum(xp.abs(x), 1)))
 
     def clip(self, x: Array) -> Array:
         return xp.clip(x, self.lower, self.upper)
@@ -150,8 +188,8 @@ def build_model(
     model, x = assemble(functions, graph.layouts, problem, x0, graph.x.dtype)
     # The type of these decides who computes with them.
     convert = jax.numpy.asarray if isinstance(functions, Traced) else np.asarray
-    limits, unit, x = map(convert, (model.limits, model.unit, x))
-    return dataclasses.replace(model, limits=limits, unit=unit), x
+    limits, start, unit, x = map(convert, (model.limits, model.start, model.unit, x))
+    return dataclasses.replace(model, limits=limits, start=start, unit=unit), x
 
 
 def assemble(
@@ -166,8 +204,9 @@ def assemble(
     }
     limits = xp.stack(list(rows.values())) if rows else np.zeros((0, x.size), dtype)
     eq, ineq = layouts
-    unit = xp.ones_like(x)
-    return Model(functions, limits, unit, tuple(rows), Layout.of(x0), eq, ineq, problem.maximize), x
+    shapes = tuple(rows), Layout.of(x0), eq, ineq
+    model = Model(functions, limits, x, xp.ones_like(x), *shapes, problem.maximize)
+    return dataclasses.replace(model, start=without_derivatives(model.clip(x))), x
 
 
 def broadcast_bound(side: PyTree, x0: PyTree, dtype: Any) -> Array:

@@ -76,8 +76,8 @@ class Structure:
         graph, x = self.graph, self.graph.x
         weight, y = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((), (self.count,)))
         return [
-            jax.make_jaxpr(graph.changes)(x, x, graph.data),
-            jax.make_jaxpr(graph.bends)(x, x, weight, y, graph.data),
+            jax.make_jaxpr(graph.jacobian_times)(x, x, graph.data),
+            jax.make_jaxpr(graph.hessian_times)(x, x, weight, y, graph.data),
         ]
 
     @functools.cached_property
@@ -86,10 +86,10 @@ class Structure:
         if self.size <= LOOPED_SIZE:
             return False, False
         still = [False] * len(self.known)
-        changes, bends = self._jaxprs
+        jacobian, hessian = self._jaxprs
         return (
-            not any(varies(changes, [False, True, *still])),
-            not any(varies(bends, [False, True, False, True, *still])),
+            not any(varies(jacobian, [False, True, *still])),
+            not any(varies(hessian, [False, True, False, True, *still])),
         )
 
     @functools.cached_property

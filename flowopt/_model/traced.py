@@ -44,8 +44,8 @@ class Traced(Functions):
     def evaluate(self, x: Array, y: Array | None = None) -> Evaluation:
         return _evaluation(self.graph, self.data, x, y)
 
-    def changes(self, x: Array, direction: Array) -> Array:
-        return self.graph.changes(direction, x, self.data)
+    def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
+        return _products(self.graph, self.data, x, weight, y, move)
 
     def apply(self, function: Callable[..., Any], *arrays: Any) -> Any:
         return function(self.data, *arrays)
@@ -67,7 +67,7 @@ class Traced(Functions):
 
             def both(x: Array) -> tuple[Array, Array]:
                 found = self.evaluate(x, y)
-                return found.c, weight * found.gradient + found.force
+                return found.c, weight * found.gradient + found.constraint_gradient
 
             return Banded.probe(self.form, jax.linearize(both, x)[1], size)
         wanted = tuple(constant is None for constant in self.constants)
@@ -78,21 +78,21 @@ class Traced(Functions):
     def entries(self, wanted: Any, x: Array, weight: Array, y: Array) -> tuple[Any, Any]:
         """Those of J and of W, dense or sparse; `None` for one that is not `wanted`."""
         probes = probes_of(self.structure, self.form)
-        found = self.products(wanted, [p and p.seeds(x) for p in probes], x, weight, y)
+        found = self.compressed(wanted, [p and p.seeds(x) for p in probes], x, weight, y)
         return read(probes, found)
 
-    def products(self, wanted: Any, seeds: Any, x: Array, weight: Array, y: Array) -> list[Any]:
+    def compressed(self, wanted: Any, seeds: Any, x: Array, weight: Array, y: Array) -> list[Any]:
         """Of J and of W with their `seeds`, or the whole matrix where those are `None`."""
         graph, data = self.graph, self.data
 
-        def changes(direction: Array) -> Array:
-            return graph.changes(direction, x, data)
+        def jacobian(direction: Array) -> Array:
+            return graph.jacobian_times(direction, x, data)
 
-        def force(y: Array) -> Array:
-            return graph.force(y, x, data)
+        def transposed(y: Array) -> Array:
+            return graph.transpose_times(y, x, data)
 
-        def bends(direction: Array) -> Array:
-            return graph.bends(direction, x, weight, y, data)
+        def hessian(direction: Array) -> Array:
+            return graph.hessian_times(direction, x, weight, y, data)
 
         def probe(index: int, forward: Linear, backward: Linear) -> Any:
             if not wanted[index]:
@@ -104,7 +104,7 @@ class Traced(Functions):
             columns, rows = seeds[index]
             return jax.vmap(forward)(columns), jax.vmap(backward)(rows) if rows.size else x[:0]
 
-        return [probe(0, changes, force), probe(1, bends, bends)]
+        return [probe(0, jacobian, transposed), probe(1, hessian, hessian)]
 
 
 def probes_of(structure: Structure | None, form: Any) -> tuple[Probes | None, Probes | None]:
@@ -112,7 +112,7 @@ def probes_of(structure: Structure | None, form: Any) -> tuple[Probes | None, Pr
 
 
 def read(probes: Any, products: list[Any]) -> tuple[Any, Any]:
-    """The entries of J and of W, from what `Traced.products` gives."""
+    """The entries of J and of W, from what `Traced.compressed` gives."""
     jacobian, hessian = (
         found if plan is None or found is None else plan.read(*found)
         for plan, found in zip(probes, products, strict=True)
@@ -126,8 +126,15 @@ def _evaluation(graph: Graph, data: list[Any], x: Array, y: Array | None) -> Eva
     f, gradient = jax.value_and_grad(graph.objective)(x, data)
     if y is None:
         return Evaluation(f, graph.constraints(x, data), gradient, None)
-    c, pull = jax.vjp(lambda x: graph.constraints(x, data), x)
-    return Evaluation(f, c, gradient, pull(y)[0])
+    c, transposed = jax.vjp(lambda x: graph.constraints(x, data), x)
+    return Evaluation(f, c, gradient, transposed(y)[0])
+
+
+@jax.jit
+def _products(
+    graph: Graph, data: list[Any], x: Array, weight: Array, y: Array, move: Array
+) -> tuple[Array, Array]:
+    return graph.jacobian_times(move, x, data), graph.hessian_times(move, x, weight, y, data)
 
 
 def assembled(form: Any, constants: Any, entries: Any, weight: Any, size: Any) -> Derivatives:

@@ -7,18 +7,18 @@ import numpy as np
 from .._backend import Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import largest, ratio
 from .._model.model import Model
-from .boundary import head, kept_share, slopes
-from .conditions import Conditions, Linearisation, Path, Point, Residual, sized
+from . import merit
+from .boundary import Direction, share_left
 from .direction import Newton
+from .kkt import KKT, Linearisation, Path, Point, Residual, sized
 
 # The longest step is taken if it cuts ‖R‖ by this factor. Far from the path that need not mean a
 # better point, so ‖R‖ must be small too.
 _CONTRACTION, _SMALL_RESIDUAL = 0.9, 0.3
 # The share of the predicted decrease that Armijo's test asks for.
 _ARMIJO = 1e-4
-_ROUNDINGS = 10
-# The funnel serves below this σ, where the penalty would refuse good steps along a curve.
-_STIFF = 1e-5
+# The merit is known to within this many of its roundings (Wächter and Biegler, 2006, section 3.10).
+ROUNDINGS = 10
 
 
 class Trial(NamedTuple):
@@ -38,27 +38,27 @@ class Trial(NamedTuple):
     norm: Array
 
 
-class Stride(NamedTuple):
-    """What the last step showed.
+class LastStep(NamedTuple):
+    """What a step showed, for the updates of μ and σ.
 
     Attributes:
         primal, dual: Its lengths.
-        room: The primal length that the boundaries allowed.
+        largest: The primal length that the boundaries allowed.
         left: The share of the violation that a whole step would have left, to first order.
         cost: What that is worth to the objective.
-        gain: How far the objective fell, if the step was shifted and so hides what is left.
+        violation: The largest entry of c + s before the step.
     """
 
     primal: Array
     dual: Array
-    room: Array
+    largest: Array
     left: Array
     cost: Array
-    gain: Array
+    violation: Array
 
 
-class Search:
-    """The steps along one Newton direction, and the three tests of which any accepts one.
+class LineSearch:
+    """The steps along one direction, and the three tests of which any accepts one.
 
     They are a fall in a small ‖R‖; in the penalty-barrier function; or in the barrier function
     alone, while the violation stays within a funnel that narrows.
@@ -66,21 +66,19 @@ class Search:
 
     def __init__(
         self,
-        kkt: Conditions,
+        kkt: KKT,
         point: Point,
         path: Path,
         at: Linearisation,
         newton: Newton,
+        direction: Direction,
         longest: Array,
     ) -> None:
         self.kkt, self.point, self.path, self.at, self.newton = kkt, point, path, at, newton
-        self.heading = heading = head(kkt, point, path, at, newton)
-        self.move, self.keep = heading.change, kept_share(kkt, path)
-        self.primal, self.dual = (
-            xp.minimum(heading.primal, longest),
-            xp.minimum(heading.dual, longest),
-        )
-        self.tether = path.mu * at.tether
+        self.direction, self.change, self.left = direction, direction.change, share_left(kkt, path)
+        self.primal = xp.minimum(direction.primal, longest)
+        self.dual = xp.minimum(direction.dual, longest)
+        self.damping = path.mu * at.damping
         self.norm = largest(*newton.residual)
         self.violation = xp.sum(xp.abs(at.c + point.s))
 
@@ -90,114 +88,116 @@ class Search:
         A `funnel` of zero is opened anew.
         """
         funnel = xp.where(funnel > 0, funnel, xp.maximum(self.violation, 1))
-        first = self._attempt(self.primal, self.primal * self.move.x, self.primal * self.move.s)
+        first = self._attempt(self.primal, self.primal * self.change.x, self.primal * self.change.s)
         found = if_needed(~self._contracts(first), lambda: self._backtrack(first, funnel), first)
         after = xp.sum(xp.abs(found.c + found.point.s))
-        return found, xp.where(
-            after < self.violation, xp.minimum(funnel, (funnel + after) / 2), funnel
-        )
+        narrower = xp.minimum(funnel, (funnel + after) / 2)
+        return found, xp.where(after < self.violation, narrower, funnel)
 
-    def stride(self, found: Trial) -> Stride:
-        y = self.point.y + self.move.y
-        left = self.path.sigma * xp.abs(y - self.path.shift)
+    def summary(self, found: Trial) -> LastStep:
+        y = self.point.y + self.change.y
+        left = self.path.sigma * xp.abs(y - self.path.estimate)
         share = ratio(xp.sum(left), self.violation)
-        gain = xp.where(self.newton.shift > 0, self.at.f - found.f, 0)
-        return Stride(found.step, self.dual, self.primal, share, xp.sum(xp.abs(y) * left), gain)
+        cost, before = xp.sum(xp.abs(y) * left), largest(self.at.c + self.point.s)
+        return LastStep(found.step, self.dual, self.primal, share, cost, before)
 
     def _attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
-        kkt, point, at, move = self.kkt, self.point, self.at, self.move
-        x = _within(kkt.model, point.x + dx, point.x, self.keep)
-        s = xp.maximum(point.s + ds, self.keep * point.s)
+        kkt, point, at, change = self.kkt, self.point, self.at, self.change
+        x = _within(kkt.model, point.x + dx, point.x, self.left)
+        s = xp.maximum(point.s + ds, self.left * point.s)
         # An equality's multiplier would grow wild if it ran ahead of a point that is blocked.
-        y = (
-            point.y
-            + xp.where(kkt.has_slack, self.dual, xp.minimum(self.primal, self.dual)) * move.y
-        )
-        f, c, pull = kkt.evaluate(x, y)
-        trial = Point(x, _better_slack(kkt, self.path, c, s), y, point.z + self.dual * move.z)
-        pull = sized(at.size, pull + self.tether)
-        there = at._replace(distance=kkt.distance(x), c=c, pull=pull)
-        norm = xp.where(xp.isfinite(f), largest(*kkt.residual(trial, self.path, there)), np.inf)
+        dual = xp.where(kkt.has_slack, self.dual, xp.minimum(self.primal, self.dual))
+        y = point.y + dual * change.y
+        f, c, gradient = kkt.evaluate(x, y)
+        trial = Point(x, _reset_slacks(kkt, self.path, c, s), y, point.z + self.dual * change.z)
+        there = at._replace(distance=kkt.distance(x), c=c)
+        r = kkt.residual(trial, self.path, there, sized(at.size, gradient + self.damping))
+        norm = xp.where(xp.isfinite(f), largest(*r), np.inf)
         return Trial(trial, step, step == self.primal, f, c, there.distance, norm)
 
     def _contracts(self, trial: Trial) -> Array:
-        reference = xp.where(self.newton.escaping, 0, xp.minimum(self.norm, _SMALL_RESIDUAL))
+        reference = xp.where(self.newton.is_escaping, 0, xp.minimum(self.norm, _SMALL_RESIDUAL))
         return trial.was_longest & (trial.norm <= _CONTRACTION * reference)
 
-    def _heights(self, point: Point, f: Array, c: Array, distance: Array) -> tuple[Array, Array]:
-        """The barrier function, and the penalty that makes the Newton step a descent direction."""
-        path, excess = self.path, c + point.s
-        gaps = xp.concatenate([point.s[self.kkt.equalities :], distance.ravel()])
-        drift = xp.sum(self.tether * (point.x - self.point.x))
-        penalty = xp.sum(excess * (path.shift + excess / (2 * path.sigma)))
-        return f + drift - path.mu * xp.sum(xp.log(gaps)), penalty
+    def _merit(self, point: Point, f: Array, c: Array, distance: Array) -> tuple[Array, Array]:
+        """The barrier function, with its damping, and the penalty."""
+        damped = f + xp.sum(self.damping * (point.x - self.point.x))
+        barrier = merit.barrier_function(self.kkt, self.path, damped, point.s, distance)
+        return barrier, xp.sum(merit.penalty(self.path, c + point.s))
 
     def _backtrack(self, first: Trial, funnel: Array) -> Trial:
-        kkt, point, path, at, move = self.kkt, self.point, self.path, self.at, self.move
-        barrier_slope, penalty_slope = slopes(kkt, point, path, at, self.heading)
-        slope, estimate = barrier_slope + penalty_slope, path.shift + (at.c + point.s) / path.sigma
-        barrier, penalty = self._heights(point, at.f, at.c, at.distance)
-        terms = xp.abs(at.f) + xp.abs(barrier + penalty) + xp.sum(xp.abs(estimate))
-        # A way out of a saddle must gain more than rounding could.
-        noise = _ROUNDINGS * kkt.model.eps * xp.where(self.newton.escaping, -terms, terms)
-        has_funnel = (path.sigma < _STIFF) & (barrier_slope < 0) & ~self.newton.escaping
+        kkt, point, path, at = self.kkt, self.point, self.path, self.at
+        barrier_slope, penalty_slope = merit.slopes(kkt, point, path, at, self.direction)
+        slope = xp.minimum(barrier_slope + penalty_slope, 0)
+        barrier, penalty = self._merit(point, at.f, at.c, at.distance)
+        multipliers = merit.first_order_multipliers(point, path, at)
+        noise = kkt.model.eps * (xp.abs(at.f) + xp.abs(barrier + penalty))
+        noise += at.rounding * (xp.sum(xp.abs(multipliers)) + largest(at.gradient))
+        # An escape from a saddle must gain more than rounding could.
+        noise *= xp.where(self.newton.is_escaping, -ROUNDINGS, ROUNDINGS).astype(noise.dtype)
+        has_funnel = (barrier_slope < 0) & ~self.newton.is_escaping
+
+        length = self.newton.length + largest(self.newton.downward)
+        # No test can tell whether a step of mere rounding is good (Wächter and Biegler, 3.9).
+        is_tiny = length <= ROUNDINGS * kkt.model.eps
 
         def descends(trial: Trial) -> Array:
-            lower, owed = self._heights(trial.point, trial.f, trial.c, trial.distance)
+            lower, owed = self._merit(trial.point, trial.f, trial.c, trial.distance)
             asked = _ARMIJO * trial.step
-            by_merit = lower + owed <= barrier + penalty + noise + asked * xp.minimum(slope, 0)
+            by_merit = lower + owed <= barrier + penalty + noise + asked * slope
             inside = has_funnel & (xp.sum(xp.abs(trial.c + trial.point.s)) <= funnel)
             by_funnel = inside & (lower <= barrier + asked * barrier_slope)
-            return xp.isfinite(trial.norm) & (by_merit | by_funnel)
+            return xp.isfinite(trial.norm) & (by_merit | by_funnel | is_tiny)
 
         def shorten() -> Trial:
-            # The first trial shows the constraints' curvature, and later ones bend to follow it.
-            length, none = (
-                self.newton.length + largest(self.newton.way_out),
-                Residual(*map(xp.zeros_like, self.newton.residual)),
-            )
-            curvature = none._replace(
-                primal=first.c - at.c - self.primal * at.derivatives.change(self.heading.move)
-            )
-            correction, dy = self.newton.solve(*kkt.reduced(point, at, curvature))
-            usable = largest(correction) <= self.primal * length
-            bend = kkt.expand(point, at, curvature, correction, dy)
-            bend_x, bend_s = xp.where(usable, bend.x, 0), xp.where(usable, bend.s, 0)
+            correction, is_usable = self._second_order_correction(first, length)
 
             def again(last: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-                step = last[2]
-                curve = (step / self.primal) ** 2
-                trial = self._attempt(
-                    step, step * move.x + curve * bend_x, step * move.s + curve * bend_s
+                step, change = last[2], self.change
+                share = (step / self.primal) ** 2
+                dx, ds = (
+                    step * change.x + share * correction.x,
+                    step * change.s + share * correction.s,
                 )
+                trial = self._attempt(step, dx, ds)
                 return trial, self._contracts(trial) | descends(trial), step / 2
 
             def unfinished(last: tuple[Trial, Array, Array]) -> Array:
                 return ~last[1] & (last[2] * length > kkt.model.eps) & xp.isfinite(length)
 
-            start = first, np.False_, xp.where(usable, self.primal, self.primal / 2)
+            start = first, np.False_, xp.where(is_usable, self.primal, self.primal / 2)
             found, accepted, _ = while_loop(unfinished, again, start)
-            stay = Trial(
-                point, xp.zeros_like(length), np.False_, at.f, at.c, at.distance, self.norm
-            )
+            zero = xp.zeros_like(length)
+            stay = Trial(point, zero, np.False_, at.f, at.c, at.distance, self.norm)
             return choose(accepted, found, stay)
 
         return if_needed(~descends(first), shorten, first)
 
+    def _second_order_correction(self, first: Trial, length: Array) -> tuple[Point, Array]:
+        """What undoes the constraints' curvature over the first trial, if it is short enough."""
+        kkt, point, at = self.kkt, self.point, self.at
+        linear = self.primal * at.derivatives.jacobian_times(self.direction.move)
+        r = Residual(*map(xp.zeros_like, self.newton.residual))
+        r = r._replace(primal=first.c - at.c - linear)
+        move, dy = self.newton.solve(*kkt.reduced(point, at, r))
+        is_usable = largest(move) <= self.primal * length
+        whole = kkt.expand(point, at, r, move, dy)
+        return choose(is_usable, whole, Point(*map(xp.zeros_like, whole))), is_usable
 
-def _better_slack(kkt: Conditions, path: Path, c: Array, s: Array) -> Array:
-    """Let a constraint that holds take its own slack, if that lowers the merit."""
+
+def _reset_slacks(kkt: KKT, path: Path, c: Array, s: Array) -> Array:
+    """Let an inequality that holds take its own slack, if that lowers the merit."""
     count = kkt.equalities
-    own, given, shift = -c[count:], s[count:], path.shift[count:]
-    penalty = (given - own) * (shift + (given - own) / (2 * path.sigma))
+    own, given = -c[count:], s[count:]
+    penalty = merit.penalty(path._replace(estimate=path.estimate[count:]), given - own)
     better = penalty > path.mu * xp.log(given / own)
     return xp.concatenate([s[:count], xp.where(better, own, given)])
 
 
-def _within(model: Model, trial: Array, x: Array, keep: Array) -> Array:
-    """Keep a trial point within the bounds, whatever the bend and rounding do to it."""
+def _within(model: Model, trial: Array, x: Array, left: Array) -> Array:
+    """Keep a trial point within the bounds, whatever a correction and rounding do to it."""
     for side, limit in zip(model.sides, model.limits, strict=True):
         # An infinite limit gives NaN here, which these two pass over.
-        nearest = limit + keep * (x - limit)
+        nearest = limit + left * (x - limit)
         trial = (xp.fmax if side < 0 else xp.fmin)(trial, nearest)
     return xp.where(xp.isfinite(trial), trial, x)

@@ -3,86 +3,88 @@
 from .._backend import Array, choose, if_needed, traced_once, xp
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
-from .._verdict.probes import objective_scale, step_off
-from .conditions import Conditions, Linearisation, Path, Point, Weights, sized
-from .scaling import constraint_scale, reciprocal
+from .._model.perturbation import regular_point
+from .kkt import KKT, Linearisation, Path, Point, Weights, free_size, sized
+from .scaling import ideal_weights
 
-# A small problem starts with this μ and σ.
-_FIRST_MU, _FIRST_SIGMA = 1e-2, 1e-3
+# A small problem starts with this μ and σ. They are a tenth of IPOPT's μ, and a tenth of that.
+FIRST_MU, _FIRST_SIGMA = 1e-2, 1e-3
 # Beyond this many barriers μ starts higher in proportion, up to 1: the more there are, the likelier
 # that one stops a step which begins far from the path.
 _FEW_BARRIERS = 20
-MOST_MU = 1.0
 # Beyond this many constraints σ starts lower as the square, as the eigenvalues of a discretised
 # equation's Schur complement fall with the square of the mesh width.
 _FEW_CONSTRAINTS = 10
 # How far a cold start keeps from its bounds and constraints, as a share of their scale.
-_CLEARANCE = 0.1
-# A warm start's μ is this power of its error, and no less than this.
-_WARM_POWER, _LEAST_WARM_MU = 8, 1e-10
+CLEARANCE = 0.1
+# A warm start's μ is this power of its error. A new active set needs at least the second, unless
+# the error is smaller still.
+_WARM_POWER, _LEAST_WARM_MU = 8, 1e-9
 
 
 @traced_once
 def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Path, Weights]:
-    x = step_off(model, inside(model, x0, _CLEARANCE if warm is None else model.eps**0.75))
-    plain = Conditions.unweighted(model)
-    at = plain.linearise(x, xp.zeros_like(plain.weights.constraints))
-    if warm is None:
-        x = _spread(plain, x0, x, at)
-    weights = Weights(
-        reciprocal(objective_scale(model, x).change), reciprocal(constraint_scale(at))
-    )
-    kkt = Conditions(model, weights)
-    if warm is None:
-        return *centred(kkt, x, weights.constraints * model.functions.evaluate(x).c), weights
-    return *_warm(kkt, x, warm), weights
+    x = regular_point(model, inside(model, x0, CLEARANCE if warm is None else model.eps**0.75))
+    one, y = xp.ones_like(x[0]), xp.broadcast_to(xp.zeros_like(x[0]), model.count)
+    plain = KKT(model, Weights(one, y + 1))
+    site = plain.site(Point(x, y, y, xp.zeros_like(model.limits)))
+    ideal, _ = ideal_weights(model, site)
+    kkt = KKT(model, Weights(*(xp.where(weight > 0, weight, 1) for weight in ideal)))
+    if warm is not None:
+        return *_warm(kkt, x, warm), kkt.weights
+    x = _spread(plain, x0, x, plain.linearise(site))
+    point, path = centred(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
+    # With no objective to balance them, weak barriers leave Newton's method for the equations.
+    share = xp.where(ideal.objective > 0, one, model.eps**0.4)
+    point = point._replace(y=share * point.y, z=share * point.z)
+    return point, Path(share * path.mu, path.sigma, point.y), kkt.weights
 
 
-def centred(kkt: Conditions, x: Array, c: Array) -> tuple[Point, Path]:
+def centred(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
     """The start of a path at `x`, where the scaled constraints are `c`."""
-    mu = xp.clip(_FIRST_MU * kkt.barriers / _FEW_BARRIERS, _FIRST_MU, MOST_MU)
+    mu = xp.clip(FIRST_MU * kkt.barriers / _FEW_BARRIERS, FIRST_MU, 1)
     sigma = _FIRST_SIGMA / max(1, c.size / _FEW_CONSTRAINTS) ** 2
-    s = xp.maximum(-c, _CLEARANCE)
+    s = xp.maximum(-c, CLEARANCE)
     point = _masked(kkt, Point(x, s, xp.where(kkt.has_slack, mu / s, 0), mu / kkt.distance(x)))
     return point, Path(mu, xp.full_like(mu, max(sigma, kkt.model.eps**0.75)), point.y)
 
 
-def _masked(kkt: Conditions, point: Point) -> Point:
+def _masked(kkt: KKT, point: Point) -> Point:
     x, s, y, z = point
     return Point(x, xp.where(kkt.has_slack, s, 0), y, xp.where(kkt.has_barrier, z, 0))
 
 
-def _spread(kkt: Conditions, x0: Array, x: Array, at: Linearisation) -> Array:
+def _spread(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Array:
     """Move further from the bounds that the start lay on, if the constraints are far from met.
 
     Steps from so near the bounds would be tiny beside the way to go (Mehrotra, 1992). Only linear
     constraints tell how far that is.
     """
-    model, slopes = kkt.model, at.derivatives.slopes()
-    excess = xp.where(kkt.has_slack, xp.maximum(at.c, 0), at.c)
-    way = largest(xp.where(slopes > 0, excess / slopes, 0))
+    model, slopes = kkt.model, at.derivatives.row_norms()
+    way = largest(xp.where(slopes > 0, kkt.excess(at.c) / slopes, 0))
 
     def further() -> Array:
-        gap = _CLEARANCE * xp.minimum(way * model.unit, kkt.width)
+        gap = CLEARANCE * xp.minimum(way * model.unit, model.upper - model.lower)
         far = xp.where(x != x0, xp.clip(x, model.lower + gap, model.upper - gap), x)
-        change = at.derivatives.change(xp.where(at.size > 0, (far - x) / at.size, 0))
+        change = at.derivatives.jacobian_times(xp.where(at.size > 0, (far - x) / at.size, 0))
         f, c, gradient, _ = model.functions.evaluate(far)
-        rounding = model.eps**0.5 * (xp.abs(change) + xp.abs(c) + slopes * way)
+        rounding = at.rounding**0.5 * (xp.abs(change) + xp.abs(c) + slopes * way)
         is_linear = xp.all(xp.abs(c - at.c - change) <= rounding)
         return choose(is_linear & all_finite((f, sized(at.size, gradient))), far, x)
 
-    return if_needed(_CLEARANCE * way > 1, further, x) if model.sides else x
+    return if_needed(CLEARANCE * way > 1, further, x) if model.sides else x
 
 
-def _warm(kkt: Conditions, x: Array, warm: Duals) -> tuple[Point, Path]:
+def _warm(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     """Start the further along the path, the nearer the old solution is to a new one."""
     model, weights = kkt.model, kkt.weights
     stated, z = model.split(warm.h * weights.objective)
     y = xp.concatenate([warm.g * weights.objective, stated]) / weights.constraints
-    _, c, pull = kkt.evaluate(x, y)
-    dual = sized(kkt.size(x), pull + kkt.on_bounds(z))
+    _, c, gradient = kkt.evaluate(x, y)
+    dual = sized(free_size(model, x), gradient + model.bound_gradient(z))
     error = largest(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
-    mu = xp.clip(error**_WARM_POWER, max(_LEAST_WARM_MU, 10 * model.eps), _FIRST_MU)
+    mu = xp.maximum(error**_WARM_POWER, xp.minimum(error**1.5, _LEAST_WARM_MU))
+    mu = xp.clip(mu, 10 * model.eps, FIRST_MU)
     sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), centred(kkt, x, c)[1].sigma)
 
     # What was active stays so, and the rest take the slack that they have.
@@ -98,5 +100,5 @@ def _warm(kkt: Conditions, x: Array, warm: Duals) -> tuple[Point, Path]:
 def inside(model: Model, x: Array, share: Array | float) -> Array:
     """Move `x` within the bounds, and a share of its size away from them."""
     x = model.clip(x)
-    gap = share * xp.minimum(xp.where(x == 0, 1, model.size(x)), model.upper - model.lower)
+    gap = share * free_size(model, x)
     return xp.clip(x, model.lower + gap, model.upper - gap)

@@ -1,158 +1,211 @@
-"""One damped step of the primal-dual flow."""
+"""One damped step of the primal-dual flow, as the list of its ingredients."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, only_if, traced_once, xp
-from .._linalg.arrays import largest
-from .._model.model import Model
-from .._verdict.diagnosis import follow_ray, has_faded
-from .._verdict.probes import way_off
-from .._verdict.status import Ending, first_ending
-from . import review
-from .conditions import Conditions, Linearisation, Path, Point, Weights
-from .course import Course, afresh, restarted
-from .direction import Newton, Trust, newton_direction, updated
-from .line_search import Search, Stride, Trial
-from .path import History, move_on
-from .scaling import Scaled, rescale
-from .start import MOST_MU
+from .._backend import Array, choose, if_needed, traced_once, xp
+from .._linalg.arrays import all_finite
+from .._model.model import Duals, Model
+from .._model.perturbation import perturbed
+from .._termination.infeasibility import is_least_violation
+from .._termination.optimality import Optimality, Residuals, is_better, violation, within
+from .._termination.site import Site
+from .._termination.status import Ending, first_ending
+from .._termination.unboundedness import falls_without_limit
+from . import barrier, feasibility, penalty, scaling
+from .correctors import search_direction
+from .direction import Newton, Trust, newton_direction
+from .feasibility import Phase
+from .kkt import KKT, Linearisation, Path, Point, Weights
+from .line_search import LastStep, LineSearch
+from .progress import FALLEN, Standing, Watchdog
+from .start import centred
 
-# A run stalls after this many steps in a row that change neither x nor μ, nor cut ‖R‖ by this much.
-_PATIENCE, _PROGRESS = 8, 0.9
-# The weights change only so often, lest they cycle.
-_MOST_RESCALES = 100
-# σ falls by this factor while a ray is suspected from a point that is not feasible.
-_HASTE = 100
-# The violation can be least only where a Newton step would leave this share of it.
+# The violation may be at a minimum only if the Newton step would leave this share of it.
 _UNMOVED = 0.1
-# A run that seeks feasibility has arrived at this scaled violation.
-_FEASIBLE_ENOUGH = 1e-4
+
+
+class Tested(NamedTuple):
+    """A point as it is reported, in the user's units."""
+
+    x: Array
+    f: Array
+    duals: Duals
+    residuals: Residuals
+    parameters: dict[str, Array]
 
 
 class Memory(NamedTuple):
-    """What the stages remember along one path. `funnel` is zero until the line search opens it."""
+    """What the ingredients remember along one path.
 
-    history: History
-    stride: Stride
+    Attributes:
+        on_path: The violation when the point was last near the path.
+    """
+
+    on_path: Array
+    tiny_steps: Array
+    last: LastStep
     trust: Trust
     funnel: Array
-    rescales: Array
-    idle: Array
+    watchdog: Watchdog
+
+    @classmethod
+    def blank(cls, zero: Array) -> "Memory":
+        last = LastStep(*[zero] * len(LastStep._fields))
+        return cls(zero + np.inf, np.int32(0), last, Trust.first(zero), zero, Watchdog.first(zero))
 
 
 class Iterate(NamedTuple):
+    """The state of a run. The derivatives that test a point also give the next one.
+
+    Attributes:
+        point: The next point.
+        is_fresh: Whether a new path is to begin there.
+        current, best: The point that was tested last, and the best so far.
+    """
+
     point: Point
     path: Path
     weights: Weights
     memory: Memory
-    course: Course
+    phase: Array
+    restarts: Array
+    is_fresh: Array
+    origin: Array
+    current: Tested
+    best: Tested
     ending: Array
-
-    @property
-    def step(self) -> Array:
-        return self.memory.stride.primal
 
 
 def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
-    course = Course.first(model, point.x)
-    return Iterate(point, path, weights, _blank(path.mu), course, np.int32(Ending.RUNNING))
+    zero, values = xp.zeros_like(path.mu), model.values(point.x)
+    unknown = Residuals(*[zero + np.inf] * 3)
+    duals = Duals(xp.zeros_like(values.g), xp.zeros_like(values.h))
+    none = Tested(point.x, values.f, duals, unknown, _shown(path, zero))
+    first = none._replace(residuals=unknown._replace(feasibility=violation(values)))
+    phase, running = np.int32(Phase.FIRST), np.int32(Ending.RUNNING)
+    memory = Memory.blank(zero)
+    return Iterate(
+        point, path, weights, memory, phase, np.int32(0), np.False_, point.x, first, none, running
+    )
 
 
 @traced_once
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
-    """Linearise, rescale, move the path on, find a direction, search along it, and look around."""
-    memory, course = now.memory, now.course
-    kkt = Conditions(course.applied_to(model), now.weights)
-    at = kkt.linearise(now.point.x, now.point.y)
-    scaled = Scaled(now.weights, now.point, now.path, at)
-    # A lifted μ pushes the point outwards, and new weights would let it do so without end.
-    may_rescale = (memory.rescales < _MOST_RESCALES) & (now.path.mu <= MOST_MU)
-    scaled, rescaled = rescale(kkt, scaled, course.emphasis, may_rescale)
-    kkt.weights, point, path, at = scaled
-    point, path, at = if_needed(course.is_fresh, lambda: afresh(kkt, scaled, course), scaled[1:])
+    """Test `now.point`, and step on from it by at most `longest`."""
+    memory, kkt = now.memory, KKT(model, now.weights)
+    site = kkt.site(now.point)
+    test = Optimality(model, site.without_idle_multipliers(), tol)
+    may_pass = within(test.residuals, tol)
 
-    history = choose(rescaled, History.blank(tol), memory.history)
-    path, history = move_on(kkt, point, path, at, history, memory.stride, tol)
-    newton = newton_direction(kkt, point, path, at, memory.trust)
-    search = Search(kkt, point, path, at, newton, longest)
-    found, funnel = search.run(xp.where(rescaled | (path.mu != now.path.mu), 0, memory.funnel))
+    slope = feasibility.objective_slope(model, now.phase)
+    weights, point, path, is_rescaled = scaling.renewed(kkt, site, now.point, now.path, slope)
+    kkt = KKT(model, weights)
+    at = kkt.linearise(site)
+    point, path = if_needed(now.is_fresh, lambda: centred(kkt, site.x, at.c), (point, path))
 
-    moved = found.step * xp.where(newton.escaping, 1, newton.length) > model.eps**0.75
-    busy = moved | (found.norm < _PROGRESS * search.norm) | (path.mu != now.path.mu)
-    memory = Memory(
-        history,
-        search.stride(found),
-        updated(memory.trust, newton, found.step, found.was_longest),
-        funnel,
-        memory.rescales + rescaled,
-        xp.where(busy, 0, memory.idle + 1),
+    last, needed_gap = memory.last, test.needed_gap(kkt.barriers) * weights.objective
+    on_path, tiny_steps = choose(is_rescaled, Memory.blank(0 * tol)[:2], memory[:2])
+    centrality = barrier.centrality(kkt, point, path, at, last)
+    mu, tiny_steps = barrier.updated(
+        kkt, point, path.mu, at, centrality, last, tiny_steps, needed_gap
     )
-    stepped = Iterate(found.point, path, kkt.weights, memory, course, now.ending)
-    return _look_around(model, kkt, tol, now, at, newton, found, stepped)
+    is_met = test.constraint_error <= tol / 2
+    is_met &= penalty.is_worthless(point, at, centrality, needed_gap)
+    path, on_path = penalty.updated(
+        kkt, point, path._replace(mu=mu), at, centrality, last, on_path, is_met
+    )
+
+    trust = choose(may_pass, memory.trust.complete(), memory.trust)
+    newton = newton_direction(kkt, point, path, at, trust)
+    direction = search_direction(kkt, point, path, at, newton)
+    search = LineSearch(kkt, point, path, at, newton, direction, longest)
+    is_new_mu = path.mu != now.path.mu
+    found, funnel = search.run(xp.where(is_rescaled | is_new_mu, 0, memory.funnel))
+
+    residuals = if_needed(
+        may_pass,
+        lambda: test.including(newton.decrement(kkt, at, test.gradient, found.step)),
+        test.residuals,
+    )
+    shown = _shown(now.path, last.primal)
+    current = Tested(site.x, site.f, test.site.duals(model), residuals, shown)
+    current = choose(all_finite((site.f, site.c)), current, now.current)
+    rank = (now.best.f, now.best.residuals.feasibility)
+    best = choose(
+        is_better(current.f, current.residuals.feasibility, *rank, tol), current, now.best
+    )
+
+    length = found.step * xp.where(newton.is_escaping, 1, newton.length)
+    has_moved = length > xp.maximum(model.eps**0.75, at.rounding)
+    has_changed = has_moved | (found.norm < FALLEN * search.norm) | is_new_mu
+    excess = xp.sum(xp.abs(kkt.excess(at.c))) * (residuals.feasibility > tol)
+    least_fall = xp.where(now.phase == Phase.FEASIBILITY, np.inf, tol * test.scale)
+    standing = Standing(site.f, excess, path.mu / weights.objective)
+    watchdog, has_stalled = memory.watchdog.after(standing, has_changed, least_fall)
+
+    trust = memory.trust.after(newton, found.step, found.was_longest)
+    memory = Memory(on_path, tiny_steps, search.summary(found), trust, funnel, watchdog)
+    new = now._replace(
+        point=found.point, path=path, weights=weights, memory=memory, current=current, best=best
+    )
+    return _reviewed(kkt, tol, new, site, at, newton, has_stalled)
 
 
-def _blank(like: Array) -> Memory:
-    zero, none = xp.zeros_like(like), np.int32(0)
-    return Memory(History.blank(zero), Stride(*[zero] * 6), Trust.first(zero), zero, none, none)
-
-
-def _look_around(
-    model: Model,
-    kkt: Conditions,
+def _reviewed(
+    kkt: KKT,
     tol: Array,
-    last: Iterate,
+    new: Iterate,
+    site: Site,
     at: Linearisation,
     newton: Newton,
-    found: Trial,
-    now: Iterate,
+    has_stalled: Array,
 ) -> Iterate:
-    """End the run, start it afresh, or leave a point that a Newton step cannot."""
-    eps, x, memory, course = model.eps, found.point.x, now.memory, now.course
-    seeking, excess = course.is_seeking, review.excess(kkt, found)
-    infeasible = largest(excess / kkt.weights.constraints) > tol
-    curved = newton.escaping | (newton.shift > 0) & (newton.length > last.memory.trust.escape)
-    unsettled = (curved | review.still_gains(at, newton.move, tol)) & (found.step > 0)
-    ray = follow_ray(model, course.origin, last.point.x, x, tol)
-    unproved = ray.unproved
-    plausible = ~unsettled & ~ray.suspect & review.is_plausible(kkt, at, found, tol)
-    stalled = memory.idle >= _PATIENCE
-    optimal, unit = review.check(model, kkt, found, tol, (plausible | stalled) & ~seeking)
-    due = infeasible & (memory.stride.left > _UNMOVED) & (~(curved & (found.step > 0)) | unproved)
-    stuck, lowest = review.inspect(kkt, now.path, found, due)
-
-    # Where the violation is flat to second order only a probe can show the way down, and where the
-    # derivatives are not finite any way will do.
-    x = choose(newton.length <= eps**0.4, lowest, x)
-    x = if_needed(~xp.isfinite(newton.length), lambda: way_off(kkt.model, x, memory.idle), x)
-    # Only a feasible point proves a ray, so the run slows down until it has one or finds none.
-    sigma = xp.where(unproved, xp.maximum(now.path.sigma / _HASTE, eps**1.25), now.path.sigma)
-    trust = memory.trust._replace(radius=xp.where(unproved, 1, memory.trust.radius))
-    now = now._replace(
-        point=now.point._replace(x=x),
-        path=now.path._replace(sigma=sigma),
-        memory=memory._replace(trust=trust),
+    """End the run, or begin its next phase, if the point calls for that."""
+    model, memory, x = kkt.model, new.memory, new.point.x
+    is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
+    has_ray = falls_without_limit(model, site.x, x, site.y, tol) & (new.phase != Phase.FEASIBILITY)
+    may_be_least = (
+        ~is_feasible & (memory.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
+    )
+    is_least, lowest = is_least_violation(model, site, may_be_least)
+    # No derivative leads off a flat saddle of the violation, or off a singular point.
+    x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
+    x = if_needed(
+        ~xp.isfinite(newton.length),
+        lambda: perturbed(model, new.current.x, memory.watchdog.idle - 1),
+        x,
     )
 
-    retries = course.may_retry & (stuck | stalled & seeking)
-    arrives = seeking & (largest(excess) <= _FEASIBLE_ENOUGH)
-    # A run may have stalled only because μ or the multipliers ran away, which a new path undoes.
-    jammed = stalled & (course.restarts == 0)
-    again = retries | arrives | ~optimal & ~seeking & (jammed | course.would_shrink(unit))
+    is_stuck = is_least | has_ray & ~was_feasible
+    phase = feasibility.next_phase(kkt, at, new.phase, is_feasible, is_stuck)
+    retries = (
+        has_stalled & (new.restarts < feasibility.MOST_RESTARTS) & (phase != Phase.FEASIBILITY)
+    )
+    restarts = retries | (phase != new.phase)
     ending = first_ending(
-        (ray.unbounded & ~seeking, Ending.UNBOUNDED),
-        (only_if(optimal, lambda: has_faded(model, course.origin, x)), Ending.PLATEAU),
-        (optimal, Ending.OPTIMAL),
-        (again, Ending.RUNNING),
-        (stuck, Ending.INFEASIBLE),
-        (stalled, Ending.STALLED),
+        (within(new.current.residuals, tol), Ending.OPTIMAL),
+        (has_ray & was_feasible, Ending.UNBOUNDED),
+        (restarts, Ending.RUNNING),
+        (is_least, Ending.INFEASIBLE),
+        (has_stalled, Ending.STALLED),
     )
 
-    def restart() -> Iterate:
-        new, start = restarted(model, course, x, unit, retries & ~arrives)
-        point = now.point._replace(x=start, y=xp.zeros_like(now.point.y))
-        return now._replace(point=point, memory=_blank(tol), course=new)
+    def restart() -> tuple[Point, Memory]:
+        x = feasibility.next_start(model, phase, new.origin, site)
+        return new.point._replace(x=x, y=0 * site.y), Memory.blank(xp.zeros_like(tol))
 
-    now = now._replace(course=course._replace(is_fresh=np.False_), ending=ending)
-    return if_needed(again & (ending == Ending.RUNNING), restart, now)
+    point, memory = if_needed(restarts, restart, (new.point._replace(x=x), memory))
+    return new._replace(
+        point=point,
+        memory=memory,
+        phase=phase,
+        restarts=new.restarts + restarts,
+        is_fresh=restarts,
+        ending=ending,
+    )
+
+
+def _shown(path: Path, step: Array) -> dict[str, Array]:
+    return {"mu": path.mu, "sigma": path.sigma, "step": step}

@@ -86,25 +86,31 @@ class Given(Functions):
         return Values(self.objective.value(x)[0], *np.split(c, [self.rows.equalities]))
 
     def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
-        (f, g, h), force = self(x), np.zeros_like(x)
+        (f, g, h), total = self(x), np.zeros_like(x)
         for source, weights in zip(
             self.sources, [] if y is None else self.per_source(y), strict=False
         ):
-            force += weights @ source.jacobian(x)
-        return Evaluation(f, np.concatenate([g, h]), dense(self.objective.jacobian(x))[0], force)
+            total += weights @ source.jacobian(x)
+        return Evaluation(f, np.concatenate([g, h]), dense(self.objective.jacobian(x))[0], total)
 
-    def changes(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self._constraints([source.jacobian(x) @ direction for source in self.sources])
+    def products(self, x: np.ndarray, weight: Any, y: np.ndarray, move: Any) -> tuple[Any, Any]:
+        changes = self._constraints([source.jacobian(x) @ move for source in self.sources])
+        return changes, self._hessian(x, weight, y) @ move
+
+    def hides_slopes(self, x: np.ndarray, tol: Any) -> Any:
+        return np.bool_(not self.objective.is_exact and self.objective.slope_error(x) > tol**0.5)  # type: ignore[union-attr]
+
+    def _hessian(self, x: np.ndarray, weight: Any, y: np.ndarray) -> Matrix:
+        weights = [np.array([weight]), *self.per_source(y)]
+        pairs = zip([self.objective, *self.sources], weights, strict=True)
+        terms = [s.hessian(x, w) for s, w in pairs if isinstance(s, Oracle) and w.any()]
+        return sum(terms[1:], terms[0]) if terms else scipy.sparse.csr_array((x.size,) * 2)
 
     def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
         if self._last is None or not self.is_linear:
             blocks = [np.zeros((0, x.size)), *(source.jacobian(x) for source in self.sources)]
             jacobian = stacked(blocks)[self.rows.entry] * self.rows.sign[:, None]
-            weights = [np.array([weight]), *self.per_source(y)]
-            pairs = zip([self.objective, *self.sources], weights, strict=True)
-            terms = [s.hessian(x, w) for s, w in pairs if isinstance(s, Oracle) and w.any()]
-            hessian = sum(terms[1:], terms[0]) if terms else scipy.sparse.csr_array((x.size,) * 2)
-            self._last = self._stored(jacobian, hessian)
+            self._last = self._stored(jacobian, self._hessian(x, weight, y))
         return self._last.sized(size)
 
     def _stored(self, jacobian: Matrix, hessian: Matrix) -> Derivatives:

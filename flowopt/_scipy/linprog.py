@@ -15,7 +15,7 @@ from .._flows.base import Flow
 from .._model.problem import Problem
 from .._solution import Solution
 from .._stepping.base import Stepping
-from .._verdict.status import Status
+from .._termination.status import Status
 from .bounds import finite_sides, read_bounds
 from .constraints import warn_unsupported
 from .given import Given, Rows
@@ -115,7 +115,7 @@ def _solve(
     problem: Problem, x0: np.ndarray, flow: Any, stepping: Any, program: Any, tol: Any, steps: Any
 ) -> Solution:
     request = read_request(problem, x0, flow, stepping, (), tol, None, steps, False, None)
-    if not request.stepping._is_portable(request.flow):
+    if not request.stepping._is_portable:
         args = tuple(BCOO.from_scipy_sparse(a) if scipy.sparse.issparse(a) else a for a in program)
         solution = solve(problem, x0, flow, stepping, args=args, tol=tol, max_steps=steps)
         return jax.tree.map(np.array, solution)

@@ -13,12 +13,9 @@ from .._checks import require, require_function
 from .._drivers.solve import least_tol, read_request
 from .._execute.host import solve_model, solve_on_host
 from .._execute.watch import Now, Watch
-from .._model.model import Model
 from .._model.problem import Problem
 from .._solution import Solution
-from .._stepping.run import Observation
-from .._verdict.optimality import judge, within
-from .._verdict.status import Ending, Status
+from .._termination.status import Status
 from . import autodiff
 from .bounds import finite_sides, read_bounds
 from .constraints import Constraint, given, read_constraints, warn_unsupported
@@ -29,9 +26,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _TOL, _DIFFERENCES_TOL = 1e-8, 1e-6
-# A run that aims beyond what it must reach may take this many steps more.
-_POLISHING_STEPS = 3
-_MAX_STEPS, _ANY_STEPS = 500, 2**30
+_ANY_STEPS = 2**30
 _STOPPED_BY_CALLBACK = 99
 
 
@@ -88,27 +83,6 @@ def minimize(
     return result
 
 
-class _Polishing(Watch):
-    """Lets a run that has reached the tolerance `enough` go on a little towards its `aim`."""
-
-    def __init__(self, callback: Callable[[Now], bool], aim: float, enough: float) -> None:
-        super().__init__(None, callback=callback)
-        self.enough, self.polishes, self.passes = np.float64(enough), enough > aim, 0
-
-    def judged_by(self, tol: Any) -> Any:
-        return self.enough
-
-    def see(self, model: Model, point: Observation, present: Any, steps: int) -> Ending:
-        ending = super().see(model, point, present, steps)
-        if not (self.polishes and within(point.residuals, self.enough)):
-            return ending
-        passes = within(
-            judge(model, point.x, point.duals, self.enough, False).residuals, self.enough
-        )
-        self.passes += passes
-        return Ending.STOPPED if passes and self.passes > _POLISHING_STEPS else ending
-
-
 class _Job:
     def __init__(
         self,
@@ -154,12 +128,11 @@ class _Job:
         problem = Problem(objective, eq, ineq, finite_sides(lower, upper))
         default = _TOL if all(source.is_exact for source in self.sources) else _DIFFERENCES_TOL
         # A `tol` that rounding forbids asks for as much as can be had.
-        aim = _TOL if self.tol is None else max(self.tol, least)
-        watch = _Polishing(
-            self._report, aim, default if self.tol is None or self.tol < least else aim
-        )
-        request = read_request(problem, x0, None, None, (), aim, None, None, False, None)
-        request = dataclasses.replace(request, max_steps=self.max_steps)
+        tol = default if self.tol is None or self.tol < least else self.tol
+        watch = Watch(None, callback=self.report and self._report)
+        request = read_request(problem, x0, None, None, (), tol, None, None, False, None)
+        budget = request.max_steps if self.max_steps is None else self.max_steps
+        request = dataclasses.replace(request, max_steps=budget - self.steps)
         if traces is None:
             solution, _ = solve_model(request, *functions.model(x0, problem.bounds), watch)
         else:
@@ -179,7 +152,7 @@ class _Job:
             status, message = _STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
         x, (eq, ineq, lower, upper), rows = solution.x, solution.multipliers, self.rows
         functions, y = Given(self.sources, rows), np.concatenate([eq, ineq])
-        _, _, gradient, force = functions.evaluate(x, y)
+        _, _, gradient, constraint_gradient = functions.evaluate(x, y)
         places = np.array([constraint.place for constraint in self.constraints], int)
         v = [functions.per_source(y)[index] for index in np.argsort(places)]
         owners = np.repeat(places, np.diff(functions.ends))[rows.entry]
@@ -199,7 +172,7 @@ class _Job:
             nhev=self.objective.calls[2],
             maxcv=violation,
             constr_violation=violation,
-            optimality=float(np.abs(gradient + force - lower + upper).max()),
+            optimality=float(np.abs(gradient + constraint_gradient - lower + upper).max()),
             multipliers=np.concatenate([-eq, ineq])[order],
             v=v + [upper - lower] * has_bounds,
             solution=solution,
@@ -229,12 +202,12 @@ def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: D
     return oracle
 
 
-def _reporter(callback: Any) -> Callable[[Now, int], bool]:
+def _reporter(callback: Any) -> Any:
     """Call `callback` in whichever of SciPy's three forms it has, and say whether to stop."""
     from scipy.optimize import OptimizeResult
 
     if callback is None:
-        return lambda now, steps: False
+        return None
     require_function("callback", callback, "lambda x: print(x)")
     try:
         parameters = dict(inspect.signature(callback).parameters)
@@ -261,8 +234,8 @@ def _reporter(callback: Any) -> Callable[[Now, int], bool]:
     return report
 
 
-def _read_count(maxiter: Any) -> int:
+def _read_count(maxiter: Any) -> int | None:
     if maxiter is None or maxiter == np.inf:
-        return _MAX_STEPS if maxiter is None else _ANY_STEPS
+        return None if maxiter is None else _ANY_STEPS
     require("maxiter", maxiter, "a whole number, at least 0", lambda n: (n >= 0) & (n % 1 == 0))
     return int(min(maxiter, _ANY_STEPS))

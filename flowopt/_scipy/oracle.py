@@ -14,6 +14,10 @@ _EPS = float(np.finfo(np.float64).eps)
 _REMEMBERED = 4
 # A larger Hessian from differences is stored without its zeros.
 _DENSE_SIZE = 500
+# A start is suspected of being an offset beyond this, and lengths this factor apart are tried.
+_OFFSET = 100.0
+# A function's variation is measured over this share of each variable's size.
+_VARIED = 0.1
 Function = Callable[..., Any]
 # Dense, or sparse in rows.
 Matrix = Any
@@ -85,7 +89,7 @@ class Oracle:
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> Matrix:
         if self.given[2] is not None:
-            return self._shaped(2, self._call(2, x, weights.copy()), (x.size, x.size))
+            return self._result(2, (x.size, x.size), x, weights.copy())
         self.calls[2] += 1
         here, rows = weights @ self.jacobian(x), []
         for i, h in enumerate(self._steps(x, _EPS ** (1 / 2 if self.is_exact else 1 / 3))):
@@ -109,8 +113,13 @@ class Oracle:
         except StopIteration as stop:
             raise Escaping from stop
 
-    def _shaped(self, order: int, result: Any, shape: tuple[int, ...]) -> Matrix:
+    def _result(self, order: int, shape: tuple[int, ...], *arguments: Any) -> Matrix:
         """A copy, since the function may hand out one array again and again."""
+        try:
+            result = self._call(order, *arguments)
+        except OverflowError:
+            # `math` raises where NumPy gives infinity. Either way the solver tries a nearer point.
+            return np.full(shape, np.nan)
         result = as_matrix(result) if order else dense(result)
         try:
             return as_matrix(result.reshape(shape))
@@ -121,12 +130,12 @@ class Oracle:
             ) from error
 
     def _value(self, x: np.ndarray) -> np.ndarray:
-        return self._shaped(0, self._call(0, x), (self.size,))
+        return self._result(0, (self.size,), x)
 
     def _jacobian(self, x: np.ndarray) -> Matrix:
         """Differences are of second order: central, or one-sided beside a bound."""
         if self.is_exact:
-            return self._shaped(1, self._call(1, x), (self.size, x.size))
+            return self._result(1, (self.size, x.size), x)
         self.calls[1] += 1
         columns = np.zeros((self.size, x.size))
         for i, h in enumerate(self._steps(x, _EPS ** (1 / 3))):
@@ -140,22 +149,51 @@ class Oracle:
                 columns[:, i] = (4 * ahead - further - 3 * self.value(x)) / (2 * h)
         return columns
 
+    def slope_error(self, x: np.ndarray) -> float:
+        """The rounding in a difference, as a share of how far the first value varies."""
+        here, steps = self.value(x)[0], self._steps(x, _VARIED)
+        others = self.domain.x0, *(self._moved(x, i, h) for i, h in enumerate(steps))
+        changes = np.abs([self._value(point)[0] - here for point in others])
+        # Beside a minimum a change grows as the square of the move.
+        variation = np.nanmax([changes[0], *changes[1:] / _VARIED**2, 0])
+        return _EPS ** (2 / 3) * abs(here) / (variation or 1)
+
     @functools.cached_property
     def _units(self) -> np.ndarray:
-        """1, or a small start if doubling it changes the function, so that it is not rounding."""
+        """The size of each variable near its start, which may be small, or far from zero."""
         x0 = self.domain.x0
-        units, here = np.ones_like(x0), self.value(x0)
+        units, here = np.maximum(np.abs(x0), 1), self.value(x0)
+
+        def change(index: int, step: float) -> np.ndarray:
+            return self._value(self._moved(x0, index, step)) - here
+
+        # A small start is not mere rounding if doubling it changes the function.
         for i in np.flatnonzero((x0 != 0) & (np.abs(x0) < 0.1)).tolist():
-            if np.any(np.abs(self._value(self._moved(x0, i, x0[i])) - here) > 1e-3 * np.abs(here)):
+            if np.any(np.abs(change(i, x0[i])) > 1e-3 * np.abs(here)):
                 units[i] = abs(x0[i])
+        # A large one is an offset, such as a date, if the function curves over a far shorter way.
+        for i in np.flatnonzero(units > _OFFSET).tolist():
+            for length in _OFFSET ** np.arange(np.log(units[i]) // np.log(_OFFSET)):
+                step = min(length, self._room(x0)[i])
+                step = -step if x0[i] + 2 * step > self.domain.upper[i] else step
+                near, far = change(i, step), change(i, 2 * step)
+                if np.any(np.abs(far - 2 * near) > (np.abs(here) + np.abs(far)) / _OFFSET):
+                    units[i] = length
+                    break
         return units
 
+    def _room(self, x: np.ndarray) -> np.ndarray:
+        """The longest step of which two fit on one side."""
+        return np.maximum(self.domain.upper - x, x - self.domain.lower) / 2
+
     def _steps(self, x: np.ndarray, share: float) -> np.ndarray:
-        """A share of each variable's size, short enough for two to fit on one side."""
-        lower, upper, _ = self.domain
-        room = np.maximum(upper - x, x - lower) / 2
-        step = np.minimum(share * np.maximum(np.abs(x), self._units), room)
-        return np.where(x + 2 * step > upper, -step, step)
+        """A share of each variable's size, towards the side where two fit."""
+        _, upper, x0 = self.domain
+        size = np.minimum(np.abs(x - x0), np.abs(x))
+        size = np.maximum(size, np.minimum(self._units, np.maximum(np.abs(x), 1)))
+        step = np.minimum(np.maximum(share * size, np.spacing(np.abs(x))), self._room(x))
+        # The step that rounding lets `x` take.
+        return x + np.where(x + 2 * step > upper, -step, step) - x
 
     def _moved(self, x: np.ndarray, index: int, step: float) -> np.ndarray:
         point = x.copy()

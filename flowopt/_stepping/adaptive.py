@@ -12,7 +12,7 @@ from .._checks import require, require_instance, require_positive
 from .._flows.base import Flow, State
 from .._linalg.arrays import largest, ratio, without_derivatives
 from .._model.layout import flatten
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .base import Progress
 from .integration import Controller, Integration, Pace
 from .rosenbrock import Rodas4

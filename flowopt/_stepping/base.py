@@ -9,7 +9,8 @@ import numpy as np
 from .._backend import Array, xp
 from .._flows.base import Flow, Parameters, State
 from .._linalg.arrays import without_derivatives
-from .._verdict.status import Ending
+from .._termination.optimality import violation
+from .._termination.status import Ending
 from .clock import Clock
 from .recorder import Recorder, Sampler
 from .run import Observation, Run, Signs
@@ -18,7 +19,7 @@ from .run import Observation, Run, Signs
 class Limits(NamedTuple):
     """Where a run ends at the latest, and the step after which it pauses; `None` for never."""
 
-    max_steps: int
+    max_steps: int | Array
     t1: Array | None = None
     pause: Array | None = None
 
@@ -35,6 +36,7 @@ class Progress(NamedTuple):
         y: The stepping's state.
         pace: What a step-size controller remembers.
         signs: If examinations are left to the host, those of the last step.
+        was_feasible: Whether any point so far was.
     """
 
     t: Array
@@ -47,6 +49,7 @@ class Progress(NamedTuple):
     recorder: Recorder | None
     sampler: Sampler | None
     signs: Signs | None = None
+    was_feasible: Array = np.False_
 
 
 class Stepping(eqx.Module):
@@ -57,6 +60,15 @@ class Stepping(eqx.Module):
     _traces: ClassVar[bool] = True
     # Whether it may pause a default schedule; see `Clock`.
     _pauses: ClassVar[bool] = False
+    # Whether the steps are written for every executor, and not for JAX alone. Such a stepping has
+    # the matrices for the optimality test, and applies it to each point that it reports.
+    _is_portable: ClassVar[bool] = False
+    # Whether it works out a step one turn before it reports it. Its first turn then counts as none.
+    _looks_ahead: ClassVar[bool] = False
+
+    def _for(self, flow: Flow) -> "Stepping":
+        """This stepping, in the form that it takes for a flow."""
+        return self
 
     @abc.abstractmethod
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
@@ -66,13 +78,9 @@ class Stepping(eqx.Module):
     def _is_dense(self, flow: Flow) -> bool:
         """Whether each step factors a dense matrix."""
 
-    def _is_portable(self, flow: Flow) -> bool:
-        """Whether the steps are written for every executor, and not for JAX alone."""
-        return False
-
     def _uses_structure(self, flow: Flow, size: int) -> bool:
         """Whether the steps factor the derivatives in their best form, and so need it found."""
-        return self._is_portable(flow)
+        return self._is_portable
 
     def _begin(self, run: Run, state: State, capacity: int = 0, times: Array = None) -> Progress:
         """The start of a run that keeps up to `capacity` steps, or the states at `times`."""
@@ -80,7 +88,11 @@ class Stepping(eqx.Module):
         recorder = Recorder.start(self._entry(run, t, y), capacity, t.dtype) if capacity else None
         sampler = None if times is None else Sampler.start(times, y)
         ending = Run.opening(*without_derivatives((run, *self._read(run, t, y))))
-        return Progress(t, y, none, none, ending, run.clock, self._first_pace(t), recorder, sampler)
+        now = Progress(t, y, none, none, ending, run.clock, self._first_pace(t), recorder, sampler)
+        if not self._looks_ahead:
+            return now._replace(was_feasible=self._is_feasible(run, t, y))
+        lead = (ending == Ending.RUNNING).astype(np.int32)
+        return now._replace(t=t - lead.astype(t.dtype), steps=none - lead)
 
     def _start(self, run: Run, state: State) -> Any:
         return state
@@ -94,6 +106,17 @@ class Stepping(eqx.Module):
 
     def _observe(self, run: Run, t: Array, y: Any) -> Observation:
         return run.observe(t, *self._read(run, t, y), np.False_)
+
+    def _observe_between(self, run: Run, t: Array, y: Any) -> Observation:
+        """For a state that was interpolated."""
+        return self._observe(run, t, y)
+
+    def _best(self, run: Run, t: Array, y: Any) -> Observation | None:
+        """The best point so far, if the run's last one is not the one to return."""
+        return None
+
+    def _is_feasible(self, run: Run, t: Array, y: Any) -> Array:
+        return violation(run.model.values(self._read(run, t, y)[0])) <= run.tol
 
     def _entry(self, run: Run, t: Array, y: Any) -> tuple[Observation, Any]:
         """What is recorded of a step: the point, and any counts of work."""

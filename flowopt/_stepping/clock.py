@@ -15,8 +15,8 @@ from .._backend import xp
 from .._flows.base import Flow, cast
 from .._linalg.arrays import largest
 from .._model.model import Model
-from .._verdict.optimality import Residuals, violation
-from .._verdict.probes import objective_scale
+from .._model.scale import objective_curvature
+from .._termination.optimality import Residuals, violation
 
 
 class Clock(NamedTuple):
@@ -57,9 +57,8 @@ def set_clock(
     if (is_sharp := flow._sharpness(open_ended)) is None:
         return Clock(zero, never, never, never)
     # A generous guess at the multipliers: the slope that the objective may reach on the way.
-    gradient = model.objective_gradient(x)
-    bend = jnp.abs(objective_scale(model, x).slope - largest(gradient))
-    force = (largest(gradient) + 100 * bend) * jnp.maximum(1, violation(model.values(x)))
+    slope = largest(model.objective_gradient(x)) + largest(objective_curvature(model, x))
+    force = slope * jnp.maximum(1, violation(model.values(x)))
     force = jnp.where(force > 0, force, 1)
 
     def first_time_within(distance: Array, start: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from .. import schedules
 from .._checks import tracing
 from .._flows.base import Flow
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .integration import Controller, Integration, Pace
 from .run import Run
 

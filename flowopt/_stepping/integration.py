@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._backend import choose, xp
 from .._flows.base import State
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Stepping
 from .run import Run
 from .wrapper import Wrapped
@@ -186,6 +186,9 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
                 signs = choose(keep, run.signs(*step), now.signs)
                 now = now._replace(signs=signs)
                 pauses |= keep & run.wants_examining(signs)
+            now = now._replace(
+                was_feasible=now.was_feasible | self.stepping._is_feasible(run, t, y)
+            )
         ending = first_ending(
             (now.ending != Ending.RUNNING, now.ending),
             (keep & (review != Ending.RUNNING), review),

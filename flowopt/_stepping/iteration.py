@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._backend import Array, while_loop, xp
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Stepping
 from .run import Run
 
@@ -23,6 +23,7 @@ class Iteration(Stepping):
         """The next state, and the ending that it calls for."""
 
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
+        # Each binding of a method of an `equinox.Module` takes time.
         (max_steps, t1, _), next_state = limits, self._step
 
         def ended(now: Progress, ending: Array) -> Progress:
@@ -36,18 +37,19 @@ class Iteration(Stepping):
 
         def step(now: Progress) -> Progress:
             t = now.t + 1 if t1 is None else xp.minimum(now.t + 1, t1)
-            y, ending = next_state(run, now.t, t - now.t, now.y)
+            begin = t if self._looks_ahead else now.t
+            longest = xp.ones_like(t) if t1 is None else xp.minimum(t1 - begin, 1)
+            y, ending = next_state(run, now.t, longest, now.y)
             steps, recorder, sampler = now.steps + 1, now.recorder, now.sampler
             if recorder is not None:
                 recorder = recorder.write(steps, self._entry(run, t, y))
             if sampler is not None:
                 sampler = sampler.write(np.True_, _Line(now.t, t, now.y, y))
-            return ended(
-                Progress(t, y, steps, steps, ending, now.clock, None, recorder, sampler), ending
-            )
+            was_feasible = now.was_feasible | self._is_feasible(run, t, y)
+            records = recorder, sampler, None, was_feasible
+            return ended(Progress(t, y, steps, steps, ending, now.clock, None, *records), ending)
 
-        now = ended(now, now.ending)
-        return while_loop(limits.allow, step, now) if max_steps else now
+        return while_loop(limits.allow, step, ended(now, now.ending))
 
 
 class _Line(NamedTuple):

@@ -14,7 +14,7 @@ from .._linalg.dense import add_diagonal, diagonal, lu_solver
 from .._linalg.system import Dense, bounded_solve
 from .._model.layout import Layout, flatten
 from .._model.model import Model
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .run import Run
 
 _LONGEST_MOVE = 100.0

@@ -12,17 +12,13 @@ from .._backend import Array, if_needed, only_if, traced_once, xp
 from .._flows.base import Flow, Parameters, State
 from .._linalg.arrays import all_finite, largest, ratio, without_derivatives
 from .._model.model import Duals, Model
-from .._verdict.diagnosis import follow_ray, inspect_violation, is_far
-from .._verdict.optimality import (
-    Residuals,
-    judge,
-    measure,
-    relative_gradient,
-    violation,
-    within,
-)
-from .._verdict.probes import objective_scale
-from .._verdict.status import Ending, first_ending
+from .._model.scale import objective_curvature, objective_slopes
+from .._termination.estimates import residuals_at, tested
+from .._termination.infeasibility import is_least_violation
+from .._termination.optimality import Residuals, violation, within
+from .._termination.site import Site
+from .._termination.status import Ending, first_ending
+from .._termination.unboundedness import falls_without_limit, is_far
 from .clock import Clock
 
 
@@ -102,7 +98,7 @@ class Run:
         """Report a point, with the flow's own multipliers. `rested` marks the end of a stage."""
         model, duals = self.model, self.multipliers(x, p)
         values = model.values(x)
-        residuals = measure(*without_derivatives((model, x, duals)))
+        residuals = residuals_at(*without_derivatives((model, x, duals, self.tol)))
         lower, upper = self.flow._bracket(
             values, p, rested | (residuals.stationarity <= model.eps**0.3)
         )
@@ -114,8 +110,8 @@ class Run:
     def opening(self, x: Array, p: Parameters) -> Array:
         """The ending of a run that cannot start."""
         model = self.model
-        f, c, gradient, force = model.functions.evaluate(x, np.ones(model.count, x.dtype))
-        smooth = all_finite(xp.where(model.lower < model.upper, gradient + force, 0))
+        f, c, *gradients = model.functions.evaluate(x, np.ones(model.count, x.dtype))
+        smooth = all_finite(xp.where(model.is_free, xp.add(*gradients), 0))
         return first_ending(
             (~xp.all(model.lower <= model.upper), Ending.EMPTY_BOX),
             (~all_finite((x, f, c)), Ending.VALUE_NOT_FINITE),
@@ -131,7 +127,7 @@ class Run:
         model, x = self.model, state.x
         stopped = jnp.all(speed <= 4 * model.eps * model.size(x))
         resting = stopped | self._is_stationary(x, self.parameters(t, state), self.rest_tol)
-        unbounded = follow_ray(model, self.start, last, x, self.tol).unbounded
+        unbounded = self._is_unbounded(last, x, self.multipliers(x, self.parameters(t, state)))
         return first_ending((unbounded, Ending.UNBOUNDED), (resting, Ending.OPTIMAL))
 
     @eqx.filter_jit
@@ -152,7 +148,7 @@ class Run:
         )
 
     def wants_examining(self, signs: Signs) -> Array:
-        return signs.due | signs.stuck | is_far(self.model, self.start, signs.last, signs.x)
+        return signs.due | signs.stuck | is_far(self.model, signs.last, signs.x)
 
     @traced_once
     def examine(self, signs: Signs) -> Array:
@@ -161,7 +157,7 @@ class Run:
         must_solve = self.flow._traits.by_field and self.flow._traits.exact
 
         def check() -> Array:
-            residuals = judge(model, x, duals, aim, self.flow._traits.estimates).residuals
+            residuals = tested(model, x, duals, aim)[1]
             # Under a large penalty, rounding keeps the gradient from vanishing at rest.
             at_rest = residuals.stationarity <= xp.where(signs.still, 0.01, self.tol / 100)
             return first_ending(
@@ -173,7 +169,7 @@ class Run:
             )
 
         return first_ending(
-            (follow_ray(model, self.start, signs.last, x, self.tol).unbounded, Ending.UNBOUNDED),
+            (self._is_unbounded(signs.last, x, duals), Ending.UNBOUNDED),
             (only_if(signs.stuck, lambda: self._is_infeasible(x, duals)), Ending.INFEASIBLE),
             (np.True_, if_needed(signs.due, check, first_ending())),
         )
@@ -185,8 +181,9 @@ class Run:
 
     def _is_stationary(self, x: Array, p: Parameters, tol: Array) -> Array:
         model, flow = self.model, self.flow
-        scale = objective_scale(model, x)
-        gradient = relative_gradient(model, x, flow._gradient(model, x, p), scale)
+        slopes = objective_slopes(model.objective_gradient(x), objective_curvature(model, x))
+        size = model.size(x)
+        gradient = ratio(largest(size * flow._gradient(model, x, p)), largest(size * slopes))
         return gradient <= tol * flow._slopes(model.values(x), p).f
 
     def _is_final(self, t: Array, state: State, p: Parameters) -> Array:
@@ -209,14 +206,12 @@ class Run:
         return final
 
     def _is_infeasible(self, x: Array, duals: Duals) -> Array:
-        """Whether the violation is least here, each constraint weighted as the flow weights it."""
-        values = self.model.values(x)
+        return is_least_violation(self.model, Site.at(self.model, x, duals))[0]
 
-        def weight(multiplier: Array, excess: Array) -> Array:
-            return xp.sqrt(xp.abs(xp.where(excess != 0, ratio(multiplier, excess), 0)))
-
-        g, h = weight(duals.g, values.g), weight(duals.h, xp.maximum(values.h, 0))
-        top = largest(g, h)
-        # Constraints that are met still oppose a probe that would break them.
-        weights = Duals(*(xp.where(w > 0, w / top, 1) for w in (g, h)))
-        return inspect_violation(self.model, x, weights, not self.flow._traits.estimates)[0]
+    def _is_unbounded(self, last: Array, x: Array, duals: Duals) -> Array:
+        model = self.model
+        y = xp.concatenate([duals.g, model.split(duals.h)[0]])
+        return only_if(
+            falls_without_limit(model, last, x, y, self.tol),
+            lambda: residuals_at(model, x, duals, self.tol).feasibility <= self.tol,
+        )

@@ -12,7 +12,7 @@ from .. import schedules
 from .._backend import choose
 from .._checks import require_count, require_instance, tracing
 from .._flows.base import Flow, Parameters, State, cast
-from .._verdict.status import Ending, first_ending
+from .._termination.status import Ending, first_ending
 from .base import Limits, Stepping
 from .damped import Damped
 from .iteration import Iteration

@@ -47,6 +47,8 @@ class Ending(enum.IntEnum):
     PLATEAU = 74
     AT_REST = 75
     FOLD = 76
+    ROUNDING = 77
+    DIFFERENCES = 78
     NOT_INTERIOR = 81
     EMPTY_BOX = 82
     VALUE_NOT_FINITE = 84
@@ -64,6 +66,13 @@ def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
     for holds, ending in reversed(cases):
         result = choose(holds, xp.asarray(ending, np.int32), result)
     return result
+
+
+def was_cut_short(ending: Array) -> Array:
+    """Whether a limit or a callback ended the run."""
+    return (
+        (ending == Ending.MAX_STEPS) | (ending == Ending.MAX_SECONDS) | (ending == Ending.STOPPED)
+    )
 
 
 MESSAGES = {
@@ -97,7 +106,7 @@ MESSAGES = {
         "sizes, a slower schedule, or `Adaptive()`."
     ),
     Ending.STALLED: (
-        "No step makes progress; x is the last good point. Check that the functions are smooth "
+        "The steps no longer make progress. Check that the functions are smooth "
         "and finite near it, and that rounding in them allows `tol`. In float32, try "
         "`jax_enable_x64`."
     ),
@@ -128,12 +137,22 @@ MESSAGES = {
         "Start a little way off, or square the expression."
     ),
     Ending.LEFT_FEASIBLE_SET: (
-        "The start was feasible, but the run left the feasible set and cannot find its way back. "
+        "The start was feasible, or a later point was, but the run left the feasible set and "
+        "cannot find its way back. "
         "Begin with a larger penalty, add bounds, or use `ProjectedFlow`."
     ),
     Ending.PLATEAU: (
         "The run drifted out along a plateau, until the objective's slope was lost in rounding. "
         "There may be no minimum that way. Bound the variables, or start nearer the solution."
+    ),
+    Ending.ROUNDING: (
+        "Rounding hides the answer: some variable is so far from zero that it cannot move finely "
+        "enough to meet `tol`. Measure it from a nearer origin, or loosen `tol`. In float32, try "
+        "`jax_enable_x64`."
+    ),
+    Ending.DIFFERENCES: (
+        "Rounding hides the answer: the objective is so large beside its changes that finite "
+        "differences cannot see them. Take the constant out of it, or give `jac`."
     ),
     Ending.AT_REST: (
         "The flow has come to rest at a point that is not optimal. Try another start, or the "

@@ -40,7 +40,8 @@ def test_banded_algebra_equals_dense(seed, count):
         banded = Banded.probe(band, lambda v: (J @ v, W @ v), jnp.asarray(size))
         matrix = banded.system(jnp.full(n, 20.0), 1 / jnp.asarray(stiffness))
         solutions = (matrix.solve(matrix.factor(shift), v, 0 * y)[0] for shift in (9.0, -21.0))
-        return banded.change(v), banded.force(y), banded.slopes(), matrix.diagonal(), *solutions
+        products = banded.jacobian_times(v), banded.transpose_times(y), banded.hessian_times(v)
+        return *products, banded.row_norms(), matrix.diagonal(), *solutions
 
     *results, indefinite = compute()
     Js = J * size
@@ -48,6 +49,7 @@ def test_banded_algebra_equals_dense(seed, count):
     expected = (
         Js @ v,
         Js.T @ y,
+        size * (W @ (size * v)),
         np.abs(Js).max(axis=1),
         np.diag(K),
         np.linalg.solve(K + 9 * np.eye(n), v),

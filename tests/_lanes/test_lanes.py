@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
 import pytest
-from convex import GENERAL, ORIGIN
+from convex import GENERAL, ORIGIN, mixed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
-from test_batch import mixed
 
 import flowopt as fo
 from flowopt._execute import lanes

@@ -10,7 +10,7 @@ from convex import seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from rescaled import solve_rescaled
+from rescaled import solve_moved, solve_rescaled
 
 import flowopt as fo
 
@@ -69,6 +69,129 @@ def test_no_units_give_a_false_success(seed, start):
     sol, error = solve_rescaled(seed, start, max_steps=150, compile=False)
     assert not sol.success or error < 1e-4
     assert sol.status not in (fo.Status.INFEASIBLE, fo.Status.UNBOUNDED)
+
+
+@given(seeds, st.sampled_from([0, 1]))
+@settings(max_examples=60)
+def test_no_origin_and_no_constant_changes_the_status(seed, start):
+    sol, error = solve_moved(seed, start, compile=False)
+    assert sol.success
+    assert error < 1e-4
+
+
+def _valley(x, origin):
+    u = x - origin
+    return 100 * (u[1] - u[0] ** 2) ** 2 + (1 - u[0]) ** 2
+
+
+@executors
+@pytest.mark.parametrize("origin", [(1e6, 1e6), (0, -1e7), (1e7, 1e5)])
+def test_a_valley_far_from_zero(origin, compile):
+    origin = np.array(origin, float)
+    sol = fo.solve(fo.Problem(_valley), origin + [-1.2, 1], args=(origin,), compile=compile)
+    assert sol.success
+    assert_allclose(sol.x - origin, 1, atol=1e-4)
+
+
+def test_where_rounding_hides_the_answer_the_status_says_so():
+    sol = fo.solve(fo.Problem(lambda x: _valley(x - 1e15, 0.03)), [1e15 - 1.25, 1e15 + 1])
+    assert sol.status is fo.Status.STALLED
+    assert "Rounding hides the answer" in sol.message
+
+
+def test_beacons_on_a_map():
+    corner = np.array([448_000, 5_411_000])
+    beacons, place = np.array([[0.0, 0], [60, 5], [10, 70], [55, 65]]) + corner, corner + [21, 33]
+    squares = np.sum((beacons - place) ** 2, 1)
+    problem = fo.Problem(lambda x: jnp.sum((jnp.sum((beacons - x[None]) ** 2, 1) - squares) ** 2))
+    sol = fo.solve(problem, place + [30.0, -25])
+    assert sol.success
+    assert_allclose(sol.x, place, rtol=0, atol=1e-4)
+
+
+def test_a_peak_at_a_timestamp():
+    t, truth = 1.7e9 + np.linspace(0, 600, 61), np.array([3, 1.7e9 + 250, 80])
+
+    def peak(x):
+        return x[0] * jnp.exp(-(((t - x[1]) / x[2]) ** 2))
+
+    seen = np.asarray(peak(truth))
+    sol = fo.solve(fo.Problem(lambda x: jnp.sum((peak(x) - seen) ** 2)), [2, 1.7e9 + 300, 100])
+    assert sol.success
+    assert_allclose(sol.x, truth, rtol=0, atol=1e-4)
+
+
+def test_a_trend_in_years():
+    years = np.arange(2000.0, 2025)
+    basis, data = np.vander(years, 3), 0.01 * (years - 2005) ** 2 + 2
+    sol = fo.solve(fo.Problem(lambda c: jnp.sum((basis @ c - data) ** 2)), np.zeros(3))
+    assert sol.success
+    assert sol.objective < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("problem", "x0", "optimum"),
+    [
+        pytest.param(fo.Problem(lambda x: (x[0] + x[1] - 1) ** 2), [3, 4], 0, id="a face at zero"),
+        pytest.param(
+            fo.Problem(lambda x: x[0], ineq=lambda x: x[1:] - x[1:].mean() - x[0]),
+            [9, 1, 2, 3],
+            0,
+            id="a line of solutions",
+        ),
+        pytest.param(
+            fo.Problem(lambda x: x.sum(), eq=lambda x: x[0] * x[1], bounds=(0, None)),
+            [1, 2],
+            0,
+            id="unbounded multipliers",
+        ),
+    ],
+)
+def test_a_degenerate_solution_ends_the_run(problem, x0, optimum):
+    sol = fo.solve(problem, x0)
+    assert sol.success
+    assert sol.steps < 100
+    assert_allclose(sol.objective, optimum, atol=1e-7)
+
+
+def test_choices_by_equalities_end_at_a_choice_or_as_infeasible():
+    works = np.array([[0.90, 0.82, 0.86], [0.96, 0.78, 0.88], [0.97, 0.93, 0.85]])
+    problem = fo.Problem(
+        lambda x: -jnp.prod(jnp.sum(works * x, 1)),
+        lambda x: (x.sum(1) - 1, x * (x - 1)),
+        lambda x: jnp.sum(np.array([[5, 2, 3], [6, 2, 4], [7, 4, 2]]) * x) - 13,
+        (0, 1),
+    )
+    sol = fo.solve(problem, np.full((3, 3), 1 / 3))
+    is_choice = sol.success and np.allclose(sol.x, np.round(sol.x), atol=1e-6)
+    assert is_choice or sol.status is fo.Status.INFEASIBLE
+
+
+def test_a_power_from_zero():
+    problem = fo.Problem(
+        lambda x: (x[0] - 1) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2,
+        eq=lambda x: x[0] + x[1] ** 1.5 - 10,
+        bounds=(np.array([0, -INF]), None),
+    )
+    sol = fo.solve(problem, np.zeros(2))
+    assert sol.success
+    assert_allclose(sol.objective, 0.99946760742, rtol=1e-7)
+
+
+def test_one_budget_serves_all_the_attempts_at_a_kink():
+    seen = []
+    problem = fo.Problem(lambda x: (jnp.abs(x[0]) - 1) ** 2 + (x[0] - 0.2) ** 2 + (x[1] - 1) ** 4)
+    sol = fo.solve(problem, [3.0, 3.0], max_steps=20, callback=seen.append)
+    assert len(seen) == sol.steps <= 20
+
+
+def test_a_run_that_is_cut_short_returns_the_least_violated_point_that_it_saw():
+    problem = fo.Problem(lambda x: x[0] + 2 * x[1], ineq=lambda x: [x.sum() - 1, 2 - x.sum()])
+    for budget in range(3, 25):
+        sol = fo.solve(problem, [0.0, 0.0], max_steps=budget, save=True, compile=False)
+        if sol.status is fo.Status.MAX_STEPS:
+            assert sol.residuals.feasibility == np.min(sol.trajectory.residuals.feasibility)
+        assert sol.residuals.feasibility <= 2
 
 
 @pytest.mark.parametrize("lower", [None, 0.5])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from convex import GENERAL, ORIGIN, random_case
+from convex import GENERAL, ORIGIN, mixed, random_case
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -18,18 +18,6 @@ from flowopt._drivers.solve import read_request
 from flowopt._execute import chunks, compiling, lanes, slicer
 from flowopt._execute.axes import split_batch
 from flowopt._tracing.arguments import join, split
-
-
-def stack(cases):
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
-
-
-def mixed(count):
-    """Instances of which the third is NaN and every tenth from the sixth is infeasible."""
-    data = stack([random_case(seed).data for seed in range(count)])
-    data.c[2] = np.nan
-    data.d[5::10] -= 100
-    return data
 
 
 def solve_all(data, **options):

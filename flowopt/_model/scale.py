@@ -1,0 +1,53 @@
+"""The scale of a problem: a size for each variable, and each function's change over those."""
+
+from .._backend import Array, traced_once, xp
+from .._linalg.arrays import largest, scattered, uneven, without_derivatives
+from .matrix_free import MatrixFree
+from .model import Model
+from .perturbation import SHARE
+
+# Evidence overrules the start only if it differs by more than this factor.
+_MARGIN = 100
+# A large start shows a large unit, but only up to this. Beyond, it may be an offset such as a date.
+_LARGEST_UNIT = 100
+
+
+def objective_slopes(gradient: Array, curvature: Array) -> Array:
+    """The slopes at a point or beside it, since at a free minimum they vanish at the point itself.
+
+    `curvature` is |∇²F| times the sizes.
+    """
+    return xp.fmax(xp.abs(gradient), SHARE * xp.abs(curvature))
+
+
+def objective_curvature(model: Model, x: Array) -> Array:
+    """That `curvature`, estimated without a matrix."""
+    derivatives = MatrixFree(model, x, xp.ones_like(x[0]), xp.zeros(model.count, x.dtype))
+    return xp.abs(derivatives.hessian_times(model.size(x) * uneven(x)))
+
+
+def with_units(model: Model, x0: Array) -> Model:
+    return model.in_units(_units(*without_derivatives((model, x0))))
+
+
+@traced_once
+def _units(model: Model, x0: Array) -> Array:
+    """The size of the start, if that is to be believed, and at most the width of the box."""
+    # Beside the start, where a slope is not zero by chance.
+    x = model.clip(x0 * (1 + scattered(x0) / 100))
+    f, g, h = model.functions(x)
+    excess = xp.concatenate([g, xp.maximum(h, 0)])
+    _, _, slopes, infeasibility = model.functions.evaluate(x, excess)
+    beside = model.clip(x * (1 + scattered(x, 1) / 100))
+    curvature = 100 * (model.objective_gradient(beside) - slopes)
+
+    # A small start may be only rounding. Then the variable has far to go before it matters to the
+    # objective, before its slope changes, or before the constraints are met.
+    to_matter = largest(f, slopes * x) / xp.abs(slopes)
+    to_bend = xp.abs(x * slopes / curvature)
+    to_comply = xp.where(infeasibility == 0, 0, largest(excess) ** 2 / xp.abs(infeasibility))
+    hint = xp.maximum(xp.abs(x0), xp.maximum(xp.maximum(to_matter, to_bend), to_comply) / _MARGIN)
+    width = model.upper - model.lower
+    unit = xp.where((x0 != 0) & (hint < 1), hint, 1)
+    unit = xp.where(xp.abs(x0) > 1, xp.minimum(xp.abs(x0), _LARGEST_UNIT), unit)
+    return xp.where(width > 0, xp.minimum(unit, width), unit)

@@ -1,0 +1,102 @@
+"""The update of the barrier parameter μ: it falls near the path, and rises after short steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, xp
+from .._linalg.arrays import largest
+from .boundary import LONG_STEP
+from .kkt import KKT, Linearisation, Path, Point
+from .line_search import LastStep
+from .progress import FALLEN
+from .start import FIRST_MU
+
+# A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
+_NEAR = 30.0
+# That needs dual steps this long. On a fine mesh a small R says nothing after a shorter one.
+_LONG_DUAL_STEP = 0.5
+# Near the path μ falls to μ^1.5, and at least by the first factor (Wächter and Biegler, 2006,
+# equation 7); by up to the second after a step that left the other conditions nearly exact.
+FALL, _STEEPEST_FALL = 5, 100
+# After a step this short μ goes back to the mean of the products that should equal it (Nocedal,
+# Wächter and Waltz, 2009).
+_SHORT_STEP = 0.1
+# If the boundaries cut a step below this, the run frees only a variable or two at a time. μ is then
+# this many times higher, which lifts all of them off at once.
+_TINY_STEP, _LIFT = 0.03, 10
+# A few tiny steps that leave the violation as it was are usual at the start.
+_USUAL_TINY_STEPS = 4
+
+
+class Centrality(NamedTuple):
+    """How a point lies to the path.
+
+    Attributes:
+        violation: The largest entry of c + s.
+        unmet: What a whole step has left of the conditions that do not involve μ.
+        gap: The barriers' share in the objective's distance from the optimum.
+    """
+
+    violation: Array
+    unmet: Array
+    is_near: Array
+    gap: Array
+
+
+def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep) -> Centrality:
+    r = kkt.residual(point, path, at, at.lagrangian_gradient(point.y))
+    terms = largest(at.derivatives.absolute_products([], xp.abs(point.y)).transposed)
+    unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
+    was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
+    reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
+    return Centrality(
+        largest(at.c + point.s),
+        xp.where((last.primal == 1) & (last.dual == 1), unmet, np.inf),
+        xp.maximum(unmet, largest(r.slack, r.bound)) <= xp.maximum(reach, at.rounding**0.6),
+        xp.maximum(kkt.barriers, 1) * path.mu,
+    )
+
+
+def updated(
+    kkt: KKT,
+    point: Point,
+    mu: Array,
+    at: Linearisation,
+    now: Centrality,
+    last: LastStep,
+    tiny_steps: Array,
+    needed_gap: Array,
+) -> tuple[Array, Array]:
+    """The next μ, and the count of the tiny steps that have left the violation as it was."""
+    least, tiny_steps = _least(kkt, point, mu, at, last, tiny_steps)
+    mu = xp.maximum(xp.where(now.is_near, _lowered(kkt, mu, now, needed_gap), mu), least)
+    # Barriers that outweigh the objective would push a feasible point uphill, perhaps without end.
+    most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
+    is_feasible = largest(kkt.excess(at.c)) <= at.rounding**0.5
+    return xp.where(is_feasible, xp.minimum(mu, most), mu), tiny_steps
+
+
+def _lowered(kkt: KKT, mu: Array, now: Centrality, needed_gap: Array) -> Array:
+    """μ stops a little below what the optimality test needs, and goes on if that is not enough."""
+    enough = mu * xp.minimum(needed_gap / now.gap, 1) / (2 * FALL)
+    fall = xp.clip(_STEEPEST_FALL * now.unmet / mu, 1 / _STEEPEST_FALL, 1 / FALL)
+    return xp.maximum(mu * xp.minimum(xp.sqrt(mu), fall), xp.maximum(enough, kkt.model.eps**3))
+
+
+def _least(
+    kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, tiny_steps: Array
+) -> tuple[Array, Array]:
+    """Short steps are the sign that μ has run ahead of the point."""
+    products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
+    mean = xp.minimum(products / xp.maximum(kkt.barriers, 1), FIRST_MU)
+    was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)
+    was_tiny, violation = last.largest < _TINY_STEP, largest(at.c + point.s)
+    centred = xp.where(was_tiny & (last.dual < _TINY_STEP), _LIFT * mean, mean)
+
+    # Unmet constraints can drag the point into a corner. μ rises until it matches their pull, y·c.
+    is_unmoved = violation > xp.maximum(FIRST_MU / _LIFT, FALLEN * last.violation)
+    is_dragged = was_tiny & (last.primal > 0) & is_unmoved
+    lifted = xp.minimum(_LIFT * mu, xp.maximum(largest(point.y) * violation, 1) / _LIFT)
+    lifted = xp.where(is_dragged & (tiny_steps >= _USUAL_TINY_STEPS), lifted, 0)
+    return xp.maximum(xp.where(was_short, centred, 0), lifted), tiny_steps + is_dragged

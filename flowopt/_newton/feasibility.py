@@ -1,0 +1,54 @@
+"""The feasibility phase, and the restart of a run that has stalled.
+
+The objective can lead a run into a local minimum of the violation. The run then starts again, with
+almost no weight on the objective, so the phase needs no other matrix and no other step (Armand and
+Tran, 2019). From a feasible point the run resumes. Only this phase can end it as infeasible.
+"""
+
+import enum
+
+import numpy as np
+
+from .._backend import Array, choose, xp
+from .._linalg.arrays import largest
+from .._model.model import Model
+from .._termination.site import Site
+from .kkt import KKT, Linearisation
+from .start import inside
+
+# The phase starts this many units from the bounds that drew the last run, lest it repeat that.
+_AWAY = 10
+# It is over at this scaled violation, from which Newton's steps converge.
+_ARRIVED = 1e-4
+# A stall is often that of a σ or of multipliers gone wild, which a new path puts right.
+MOST_RESTARTS = 3
+# Any other new path starts this share of each size from the bounds, and so keeps the progress made.
+_RESTART_CLEARANCE = 1e-3
+
+
+class Phase(enum.IntEnum):
+    FIRST = 0
+    FEASIBILITY = 1
+    RESUMED = 2
+
+
+def objective_slope(model: Model, phase: Array) -> Array:
+    """What the objective is scaled to. A little of it keeps the solution unique."""
+    return xp.where(phase == Phase.FEASIBILITY, model.eps**0.5, 1).astype(model.dtype)
+
+
+def next_phase(
+    kkt: KKT, at: Linearisation, phase: Array, is_feasible: Array, is_stuck: Array
+) -> Array:
+    """`is_stuck` says that the run has no way to a feasible point."""
+    has_arrived = is_feasible | (largest(kkt.excess(at.c)) <= _ARRIVED)
+    ends = (phase == Phase.FIRST) & is_stuck | (phase == Phase.FEASIBILITY) & has_arrived
+    return phase + ends.astype(np.int32)
+
+
+def next_start(model: Model, phase: Array, origin: Array, site: Site) -> Array:
+    """Where the next path begins, for a run that began at `origin` and has come to `site`."""
+    gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
+    away = xp.where(site.gradient > 0, xp.maximum(origin, model.lower + gap), origin)
+    away = xp.where(site.gradient < 0, xp.minimum(away, model.upper - gap), away)
+    return choose(phase == Phase.FEASIBILITY, away, inside(model, site.x, _RESTART_CLEARANCE))

@@ -1,0 +1,164 @@
+"""The perturbed KKT conditions R = 0 of the primal-dual flow, and their Newton system.
+
+Everything here is scaled: the objective and each constraint by a weight, and steps in `x` by the
+variables' sizes. Equalities and inequalities share the arrays `c`, `s` and `y`; an equality's
+slack is zero.
+"""
+
+from typing import NamedTuple
+
+from .._backend import Array, xp
+from .._linalg.arrays import largest
+from .._linalg.system import Derivatives, System
+from .._model.model import Model
+from .._termination.site import Site
+
+# A barrier from one side would push a variable that has no cost out without end. Linear damping
+# holds it at this many units (Wächter and Biegler, 2006, section 3.7).
+_DAMPING_DISTANCE = 100
+
+
+class Point(NamedTuple):
+    """Variables, slacks, constraint multipliers and bound multipliers; or a change in them."""
+
+    x: Array
+    s: Array
+    y: Array
+    z: Array
+
+
+class Path(NamedTuple):
+    """The barrier parameter μ, the inverse penalty σ and the multiplier estimate λ."""
+
+    mu: Array
+    sigma: Array
+    estimate: Array
+
+
+class Weights(NamedTuple):
+    objective: Array
+    constraints: Array
+
+
+class Residual(NamedTuple):
+    """The four blocks of R."""
+
+    dual: Array
+    primal: Array
+    slack: Array
+    bound: Array
+
+
+class Linearisation(NamedTuple):
+    """The functions and their derivatives at a point.
+
+    Attributes:
+        size: Of each variable; zero for a fixed one, which drops it from every equation.
+        distance: To each bound that has a barrier; 1 for the others.
+        damping: μ times this is the gradient of the linear damping.
+        rounding: The error in a scaled function that comes of rounding `x`.
+    """
+
+    size: Array
+    distance: Array
+    damping: Array
+    rounding: Array
+    f: Array
+    c: Array
+    gradient: Array
+    derivatives: Derivatives
+
+    def lagrangian_gradient(self, y: Array) -> Array:
+        """Of f + y·c, without the bounds."""
+        return self.gradient + self.derivatives.transpose_times(y)
+
+
+class KKT:
+    """The conditions of one model under one set of weights."""
+
+    def __init__(self, model: Model, weights: Weights) -> None:
+        self.model, self.weights, self.signs = model, weights, model.signs
+        self.equalities, self.has_slack = model.eq_layout.size, ~model.is_equality
+        self.has_barrier = xp.isfinite(model.limits) & model.is_free[None]
+        self.barriers = xp.sum(self.has_barrier).astype(model.dtype) + model.ineq_layout.size
+
+    def distance(self, x: Array) -> Array:
+        model = self.model
+        # Rounding can put x on a bound, which must not divide by zero.
+        least = model.eps / 4 * (xp.abs(x) + model.eps * model.unit)[None]
+        return xp.where(self.has_barrier, xp.maximum(-model.bound_values(x), least), 1)
+
+    def site(self, point: Point) -> Site:
+        """The point in the user's units. This is where a step takes the second derivatives."""
+        (a, b), functions, x = self.weights, self.model.functions, point.x
+        y = point.y * (b / a)
+        f, c, gradient, _ = functions.evaluate(x)
+        free = self.model.is_free.astype(x.dtype)
+        derivatives = functions.derivatives(x, xp.ones_like(a), y, free)
+        return Site(x, y, point.z / a, f, c, gradient, derivatives.transpose_times(y), derivatives)
+
+    def linearise(self, site: Site) -> Linearisation:
+        model, (a, b), x = self.model, self.weights, site.x
+        assert isinstance(site.derivatives, Derivatives)
+        size = free_size(model, x)
+        # Far out the damping is twice the barrier's gradient, so it fades with μ just as that does.
+        reach = xp.maximum(_DAMPING_DISTANCE * model.unit, size / 2)
+        return Linearisation(
+            size,
+            self.distance(x),
+            -model.bound_gradient(self.has_barrier.astype(x.dtype)) / reach,
+            model.eps * xp.maximum(largest(xp.where(size > 0, x / size, 0)), 1),
+            a * site.f,
+            b * site.c,
+            sized(size, a * site.gradient),
+            site.derivatives.sized(size).scaled(a, b),
+        )
+
+    def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
+        """The objective, the constraints and the gradient of f + y·c."""
+        a, b = self.weights
+        f, c, gradient, constraint_gradient = self.model.functions.evaluate(x, b * y)
+        return a * f, b * c, a * gradient + constraint_gradient
+
+    def residual(self, point: Point, path: Path, at: Linearisation, gradient: Array) -> Residual:
+        """R, given the sized `gradient` of f + y·c."""
+        return Residual(
+            gradient + at.size * self.model.bound_gradient(point.z),
+            at.c + point.s + path.sigma * (path.estimate - point.y),
+            xp.where(self.has_slack, point.s * point.y - path.mu, 0),
+            xp.where(self.has_barrier, at.distance * point.z - path.mu, 0),
+        )
+
+    def excess(self, c: Array) -> Array:
+        """The violation of each constraint, with its sign."""
+        return xp.where(self.has_slack, xp.maximum(c, 0), c)
+
+    def _divisor(self, point: Point) -> Array:
+        """The y by which the slack equations are divided."""
+        return xp.where(self.has_slack, point.y, 1)
+
+    def system(self, point: Point, path: Path, at: Linearisation) -> System:
+        """[[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
+        barrier = at.size**2 * xp.sum(point.z / at.distance, axis=0)
+        dual_regularisation = path.sigma + point.s / self._divisor(point)
+        return at.derivatives.system(xp.where(at.size > 0, barrier, 1), dual_regularisation)
+
+    def reduced(self, point: Point, at: Linearisation, r: Residual) -> tuple[Array, Array]:
+        """The right-hand side that goes with `system`, for a step that cancels `r`."""
+        top = at.size * self.model.bound_gradient(r.bound / at.distance) - r.dual
+        return top, r.slack / self._divisor(point) - r.primal
+
+    def expand(self, point: Point, at: Linearisation, r: Residual, move: Array, dy: Array) -> Point:
+        """The whole step, from the solution of the reduced system."""
+        dx = at.size * move
+        dz = (point.z * self.signs * dx[None] - r.bound) / at.distance
+        return Point(dx, -(r.slack + point.s * dy) / self._divisor(point), dy, dz)
+
+
+def free_size(model: Model, x: Array) -> Array:
+    return xp.minimum(model.size(x), model.upper - model.lower)
+
+
+def sized(size: Array, gradient: Array) -> Array:
+    """A gradient per size of each variable. That of a fixed variable need not be finite."""
+    return xp.where(size > 0, size * gradient, 0)

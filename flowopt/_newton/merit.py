@@ -1,0 +1,38 @@
+"""The penalty-barrier function, for which the Newton step is a direction of descent.
+
+It is the barrier function f - μ Σ log(slacks and distances), plus the penalty λ·e + ‖e‖²/2σ on
+e = c + s.
+"""
+
+from .._backend import Array, xp
+from .boundary import Direction
+from .kkt import KKT, Linearisation, Path, Point
+
+
+def barrier_function(kkt: KKT, path: Path, f: Array, s: Array, distance: Array) -> Array:
+    return f - path.mu * xp.sum(xp.log(xp.concatenate([s[kkt.equalities :], distance.ravel()])))
+
+
+def penalty(path: Path, excess: Array) -> Array:
+    """For each constraint."""
+    return excess * (path.estimate + excess / (2 * path.sigma))
+
+
+def first_order_multipliers(point: Point, path: Path, at: Linearisation) -> Array:
+    """The penalty's derivatives."""
+    return path.estimate + (at.c + point.s) / path.sigma
+
+
+def slopes(
+    kkt: KKT, point: Point, path: Path, at: Linearisation, direction: Direction
+) -> tuple[Array, Array]:
+    """Of the barrier function, with its damping, and of the penalty."""
+    move, ds = direction.move, direction.change.s
+    logs = xp.sum(ds / xp.where(kkt.has_slack, point.s, 1))
+    logs += xp.sum(direction.approach / at.distance)
+    gradient = at.gradient + path.mu * at.size * at.damping
+    changes = at.derivatives.jacobian_times(move) + ds
+    return (
+        xp.sum(gradient * move) - path.mu * logs,
+        xp.sum(first_order_multipliers(point, path, at) * changes),
+    )

@@ -1,0 +1,58 @@
+"""The update of the inverse penalty σ, and of the multiplier estimate λ."""
+
+from .._backend import Array, choose, xp
+from .barrier import FALL, Centrality
+from .boundary import LONG_STEP
+from .kkt import KKT, Linearisation, Path, Point
+from .line_search import ROUNDINGS, LastStep
+
+# σ stays this many times below μ, and changes by this factor when it is too large or too small.
+_STIFFENING = 10
+# σ is too large if a Newton step would leave half the violation, and that is worth this share of
+# the barriers' gap. A step shorter than the second says nothing of σ.
+_WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
+# σ is too small if it costs digits, and a long step would have left only this share.
+_NOTHING_LEFT = 1e-3
+
+
+def is_worthless(point: Point, at: Linearisation, now: Centrality, needed_gap: Array) -> Array:
+    """Whether what is left of c + s costs the objective no more than the barriers do."""
+    cost = xp.sum(xp.maximum(-point.y * (at.c + point.s), 0))
+    return cost <= xp.maximum(needed_gap / (2 * FALL), now.gap)
+
+
+def updated(
+    kkt: KKT,
+    point: Point,
+    path: Path,
+    at: Linearisation,
+    now: Centrality,
+    last: LastStep,
+    before: Array,
+    is_met: Array,
+) -> tuple[Path, Array]:
+    """The path for a new μ, and the violation when the point was last near it, as was `before`.
+
+    Once the constraints are met as well as the optimality test needs, σ and λ rest. Where no
+    multipliers exist they would otherwise never stop.
+    """
+    eps = kkt.model.eps
+    accurate = at.derivatives.least_regularisation(eps)
+    along = xp.maximum(xp.minimum(path.sigma / FALL, path.mu / _STIFFENING), accurate)
+    sigma = xp.where(now.is_near, xp.minimum(along, path.sigma), path.sigma)
+
+    # Only a violation that will not fall justifies a σ at which the Newton system loses digits
+    # (Nocedal and Wright, 2006, algorithm 17.4).
+    is_rounding = now.violation <= ROUNDINGS**2 * at.rounding
+    persists = now.is_near & (now.violation > before / 2)
+    is_to_blame = (last.left > 1 / 2) & (last.cost > _WORTH_STIFFENING * now.gap)
+    stiffens = (persists | is_to_blame & (last.primal > _TELLING_STEP)) & ~is_rounding & ~is_met
+    sigma = xp.where(stiffens, xp.minimum(sigma, path.sigma / _STIFFENING), sigma)
+    sigma = xp.where(is_met, path.sigma, xp.maximum(sigma, eps**1.25))
+
+    relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens
+    relaxes &= (last.left < _NOTHING_LEFT) & (last.primal >= LONG_STEP)
+    follows = now.is_near & ~is_met
+    estimate = choose(follows | relaxes, point.y, path.estimate)
+    new = Path(path.mu, xp.where(relaxes, _STIFFENING * path.sigma, sigma), estimate)
+    return new, xp.where(follows, now.violation, before)

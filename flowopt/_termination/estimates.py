@@ -1,0 +1,91 @@
+"""The test of optimality for methods that form no Newton matrix, and only estimate multipliers."""
+
+import jax
+
+from .._backend import Array, choose, if_needed, traced_once, xp
+from .._linalg.arrays import largest, ratio
+from .._linalg.iterative import conjugate_gradients, least_squares
+from .._model.matrix_free import MatrixFree
+from .._model.model import Duals, Model
+from .optimality import Optimality, Residuals, within
+from .site import Site
+
+# In the Newton matrix an active constraint is this many times stiffer than the objective. More
+# would slow the conjugate gradients.
+_STIFFNESS = 1e4
+# The Hessian's diagonal is exact for this many variables, or for a band this wide.
+_PROBES = 32
+
+
+@traced_once
+def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
+    """Those along a run, which leave out the Newton decrement."""
+    return Optimality(model, Site.at(model, x, duals), tol).residuals
+
+
+@traced_once
+def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
+    """The multipliers to report, and the whole test with them.
+
+    A penalty's estimates multiply the error in `x` by τ. They are replaced by a least-squares fit
+    whenever that passes and they do not.
+    """
+    given = duals, residuals_at(model, x, duals, tol)
+    is_level = xp.all(model.objective_gradient(x) == 0)
+    is_close = (given[1].feasibility <= tol) & (is_level | (given[1].complementarity <= 2 * tol))
+
+    def finish() -> tuple[Duals, Residuals]:
+        passes = within(given[1], tol)
+        fitted = if_needed(~passes & ~is_level, lambda: _refitted(model, x, duals), duals)
+        # Where the objective is level, a feasible point needs no multipliers.
+        fitted = choose(is_level, jax.tree.map(xp.zeros_like, duals), fitted)
+        site = Site.at(model, x, fitted, _PROBES)
+        test = Optimality(model, site, tol)
+        may_pass = within(test.residuals, tol)
+        none = xp.zeros_like(tol)
+        decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
+        return choose(may_pass | passes, (fitted, test.including(decrement)), given)
+
+    return if_needed(is_close, finish, given)
+
+
+def _decrement(model: Model, site: Site, test: Optimality) -> Array:
+    """A lower bound on the Newton decrement, from a few steps of conjugate gradients."""
+    derivatives, size = site.derivatives, xp.where(model.is_free, model.size(site.x), 0)
+    assert isinstance(derivatives, MatrixFree)
+    (row_sizes,) = derivatives.absolute_products([size], site.y).jacobian
+    most = xp.where(row_sizes > 0, _STIFFNESS * test.scale / row_sizes**2, 0)
+    rows = xp.where(model.is_equality, most, xp.minimum(ratio(site.y, xp.abs(site.c)), most))
+    barrier = xp.sum(ratio(site.z, xp.abs(model.bound_values(site.x))), axis=0)
+    diagonal = xp.fmin(size**2 * barrier, _STIFFNESS * test.scale)
+
+    def product(move: Array) -> Array:
+        changes, curved = derivatives.products(size * move)
+        total = curved + derivatives.transpose_times(rows * changes)
+        return xp.where(model.is_free, size * total + diagonal * move, 0)
+
+    return xp.sum(size * test.gradient * conjugate_gradients(product, size * test.gradient))
+
+
+def _refitted(model: Model, x: Array, duals: Duals) -> Duals:
+    """Adjust the multipliers to minimise the Lagrangian's gradient, without forming a Jacobian.
+
+    An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.
+    """
+    count, size, zero = duals.g.size, model.size(x), xp.zeros_like(x[0])
+    weights = xp.concatenate([xp.ones_like(duals.g), ratio(duals.h, largest(*duals))])
+
+    def change(move: Array) -> Duals:
+        return Duals((weights * move)[:count], (weights * move)[count:])
+
+    def apply(move: Array) -> Array:
+        return size * model.constraint_gradient(x, change(move))
+
+    def adjoint(vector: Array) -> Array:
+        stated, _ = model.functions.products(x, zero, 0 * weights[: model.count], size * vector)
+        bounds = xp.where(xp.isfinite(model.limits), model.signs * (size * vector)[None], 0)
+        return weights * xp.concatenate([stated, bounds.ravel()])
+
+    gradient = model.objective_gradient(x) + model.constraint_gradient(x, duals)
+    g, h = change(least_squares(apply, adjoint, -size * gradient))
+    return Duals(duals.g + g, xp.maximum(duals.h + h, 0))

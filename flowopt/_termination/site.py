@@ -1,0 +1,59 @@
+"""What the stopping tests know of a point."""
+
+from typing import NamedTuple
+
+from .._backend import Array, xp
+from .._linalg.system import Derivatives
+from .._model.matrix_free import MatrixFree
+from .._model.model import Duals, Model
+
+# A variable is known to within this many machine epsilons of its value.
+_ROUNDINGS = 4
+# That excuses an error only up to this power of `tol`, as a share of the variable's size.
+_EXCUSED_POWER = 2 / 3
+
+
+class Site(NamedTuple):
+    """A point with its multipliers, values and derivatives, all in the user's units.
+
+    Attributes:
+        y, z: The multipliers of the constraints `c`, and those of the bounds in a row a side.
+        gradient, constraint_gradient: ∇F and Jᵀy.
+    """
+
+    x: Array
+    y: Array
+    z: Array
+    f: Array
+    c: Array
+    gradient: Array
+    constraint_gradient: Array
+    derivatives: Derivatives | MatrixFree
+
+    @classmethod
+    def at(cls, model: Model, x: Array, duals: Duals, probes: int = 1) -> "Site":
+        stated, z = model.split(duals.h)
+        y = xp.concatenate([duals.g, stated])
+        derivatives = MatrixFree(model, x, xp.ones_like(x[0]), y, probes)
+        z = xp.where(xp.isfinite(model.limits), z, 0)
+        return cls(x, y, z, *model.functions.evaluate(x, y), derivatives)
+
+    def without_idle_multipliers(self) -> "Site":
+        """Where the objective is level, a feasible point needs no multipliers."""
+        names, is_level = ("y", "z", "constraint_gradient"), xp.all(self.gradient == 0)
+        return self._replace(**{name: xp.where(is_level, 0, getattr(self, name)) for name in names})
+
+    def duals(self, model: Model) -> Duals:
+        count = model.eq_layout.size
+        return Duals(self.y[:count], xp.concatenate([self.y[count:], self.z.ravel()]))
+
+
+def size_and_rounding(model: Model, x: Array, tol: Array) -> tuple[Array, Array]:
+    """Each variable's size, with 1 for its unit, and the error in it that the tests excuse."""
+    size = xp.maximum(xp.abs(model.offset(x)), 1)
+    return size, xp.minimum(_ROUNDINGS * model.eps * xp.abs(x), tol**_EXCUSED_POWER * size)
+
+
+def is_too_coarse(model: Model, x: Array, tol: Array) -> Array:
+    """Whether some variable is rounded by more than the tests excuse."""
+    return xp.any(model.is_free & (size_and_rounding(model, x, tol)[1] < model.eps * xp.abs(x)))
