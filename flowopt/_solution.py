@@ -86,7 +86,7 @@ class Solution(_Point):
     """The result of `solve`, a pytree. That of `solve_batch` has a leading axis and can be indexed.
 
     Attributes:
-        x: The last good point, in the structure of `x0`.
+        x: The point, in the structure of `x0`. After a failure, the best or last good one.
         objective: The objective at `x`.
         multipliers: The Lagrange multipliers. If `INFEASIBLE`, the weights of the conflict.
         residuals: How far `x` and the multipliers are from the optimality conditions.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, choose, if_needed, put_row, while_loop, xp
+from .._backend import Array, choose, put_row, while_loop, xp
 from .._checks import is_traced, require
 from .._execute.choice import execute
 from .._execute.watch import Watch
@@ -83,13 +83,10 @@ def track(
     x0, args = read_start(x0), read_args(args)
     times = _read_times(times, dtype_of(x0))
 
-    def solved(t: Array, guess: Solution | None = None, only_judged: bool = False) -> Solution:
+    def solved(t: Array, guess: Solution | None = None) -> Solution:
         request = read_request(
             problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess
         )
-        if only_judged:
-            # With no step allowed, a program leaves out the whole solver.
-            request = dataclasses.replace(request, t1=0.0, max_steps=0)
         found = execute(request, None, Watch(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
@@ -104,8 +101,7 @@ def track(
         arrives = xp.abs(goal - now.t) <= 1.5 * path.stride
         t = xp.where(arrives, goal, now.t + xp.sign(goal - now.t) * path.stride)
         guess, step = _predicted(path, t), xp.abs(t - now.t)
-        judged = solved(t, guess, only_judged=True)
-        found = if_needed(~judged.success, lambda: solved(t, guess), judged)
+        found = solved(t, guess)
 
         x, expected = (flatten(solution.x, times.dtype) for solution in (found, guess))
         is_near = largest(x - expected) <= _MISS * xp.maximum(largest(x), unit)

@@ -22,8 +22,8 @@ from .._termination.status import Ending, was_cut_short
 from .report import Outcome
 from .request import Request
 
-# Takes a model, its start, any warm multipliers, the steps that earlier attempts have spent, and the
-# way from its points to the user's.
+# Takes a model, its start, any warm multipliers, the steps that earlier attempts have spent, and
+# the way from its points to the user's.
 Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
 
 # After this many relaxations, the model is solved as it is written.

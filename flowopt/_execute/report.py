@@ -130,7 +130,7 @@ def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
         trajectory=trajectory,
         stages=stages,
         _ending=ending,
-        **_blame(model, end.x, ending, outcome.lifted),
+        **_blame(model, trace.end.x[: end.x.size], ending, outcome.lifted),
     )
 
 

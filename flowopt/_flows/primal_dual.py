@@ -21,8 +21,8 @@ class PrimalDualFlow(Flow):
         s·y_ineq = μ,                        (distance to bound)·z = μ,
 
     for slacks s > 0 and c = (g, h + s). This is Evtushenko's Newton flow (26) on Hauser's augmented
-    system (10), with a multiplier estimate λ so that the penalty 1/σ need not grow without end. The objective
-    and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
+    system (10), with a multiplier estimate λ so that the penalty 1/σ need not grow without end.
+    The objective and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
     """
 
     _traits: ClassVar = Traits(

@@ -137,8 +137,8 @@ def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> A
     return jnp.hstack(Traced(graph, data).evaluate(x, y))
 
 
-def _products(graph: Graph, data: list[Any], move: Any, *point: Any) -> Any:
-    return jnp.hstack(Traced(graph, data).products(*point, move))
+def _products(graph: Graph, data: list[Any], move: Any, x: Any, weight: Any, y: Any) -> Any:
+    return jnp.hstack(Traced(graph, data).products(x, weight, y, move))
 
 
 def _compressed(graph: Graph, data: list[Any], *rest: Any) -> Any:

@@ -10,16 +10,12 @@ import enum
 import numpy as np
 
 from .._backend import Array, choose, xp
-from .._linalg.arrays import largest
 from .._model.model import Model
 from .._termination.site import Site
-from .kkt import KKT, Linearisation
 from .start import inside
 
 # The phase starts this many units from the bounds that drew the last run, lest it repeat that.
 _AWAY = 10
-# It is over at this scaled violation, from which Newton's steps converge.
-_ARRIVED = 1e-4
 # A stall is often that of a σ or of multipliers gone wild, which a new path puts right.
 MOST_RESTARTS = 3
 # Any other new path starts this share of each size from the bounds, and so keeps the progress made.
@@ -37,18 +33,15 @@ def objective_slope(model: Model, phase: Array) -> Array:
     return xp.where(phase == Phase.FEASIBILITY, model.eps**0.5, 1).astype(model.dtype)
 
 
-def next_phase(
-    kkt: KKT, at: Linearisation, phase: Array, is_feasible: Array, is_stuck: Array
-) -> Array:
+def next_phase(phase: Array, is_feasible: Array, is_stuck: Array) -> Array:
     """`is_stuck` says that the run has no way to a feasible point."""
-    has_arrived = is_feasible | (largest(kkt.excess(at.c)) <= _ARRIVED)
-    ends = (phase == Phase.FIRST) & is_stuck | (phase == Phase.FEASIBILITY) & has_arrived
+    ends = (phase == Phase.FIRST) & is_stuck | (phase == Phase.FEASIBILITY) & is_feasible
     return phase + ends.astype(np.int32)
 
 
-def next_start(model: Model, phase: Array, origin: Array, site: Site) -> Array:
+def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
     """Where the next path begins, for a run that began at `origin` and has come to `site`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
     away = xp.where(site.gradient > 0, xp.maximum(origin, model.lower + gap), origin)
     away = xp.where(site.gradient < 0, xp.minimum(away, model.upper - gap), away)
-    return choose(phase == Phase.FEASIBILITY, away, inside(model, site.x, _RESTART_CLEARANCE))
+    return choose(begins_phase, away, inside(model, site.x, _RESTART_CLEARANCE))

@@ -1,6 +1,7 @@
 """The update of the inverse penalty σ, and of the multiplier estimate λ."""
 
 from .._backend import Array, choose, xp
+from .._linalg.arrays import largest
 from .barrier import FALL, Centrality
 from .boundary import LONG_STEP
 from .kkt import KKT, Linearisation, Path, Point
@@ -13,6 +14,8 @@ _STIFFENING = 10
 _WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
 # σ is too small if it costs digits, and a long step would have left only this share.
 _NOTHING_LEFT = 1e-3
+# Scaled multipliers above this are taken for unbounded ones.
+_MODERATE = 30
 
 
 def is_worthless(point: Point, at: Linearisation, now: Centrality, needed_gap: Array) -> Array:
@@ -33,8 +36,8 @@ def updated(
 ) -> tuple[Path, Array]:
     """The path for a new μ, and the violation when the point was last near it, as was `before`.
 
-    Once the constraints are met as well as the optimality test needs, σ and λ rest. Where no
-    multipliers exist they would otherwise never stop.
+    Once the constraints are met as well as the optimality test needs, σ rests, and so does a large
+    λ. Where no multipliers exist they would otherwise never stop.
     """
     eps = kkt.model.eps
     accurate = at.derivatives.least_regularisation(eps)
@@ -52,7 +55,7 @@ def updated(
 
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens
     relaxes &= (last.left < _NOTHING_LEFT) & (last.primal >= LONG_STEP)
-    follows = now.is_near & ~is_met
+    follows = now.is_near & (~is_met | (largest(point.y) <= _MODERATE))
     estimate = choose(follows | relaxes, point.y, path.estimate)
     new = Path(path.mu, xp.where(relaxes, _STIFFENING * path.sigma, sigma), estimate)
-    return new, xp.where(follows, now.violation, before)
+    return new, xp.where(now.is_near, now.violation, before)

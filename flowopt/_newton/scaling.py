@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import Array, if_needed, xp
 from .._linalg.arrays import largest
+from .._linalg.system import Derivatives
 from .._model.model import Model
 from .._model.scale import objective_slopes
 from .._termination.site import Site
@@ -18,6 +19,7 @@ _MISSCALED = 30.0
 
 def ideal_weights(model: Model, site: Site) -> tuple[Weights, Array]:
     """The weights for this point, or NaN where nothing shows one; and the objective's slope."""
+    assert isinstance(site.derivatives, Derivatives)
     size = free_size(model, site.x)
     (curvature,) = site.derivatives.absolute_products([size], site.y).hessian
     objective = largest(sized(size, objective_slopes(site.gradient, curvature)))

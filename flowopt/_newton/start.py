@@ -17,9 +17,8 @@ _FEW_BARRIERS = 20
 _FEW_CONSTRAINTS = 10
 # How far a cold start keeps from its bounds and constraints, as a share of their scale.
 CLEARANCE = 0.1
-# A warm start's μ is this power of its error. A new active set needs at least the second, unless
-# the error is smaller still.
-_WARM_POWER, _LEAST_WARM_MU = 8, 1e-9
+# A warm start's μ is this power of its error, or this share, to leave room for a new active set.
+_WARM_POWER, _WARM_SHARE = 8, 1e-7
 
 
 @traced_once
@@ -83,8 +82,7 @@ def _warm(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     _, c, gradient = kkt.evaluate(x, y)
     dual = sized(free_size(model, x), gradient + model.bound_gradient(z))
     error = largest(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
-    mu = xp.maximum(error**_WARM_POWER, xp.minimum(error**1.5, _LEAST_WARM_MU))
-    mu = xp.clip(mu, 10 * model.eps, FIRST_MU)
+    mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_SHARE * error), 10 * model.eps, FIRST_MU)
     sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), centred(kkt, x, c)[1].sigma)
 
     # What was active stays so, and the rest take the slack that they have.

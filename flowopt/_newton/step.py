@@ -17,7 +17,7 @@ from . import barrier, feasibility, penalty, scaling
 from .correctors import search_direction
 from .direction import Newton, Trust, newton_direction
 from .feasibility import Phase
-from .kkt import KKT, Linearisation, Path, Point, Weights
+from .kkt import KKT, Path, Point, Weights
 from .line_search import LastStep, LineSearch
 from .progress import FALLEN, Standing, Watchdog
 from .start import centred
@@ -150,20 +150,14 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     new = now._replace(
         point=found.point, path=path, weights=weights, memory=memory, current=current, best=best
     )
-    return _reviewed(kkt, tol, new, site, at, newton, has_stalled)
+    return _reviewed(model, tol, new, site, newton, has_stalled)
 
 
 def _reviewed(
-    kkt: KKT,
-    tol: Array,
-    new: Iterate,
-    site: Site,
-    at: Linearisation,
-    newton: Newton,
-    has_stalled: Array,
+    model: Model, tol: Array, new: Iterate, site: Site, newton: Newton, has_stalled: Array
 ) -> Iterate:
     """End the run, or begin its next phase, if the point calls for that."""
-    model, memory, x = kkt.model, new.memory, new.point.x
+    memory, x = new.memory, new.point.x
     is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
     has_ray = falls_without_limit(model, site.x, x, site.y, tol) & (new.phase != Phase.FEASIBILITY)
     may_be_least = (
@@ -179,10 +173,8 @@ def _reviewed(
     )
 
     is_stuck = is_least | has_ray & ~was_feasible
-    phase = feasibility.next_phase(kkt, at, new.phase, is_feasible, is_stuck)
-    retries = (
-        has_stalled & (new.restarts < feasibility.MOST_RESTARTS) & (phase != Phase.FEASIBILITY)
-    )
+    phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
+    retries = has_stalled & (new.restarts < feasibility.MOST_RESTARTS)
     restarts = retries | (phase != new.phase)
     ending = first_ending(
         (within(new.current.residuals, tol), Ending.OPTIMAL),
@@ -193,7 +185,7 @@ def _reviewed(
     )
 
     def restart() -> tuple[Point, Memory]:
-        x = feasibility.next_start(model, phase, new.origin, site)
+        x = feasibility.next_start(model, is_stuck & (new.phase == Phase.FIRST), new.origin, site)
         return new.point._replace(x=x, y=0 * site.y), Memory.blank(xp.zeros_like(tol))
 
     point, memory = if_needed(restarts, restart, (new.point._replace(x=x), memory))

@@ -162,7 +162,7 @@ class Run:
             at_rest = residuals.stationarity <= xp.where(signs.still, 0.01, self.tol / 100)
             return first_ending(
                 (within(residuals, aim), Ending.OPTIMAL),
-                (signs.special != Ending.RUNNING, signs.special),
+                ((signs.special != Ending.RUNNING) & (residuals.stationarity > 0), signs.special),
                 (self.clock.should_toggle(signs.t, residuals, aim), Ending.TOGGLE_CLOCK),
                 (signs.final & signs.still & must_solve, Ending.AT_REST),
                 (signs.final & at_rest & (not must_solve), Ending.PENALTY_LIMIT),

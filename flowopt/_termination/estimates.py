@@ -1,7 +1,5 @@
 """The test of optimality for methods that form no Newton matrix, and only estimate multipliers."""
 
-import jax
-
 from .._backend import Array, choose, if_needed, traced_once, xp
 from .._linalg.arrays import largest, ratio
 from .._linalg.iterative import conjugate_gradients, least_squares
@@ -20,7 +18,7 @@ _PROBES = 32
 @traced_once
 def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
     """Those along a run, which leave out the Newton decrement."""
-    return Optimality(model, Site.at(model, x, duals), tol).residuals
+    return Optimality(model, Site.at(model, x, duals).without_idle_multipliers(), tol).residuals
 
 
 @traced_once
@@ -31,20 +29,17 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
     whenever that passes and they do not.
     """
     given = duals, residuals_at(model, x, duals, tol)
-    is_level = xp.all(model.objective_gradient(x) == 0)
-    is_close = (given[1].feasibility <= tol) & (is_level | (given[1].complementarity <= 2 * tol))
+    is_close = (given[1].feasibility <= tol) & (given[1].complementarity <= 2 * tol)
 
     def finish() -> tuple[Duals, Residuals]:
         passes = within(given[1], tol)
-        fitted = if_needed(~passes & ~is_level, lambda: _refitted(model, x, duals), duals)
-        # Where the objective is level, a feasible point needs no multipliers.
-        fitted = choose(is_level, jax.tree.map(xp.zeros_like, duals), fitted)
-        site = Site.at(model, x, fitted, _PROBES)
+        fitted = if_needed(~passes, lambda: _refitted(model, x, duals), duals)
+        site = Site.at(model, x, fitted, _PROBES).without_idle_multipliers()
         test = Optimality(model, site, tol)
         may_pass = within(test.residuals, tol)
         none = xp.zeros_like(tol)
         decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
-        return choose(may_pass | passes, (fitted, test.including(decrement)), given)
+        return choose(may_pass | passes, (site.duals(model), test.including(decrement)), given)
 
     return if_needed(is_close, finish, given)
 

@@ -42,7 +42,7 @@ def is_least_violation(model: Model, site: Site, is_due: Array = np.True_) -> tu
 
 
 def _least_violated(model: Model, site: Site, margin: Array) -> Array:
-    """Only a perturbation shows a maximum or a saddle, or a violation as flat as that of xy² = 1."""
+    """Only a perturbation shows a maximum, a saddle, or a violation as flat as that of xy² = 1."""
     duals = site.duals(model)
     _, g, h = model.values(site.x)
     # These are the weights for which the squares have the gradient of y·c.

@@ -11,9 +11,11 @@ from .._model.model import Model
 from .._model.perturbation import SHARE
 from .site import Site, size_and_rounding
 
-# Where everything vanishes at the solution, as for x⁴, the problem shows no scale. The objective's
-# is then the first multiple of `tol` of its change over the sizes, and a constraint's the second.
-_LEAST_OBJECTIVE_SCALE, _LEAST_CONSTRAINT_SCALE = 1e2, 1e6
+# Where everything vanishes at the solution, as for x⁴, the objective shows no scale. It is then
+# this multiple of `tol` of its change over the sizes.
+_LEAST_OBJECTIVE_SCALE = 1e2
+# A constraint in tiny units is met to this multiple of tol² of its change over the sizes.
+_CONSTRAINT_SCALE = 1e6
 # The gap's largest term and the decrement are errors in the objective. They count this many times
 # over so that `x` is accurate too: beside a weak constraint, and where its error enters squared.
 _GAP_WEIGHT, _DECREMENT_WEIGHT = 30, 1e4
@@ -73,23 +75,24 @@ class Optimality:
         change = xp.sum(slopes * way) + SHARE * curved
         # A variable with a tiny unit shows that by its curvature, and must not hide the others.
         reach = xp.clip(xp.fmin(xp.sqrt(change / xp.abs(diagonal)), size), way, size)
-        products = derivatives.absolute_products([way, size, noise, reach], xp.abs(site.y))
-        h_way, h_size, h_noise, h_reach = products.hessian
+        products = derivatives.absolute_products([size, noise, way, reach], xp.abs(site.y))
+        h_size, h_noise, h_way, h_reach = products.hessian
         least = _LEAST_OBJECTIVE_SCALE * tol * xp.minimum(xp.sum(size * (slopes + h_size)), 1)
+        least = xp.maximum(least, xp.minimum(xp.sum(size * slopes), xp.abs(site.f)))
         self.scale = xp.minimum(xp.maximum(change, least), xp.maximum(xp.abs(site.f), 1))
         self._tol, self._decrement_noise = tol, xp.sum(noise * h_noise)
 
         # The constraints, followed by the bounds as inequalities.
         y, c = _joined(site.y, site.z), _joined(site.c, model.bound_values(x))
-        j_way, j_size, j_noise = (
+        j_size, j_noise = (
             _joined(rows, xp.broadcast_to(move, site.z.shape))
-            for rows, move in zip(products.jacobian, (way, size, noise), strict=False)
+            for rows, move in zip(products.jacobian, (size, noise), strict=False)
         )
         is_equality = np.arange(c.size) < model.eq_layout.size
         violated = xp.where(is_equality, xp.abs(c), xp.maximum(c, 0))
         excess = _beyond(violated, j_noise)
         feasibility = largest(xp.maximum(excess, violated / _MOST_EXCUSED))
-        row_scale = SHARE * j_way + _LEAST_CONSTRAINT_SCALE * tol * j_size
+        row_scale = j_size * xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
         relative = largest(xp.where(j_size > 0, excess / row_scale, 0))
         # A violation that lowers the objective counts as its square, since x then solves a problem
         # close by. That is all that can be reached where the multipliers are unbounded.
@@ -111,10 +114,10 @@ class Optimality:
         own_step = ratio(unbalanced, terms + xp.abs(diagonal) * size + h_reach)
         own_step = largest(xp.minimum(own_step, room / size))
 
-        stationarity = xp.maximum(xp.maximum(backward_error, own_step**2), relative)
+        stationarity = xp.maximum(backward_error, own_step**2)
         is_sound = xp.isfinite(site.f) & xp.all(is_equality | (y >= 0))
         widest = ratio(largest(xp.maximum(-worth, 0)), self.scale)
-        gap = above + _GAP_WEIGHT * widest + below**2 + excused**2
+        gap = above + _GAP_WEIGHT * widest + below**2 + excused**2 + relative
         self.residuals = Residuals(xp.where(is_sound, stationarity, np.inf), feasibility, gap)
 
     def needed_gap(self, barriers: Array) -> Array:

@@ -54,6 +54,8 @@ def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(mon
     data, budgets, run_sharded = mixed(70), [], driver.run_sharded
     data.d[15::20] += 100
     data.b[40::20] = 1e9
+    data.c[31::20] *= 1e8
+    data.d[31::20] *= 1e12
     expected = solve_all(data)
 
     def spy(devices, batch, budget):

@@ -214,7 +214,7 @@ def test_a_callback_sees_each_step_and_can_stop_the_run(flow):
 
 
 @flows
-def test_max_seconds_keeps_the_last_good_point(flow, monkeypatch):
+def test_max_seconds_keeps_the_best_point_or_a_flows_last(flow, monkeypatch):
     options = {"args": random_case(0).args, "save": True}
     path = fo.solve(GENERAL, ORIGIN, flow, **options).trajectory
     ticks = itertools.count()
@@ -222,7 +222,10 @@ def test_max_seconds_keeps_the_last_good_point(flow, monkeypatch):
     sol = fo.solve(GENERAL, ORIGIN, flow, max_seconds=10, **options)
     assert sol.status is fo.Status.MAX_SECONDS
     assert 0 < sol.steps < len(path.t) - 1
-    assert_allclose(sol.x, np.asarray(path.x)[int(sol.steps)])
+    seen = convex.on_host(path)
+    ranks = list(zip(np.maximum(seen.residuals.feasibility, 1e-8), seen.objective, strict=True))
+    best = ranks.index(min(ranks[: int(sol.steps) + 1])) if flow is None else int(sol.steps)
+    assert_allclose(sol.x, seen.x[best])
     assert "max_seconds" in sol.message
 
 

@@ -97,4 +97,4 @@ def test_least_squares_gives_the_shortest_solution(rank, scale):
 
 @jax.jit
 def _fit(A, b):
-    return least_squares(lambda x: A @ x, lambda y: y @ A, b, A.shape[1])
+    return least_squares(lambda x: A @ x, lambda y: y @ A, b)

@@ -1,3 +1,4 @@
+import math
 import warnings
 
 import jax
@@ -263,3 +264,9 @@ def test_the_multipliers_are_those_of_slsqp_and_of_trust_constr():
     assert_allclose(np.concatenate(ours.v), np.concatenate(theirs.v), atol=1e-3)
     assert (ours.niter, ours.constr_violation) == (ours.nit, ours.maxcv)
     assert ours.optimality < 1e-6
+
+
+def test_an_overflow_far_away_only_shortens_the_step():
+    result = fo.minimize(lambda x: (x[0] - 500) ** 2 + math.exp(x[0] / 1000), [1.0])
+    assert result.success
+    assert_allclose(result.x, 500 - math.exp(0.5) / 2000, rtol=1e-6)
