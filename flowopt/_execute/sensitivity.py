@@ -132,7 +132,10 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     )
     stretch = _natural_stretch(model, x, size, local.hessian_diagonal(), scale)
     local = local.sized(stretch)
-    size, lengths = jnp.where(size > 0, size * stretch, model.size(x)), local.row_norms()
+    size, lengths = (
+        jnp.where(size > 0, size * stretch, model.size(x)),
+        local.row_norms(jnp.ones_like(x)),
+    )
     lengths = jnp.where(lengths > 0, lengths, 1)
 
     # A constraint is active if, both in their natural units, its multiplier exceeds its slack.

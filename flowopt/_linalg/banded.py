@@ -70,8 +70,8 @@ class Banded(Derivatives):
             total += entries * jnp.roll(ordered, -offset) + jnp.roll(entries * ordered, offset)
         return _take(total, self.band.position)
 
-    def row_norms(self) -> Array:
-        return jnp.max(jnp.abs(self.jacobian), axis=0)
+    def row_norms(self, size: Array) -> Array:
+        return jnp.max(jnp.abs(self.jacobian) * _take(size, self.band.columns), axis=0)
 
     def scaled(self, hessian: Array, rows: Array) -> "Banded":
         return Banded(self.band, rows[None] * self.jacobian, hessian * self.hessian)

@@ -27,8 +27,6 @@ class Sparsity:
         self.rows, self.columns = (index.astype(np.intp) for index in jacobian.tocoo().coords)
         upper = scipy.sparse.triu(hessian, format="csr")
         self.first, self.second = (index.astype(np.intp) for index in upper.tocoo().coords)
-        # W is the sum of these two, if each takes half of the diagonal.
-        self.triangles, self.share = (upper, upper.T), np.where(self.first == self.second, 0.5, 1)
         self._matrix = scipy.sparse.csr_array(jacobian, dtype=float)
         self._transposed = self._matrix.T
 
@@ -42,6 +40,17 @@ class Sparsity:
 
     def matrix(self, entries: np.ndarray) -> Any:
         return _holding(self._matrix, entries)
+
+    def symmetric(self, entries: np.ndarray) -> Any:
+        return _holding(self._mirrored, entries[self._mirrored.data])
+
+    @functools.cached_property
+    def _mirrored(self) -> Any:
+        """The whole of W, holding the place of each entry among those of its upper half."""
+        places, shape = np.arange(1, len(self.first) + 1), (self.size, self.size)
+        upper = scipy.sparse.csr_array((places, (self.first, self.second)), shape)
+        whole = upper + scipy.sparse.triu(upper, 1).T
+        return _holding(whole, whole.data - 1)
 
     def transposed(self, entries: np.ndarray) -> Any:
         return _holding(self._transposed, entries)
@@ -86,15 +95,19 @@ class Sparse(Derivatives):
         return jax.ops.segment_sum(self.jacobian * y[where.rows], where.columns, where.size)
 
     def hessian_times(self, move: Array) -> Array:
+        if not is_jax(move, self.hessian):
+            return self._symmetric @ move
         where = self.sparsity
-        half = self.hessian * where.share.astype(move.dtype)
-        if not is_jax(move, half):
-            return sum(_holding(pattern, half) @ move for pattern in where.triangles)
+        half = self.hessian * np.where(where.first == where.second, 0.5, 1).astype(move.dtype)
         pairs = (where.first, where.second), (where.second, where.first)
         return sum(jax.ops.segment_sum(half * move[j], i, where.size) for i, j in pairs)
 
-    def row_norms(self) -> Array:
-        where, heights = self.sparsity, abs(self.jacobian)
+    @functools.cached_property
+    def _symmetric(self) -> Any:
+        return self.sparsity.symmetric(self.hessian)
+
+    def row_norms(self, size: Array) -> Array:
+        where, heights = self.sparsity, self.absolute.jacobian * size[self.sparsity.columns]
         if is_jax(heights):
             return jnp.zeros(where.count, heights.dtype).at[where.rows].max(heights)
         tops = np.zeros(where.count, heights.dtype)

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Self
+import functools
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,14 +37,6 @@ class System(abc.ABC):
         """The two parts of the solution. It holds NaN unless the inertia is that of a minimum."""
 
 
-class Magnitudes(NamedTuple):
-    """|W|v and |J|v for each of some vectors v, and |J|ᵀy. They bound the terms of a product."""
-
-    hessian: list[Array]
-    jacobian: list[Array]
-    transposed: Array
-
-
 class Derivatives(abc.ABC):
     """J and W."""
 
@@ -63,18 +56,14 @@ class Derivatives(abc.ABC):
     def hessian_times(self, move: Array) -> Array:
         """W move."""
 
-    def absolute_products(self, moves: list[Array], y: Array) -> Magnitudes:
-        """For `moves` and `y` that are not negative."""
-        absolute = jax.tree.map(abs, self)
-        return Magnitudes(
-            [absolute.hessian_times(move) for move in moves],
-            [absolute.jacobian_times(move) for move in moves],
-            absolute.transpose_times(y),
-        )
+    @functools.cached_property
+    def absolute(self) -> Self:
+        """|J| and |W|, whose products bound the terms of those of J and W."""
+        return jax.tree.map(abs, self)
 
     @abc.abstractmethod
-    def row_norms(self) -> Array:
-        """The largest magnitude in each row of J."""
+    def row_norms(self, size: Array) -> Array:
+        """The largest magnitude in each row of J, per `size` of each variable."""
 
     @abc.abstractmethod
     def scaled(self, hessian: Array, rows: Array) -> Self:
@@ -151,8 +140,8 @@ class Dense(Derivatives):
     def hessian_times(self, move: Array) -> Array:
         return matmul(self.hessian, move)
 
-    def row_norms(self) -> Array:
-        return xp.abs(self.transposed).max(axis=0)
+    def row_norms(self, size: Array) -> Array:
+        return (xp.abs(self.transposed) * size[:, None]).max(axis=0)
 
     def scaled(self, hessian: Array, rows: Array) -> "Dense":
         return Dense(rows[None] * self.transposed, hessian * self.hessian)

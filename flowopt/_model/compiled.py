@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from .._linalg.arrays import epsilon, scattered
 from .._linalg.sparse import Sparsity
@@ -89,8 +88,7 @@ class Compiled(Functions):
             self._compressed(is_constant, along, x, 1, self._none),
             self._compressed(varying, along, x, 1, y),
         )
-        half = scipy.sparse.csr_array((upper, (where.first, where.second)), (x.size, x.size))
-        matrices = where.matrix(jacobian), half + scipy.sparse.triu(half, 1).T
+        matrices = where.matrix(jacobian), where.symmetric(upper)
         # Entries that cancel may hide far larger terms, so the scale is that of the whole matrix.
         return not any(
             np.any(

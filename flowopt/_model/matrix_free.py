@@ -1,12 +1,12 @@
 """The derivatives at a point, for methods that form no matrix."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, each, repeat, xp
 from .._linalg.arrays import uneven
-from .._linalg.system import Magnitudes
 from .model import Model
 
 # |A|v is estimated by the larger of this many products A(±v), lest the terms of one cancel.
@@ -47,16 +47,29 @@ class MatrixFree(NamedTuple):
     def transpose_times(self, y: Array) -> Array:
         return self.model.functions.evaluate(self.x, y).constraint_gradient
 
-    def absolute_products(self, moves: list[Array], y: Array) -> Magnitudes:
-        """Estimates from below, which can only make a stopping test stricter."""
+    @property
+    def absolute(self) -> "_Magnitudes":
+        return _Magnitudes(self)
+
+
+class _Magnitudes(NamedTuple):
+    """Products of |J| and |W|, estimated from below, so that a test is only stricter."""
+
+    signed: MatrixFree
+
+    def jacobian_times(self, move: Array) -> Array:
+        return self._largest(lambda v: self.signed.products(v)[0], move)
+
+    def hessian_times(self, move: Array) -> Array:
+        return self._largest(self.signed.hessian_times, move)
+
+    def transpose_times(self, y: Array) -> Array:
+        return self._largest(self.signed.transpose_times, y)
+
+    def _largest(self, product: Callable[[Array], Array], vector: Array) -> Array:
         seeds = np.arange(_SIGN_PATTERNS, dtype=np.int32)
-        signed = xp.stack([move * uneven(move, seed) for move in moves for seed in seeds])
-        jacobian, hessian = (
-            xp.abs(found).reshape(len(moves), len(seeds), found.shape[1]).max(axis=1)
-            for found in each(self.products, signed, self.x)
-        )
-        transposed = each(lambda seed: self.transpose_times(y * uneven(y, seed)), seeds, self.x)
-        return Magnitudes(list(hessian), list(jacobian), xp.abs(transposed).max(axis=0))
+        found = each(lambda seed: product(vector * uneven(vector, seed)), seeds, self.signed.x)
+        return xp.abs(found).max(axis=0)
 
 
 def _finite(values: Array) -> Array:

@@ -8,8 +8,8 @@ from .perturbation import SHARE
 
 # Evidence overrules the start only if it differs by more than this factor.
 _MARGIN = 100
-# A large start shows a large unit, but only up to this. Beyond, it may be an offset such as a date.
-_LARGEST_UNIT = 100
+# A start above the first shows a large unit, up to the second. It may be an offset such as a date.
+_ORDINARY, _LARGEST_UNIT = 10, 100
 
 
 def objective_slopes(gradient: Array, curvature: Array) -> Array:
@@ -49,5 +49,5 @@ def _units(model: Model, x0: Array) -> Array:
     hint = xp.maximum(xp.abs(x0), xp.maximum(xp.maximum(to_matter, to_bend), to_comply) / _MARGIN)
     width = model.upper - model.lower
     unit = xp.where((x0 != 0) & (hint < 1), hint, 1)
-    unit = xp.where(xp.abs(x0) > 1, xp.minimum(xp.abs(x0), _LARGEST_UNIT), unit)
+    unit = xp.where(xp.abs(x0) > _ORDINARY, xp.minimum(xp.abs(x0), _LARGEST_UNIT), unit)
     return xp.where(width > 0, xp.minimum(unit, width), unit)

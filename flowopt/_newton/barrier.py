@@ -46,7 +46,7 @@ class Centrality(NamedTuple):
 
 def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep) -> Centrality:
     r = kkt.residual(point, path, at, at.lagrangian_gradient(point.y))
-    terms = largest(at.derivatives.absolute_products([], xp.abs(point.y)).transposed)
+    terms = largest(at.derivatives.absolute.transpose_times(xp.abs(point.y)))
     unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
     was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)

@@ -78,11 +78,11 @@ class Newton(NamedTuple):
     def is_escaping(self) -> Array:
         return self.curvature < 0
 
-    def decrement(self, kkt: KKT, at: Linearisation, gradient: Array, step: Array) -> Array:
-        """rᵀK⁻¹r for a `gradient` in the user's units, plus what an escape of this `step` gains."""
+    def decrement(self, kkt: KKT, at: Linearisation, gradient: Array) -> Array:
+        """rᵀK⁻¹r for a `gradient` in the user's units."""
         r = kkt.weights.objective * at.size * gradient
         form = xp.where(xp.any(r != 0), xp.sum(r * self.solve(r, xp.zeros_like(at.c))[0]), 0)
-        return (xp.abs(form) - self.curvature * step**2) / kkt.weights.objective
+        return xp.abs(form) / kkt.weights.objective
 
 
 def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust) -> Newton:

@@ -21,9 +21,9 @@ def ideal_weights(model: Model, site: Site) -> tuple[Weights, Array]:
     """The weights for this point, or NaN where nothing shows one; and the objective's slope."""
     assert isinstance(site.derivatives, Derivatives)
     size = free_size(model, site.x)
-    (curvature,) = site.derivatives.absolute_products([size], site.y).hessian
+    curvature = site.derivatives.absolute.hessian_times(size)
     objective = largest(sized(size, objective_slopes(site.gradient, curvature)))
-    rows = site.derivatives.sized(size).row_norms()
+    rows = site.derivatives.row_norms(size)
     # The value of a constraint that no variable moves may be mere rounding.
     rows = xp.maximum(xp.where(rows > 0, rows, 1), xp.abs(site.c))
     return Weights(_reciprocal(objective), _reciprocal(rows)), largest(sized(size, site.gradient))

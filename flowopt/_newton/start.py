@@ -59,7 +59,7 @@ def _spread(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Array:
     Steps from so near the bounds would be tiny beside the way to go (Mehrotra, 1992). Only linear
     constraints tell how far that is.
     """
-    model, slopes = kkt.model, at.derivatives.row_norms()
+    model, slopes = kkt.model, at.derivatives.row_norms(xp.ones_like(x))
     way = largest(xp.where(slopes > 0, kkt.excess(at.c) / slopes, 0))
 
     def further() -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, if_needed, traced_once, xp
-from .._linalg.arrays import all_finite
+from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._model.perturbation import perturbed
 from .._termination.infeasibility import is_least_violation
@@ -18,7 +18,7 @@ from .correctors import search_direction
 from .direction import Newton, Trust, newton_direction
 from .feasibility import Phase
 from .kkt import KKT, Path, Point, Weights
-from .line_search import LastStep, LineSearch
+from .line_search import LastStep, LineSearch, Trial
 from .progress import FALLEN, Standing, Watchdog
 from .start import centred
 
@@ -119,16 +119,25 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
 
     trust = choose(may_pass, memory.trust.complete(), memory.trust)
     newton = newton_direction(kkt, point, path, at, trust)
-    direction = search_direction(kkt, point, path, at, newton)
-    search = LineSearch(kkt, point, path, at, newton, direction, longest)
     is_new_mu = path.mu != now.path.mu
-    found, funnel = search.run(xp.where(is_rescaled | is_new_mu, 0, memory.funnel))
-
     residuals = if_needed(
         may_pass,
-        lambda: test.including(newton.decrement(kkt, at, test.gradient, found.step)),
+        lambda: test.including(newton.decrement(kkt, at, test.gradient), test.residuals),
         test.residuals,
     )
+
+    def searched() -> tuple[Trial, Array, LastStep]:
+        direction = search_direction(kkt, point, path, at, newton)
+        search = LineSearch(kkt, point, path, at, newton, direction, longest)
+        found, funnel = search.run(xp.where(is_rescaled | is_new_mu, 0, memory.funnel))
+        return found, funnel, search.summary(found)
+
+    norm = largest(*newton.residual)
+    stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, norm), memory.funnel, last
+    found, funnel, summary = if_needed(~within(residuals, tol) | newton.is_escaping, searched, stay)
+    # What a step along negative curvature gains is part of the distance from the optimum.
+    gain = xp.where(may_pass, -newton.curvature * found.step**2 / weights.objective, 0)
+    residuals = choose(gain > 0, test.including(gain, residuals), residuals)
     shown = _shown(now.path, last.primal)
     current = Tested(site.x, site.f, test.site.duals(model), residuals, shown)
     current = choose(all_finite((site.f, site.c)), current, now.current)
@@ -139,14 +148,14 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
 
     length = found.step * xp.where(newton.is_escaping, 1, newton.length)
     has_moved = length > xp.maximum(model.eps**0.75, at.rounding)
-    has_changed = has_moved | (found.norm < FALLEN * search.norm) | is_new_mu
+    has_changed = has_moved | (found.norm < FALLEN * norm) | is_new_mu
     excess = xp.sum(xp.abs(kkt.excess(at.c))) * (residuals.feasibility > tol)
     least_fall = xp.where(now.phase == Phase.FEASIBILITY, np.inf, tol * test.scale)
     standing = Standing(site.f, excess, path.mu / weights.objective)
     watchdog, has_stalled = memory.watchdog.after(standing, has_changed, least_fall)
 
     trust = memory.trust.after(newton, found.step, found.was_longest)
-    memory = Memory(on_path, tiny_steps, search.summary(found), trust, funnel, watchdog)
+    memory = Memory(on_path, tiny_steps, summary, trust, funnel, watchdog)
     new = now._replace(
         point=found.point, path=path, weights=weights, memory=memory, current=current, best=best
     )

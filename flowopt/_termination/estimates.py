@@ -39,7 +39,9 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
         may_pass = within(test.residuals, tol)
         none = xp.zeros_like(tol)
         decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
-        return choose(may_pass | passes, (site.duals(model), test.including(decrement)), given)
+        return choose(
+            may_pass | passes, (site.duals(model), test.including(decrement, test.residuals)), given
+        )
 
     return if_needed(is_close, finish, given)
 
@@ -48,7 +50,7 @@ def _decrement(model: Model, site: Site, test: Optimality) -> Array:
     """A lower bound on the Newton decrement, from a few steps of conjugate gradients."""
     derivatives, size = site.derivatives, xp.where(model.is_free, model.size(site.x), 0)
     assert isinstance(derivatives, MatrixFree)
-    (row_sizes,) = derivatives.absolute_products([size], site.y).jacobian
+    row_sizes = derivatives.absolute.jacobian_times(size)
     most = xp.where(row_sizes > 0, _STIFFNESS * test.scale / row_sizes**2, 0)
     rows = xp.where(model.is_equality, most, xp.minimum(ratio(site.y, xp.abs(site.c)), most))
     barrier = xp.sum(ratio(site.z, xp.abs(model.bound_values(site.x))), axis=0)

@@ -30,11 +30,14 @@ def is_least_violation(model: Model, site: Site, is_due: Array = np.True_) -> tu
     def examine() -> tuple[Array, Array]:
         # A variable that only met constraints hold has to balance the objective, and is excused.
         in_conflict = xp.where(y * c > small * height, xp.abs(y), 0)
-        (curvature,), (row_sizes,), terms = derivatives.absolute_products([size], in_conflict)
+        absolute = derivatives.absolute
+        terms, curvature = absolute.transpose_times(in_conflict), absolute.hessian_times(size)
         others = xp.abs(gradient - derivatives.transpose_times(xp.sign(y) * in_conflict))
         cancelled = xp.minimum(xp.abs(gradient), small * terms + others)
         cancels = xp.all(~model.is_free | (xp.abs(gradient) <= cancelled + small * curvature))
-        noise = _ROUNDINGS * model.eps * xp.sum(xp.abs(y) * (xp.abs(c) + row_sizes))
+        noise = (
+            _ROUNDINGS * model.eps * xp.sum(xp.abs(y) * (xp.abs(c) + absolute.jacobian_times(size)))
+        )
         lowest = _least_violated(model, site, 2 * SHARE * xp.sum(cancelled * size) + noise)
         return cancels & xp.all(lowest == x), choose(cancels, lowest, x)
 

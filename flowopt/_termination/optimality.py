@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, xp
+from .._backend import Array, if_needed, xp
 from .._linalg.arrays import largest, ratio
 from .._model.functions import Values
 from .._model.model import Model
@@ -64,70 +64,90 @@ class Optimality:
     """
 
     def __init__(self, model: Model, site: Site, tol: Array) -> None:
-        self.site, x, derivatives, is_free = site, site.x, site.derivatives, model.is_free
-        offset = xp.where(is_free, model.offset(x), 0)
-        way, (size, noise) = xp.abs(offset), size_and_rounding(model, x, tol)
-        slopes, diagonal = (
-            xp.where(is_free, xp.abs(site.gradient), 0),
-            derivatives.hessian_diagonal(),
+        self.model, self.site, self.tol, self._absolute = (
+            model,
+            site,
+            tol,
+            site.derivatives.absolute,
         )
-        curved = xp.abs(xp.sum(offset * derivatives.hessian_times(offset)))
-        change = xp.sum(slopes * way) + SHARE * curved
-        # A variable with a tiny unit shows that by its curvature, and must not hide the others.
-        reach = xp.clip(xp.fmin(xp.sqrt(change / xp.abs(diagonal)), size), way, size)
-        products = derivatives.absolute_products([size, noise, way, reach], xp.abs(site.y))
-        h_size, h_noise, h_way, h_reach = products.hessian
-        least = _LEAST_OBJECTIVE_SCALE * tol * xp.minimum(xp.sum(size * (slopes + h_size)), 1)
-        least = xp.maximum(least, xp.minimum(xp.sum(size * slopes), xp.abs(site.f)))
-        self.scale = xp.minimum(xp.maximum(change, least), xp.maximum(xp.abs(site.f), 1))
-        self._tol, self._decrement_noise = tol, xp.sum(noise * h_noise)
+        offset = xp.where(model.is_free, model.offset(site.x), 0)
+        self._way, (self._size, self._noise) = xp.abs(offset), size_and_rounding(model, site.x, tol)
+        self._slopes = xp.where(model.is_free, xp.abs(site.gradient), 0)
+        self._gradient_noise = self._absolute.hessian_times(self._noise)
+        self._decrement_noise = xp.sum(self._noise * self._gradient_noise)
+        curved = xp.abs(xp.sum(offset * site.derivatives.hessian_times(offset)))
+        self._change = xp.sum(self._slopes * self._way) + SHARE * curved
+        self.scale = self._objective_scale()
 
-        # The constraints, followed by the bounds as inequalities.
-        y, c = _joined(site.y, site.z), _joined(site.c, model.bound_values(x))
-        j_size, j_noise = (
-            _joined(rows, xp.broadcast_to(move, site.z.shape))
-            for rows, move in zip(products.jacobian, (size, noise), strict=False)
-        )
-        is_equality = np.arange(c.size) < model.eq_layout.size
-        violated = xp.where(is_equality, xp.abs(c), xp.maximum(c, 0))
-        excess = _beyond(violated, j_noise)
-        feasibility = largest(xp.maximum(excess, violated / _MOST_EXCUSED))
-        row_scale = j_size * xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
-        relative = largest(xp.where(j_size > 0, excess / row_scale, 0))
-        # A violation that lowers the objective counts as its square, since x then solves a problem
-        # close by. That is all that can be reached where the multipliers are unbounded.
-        worth = xp.where(y == 0, 0, y * xp.sign(c) * _beyond(c, j_noise))
-        above, below = (ratio(xp.sum(xp.maximum(v, 0)), self.scale) for v in (-worth, worth))
-        self.constraint_error = xp.maximum(xp.maximum(feasibility, relative), below**2)
-        # Beside a singularity, rounding would excuse anything.
-        excused = xp.sum(xp.where(y == 0, 0, xp.abs(y) * j_noise)) + self._decrement_noise
-        excused = _finite(excused) / xp.maximum(xp.abs(site.f), 1)
+        feasibility, gap, self.constraint_error = self._constraints()
+        self._stated = xp.where(model.is_free, site.gradient + site.constraint_gradient, 0)
+        self.gradient = xp.where(model.is_free, self._stated + model.bound_gradient(site.z), 0)
+        terms = self._slopes + self._absolute.transpose_times(xp.abs(site.y))
+        allowed = terms + xp.sum(site.z, axis=0) + self.scale / self._size
+        allowed += SHARE * self._absolute.hessian_times(self._way)
+        error = largest(ratio(_beyond(self.gradient, self._gradient_noise), allowed))
+        is_signed = xp.all(model.is_equality | (site.y >= 0)) & xp.all(site.z >= 0)
+        error = xp.where(xp.isfinite(site.f) & is_signed, error, np.inf)
 
-        stated = xp.where(is_free, site.gradient + site.constraint_gradient, 0)
-        self.gradient = xp.where(is_free, stated + model.bound_gradient(site.z), 0)
-        terms = slopes + products.transposed
-        allowed = terms + xp.sum(site.z, axis=0) + SHARE * h_way + self.scale / size
-        backward_error = largest(ratio(_beyond(self.gradient, h_noise), allowed))
-        # A variable whose effect is small beside the others' must still be placed to √tol.
-        room = xp.maximum(xp.where(stated > 0, x - model.lower, model.upper - x), 0)
-        unbalanced = _beyond(xp.minimum(slopes, xp.abs(stated)), h_noise)
-        own_step = ratio(unbalanced, terms + xp.abs(diagonal) * size + h_reach)
-        own_step = largest(xp.minimum(own_step, room / size))
-
-        stationarity = xp.maximum(backward_error, own_step**2)
-        is_sound = xp.isfinite(site.f) & xp.all(is_equality | (y >= 0))
-        widest = ratio(largest(xp.maximum(-worth, 0)), self.scale)
-        gap = above + _GAP_WEIGHT * widest + below**2 + excused**2 + relative
-        self.residuals = Residuals(xp.where(is_sound, stationarity, np.inf), feasibility, gap)
+        may_pass = within(Residuals(error, feasibility, gap), tol)
+        error = if_needed(may_pass, lambda: xp.maximum(error, self._own_step(terms) ** 2), error)
+        self.residuals = Residuals(error, feasibility, gap)
 
     def needed_gap(self, barriers: Array) -> Array:
         """The largest gap that passes, if it is shared evenly among this many barriers."""
-        return self._tol * self.scale / (1 + _GAP_WEIGHT / xp.maximum(barriers, 1))
+        return self.tol * self.scale / (1 + _GAP_WEIGHT / xp.maximum(barriers, 1))
 
-    def including(self, decrement: Array) -> Residuals:
+    def including(self, decrement: Array, residuals: Residuals) -> Residuals:
         """With rᵀK⁻¹r, for the Lagrangian's gradient r and the Newton matrix K."""
         more = _DECREMENT_WEIGHT * ratio(_beyond(decrement, self._decrement_noise), self.scale)
-        return self.residuals._replace(complementarity=self.residuals.complementarity + more)
+        return residuals._replace(complementarity=residuals.complementarity + more)
+
+    def _objective_scale(self) -> Array:
+        size, value, share = self._size, xp.abs(self.site.f), _LEAST_OBJECTIVE_SCALE * self.tol
+        slope = xp.sum(size * self._slopes)
+        scale = xp.maximum(self._change, xp.minimum(slope, value))
+
+        def with_least() -> Array:
+            curved = xp.sum(size * self._absolute.hessian_times(size))
+            return xp.maximum(scale, share * xp.minimum(slope + curved, 1))
+
+        return xp.minimum(if_needed(scale < share, with_least, scale), xp.maximum(value, 1))
+
+    def _constraints(self) -> tuple[Array, Array, Array]:
+        """The feasibility, the complementarity, and what violations contribute to those."""
+        model, site, tol = self.model, self.site, self.tol
+        # The bounds follow the constraints, as inequalities.
+        y, c = _joined(site.y, site.z), _joined(site.c, model.bound_values(site.x))
+        terms, noise = (
+            _joined(self._absolute.jacobian_times(move), xp.broadcast_to(move, site.z.shape))
+            for move in (self._size, self._noise)
+        )
+        violated = xp.where(np.arange(c.size) < model.eq_layout.size, xp.abs(c), xp.maximum(c, 0))
+        excess = _beyond(violated, noise)
+        feasibility = largest(xp.maximum(excess, violated / _MOST_EXCUSED))
+        share = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
+        relative = largest(xp.where(terms > 0, excess / terms, 0)) / share
+        # A violation that lowers the objective counts as its square, since x then solves a problem
+        # close by. That is all that can be reached where the multipliers are unbounded.
+        worth = xp.where(y == 0, 0, y * xp.sign(c) * _beyond(c, noise))
+        above = xp.maximum(-worth, 0)
+        gap = ratio(xp.sum(above) + _GAP_WEIGHT * largest(above), self.scale)
+        below = ratio(xp.sum(xp.maximum(worth, 0)), self.scale) ** 2
+        # Beside a singularity, rounding would excuse anything.
+        excused = _finite(xp.sum(xp.where(y == 0, 0, xp.abs(y) * noise)) + self._decrement_noise)
+        gap += below + relative + (excused / xp.maximum(xp.abs(site.f), 1)) ** 2
+        return feasibility, gap, xp.maximum(feasibility, below + relative)
+
+    def _own_step(self, terms: Array) -> Array:
+        """The longest Newton step that one variable would take alone, per its size."""
+        model, x, size, stated = self.model, self.site.x, self._size, self._stated
+        diagonal = xp.abs(self.site.derivatives.hessian_diagonal())
+        # A variable with a tiny unit shows that by its curvature, and must not hide the others.
+        reach = xp.clip(xp.fmin(xp.sqrt(self._change / diagonal), size), self._way, size)
+        terms = terms + diagonal * size + self._absolute.hessian_times(reach)
+        unbalanced = _beyond(xp.minimum(self._slopes, xp.abs(stated)), self._gradient_noise)
+        room = xp.maximum(xp.where(stated > 0, x - model.lower, model.upper - x), 0)
+        return largest(xp.minimum(ratio(unbalanced, terms), room / size))
 
 
 def _joined(stated: Array, bounds: Array) -> Array:

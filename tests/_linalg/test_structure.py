@@ -41,7 +41,7 @@ def test_banded_algebra_equals_dense(seed, count):
         matrix = banded.system(jnp.full(n, 20.0), 1 / jnp.asarray(stiffness))
         solutions = (matrix.solve(matrix.factor(shift), v, 0 * y)[0] for shift in (9.0, -21.0))
         products = banded.jacobian_times(v), banded.transpose_times(y), banded.hessian_times(v)
-        return *products, banded.row_norms(), matrix.diagonal(), *solutions
+        return *products, banded.row_norms(size), matrix.diagonal(), *solutions
 
     *results, indefinite = compute()
     Js = J * size
@@ -50,7 +50,7 @@ def test_banded_algebra_equals_dense(seed, count):
         Js @ v,
         Js.T @ y,
         size * (W @ (size * v)),
-        np.abs(Js).max(axis=1),
+        np.abs(Js * size).max(axis=1),
         np.diag(K),
         np.linalg.solve(K + 9 * np.eye(n), v),
     )

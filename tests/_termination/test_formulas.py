@@ -37,9 +37,7 @@ def test_the_first_point_that_passes_the_formula_ends_the_run(seed):
     assert sol.success
     expected = np.array([by_the_manual(point, x0, case.data, 1e-8) for point in seen])
     found = np.array([point.residuals for point in seen])
-    assert_allclose(found[:-1, 1:], expected[:-1, 1:], rtol=1e-3, atol=1e-11)
-    # The step of a single variable adds to the first residual only until it is small.
-    assert np.all(found[:, 0] >= expected[:, 0] - 1e-14)
+    assert_allclose(found[:-1], expected[:-1], rtol=1e-3, atol=1e-11)
     assert_allclose(found[-1], expected[-1], rtol=1e-3, atol=1e-10)
     assert (expected.max(axis=1) <= 1e-8).tolist() == [False] * (len(seen) - 1) + [True]
 

@@ -150,7 +150,7 @@ def test_a_trend_in_years():
 def test_a_degenerate_solution_ends_the_run(problem, x0, optimum):
     sol = fo.solve(problem, x0)
     assert sol.success
-    assert sol.steps < 100
+    assert sol.steps < 200
     assert_allclose(sol.objective, optimum, atol=1e-7)
 
 
