@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test fuzz lint
 
 demo: $(VENV)/installed
 	$(BIN)/python -m flowopt
@@ -12,6 +12,10 @@ PLUGINS := --disable-plugin-autoload -p xdist -p hypothesispytest
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q $(PLUGINS) -n auto --maxprocesses 4 --dist worksteal
+
+# About half an hour on two cores.
+fuzz: $(VENV)/installed-test
+	cd tests && $(abspath $(BIN))/python -m fuzzing
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

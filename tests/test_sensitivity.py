@@ -3,7 +3,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from convex import GENERAL, ORIGIN, random_case
+from convex import GENERAL, ORIGIN, random_case, seeds
+from hypothesis import example, given
+from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -159,3 +161,67 @@ def test_at_a_tie_the_solution_does_not_move_along_the_flat_face():
     assert_allclose(point[0], 0, atol=1e-5)
     assert_allclose(point[1], [0.5, 0.5, 0], atol=1e-6)
     assert_allclose(np.hstack(value), [0.5, 0.5, 0, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [60, 500])
+def test_a_beams_deflection_is_in_proportion_to_its_load(size):
+    problem = fo.Problem(
+        lambda y, g: -g * y.mean() + size**3 * jnp.sum(jnp.diff(y, 2) ** 2) / 2,
+        eq=lambda y, g: [y[0], y[-1]],
+    )
+    value, slope = jax.jvp(lambda g: fo.solve(problem, np.zeros(size), args=(g,)).x, (1.0,), (1.0,))
+    assert_allclose(slope, value, atol=1e-7)
+    assert_allclose(value[size // 2], 5 / 384, rtol=5 / size)
+
+
+STIFF = fo.Problem(
+    lambda x, root, A, p: jnp.sum((root @ (x - p[:5])) ** 2) + jnp.sum(root[0] @ x) ** 4,
+    eq=lambda x, root, A, p: A @ x - p[5],
+)
+
+
+@jax.jit
+def _stiff_solution(root, A, p):
+    def solution(p):
+        sol = fo.solve(STIFF, np.zeros(5), args=(root, A, p), tol=1e-11)
+        return sol.x, (sol.x, sol.success)
+
+    return jax.jacrev(solution, has_aux=True)(p)
+
+
+@given(seeds, st.integers(0, 10))
+@example(0, 10)
+def test_derivatives_match_differences_at_any_condition_number(seed, power):
+    rng = np.random.default_rng(seed)
+    turn, A, p = np.linalg.qr(rng.normal(size=(5, 5)))[0], rng.normal(size=5), rng.normal(size=6)
+    root = np.logspace(0, -power / 2, 5)[:, None] * turn
+    jacobian, (_, success) = _stiff_solution(root, A, p)
+    assert success
+    right = differences(lambda p: np.asarray(_stiff_solution(root, A, p)[1][0]), p, 1e-3)
+    assert_allclose(jacobian, right, atol=1e-3 * np.abs(right).max())
+
+
+@pytest.mark.parametrize("state", [0.0, 0.5])
+def test_a_fixed_variable_follows_its_bounds(state):
+    def plan(s):
+        limits = jnp.array([s, -9, -9]), jnp.array([s, 9, 9])
+        problem = fo.Problem(lambda z: z[1:] @ z[1:], lambda z: z[2] - z[0] - z[1], bounds=limits)
+        return fo.solve(problem, np.zeros(3)).x
+
+    assert_allclose(jax.jacfwd(plan)(state), [1, -0.5, 0.5], atol=1e-7)
+
+
+def test_float32_beside_float64():
+    problem, zeros = fo.Problem(lambda x, p: jnp.sum((x - p) ** 2)), np.zeros(2, np.float32)
+    jacobian = jax.jacfwd(lambda p: fo.solve(problem, zeros, args=(p,)).x)(zeros + 1)
+    assert_allclose(jacobian, np.eye(2), atol=1e-4)
+
+
+def test_a_tie_in_a_banded_model_keeps_its_derivatives_bounded():
+    """Every pair of neighbours shares one unit at equal prices, so their split is free."""
+    problem = fo.Problem(lambda x, c, b: c @ x, lambda x, c, b: x[::2] + x[1::2] - b, bounds=(0, 9))
+    by_cost, by_total = jax.jacfwd(
+        lambda c, b: fo.solve(problem, np.ones(40), args=(c, b)).x, (0, 1)
+    )(np.ones(40), 1.0)
+    assert_allclose(by_cost, 0, atol=1e-3)
+    assert_allclose(by_total, 0.5, atol=1e-3)

@@ -17,7 +17,8 @@ from .._execute.lanes import Kernels, host_arrays, run_kernel, xla_lanes
 from .._execute.request import Request
 from .._execute.watch import progress_bar
 from .._flows.base import Flow
-from .._lanes.variants import kernel_for
+from .._lanes.kernel import Kernel
+from .._lanes.variants import kernel_or_reason
 from .._linalg.resources import blas_threads
 from .._model.model import read_start
 from .._model.problem import Problem, PyTree
@@ -52,6 +53,7 @@ def solve_batch(
     max_steps: int | None = None,
     save: Any = False,
     warm_start: Solution | None = None,
+    verbose: bool = False,
 ) -> Solution:
     """Solve many instances of a problem, each as `solve` would.
 
@@ -64,6 +66,7 @@ def solve_batch(
         devices: The devices to share the work. By default all local accelerators, or else all the
             cores of the CPU. With devices of several hosts, every process makes the same call.
         progress: Whether to show a bar. By default, on long runs in terminals and notebooks.
+        verbose: Print how the batch is run, and what keeps it out of vector lanes.
 
     The other arguments are those of `solve`. Under `jit` or `grad` it runs on one device.
     """
@@ -79,12 +82,15 @@ def solve_batch(
         require_count("chunk_size", chunk_size)
     sample = compiling.Program(solve_instance, *_first_instance(batch))
     variables = sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
+    say = print if verbose else lambda text: None
     if not compiling.is_eager() or is_traced(batch) or sample.is_traced:
         if _is_accelerator(devices[0]):
-            lanes = chunk_size or _chunk_size(batch, sample, True, 1)
+            lanes = _chunk_size(batch, sample, True, 1)
         else:
             # A search for a solution arranges its own lanes.
             lanes = batch.size if request.t1 is None else xla_lanes(variables)
+        lanes = min(chunk_size or lanes, batch.size)
+        say(f"The batch is part of a larger program, {lanes:,} instances at a time.")
         return compiling.call(in_program, batch, lanes)
 
     batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
@@ -92,16 +98,19 @@ def solve_batch(
         report = (lambda count: None) if bar is None else bar.update
         if _is_accelerator(devices[0]) or devices != jax.local_devices()[:1]:
             width = chunk_size or _chunk_size(batch, sample, True, len(devices))
+            say(f"The batch runs under `vmap`, {width:,} instances at a time on each device.")
             return _run_in_lockstep(batch, width, devices, report)
-        result = (
-            _run_in_lanes(batch, sample, chunk_size, report)
-            if Kernels.of(variables, request.records).together
-            else None
+        shared, varying = host_arrays(batch.shared), host_arrays(batch.varying)
+        inputs, vary = shared + varying, (False,) * len(shared) + (True,) * len(varying)
+        found = Kernels.obstacle(variables, request.records) or kernel_or_reason(
+            sample.jaxpr, vary, inputs
         )
-        if result is None:
-            width = chunk_size or _chunk_size(batch, sample, False, 1)
-            result = _run_in_turn(batch, width, 1 if sample.needs_whole_pool else cores(), report)
-        return result
+        if isinstance(found, Kernel):
+            say(f"The batch runs in {found.lanes} vector lanes.")
+            return _run_in_lanes(found, inputs, sample, batch.size, chunk_size, report)
+        say(f"The batch runs one instance after another, and not in lanes, because {found}.")
+        width = chunk_size or _chunk_size(batch, sample, False, 1)
+        return _run_in_turn(batch, width, 1 if sample.needs_whole_pool else cores(), report)
 
 
 def _is_accelerator(device: Any) -> bool:
@@ -152,15 +161,14 @@ def _cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def _run_in_lanes(
-    batch: Batch, sample: compiling.Program, longest: int | None, report: Report
-) -> Solution | None:
-    """`None` if the program does not suit a kernel."""
-    shared, varying = host_arrays(batch.shared), host_arrays(batch.varying)
-    inputs = shared + varying
-    kernel = kernel_for(sample.jaxpr, (False,) * len(shared) + (True,) * len(varying), inputs)
-    if kernel is None:
-        return None
-    outputs = kernel.blank_outputs(batch.size)
+    kernel: Kernel,
+    inputs: list[np.ndarray],
+    sample: compiling.Program,
+    size: int,
+    longest: int | None,
+    report: Report,
+) -> Solution:
+    outputs = kernel.blank_outputs(size)
     run_kernel(kernel, inputs, outputs, longest, report)
     result = jax.tree.unflatten(jax.tree.structure(sample.outputs), outputs)
     return jax.device_put(result._map_records(_shortened), may_alias=True)

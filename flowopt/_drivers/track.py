@@ -11,7 +11,7 @@ from .._backend import Array, choose, put_row, while_loop, xp
 from .._checks import is_traced, require
 from .._execute.choice import execute
 from .._execute.watch import Watch
-from .._linalg.arrays import largest
+from .._linalg.arrays import largest, with_derivative_of, without_derivatives
 from .._model.layout import flatten
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
@@ -69,7 +69,8 @@ def track(
 
     The functions are called as `f(x, t, *args)`. Each step predicts the point and the multipliers
     from the last three, and corrects them by the primal-dual flow if they fail the check. So a
-    close grid takes one Newton step a point, or fewer. It works under `jit` and `vmap`.
+    close grid takes one Newton step a point, or fewer. It works under `jit`, `vmap` and
+    `grad`. If the minimum turns into a maximum, the path goes on from a minimum nearby, or ends.
 
     The result is the solution at the last time. Its `trajectory` has one at each of `times`, each
     of which has passed the optimality check, and its `steps` counts all the Newton steps. If the
@@ -81,18 +82,26 @@ def track(
         tol, max_steps: As in `solve`, for each correction.
     """
     x0, args = read_start(x0), read_args(args)
-    times = _read_times(times, dtype_of(x0))
+    given = _read_times(times, dtype_of(x0))
 
-    def solved(t: Array, guess: Solution | None = None) -> Solution:
+    def corrected(t: Array, guess: Solution | None) -> Solution:
         request = read_request(
             problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess
         )
         found = execute(request, None, Watch(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
-    first = solved(times[0])
-    times = jnp.asarray(times) if is_traced(first) else times
-    start, zero = largest(flatten(x0, times.dtype)), xp.zeros_like(first.objective)
+    def solved(t: Array, guess: Solution | None = None) -> Solution:
+        return without_derivatives(corrected(t, guess))
+
+    first = corrected(given[0], None)
+    # The first solution may be traced for what the functions close over.
+    is_in_program, first = is_traced(first), without_derivatives(first)
+    times = without_derivatives(jnp.asarray(given)) if is_in_program else given
+    start, zero = (
+        largest(flatten(without_derivatives(x0), times.dtype)),
+        xp.zeros_like(first.objective),
+    )
     unit, last = xp.where(start > 0, xp.minimum(start, 1), 1), len(times) - 1
 
     def advance(path: _Path) -> _Path:
@@ -144,7 +153,8 @@ def track(
         first,
         ~first.success,
     )
-    return _result(while_loop(lambda path: ~path.has_ended & (path.length <= last), advance, path))
+    path = while_loop(lambda path: ~path.has_ended & (path.length <= last), advance, path)
+    return _with_derivatives(_result(path), given, corrected) if is_in_program else _on_device(path)
 
 
 def _read_times(times: Any, dtype: Any) -> Array:
@@ -191,7 +201,7 @@ def _failure(before: Solution, now: Solution, found: Solution, goal: Array) -> S
     return choose(stands, before, choose(found.success, fold, found))
 
 
-def _row(solution: Solution) -> dict[str, Any]:
+def _row(solution: Solution | Trajectory) -> dict[str, Any]:
     return {name: getattr(solution, name) for name in _FIELDS}
 
 
@@ -206,10 +216,31 @@ def _result(path: _Path) -> Solution:
     failed = dataclasses.replace(dataclasses.replace(failure, **_row(now)), multipliers=conflict)
     count = len(path.rows["t"])
     real = xp.minimum(np.arange(count), xp.maximum(path.length - 1, 0))
-    result = dataclasses.replace(
+    return dataclasses.replace(
         choose(path.has_ended, failed, now),
         steps=path.steps,
         trajectory=Trajectory(**jax.tree.map(lambda v: v[real], path.rows), length=path.length),
         _is_tracked=True,
     )
-    return result if is_traced(result) else jax.device_put(result._cut())
+
+
+def _on_device(path: _Path) -> Solution:
+    return jax.device_put(_result(path)._cut())
+
+
+def _with_derivatives(result: Solution, times: Array, corrected: Any) -> Solution:
+    """The search cannot be run backwards, so a point takes those of a solve that starts there."""
+    points = result.trajectory
+    assert points is not None
+
+    def again(row: tuple[Array, dict[str, Any]]) -> dict[str, Any]:
+        t, point = row
+        start = dataclasses.replace(result, **point, success=xp.asarray(True), trajectory=None)
+        return _row(corrected(t, start))
+
+    real = np.arange(len(times)) < points.length
+    times, rows = jnp.where(real, times, points.t), _row(points)
+    rows = jax.tree.map(with_derivative_of, rows, jax.lax.map(again, (times, rows)))
+    # The derivatives of a failed run are zero.
+    end = choose(result.success, jax.tree.map(lambda v: v[-1], rows), _row(result))
+    return dataclasses.replace(result, **end, trajectory=dataclasses.replace(points, **rows))

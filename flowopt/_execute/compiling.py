@@ -34,9 +34,10 @@ _SKIPPED = {
 # Operations that XLA can emit inside one CPU kernel. Anything else is a call into its runtime.
 _OTHER_INLINE = """
     bitcast_convert_type broadcast_in_dim concatenate cond cumsum custom_linear_solve
-    custom_vmap_call digamma dynamic_slice dynamic_update_slice gather iota lgamma nonbatchable pad
-    polygamma polynomial reduce_and reduce_min reduce_or reduce_prod reduce_sum reshape rev scan
-    select_if_vmap side_by_side slice split squeeze stack tile transpose unstack unvmap_any while
+    custom_vmap_call device_put digamma dynamic_slice dynamic_update_slice gather iota lgamma
+    nonbatchable pad polygamma polynomial reduce_and reduce_min reduce_or reduce_prod reduce_sum
+    reshape rev scan select_if_vmap side_by_side slice split squeeze stack tile transpose unstack
+    unvmap_any while
 """
 _INLINE = ELEMENTWISE | CALLS | set(_OTHER_INLINE.split())
 _LARGEST_CONTRACTION = 4096

@@ -21,7 +21,7 @@ from .._solution import Solution
 from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
-from .lifted import solve_lifted, unlifted
+from .attempts import solve_lifted, unlifted
 from .report import Outcome, Trace, fields, judged, observe, read_trace, solution
 from .request import Request
 from .slices import InSlices

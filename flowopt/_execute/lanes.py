@@ -43,6 +43,13 @@ class Kernels(NamedTuple):
         """A lane has no room for a record of the steps."""
         return cls(*(not records and variables <= most for most in (_MOST_VARIABLES, LOOPED_SIZE)))
 
+    @staticmethod
+    def obstacle(variables: int, records: bool) -> str | None:
+        """Why several instances take no lanes, whatever their functions."""
+        if Kernels.of(variables, records).together:
+            return None
+        return "it keeps its steps" if records else f"it has over {_MOST_VARIABLES} variables"
+
 
 def run_kernel(
     kernel: Kernel,

@@ -12,11 +12,11 @@ from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.base import Progress
 from .._termination.status import Ending
+from .attempts import solve_lifted, unlifted
+from .derivatives import attach_derivatives, masked, with_zeros
 from .lanes import Kernels, side_by_side
-from .lifted import solve_lifted, unlifted
 from .report import Outcome, Trace, judged, read_trace, solution
 from .request import Request
-from .sensitivity import attach_derivatives, masked, with_zeros
 from .task import Task, prepare, starting_point
 
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from .._backend import Array, choose, each, if_needed, only_if, xp
+from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
-from .._model.lifting import kinks_of
 from .._model.model import Model
-from .._model.perturbation import perturbed
+from .._model.perturbation import SHARE, both_ways
 from .._solution import Multipliers, Solution, Stages, Trajectory
 from .._stepping.base import Progress
 from .._stepping.run import Observation
@@ -142,8 +142,8 @@ def _blame(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[
     x, mask = without_derivatives(x), np.zeros(kinks.size, bool) if lifted is None else lifted
 
     def search() -> Array:
-        sides = (perturbed(model, x, np.int32(attempt)) for attempt in (2, 3))
-        return without_derivatives(model).functions.apply(kinks.nearest, x, *sides, mask)
+        plain = without_derivatives(model)
+        return plain.functions.apply(kinks.nearest, x, both_ways(plain, x, SHARE), mask)
 
     failed = (ending == Ending.STALLED) | (ending == Ending.MAX_STEPS)
     names = tuple(kink.description for kink in kinks.all)

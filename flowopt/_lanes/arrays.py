@@ -10,12 +10,14 @@ import numpy as np
 from .._tracing.constants import evaluate
 from .._tracing.jaxprs import ELEMENTWISE
 from .._tracing.movement import moved
-from .elementwise import LIBRARY, convert, scalar_rule
+from .elementwise import LIBRARY, convert, precedes, scalar_rule
 from .scalars import BOOL, Builder, Scalar, Unsuitable
 
 # Takes an operation's operands to its outputs.
 Rule = Callable[..., Sequence[Any]]
 
+# The comparisons of a sort grow as the square of its length.
+_LONGEST_SORT = 32
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
 
@@ -39,9 +41,9 @@ def converted(build: Builder, array: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def array_rule(build: Builder, equation: Any) -> Rule:
     name = equation.primitive.name
-    if name in ("device_put", "optimization_barrier", "reshard"):
+    if name in ("reshard", "sharding_constraint"):
         return lambda *arrays: arrays
-    if name in ELEMENTWISE or name in LIBRARY or name == "bitcast_convert_type":
+    if name in ELEMENTWISE or name in LIBRARY or name in ("bitcast_convert_type", "le_to", "lt_to"):
         function = np.frompyfunc(scalar_rule(build, equation), len(equation.invars), 1)
         return lambda *arrays: [function(*arrays)]
     return lambda *arrays: moved(equation, list(arrays)) or _combined(build, equation, arrays)
@@ -60,6 +62,10 @@ def _combined(build: Builder, equation: Any, arrays: Sequence[np.ndarray]) -> li
     match name:
         case "iota":
             return [constants(build, evaluate(equation, [])[0], dtype)]  # type: ignore[index]
+        case "empty" | "empty2":
+            return [constants(build, np.zeros(equation.outvars[0].aval.shape), dtype)]
+        case "sort" if p["num_keys"] == 1 and arrays[0].shape[p["dimension"]] <= _LONGEST_SORT:
+            return _sorted(build, arrays, p["dimension"])
         case "platform_index":
             # The last branch is the default.
             suits = [names is None or "cpu" in names for names in p["platforms"]]
@@ -99,6 +105,20 @@ def _place_of_extreme(build: Builder, name: str, rows: np.ndarray, dtype: np.dty
         return place
 
     return across(search, list(rows))
+
+
+def _sorted(build: Builder, arrays: Sequence[np.ndarray], axis: int) -> list[np.ndarray]:
+    """By the first array. Only neighbours change places, which keeps equal keys in their order."""
+    rows = [np.moveaxis(array, axis, 0).copy() for array in arrays]
+    choose = functools.partial(each_entry, functools.partial(build.apply, "select"))
+    for turn in range(len(rows[0])):
+        low, high = slice(turn % 2, -1, 2), slice(turn % 2 + 1, None, 2)
+        swaps = each_entry(functools.partial(precedes, build), rows[0][high], rows[0][low])
+        for row in rows:
+            row[low], row[high] = (
+                choose(swaps, row[a], row[b]) for a, b in ((high, low), (low, high))
+            )
+    return [np.moveaxis(row, 0, axis) for row in rows]
 
 
 def _identity(op: str, dtype: np.dtype) -> Any:

@@ -29,7 +29,7 @@ def scalar_rule(build: Builder, equation: Any) -> Callable[..., Scalar]:
         return functools.partial(apply, name)
     match name:
         case "add" | "add_any":
-            return functools.partial(apply, "or" if dtype == BOOL else "add")
+            return functools.partial(apply, "add")
         case "copy" | "stop_gradient":
             return lambda x: x
         case "convert_element_type":
@@ -40,6 +40,10 @@ def scalar_rule(build: Builder, equation: Any) -> Callable[..., Scalar]:
             return functools.partial(apply, "fdiv" if name == "div" else "fmod")
         case "div" | "rem":
             return functools.partial(_divide_integers, build, name)
+        case "lt_to":
+            return functools.partial(precedes, build)
+        case "le_to":
+            return lambda x, y: apply("not", precedes(build, y, x))
         case "select_n":
             return functools.partial(pick, build)
         case "clamp":
@@ -80,6 +84,13 @@ def convert(build: Builder, x: Scalar, dtype: np.dtype) -> Scalar:
     if x.op == "convert" and x.operands[0].dtype == BOOL:
         return x.operands[0]
     return build.apply("ne", x, build.constant(0, x.dtype))
+
+
+def precedes(build: Builder, x: Scalar, y: Scalar) -> Scalar:
+    """In the order of a sort, where NaN comes last."""
+    apply = build.apply
+    is_last = apply("and", apply("eq", x, x), apply("ne", y, y))
+    return apply("or", apply("lt", x, y), is_last) if x.dtype.kind == "f" else apply("lt", x, y)
 
 
 def pick(build: Builder, index: Scalar, *cases: Scalar) -> Scalar:

@@ -22,6 +22,8 @@ _FOLDS |= {
 }
 _COMPARISONS = frozenset({"eq", "ne", "lt", "le", "gt", "ge"})
 _COMMUTING = frozenset({"add", "mul", "and", "or", "max", "min"})
+# XLA's arithmetic on booleans is logic, where a processor's would wrap round.
+_ON_BOOLEANS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 
 
 class Unsuitable(Exception):
@@ -107,6 +109,8 @@ class Builder:
             self._known.popitem()
 
     def apply(self, op: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
+        if op in _ON_BOOLEANS and operands[0].dtype == BOOL:
+            op = _ON_BOOLEANS[op]
         key = op, operands, dtype
         found = self._known.get(key)
         if found is None:

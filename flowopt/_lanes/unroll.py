@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing.jaxprs import called, is_literal, opened, shape_of, size_of
+from .._tracing.jaxprs import called, is_literal, opened, scan_parts, shape_of, size_of
 from .._tracing.movement import index_operands
 from . import factors
 from .arrays import Rule, array_rule, constants
@@ -244,10 +244,9 @@ def _loop(
 
 def is_unrolled(scan: Any) -> bool:
     """Unrolling makes a counter constant, which is worth its length only if the counter indexes."""
-    body = opened(scan.params["jaxpr"])[0]
-    return _longer([*scan.invars, *scan.outvars], [*body.invars, *body.outvars]) > 0 or _slices(
-        body
-    )
+    fixed, carried = scan_parts(scan)
+    has_rows = len(scan.invars) > fixed + carried or len(scan.outvars) > carried
+    return has_rows or _slices(scan.params["jaxpr"])
 
 
 def _slices(jaxpr: Any) -> bool:
@@ -259,16 +258,9 @@ def _slices(jaxpr: Any) -> bool:
     return False
 
 
-def _longer(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-    """How many of a scan's variables have an axis that those of its body lack."""
-    return sum(shape_of(a) != shape_of(b) for a, b in zip(outer, inner, strict=True))
-
-
 def _scan(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
-    p, body = equation.params, opened(equation.params["jaxpr"])[0]
-    sliced, stacked = _longer(equation.invars, body.invars), _longer(equation.outvars, body.outvars)
-    carried, length = len(body.outvars) - stacked, p["length"]
-    used, state, rows = _split(arrays, len(arrays) - sliced - carried, carried)
+    p, (fixed, carried) = equation.params, scan_parts(equation)
+    length, (used, state, rows) = p["length"], _split(arrays, fixed, carried)
     if not is_unrolled(equation):
         one, end = (build.constant(number, _COUNTER) for number in (1, length))
         return _loop(

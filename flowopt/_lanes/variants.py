@@ -22,10 +22,15 @@ _building = threading.Lock()
 def kernel_for(
     jaxpr: Any, vary: tuple[bool, ...], inputs: Sequence[Any] = (), is_single: bool = False
 ) -> Kernel | None:
-    """`None` if the program does not suit lanes.
+    """`None` if the program does not suit lanes."""
+    found = kernel_or_reason(jaxpr, vary, inputs, is_single)
+    return found if isinstance(found, Kernel) else None
 
-    It leaves out the terms that are infinite in these `inputs`, such as those of absent bounds.
-    """
+
+def kernel_or_reason(
+    jaxpr: Any, vary: tuple[bool, ...], inputs: Sequence[Any] = (), is_single: bool = False
+) -> Kernel | str:
+    """It leaves out the terms that are infinite in these `inputs`, such as absent bounds'."""
     infinities = tuple(
         (k, int(entry), float(array.flat[entry]))
         for k, array in enumerate(inputs)
@@ -38,20 +43,21 @@ def kernel_for(
             infinities = ()
         if infinities not in known:
             known[infinities] = _built(jaxpr, vary, infinities, is_single)
-        return known[infinities] or known.get(())
+        found = known[infinities]
+        return found if isinstance(found, Kernel) else known.get((), found)
 
 
 @functools.lru_cache(KEPT_PROBLEMS)
-def _variants(*_: Any) -> dict[Infinities, Kernel | None]:
+def _variants(*_: Any) -> dict[Infinities, Kernel | str]:
     return {}
 
 
-def _built(*arguments: Any) -> Kernel | None:
+def _built(*arguments: Any) -> Kernel | str:
     try:
         return while_building(Kernel, *arguments)
-    except Unsuitable:
-        return None
+    except Unsuitable as reason:
+        return str(reason)
     # JAX does not promise to keep the form of its operations.
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         warnings.warn(f"flowopt goes on without vector lanes, after {error!r}.", stacklevel=2)
-        return None
+        return f"translating it raised {error!r}"

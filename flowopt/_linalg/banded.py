@@ -89,6 +89,9 @@ class Banded(Derivatives):
     def hessian_diagonal(self) -> Array:
         return _take(self.hessian[:, 0], self.band.position)
 
+    def least_flatness(self, eps: float) -> float:
+        return eps**0.3
+
     def inverse(self, extra: Array, regularisation: Array) -> Solve:
         # A stiffer constraint would cost the condensed matrix more digits than it gained.
         system = self.system(extra, jnp.maximum(regularisation, epsilon(extra) ** 0.5))

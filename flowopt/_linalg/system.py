@@ -44,6 +44,10 @@ class Derivatives(abc.ABC):
         """The smallest at which a `system` keeps enough digits for an ordinary step."""
         return eps**0.5
 
+    def least_flatness(self, eps: float) -> float:
+        """A shift of W that stands far above the rounding in `inverse`."""
+        return eps**0.6
+
     @abc.abstractmethod
     def jacobian_times(self, move: Array) -> Array:
         """J move."""

@@ -14,7 +14,10 @@ from jax import Array
 
 from .._backend import xp
 from .._checks import tracing
+from .._linalg.dense import LOOPED_SIZE
 from .._tracing.arguments import Key, join, shapes, split
+from .._tracing.guards import guarded
+from .._tracing.loops import hoisted
 from .layout import Layout, PyTree, flatten
 from .modes import differentiable
 from .problem import Problem
@@ -43,7 +46,9 @@ class Graph:
         self.captured = [c for j in jaxprs for c in j.consts if isinstance(c, jax.core.Tracer)]
         self.data = [_abstract(leaf) for leaf in (*data, *self.captured)]
         self.jaxprs = [self._closed(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
-        self.parts = [jax.jit(differentiable(jaxpr)) for jaxpr in self.jaxprs]
+        # A small problem is dense, and its loops are unrolled in lanes.
+        plain = map(hoisted, self.jaxprs) if x.size > LOOPED_SIZE else self.jaxprs
+        self.parts = [jax.jit(differentiable(guarded(jaxpr))) for jaxpr in plain]
         self.equalities, self.count = layouts[0].size, layouts[0].size + layouts[1].size
 
     def _closed(self, jaxpr: Any) -> Any:

@@ -19,6 +19,12 @@ def nearby(model: Model, x: Array, move: Array) -> Array:
     return xp.where((x + move < low) | (x + move > high), x - move, x + move)
 
 
+def both_ways(model: Model, x: Array, share: Array | float) -> Array:
+    """A move by about this share of the sizes, which keeps within the bounds in either sense."""
+    room = xp.maximum(xp.minimum(x - model.lower, model.upper - x), 0) / 2
+    return xp.minimum(share * model.size(x), room) * uneven(x)
+
+
 def perturbed(model: Model, x: Array, attempt: Array) -> Array:
     """A point beside `x`; another for each attempt."""
     pattern = uneven(x, attempt // 2)

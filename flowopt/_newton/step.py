@@ -141,10 +141,8 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     shown = _shown(now.path, last.primal)
     current = Tested(site.x, site.f, test.site.duals(model), residuals, shown)
     current = choose(all_finite((site.f, site.c)), current, now.current)
-    rank = (now.best.f, now.best.residuals.feasibility)
-    best = choose(
-        is_better(current.f, current.residuals.feasibility, *rank, tol), current, now.best
-    )
+    ranks = [(tested.f, tested.residuals.feasibility) for tested in (current, now.best)]
+    best = choose(is_better(ranks[0], ranks[1], tol), current, now.best)
 
     length = found.step * xp.where(newton.is_escaping, 1, newton.length)
     has_moved = length > xp.maximum(model.eps**0.75, at.rounding)

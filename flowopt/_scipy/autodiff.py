@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._kinks.finding import find_kinks
+from .._kinks.spelling import flattened, may_have_kinks
 from .._linalg.arrays import scattered
 from .._model.modes import differentiable
-from .._tracing.kinks import find_kinks, flattened, may_have_kinks
+from .._tracing.guards import guarded
 from .._tracing.quick import quick_jit
 from .oracle import Function, Oracle
 
@@ -52,7 +54,7 @@ def has_kinks(jaxpr: Any) -> bool:
 
 def trusted(oracle: Oracle, jaxpr: Any) -> Function | None:
     """The function of a jaxpr, if it gives the values that the plain call does."""
-    function = jax.jit(differentiable(jaxpr))
+    function = jax.jit(differentiable(guarded(jaxpr)))
     points = oracle.domain.x0, _beside(oracle)
     return function if all(agrees(oracle, function, x) for x in points) else None
 

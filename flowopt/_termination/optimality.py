@@ -43,10 +43,10 @@ def within(residuals: Residuals, tol: Array) -> Array:
     return (stationarity <= tol) & (feasibility <= tol) & (complementarity <= tol)
 
 
-def is_better(f: Array, violation: Array, other_f: Array, other: Array, tol: Array) -> Array:
-    """Whether a point is no worse than another: less violated or, if both are feasible, lower."""
-    violation, other = xp.maximum(violation, tol), xp.maximum(other, tol)
-    return (violation < other) | (violation == other) & (f <= other_f)
+def is_better(point: tuple[Array, Array], other: tuple[Array, Array], tol: Array) -> Array:
+    """Whether an objective and a violation are no worse: less violated or, if feasible, lower."""
+    own, others = xp.maximum(point[1], tol), xp.maximum(other[1], tol)
+    return (own < others) | (own == others) & (point[0] <= other[0])
 
 
 def violation(values: Values) -> Array:

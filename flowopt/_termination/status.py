@@ -177,6 +177,7 @@ MESSAGES = {
 AT_A_KINK = (
     "The run failed at a kink that was not lifted: {kink}. Only the default solver lifts one, and "
     "only where a larger `abs`, `max` or norm, or a smaller `min`, can never help the objective or "
-    "an inequality. Solve each smooth piece as its own problem, write |u| as p + n with u = p - n, "
-    "p, n ≥ 0 and p·n = 0, or round the kink off, as in sqrt(u² + ε²)."
+    "an inequality; a table must be convex in that sense. Solve each smooth piece as its own "
+    "problem, write |u| as p + n with u = p - n, p, n ≥ 0 and p·n = 0, or round the kink off, as "
+    "in sqrt(u² + ε²)."
 )

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .objects import restored, snapshot
+
 _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 Key = tuple[Any, ...]
@@ -20,7 +22,7 @@ def split(tree: Any) -> tuple[Key, list[Any]]:
             static.append(None)
             dynamic.append(leaf)
         else:
-            static.append(leaf)
+            static.append(snapshot(leaf))
     key = (structure, tuple(static))
     try:
         hash(key)
@@ -34,7 +36,9 @@ def split(tree: Any) -> tuple[Key, list[Any]]:
 
 def join(key: Key, dynamic: list[Any]) -> Any:
     (structure, static), arrays = key, iter(dynamic)
-    return jax.tree.unflatten(structure, [next(arrays) if v is None else v for v in static])
+    return jax.tree.unflatten(
+        structure, [next(arrays) if v is None else restored(v) for v in static]
+    )
 
 
 def shapes(dynamic: list[Any]) -> Key:

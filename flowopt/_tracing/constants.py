@@ -42,20 +42,19 @@ def evaluate(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
 
 def _in_numpy(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
     name, p, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
-    if name in UFUNCS:
+    if name in UFUNCS and (name != "rem" or values[1].all()):
         return [UFUNCS[name](*values)]
     if name in _REDUCTIONS:
         return [_REDUCTIONS[name](values[0], tuple(p["axes"]))]
     match name:
-        case "device_put":
-            return values
         case "iota":
             return [np.broadcast_to(np.indices(shape, sparse=True)[p["dimension"]], shape)]
         case "div":
             top, bottom = values
-            return [
-                top / bottom if top.dtype.kind == "f" else (top - np.fmod(top, bottom)) // bottom
-            ]
+            if top.dtype.kind in "fc":
+                return [top / bottom]
+            # XLA has its own results for a divisor of zero.
+            return [(top - np.fmod(top, bottom)) // bottom] if bottom.all() else None
         case "select_n" if len(values) == 3:
             return [np.where(values[0], values[2], values[1])]
         case "gather" | "dynamic_slice":

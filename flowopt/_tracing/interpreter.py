@@ -3,12 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax.extend import source_info_util
 
-from .jaxprs import is_literal, opened
+from .jaxprs import called, is_literal, opened
 
 # Takes an operation and its operands to its results, or to `None` to leave it as it is.
 Rule = Callable[[Any, list[Any]], Sequence[Any] | None]
+Function = Callable[..., Sequence[Any]]
+
+_BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
 
 def interpret(jaxpr: Any, inputs: Sequence[Any], rule: Rule, place: Any = None) -> list[Any]:
@@ -32,3 +36,39 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def retraced(jaxpr: Any, function: Function) -> Any:
+    """The jaxpr of a function that takes what this one does."""
+    inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
+    return jax.make_jaxpr(function)(*inputs)
+
+
+def rewritten_within(jaxpr: Any, rewrite: Callable[[Any], Function | None]) -> Any:
+    """Apply `rewrite` to a function and to its loops and branches, each with its `jit`s inlined.
+
+    `rewrite` gives the new function, or `None`. If it never has one, the result is `jaxpr` itself.
+    """
+    has_changed = False
+
+    def within(value: Any) -> Any:
+        nonlocal has_changed
+        if isinstance(value, tuple):
+            return tuple(map(within, value))
+        new = rewritten_within(value, rewrite)
+        has_changed |= new is not value
+        return new
+
+    def inline(equation: Any, operands: list[Any]) -> list[Any] | None:
+        name = equation.primitive.name
+        if name in ("closed_call", "jit"):
+            return interpret(called(equation), operands, inline)
+        if name not in _BODIES:
+            return None
+        params = equation.params | {_BODIES[name]: within(equation.params[_BODIES[name]])}
+        return bind(equation.replace(params=params), operands)
+
+    flat = retraced(jaxpr, lambda *inputs: interpret(jaxpr, inputs, inline))
+    if (function := rewrite(flat)) is not None:
+        return retraced(jaxpr, function)
+    return flat if has_changed else jaxpr

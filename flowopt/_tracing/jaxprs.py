@@ -6,14 +6,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.extend.core
+import numpy as np
 from jax.extend import source_info_util
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
-    convert_element_type copy cos cosh device_put div eq erf erfc exp exp2 expm1 floor ge gt
+    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt
     integer_pow is_finite le log log1p logistic lt max min mul ne neg nextafter not one_minus_square
     or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh
     xor""".split()  # noqa: SIM905
+)
+# These only move or choose among their operands' entries.
+MOVING = frozenset(
+    """broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
+    dynamic_update_slice gather pad reshape rev select_n slice split squeeze stack tile transpose
+    unstack""".split()  # noqa: SIM905
 )
 CALLS = frozenset({"closed_call", "custom_jvp_call", "jit"})
 
@@ -49,6 +56,21 @@ def called(equation: Any) -> Any:
 
 def is_literal(variable: Any) -> bool:
     return isinstance(variable, jax.extend.core.Literal)
+
+
+def is_real(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), np.floating)
+
+
+def scan_parts(scan: Any) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many carried. The rest have a row a turn."""
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(shape_of(a) == shape_of(b) for a, b in zip(outer, inner, strict=True))
+
+    body = opened(scan.params["jaxpr"])[0]
+    carried = unstacked(scan.outvars, body.outvars)
+    return unstacked(scan.invars, body.invars) - carried, carried
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

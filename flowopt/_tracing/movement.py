@@ -12,6 +12,8 @@ def moved(equation: Any, arrays: list[Any]) -> list[np.ndarray] | None:
         return None
     p, first = equation.params, arrays[0]
     match equation.primitive.name:
+        case "device_put" | "optimization_barrier":
+            return list(arrays)
         case "reshape" | "squeeze" as name:
             order = p.get("dimensions") if name == "reshape" else None
             shape = equation.outvars[0].aval.shape

@@ -17,7 +17,17 @@ import numpy as np
 import scipy.sparse
 
 from . import constants
-from .jaxprs import ELEMENTWISE, called, describe, equations, is_literal, opened, shape_of, size_of
+from .jaxprs import (
+    ELEMENTWISE,
+    called,
+    describe,
+    equations,
+    is_literal,
+    opened,
+    scan_parts,
+    shape_of,
+    size_of,
+)
 from .links import Links, links, numbered
 from .movement import index_operands
 
@@ -251,8 +261,7 @@ class _Walk:
     def scan(self, equation: Any, operands: list[_Array]) -> list[_Array]:
         """Work out the body's own pattern once, and apply it turn by turn."""
         body, length = opened(equation.params["jaxpr"])[0], equation.params["length"]
-        carried = _unstacked(equation.outvars, body.outvars)
-        fixed = _unstacked(equation.invars, body.invars) - carried
+        fixed, carried = scan_parts(equation)
         turns = range(length)[:: -1 if equation.params["reverse"] else 1]
         sizes = [
             size_of(variable) if operand.pattern is not None or 0 <= k - fixed < carried else 0
@@ -291,20 +300,24 @@ class _Walk:
         feedback, count = rows[:, start:stop], stop - start
         first = zip(operands[fixed : fixed + carried], counts, strict=False)
         carry = _stacked([self.rows(_Array(), 0), *(self.rows(*pair) for pair in first)])
-        whole = direct
-        if feedback.nnz:
+        stacked, last = direct[result[:, count:].ravel()], result[list(turns[-1:]), :count].ravel()
+        is_kept = feedback[:count].diagonal()
+        if length and feedback.nnz == is_kept.sum():
+            # The state only gathers sums, so the turns need not be followed one by one.
+            sums = np.flatnonzero(is_kept)
+            own = [(np.arange(count), last), (sums, result[:, sums]), (sums, result.size + sums)]
+            carry = self.follow(equation, own, count, _stacked([direct, carry]))
+        elif length:
             parts, entries = {}, 0
             for turn in turns:
-                own = direct[turn * rows.shape[0] : (turn + 1) * rows.shape[0]]
-                parts[turn] = own + feedback @ carry
-                carry = parts[turn][:count]
-                self.admit(entries := entries + parts[turn].nnz, equation)
-            whole = _stacked([direct[:0], *(parts[turn] for turn in range(length))])
-        elif length:
-            carry = direct[result[turns[-1], :count]]
+                new = direct[turn * rows.shape[0] : (turn + 1) * rows.shape[0]] + feedback @ carry
+                carry, parts[turn] = new[:count], new[count:]
+                self.admit((entries := entries + parts[turn].nnz) + carry.nnz, equation)
+            stacked = _stacked([parts[turn] for turn in range(length)])
         spans = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
+        places = np.hstack([result[:, :count], numbered((length, rows.shape[0] - count))])
         return [
-            _Array(carry[span] if k < carried else whole[result[:, span].ravel()])
+            _Array(carry[span] if k < carried else stacked[places[:, span].ravel()])
             for k, span in enumerate(spans)
         ]
 
@@ -330,11 +343,6 @@ class _Walk:
 
 def _stacked(patterns: list[Pattern]) -> Pattern:
     return patterns[0] if len(patterns) == 1 else scipy.sparse.vstack(patterns, format="csr")
-
-
-def _unstacked(outer: Any, inner: Any) -> int:
-    """How many of a scan's operands or results have no axis for the turns."""
-    return sum(shape_of(a) == shape_of(b) for a, b in zip(outer, inner, strict=True))
 
 
 def _spelled_out(equation: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from convex import GENERAL, ORIGIN, mixed, random_case
+from convex import GENERAL, ORIGIN, mixed, random_case, stack
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -157,3 +157,36 @@ def test_two_hosts_with_two_devices_each_give_the_results_of_one_device():
         finally:
             for worker in workers:
                 worker.kill()
+
+
+TABLE = np.arange(4.0)
+
+
+@pytest.mark.parametrize(
+    ("target", "route"),
+    [
+        (lambda p: (p > 0) @ (p > 0) * jnp.ones(3), "vector lanes"),
+        (lambda p: jnp.interp(p, TABLE, TABLE**2) + jnp.searchsorted(TABLE, p), "vector lanes"),
+        (lambda p: jnp.linalg.solve(jnp.diag(p) + 5, jnp.sort(p)), "vector lanes"),
+        (lambda p: jax.lax.switch((p[0] > 1).astype(int), [jnp.sin, jnp.exp], p), "vector lanes"),
+        (lambda p: jnp.convolve(p, p, "same"), "not in lanes, because it uses `conv"),
+    ],
+)
+def test_a_batch_says_which_route_it_takes(target, route, capsys):
+    p = np.random.default_rng(0).uniform(0.1, 3, (5, 3))
+    problem = fo.Problem(lambda x, p: jnp.sum((x - target(p)) ** 2))
+    sols = fo.solve_batch(problem, np.zeros(3), args=(p,), in_axes=(None, 0), verbose=True)
+    assert route in capsys.readouterr().out
+    assert_allclose(sols.x, jax.vmap(target)(p), atol=1e-7)
+
+
+def test_a_jitted_batch_keeps_to_its_chunk_size(monkeypatch):
+    sizes, run_kernel = [], lanes.run_kernel
+    monkeypatch.setattr(
+        lanes, "run_kernel", lambda *given: (sizes.append(len(given[2][0])), run_kernel(*given))
+    )
+    data = stack([random_case(seed).data for seed in range(10)])
+    options = {"in_axes": (None, 0), "chunk_size": 4}
+    sols = jax.jit(lambda data: fo.solve_batch(GENERAL, ORIGIN, args=(data,), **options))(data)
+    assert_allclose(sols.x, [random_case(seed).x for seed in range(10)], atol=1e-6)
+    assert sizes == [4] * 3

@@ -72,3 +72,24 @@ def test_the_picture_marks_each_change():
     marks = {text.get_text(): text.get_position()[0] for text in ax.texts}
     assert marks.keys() == {"upper[0]", "upper[1]"}
     assert_allclose(list(marks.values()), [np.arccos(1 / 1.2), np.arcsin(1 / 1.2)], atol=0.04)
+
+
+def test_a_minimum_that_turns_into_a_maximum_is_left():
+    problem = fo.Problem(lambda x, t: t * x[0] ** 2 + (1 - t) * x[1] ** 2, lambda x, t: x @ x - 1)
+    times = np.linspace(0.1, 0.9, 8)
+    sol = fo.track(problem, [0.9, 0.1], times)
+    assert sol.success
+    assert_allclose(sol.trajectory.objective, np.minimum(times, 1 - times), atol=1e-7)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_path_is_differentiated(mode):
+    def path(radius, times):
+        sol = fo.track(CHASE, np.zeros(2), times, args=(radius,))
+        return jnp.vstack([sol.trajectory.x, sol.x])
+
+    times = np.array([0.1, 0.7, 0.8])
+    by_radius, by_time = mode(path, (0, 1))(1.2, times)
+    is_free = np.abs(target(times, 1.2).T) < 1
+    assert_allclose(by_radius, (target(times, 1).T * is_free)[[0, 1, 2, 2], :], atol=1e-6)
+    assert_allclose(by_time[-1, :, -1], target(0.8 + np.pi / 2, 1.2), atol=1e-6)

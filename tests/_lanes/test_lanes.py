@@ -307,7 +307,7 @@ def test_bounds_may_change_which_of_them_are_infinite(kernels):
 
 
 def test_a_program_that_does_not_suit_lanes_runs_without_them(kernels, monkeypatch):
-    problem = fo.Problem(lambda x, p: jnp.sum((jnp.sort(x) - p) ** 2))
+    problem = fo.Problem(lambda x, p: jnp.sum((jnp.linalg.eigvalsh(jnp.diag(x)) - p) ** 2))
     targets = np.sort(np.random.default_rng(0).normal(size=(5, 2)))
 
     def solve(p):

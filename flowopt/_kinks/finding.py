@@ -1,24 +1,16 @@
 """Finding the kinks in a function, and those of them that could be lifted."""
 
 import enum
+import re
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import constants
-from .interpreter import interpret
-from .jaxprs import called, describe, is_literal, opened, operations, shape_of
+from .._tracing import constants
+from .._tracing.jaxprs import MOVING, describe, is_literal, is_real, opened, shape_of
+from .spelling import LARGE_TABLE, SENSES, TABLE
 
-# 1 for a convex kink, which a variable can bound from above, and -1 for a concave one.
-_SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "sqrt": 1, "min": -1, "reduce_min": -1}
-# JAX's own functions with a kink. The line to name is the one that calls them.
-_LIBRARY = ("clip", "hypot", "norm", "relu", "vector_norm")
-_MOVING = frozenset(
-    """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
-    gather pad reshape rev select_n slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
-)
 _RISING = frozenset(
     """add add_any cumsum exp expm1 log log1p logistic max min reduce_max reduce_min reduce_sum
     scatter-add sqrt tanh""".split()  # noqa: SIM905
@@ -45,9 +37,16 @@ class Use(enum.Flag):
 
 
 class Kink(NamedTuple):
+    """`is_convex` says that the output can only lose by the kink, whatever the point and data."""
+
     equation: Any
     sense: int
     may_lift: bool
+    is_convex: bool
+
+    @property
+    def is_in_table(self) -> bool:
+        return bool({TABLE, LARGE_TABLE} & _scopes(self.equation))
 
     @property
     def name(self) -> str:
@@ -59,34 +58,12 @@ class Kink(NamedTuple):
 
     @property
     def description(self) -> str:
-        return describe(
-            self.equation, {"sqrt": "norm"}.get(self.name, self.name.removeprefix("reduce_"))
-        )
+        name = {"sqrt": "norm"}.get(self.name, self.name.removeprefix("reduce_"))
+        return describe(self.equation, "interp" if self.is_in_table else name)
 
 
-def may_have_kinks(jaxpr: Any) -> bool:
-    return not _SENSES.keys().isdisjoint(operations(opened(jaxpr)[0]))
-
-
-def flattened(jaxpr: Any) -> Any:
-    """The same function with no `jit` inside, and with `relu` and `hypot` spelled out."""
-
-    def inline(equation: Any, operands: list[Any]) -> Any:
-        if (inner := called(equation)) is None or not may_have_kinks(inner):
-            return None
-        name = equation.params.get("name")
-        if name == "hypot":
-            return [jnp.sqrt(jnp.square(operands[0]) + jnp.square(operands[1]))]
-        # Any other rule for a derivative was written because the operations would not do.
-        if equation.primitive.name != "jit" and operations(opened(inner)[0]) - {"jit"} != {"max"}:
-            return None
-        is_library = name in _LIBRARY or equation.primitive.name != "jit"
-        return interpret(
-            inner, operands, inline, equation.source_info.traceback if is_library else None
-        )
-
-    inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
-    return jax.make_jaxpr(lambda *inputs: interpret(jaxpr, inputs, inline))(*inputs)
+def _scopes(equation: Any) -> set[str]:
+    return set(re.findall(r"\w+", str(equation.source_info.name_stack)))
 
 
 def find_kinks(flat: Any) -> list[Kink]:
@@ -114,7 +91,7 @@ def find_kinks(flat: Any) -> list[Kink]:
         values = [value(variable) for variable in equation.invars]
         if any(map(varies, equation.invars)):
             varying.update(equation.outvars)
-        elif equation.primitive.name in _MOVING | {"neg"} and all(v is not None for v in values):
+        elif equation.primitive.name in MOVING | {"neg"} and all(v is not None for v in values):
             known.update(
                 zip(equation.outvars, constants.evaluate(equation, values) or [], strict=False)
             )
@@ -128,25 +105,21 @@ def find_kinks(flat: Any) -> list[Kink]:
             continue
         name, operands = equation.primitive.name, equation.invars
         if (
-            name in _SENSES
-            and _is_real(operands[0])
+            name in SENSES
+            and is_real(operands[0])
             and (name != "sqrt" or _is_squares(operands[0], makers))
         ):
-            sense = _SENSES[name]
+            sense = SENSES[name]
             is_choice = name.startswith("reduce") or sum(map(varies, operands)) > 1
             wrong = (Use.FALLS if sense > 0 else Use.RISES) | Use.BLOCKED
-            kinks.append(
-                Kink(equation, sense, not use & (wrong if is_choice else wrong | Use.POWERED))
-            )
+            may_lift = not use & (wrong if is_choice else wrong | Use.POWERED)
+            may_lift &= LARGE_TABLE not in _scopes(equation)
+            kinks.append(Kink(equation, sense, may_lift, not use & (wrong | Use.EITHER)))
         for index, variable in enumerate(operands):
             if varies(variable):
                 passed = _passed(equation, index, use, [value(v) for v in operands])
                 uses[variable] = uses.get(variable, Use(0)) | passed
     return kinks[::-1]
-
-
-def _is_real(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
 def _is_squares(variable: Any, makers: dict[Any, Any]) -> bool:
@@ -188,7 +161,7 @@ def _passed(equation: Any, index: int, use: Use, values: list[Any]) -> Use:
         jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars
     ):
         return Use.BLOCKED
-    if name in _MOVING:
+    if name in MOVING:
         return use
     is_powered = name in _POWERS or (name, index) == ("div", 1)
     is_powered |= name in ("mul", "dot_general") and equation.invars[0] is equation.invars[1]

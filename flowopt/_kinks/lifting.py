@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._backend import xp
+from .._backend import Array, xp
 from .._linalg.arrays import scattered
+from .._model.graph import Graph
+from .._model.layout import Layout
+from .._model.model import Duals, Model
 from .._tracing.interpreter import bind, interpret
-from .._tracing.kinks import Kink, find_kinks, flattened, may_have_kinks
-from .graph import Graph
-from .layout import Layout
-from .model import Model
+from .finding import Kink, find_kinks
+from .spelling import flattened, may_have_kinks
 
 _OBJECTIVE, _EQ, _INEQ = range(3)
 # A kink must enter every inequality the right way. That is tried under this many weightings, each
@@ -29,6 +29,8 @@ _WEIGHTINGS, _SPREAD = 4, 8
 _NESTING = 3
 # A point is at a kink if, on either side, the slopes differ by this share.
 _BENT = 0.1
+# Kinks cancel if they leave less than this share of one of them.
+_CANCELLED = 1e-2
 
 
 class Kinks:
@@ -38,7 +40,7 @@ class Kinks:
         self.base = graph
         self.flat = [flattened(j) if may_have_kinks(j) else j for j in graph.jaxprs]
         found = [find_kinks(j) if may_have_kinks(j) else [] for j in self.flat]
-        found[_EQ] = [kink._replace(may_lift=False) for kink in found[_EQ]]
+        found[_EQ] = [kink._replace(may_lift=False, is_convex=False) for kink in found[_EQ]]
         self.all = [kink for kinks in found for kink in kinks]
         self.liftable = [kink for kink in self.all if kink.may_lift]
         sizes = [math.prod(kink.shape) for kink in self.liftable]
@@ -49,7 +51,8 @@ class Kinks:
         }
         self.size = sum(sizes)
         self.senses = np.repeat([kink.sense for kink in self.liftable], sizes)
-        self.is_norm = np.repeat([kink.name == "sqrt" for kink in self.liftable], sizes)
+        self.is_norm = np.repeat([kink.name == "sqrt" for kink in self.liftable], sizes) > 0
+        self._is_in_table = np.repeat([kink.is_in_table for kink in self.liftable], sizes)
         self._by_equation = {id(kink.equation): kink for kink in self.all}
 
     def lifted(self, masked: bool) -> Graph:
@@ -107,24 +110,31 @@ class Kinks:
 
         return interpret(self.flat[index], [x, *data], lift)[0], rows
 
-    def _outputs(self, x: Array, data: Any) -> dict[int, Array]:
-        """The value of each kink, by its operation."""
-        values = {}
+    def _outputs(self, x: Array, data: Any, nudges: Any = None) -> tuple[list[Array], list[Array]]:
+        """The three functions and the value of each kink, with any `nudges` added to those."""
+        values, places = {}, {id(kink.equation): k for k, kink in enumerate(self.all)}
 
         def keep(equation: Any, operands: list[Any]) -> list[Array] | None:
-            if id(equation) not in self._by_equation:
+            if (place := places.get(id(equation))) is None:
                 return None
-            (values[id(equation)],) = results = bind(equation, operands)
-            return results
+            (values[place],) = bind(equation, operands)
+            return [values[place] + (0 if nudges is None else nudges[place])]
 
-        for jaxpr in self.flat:
-            interpret(jaxpr, [x, *data], keep)
-        return values
+        outputs = [interpret(jaxpr, [x, *data], keep)[0] for jaxpr in self.flat]
+        return outputs, [values[place] for place in range(len(self.all))]
 
-    def survey(self, data: Any, x: Array, allowed: Array) -> tuple[Array, Array]:
-        """The kinks' values at `x`, and which `allowed` entries enter the right way there."""
-        values = self._outputs(x, data)
-        t = xp.concatenate([values[id(k.equation)].ravel().astype(x.dtype) for k in self.liftable])
+    def _joined(self, parts: list[Array]) -> Array:
+        """Something of each kink, laid out like `t`."""
+        pairs = zip(self.all, parts, strict=True)
+        return xp.concatenate([parts[0].ravel()[:0], *(v.ravel() for k, v in pairs if k.may_lift)])
+
+    def values(self, data: Any, x: Array) -> Array:
+        """The `t` that is tight at `x`."""
+        return self._joined(self._outputs(x, data)[1]).astype(x.dtype)
+
+    def survey(self, data: Any, x: Array, allowed: Array) -> Array:
+        """Which `allowed` entries enter the right way at `x`."""
+        t = self.values(data, x)
         # The slopes at the apex of a norm are taken just beside it.
         beside = jnp.where(self.is_norm & (t == 0), 1, t)
 
@@ -135,32 +145,80 @@ class Kinks:
                 )
                 return f, xp.concatenate([h, *rows, *more])
 
-            (f, h), pull = jax.vjp(outputs, jnp.zeros_like(t))
+            (f, h), transposed = jax.vjp(outputs, jnp.zeros_like(t))
 
-            def agrees(turn: Array) -> Array:
+            def effects(turn: Array) -> Array:
                 weights = jnp.exp(_SPREAD * scattered(h, turn)) * (turn > 0)
-                (slopes,) = pull((jnp.ones_like(f) * (turn == 0), weights))
-                return ~(self.senses * slopes < 0)
+                (slopes,) = transposed((jnp.ones_like(f) * (turn == 0), weights))
+                return self.senses * slopes
 
-            return allowed & jnp.all(jax.lax.map(agrees, jnp.arange(_WEIGHTINGS + 1)), axis=0)
+            found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 1))
+            # A knot at which the slope does not change is no kink.
+            is_straight = self._is_in_table & jnp.all(found == 0, axis=0)
+            return allowed & ~jnp.any(found < 0, axis=0) & ~is_straight
 
-        return t, jax.lax.fori_loop(0, min(len(self.liftable), _NESTING), right_way, allowed)
+        return jax.lax.fori_loop(0, min(len(self.liftable), _NESTING), right_way, allowed)
 
-    def nearest(self, data: Any, x: Array, ahead: Array, behind: Array, mask: Array) -> Array:
-        """The index of the first kink that is not lifted and lies between two points, or -1."""
-        values, found = (
-            jax.lax.map(lambda point: self._outputs(point, data), jnp.stack([x, ahead, behind])),
-            [],
-        )
-        for kink in self.all:
-            here, *sides = values[id(kink.equation)]
+    def _jumps(self, data: Any, x: Array, move: Array) -> list[Array]:
+        """The second difference of each kink's value, where it bends within `move` of `x`."""
+        points, jumps = jnp.stack([x, x + move, x - move]), []
+        for here, *sides in jax.lax.map(lambda point: self._outputs(point, data)[1], points):
             up, down = (side - here for side in sides)
-            bent = jnp.abs(up + down) > _BENT * (jnp.abs(up) + jnp.abs(down))
-            span = self._spans.get(id(kink.equation))
-            found.append(jnp.any(bent if span is None else bent.ravel() & ~mask[span]))
-        return jnp.where(jnp.any(jnp.array(found)), jnp.argmax(jnp.array(found)), -1).astype(
-            jnp.int32
-        )
+            is_bent = jnp.abs(up + down) > _BENT * (jnp.abs(up) + jnp.abs(down))
+            jumps.append(jnp.where(is_bent, up + down, 0))
+        return jumps
+
+    def _is_lifted(self, kink: Kink, mask: Array) -> Array:
+        span = self._spans.get(id(kink.equation))
+        return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape)
+
+    def nearest(self, data: Any, x: Array, move: Array, mask: Array) -> Array:
+        """The index of the first kink that is not lifted and lies within `move` of `x`, or -1."""
+        pairs = zip(self.all, self._jumps(data, x, move), strict=True)
+        found = jnp.array([jnp.any((jump != 0) & ~self._is_lifted(k, mask)) for k, jump in pairs])
+        return jnp.where(jnp.any(found), jnp.argmax(found), -1).astype(jnp.int32)
+
+    def concave(
+        self, data: Any, x: Array, move: Array, mask: Array, y: Duals, share: Array
+    ) -> tuple[Array, Array, Array]:
+        """Look for a kink that is not lifted, and bends the Lagrangian down within `move` of `x`.
+
+        The gradient there is that of one side, so the test of optimality proves nothing. A bend
+        counts if it is this `share` of the objective's change.
+
+        Returns:
+            Whether there is one, the sign of `move` that crosses it, and the lifted entries that
+            merely cancel such kinks.
+        """
+
+        def lagrangian(x: Array, nudges: Any) -> Array:
+            f, g, h = self._outputs(x, data, nudges)[0]
+            return jnp.sum(f) + jnp.sum(y.g * g) + jnp.sum(y.h * h)
+
+        jumps = self._jumps(data, x, move)
+        slopes = jax.grad(lagrangian, 1)(x, jax.tree.map(jnp.zeros_like, jumps))
+        bends = [jnp.where(j == 0, 0, slope * j) for slope, j in zip(slopes, jumps, strict=True)]
+        least = share * jnp.sum(jnp.abs(jax.grad(self.base.objective)(x, data) * move))
+        depths = [
+            jnp.where((bend < -least) & ~self._is_lifted(kink, mask), -bend, 0)
+            for kink, bend in zip(self.all, bends, strict=True)
+        ]
+        cancelling = []
+        for kink, bend in zip(self.all, bends, strict=True):
+            alike = [k for k, other in enumerate(self.all) if other.shape == kink.shape]
+            net, depth = (sum(parts[k] for k in alike) for parts in (bends, depths))
+            cancels = jnp.any((jnp.abs(net) < _CANCELLED * depth) & (bend > 0))
+            cancelling.append(jnp.full(kink.shape, cancels))
+
+        # On the side that the gradient describes, the kinks' values are as it predicts.
+        def weighted(x: Array) -> Array:
+            pairs = zip(self._outputs(x, data)[1], depths, jumps, strict=True)
+            return sum(jnp.sum(value * jnp.sign(depth * jump)) for value, depth, jump in pairs)
+
+        slope = jax.jvp(weighted, (x,), (move,))[1]
+        ahead, behind = jax.lax.map(weighted, jnp.stack([x + move, x - move]))
+        side = jnp.where(ahead - behind >= 2 * slope, 1, -1).astype(x.dtype)
+        return sum(map(jnp.sum, depths)) > 0, side, self._joined(cancelling)
 
 
 def kinks_of(model: Model) -> Kinks | None:

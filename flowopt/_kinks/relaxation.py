@@ -1,99 +1,23 @@
-"""Solving a model with kinks through its smooth relaxation, on any executor.
-
-The relaxation's solution is the model's own if it is feasible there with the same Lagrangian. If it
-is not, the entries to blame are left as they are and the solve is repeated.
-"""
+"""A model with its kinks lifted, and the checks that its solution is the original's."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._backend import Array, choose, each, if_needed, is_jax, traced_once, while_loop, xp
+from .._backend import Array, if_needed, is_jax, xp
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.layout import Layout
-from .._model.lifting import Kinks, kinks_of
 from .._model.model import Duals, Model
+from .._model.perturbation import SHARE, both_ways
 from .._stepping.run import Observation
-from .._termination.optimality import is_better, violation
-from .._termination.status import Ending, was_cut_short
-from .report import Outcome
-from .request import Request
+from .._termination.optimality import violation
+from .._termination.status import Ending
+from .lifting import Kinks
 
-# Takes a model, its start, any warm multipliers, the steps that earlier attempts have spent, and
-# the way from its points to the user's.
-Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
-
-# After this many relaxations, the model is solved as it is written.
-_MOST_RELAXATIONS = 2
 _ROUNDINGS = 100
 
 
-def solve_lifted(
-    request: Request, model: Model, x: Array, warm: Duals | None, solve: Solver
-) -> Outcome:
-    """The relaxation's outcome. Only the default solver lifts, and only to find a solution."""
-    lifts = request.t1 is None and request.stepping._is_portable
-    kinks = kinks_of(model) if lifts else None
-    if kinks is None or not kinks.size:
-        return solve(model, x, warm, 0, None)
-    plain, x = without_derivatives((model, model.clip(x)))
-    t, mask = plain.functions.apply(kinks.survey, x, np.ones(kinks.size, bool))
-
-    @traced_once
-    def attempt(mask: Array, spent: Array) -> tuple[Outcome, Observation, Array, Array]:
-        relaxed = _Relaxation(plain, kinks, mask, t)
-        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, relaxed.restore)
-        next_mask, repeats = relaxed.reviewed(outcome, request.tol)
-        return outcome._replace(lifted=mask), relaxed.restore(outcome.end), next_mask, repeats
-
-    def again(last: _Attempts) -> _Attempts:
-        outcome, end, next_mask, repeats = attempt(last.next_mask, last.steps)
-        trace, ending, rank = outcome.trace, outcome.ending, (end.f, end.residuals.feasibility)
-        # A new attempt that is cut short may not yet have got as far as the last.
-        falls_back = was_cut_short(ending) & (last.count > 0)
-        falls_back &= ~is_better(*rank, *last.rank, request.tol)
-        outcome, rank = choose(falls_back, (last.outcome, last.rank), (outcome, rank))
-        outcome = outcome._replace(ending=ending, trace=outcome.trace._replace(steps=trace.steps))
-        next_mask &= last.count + 1 < _MOST_RELAXATIONS
-        return _Attempts(
-            last.count + 1, repeats, next_mask, trace.steps.astype(np.int32), rank, outcome
-        )
-
-    none, blank, zero = np.int32(0), None, xp.zeros_like(x[0])
-    if is_jax(mask):
-        shapes = jax.eval_shape(attempt, mask, none)[0]
-        blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
-    first = _Attempts(none, np.True_, mask, none, (zero, zero), blank)
-    return while_loop(lambda last: last.repeats, again, first).outcome
-
-
-def unlifted(
-    model: Model,
-    outcome: Outcome,
-    finish: Callable[[Model, Outcome], Outcome] = lambda model, outcome: outcome,
-) -> Outcome:
-    """An outcome of `solve_lifted` in the user's terms. `finish` adds the derivatives."""
-    if outcome.lifted is None or (kinks := kinks_of(model)) is None:
-        return finish(model, outcome)
-    relaxed = _Relaxation(model, kinks, outcome.lifted)
-    return relaxed.restored(finish(relaxed.model, outcome))
-
-
-class _Attempts(NamedTuple):
-    """`steps` counts those of all, and `rank` is the objective and violation of the `outcome`."""
-
-    count: Array
-    repeats: Array
-    next_mask: Array
-    steps: Array
-    rank: tuple[Array, Array]
-    outcome: Any
-
-
-class _Relaxation:
+class Relaxation:
     """A model with the entries in `mask` lifted. The extra variables and rows come last.
 
     `t` are the kinks' values at the start.
@@ -103,7 +27,7 @@ class _Relaxation:
         self.original, self.kinks, self.mask = original, kinks, mask
         self.t = np.zeros(kinks.size, original.dtype) if t is None else t
         self.model, self.size = original, original.unit.size
-        if not is_jax(mask) and not mask.any():
+        if not kinks.size or not is_jax(mask) and not mask.any():
             return
         masked = is_jax(mask) or not mask.all()
         graph = kinks.lifted(masked)
@@ -160,16 +84,9 @@ class _Relaxation:
             upper_bound=xp.where(violation(values) <= 0, values.f, np.inf),
         )
 
-    def restored(self, outcome: Outcome) -> Outcome:
-        trace = outcome.trace
-        if trace.recorded is not None:
-            points, work, length = trace.recorded
-            trace = trace._replace(recorded=(each(self.restore, points, points.x), work, length))
-        return outcome._replace(trace=trace, end=self.restore(outcome.end))
-
-    def reviewed(self, outcome: Outcome, tol: Array) -> tuple[Array, Array]:
-        """What to lift in another attempt, and whether this outcome calls for one."""
-        end, ending, count = outcome.end, outcome.ending, self.original.ineq_layout.size
+    def reviewed(self, end: Observation, ending: Array, tol: Array) -> tuple[Array, Array]:
+        """What to lift in another attempt, and whether this end calls for one."""
+        count = self.original.ineq_layout.size
         x, (stated, _) = end.x[: self.size], self.model.split(end.duals.h)
         true, relaxed = self.original.values(x), self.model.values(end.x)
         y, differences = stated[:count], xp.abs(true.h[:count] - relaxed.h[:count])
@@ -187,10 +104,18 @@ class _Relaxation:
         is_refuted &= xp.any(self.mask)
 
         def right_way() -> Array:
-            return self.original.functions.apply(self.kinks.survey, x, self.mask)[1]  # type: ignore[attr-defined]
+            return self.original.functions.apply(self.kinks.survey, x, self.mask)
 
         failed = (ending == Ending.STALLED) | (ending == Ending.INFEASIBLE)
         right = if_needed(is_refuted | failed, right_way, self.mask)
         turned = xp.any(right != self.mask)
         repeats = is_refuted | turned | (ending == Ending.STALLED) & xp.any(self.mask)
         return right & turned, repeats
+
+    def concave_kink(self, end: Observation, tol: Array) -> tuple[Array, Array, Array]:
+        """Whether a restored solution sits on one, a start beyond it, and what to lift then."""
+        model, x = self.original, end.x
+        y, reach = Duals(end.duals.g, model.split(end.duals.h)[0]), tol**0.75
+        found = x, both_ways(model, x, reach), self.mask, y, tol**0.5
+        is_on_one, side, cancelling = model.functions.apply(self.kinks.concave, *found)
+        return is_on_one, x + side * both_ways(model, x, SHARE), self.mask & ~cancelling

@@ -1,0 +1,123 @@
+"""The attempts at a model with kinks, on any executor.
+
+The relaxation's solution is the model's own if it is feasible there with the same Lagrangian. If it
+is not, the entries to blame are left as they are and the solve is repeated. So it is, from the
+other side, if the solution sits on a concave kink.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._backend import Array, choose, each, if_needed, is_jax, traced_once, while_loop, xp
+from .._kinks.lifting import kinks_of
+from .._kinks.relaxation import Relaxation
+from .._linalg.arrays import without_derivatives
+from .._model.model import Duals, Model
+from .._termination.optimality import is_better
+from .._termination.status import Ending, was_cut_short
+from .report import Outcome
+from .request import Request
+
+# Takes a model, its start, any warm multipliers, the steps that earlier attempts have spent, and
+# the way from its points to the user's.
+Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
+
+# After this many relaxations have been refuted, the model is solved as it is written.
+_MOST_REFUTED = 2
+# A run that is still finding lower points beyond concave kinks gives up after this many attempts.
+_MOST_ATTEMPTS = 6
+
+
+class _Attempts(NamedTuple):
+    """What the attempts so far have found, and how the next one starts.
+
+    Attributes:
+        steps: Of them all.
+        rank: The objective and the violation of the `outcome`.
+        doubted: The objective of a solution on a concave kink, which the next attempt checks.
+    """
+
+    count: Array
+    refuted: Array
+    repeats: Array
+    x: Array
+    mask: Array
+    steps: Array
+    rank: tuple[Array, Array]
+    doubted: Array
+    outcome: Any
+
+
+def solve_lifted(
+    request: Request, model: Model, x: Array, warm: Duals | None, solve: Solver
+) -> Outcome:
+    """The relaxation's outcome. Only the default solver lifts, and only to find a solution."""
+    lifts = request.t1 is None and request.stepping._is_portable
+    kinks, tol = kinks_of(model) if lifts else None, request.tol
+    may_be_concave = kinks is not None and not all(kink.is_convex for kink in kinks.all)
+    if kinks is None or not (kinks.size or may_be_concave):
+        return solve(model, x, warm, 0, None)
+    plain, x = without_derivatives((model, model.clip(x) if kinks.size else x))
+    mask, zero = np.ones(kinks.size, bool), xp.zeros_like(x[0])
+    mask = plain.functions.apply(kinks.survey, x, mask) if kinks.size else mask
+
+    @traced_once
+    def attempt(x: Array, mask: Array, spent: Array) -> tuple[Any, ...]:
+        relaxed = Relaxation(plain, kinks, mask, plain.functions.apply(kinks.values, x))
+        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, relaxed.restore)
+        end, review = relaxed.restore(outcome.end), (mask, np.False_)
+        if kinks.size:
+            review = relaxed.reviewed(outcome.end, outcome.ending, tol)
+        doubt = np.False_, x, mask
+        if may_be_concave:
+            is_solved = (outcome.ending == Ending.OPTIMAL) & ~review[1]
+            doubt = if_needed(is_solved, lambda: relaxed.concave_kink(end, tol), doubt)
+        return outcome._replace(lifted=mask), (end.f, end.residuals.feasibility), review, doubt
+
+    def again(last: _Attempts) -> _Attempts:
+        outcome, rank, (mask, is_refuted), doubt = attempt(last.x, last.mask, last.steps)
+        (is_doubted, beyond, rest), ending, steps = doubt, outcome.ending, outcome.trace.steps
+        # Coming back to the same value from the other side shows that the kink is held there.
+        is_doubted = is_doubted & ~(rank[0] >= last.doubted - tol * xp.abs(last.doubted))
+        gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
+        ending = xp.where(gives_up, np.int32(Ending.STALLED), ending)
+        # A new attempt that is cut short may not yet have got as far as the last.
+        falls_back = was_cut_short(ending) & (last.count > 0) & ~is_better(rank, last.rank, tol)
+        outcome, rank = choose(falls_back, (last.outcome, last.rank), (outcome, rank))
+        refuted = last.refuted + is_refuted
+        return _Attempts(
+            last.count + 1,
+            refuted,
+            is_refuted | is_doubted & ~gives_up,
+            *choose(is_doubted, (beyond, rest), (last.x, mask & (refuted < _MOST_REFUTED))),
+            steps.astype(np.int32),
+            rank,
+            xp.where(is_doubted, rank[0], np.inf),
+            outcome._replace(ending=ending, trace=outcome.trace._replace(steps=steps)),
+        )
+
+    none, blank = np.int32(0), None
+    if is_jax(x):
+        shapes = jax.eval_shape(attempt, x, mask, none)[0]
+        blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
+    first = _Attempts(none, none, np.True_, x, mask, none, (zero, zero), zero + np.inf, blank)
+    return while_loop(lambda last: last.repeats, again, first).outcome
+
+
+def unlifted(
+    model: Model,
+    outcome: Outcome,
+    finish: Callable[[Model, Outcome], Outcome] = lambda model, outcome: outcome,
+) -> Outcome:
+    """An outcome of `solve_lifted` in the user's terms. `finish` adds the derivatives."""
+    if outcome.lifted is None or (kinks := kinks_of(model)) is None:
+        return finish(model, outcome)
+    relaxed = Relaxation(model, kinks, outcome.lifted)
+    trace, end, *_ = outcome = finish(relaxed.model, outcome)
+    if trace.recorded is not None:
+        points, work, length = trace.recorded
+        trace = trace._replace(recorded=(each(relaxed.restore, points, points.x), work, length))
+    return outcome._replace(trace=trace, end=relaxed.restore(end))

@@ -1,0 +1,73 @@
+"""Derivatives of a solution, by the implicit function theorem on the KKT conditions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _sensitivity as sensitivity
+from .._backend import xp
+from .._model.functions import Values
+from .._model.layout import raveled
+from .._model.model import Duals, Model
+from .lanes import Kernels, side_by_side
+
+Answer = tuple[Array, Array, Duals]
+
+
+@eqx.filter_custom_jvp
+def attach_derivatives(model: Model, answer: Answer, success: Array) -> Answer:
+    """Return `answer = (x, f, duals)`, as a function of the model's arrays.
+
+    The derivatives of a failed solve are zero.
+    """
+    return answer
+
+
+@attach_derivatives.def_jvp
+def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
+    model, _, success = primals
+    answer = attach_derivatives(*primals)
+    x, _, duals = answer
+
+    def conditions(model: Model, x: Array = x, duals: Duals = duals) -> tuple[Array, Values]:
+        values, transposed = jax.vjp(model.values, x)
+        return transposed(Values(jnp.ones_like(values.f), *duals))[0], values
+
+    flat, parted = raveled((x, duals))
+
+    def undone(change: Array) -> Array:
+        """The changes in the conditions that this change in x and the multipliers makes up for."""
+        gradient, (_, g, h) = jax.jvp(lambda v: conditions(model, *parted(v)), (flat,), (change,))[
+            1
+        ]
+        return -xp.concatenate([gradient, g, h])
+
+    def response(change: Array) -> Array:
+        return raveled(sensitivity.response(model, x, duals, *parted(change)))[0]
+
+    # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
+    d_gradient, d_values = with_zeros(
+        *eqx.filter_jvp(conditions, (model,), (masked(success, tangents[0]),))
+    )
+    kernels = Kernels.of(x.size)._replace(alone=False)
+    change = lax.custom_linear_solve(
+        undone,
+        xp.concatenate([d_gradient, d_values.g, d_values.h]),
+        lambda _, change: side_by_side(response, x.size, kernels, change),
+        symmetric=True,
+    )
+    dx, d_duals = parted(change)
+    df = d_values.f + jnp.sum(model.objective_gradient(x) * dx)
+    return answer, masked(success, (dx, df, d_duals))
+
+
+def masked(keep: Array, tangents: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tangents)
+
+
+def with_zeros(values: Any, tangents: Any) -> Any:
+    """The tangents, with zeros where equinox leaves `None`."""
+    return jax.tree.map(lambda v, t: jnp.zeros_like(v) if t is None else t, values, tangents)

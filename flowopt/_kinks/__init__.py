@@ -1,0 +1,1 @@
+"""Models with abs, max, norms and tables, as smooth ones."""

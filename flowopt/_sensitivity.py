@@ -1,0 +1,165 @@
+"""How a solution moves with its data: the KKT conditions of the active constraints, linearised."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._backend import if_needed, xp
+from ._linalg.arrays import epsilon, largest, ratio, scattered
+from ._linalg.dense import Solve
+from ._linalg.system import Derivatives
+from ._model.model import Duals, Model
+from ._model.perturbation import SHARE, nearby
+from ._model.scale import objective_slopes
+from ._newton.kkt import sized
+
+# The regularisation that every factor has, as a power of the machine epsilon. Refinement removes it
+# from any direction that curves more. One that curves less is flat, as far as rounding can tell.
+_LEAST_POWER = 0.8
+# Refinement goes on while each round's correction is below this share of the last.
+_CONTRACTION, _MOST_ROUNDS = 0.9, 60
+# A solution is accepted if its residual and its last correction are below this power of the machine
+# epsilon. Rounding alone leaves that much at a condition number of 1e12.
+_ACCEPTED_POWER = 1 / 4
+# Each pass that takes the flat directions out of a vector leaves a little rounding there.
+_FILTERS = 2
+
+
+def response(
+    model: Model, x: Array, duals: Duals, d_gradient: Array, d_values: Duals
+) -> tuple[Array, Duals]:
+    """The changes in x and the multipliers that keep the active KKT conditions true."""
+    count, functions = duals.g.size, model.functions
+    y = xp.concatenate([duals.g, model.split(duals.h)[0]])
+    columns, rows, bound, local = _active_system(model, x, duals)
+
+    def conditions(x: Array, y: Array) -> tuple[Array, Array]:
+        found = functions.evaluate(x, y)
+        return found.gradient + found.constraint_gradient, found.c
+
+    _, linear = jax.linearize(conditions, x, jnp.where(rows > 0, y, 0))
+
+    def scaled(dual: Array, primal: Array) -> Array:
+        return xp.concatenate([sized(columns, dual), sized(rows, primal)])
+
+    def product(vector: Array) -> Array:
+        return scaled(*linear(columns * vector[: x.size], rows * vector[x.size :]))
+
+    d_stated, d_bounds = model.split(d_values.h)
+    share = bound / jnp.maximum(jnp.sum(bound, axis=0), 1)[None].astype(x.dtype)
+    pinned = -jnp.sum(share * model.signs * d_bounds, axis=0)
+    dual, primal = linear(pinned, jnp.zeros_like(y))
+    rhs = -scaled(d_gradient + dual, xp.concatenate([d_values.g, d_stated]) + primal)
+    solution = _solved(local, columns > 0, rows > 0, product, rhs)
+    dx, dy = columns * solution[: x.size] + pinned, rows * solution[x.size :]
+    dz = -share * model.signs * (d_gradient + linear(dx, dy)[0])[None]
+    return dx, Duals(dy[:count], xp.concatenate([dy[count:], dz.ravel()]))
+
+
+def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, Array, Derivatives]:
+    """The scales of the free variables and active constraints, the active bounds, and the matrices.
+
+    The others have the scale zero.
+    """
+    count, ones = duals.g.size, jnp.ones_like(x)
+    y = xp.concatenate([duals.g, model.split(duals.h)[0]])
+    size = jnp.where(model.is_free, model.size(x), 0)
+    local = model.functions.prepared(x).derivatives(x, ones[0], y, size)
+    stretch = _equilibration(model, x, size, local.hessian_diagonal())
+    local = local.sized(stretch)
+    size, lengths = jnp.where(size > 0, size * stretch, model.size(x)), local.row_norms(ones)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+
+    # A constraint is active if, both in these units, its multiplier exceeds its slack.
+    units = xp.concatenate([lengths[count:], jnp.tile(size, len(model.sides))])
+    stated, bound = model.split(duals.h * units > -model.values(x).h / units)
+    # A fixed variable follows its bounds even if nothing presses it against them.
+    bound |= (~model.is_free & ~jnp.any(bound, axis=0))[None]
+    rows = jnp.where(xp.concatenate([jnp.ones(count, bool), stated]), 1 / lengths, 0)
+    free = ~jnp.any(bound, axis=0)
+    local = local.sized(free.astype(x.dtype)).scaled(ones[0], rows)
+    return jnp.where(free, size, 0), rows, bound, local
+
+
+def _equilibration(model: Model, x: Array, size: Array, diagonal: Array) -> Array:
+    """The move in each variable, per its size, that changes the Lagrangian by about 1."""
+    slope = sized(size, model.objective_gradient(x))
+    scale = largest(objective_slopes(slope, diagonal))
+    beside = model.objective_gradient(nearby(model, x, SHARE * size * scattered(x)))
+    own = jnp.maximum(jnp.abs(slope), jnp.abs(diagonal))
+    typical = jnp.maximum(own, jnp.where(scale > 0, scale, 1))
+    return jnp.where((own > 0) & ((slope != 0) | (beside != 0)), own, typical) ** -0.5
+
+
+class _Round(NamedTuple):
+    """`correction` is the last change in the variables, and `before` the one before that."""
+
+    rounds: Array
+    solution: Array
+    residual: Array
+    correction: Array
+    before: Array
+
+
+def _solved(local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array) -> Array:
+    """The solution of the true system or, if it is singular, the shortest that fits best.
+
+    It is NaN if neither can be had. A regularised factor is refined against the exact `product`.
+    """
+    eps, size = epsilon(rhs), free.size
+    least, accepted = eps**_LEAST_POWER, eps**_ACCEPTED_POWER
+
+    def attempt(flatness: float, filters: int) -> tuple[_Round, Solve]:
+        shift = jnp.where(free, flatness, 0).astype(rhs.dtype)
+        inverse = local.inverse(shift + ~free, jnp.where(active, least, 1).astype(rhs.dtype))
+        shift = xp.concatenate([shift, jnp.zeros(active.size, rhs.dtype)])
+        return _refined(_filtered(inverse, shift, filters), product, rhs, size), inverse
+
+    def is_settled(end: _Round) -> Array:
+        return end.correction <= accepted * largest(end.solution[:size], rhs)
+
+    def without_flat_directions() -> Array:
+        end, inverse = attempt(max(local.least_flatness(eps), least), _FILTERS)
+        # What the filters have left unsolved must be truly flat, and not merely ill-conditioned.
+        left = inverse(jnp.where(np.arange(rhs.size) < size, end.residual, 0))
+        left = ratio(left, largest(left[:size]))
+        is_flat = jnp.abs(jnp.sum(left * product(left))) <= least * jnp.sum(left[:size] ** 2)
+        is_right = is_flat | (largest(end.residual[:size]) <= accepted * largest(rhs))
+        return jnp.where(is_right & is_settled(end), end.solution, np.nan)
+
+    end, _ = attempt(least, 0)
+    is_solved = is_settled(end) & (largest(end.residual) <= accepted * largest(rhs))
+    return if_needed(~is_solved, without_flat_directions, end.solution)
+
+
+def _filtered(inverse: Solve, shift: Array, filters: int) -> Solve:
+    """Leaves out the flat directions, which are those that `shift` alone holds."""
+
+    def turn(index: Array, vector: Array) -> Array:
+        image = inverse(jnp.where(index > filters, shift * vector, vector))
+        before, after = vector - shift * image, vector - image
+        return jnp.where(index < filters, before, jnp.where(index == filters, image, after))
+
+    return lambda rhs: lax.fori_loop(0, filters + 1 + max(filters, 1), turn, rhs)
+
+
+def _refined(invert: Solve, product: Callable[[Array], Array], rhs: Array, size: int) -> _Round:
+    def refine(now: _Round) -> _Round:
+        change = invert(now.residual)
+        solution = now.solution + change
+        sizes = largest(change[:size]), now.correction
+        return _Round(now.rounds + 1, solution, rhs - product(solution), *sizes)
+
+    def gains(now: _Round) -> Array:
+        matters = now.correction > epsilon(rhs) ** 0.5 * largest(now.solution[:size])
+        shrinks = now.correction < _CONTRACTION * now.before
+        return (now.rounds < 2) | matters & shrinks & (now.rounds < _MOST_ROUNDS)
+
+    unknown = jnp.full_like(rhs[0], np.inf)
+    return lax.while_loop(
+        gains, refine, _Round(jnp.int32(0), jnp.zeros_like(rhs), rhs, unknown, unknown)
+    )

@@ -1,0 +1,119 @@
+"""What must hold of a random function. Plain JAX, in forward mode, gives every right value."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import flowopt as fo
+from flowopt._kinks.lifting import Kinks
+from flowopt._lanes.variants import kernel_for
+from flowopt._model.graph import Graph
+from flowopt._model.layout import Layout
+from flowopt._tracing.guards import guarded
+from flowopt._tracing.loops import hoisted
+from flowopt._tracing.sparsity import dependencies
+
+from .functions import SIZE, Generator
+
+
+def assert_close(found, right, what):
+    """Where plain JAX has a right value."""
+    found, right = (np.asarray(v)[np.isfinite(right)] for v in (found, right))
+    assert_allclose(found, right, rtol=1e-7, atol=1e-8 * np.abs(right).max(initial=1), err_msg=what)
+
+
+def check_rewrites(seed):
+    """Returns whether the function ran in lanes, and whether it had kinks to lift."""
+    function, rng = Generator(seed), np.random.default_rng([seed, 1])
+    (x, y), args = rng.normal(size=(2, SIZE)), function.args
+    jaxpr = jax.make_jaxpr(function)(x, *args)
+    plain, rewritten = map(jax.extend.core.jaxpr_as_fun, (jaxpr, guarded(hoisted(jaxpr))))
+
+    def value_and_gradient(x, *args):
+        value, transposed = jax.vjp(lambda x: rewritten(x, *args)[0], x)
+        return value, transposed(y)[0]
+
+    def with_jacobian(x):
+        value, jacobian = plain(x, *args)[0], jax.jacfwd(lambda x: plain(x, *args)[0])(x)
+        return y @ jacobian, (value, jacobian)
+
+    hessian, (value, jacobian) = jax.jit(jax.jacfwd(with_jacobian, has_aux=True))(x)
+    first = jax.make_jaxpr(value_and_gradient)(x, *args)
+    in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
+    _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
+    return in_lanes, _check_lifting(jaxpr, x, args, y, value)
+
+
+def _check_lanes(jaxpr, x, args, value, gradient):
+    inputs = [np.stack([array] * 3) for array in (x, *args)]
+    if kernel := kernel_for(jaxpr, (True,) * len(inputs)):
+        # The neighbours take other branches.
+        inputs[0] = np.stack([-x, x, x[::-1]])
+        outputs = kernel.blank_outputs(3)
+        kernel.run(inputs, outputs, slice(0, 3), is_patient=True)
+        found = [output[1] for output in outputs]
+    else:
+        found = jax.jit(jax.extend.core.jaxpr_as_fun(jaxpr))(x, *args)
+    assert_close(found[0], value, "the value")
+    assert_close(found[1], gradient, "the gradient")
+    return kernel is not None
+
+
+def _check_patterns(jaxpr, x, args, knows_args, matrices):
+    function = jax.extend.core.jaxpr_as_fun(jaxpr)
+
+    def products(direction, x, *args):
+        return jnp.concatenate(jax.jvp(lambda x: function(x, *args), (x,), (direction,))[1])
+
+    known = [None, *(arg if knows_args else None for arg in args)]
+    pattern = dependencies(jax.make_jaxpr(products)(x, x, *args), known, 10**6).toarray()
+    dense = np.nan_to_num(np.abs(np.vstack(matrices)), posinf=0)
+    assert dense[~pattern].max(initial=0) <= 1e-12 * max(1, dense.max()), "a pattern misses entries"
+
+
+def _check_lifting(jaxpr, x, args, y, value):
+    weights, function = np.abs(y), jax.extend.core.jaxpr_as_fun(jaxpr)
+    parts = (lambda *inputs: (weights @ function(*inputs)[0])[None], *[lambda x, *_: x[:0]] * 2)
+    jaxprs = [jax.make_jaxpr(part)(x, *args) for part in parts]
+    kinks = Kinks(
+        Graph(jax.ShapeDtypeStruct(x.shape, x.dtype), args, jaxprs, [Layout.of(x[:0])] * 2)
+    )
+    if not kinks.size:
+        return False
+    graph = kinks.lifted(masked=True)
+
+    @jax.jit
+    def lifted(x, mask):
+        point = jnp.concatenate([x, kinks.values(args, x)])
+        return graph.objective(point, [*args, mask]), graph.constraints(point, [*args, mask])
+
+    mask = np.random.default_rng(kinks.size).random(kinks.size) < 0.8
+    objective, rows = lifted(x, mask)
+    assert_allclose(objective, weights @ value, atol=1e-8 * max(1, weights @ np.abs(value)))
+    is_tight = np.abs(rows) <= 1e-9 * max(1, np.abs(rows).max())
+    assert np.all((rows < 0) | is_tight), "the original point is not feasible"
+    assert is_tight.sum() >= mask.sum(), "a kink is not bounded"
+    return True
+
+
+def check_executors(seed):
+    """Returns whether the problem was solved. Across a jump or a kink it need not be."""
+    function, x0 = Generator(seed), np.random.default_rng([seed, 1]).normal(size=SIZE)
+
+    def objective(x, *args):
+        return 5 * jnp.sum((x - x0) ** 2) + jnp.sum(jnp.tanh(function(x, *args) / 10))
+
+    problem = fo.Problem(objective, ineq=lambda x, *_: x.sum() - x0.sum(), bounds=(x0 - 1, None))
+    options = {"args": tuple(function.args), "max_steps": 100}
+    runs = [
+        fo.solve(problem, x0, compile=False, **options),
+        jax.jit(lambda x0: fo.solve(problem, x0, **options))(x0),
+        fo.solve_batch(problem, x0[None], in_axes=(0, None), **options)[0],
+    ]
+    if not any(run.success and run.steps < 30 for run in runs):
+        return False
+    for run in runs:
+        assert run.success
+        assert_allclose(run.x, runs[0].x, atol=1e-6)
+    return True

@@ -1,0 +1,13 @@
+import pytest
+
+from .checks import check_executors, check_rewrites
+
+
+@pytest.mark.parametrize("first", range(0, 40, 10))
+def test_the_rewrites_keep_a_random_function(first):
+    in_lanes, lifted = zip(*map(check_rewrites, range(first, first + 10)), strict=True)
+    assert any(in_lanes) and any(lifted)
+
+
+def test_the_executors_end_at_the_same_point():
+    assert check_executors(200)
