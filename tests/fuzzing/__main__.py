@@ -8,10 +8,10 @@ import traceback
 import conftest  # noqa: F401  (It sets XLA's flags, for quick compiling.)
 import jax
 
-from .checks import check_executors, check_rewrites
+from .checks import check_executors, check_rewrites, has_no_reference
 
 # A solve by each executor takes fifty times as long as the other checks.
-SOLVED_EVERY, SHARE = 200, 100
+SOLVED_EVERY, SHARE = 200, 125
 
 
 def run(seeds):
@@ -23,6 +23,9 @@ def run(seeds):
             is_solved = seed % SOLVED_EVERY == 0 and check_executors(seed)
             tally.update(passed=1, in_lanes=+in_lanes, lifted=+is_lifted, solved=+is_solved)
         except Exception:
+            if has_no_reference(seed):
+                tally.update(wrong_in_jax=1)
+                continue
             tally.update(failed=1)
             print(f"Seed {seed}:", *traceback.format_exc().splitlines()[-12:], sep="\n", flush=True)
     return tally

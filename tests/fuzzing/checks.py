@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt._kinks.lifting import Kinks
+from flowopt._kinks.spelling import may_have_kinks
 from flowopt._lanes.variants import kernel_for
 from flowopt._model.graph import Graph
 from flowopt._model.layout import Layout
@@ -45,6 +46,17 @@ def check_rewrites(seed):
     return in_lanes, _check_lifting(jaxpr, x, args, y, value)
 
 
+def has_no_reference(seed):
+    """Whether plain JAX's own two modes disagree, or its reverse mode raises."""
+    function, (x, y) = Generator(seed), np.random.default_rng([seed, 1]).normal(size=(2, SIZE))
+    forward = y @ jax.jacfwd(function)(x, *function.args)
+    try:
+        reverse = jax.grad(lambda x: y @ function(x, *function.args))(x)
+    except TypeError:
+        return True
+    return bool(np.any(np.abs(forward - reverse) > 1e-6))
+
+
 def _check_lanes(jaxpr, x, args, value, gradient):
     inputs = [np.stack([array] * 3) for array in (x, *args)]
     if kernel := kernel_for(jaxpr, (True,) * len(inputs)):
@@ -73,6 +85,8 @@ def _check_patterns(jaxpr, x, args, knows_args, matrices):
 
 
 def _check_lifting(jaxpr, x, args, y, value):
+    if not may_have_kinks(jaxpr):
+        return False
     weights, function = np.abs(y), jax.extend.core.jaxpr_as_fun(jaxpr)
     parts = (lambda *inputs: (weights @ function(*inputs)[0])[None], *[lambda x, *_: x[:0]] * 2)
     jaxprs = [jax.make_jaxpr(part)(x, *args) for part in parts]

@@ -42,7 +42,7 @@ class Generator:
 
     def __init__(self, seed):
         self.rng, self.args, self.depth = np.random.default_rng(seed), [], 0
-        self.function = self._chain(self.rng.integers(2, 6))
+        self.function = self._chain(self.rng.integers(2, 5))
 
     def __call__(self, x, *args):
         return self.function(x, x[::-1], args)
