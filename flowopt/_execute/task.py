@@ -12,6 +12,7 @@ from .._checks import tracing
 from .._flows.base import Flow, State
 from .._linalg.arrays import all_finite, without_derivatives
 from .._linalg.resources import dense_bytes, require_memory
+from .._model import first_order
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
@@ -75,7 +76,9 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         times = xp.minimum(times, t1)
     portable = stepping._is_portable
     if portable or is_jax(x) and stepping._uses_structure(flow, x.size):
-        model = dataclasses.replace(model, functions=model.functions.prepared(model.clip(x)))
+        hessian = flow._traits.hessian if portable else "exact"
+        functions = first_order.prepared(model.functions, model.clip(x), hessian)
+        model = dataclasses.replace(model, functions=functions)
     if is_jax(x) and not portable:
         if t1 is None:
             x = regular_point(model, x)

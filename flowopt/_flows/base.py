@@ -49,6 +49,7 @@ class Traits(NamedTuple):
     exact: bool = False
     matrices: Literal["jacobian", "newton"] | None = None
     is_primal_dual: bool = False
+    hessian: str | None = None
     by_field: bool = False
     resets: bool = False
 

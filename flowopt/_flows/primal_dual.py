@@ -1,7 +1,6 @@
 """The primal-dual Newton flow, which is the default."""
 
-from typing import ClassVar
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -23,11 +22,27 @@ class PrimalDualFlow(Flow):
     for slacks s > 0 and c = (g, h + s). This is Evtushenko's Newton flow (26) on Hauser's augmented
     system (10), with a multiplier estimate λ so that the penalty 1/σ need not grow without end.
     The objective and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
+
+    Args:
+        hessian: `"exact"`, or `"limited-memory"` for a BFGS estimate from the last steps. By
+            default it is exact unless it is dense and has over 2,000 variables.
     """
 
-    _traits: ClassVar = Traits(
-        ("Damped", "Adaptive", "Euler"), exact=True, matrices="newton", is_primal_dual=True
-    )
+    hessian: str | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.hessian not in (None, "exact", "limited-memory"):
+            raise ValueError(
+                f'`hessian` must be "exact", "limited-memory" or None, but is {self.hessian!r}.'
+            )
+
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        # An estimate from past steps is no vector field, so it has no trajectory to follow.
+        steppings = ("Damped", "Adaptive", "Euler")[: 1 if self.hessian == "limited-memory" else 3]
+        return Traits(
+            steppings, exact=True, matrices="newton", is_primal_dual=True, hessian=self.hessian
+        )
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
         """The objective: this flow follows R, and descends no function of `x` alone."""

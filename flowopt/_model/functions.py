@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class Evaluation(NamedTuple):
 
 class Functions(abc.ABC):
     """The objective to minimise and the constraints, on one flat vector."""
+
+    # Whether `derivatives` leaves the Hessian for the solver to estimate.
+    is_first_order: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Values: ...

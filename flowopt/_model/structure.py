@@ -15,7 +15,7 @@ from .._tracing.colouring import Probes, plan
 from .._tracing.sparsity import Pattern, TooDense, dependencies, varies
 from .graph import Graph
 
-# Where dense matrices would fit, a pattern is given up at this many entries, plus some a variable.
+# A pattern is given up at this many entries, plus some a variable.
 _FEW_ENTRIES, _ENTRIES_A_VARIABLE = 2**21, 256
 # Following a pattern through a jaxpr holds about this many bytes for each entry.
 _BYTES_AN_ENTRY = 200
@@ -29,8 +29,8 @@ _LONGEST_BAND = 1000
 
 _REMEDY = (
     "Give a sum that many terms share a variable and an equality of its own, and close over index "
-    "arrays and masks; see the manual's page on large models. Or use `MultiplierFlow` with "
-    "explicit steps, which form no matrix: `Euler(step_sizes)` or `Adaptive(diffrax.Tsit5())`."
+    "arrays and masks; see the manual's page on large models. Or use "
+    "`PrimalDualFlow(hessian='limited-memory')`, which forms no Hessian."
 )
 
 
@@ -93,22 +93,28 @@ class Structure:
         )
 
     @functools.cached_property
+    def jacobian_pattern(self) -> Pattern | None:
+        return self._pattern("Jacobian", self._jaxprs[0])
+
+    @functools.cached_property
     def patterns(self) -> tuple[Pattern, Pattern] | None:
-        if self.size <= LOOPED_SIZE:
+        if self.size <= LOOPED_SIZE or self.jacobian_pattern is None:
             return None
-        most = memory_limit() // _BYTES_AN_ENTRY
-        if dense_bytes(self.size, self.count) <= memory_limit():
-            most = min(most, _FEW_ENTRIES + _ENTRIES_A_VARIABLE * self.size)
-        found = []
-        for name, jaxpr in zip(("Jacobian", "Hessian"), self._jaxprs, strict=True):
-            unknown = [None] * (len(jaxpr.in_avals) - 1 - len(self.known))
-            try:
-                found.append(dependencies(jaxpr, unknown + self.known, most))
-            except TooDense as cause:
-                self.why_dense = f"the {name} fills up in {cause}"
-                return None
+        if (hessian := self._pattern("Hessian", self._jaxprs[1])) is None:
+            return None
         self.why_dense = "that is faster here"
-        return found[0], (found[1] + found[1].T).tocsr()
+        return self.jacobian_pattern, (hessian + hessian.T).tocsr()
+
+    def _pattern(self, name: str, jaxpr: Any) -> Pattern | None:
+        most = min(
+            memory_limit() // _BYTES_AN_ENTRY, _FEW_ENTRIES + _ENTRIES_A_VARIABLE * self.size
+        )
+        unknown = [None] * (len(jaxpr.in_avals) - 1 - len(self.known))
+        try:
+            return dependencies(jaxpr, unknown + self.known, most)
+        except TooDense as cause:
+            self.why_dense = f"the {name} fills up in {cause}"
+            return None
 
     @functools.cached_property
     def sparsity(self) -> Sparsity | None:
@@ -162,13 +168,15 @@ class Structure:
         return "\n".join([*lines, f"Sparse factor: {form.factoriser.entries:,} entries."])
 
 
-def structure_of(graph: Graph, data: list[Any]) -> Structure:
+def structure_of(graph: Graph, data: list[Any], finds_patterns: bool = True) -> Structure:
     """The structure that holds for all data or, if that is dense, for these index arrays."""
     if "any data" not in graph.derived:
         graph.derived["any data"] = Structure(graph, [None] * len(data))
     general = graph.derived["any data"]
     known = [leaf if _is_index(leaf) else None for leaf in data]
-    if general.size <= LOOPED_SIZE or general.patterns or all(leaf is None for leaf in known):
+    if general.size <= LOOPED_SIZE or all(leaf is None for leaf in known):
+        return general
+    if not finds_patterns or general.patterns:
         return general
     last = graph.derived.get("these indices")
     if last is None or not all(map(np.array_equal, list[Any](known), last.known)):

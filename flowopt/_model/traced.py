@@ -37,6 +37,10 @@ class Traced(Functions):
     form: Band | Sparsity | None = dataclasses.field(default=None, metadata={"static": True})
     constants: tuple[Array | None, Array | None] = (None, None)
 
+    @property
+    def given(self) -> list[Any]:
+        return self.data
+
     def __call__(self, x: Array) -> Values:
         f, g, h = (part(x, *self.data) for part in self.graph.parts)
         return Values(f[0], g, h)

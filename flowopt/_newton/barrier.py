@@ -27,6 +27,9 @@ _SHORT_STEP = 0.1
 _TINY_STEP, _LIFT = 0.03, 10
 # A few tiny steps that leave the violation as it was are usual at the start.
 _USUAL_TINY_STEPS = 4
+# Quasi-Newton steps would take long to come near the path. So after each that is this long, μ is
+# this share of the mean product (the adaptive rule of Nocedal, Wächter and Waltz, 2009).
+_FAIR_STEP, _CENTRING = 0.3, 0.7
 
 
 class Centrality(NamedTuple):
@@ -50,10 +53,13 @@ def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: Last
     unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
     was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
+    is_near = xp.maximum(unmet, largest(r.slack, r.bound)) <= xp.maximum(reach, at.rounding**0.6)
+    if kkt.model.functions.is_first_order:
+        is_near = last.primal > _FAIR_STEP
     return Centrality(
         largest(at.c + point.s),
         xp.where((last.primal == 1) & (last.dual == 1), unmet, np.inf),
-        xp.maximum(unmet, largest(r.slack, r.bound)) <= xp.maximum(reach, at.rounding**0.6),
+        is_near,
         xp.maximum(kkt.barriers, 1) * path.mu,
     )
 
@@ -70,7 +76,11 @@ def updated(
 ) -> tuple[Array, Array]:
     """The next μ, and the count of the tiny steps that have left the violation as it was."""
     least, tiny_steps = _least(kkt, point, mu, at, last, tiny_steps)
-    mu = xp.maximum(xp.where(now.is_near, _lowered(kkt, mu, now, needed_gap), mu), least)
+    lower = _lowered(kkt, mu, now, needed_gap)
+    if kkt.model.functions.is_first_order:
+        enough = xp.minimum(needed_gap / (2 * FALL), now.gap) / xp.maximum(kkt.barriers, 1)
+        lower = xp.maximum(_CENTRING * _mean_product(kkt, point, at), enough)
+    mu = xp.maximum(xp.where(now.is_near, lower, mu), least)
     # Barriers that outweigh the objective would push a feasible point uphill, perhaps without end.
     most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
     is_feasible = largest(kkt.excess(at.c)) <= at.rounding**0.5
@@ -84,12 +94,16 @@ def _lowered(kkt: KKT, mu: Array, now: Centrality, needed_gap: Array) -> Array:
     return xp.maximum(mu * xp.minimum(xp.sqrt(mu), fall), xp.maximum(enough, kkt.model.eps**3))
 
 
+def _mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
+    products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
+    return products / xp.maximum(kkt.barriers, 1)
+
+
 def _least(
     kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, tiny_steps: Array
 ) -> tuple[Array, Array]:
     """Short steps are the sign that μ has run ahead of the point."""
-    products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
-    mean = xp.minimum(products / xp.maximum(kkt.barriers, 1), FIRST_MU)
+    mean = xp.minimum(_mean_product(kkt, point, at), FIRST_MU)
     was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)
     was_tiny, violation = last.largest < _TINY_STEP, largest(at.c + point.s)
     centred = xp.where(was_tiny & (last.dual < _TINY_STEP), _LIFT * mean, mean)

@@ -78,9 +78,9 @@ def search_direction(
     first = Direction.of(
         kkt, point, path, at, *if_needed(newton.is_escaping, escape, (newton.move, plain))
     )
-    if not (kkt.model.sides or kkt.model.ineq_layout.size):
+    # With an estimate for W, or an inertia correction, the model is too poor to be worth refining.
+    if not (kkt.model.sides or kkt.model.ineq_layout.size) or kkt.model.functions.is_first_order:
         return first
-    # With an inertia correction the system is too poor a model to be worth refining.
     count = xp.where(newton.delta == 0, np.int32(0), most)
     return while_loop(wants_correcting, correct, (count, newton.residual, first))[2]
 

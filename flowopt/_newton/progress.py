@@ -9,19 +9,20 @@ from .._backend import Array, choose, xp
 # This many steps in a row that change nothing are a stall. Fewer would not let the inertia
 # correction and σ try other values.
 _PATIENCE = 8
-# So are this many steps that lower neither the objective, nor the violation, nor μ. It is as long
-# as the worst stretch from which runs on the benchmarks recover.
+# So are this many steps in which no measure of progress falls. Runs on the benchmarks seldom
+# recover from a longer stretch.
 _WINDOW = 40
 # A violation or a residual has fallen if it is below this share of what it was.
 FALLEN = 0.9
 
 
 class Standing(NamedTuple):
-    """The objective and μ in the user's units, and the sum of the scaled violations."""
+    """The objective and μ in the user's units, the scaled violations' sum, and that residual."""
 
     objective: Array
     violation: Array
     mu: Array
+    stationarity: Array
 
 
 class Watchdog(NamedTuple):
@@ -33,7 +34,7 @@ class Watchdog(NamedTuple):
 
     @classmethod
     def first(cls, zero: Array) -> "Watchdog":
-        return cls(np.int32(0), np.int32(0), Standing(*[zero + np.inf] * 3))
+        return cls(np.int32(0), np.int32(0), Standing(*[zero + np.inf] * len(Standing._fields)))
 
     def after(self, now: Standing, has_changed: Array, least: Array) -> tuple["Watchdog", Array]:
         """With one more step, and whether the run has stalled.
@@ -43,5 +44,6 @@ class Watchdog(NamedTuple):
         idle, is_due = xp.where(has_changed, 0, self.idle + 1), self.steps % _WINDOW == 0
         has_gained = (now.objective < self.mark.objective - least) | (now.mu < self.mark.mu / 2)
         has_gained |= now.violation < FALLEN * self.mark.violation
+        has_gained |= now.stationarity < self.mark.stationarity / 2
         watchdog = Watchdog(self.steps + 1, idle, choose(is_due, now, self.mark))
         return watchdog, (idle >= _PATIENCE) | is_due & ~has_gained

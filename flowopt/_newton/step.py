@@ -8,12 +8,13 @@ from .._backend import Array, choose, if_needed, traced_once, xp
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._model.perturbation import perturbed
+from .._termination.estimates import by_products
 from .._termination.infeasibility import is_least_violation
 from .._termination.optimality import Optimality, Residuals, is_better, violation, within
 from .._termination.site import Site
 from .._termination.status import Ending, first_ending
 from .._termination.unboundedness import falls_without_limit
-from . import barrier, feasibility, penalty, scaling
+from . import barrier, feasibility, penalty, quasi_newton, scaling
 from .correctors import search_direction
 from .direction import Newton, Trust, newton_direction
 from .feasibility import Phase
@@ -69,6 +70,7 @@ class Iterate(NamedTuple):
     path: Path
     weights: Weights
     memory: Memory
+    secants: quasi_newton.Secants | None
     phase: Array
     restarts: Array
     is_fresh: Array
@@ -85,9 +87,23 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
     none = Tested(point.x, values.f, duals, unknown, _shown(path, zero))
     first = none._replace(residuals=unknown._replace(feasibility=violation(values)))
     phase, running = np.int32(Phase.FIRST), np.int32(Ending.RUNNING)
-    memory = Memory.blank(zero)
+    memory, secants = (
+        Memory.blank(zero),
+        quasi_newton.Secants.first(model, point.x, weights.objective),
+    )
     return Iterate(
-        point, path, weights, memory, phase, np.int32(0), np.False_, point.x, first, none, running
+        point,
+        path,
+        weights,
+        memory,
+        secants,
+        phase,
+        np.int32(0),
+        np.False_,
+        point.x,
+        first,
+        none,
+        running,
     )
 
 
@@ -95,7 +111,7 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Test `now.point`, and step on from it by at most `longest`."""
     memory, kkt = now.memory, KKT(model, now.weights)
-    site = kkt.site(now.point)
+    site, pairs = quasi_newton.estimated(model, kkt.site(now.point), now.secants)
     test = Optimality(model, site.without_idle_multipliers(), tol)
     may_pass = within(test.residuals, tol)
 
@@ -120,11 +136,13 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     trust = choose(may_pass, memory.trust.complete(), memory.trust)
     newton = newton_direction(kkt, point, path, at, trust)
     is_new_mu = path.mu != now.path.mu
-    residuals = if_needed(
-        may_pass,
-        lambda: test.including(newton.decrement(kkt, at, test.gradient), test.residuals),
-        test.residuals,
-    )
+
+    def completed() -> Residuals:
+        if pairs is not None:
+            return by_products(model, site.x, site.duals(model), tol)[1]
+        return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
+
+    residuals = if_needed(may_pass, completed, test.residuals)
 
     def searched() -> tuple[Trial, Array, LastStep]:
         direction = search_direction(kkt, point, path, at, newton)
@@ -149,7 +167,9 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     has_changed = has_moved | (found.norm < FALLEN * norm) | is_new_mu
     excess = xp.sum(xp.abs(kkt.excess(at.c))) * (residuals.feasibility > tol)
     least_fall = xp.where(now.phase == Phase.FEASIBILITY, np.inf, tol * test.scale)
-    standing = Standing(site.f, excess, path.mu / weights.objective)
+    # Quasi-Newton steps go on gaining digits long after the objective has settled.
+    error = residuals.stationarity * (pairs is not None)
+    standing = Standing(site.f, excess, path.mu / weights.objective, error)
     watchdog, has_stalled = memory.watchdog.after(standing, has_changed, least_fall)
 
     trust = memory.trust.after(newton, found.step, found.was_longest)
@@ -157,6 +177,8 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     new = now._replace(
         point=found.point, path=path, weights=weights, memory=memory, current=current, best=best
     )
+    y = found.point.y * (weights.constraints / weights.objective)
+    new = new._replace(secants=quasi_newton.remembered(site, pairs, y))
     return _reviewed(model, tol, new, site, newton, has_stalled)
 
 

@@ -34,16 +34,19 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
     def finish() -> tuple[Duals, Residuals]:
         passes = within(given[1], tol)
         fitted = if_needed(~passes, lambda: _refitted(model, x, duals), duals)
-        site = Site.at(model, x, fitted, _PROBES).without_idle_multipliers()
-        test = Optimality(model, site, tol)
-        may_pass = within(test.residuals, tol)
-        none = xp.zeros_like(tol)
-        decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
-        return choose(
-            may_pass | passes, (site.duals(model), test.including(decrement, test.residuals)), given
-        )
+        found = by_products(model, x, fitted, tol)
+        return choose(passes | (found[1].stationarity <= tol), found, given)
 
     return if_needed(is_close, finish, given)
+
+
+def by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
+    """The whole test, from products with the exact Hessian, and the multipliers that it used."""
+    site = Site.at(model, x, duals, _PROBES).without_idle_multipliers()
+    test = Optimality(model, site, tol)
+    may_pass, none = within(test.residuals, tol), xp.zeros_like(tol)
+    decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
+    return site.duals(model), test.including(decrement, test.residuals)
 
 
 def _decrement(model: Model, site: Site, test: Optimality) -> Array:

@@ -233,6 +233,8 @@ def test_it_starts_away_from_the_bounds_that_drew_the_run():
 def test_a_stall_is_idle_steps_or_a_window_without_gain(fall, has_changed, stall):
     watchdog, stalls = Watchdog.first(ZERO), []
     for step in range(100):
-        watchdog, has_stalled = watchdog.after(Standing(-fall * step, ONE, ONE), has_changed, 1e-8)
+        watchdog, has_stalled = watchdog.after(
+            Standing(-fall * step, ONE, ONE, ONE), has_changed, 1e-8
+        )
         stalls += [step] * int(has_stalled)
     assert min(stalls, default=None) == stall
