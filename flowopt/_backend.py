@@ -140,6 +140,20 @@ def put_row(rows: Array, index: Array, row: Array) -> Array:
     return rows
 
 
+def kept_on_host(method: Callable[[Any], T]) -> T:
+    """A property that is worked out once in NumPy. A traced value must not outlive its branch."""
+    name = f"_kept_{method.__name__}"
+
+    def read(self: Any) -> T:
+        if (value := vars(self).get(name)) is None:
+            value = method(self)
+            if not is_jax(jax.tree.leaves(value)):
+                vars(self)[name] = value
+        return value
+
+    return property(read, doc=method.__doc__)  # type: ignore[return-value]
+
+
 def traced_once(function: Function) -> Function:
     """Let all the uses of a function in one program share a trace. It is plain on the host."""
     shared = eqx.filter_jit(function)

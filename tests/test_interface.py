@@ -57,7 +57,7 @@ def test_a_second_call_compiles_nothing(method, compilations):
             save=True,
         )
 
-    first = call(7, 10)
+    first = call(11, 10)
     assert compilations
     compilations.clear()
     second = call(4, 20.0)

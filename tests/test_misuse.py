@@ -65,7 +65,10 @@ MISUSES = [
     (lambda: fo.solve(BOWL, X0, save=5), "`save`"),
     (lambda: fo.solve(BOWL, X0, save=[1, 2], t1=1), "past `t1`"),
     (lambda: fo.solve(BOWL, X0, warm_start=X0), "`warm_start`"),
-    (lambda: fo.solve(COUPLED, np.ones(10**6)), "GB.*Hessian fills up in.*test_misuse.*Euler"),
+    (
+        lambda: fo.solve(COUPLED, np.ones(10**6), fo.PrimalDualFlow("exact")),
+        "GB.*Hessian fills up in.*test_misuse.*limited-memory",
+    ),
     (lambda: fo.solve(BOWL, np.ones(10**6), fo.ExteriorFlow(), fo.Staged()), "Tsit5"),
     (lambda: fo.solve(BOWL, np.ones(10**6), fo.NewtonFlow(), fo.Euler(0.1)), "dense"),
     (lambda: fo.MaxMinFlow(T=-1), "`T` must be"),

@@ -11,7 +11,7 @@ import numpy as np
 from .._tracing.jaxprs import called, is_literal, opened, scan_parts, shape_of, size_of
 from .._tracing.movement import index_operands
 from . import factors
-from .arrays import Rule, array_rule, constants
+from .arrays import Rule, array_rule, constants, each_entry
 from .elementwise import is_at
 from .indexing import indexed
 from .scalars import BOOL, Block, Builder, Guarded, Scalar, Unsuitable
@@ -193,13 +193,24 @@ def _masked(build: Builder, mask: Scalar, pairs: Any) -> list[tuple[Scalar, Scal
 def _while(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
     p = equation.params
     tested, used, start = _split(arrays, p["cond_nconsts"], p["body_nconsts"])
-    return _loop(
-        build,
-        equation,
-        lambda state: unroll(build, p["cond_jaxpr"], tested + state)[0].item(),
-        lambda state: unroll(build, p["body_jaxpr"], used + state),
-        start,
-    )
+
+    def holds(state: Arrays) -> np.ndarray:
+        return unroll(build, p["cond_jaxpr"], tested + state)[0]
+
+    def turn(state: Arrays) -> Arrays:
+        after = unroll(build, p["body_jaxpr"], used + state)
+        if not shape_of(opened(p["cond_jaxpr"])[0].outvars[0]):
+            return after
+        # Under `vmap` each part of the state has a condition of its own.
+        choose, goes_on = functools.partial(build.apply, "select"), holds(state)
+        return [
+            each_entry(choose, goes_on.T, a.T, b.T).T for a, b in zip(after, state, strict=True)
+        ]
+
+    def unfinished(state: Arrays) -> Scalar:
+        return functools.reduce(functools.partial(build.apply, "or"), holds(state).flat)
+
+    return _loop(build, equation, unfinished, turn, start)
 
 
 def _loop(

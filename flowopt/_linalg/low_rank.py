@@ -102,7 +102,7 @@ class LimitedMemory(Derivatives):
         """Without the low rank."""
         return self.weight * (1 if self.pairs is None else self.pairs.theta) * self.stretch**2
 
-    @functools.cached_property
+    @property
     def absolute(self) -> "LimitedMemory":
         theta = 1 if self.pairs is None else self.pairs.theta
         return LimitedMemory(self.linear.absolute, None, self.stretch, self.weight * theta)

@@ -75,6 +75,8 @@ class Sparse(Derivatives):
 
     def sized(self, size: Array) -> "Sparse":
         where = self.sparsity
+        if not is_jax(size) and np.all(size == 1):
+            return self
         once, twice = size[where.columns], size[where.first] * size[where.second]
         return Sparse(
             where,

@@ -2,14 +2,13 @@
 
 import abc
 import dataclasses
-import functools
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, while_loop, xp
+from .._backend import Array, kept_on_host, while_loop, xp
 from .arrays import all_finite, epsilon, matmul
 from .dense import Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram, lu_solver
 
@@ -60,7 +59,7 @@ class Derivatives(abc.ABC):
     def hessian_times(self, move: Array) -> Array:
         """W move."""
 
-    @functools.cached_property
+    @kept_on_host
     def absolute(self) -> Self:
         """|J| and |W|, whose products bound the terms of those of J and W."""
         return jax.tree.map(abs, self)

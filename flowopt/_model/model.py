@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._backend import Array, if_needed, xp
+from .._backend import Array, if_needed, kept_on_host, xp
 from .._linalg.arrays import without_derivatives
 from .functions import Functions, Values
 from .graph import Graph, trace
@@ -63,24 +63,24 @@ class Model:
         """The constraints, without the bounds."""
         return self.eq_layout.size + self.ineq_layout.size
 
-    @property
+    @kept_on_host
     def signs(self) -> np.ndarray:
         return np.array(self.sides, self.dtype).reshape(-1, 1)
 
-    @property
+    @kept_on_host
     def lower(self) -> Array:
         return self.limits[0] if -1 in self.sides else xp.full_like(self.unit, -np.inf)
 
-    @property
+    @kept_on_host
     def upper(self) -> Array:
         return self.limits[-1] if 1 in self.sides else xp.full_like(self.unit, np.inf)
 
-    @property
+    @kept_on_host
     def is_free(self) -> Array:
         """Which variables are not fixed by their bounds."""
         return self.lower < self.upper
 
-    @property
+    @kept_on_host
     def is_equality(self) -> np.ndarray:
         return np.arange(self.count) < self.eq_layout.size
 

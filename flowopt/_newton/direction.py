@@ -12,7 +12,7 @@ from .kkt import KKT, Linearisation, Path, Point, Residual
 
 # The first inertia correction δ that is tried, and the share of the last one that is tried next
 # time (Wächter and Biegler, 2006, algorithm IC).
-_FIRST_DELTA, _DELTA_DECAY = 1e-2, 4
+_FIRST_DELTA, _DELTA_DECAY = 1e-4, 4
 # A larger δ comes of one wild step, and would freeze the next ones while it decays.
 _MOST_REMEMBERED = 1e8
 # The longest step, in sizes of the variables. It grows while the line search has no complaint, far

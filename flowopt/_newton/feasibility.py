@@ -12,7 +12,8 @@ import numpy as np
 from .._backend import Array, choose, xp
 from .._model.model import Model
 from .._termination.site import Site
-from .start import inside
+from .kkt import KKT, Path, Point
+from .start import FIRST_SIGMA, centred, inside
 
 # The phase starts this many units from the bounds that drew the last run, lest it repeat that.
 _AWAY = 10
@@ -37,6 +38,15 @@ def next_phase(phase: Array, is_feasible: Array, is_stuck: Array) -> Array:
     """`is_stuck` says that the run has no way to a feasible point."""
     ends = (phase == Phase.FIRST) & is_stuck | (phase == Phase.FEASIBILITY) & is_feasible
     return phase + ends.astype(np.int32)
+
+
+def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path]:
+    """Each restart keeps closer to the constraints, beside which the functions may be rough."""
+    point, path = centred(kkt, x, c)
+    stiffer = path.sigma * FIRST_SIGMA ** restarts.astype(x.dtype)
+    return point, path._replace(
+        sigma=xp.maximum(stiffer, xp.minimum(path.sigma, kkt.model.eps**0.6))
+    )
 
 
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:

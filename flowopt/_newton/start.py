@@ -8,7 +8,7 @@ from .kkt import KKT, Linearisation, Path, Point, Weights, free_size, sized
 from .scaling import ideal_weights
 
 # A small problem starts with this μ and σ. They are a tenth of IPOPT's μ, and a tenth of that.
-FIRST_MU, _FIRST_SIGMA = 1e-2, 1e-3
+FIRST_MU, FIRST_SIGMA = 1e-2, 1e-3
 # Beyond this many barriers μ starts higher in proportion, up to 1: the more there are, the likelier
 # that one stops a step which begins far from the path.
 _FEW_BARRIERS = 20
@@ -42,7 +42,7 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
 def centred(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
     """The start of a path at `x`, where the scaled constraints are `c`."""
     mu = xp.clip(FIRST_MU * kkt.barriers / _FEW_BARRIERS, FIRST_MU, 1)
-    sigma = _FIRST_SIGMA / max(1, c.size / _FEW_CONSTRAINTS) ** 2
+    sigma = FIRST_SIGMA / max(1, c.size / _FEW_CONSTRAINTS) ** 2
     s = xp.maximum(-c, CLEARANCE)
     point = _masked(kkt, Point(x, s, xp.where(kkt.has_slack, mu / s, 0), mu / kkt.distance(x)))
     return point, Path(mu, xp.full_like(mu, max(sigma, kkt.model.eps**0.75)), point.y)

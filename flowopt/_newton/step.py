@@ -21,7 +21,6 @@ from .feasibility import Phase
 from .kkt import KKT, Path, Point, Weights
 from .line_search import LastStep, LineSearch, Trial
 from .progress import FALLEN, Standing, Watchdog
-from .start import centred
 
 # The violation may be at a minimum only if the Newton step would leave this share of it.
 _UNMOVED = 0.1
@@ -119,7 +118,9 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     weights, point, path, is_rescaled = scaling.renewed(kkt, site, now.point, now.path, slope)
     kkt = KKT(model, weights)
     at = kkt.linearise(site)
-    point, path = if_needed(now.is_fresh, lambda: centred(kkt, site.x, at.c), (point, path))
+    point, path = if_needed(
+        now.is_fresh, lambda: feasibility.new_path(kkt, site.x, at.c, now.restarts), (point, path)
+    )
 
     last, needed_gap = memory.last, test.needed_gap(kkt.barriers) * weights.objective
     on_path, tiny_steps = choose(is_rescaled, Memory.blank(0 * tol)[:2], memory[:2])
@@ -192,7 +193,9 @@ def _reviewed(
     may_be_least = (
         ~is_feasible & (memory.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
     )
-    is_least, lowest = is_least_violation(model, site, may_be_least)
+    is_least, lowest = if_needed(
+        may_be_least, lambda: is_least_violation(model, site), (np.False_, site.x)
+    )
     # No derivative leads off a flat saddle of the violation, or off a singular point.
     x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
     x = if_needed(
@@ -222,7 +225,7 @@ def _reviewed(
         point=point,
         memory=memory,
         phase=phase,
-        restarts=new.restarts + restarts,
+        restarts=new.restarts + retries,
         is_fresh=restarts,
         ending=ending,
     )

@@ -16,7 +16,7 @@ _CANCELLING_POWER = 1 / 4
 _ROUNDINGS = 100
 
 
-def is_least_violation(model: Model, site: Site, is_due: Array = np.True_) -> tuple[Array, Array]:
+def is_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
     """Whether the violation is at a local minimum, and the least violated point that was tried.
 
     The multipliers are then Farkas's certificate: y·c > 0, with a gradient that vanishes.
@@ -41,7 +41,7 @@ def is_least_violation(model: Model, site: Site, is_due: Array = np.True_) -> tu
         lowest = _least_violated(model, site, 2 * SHARE * xp.sum(cancelled * size) + noise)
         return cancels & xp.all(lowest == x), choose(cancels, lowest, x)
 
-    return if_needed(is_due & (_REACH * fall < height), examine, (np.False_, x))
+    return if_needed(_REACH * fall < height, examine, (np.False_, x))
 
 
 def _least_violated(model: Model, site: Site, margin: Array) -> Array:
@@ -74,7 +74,11 @@ def conflict(model: Model, x: Array, duals: Duals) -> Duals:
     least = model.eps**_CANCELLING_POWER * largest(on_g, on_h, z * model.bound_values(x))
     # A bound that is kept is not violated, so it is known by the gradient that it withstands.
     z = xp.where(z * model.size(x)[None] > least, z, 0)
-    g = xp.where(on_g > least, duals.g, 0)
-    h = xp.concatenate([xp.where(on_h > least, stated, 0), z.ravel()])
+    # A constraint that is barely violated may still bear a large multiplier.
+    small = model.eps**_CANCELLING_POWER * largest(duals.g, stated)
+    g = xp.where((on_g > least) | (on_g > 0) & (xp.abs(duals.g) > small), duals.g, 0)
+    h = xp.concatenate(
+        [xp.where((on_h > least) | (on_h > 0) & (stated > small), stated, 0), z.ravel()]
+    )
     top = largest(g, h)
     return Duals(ratio(g, top), ratio(h, top))

@@ -19,6 +19,8 @@ _CONSTRAINT_SCALE = 1e6
 # The gap's largest term and the decrement are errors in the objective. They count this many times
 # over so that `x` is accurate too: beside a weak constraint, and where its error enters squared.
 _GAP_WEIGHT, _DECREMENT_WEIGHT = 30, 1e4
+# With this, a variable that hardly affects the objective is still placed to under √tol / 10.
+_OWN_STEP_WEIGHT = 200
 # Rounding never excuses a violation above this many `tol`.
 _MOST_EXCUSED = 100
 
@@ -90,7 +92,7 @@ class Optimality:
         error = xp.where(xp.isfinite(site.f) & is_signed, error, np.inf)
 
         may_pass = within(Residuals(error, feasibility, gap), tol)
-        error = if_needed(may_pass, lambda: xp.maximum(error, self._own_step(terms) ** 2), error)
+        error = if_needed(may_pass, lambda: xp.maximum(error, self._own_step(terms)), error)
         self.residuals = Residuals(error, feasibility, gap)
 
     def needed_gap(self, barriers: Array) -> Array:
@@ -139,7 +141,7 @@ class Optimality:
         return feasibility, gap, xp.maximum(feasibility, below + relative)
 
     def _own_step(self, terms: Array) -> Array:
-        """The longest Newton step that one variable would take alone, per its size."""
+        """The weighted square of the longest Newton step of one variable alone, per its size."""
         model, x, size, stated = self.model, self.site.x, self._size, self._stated
         diagonal = xp.abs(self.site.derivatives.hessian_diagonal())
         # A variable with a tiny unit shows that by its curvature, and must not hide the others.
@@ -147,7 +149,7 @@ class Optimality:
         terms = terms + diagonal * size + self._absolute.hessian_times(reach)
         unbalanced = _beyond(xp.minimum(self._slopes, xp.abs(stated)), self._gradient_noise)
         room = xp.maximum(xp.where(stated > 0, x - model.lower, model.upper - x), 0)
-        return largest(xp.minimum(ratio(unbalanced, terms), room / size))
+        return _OWN_STEP_WEIGHT * largest(xp.minimum(ratio(unbalanced, terms), room / size)) ** 2
 
 
 def _joined(stated: Array, bounds: Array) -> Array:
