@@ -10,6 +10,7 @@ import enum
 import numpy as np
 
 from .._backend import Array, choose, xp
+from .._linalg.arrays import largest
 from .._model.model import Model
 from .._termination.site import Site
 from .kkt import KKT, Path, Point
@@ -49,9 +50,16 @@ def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path
     )
 
 
+def has_run_away(model: Model, origin: Array, x: Array) -> Array:
+    """Whether the run is so far out that what it finds there says little of the problem."""
+    return largest(x) * model.eps**0.5 > xp.maximum(largest(origin), 1)
+
+
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
     """Where the next path begins, for a run that began at `origin` and has come to `site`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
     away = xp.where(site.gradient > 0, xp.maximum(origin, model.lower + gap), origin)
     away = xp.where(site.gradient < 0, xp.minimum(away, model.upper - gap), away)
-    return choose(begins_phase, away, inside(model, site.x, _RESTART_CLEARANCE))
+    is_lost = has_run_away(model, origin, site.x)
+    here = choose(is_lost, origin, inside(model, site.x, _RESTART_CLEARANCE))
+    return choose(begins_phase, away, here)

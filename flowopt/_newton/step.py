@@ -206,7 +206,8 @@ def _reviewed(
 
     is_stuck = is_least | has_ray & ~was_feasible
     phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
-    retries = has_stalled & (new.restarts < feasibility.MOST_RESTARTS)
+    retries = has_stalled | is_least & feasibility.has_run_away(model, new.origin, site.x)
+    retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)
     ending = first_ending(
         (within(new.current.residuals, tol), Ending.OPTIMAL),
