@@ -68,7 +68,7 @@ def solve_model(
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"), blas_threads(x.size):
-        model = with_units(model, x)
+        model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
         return jax.tree.map(np.array, solution(request, model, unlifted(model, outcome))), sum(
             efforts

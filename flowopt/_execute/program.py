@@ -35,7 +35,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
         return judged(task, _follow(without_derivatives(task), left, False))
 
     def search() -> tuple[Array, Outcome]:
-        measured = with_units(model, x)
+        measured = with_units(model)
         return measured.unit, solve_lifted(request, measured, *start, run)
 
     if request.t1 is None:
@@ -44,7 +44,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
         model = model.in_units(unit)
         outcome = unlifted(model, outcome, _with_derivatives)
     else:
-        model = with_units(model, x)
+        model = with_units(model)
         task = prepare(request, model, *start)
         trace, end, ending, _ = judged(task, _follow_to_time(task, pause))
         duals = jax.tree.map(with_derivative_of, end.duals, trace.end.duals)

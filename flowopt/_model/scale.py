@@ -26,8 +26,8 @@ def objective_curvature(model: Model, x: Array) -> Array:
     return xp.abs(derivatives.hessian_times(model.size(x) * uneven(x)))
 
 
-def with_units(model: Model, x0: Array) -> Model:
-    return model.in_units(_units(*without_derivatives((model, x0))))
+def with_units(model: Model) -> Model:
+    return model.in_units(_units(*without_derivatives((model, model.start))))
 
 
 @traced_once

@@ -22,6 +22,8 @@ _AWAY = 10
 MOST_RESTARTS = 3
 # Any other new path starts this share of each size from the bounds, and so keeps the progress made.
 _RESTART_CLEARANCE = 1e-3
+# This many times further out than its start, a run has lost half the digits of a float64.
+_FAR_AWAY = 2.0**26
 
 
 class Phase(enum.IntEnum):
@@ -50,9 +52,9 @@ def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path
     )
 
 
-def has_run_away(model: Model, origin: Array, x: Array) -> Array:
+def has_run_away(origin: Array, x: Array) -> Array:
     """Whether the run is so far out that what it finds there says little of the problem."""
-    return largest(x) * model.eps**0.5 > xp.maximum(largest(origin), 1)
+    return largest(x) > _FAR_AWAY * xp.maximum(largest(origin), 1)
 
 
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
@@ -60,6 +62,6 @@ def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> 
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
     away = xp.where(site.gradient > 0, xp.maximum(origin, model.lower + gap), origin)
     away = xp.where(site.gradient < 0, xp.minimum(away, model.upper - gap), away)
-    is_lost = has_run_away(model, origin, site.x)
+    is_lost = has_run_away(origin, site.x)
     here = choose(is_lost, origin, inside(model, site.x, _RESTART_CLEARANCE))
     return choose(begins_phase, away, here)

@@ -88,10 +88,14 @@ class KKT:
         least = model.eps / 4 * (xp.abs(x) + model.eps * model.unit)[None]
         return xp.where(self.has_barrier, xp.maximum(-model.bound_values(x), least), 1)
 
+    def multipliers(self, point: Point) -> Array:
+        """Those of the constraints, in the user's units."""
+        return point.y * (self.weights.constraints / self.weights.objective)
+
     def site(self, point: Point) -> Site:
         """The point in the user's units. This is where a step takes the second derivatives."""
-        (a, b), functions, x = self.weights, self.model.functions, point.x
-        y = point.y * (b / a)
+        a, functions, x = self.weights.objective, self.model.functions, point.x
+        y = self.multipliers(point)
         f, c, gradient, _ = functions.evaluate(x)
         free = self.model.is_free.astype(x.dtype)
         derivatives = functions.derivatives(x, xp.ones_like(a), y, free)

@@ -5,6 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, xp
+from .._linalg.arrays import epsilon
+from .._termination.optimality import Residuals
+from .direction import Newton
+from .kkt import KKT, Linearisation, Path
+from .line_search import Trial
 
 # This many steps in a row that change nothing are a stall. Fewer would not let the inertia
 # correction and σ try other values.
@@ -23,6 +28,20 @@ class Standing(NamedTuple):
     violation: Array
     mu: Array
     stationarity: Array
+
+
+def standing(kkt: KKT, path: Path, at: Linearisation, residuals: Residuals, tol: Array) -> Standing:
+    violation = xp.sum(xp.abs(kkt.excess(at.c))) * (residuals.feasibility > tol)
+    # Quasi-Newton steps go on gaining digits long after the objective has settled.
+    error = residuals.stationarity * kkt.model.functions.is_first_order
+    return Standing(at.f / kkt.weights.objective, violation, path.mu / kkt.weights.objective, error)
+
+
+def has_changed(at: Linearisation, newton: Newton, before: Trial, after: Trial) -> Array:
+    """Whether a step moved the point by more than rounding, or lowered ‖R‖."""
+    length = after.step * xp.where(newton.is_escaping, 1, newton.length)
+    has_moved = length > xp.maximum(epsilon(at.f) ** 0.75, at.rounding)
+    return has_moved | (after.norm < FALLEN * before.norm)
 
 
 class Watchdog(NamedTuple):

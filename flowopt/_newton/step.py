@@ -14,13 +14,13 @@ from .._termination.optimality import Optimality, Residuals, is_better, violatio
 from .._termination.site import Site
 from .._termination.status import Ending, first_ending
 from .._termination.unboundedness import falls_without_limit
-from . import barrier, feasibility, penalty, quasi_newton, scaling
+from . import barrier, feasibility, penalty, progress, quasi_newton, scaling
 from .correctors import search_direction
 from .direction import Newton, Trust, newton_direction
 from .feasibility import Phase
-from .kkt import KKT, Path, Point, Weights
+from .kkt import KKT, Linearisation, Path, Point, Weights
 from .line_search import LastStep, LineSearch, Trial
-from .progress import FALLEN, Standing, Watchdog
+from .progress import Watchdog
 
 # The violation may be at a minimum only if the Newton step would leave this share of it.
 _UNMOVED = 0.1
@@ -85,102 +85,116 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
     duals = Duals(xp.zeros_like(values.g), xp.zeros_like(values.h))
     none = Tested(point.x, values.f, duals, unknown, _shown(path, zero))
     first = none._replace(residuals=unknown._replace(feasibility=violation(values)))
-    phase, running = np.int32(Phase.FIRST), np.int32(Ending.RUNNING)
-    memory, secants = (
-        Memory.blank(zero),
-        quasi_newton.Secants.first(model, point.x, weights.objective),
-    )
     return Iterate(
-        point,
-        path,
-        weights,
-        memory,
-        secants,
-        phase,
-        np.int32(0),
-        np.False_,
-        point.x,
-        first,
-        none,
-        running,
+        point=point,
+        path=path,
+        weights=weights,
+        memory=Memory.blank(zero),
+        secants=quasi_newton.Secants.first(model, point.x, weights.objective),
+        phase=np.int32(Phase.FIRST),
+        restarts=np.int32(0),
+        is_fresh=np.False_,
+        origin=point.x,
+        current=first,
+        best=none,
+        ending=np.int32(Ending.RUNNING),
     )
 
 
 @traced_once
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Test `now.point`, and step on from it by at most `longest`."""
-    memory, kkt = now.memory, KKT(model, now.weights)
-    site, pairs = quasi_newton.estimated(model, kkt.site(now.point), now.secants)
+    site, pairs = quasi_newton.estimated(
+        model, KKT(model, now.weights).site(now.point), now.secants
+    )
     test = Optimality(model, site.without_idle_multipliers(), tol)
     may_pass = within(test.residuals, tol)
 
+    kkt, point, path, at, memory = _scaled(model, site, now)
+    path, memory = _with_new_parameters(kkt, point, path, at, memory, test)
+    is_new_mu = path.mu != now.path.mu
+    trust = choose(may_pass, memory.trust.complete(), memory.trust)
+    newton = newton_direction(kkt, point, path, at, trust)
+    residuals = if_needed(may_pass, lambda: _completed(kkt, at, newton, test), test.residuals)
+
+    def searched() -> tuple[Trial, Array, LastStep]:
+        direction = search_direction(kkt, point, path, at, newton)
+        search = LineSearch(kkt, point, path, at, newton, direction, longest)
+        found, funnel = search.run(xp.where(is_new_mu, 0, memory.funnel))
+        return found, funnel, search.summary(found)
+
+    stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, largest(*newton.residual))
+    goes_on = ~within(residuals, tol) | newton.is_escaping
+    found, funnel, last = if_needed(goes_on, searched, (stay, memory.funnel, memory.last))
+    # What a step along negative curvature gains is part of the distance from the optimum.
+    gain = xp.where(may_pass, -newton.curvature * found.step**2 / kkt.weights.objective, 0)
+    new = _recorded(now, test, choose(gain > 0, test.including(gain, residuals), residuals))
+
+    has_changed = is_new_mu | progress.has_changed(at, newton, stay, found)
+    standing = progress.standing(kkt, path, at, new.current.residuals, tol)
+    least_fall = xp.where(now.phase == Phase.FEASIBILITY, np.inf, tol * test.scale)
+    watchdog, has_stalled = memory.watchdog.after(standing, has_changed, least_fall)
+
+    trust = memory.trust.after(newton, found.step, found.was_longest)
+    new = new._replace(
+        point=found.point,
+        path=path,
+        weights=kkt.weights,
+        memory=memory._replace(last=last, trust=trust, funnel=funnel, watchdog=watchdog),
+        secants=quasi_newton.remembered(site, pairs, kkt.multipliers(found.point)),
+    )
+    return _reviewed(model, tol, new, site, newton, has_stalled)
+
+
+def _scaled(
+    model: Model, site: Site, now: Iterate
+) -> tuple[KKT, Point, Path, Linearisation, Memory]:
+    """Everything under weights that suit the site, and on a new path if one is due."""
     slope = feasibility.objective_slope(model, now.phase)
-    weights, point, path, is_rescaled = scaling.renewed(kkt, site, now.point, now.path, slope)
+    weights, point, path, is_rescaled = scaling.renewed(
+        KKT(model, now.weights), site, now.point, now.path, slope
+    )
     kkt = KKT(model, weights)
     at = kkt.linearise(site)
     point, path = if_needed(
         now.is_fresh, lambda: feasibility.new_path(kkt, site.x, at.c, now.restarts), (point, path)
     )
+    # What was remembered of the violation is in the old units.
+    kept = {name: getattr(now.memory, name) for name in ("last", "trust", "watchdog")}
+    blank = Memory.blank(xp.zeros_like(path.mu))._replace(**kept)
+    return kkt, point, path, at, choose(is_rescaled, blank, now.memory)
 
-    last, needed_gap = memory.last, test.needed_gap(kkt.barriers) * weights.objective
-    on_path, tiny_steps = choose(is_rescaled, Memory.blank(0 * tol)[:2], memory[:2])
-    centrality = barrier.centrality(kkt, point, path, at, last)
-    mu, tiny_steps = barrier.updated(
-        kkt, point, path.mu, at, centrality, last, tiny_steps, needed_gap
-    )
-    is_met = test.constraint_error <= tol / 2
-    is_met &= penalty.is_worthless(point, at, centrality, needed_gap)
-    path, on_path = penalty.updated(
-        kkt, point, path._replace(mu=mu), at, centrality, last, on_path, is_met
-    )
 
-    trust = choose(may_pass, memory.trust.complete(), memory.trust)
-    newton = newton_direction(kkt, point, path, at, trust)
-    is_new_mu = path.mu != now.path.mu
+def _with_new_parameters(
+    kkt: KKT, point: Point, path: Path, at: Linearisation, memory: Memory, test: Optimality
+) -> tuple[Path, Memory]:
+    """The barrier update, and then the penalty's."""
+    last, needed_gap = memory.last, test.needed_gap(kkt.barriers) * kkt.weights.objective
+    now = barrier.centrality(kkt, point, path, at, last)
+    mu, tiny = barrier.updated(kkt, point, path.mu, at, now, last, memory.tiny_steps, needed_gap)
+    is_met = test.constraint_error <= test.tol / 2
+    is_met &= penalty.is_worthless(point, at, now, needed_gap)
+    path = path._replace(mu=mu)
+    path, on_path = penalty.updated(kkt, point, path, at, now, last, memory.on_path, is_met)
+    return path, memory._replace(on_path=on_path, tiny_steps=tiny)
 
-    def completed() -> Residuals:
-        if pairs is not None:
-            return by_products(model, site.x, site.duals(model), tol)[1]
-        return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
 
-    residuals = if_needed(may_pass, completed, test.residuals)
+def _completed(kkt: KKT, at: Linearisation, newton: Newton, test: Optimality) -> Residuals:
+    """The residuals with the Newton decrement, which an estimated Hessian cannot vouch for."""
+    model, site = kkt.model, test.site
+    if model.functions.is_first_order:
+        return by_products(model, site.x, site.duals(model), test.tol)[1]
+    return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
 
-    def searched() -> tuple[Trial, Array, LastStep]:
-        direction = search_direction(kkt, point, path, at, newton)
-        search = LineSearch(kkt, point, path, at, newton, direction, longest)
-        found, funnel = search.run(xp.where(is_rescaled | is_new_mu, 0, memory.funnel))
-        return found, funnel, search.summary(found)
 
-    norm = largest(*newton.residual)
-    stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, norm), memory.funnel, last
-    found, funnel, summary = if_needed(~within(residuals, tol) | newton.is_escaping, searched, stay)
-    # What a step along negative curvature gains is part of the distance from the optimum.
-    gain = xp.where(may_pass, -newton.curvature * found.step**2 / weights.objective, 0)
-    residuals = choose(gain > 0, test.including(gain, residuals), residuals)
-    shown = _shown(now.path, last.primal)
-    current = Tested(site.x, site.f, test.site.duals(model), residuals, shown)
+def _recorded(now: Iterate, test: Optimality, residuals: Residuals) -> Iterate:
+    """With the tested point as the current one, if it is finite, and perhaps as the best."""
+    site, shown = test.site, _shown(now.path, now.memory.last.primal)
+    current = Tested(site.x, site.f, site.duals(test.model), residuals, shown)
     current = choose(all_finite((site.f, site.c)), current, now.current)
-    ranks = [(tested.f, tested.residuals.feasibility) for tested in (current, now.best)]
-    best = choose(is_better(ranks[0], ranks[1], tol), current, now.best)
-
-    length = found.step * xp.where(newton.is_escaping, 1, newton.length)
-    has_moved = length > xp.maximum(model.eps**0.75, at.rounding)
-    has_changed = has_moved | (found.norm < FALLEN * norm) | is_new_mu
-    excess = xp.sum(xp.abs(kkt.excess(at.c))) * (residuals.feasibility > tol)
-    least_fall = xp.where(now.phase == Phase.FEASIBILITY, np.inf, tol * test.scale)
-    # Quasi-Newton steps go on gaining digits long after the objective has settled.
-    error = residuals.stationarity * (pairs is not None)
-    standing = Standing(site.f, excess, path.mu / weights.objective, error)
-    watchdog, has_stalled = memory.watchdog.after(standing, has_changed, least_fall)
-
-    trust = memory.trust.after(newton, found.step, found.was_longest)
-    memory = Memory(on_path, tiny_steps, summary, trust, funnel, watchdog)
-    new = now._replace(
-        point=found.point, path=path, weights=weights, memory=memory, current=current, best=best
-    )
-    y = found.point.y * (weights.constraints / weights.objective)
-    new = new._replace(secants=quasi_newton.remembered(site, pairs, y))
-    return _reviewed(model, tol, new, site, newton, has_stalled)
+    own, other = ((point.f, point.residuals.feasibility) for point in (current, now.best))
+    best = choose(is_better(own, other, test.tol), current, now.best)
+    return now._replace(current=current, best=best)
 
 
 def _reviewed(
@@ -206,7 +220,7 @@ def _reviewed(
 
     is_stuck = is_least | has_ray & ~was_feasible
     phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
-    retries = has_stalled | is_least & feasibility.has_run_away(model, new.origin, site.x)
+    retries = has_stalled | is_least & feasibility.has_run_away(new.origin, site.x)
     retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)
     ending = first_ending(
