@@ -98,7 +98,7 @@ class Flow(eqx.Module):
         """The start state for `field`: `x`, or `(x, parameters)` if some parameters evolve."""
         model, x = build_model(problem, read_start(x0), args)
         # Python numbers in its data would select a program, and each new one would compile.
-        model = with_units(jax.tree.map(_as_array, model), x)
+        model = with_units(jax.tree.map(_as_array, model))
         return _public(model, self._fit(model, x)._start(model, x, None))
 
     def field(self, problem: Problem, x0: PyTree) -> Callable[[Any, PyTree, Any], PyTree]:
@@ -112,7 +112,7 @@ class Flow(eqx.Module):
         @eqx.filter_jit
         def compiled(t: Array, state: PyTree, args: tuple[Any, ...]) -> PyTree:
             model, start = build_model(problem, x0, args)
-            model = with_units(model, start)
+            model = with_units(model)
             flow = self._fit(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})
