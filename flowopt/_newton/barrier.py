@@ -78,7 +78,8 @@ def updated(
     least, tiny_steps = _least(kkt, point, mu, at, last, tiny_steps)
     lower = _lowered(kkt, mu, now, needed_gap)
     if kkt.model.functions.is_first_order:
-        enough = xp.minimum(needed_gap / (2 * FALL), now.gap) / xp.maximum(kkt.barriers, 1)
+        # A variable beside a weak bound can need far less than the gap does.
+        enough = needed_gap * kkt.model.eps**0.5 / xp.maximum(kkt.barriers, 1)
         lower = xp.maximum(_CENTRING * _mean_product(kkt, point, at), enough)
     mu = xp.maximum(xp.where(now.is_near, lower, mu), least)
     # Barriers that outweigh the objective would push a feasible point uphill, perhaps without end.
