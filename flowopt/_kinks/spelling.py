@@ -117,7 +117,8 @@ def _table(x: Array, knots: Array, values: Array, ends: Any, dtype: Any) -> Arra
     beyond = x[..., None] - lax.broadcast(knots, x.shape)
     with jax.named_scope(TABLE):
         hinges = jnp.maximum(beyond, 0)
-    # A knot that is given twice is a jump.
-    jumps = (beyond[..., 1:] >= 0).astype(x.dtype) @ jnp.where(widths > 0, 0, rises)
+    # A knot that is given twice is a jump. At the last knot JAX makes it later, or never.
+    is_past = beyond[..., 1:-1] >= 0, (beyond[..., -1:] > 0) & (ends[1] is None)
+    jumps = jnp.concatenate(is_past, -1).astype(x.dtype) @ jnp.where(widths > 0, 0, rises)
     line = values[0] + outer[0][0] * beyond[..., 0]
     return line + hinges @ jnp.where(is_straight, 0, changes) + jumps

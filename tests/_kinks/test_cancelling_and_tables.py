@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._kinks.spelling import flattened
 
 
 def softplus(z):
@@ -103,6 +104,16 @@ def test_convex_cost_curves_give_the_linear_programs_answer(seed, cost):
     right = scipy.optimize.linprog(slopes.ravel(), A_eq=np.ones((1, 15)), b_eq=90, bounds=bounds)
     assert sol.success
     assert_allclose(sol.objective, right.fun, atol=1e-6)
+
+
+@pytest.mark.parametrize("right", [None, "extrapolate"])
+def test_a_table_whose_last_knot_is_given_twice_keeps_its_values(right):
+    def curve(x):
+        return jnp.interp(x, np.array([0.0, 0, 1, 2, 2]), np.array([4.0, 3, 1, 2, 7]), right=right)
+
+    x = np.array([-1, 0, 0.5, 1.5, 2, 3])
+    spelled = jax.extend.core.jaxpr_as_fun(flattened(jax.make_jaxpr(curve)(x)))
+    assert_allclose(spelled(x)[0], curve(x))
 
 
 def test_a_failure_on_a_table_names_it():
