@@ -18,7 +18,7 @@ Rule = Callable[..., Sequence[Any]]
 
 # The comparisons of a sort grow as the square of its length.
 _LONGEST_SORT = 32
-_COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
 
 def each_entry(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
@@ -51,12 +51,12 @@ def array_rule(build: Builder, equation: Any) -> Rule:
 
 def _combined(build: Builder, equation: Any, arrays: Sequence[np.ndarray]) -> list[Any]:
     name, p, dtype = equation.primitive.name, equation.params, equation.outvars[0].aval.dtype
-    if name.removeprefix("reduce_") in _COMBINERS:
+    if name.removeprefix("reduce_") in COMBINERS:
         return [
-            _reduce(build, _COMBINERS[name.removeprefix("reduce_")], arrays[0], p["axes"], dtype)
+            reduced(build, COMBINERS[name.removeprefix("reduce_")], arrays[0], p["axes"], dtype)
         ]
-    if name.removeprefix("cum") in _COMBINERS:
-        combine = np.frompyfunc(functools.partial(build.apply, _COMBINERS[name[3:]]), 2, 1)
+    if name.removeprefix("cum") in COMBINERS:
+        combine = np.frompyfunc(functools.partial(build.apply, COMBINERS[name[3:]]), 2, 1)
         turned = p["axis"] if p["reverse"] else ()
         return [np.flip(combine.accumulate(np.flip(arrays[0], turned), p["axis"]), turned)]
     match name:
@@ -74,7 +74,7 @@ def _combined(build: Builder, equation: Any, arrays: Sequence[np.ndarray]) -> li
             return [_place_of_extreme(build, name, np.moveaxis(arrays[0], p["axes"][0], 0), dtype)]
         case "dot_general":
             left, right = (converted(build, array, dtype) for array in arrays)
-            return [_contract(build, left, right, p["dimension_numbers"], dtype)]
+            return [contracted(build, left, right, p["dimension_numbers"], dtype)]
         case "cholesky" if arrays[0].ndim == 2:
             return [_cholesky(build, arrays[0])]
         case "triangular_solve" if arrays[0].ndim == 2:
@@ -82,11 +82,11 @@ def _combined(build: Builder, equation: Any, arrays: Sequence[np.ndarray]) -> li
     raise Unsuitable(f"it uses `{name}`")
 
 
-def _reduce(build: Builder, op: str, array: np.ndarray, axes: Any, dtype: np.dtype) -> np.ndarray:
+def reduced(build: Builder, op: str, array: np.ndarray, axes: Any, dtype: np.dtype) -> np.ndarray:
     array = np.moveaxis(array, axes, range(len(axes)))
     rest = array.shape[len(axes) :]
     if not array.size:
-        return constants(build, np.full(rest, _identity(op, dtype), dtype), dtype)
+        return constants(build, np.full(rest, identity(op, dtype), dtype), dtype)
     combine = np.frompyfunc(functools.partial(build.apply, op), 2, 1)
     return np.asarray(combine.reduce(array.reshape(-1, *rest)), object)
 
@@ -121,7 +121,7 @@ def _sorted(build: Builder, arrays: Sequence[np.ndarray], axis: int) -> list[np.
     return [np.moveaxis(row, 0, axis) for row in rows]
 
 
-def _identity(op: str, dtype: np.dtype) -> Any:
+def identity(op: str, dtype: np.dtype) -> Any:
     if op not in ("max", "min"):
         return op in ("mul", "and")
     if dtype.kind in "iu":
@@ -129,7 +129,7 @@ def _identity(op: str, dtype: np.dtype) -> Any:
     return op == "min" if dtype == BOOL else np.inf if op == "min" else -np.inf
 
 
-def _contract(
+def contracted(
     build: Builder, left: np.ndarray, right: np.ndarray, axes: Any, dtype: np.dtype
 ) -> np.ndarray:
     summed, shared = axes

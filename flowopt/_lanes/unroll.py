@@ -78,11 +78,15 @@ class _Plan:
 
 
 def checked_dtype(variable: Any) -> np.dtype:
+    if size_of(variable) > _LARGEST_ARRAY:
+        raise Unsuitable("it holds a large array")
+    return plain_dtype(variable)
+
+
+def plain_dtype(variable: Any) -> np.dtype:
     dtype = getattr(variable.aval, "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf" or dtype == np.float16:
         raise Unsuitable(f"it holds a {variable.aval}")
-    if size_of(variable) > _LARGEST_ARRAY:
-        raise Unsuitable("it holds a large array")
     return dtype
 
 
@@ -95,13 +99,21 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
             return lambda *arrays: _while(build, equation, list(arrays))
         case "scan":
             return lambda *arrays: _scan(build, equation, list(arrays))
+    if (found := definition(equation)) is not None:
+        inner, taken = found
+        return lambda *arrays: unroll(build, inner, [arrays[k] for k in taken], used)
+    if (where := index_operands(equation)) is not None:
+        return lambda *arrays: [indexed(build, equation, arrays, arrays[where])]
+    return array_rule(build, equation)
+
+
+def definition(equation: Any) -> tuple[Any, Sequence[int]] | None:
+    """A jaxpr that does an operation's work, if there is one, and the operands that it takes."""
+    p, every = equation.params, range(len(equation.invars))
+    match equation.primitive.name:
         case "custom_linear_solve":
-
-            def solve(*arrays: np.ndarray) -> Arrays:
-                *_, given, _, rhs = _split(list(arrays), *p["const_lengths"])
-                return unroll(build, p["jaxprs"].solve, given + rhs)
-
-            return solve
+            *_, given, _, rhs = parted(list(every), *p["const_lengths"])
+            return p["jaxprs"].solve, given + rhs
         case "custom_vmap_call":
             inner = p["call"]
         case "side_by_side" if not any(p["vary"]):
@@ -117,21 +129,17 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
             inner = _defined(factors.eigh, equation)
         case _:
             inner = called(equation)
-    if inner is not None:
-        return lambda *arrays: unroll(build, inner, arrays, used)
-    if (where := index_operands(equation)) is not None:
-        return lambda *arrays: [indexed(build, equation, arrays, arrays[where])]
-    return array_rule(build, equation)
+    return None if inner is None else (inner, every)
 
 
-def _defined(definition: Callable[..., Any], equation: Any) -> Any:
+def _defined(function: Callable[..., Any], equation: Any) -> Any:
     avals = (variable.aval for variable in equation.invars)
-    return _traced(definition, tuple(equation.params.items()), *avals)
+    return _traced(function, tuple(equation.params.items()), *avals)
 
 
 @functools.lru_cache(_KEPT_DEFINITIONS)
-def _traced(definition: Callable[..., Any], parameters: Any, *avals: Any) -> Any:
-    return jax.make_jaxpr(functools.partial(definition, **dict(parameters)))(*avals)
+def _traced(function: Callable[..., Any], parameters: Any, *avals: Any) -> Any:
+    return jax.make_jaxpr(functools.partial(function, **dict(parameters)))(*avals)
 
 
 def _has_small_matrix(equation: Any) -> bool:
@@ -139,7 +147,7 @@ def _has_small_matrix(equation: Any) -> bool:
     return len(shape) == 2 and 0 < min(shape) <= max(shape) <= _LARGEST_FACTORED
 
 
-def _split(arrays: Arrays, *lengths: int) -> list[Arrays]:
+def parted(arrays: list[Any], *lengths: int) -> list[list[Any]]:
     edges = [0, *itertools.accumulate(lengths), len(arrays)]
     return [arrays[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
 
@@ -149,7 +157,7 @@ def entries(arrays: Sequence[np.ndarray]) -> list[Scalar]:
 
 
 def _shaped(scalars: list[Scalar], like: Arrays) -> Arrays:
-    parts = _split(scalars, *(array.size for array in like))  # type: ignore[arg-type]
+    parts = parted(scalars, *(array.size for array in like))
     return [np.array(part, object).reshape(a.shape) for part, a in zip(parts, like, strict=False)]
 
 
@@ -192,7 +200,7 @@ def _masked(build: Builder, mask: Scalar, pairs: Any) -> list[tuple[Scalar, Scal
 
 def _while(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
     p = equation.params
-    tested, used, start = _split(arrays, p["cond_nconsts"], p["body_nconsts"])
+    tested, used, start = parted(arrays, p["cond_nconsts"], p["body_nconsts"])
 
     def holds(state: Arrays) -> np.ndarray:
         return unroll(build, p["cond_jaxpr"], tested + state)[0]
@@ -271,7 +279,7 @@ def _slices(jaxpr: Any) -> bool:
 
 def _scan(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
     p, (fixed, carried) = equation.params, scan_parts(equation)
-    length, (used, state, rows) = p["length"], _split(arrays, fixed, carried)
+    length, (used, state, rows) = p["length"], parted(arrays, fixed, carried)
     if not is_unrolled(equation):
         one, end = (build.constant(number, _COUNTER) for number in (1, length))
         return _loop(

@@ -3,11 +3,12 @@
 import functools
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._backend import T
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.building import while_building
 from .kernel import Infinities, Kernel
@@ -42,7 +43,7 @@ def kernel_or_reason(
         if infinities not in known and len(known) >= _MOST_VARIANTS:
             infinities = ()
         if infinities not in known:
-            known[infinities] = _built(jaxpr, vary, infinities, is_single)
+            known[infinities] = built(Kernel, jaxpr, vary, infinities, is_single)
         found = known[infinities]
         return found if isinstance(found, Kernel) else known.get((), found)
 
@@ -52,12 +53,13 @@ def _variants(*_: Any) -> dict[Infinities, Kernel | str]:
     return {}
 
 
-def _built(*arguments: Any) -> Kernel | str:
+def built(make: Callable[..., T], *arguments: Any) -> T | str:
+    """Machine code, or the reason why there is none."""
     try:
-        return while_building(Kernel, *arguments)
+        return while_building(make, *arguments)
     except Unsuitable as reason:
         return str(reason)
     # JAX does not promise to keep the form of its operations.
     except (AttributeError, LookupError, TypeError, ValueError) as error:
-        warnings.warn(f"flowopt goes on without vector lanes, after {error!r}.", stacklevel=2)
+        warnings.warn(f"flowopt goes on without its own compiler, after {error!r}.", stacklevel=2)
         return f"translating it raised {error!r}"

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 
 from .._backend import Array, is_jax, xp
+from .._host_call import host_call
 from .dense import Solve
 from .ldl import Factoriser
 from .system import Derivatives, System
@@ -159,23 +158,10 @@ class _Augmented(System):
 
 def solve_entries(sparsity: Sparsity, entries: Array, rhs: Array, inertia: bool = True) -> Array:
     """`Factoriser.solve`, which a traced program reaches by a callback."""
-    dtype = rhs.dtype
     if not is_jax(entries, rhs):
-        return sparsity.factoriser.solve(entries, rhs, inertia).astype(dtype, copy=False)
+        return sparsity.factoriser.solve(entries, rhs, inertia).astype(rhs.dtype, copy=False)
 
-    # Floats cross as integers, which a thread without `jax_enable_x64` cannot round.
-    def on_host(*bits: Any) -> np.ndarray:
-        entries, rhs = (np.asarray(part).view(dtype).ravel() for part in bits)
-        return solve_entries(sparsity, entries, rhs, inertia).view(np.uint32).reshape(bits[1].shape)
+    def on_host(entries: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
+        return [solve_entries(sparsity, entries.copy(), rhs, inertia)]
 
-    def in_place(_: Any, result: Any, *bits: Any) -> None:
-        np.asarray(result)[...] = on_host(*(np.asarray(part).copy() for part in bits))
-
-    bits = [lax.bitcast_convert_type(part, np.uint32) for part in (entries, rhs)]
-    shape = jax.ShapeDtypeStruct(bits[1].shape, np.uint32)
-    if jax.default_backend() == "cpu":
-        # `pure_callback` copies large operands on XLA's threads, and hangs if it holds the last.
-        solution = buffer_callback(in_place, shape, vmap_method="sequential")(*bits)
-    else:
-        solution = jax.pure_callback(on_host, shape, *bits, vmap_method="sequential")
-    return lax.bitcast_convert_type(solution, dtype)
+    return host_call(on_host, [rhs], entries, rhs)[0]

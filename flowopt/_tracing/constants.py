@@ -30,17 +30,23 @@ def evaluate(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
     kinds = [getattr(variable.aval, "dtype", None) for variable in equation.outvars]
     if equation.effects or not all(isinstance(kind, np.dtype) for kind in kinds):
         return None
-    with np.errstate(all="ignore"):
-        results = moved(equation, values) or _in_numpy(equation, values)
-    if results is None:
-        if all(kind.kind in "fc" for kind in kinds):  # type: ignore[union-attr]
-            return None
-        with jax.ensure_compile_time_eval():
-            results = jax.tree.leaves(equation.primitive.bind(*values, **equation.params))
+    results = in_numpy(equation, values)
+    if results is not None or all(kind.kind in "fc" for kind in kinds):  # type: ignore[union-attr]
+        return results
+    with jax.ensure_compile_time_eval():
+        results = jax.tree.leaves(equation.primitive.bind(*values, **equation.params))
     return [np.asarray(result, kind) for result, kind in zip(results, kinds, strict=True)]
 
 
-def _in_numpy(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
+def in_numpy(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
+    """The outputs, if NumPy knows the operation."""
+    with np.errstate(all="ignore"):
+        results = moved(equation, values) or _computed(equation, values)
+        kinds = (variable.aval.dtype for variable in equation.outvars)
+        return results and [np.asarray(*pair) for pair in zip(results, kinds, strict=True)]
+
+
+def _computed(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
     name, p, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
     if name in UFUNCS and (name != "rem" or values[1].all()):
         return [UFUNCS[name](*values)]

@@ -323,7 +323,7 @@ def test_a_program_that_does_not_suit_lanes_runs_without_them(kernels, monkeypat
 def test_an_operation_of_an_unexpected_form_draws_a_warning_and_no_kernel(monkeypatch):
     jaxpr = jax.make_jaxpr(lambda x: lax.reduce_sum(x, (0,)))(np.ones(13))
     monkeypatch.delitem(jaxpr.eqns[-1].params, "axes")
-    with pytest.warns(UserWarning, match="without vector lanes"):
+    with pytest.warns(UserWarning, match="without its own compiler"):
         assert variants.kernel_for(jaxpr, (True,)) is None
 
 

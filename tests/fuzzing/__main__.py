@@ -19,9 +19,10 @@ def run(seeds):
     tally = collections.Counter()
     for seed in seeds:
         try:
-            in_lanes, is_lifted = check_rewrites(seed)
+            in_lanes, in_loops, is_lifted = check_rewrites(seed)
             is_solved = seed % SOLVED_EVERY == 0 and check_executors(seed)
-            tally.update(passed=1, in_lanes=+in_lanes, lifted=+is_lifted, solved=+is_solved)
+            tally.update(passed=1, in_lanes=+in_lanes, in_loops=+in_loops)
+            tally.update(lifted=+is_lifted, solved=+is_solved)
         except Exception:
             if has_no_reference(seed):
                 tally.update(wrong_in_jax=1)

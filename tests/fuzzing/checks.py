@@ -9,6 +9,7 @@ import flowopt as fo
 from flowopt._kinks.lifting import Kinks
 from flowopt._kinks.spelling import may_have_kinks
 from flowopt._lanes.variants import kernel_for
+from flowopt._loops.routine import routine_for
 from flowopt._model.graph import Graph
 from flowopt._model.layout import Layout
 from flowopt._tracing.guards import guarded
@@ -25,7 +26,7 @@ def assert_close(found, right, what):
 
 
 def check_rewrites(seed):
-    """Returns whether the function ran in lanes, and whether it had kinks to lift."""
+    """Returns whether the function ran in lanes and in loops, and whether it had kinks to lift."""
     function, rng = Generator(seed), np.random.default_rng([seed, 1])
     (x, y), args = rng.normal(size=(2, SIZE)), function.args
     jaxpr = jax.make_jaxpr(function)(x, *args)
@@ -43,7 +44,7 @@ def check_rewrites(seed):
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
     in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
-    return in_lanes, _check_lifting(jaxpr, x, args, y, value)
+    return in_lanes, _check_loops(first, x, args, seed), _check_lifting(jaxpr, x, args, y, value)
 
 
 def has_no_reference(seed):
@@ -72,6 +73,18 @@ def _check_lanes(jaxpr, x, args, value, gradient):
     assert_close(found[0], value, "the value")
     assert_close(found[1], gradient, "the gradient")
     return kernel is not None
+
+
+def _check_loops(jaxpr, x, args, seed):
+    """For a stack of points, whose length or whose entries' number gives the loops."""
+    rng, axis = np.random.default_rng([seed, 2]), seed % 2
+    points = np.stack([x, *rng.normal(size=(rng.choice([2, 7, 10, 16]), SIZE))], axis)
+    function = jax.vmap(jax.extend.core.jaxpr_as_fun(jaxpr), (axis, *[None] * len(args)), seed % 3 // 2 * -1)
+    if isinstance(routine := routine_for(jax.make_jaxpr(function)(points, *args)), str):
+        return False
+    for found, right in zip(routine(points, *args), jax.jit(function)(points, *args), strict=True):
+        assert_close(found, right, "a result of the loops")
+    return True
 
 
 def _check_patterns(jaxpr, x, args, knows_args, matrices):

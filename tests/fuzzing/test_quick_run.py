@@ -5,8 +5,8 @@ from .checks import check_executors, check_rewrites
 
 @pytest.mark.parametrize("first", range(0, 40, 10))
 def test_the_rewrites_keep_a_random_function(first):
-    in_lanes, lifted = zip(*map(check_rewrites, range(first, first + 10)), strict=True)
-    assert any(in_lanes) and any(lifted)
+    in_lanes, in_loops, lifted = zip(*map(check_rewrites, range(first, first + 10)), strict=True)
+    assert any(in_lanes) and any(in_loops) and any(lifted)
 
 
 def test_the_executors_end_at_the_same_point():

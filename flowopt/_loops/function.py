@@ -1,0 +1,154 @@
+"""A function's graph, and the order of its work."""
+
+import collections
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from .._lanes.scalars import Scalar
+from .graph import Array, Body, Buffer, Call, Graph, Store
+from .layout import Kind, first_slots
+
+Node = Scalar | Buffer | Store | Call
+
+# The steps in one native function. LLVM's time grows faster than their number.
+_PIECE_LENGTH = 400
+
+
+class Piece(NamedTuple):
+    """Steps for each entry of columns of this `length`, or on single numbers if that is 0."""
+
+    length: int
+    steps: list[Any]
+
+
+class Function:
+    """It borrows the buffers that it is given, but for those that it `takes` over.
+
+    Attributes:
+        results: What stands in the slots of its outputs.
+        reads, takes: Slots of its inputs.
+        lengths: Of the columns.
+        address: Of its machine code, if other modules call it.
+    """
+
+    def __init__(self, body: Body, inputs: list[Kind], known: Sequence[Any], most: int) -> None:
+        graph, self.inputs, self._given = Graph(most), inputs, dict[int, Buffer]()
+        arrays = [
+            graph.received(kind, None, first) if value is None else Array.of(value)
+            for kind, first, value in zip(inputs, first_slots(inputs), known, strict=False)
+        ]
+        outputs = body(graph, arrays)
+        self.outputs = [array.kind for array in outputs]
+        self.results = [part for array in outputs for part in graph.handed(array)]
+        self.operations, self.lengths = graph.build.count, dict[Scalar, int]()
+        self.nodes = _in_order(self.results, _needs, set())
+        self.reads = {origin[1] for origin in map(origin_of, self.nodes) if origin and not origin[0]}
+        consumed = [*self.results, *(buffer for node in self.nodes for buffer in taken_by(node))]
+        self.takes = {
+            buffer.origin[1]
+            for buffer in consumed
+            if type(buffer) is Buffer and buffer.origin and not buffer.origin[0]
+        }
+        self.address: int | None = None
+        self.frame_bytes = self.largest_bytes = 0
+        self.kept: list[Any] = []
+
+    def take(self, slots: Iterable[int]) -> None:
+        """Take over these inputs too, as another branch or the next turn of a loop does."""
+        slots, pairs = set(slots), zip(self.inputs, first_slots(self.inputs), strict=False)
+        self.reads |= slots
+        self.takes |= {first for kind, first in pairs if kind.is_long and first in slots}
+
+    def pieces(self) -> list[Piece]:
+        """All the sums and stores that can be done by some stage share a loop, if their lengths do.
+
+        A column is computed in the first loop that needs it.
+        """
+        stages, lengths = dict[Node, int](), self.lengths
+        loops: Any = collections.defaultdict(list)
+        for node in self.nodes:
+            needs = _needs(node)
+            stage = max((stages[other] for other in needs), default=0)
+            if length := _loop_length(node):
+                loops[stage, length].append(node)
+                stage += 1
+            elif type(node) is Scalar and (length := _column_length(node, lengths)):
+                lengths[node] = length
+            elif type(node) is not Buffer or node.source is not None and not node.stores:
+                loops[stage, 0].append(node)
+            stages[node] = stage
+
+        def columns(node: Any) -> list[Any]:
+            return [other for other in _needs(node) if other in lengths]
+
+        pieces, done = [], set[Node]()
+        for (_, length), ends in sorted(loops.items(), key=lambda pair: pair[0]):
+            steps = _in_order(ends, columns, done) if length else ends
+            # What is in memory already is read by each piece that needs it.
+            steps = [s for s in steps if not _is_at_hand(s, bool(length))]
+            for start in range(0, len(steps), _PIECE_LENGTH):
+                pieces.append(Piece(length, steps[start : start + _PIECE_LENGTH]))
+        return pieces
+
+
+def origin_of(node: Node) -> tuple[Call | None, int] | None:
+    if type(node) is Buffer:
+        return node.origin
+    return node.place if type(node) is Scalar and node.op == "slot" else None  # type: ignore[return-value]
+
+
+def taken_by(node: Node) -> list[Buffer]:
+    """The buffers of which it uses up a reference."""
+    if type(node) is Buffer:
+        return [] if node.source is None else [node.source]
+    if type(node) is not Call:
+        return []
+    takes, state = node.functions[0].takes, node.state or 0
+    return [node.arguments[slot] for slot in sorted(takes) if slot >= state]  # type: ignore[misc]
+
+
+def _is_at_hand(node: Node, in_loop: bool) -> bool:
+    if type(node) is not Scalar:
+        return False
+    return node.op in ("constant", "slot") or in_loop and node.op == "load"
+
+
+def _needs(node: Any) -> Sequence[Any]:
+    if type(node) is Scalar:
+        if node.op == "load":
+            return (*node.operands, node.place.buffer)  # type: ignore[union-attr]
+        return node.place[:1] if node.op == "slot" and node.place[0] else node.operands  # type: ignore[index]
+    if type(node) is Store:
+        parts = node.value, node.access.index, node.access.buffer.source
+    elif type(node) is Buffer:
+        parts = *node.stores, node.source, node.origin and node.origin[0]
+    else:
+        parts = *node.arguments.values(), node.selector
+    return [part for part in parts if part is not None]
+
+
+def _loop_length(node: Any) -> int:
+    """Of a store or a reduction of a column; otherwise 0."""
+    if type(node) is Store:
+        return node.access.length
+    return node.place[1] if type(node) is Scalar and node.op == "reduce" else 0  # type: ignore[index]
+
+
+def _column_length(value: Any, lengths: dict[Scalar, int]) -> int:
+    if value.op == "load":
+        return value.place.length
+    return next((lengths[other] for other in value.operands if other in lengths), 0)
+
+
+def _in_order(ends: Iterable[Any], needs: Any, done: set[Any]) -> list[Any]:
+    """Depth first, so that a result is mostly used while it is still in a register."""
+    order, waiting = [], list(ends)[::-1]
+    while waiting:
+        if (top := waiting[-1]) not in done:
+            if missing := [other for other in needs(top) if other not in done]:
+                waiting += reversed(missing)
+                continue
+            done.add(top)
+            order.append(top)
+        waiting.pop()
+    return order

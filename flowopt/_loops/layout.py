@@ -1,0 +1,66 @@
+"""How an array lies in memory, and how arrays are handed from one function to another."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+# An axis of this length fills the widest vector. It gets a loop, and a shorter one is unrolled.
+LONG = 8
+SLOT_BYTES = 8
+
+
+def loop_axis(shape: Sequence[int]) -> int | None:
+    """The longest axis, if it is long; the last of equals."""
+    longest = max(shape, default=0)
+    if longest < LONG or not all(shape):
+        return None
+    return max(axis for axis, length in enumerate(shape) if length == longest)
+
+
+def collapsed(shape: Sequence[int], axis: int | None) -> Shape:
+    return tuple(1 if k == axis else length for k, length in enumerate(shape))
+
+
+@functools.lru_cache(2**12)
+def strides_along(shape: Shape, axis: int | None) -> Shape:
+    """In entries, if `axis` is contiguous and the others are in C's order."""
+    strides, step = [1] * len(shape), 1 if axis is None else shape[axis]
+    for k in reversed(range(len(shape))):
+        if k != axis:
+            strides[k], step = step, step * shape[k]
+    return tuple(strides)
+
+
+def standard_strides(shape: Shape) -> Shape:
+    return strides_along(shape, loop_axis(shape))
+
+
+class Kind(NamedTuple):
+    """A long array is handed over as a pointer in one slot, and a short one entry by entry."""
+
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def is_long(self) -> bool:
+        return loop_axis(self.shape) is not None
+
+    @property
+    def slots(self) -> int:
+        return 1 if self.is_long else math.prod(self.shape)
+
+    @property
+    def bytes(self) -> int:
+        """With a spare entry, which takes the writes that a scatter drops."""
+        return (math.prod(self.shape) + 1) * self.dtype.itemsize
+
+
+def first_slots(kinds: Sequence[Kind]) -> list[int]:
+    """Of each, and of whatever follows them."""
+    return [0, *itertools.accumulate(kind.slots for kind in kinds)]

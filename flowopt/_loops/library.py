@@ -1,0 +1,83 @@
+"""The operations that loops leave to NumPy and LAPACK, through a call to Python."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from .._lanes.scalars import Unsuitable
+from .._tracing.jaxprs import shape_of
+from .._tracing.movement import moved, places
+
+_ACCUMULATED: dict[str, Any] = {
+    "cumsum": np.add, "cumprod": np.multiply, "cummax": np.maximum, "cummin": np.minimum,
+}  # fmt: skip
+
+
+def in_python(equation: Any) -> Callable[..., Sequence[Any]]:
+    name, p = equation.primitive.name, equation.params
+    if name in _ACCUMULATED:
+        turned, ufunc = p["axis"] if p["reverse"] else (), _ACCUMULATED[name]
+        return lambda x: [np.flip(ufunc.accumulate(np.flip(x, turned), p["axis"]), turned)]
+    match name:
+        case "host_call":
+            return p["function"]
+        case "tile":
+            return lambda x: moved(equation, [x])  # type: ignore[return-value]
+        case "argmax" | "argmin":
+            return lambda x: [getattr(x, name)(p["axes"][0])]
+        case "dot_general":
+            return functools.partial(_product, equation)
+        case "gather":
+            return functools.partial(_gather, equation)
+        case "scatter-add" | "scatter_add":
+            return functools.partial(_scatter_add, equation)
+        case "cholesky" | "lu" | "triangular_solve" if len(shape_of(equation.invars[0])) == 2:
+            function = {"cholesky": _cholesky, "lu": _lu}.get(name, _triangular_solve)
+            return functools.partial(function, p)  # type: ignore[arg-type]
+    raise Unsuitable(f"it uses `{name}`")
+
+
+def _product(equation: Any, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+    summed, shared = equation.params["dimension_numbers"]
+
+    def as_rows(array: np.ndarray, side: int) -> np.ndarray:
+        own = [k for k in range(array.ndim) if k not in (*summed[side], *shared[side])]
+        groups = shared[side], own, summed[side]
+        sizes = [math.prod(array.shape[k] for k in group) for group in groups]
+        ordered = array.transpose([k for group in groups for k in group])
+        return ordered.reshape(sizes).astype(equation.outvars[0].aval.dtype, copy=False)
+
+    return [(as_rows(left, 0) @ as_rows(right, 1).mT).reshape(shape_of(equation.outvars[0]))]
+
+
+def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
+    flat = places(equation, [indices])
+    return [np.where(flat < 0, equation.params.get("fill_value") or 0, array.ravel()[flat])]
+
+
+def _scatter_add(equation: Any, array: np.ndarray, indices: Any, updates: Any) -> list[np.ndarray]:
+    total = np.append(array, array.dtype.type(0))
+    np.add.at(total, places(equation, [indices]), updates)
+    return [total[:-1].reshape(array.shape)]
+
+
+def _cholesky(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
+    factor, failed = get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
+    return [np.tril(factor * np.nan) if failed else factor]
+
+
+def _lu(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
+    factors, pivots, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
+    order = list(range(len(matrix)))
+    for row, other in enumerate(pivots.tolist()):
+        order[row], order[other] = order[other], order[row]
+    return [factors, pivots, np.array(order)]
+
+
+def _triangular_solve(p: Any, matrix: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
+    flags = not p["left_side"], p["lower"], p["transpose_a"], p["unit_diagonal"]
+    return [get_blas_funcs("trsm", (matrix,))(1, matrix, rhs, *map(int, flags))]
