@@ -99,7 +99,9 @@ class Straight(_Code):
         if isinstance(value, Buffer):
             self._lines.append(f"store ptr {self._pointer(value)}, ptr {address}")
         else:
-            self._lines.append(f"store {self._type(value.dtype)} {self._read(value)}, ptr {address}")
+            self._lines.append(
+                f"store {self._type(value.dtype)} {self._read(value)}, ptr {address}"
+            )
 
     def _count(self, verb: str, address: str) -> None:
         self._lines.append(f"call void @{verb}(ptr %context, ptr {address})")
@@ -242,7 +244,9 @@ class Loop(_Code):
         if value.op != "load":
             return self._emit(f"load {vector}, ptr {self._spill(value)}")
         if self._is_contiguous(value.place):
-            return self._emit(f"load {vector}, ptr {self._first(value.place, value.dtype)}, align 1")
+            return self._emit(
+                f"load {vector}, ptr {self._first(value.place, value.dtype)}, align 1"
+            )
         name = "poison"
         for lane, address in enumerate(self._addresses(value.place, value.dtype)):
             element = element_type(value.dtype)
@@ -269,7 +273,9 @@ class Loop(_Code):
         if not self._is_table(access.index):
             return [self._advanced(first, dtype, lane * access.stride) for lane in lanes]
         table = self._addresses(access.index.place, access.index.dtype)
-        return [self._advanced(first, dtype, self._emit(f"load i32, ptr {a}"), "i32") for a in table]
+        return [
+            self._advanced(first, dtype, self._emit(f"load i32, ptr {a}"), "i32") for a in table
+        ]
 
     def _store(self, store: Store) -> None:
         access, dtype, op = store.access, store.value.dtype, store.op

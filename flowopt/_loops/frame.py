@@ -130,7 +130,9 @@ def _with_memory(pieces: list[Piece]) -> list[Piece]:
     acquired, result = set[Buffer](), []
 
     def acquisitions(steps: list[Any]) -> list[Acquire]:
-        wanted = (s if type(s) is Buffer else s.access.buffer for s in steps if type(s) in (Store, Buffer))
+        wanted = (
+            s if type(s) is Buffer else s.access.buffer for s in steps if type(s) in (Store, Buffer)
+        )
         new = [buffer for buffer in dict.fromkeys(wanted) if buffer not in acquired]
         acquired.update(new)
         return [*map(Acquire, new)]
@@ -139,7 +141,9 @@ def _with_memory(pieces: list[Piece]) -> list[Piece]:
         if length:
             result += [Piece(0, acquisitions(steps)), Piece(length, steps)]
         else:
-            steps = [new for s in steps for new in (*acquisitions([s]), s) if type(new) is not Buffer]
+            steps = [
+                new for s in steps for new in (*acquisitions([s]), s) if type(new) is not Buffer
+            ]
             result.append(Piece(0, steps))
     return result
 

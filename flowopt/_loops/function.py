@@ -42,7 +42,9 @@ class Function:
         self.results = [part for array in outputs for part in graph.handed(array)]
         self.operations, self.lengths = graph.build.count, dict[Scalar, int]()
         self.nodes = _in_order(self.results, _needs, set())
-        self.reads = {origin[1] for origin in map(origin_of, self.nodes) if origin and not origin[0]}
+        self.reads = {
+            origin[1] for origin in map(origin_of, self.nodes) if origin and not origin[0]
+        }
         consumed = [*self.results, *(buffer for node in self.nodes for buffer in taken_by(node))]
         self.takes = {
             buffer.origin[1]

@@ -10,8 +10,17 @@ import numpy as np
 from .._lanes.arrays import constants
 from .._lanes.elementwise import convert
 from .._lanes.scalars import BOOL, Builder, Scalar, Unsuitable
-from .layout import Kind, Shape, collapsed, loop_axis, standard_strides, strides_along
-from .runtime import lasting
+from .layout import (
+    LONG,
+    Kind,
+    Shape,
+    collapsed,
+    is_wide,
+    loop_axis,
+    standard_strides,
+    strides_along,
+)
+from .runtime import InPython, lasting
 
 BYTE, INDEX = np.dtype(np.uint8), np.dtype(np.int32)
 # An array of more columns is better left to a compiler that nests its loops.
@@ -84,9 +93,10 @@ class Array:
 
     Attributes:
         entries: Scalars that broadcast to the shape. Along `axis`, each is a whole column.
+        flat: For a wide array, one column of all its entries, in the order of the standard strides.
     """
 
-    __slots__ = ("axis", "dtype", "entries", "known", "shape", "standard", "view")
+    __slots__ = ("axis", "dtype", "entries", "flat", "known", "shape", "standard", "view")
 
     def __init__(
         self,
@@ -99,6 +109,7 @@ class Array:
     ) -> None:
         self.shape, self.dtype, self.entries, self.axis = shape, dtype, entries, axis
         self.view, self.known, self.standard = view, known, list[Buffer]()
+        self.flat: Scalar | None = None
 
     @classmethod
     def of(cls, value: Any, dtype: Any = None) -> "Array":
@@ -197,6 +208,10 @@ class Graph:
         return array.view
 
     def write(self, target: View, array: Array) -> None:
+        if is_wide(array.shape) and target.strides == standard_strides(array.shape):
+            whole = Access(target.buffer, target.start, 1, math.prod(array.shape), target.shift)
+            self.store(whole, self.flat(array))
+            return
         axis = array.axis if array.axis is not None else loop_axis(array.shape)
         if array.entries is not None and axis is not None and array.entries.shape[axis] > 1:
             axis = None
@@ -206,9 +221,57 @@ class Graph:
 
     def copied(self, array: Array, axis: int | None) -> View:
         """In a buffer of its own, in which `axis` is contiguous."""
+        if is_wide(array.shape):
+            return View(self._copied_by_numpy(array, axis), 0, strides_along(array.shape, axis))
         view = View(Buffer(array.kind), 0, strides_along(array.shape, axis))
         self.write(view, array)
         return view
+
+    def _copied_by_numpy(self, array: Array, axis: int | None) -> Buffer:
+        (buffer, start, strides, shift), (shape, dtype) = self.view(array), array.kind
+        order = sorted(range(len(shape)), key=lambda k: k == axis)
+        steps = [stride * dtype.itemsize for stride in strides]
+
+        def copy(memory: np.ndarray, shift: int) -> list[np.ndarray]:
+            source = np.ndarray(shape, dtype, memory, (start + shift) * dtype.itemsize, steps)
+            return [source.transpose(order).ravel()]
+
+        if shift is None:
+            shift = self.build.constant(0, np.dtype(np.int64))
+        # A buffer of any shape can be handed over as a long vector.
+        whole = Kind((max(math.prod(buffer.kind.shape), LONG),), dtype)
+        result = Kind((math.prod(shape),), dtype)
+        call = Call(
+            [InPython(copy, [whole, Kind((), shift.dtype)], [result])], {0: buffer, 1: shift}
+        )
+        call.results[0] = copied = Buffer(array.kind, origin=(call, 0))
+        return copied
+
+    def spread(self, array: Array, shape: Shape) -> Array:
+        """With another length along the axes where it does not vary."""
+        if array.shape == shape:
+            return array
+        extent = array.extent or (1,) * len(shape)
+        if math.prod(extent) == 1:
+            return Array(shape, array.dtype, self.columns(array, None).reshape(extent))
+        view = self.view(array)
+        strides = tuple(s if n > 1 else 0 for s, n in zip(view.strides, extent, strict=True))
+        return Array(shape, array.dtype, view=view._replace(strides=strides))
+
+    def flat(self, array: Array) -> Scalar:
+        if math.prod(array.extent) == 1:
+            return self.columns(array, None).item()
+        if array.flat is None:
+            array.flat = self.load(Access(self.buffer(array), 0, 1, math.prod(array.shape), None))
+        return array.flat
+
+    def of_flat(self, shape: Shape, column: Scalar) -> Array:
+        """It is stored only if something needs its memory."""
+        kind = Kind(shape, column.dtype)
+        array = held(buffer := Buffer(kind), kind)
+        self.store(Access(buffer, 0, 1, math.prod(shape), None), column)
+        array.flat = column
+        return array
 
     def buffer(self, array: Array) -> Buffer:
         """One that holds just this array, with the standard strides."""

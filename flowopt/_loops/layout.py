@@ -13,6 +13,8 @@ Shape = tuple[int, ...]
 # An axis of this length fills the widest vector. It gets a loop, and a shorter one is unrolled.
 LONG = 8
 SLOT_BYTES = 8
+# Nor is a second axis beyond this length unrolled, or more columns than this.
+_LONGEST_UNROLLED, _MOST_COLUMNS = 64, 1024
 
 
 def loop_axis(shape: Sequence[int]) -> int | None:
@@ -21,6 +23,14 @@ def loop_axis(shape: Sequence[int]) -> int | None:
     if longest < LONG or not all(shape):
         return None
     return max(axis for axis, length in enumerate(shape) if length == longest)
+
+
+def is_wide(shape: Sequence[int]) -> bool:
+    """Whether it has too many columns, and so is taken as one long column, or left to NumPy."""
+    others = sorted(shape)[:-1]
+    return all(shape) and (
+        max(others, default=0) > _LONGEST_UNROLLED or math.prod(others) > _MOST_COLUMNS
+    )
 
 
 def collapsed(shape: Sequence[int], axis: int | None) -> Shape:

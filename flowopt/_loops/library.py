@@ -8,13 +8,26 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from .._lanes.arrays import COMBINERS, identity
 from .._lanes.scalars import Unsuitable
+from .._tracing.constants import UFUNCS
 from .._tracing.jaxprs import shape_of
 from .._tracing.movement import moved, places
 
 _ACCUMULATED: dict[str, Any] = {
     "cumsum": np.add, "cumprod": np.multiply, "cummax": np.maximum, "cummin": np.minimum,
 }  # fmt: skip
+_SCATTERS = {"scatter": None} | {f"scatter-{op}": op for op in ("add", "max", "min", "mul")}
+
+
+def is_plain_scatter(equation: Any) -> bool:
+    """Whether it sets entries, or combines them by a known operation."""
+    name = equation.primitive.name.replace("_", "-")
+    return name in _SCATTERS and (name != "scatter" or equation.params["update_jaxpr"] is None)
+
+
+def scatter_op(equation: Any) -> str | None:
+    return _SCATTERS[equation.primitive.name.replace("_", "-")]
 
 
 def in_python(equation: Any) -> Callable[..., Sequence[Any]]:
@@ -22,19 +35,23 @@ def in_python(equation: Any) -> Callable[..., Sequence[Any]]:
     if name in _ACCUMULATED:
         turned, ufunc = p["axis"] if p["reverse"] else (), _ACCUMULATED[name]
         return lambda x: [np.flip(ufunc.accumulate(np.flip(x, turned), p["axis"]), turned)]
+    if is_plain_scatter(equation):
+        return functools.partial(_scatter, equation)
+    if name.startswith("reduce_") and (op := COMBINERS.get(name.removeprefix("reduce_"))):
+        dtype = equation.outvars[0].aval.dtype
+        start = dtype.type(identity(op, dtype))
+        return lambda x: [UFUNCS[op].reduce(x, tuple(p["axes"]), dtype, initial=start)]
     match name:
         case "host_call":
             return p["function"]
-        case "tile":
-            return lambda x: moved(equation, [x])  # type: ignore[return-value]
+        case "concatenate" | "pad" | "reshape" | "stack" | "tile":
+            return lambda *arrays: moved(equation, list(arrays))  # type: ignore[return-value]
         case "argmax" | "argmin":
             return lambda x: [getattr(x, name)(p["axes"][0])]
         case "dot_general":
             return functools.partial(_product, equation)
         case "gather":
             return functools.partial(_gather, equation)
-        case "scatter-add" | "scatter_add":
-            return functools.partial(_scatter_add, equation)
         case "cholesky" | "lu" | "triangular_solve" if len(shape_of(equation.invars[0])) == 2:
             function = {"cholesky": _cholesky, "lu": _lu}.get(name, _triangular_solve)
             return functools.partial(function, p)  # type: ignore[arg-type]
@@ -59,9 +76,13 @@ def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> list[np.nd
     return [np.where(flat < 0, equation.params.get("fill_value") or 0, array.ravel()[flat])]
 
 
-def _scatter_add(equation: Any, array: np.ndarray, indices: Any, updates: Any) -> list[np.ndarray]:
-    total = np.append(array, array.dtype.type(0))
-    np.add.at(total, places(equation, [indices]), updates)
+def _scatter(equation: Any, array: np.ndarray, indices: Any, updates: Any) -> list[np.ndarray]:
+    """A spare last entry takes the writes that are dropped."""
+    total, flat = np.append(array, array.dtype.type(0)), places(equation, [indices])
+    if (op := scatter_op(equation)) is None:
+        total[flat] = updates
+    else:
+        UFUNCS[op].at(total, flat, updates)
     return [total[:-1].reshape(array.shape)]
 
 

@@ -12,7 +12,8 @@ from .._lanes.scalars import Scalar
 from .._tracing.jaxprs import shape_of
 from .._tracing.movement import moved, places
 from .graph import INDEX, Access, Array, Buffer, Graph, View, held
-from .layout import Kind, Shape, collapsed, loop_axis, standard_strides
+from .layout import Kind, Shape, collapsed, is_wide, loop_axis, standard_strides
+from .library import scatter_op
 
 # NumPy does these without copying.
 VIEWS = frozenset("broadcast_in_dim reshape rev slice split squeeze transpose unstack".split())  # noqa: SIM905
@@ -59,6 +60,8 @@ def _among_columns(graph: Graph, equation: Any, arrays: list[Array]) -> list[Arr
     """The results, unless the operation moves entries along the columns."""
     name, p, shapes = equation.primitive.name, equation.params, [*map(shape_of, equation.outvars)]
     first = arrays[0]
+    if any(map(is_wide, [first.shape, *shapes])):
+        return None
     axis = loop_axis(first.shape) if first.axis is None or len(arrays) > 1 else first.axis
     after = None if axis is None else _kept_axis(equation, axis)
     if after is None and (axis is not None or any(loop_axis(s) is not None for s in shapes)):
@@ -91,7 +94,9 @@ def _kept_axis(equation: Any, axis: int) -> int | None:
             if name == "reshape" and p["dimensions"] is not None:
                 return None
             wanted = math.prod(before[:axis]), before[axis]
-            return next((k for k, n in enumerate(after) if (math.prod(after[:k]), n) == wanted), None)
+            return next(
+                (k for k, n in enumerate(after) if (math.prod(after[:k]), n) == wanted), None
+            )
         case "rev":
             is_kept = axis not in p["dimensions"]
         case "pad":
@@ -183,7 +188,9 @@ def _moved_to(
         if size > extent:
             start = build.apply("max", convert(build, start, wide), build.constant(0, wide))
             start = build.apply("min", start, build.constant(size - extent, wide))
-            shift = build.apply("add", shift, build.apply("mul", start, build.constant(stride, wide)))
+            shift = build.apply(
+                "add", shift, build.apply("mul", start, build.constant(stride, wide))
+            )
     if shift.value is None:
         return view._replace(shift=shift)
     return view._replace(start=view.start + int(shift.value), shift=None)
@@ -192,25 +199,38 @@ def _moved_to(
 def gathered(graph: Graph, equation: Any, array: Array, indices: np.ndarray) -> Array:
     flat, view = places(equation, [indices]), graph.view(array)
     view = view if view.shift is None else graph.copied(array, loop_axis(array.shape))
-    axis = loop_axis(flat.shape)
+    shape, axis = flat.shape, loop_axis(flat.shape)
+    if is_wide(shape):
+        flat, axis = _in_one_column(flat), 0
     accesses = _accesses(graph, view, array.shape, np.maximum(flat, 0), axis)
     entries = np.array([*map(graph.load, accesses)], object).reshape(collapsed(flat.shape, axis))
     if flat.min() < 0:
         fill = graph.build.constant(equation.params.get("fill_value") or 0, array.dtype)
         inside = graph.columns(Array.of(flat >= 0), axis)
         entries = each_entry(lambda i, e: graph.build.apply("select", i, e, fill), inside, entries)
-    return Array(flat.shape, array.dtype, entries, axis)
+    if is_wide(shape):
+        return graph.of_flat(shape, entries.item())
+    return Array(shape, array.dtype, entries, axis)
 
 
 def scattered(
-    graph: Graph, equation: Any, array: Array, indices: np.ndarray, updates: Array, op: str | None
+    graph: Graph, equation: Any, array: Array, indices: np.ndarray, updates: Array
 ) -> Array:
     flat, axis = places(equation, [indices]), loop_axis(updates.shape)
+    if is_wide(flat.shape):
+        flat, axis, columns = _in_one_column(flat), 0, [graph.flat(updates)]
+    else:
+        columns = [*graph.whole_columns(updates, axis).flat]
     result = _to_be_changed(graph, array)
     accesses = _accesses(graph, graph.view(result), array.shape, flat, axis)
-    for pair in zip(accesses, graph.whole_columns(updates, axis).flat, strict=True):
-        graph.store(*pair, op)
+    for access, column in zip(accesses, columns, strict=True):
+        graph.store(access, column, scatter_op(equation))
     return result
+
+
+def _in_one_column(values: np.ndarray) -> np.ndarray:
+    """In the order of the standard strides."""
+    return np.moveaxis(values, loop_axis(values.shape) or 0, -1).ravel()
 
 
 def _accesses(

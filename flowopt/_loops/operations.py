@@ -14,11 +14,13 @@ from .._tracing.jaxprs import ELEMENTWISE, shape_of, size_of
 from .._tracing.movement import index_operands
 from . import moving
 from .graph import Array, Graph
-from .layout import LONG, loop_axis
+from .layout import LONG, is_wide, loop_axis
+from .library import is_plain_scatter
 
 _EACH = ELEMENTWISE | LIBRARY | {"le_to", "lt_to"}
-_SAME = frozenset("copy device_put optimization_barrier reshard sharding_constraint stop_gradient".split())  # noqa: SIM905
-_SCATTERS = {"scatter": None, "scatter-add": "add", "scatter-max": "max", "scatter-min": "min"}
+_SAME = frozenset(
+    "copy device_put optimization_barrier reshard sharding_constraint stop_gradient".split()
+)  # noqa: SIM905
 # BLAS is quicker for a product of more columns than the first, if it has more multiplications than
 # the second. Beyond the third, the columns would take long to compile.
 _SOME_PRODUCTS, _MANY_MULTIPLICATIONS, _MOST_PRODUCTS = 64, 200_000, 2000
@@ -38,9 +40,17 @@ def applied(graph: Graph, equation: Any, arrays: list[Array]) -> list[Array] | N
         return [_elementwise(graph, equation, arrays)]
     if name in moving.VIEWS:
         return moving.viewed(graph, equation, arrays[0])
-    if all(loop_axis(shape_of(v)) is None for v in (*equation.invars, *outputs)):
+    shapes = [shape_of(variable) for variable in (*equation.invars, *outputs)]
+    if all(loop_axis(shape) is None for shape in shapes):
         return _on_numbers(graph, equation, arrays)
+    if is_plain_scatter(equation) and arrays[1].known is not None and arrays[0].dtype != bool:
+        whole, indices, updates = arrays
+        return [moving.scattered(graph, equation, whole, indices.known, updates)]
     match name:
+        case "dynamic_update_slice" if is_wide(arrays[1].shape):
+            return None
+        case "concatenate" | "stack" | "pad" | "dot_general" if any(map(is_wide, shapes)):
+            return None
         case "concatenate" | "stack":
             return moving.joined(graph, equation, arrays)
         case "pad":
@@ -57,15 +67,8 @@ def applied(graph: Graph, equation: Any, arrays: list[Array]) -> list[Array] | N
             return [moving.gathered(graph, equation, arrays[0], arrays[1].known)]
         case "empty" | "empty2":
             return [blank(outputs[0])]
-    if (scatter := name.replace("_", "-")) in _SCATTERS and arrays[1].known is not None:
-        if scatter == "scatter" and equation.params["update_jaxpr"] is not None:
-            return None
-        if arrays[0].dtype.kind == "b" and scatter != "scatter":
-            return None
-        whole, indices, updates = arrays
-        return [moving.scattered(graph, equation, whole, indices.known, updates, _SCATTERS[scatter])]
     if name.startswith("reduce_") and (op := COMBINERS.get(name.removeprefix("reduce_"))):
-        return [_reduction(graph, op, arrays[0], equation.params["axes"])]
+        return _reduction(graph, op, arrays[0], equation.params["axes"])
     return None
 
 
@@ -82,7 +85,9 @@ def _folded(equation: Any, arrays: list[Array]) -> list[Array] | None:
         values = [array.known for array in arrays]
     results = constants.in_numpy(equation, values)
     shapes = map(shape_of, equation.outvars)
-    return results and [Array.of(np.broadcast_to(*pair)) for pair in zip(results, shapes, strict=True)]
+    return results and [
+        Array.of(np.broadcast_to(*pair)) for pair in zip(results, shapes, strict=True)
+    ]
 
 
 def _elementwise(graph: Graph, equation: Any, arrays: list[Array]) -> Array:
@@ -92,8 +97,12 @@ def _elementwise(graph: Graph, equation: Any, arrays: list[Array]) -> Array:
         return first
     if name == "select_n" and first.known is not None and math.prod(first.extent) == 1:
         return arrays[1 + min(max(int(first.known.flat[0]), 0), len(arrays) - 2)]
-    axis = loop_axis(np.broadcast_shapes(*(array.extent for array in arrays)))
-    (result,) = array_rule(graph.build, equation)(*(graph.columns(a, axis) for a in arrays))
+    rule = array_rule(graph.build, equation)
+    if is_wide(extent := np.broadcast_shapes(*(array.extent for array in arrays))):
+        (column,) = rule(*(graph.flat(graph.spread(array, extent)) for array in arrays))
+        return graph.spread(graph.of_flat(extent, column), shape)
+    axis = loop_axis(extent)
+    (result,) = rule(*(graph.columns(array, axis) for array in arrays))
     entries = np.asarray(result, object)
     return Array(shape, dtype, entries.reshape(entries.shape or (1,) * len(shape)), axis)
 
@@ -112,14 +121,17 @@ def _on_numbers(graph: Graph, equation: Any, arrays: list[Array]) -> list[Array]
     ]
 
 
-def _reduction(graph: Graph, op: str, array: Array, axes: Any) -> Array:
+def _reduction(graph: Graph, op: str, array: Array, axes: Any) -> list[Array] | None:
     shape = tuple(n for k, n in enumerate(array.shape) if k not in axes)
+    if is_wide(array.shape):
+        return None
     axis = loop_axis([n or (k in axes) for k, n in enumerate(array.shape)])
     entries = reduced(graph.build, op, graph.whole_columns(array, axis), axes, array.dtype)
     if axis is None or axis not in axes:
-        return Array(shape, array.dtype, entries, axis and axis - sum(k < axis for k in axes))
+        return [Array(shape, array.dtype, entries, axis and axis - sum(k < axis for k in axes))]
     length = array.shape[axis]
-    return Array(shape, array.dtype, each_entry(lambda c: graph.reduction(op, c, length), entries))
+    totals = each_entry(lambda column: graph.reduction(op, column, length), entries)
+    return [Array(shape, array.dtype, totals)]
 
 
 def _product(graph: Graph, equation: Any, left: Array, right: Array) -> list[Array] | None:

@@ -161,7 +161,9 @@ class InPython:
 
     takes: frozenset[int] = frozenset()
 
-    def __init__(self, function: Callable[..., Any], inputs: list[Kind], outputs: list[Kind]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], inputs: list[Kind], outputs: list[Kind]
+    ) -> None:
         self.function, self.inputs, self.outputs = function, inputs, outputs
         self.given = Slots(inputs)
         self.results = Slots(outputs, self.given.firsts[-1])
@@ -251,11 +253,15 @@ class Machine:
                 return
             if self._failure is None:
                 offset = slots - self._base
-                self.write(called.results, called.function(*self.read(called.given, offset)), offset)
+                self.write(
+                    called.results, called.function(*self.read(called.given, offset)), offset
+                )
                 return
         except BaseException as failure:
             self._fail(failure)
-        for at in [0] if called is None else [at for _, at, is_long, _ in called.results.parts if is_long]:
+        for at in (
+            [0] if called is None else [at for _, at, is_long, _ in called.results.parts if is_long]
+        ):
             _word(slots + at).value = self._spare.ctypes.data
 
 

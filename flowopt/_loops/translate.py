@@ -45,7 +45,9 @@ def translated(
 
     for equation, used in _needed(jaxpr, wanted):
         results = _results(graph, equation, [*map(read, equation.invars)], used)
-        for variable, result in itertools.compress(zip(equation.outvars, results, strict=True), used):
+        for variable, result in itertools.compress(
+            zip(equation.outvars, results, strict=True), used
+        ):
             if result.dtype != plain_dtype(variable) or result.shape != shape_of(variable):
                 raise Unsuitable(f"its `{equation.primitive.name}` changes the type")
             values[variable] = result
@@ -74,7 +76,9 @@ def _results(graph: Graph, equation: Any, arrays: list[Array], used: Used) -> li
             return _scan(graph, equation, arrays)
     if (found := definition(equation)) is not None:
         inner, arrays = found[0], [arrays[k] for k in found[1]]
-        if _size(opened(inner)[0]) < max(_LEAST_SHARED, _OPERATIONS_AN_ARRAY * len([*arrays, *used])):
+        if _size(opened(inner)[0]) < max(
+            _LEAST_SHARED, _OPERATIONS_AN_ARRAY * len([*arrays, *used])
+        ):
             return translated(graph, inner, arrays, used)
         return _shared_call(graph, inner, arrays, used)
     if (results := applied(graph, equation, arrays)) is not None:
@@ -90,7 +94,9 @@ def _size(jaxpr: Any) -> int:
     return len(jaxpr.eqns) + sum(map(_size, inner))
 
 
-def _called(graph: Graph, functions: Sequence[Any], arrays: list[Array]) -> tuple[Call, list[Array]]:
+def _called(
+    graph: Graph, functions: Sequence[Any], arrays: list[Array]
+) -> tuple[Call, list[Array]]:
     """An array is handed over only as far as some function reads it."""
     inputs, outputs = functions[0].inputs, functions[0].outputs
     read, firsts = set().union(*(function.reads for function in functions)), first_slots(inputs)
@@ -140,10 +146,14 @@ def _shared_call(graph: Graph, jaxpr: Any, arrays: list[Array], used: Used) -> l
     return _spread(_called(graph, [variants[given]], arrays)[1], given)
 
 
-def _branch(graph: Graph, branches: Any, index: Array, arrays: list[Array], used: Used) -> list[Any]:
+def _branch(
+    graph: Graph, branches: Any, index: Array, arrays: list[Array], used: Used
+) -> list[Any]:
     selector = graph.columns(index, None).item()
     if selector.value is not None:
-        return translated(graph, branches[np.clip(selector.value, 0, len(branches) - 1)], arrays, used)
+        return translated(
+            graph, branches[np.clip(selector.value, 0, len(branches) - 1)], arrays, used
+        )
     condition = selector.operands[0] if selector.op == "convert" and len(branches) == 2 else None
 
     def known(array: Array, position: int) -> Any:
@@ -221,7 +231,9 @@ def _scan(graph: Graph, equation: Any, arrays: list[Array]) -> list[Array]:
         return [_array(number(graph, "lt", arrays[-1], p["length"]))]
 
     def turn(graph: Graph, arrays: list[Array]) -> list[Array]:
-        consts, wholes, state, outputs, (count,) = parted(arrays, shared, len(rows), carried, len(stacks))
+        consts, wholes, state, outputs, (count,) = parted(
+            arrays, shared, len(rows), carried, len(stacks)
+        )
         index = number(graph, "sub", *((p["length"] - 1, count) if p["reverse"] else (count, 0)))
         taken = [moving.row(graph, whole, index) for whole in wholes]
         results = translated(graph, p["jaxpr"], consts + state + taken)

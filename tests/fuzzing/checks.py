@@ -18,6 +18,9 @@ from flowopt._tracing.sparsity import dependencies
 
 from .functions import SIZE, Generator
 
+# The loops' check compiles the function anew for a stack of points.
+_LOOPED_EVERY = 3
+
 
 def assert_close(found, right, what):
     """Where plain JAX has a right value."""
@@ -44,7 +47,8 @@ def check_rewrites(seed):
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
     in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
-    return in_lanes, _check_loops(first, x, args, seed), _check_lifting(jaxpr, x, args, y, value)
+    in_loops = seed % _LOOPED_EVERY == 0 and _check_loops(first, x, args, seed // _LOOPED_EVERY)
+    return in_lanes, in_loops, _check_lifting(jaxpr, x, args, y, value)
 
 
 def has_no_reference(seed):
@@ -79,7 +83,9 @@ def _check_loops(jaxpr, x, args, seed):
     """For a stack of points, whose length or whose entries' number gives the loops."""
     rng, axis = np.random.default_rng([seed, 2]), seed % 2
     points = np.stack([x, *rng.normal(size=(rng.choice([2, 7, 10, 16]), SIZE))], axis)
-    function = jax.vmap(jax.extend.core.jaxpr_as_fun(jaxpr), (axis, *[None] * len(args)), seed % 3 // 2 * -1)
+    function = jax.vmap(
+        jax.extend.core.jaxpr_as_fun(jaxpr), (axis, *[None] * len(args)), seed % 3 // 2 * -1
+    )
     if isinstance(routine := routine_for(jax.make_jaxpr(function)(points, *args)), str):
         return False
     for found, right in zip(routine(points, *args), jax.jit(function)(points, *args), strict=True):
