@@ -13,13 +13,14 @@ from .._execute import compiling
 from .._execute.axes import Batch, split_batch
 from .._execute.chunks import in_program, in_turn, run_sharded, solve_instance
 from .._execute.cores import cores, share_out
-from .._execute.lanes import Kernels, host_arrays, run_kernel, xla_lanes
+from .._execute.lanes import host_arrays, run_kernel, xla_lanes
 from .._execute.request import Request
+from .._execute.routes import demand_of, route_for
 from .._execute.watch import progress_bar
 from .._flows.base import Flow
 from .._lanes.kernel import Kernel
-from .._lanes.variants import kernel_or_reason
 from .._linalg.resources import blas_threads
+from .._loops.routine import InTurn
 from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
@@ -102,13 +103,13 @@ def solve_batch(
             return _run_in_lockstep(batch, width, devices, report)
         shared, varying = host_arrays(batch.shared), host_arrays(batch.varying)
         inputs, vary = shared + varying, (False,) * len(shared) + (True,) * len(varying)
-        found = Kernels.obstacle(variables, request.records) or kernel_or_reason(
-            sample.jaxpr, vary, inputs
-        )
-        if isinstance(found, Kernel):
-            say(f"The batch runs in {found.lanes} vector lanes.")
-            return _run_in_lanes(found, inputs, sample, batch.size, chunk_size, report)
-        say(f"The batch runs one instance after another, and not in lanes, because {found}.")
+        code, obstacle = route_for(sample.jaxpr, demand_of(request, variables), vary, inputs)
+        if isinstance(code, Kernel):
+            say(f"The batch runs in {code.lanes} vector lanes.")
+        else:
+            say(f"The batch runs one instance after another, and not in lanes, because {obstacle}.")
+        if code is not None:
+            return _run_natively(code, inputs, sample, batch.size, chunk_size, report)
         width = chunk_size or _chunk_size(batch, sample, False, 1)
         return _run_in_turn(batch, width, 1 if sample.needs_whole_pool else cores(), report)
 
@@ -160,8 +161,8 @@ def _cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 
-def _run_in_lanes(
-    kernel: Kernel,
+def _run_natively(
+    kernel: Kernel | InTurn,
     inputs: list[np.ndarray],
     sample: compiling.Program,
     size: int,

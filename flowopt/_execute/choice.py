@@ -1,4 +1,4 @@
-"""Which executor runs a single solve."""
+"""Whether the host runs a single solve, or a compiled program does."""
 
 import dataclasses
 import functools
@@ -9,21 +9,24 @@ import numpy as np
 from .._checks import is_traced
 from .._linalg.dense import LOOPED_SIZE
 from .._linalg.resources import blas_threads
-from .._model.graph import KEPT_PROBLEMS
+from .._model.graph import KEPT_PROBLEMS, trace
+from .._model.layout import Layout
+from .._model.model import dtype_of
 from .._solution import Solution
 from .._tracing.arguments import Key, shapes, split
+from .._tracing.jaxprs import equations
 from . import compiling, one_lane
 from .host import solve_on_host
-from .lanes import Kernels
 from .program import solve_one
 from .request import Request
+from .routes import Demand, demand_of, has_code
 from .watch import Watch
 
-# The host's overhead on this many steps of the default solver is about the time to compile it:
-# in a lane, or by XLA.
-_REPAYS_A_LANE, _REPAYS_XLA = 800, 4000
-# With more variables than this the arithmetic outweighs the host's overhead.
-_LARGEST_PROGRAM = 300
+# The host's overhead on this many steps of the default solver is about the time to compile it.
+_REPAYS_A_LANE = 800
+# Unless it is asked for, a solve is compiled to loops only up to this many variables, and this many
+# operations in its functions. That takes about three seconds.
+_LARGEST_PROGRAM, _FEW_OPERATIONS = 300, 80
 # A program cannot be interrupted, so it hands back a run that is this many times longer than any
 # that the host has seen.
 _UNUSUALLY_LONG = 10
@@ -37,6 +40,7 @@ class _Usage:
 
     steps: int = 0
     longest: int = 0
+    unasked: Demand | None = None
 
 
 @functools.lru_cache(16 * KEPT_PROBLEMS)
@@ -49,18 +53,19 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     if not compiling.is_eager() or is_traced(dynamic):
         return _traced(request, watch)
     usage, size = _usage(key, shapes(dynamic)), sum(v.size for v in jax.tree.leaves(request.x0))
+    demand = demand_of(request, size)
     if compile and not watch.demands:
-        return _by_program(request, key, dynamic, request.max_steps, size, "one solve")
-    if compile is None and not watch.demands and usage.longest * size <= _LONG_RUN:
+        return _by_program(request, demand, key, dynamic, request.max_steps)
+    is_due = usage.steps >= _REPAYS_A_LANE and usage.longest * size <= _LONG_RUN
+    if compile is None and not watch.demands and is_due:
+        usage.unasked = usage.unasked or _unasked(request, demand)
         budget = min(_UNUSUALLY_LONG * usage.longest, request.max_steps)
-        if _is_repaid(usage, request, key, dynamic, size):
-            # This pause was not asked for, and is kept short.
-            work: compiling.Work = "one solve" if request.stepping._traces else "few steps"
-            result = _by_program(request, key, dynamic, budget, size, work)
+        if _lane(request, usage.unasked, key, dynamic):
+            result = _by_program(request, usage.unasked, key, dynamic, budget)
             if budget == request.max_steps or np.asarray(result.steps) < budget:
                 return result
     try:
-        result, effort = solve_on_host(request, watch, usage.steps)
+        result, effort = solve_on_host(request, watch, usage.steps, compile is not False)
     except compiling.Captured:
         return _traced(request, watch)
     usage.steps += effort
@@ -68,30 +73,36 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     return jax.device_put(result._cut())
 
 
-def _is_repaid(usage: _Usage, request: Request, key: Key, dynamic: list, size: int) -> bool:
-    if usage.steps >= _REPAYS_XLA:
-        return size <= _LARGEST_PROGRAM
-    return usage.steps >= _REPAYS_A_LANE and _lane(request, key, dynamic, size) is not None
+def _unasked(request: Request, demand: Demand) -> Demand:
+    """The demand for a program that is ready within a few seconds."""
+    graph, _ = trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)
+    operations = sum(1 for part in graph.jaxprs for _ in equations(part.jaxpr))
+    is_quick = demand.variables <= _LARGEST_PROGRAM and operations <= _FEW_OPERATIONS
+    return demand._replace(may_loop=demand.may_loop and is_quick)
 
 
-def _lane(request: Request, key: Key, dynamic: list, size: int) -> one_lane.Lane | None:
-    if not Kernels.of(size, request.records).alone:
+def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> one_lane.Lane | None:
+    if not has_code(demand):
         return None
     # Only a trajectory has enough steps for optimised code to show beside Python's part in a call.
     is_optimised = request.stepping._traces
-    return one_lane.lane_for(solve_one, key, dynamic, np.int32(0), is_optimised=is_optimised)
+    return one_lane.lane_for(
+        solve_one, demand, key, dynamic, np.int32(0), is_optimised=is_optimised
+    )
 
 
-def _by_program(
-    request: Request, key: Key, dynamic: list, budget: int, size: int, work: compiling.Work
-) -> Solution:
-    if lane := _lane(request, key, dynamic, size):
-        return lane(*dynamic, np.int32(budget))._cut()
-    arguments = solve_one, key, dynamic, np.int32(budget)
-    if size > LOOPED_SIZE:
-        with blas_threads(size):
-            return jax.block_until_ready(compiling.call_split(*arguments, work=work))._cut()
-    return compiling.call_split(*arguments, work=work)._cut()
+def _by_program(request: Request, demand: Demand, key: Key, dynamic: list, budget: int) -> Solution:
+    lane, pause = _lane(request, demand, key, dynamic), np.int32(budget)
+
+    def run() -> Solution:
+        if lane:
+            return lane(*dynamic, pause)
+        return compiling.call_split(solve_one, key, dynamic, pause, work="one solve")
+
+    if demand.variables <= LOOPED_SIZE:
+        return run()._cut()
+    with blas_threads(demand.variables):
+        return jax.block_until_ready(run())._cut()
 
 
 def _traced(request: Request, watch: Watch) -> Solution:

@@ -12,7 +12,8 @@ from .._backend import xp
 from .._model.functions import Values
 from .._model.layout import raveled
 from .._model.model import Duals, Model
-from .lanes import Kernels, side_by_side
+from .lanes import side_by_side
+from .routes import Demand
 
 Answer = tuple[Array, Array, Duals]
 
@@ -52,11 +53,10 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     d_gradient, d_values = with_zeros(
         *eqx.filter_jvp(conditions, (model,), (masked(success, tangents[0]),))
     )
-    kernels = Kernels.of(x.size)._replace(alone=False)
     change = lax.custom_linear_solve(
         undone,
         xp.concatenate([d_gradient, d_values.g, d_values.h]),
-        lambda _, change: side_by_side(response, x.size, kernels, change),
+        lambda _, change: side_by_side(response, Demand(x.size, is_jitted=True), change),
         symmetric=True,
     )
     dx, d_duals = parted(change)

@@ -1,6 +1,6 @@
 """The host executor: Python drives the run in pieces, and NumPy judges its end.
 
-The default solver's steps run in NumPy too. Those of the other flows are compiled, in `slices`.
+The default solver's steps are in `portable`. Those of the other flows are compiled, in `slices`.
 """
 
 import dataclasses
@@ -22,19 +22,22 @@ from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
 from .attempts import solve_lifted, unlifted
-from .report import Outcome, Trace, fields, judged, observe, read_trace, solution
+from .portable import OnHost
+from .report import Outcome, fields, judged, solution
 from .request import Request
 from .slices import InSlices
-from .task import Task, prepare, require_room, starting_point
+from .task import prepare, require_room, starting_point
 from .watch import Watch, next_piece, piece_seconds, progress_bar
 
 # Starting a run and judging its end cost the host about as much as this many steps.
 _RUN_EFFORT = 4
 
 
-def solve_on_host(request: Request, watch: Watch, spent: int = 0) -> tuple[Solution, int]:
+def solve_on_host(
+    request: Request, watch: Watch, spent: int = 0, may_compile: bool = True
+) -> tuple[Solution, int]:
     model, x = build_model(request.problem, request.x0, request.args, _compiled)
-    return solve_model(request, model, x, watch, spent)
+    return solve_model(request, model, x, watch, spent, may_compile)
 
 
 def _compiled(graph: Graph, data: list[Any]) -> Compiled:
@@ -44,7 +47,7 @@ def _compiled(graph: Graph, data: list[Any]) -> Compiled:
 
 
 def solve_model(
-    request: Request, model: Model, x: Array, watch: Watch, spent: int = 0
+    request: Request, model: Model, x: Array, watch: Watch, spent: int = 0, may_compile: bool = True
 ) -> tuple[Solution, int]:
     """The solution in NumPy's arrays, and the host's effort in steps of the default solver.
 
@@ -59,7 +62,7 @@ def solve_model(
     def run(solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any) -> Outcome:
         task = prepare(request, solved, x, warm, steps)
         portable = request.stepping._is_portable
-        runner = _InNumPy(task) if portable else InSlices(task, request, spent)
+        runner = OnHost(task, may_compile) if portable else InSlices(task, request, spent)
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
@@ -75,25 +78,7 @@ def solve_model(
         )
 
 
-class _InNumPy:
-    def __init__(self, task: Task) -> None:
-        self.task, self.now = task, task.advance(task.begin(), 0)
-
-    @property
-    def effort(self) -> int:
-        return int(self.now.steps)
-
-    def advance(self, pause: int) -> None:
-        self.now = self.task.advance(self.now, pause)
-
-    def observe(self) -> Observation:
-        return observe(self.task, self.now)
-
-    def trace(self) -> Trace:
-        return read_trace(self.task, self.now)
-
-
-def _drive(run: _InNumPy | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
+def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
     """Advance a run until it ends or is stopped, and say why."""
     model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf
     if watch.verbose and not earlier:

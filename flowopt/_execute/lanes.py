@@ -1,58 +1,39 @@
 """The lanes executor: many instances of one traced program, side by side.
 
-On a CPU that is a kernel from `_lanes`, if the program suits one. Otherwise it is `vmap`.
+On a CPU that is our own machine code, if `routes` finds any. Otherwise it is `vmap`.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
 from jax.interpreters import batching, mlir
 
 from .._backend import T
 from .._checks import is_traced
+from .._host_call import filled
 from .._lanes.kernel import Kernel
-from .._lanes.variants import kernel_for
 from .._linalg.dense import LOOPED_SIZE
+from .._linalg.resources import blas_threads
+from .._loops.routine import InTurn
 from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
 from .cores import cores, share_out
+from .routes import Demand, route_for
 
-# No problem of more variables is short enough for a kernel.
-_MOST_VARIABLES = 150
 # XLA dispatches each operation of a program on a CPU, and this many small instances share that.
 _XLA_LANES = 128
 # A piece of a batch is at least this many groups of lanes, which repay Python's part in it.
 _LEAST_GROUPS = 8
 
 
-class Kernels(NamedTuple):
-    """Whether a kernel is worth trying on a CPU, for several instances and for one."""
-
-    together: bool
-    alone: bool
-
-    @classmethod
-    def of(cls, variables: int, records: bool = False) -> "Kernels":
-        """A lane has no room for a record of the steps."""
-        return cls(*(not records and variables <= most for most in (_MOST_VARIABLES, LOOPED_SIZE)))
-
-    @staticmethod
-    def obstacle(variables: int, records: bool) -> str | None:
-        """Why several instances take no lanes, whatever their functions."""
-        if Kernels.of(variables, records).together:
-            return None
-        return "it keeps its steps" if records else f"it has over {_MOST_VARIABLES} variables"
-
-
 def run_kernel(
-    kernel: Kernel,
+    kernel: Kernel | InTurn,
     inputs: Sequence[np.ndarray],
     outputs: Sequence[np.ndarray],
     longest: int | None = None,
@@ -102,7 +83,7 @@ def xla_lanes(variables: int) -> int:
     return _XLA_LANES if variables <= LOOPED_SIZE else 1
 
 
-def side_by_side(function: Callable[..., T], variables: int, kernels: Kernels, *sides: Any) -> T:
+def side_by_side(function: Callable[..., T], demand: Demand, *sides: Any) -> T:
     """`function(*sides)`, which `vmap` runs in lanes. It has no derivative.
 
     An instance is what the function closes over. A `vmap` of the `sides` alone, such as of several
@@ -125,8 +106,7 @@ def side_by_side(function: Callable[..., T], variables: int, kernels: Kernels, *
             jaxpr=jax.make_jaxpr(closed)(*operands),
             vary=(False,) * len(operands),
             captured=len(captured),
-            variables=variables,
-            kernels=kernels,
+            demand=demand,
         )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -151,29 +131,24 @@ def _by_xla(*operands: Array, jaxpr: Any, vary: Sequence[bool], lanes: int = 0, 
     return in_groups(one, own, lanes or _count(operands, vary)[0]) if any(vary) else one(own)
 
 
-def _on_cpu(
-    *operands: Array, jaxpr: Any, vary: tuple[bool, ...], variables: int, kernels: Kernels, **_: Any
-) -> Any:
+def _on_cpu(*operands: Array, jaxpr: Any, vary: tuple[bool, ...], demand: Demand, **_: Any) -> Any:
     count = _count(operands, vary)
     results = [jax.ShapeDtypeStruct(count + v.shape, v.dtype) for v in jaxpr.out_avals]
+    if count == (0,) or (code := route_for(jaxpr, demand, vary if count else None).code) is None:
+        return _by_xla(*operands, jaxpr=jaxpr, vary=vary, lanes=xla_lanes(demand.variables))
+    if not count:
+        code.complete()
 
-    def fill(_: Any, outputs: Any, *inputs: Any) -> None:
-        arrays = [np.asarray(buffer) for buffer in inputs]
-        kernel = kernel_for(jaxpr, vary, arrays)
-        assert kernel is not None
-        run_kernel(kernel, arrays, [np.asarray(buffer) for buffer in outputs])
+    def fill(outputs: Any, inputs: Any) -> None:
+        with blas_threads(demand.variables if isinstance(code, InTurn) else np.inf):
+            if count:
+                # The inputs may select a kernel that leaves out their infinite bounds.
+                run_kernel(route_for(jaxpr, demand, vary, inputs).code or code, inputs, outputs)
+                return
+            for output, result in zip(outputs, code.for_one([])(*inputs), strict=True):
+                output[...] = result
 
-    def fill_one(_: Any, outputs: Any, *inputs: Any) -> None:
-        assert single
-        for buffer, result in zip(outputs, single.for_one(inputs)(), strict=True):
-            np.asarray(buffer)[...] = result
-
-    if count > (0,) and kernels.together and kernel_for(jaxpr, vary):
-        return buffer_callback(fill, results)(*operands)
-    if single := not count and kernels.alone and kernel_for(jaxpr, vary, is_single=True):
-        single.complete()
-        return buffer_callback(fill_one, results)(*operands)
-    return _by_xla(*operands, jaxpr=jaxpr, vary=vary, lanes=xla_lanes(variables))
+    return filled(fill, results, *operands)
 
 
 def _batched(

@@ -1,4 +1,4 @@
-"""A single small run as a kernel from `_lanes`, which is ready far sooner than XLA's program."""
+"""A single run in our own machine code, which is ready far sooner than XLA's program."""
 
 import functools
 import threading
@@ -10,9 +10,12 @@ import numpy as np
 
 from .._lanes.kernel import Kernel
 from .._lanes.variants import kernel_for
+from .._loops.routine import InTurn
+from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key
 from . import compiling
 from .packing import pack, unpack
+from .routes import Demand, route_for
 
 
 def single_kernel(program: compiling.Program, shared: int = 0) -> Kernel | None:
@@ -27,37 +30,42 @@ def call_split(
     function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any, work: compiling.Work
 ) -> Any:
     """`compiling.call_split`, in a lane if that suits."""
-    if lane := lane_for(function, key, dynamic, *more):
+    if lane := lane_for(function, Demand(0, may_loop=False), key, dynamic, *more):
         return lane(*dynamic, *more)
     return compiling.call_split(function, key, dynamic, *more, work=work)
 
 
 def lane_for(
     function: Callable[..., Any],
+    demand: Demand,
     key: Key,
     dynamic: list[Any],
     *more: Any,
     is_optimised: bool = False,
 ) -> "Lane | None":
     """It is complete, so that no later run pauses to compile a branch."""
-    return compiling.kept(_builder(function, is_optimised), key, dynamic, *more)
+    return compiling.kept(_builder(function, demand, is_optimised), key, dynamic, *more)
 
 
-@functools.cache
-def _builder(function: Callable[..., Any], is_optimised: bool) -> Callable[..., "Lane | None"]:
+@functools.lru_cache(KEPT_PROBLEMS)
+def _builder(
+    function: Callable[..., Any], demand: Demand, is_optimised: bool
+) -> Callable[..., "Lane | None"]:
     def build(*arguments: Any) -> Lane | None:
-        kernel = single_kernel(compiling.Program(_packed, function, *arguments))
-        if kernel is None:
+        if jax.default_backend() != "cpu":
             return None
-        kernel.complete(is_optimised)
-        return Lane(kernel, compiling.Program(function, *arguments).outputs)
+        program = compiling.Program(_packed, function, *arguments)
+        if program.is_traced or (code := route_for(program.jaxpr, demand).code) is None:
+            return None
+        code.complete(is_optimised)
+        return Lane(code, compiling.Program(function, *arguments).outputs)
 
     return build
 
 
 @jax.tree_util.register_static
 class Lane:
-    def __init__(self, kernel: Kernel, outputs: Any) -> None:
+    def __init__(self, kernel: Kernel | InTurn, outputs: Any) -> None:
         self._kernel, self._own = kernel, threading.local()
         self._unpack = jax.jit(functools.partial(unpack, outputs))
 

@@ -14,17 +14,17 @@ from .._stepping.base import Progress
 from .._termination.status import Ending
 from .attempts import solve_lifted, unlifted
 from .derivatives import attach_derivatives, masked, with_zeros
-from .lanes import Kernels, side_by_side
+from .lanes import side_by_side
 from .report import Outcome, Trace, judged, read_trace, solution
 from .request import Request
+from .routes import demand_of
 from .task import Task, prepare, starting_point
 
 
 def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = True) -> Solution:
     """A run that has not ended after `pause` steps is cut short, as `MAX_STEPS`.
 
-    A lone search takes no lane if it `is_jitted`. That is a callback, which would keep a program of
-    the user's from being cached or serialised.
+    It `is_jitted` if it is part of a program of the user's.
     """
     model, x = build_model(request.problem, request.x0, request.args)
     start = starting_point(request, model, x)
@@ -39,8 +39,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
         return measured.unit, solve_lifted(request, measured, *start, run)
 
     if request.t1 is None:
-        together, alone = Kernels.of(x.size, request.records)
-        unit, outcome = side_by_side(search, x.size, Kernels(together, alone and not is_jitted))
+        unit, outcome = side_by_side(search, demand_of(request, x.size, is_jitted))
         model = model.in_units(unit)
         outcome = unlifted(model, outcome, _with_derivatives)
     else:

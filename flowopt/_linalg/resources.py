@@ -67,6 +67,6 @@ class _OneThread:
 _one_thread = _OneThread()
 
 
-def blas_threads(dense_order: int) -> contextlib.AbstractContextManager[None]:
+def blas_threads(dense_order: float) -> contextlib.AbstractContextManager[None]:
     """The context for work whose dense matrices are of this order."""
     return _one_thread.held() if dense_order < _THREADED_ORDER else contextlib.nullcontext()

@@ -3,11 +3,12 @@
 import functools
 import queue
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._lanes.records import aligned
 from .._lanes.unroll import plain_dtype
 from .._lanes.variants import built
 from .._model.graph import KEPT_PROBLEMS
@@ -20,6 +21,9 @@ from .translate import translated
 
 # Beyond this many operations XLA compiles sooner.
 _MOST_OPERATIONS = 400_000
+_MOST_KEPT_BYTES = 2**27
+# A batch is shared among threads in pieces of at most this many instances.
+_LONGEST_PIECE = 256
 
 _building = threading.RLock()
 
@@ -44,33 +48,73 @@ class Routine:
         self._idle: queue.SimpleQueue[Machine] = queue.SimpleQueue()
 
     def __call__(self, *inputs: Any) -> list[np.ndarray]:
-        try:
-            machine = self._idle.get_nowait()
-        except queue.Empty:
-            machine = Machine(self.function)
+        machine = self.borrowed()
         machine.write(self.fixed, inputs)
         with np.errstate(all="ignore"):
             machine.run()
-        results = [np.array(view, order="C") for view in machine.read(self.outputs)]
-        machine.release(self.outputs)
+        return self.returned(machine, self.outputs)
+
+    def borrowed(self) -> Machine:
+        try:
+            return self._idle.get_nowait()
+        except queue.Empty:
+            return Machine(self.function)
+
+    def returned(self, machine: Machine, slots: Slots) -> list[np.ndarray]:
+        """The arrays that a machine holds. If it is small it serves again, with its memory warm."""
+        if machine.bytes > _MOST_KEPT_BYTES:
+            return machine.read(slots)
+        results = [np.array(view, order="C") for view in machine.read(slots)]
+        machine.release(slots)
         self._idle.put(machine)
         return results
+
+
+class InTurn:
+    """Runs instances one after another, and is used as a `Kernel` with one lane is."""
+
+    lanes, cached_instances = 1, _LONGEST_PIECE
+
+    def __init__(self, routine: Routine, vary: Sequence[bool]) -> None:
+        self._routine, self._vary = routine, vary
+
+    def blank_outputs(self, count: int) -> list[np.ndarray]:
+        return [aligned((count, *shape), dtype) for shape, dtype in self._routine.outputs.kinds]
+
+    def run(
+        self, inputs: Sequence[Any], outputs: Sequence[np.ndarray], rows: Any, is_patient: bool
+    ) -> np.ndarray:
+        for row in range(len(outputs[0]))[rows]:
+            own = [v[row] if varies else v for v, varies in zip(inputs, self._vary, strict=True)]
+            for output, result in zip(outputs, self._routine(*own), strict=True):
+                output[row] = result
+        return np.arange(0)
+
+    def for_one(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+        return functools.partial(self._routine, *shared)
+
+    def complete(self, is_optimised: bool = False) -> None:
+        """A routine is compiled whole."""
 
 
 class Resident:
     """A routine's state, which stays in its memory between runs."""
 
     def __init__(self, routine: Routine, state: Sequence[Any]) -> None:
-        self._routine, self._machine = routine, Machine(routine.function)
+        self._routine, self._machine = routine, routine.borrowed()
         self._machine.write(routine.state, state)
 
     def advance(self, *fixed: Any) -> list[np.ndarray]:
-        """The new state, as views that hold until the next run and while this object lasts."""
+        """The new state, as views that hold until the next run."""
         routine, machine = self._routine, self._machine
         machine.write(routine.fixed, fixed)
         machine.run()
         machine.move(routine.outputs, routine.state)
         return machine.read(routine.state)
+
+    def finish(self) -> list[np.ndarray]:
+        """The state, for good."""
+        return [array[()] for array in self._routine.returned(self._machine, self._routine.state)]
 
 
 def routine_for(jaxpr: Any, carried: int = 0) -> Routine | str:

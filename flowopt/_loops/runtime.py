@@ -180,9 +180,10 @@ class Machine:
         self._function, self._code = function, _TO_CODE(function.address)
         self._frame = aligned((function.frame_bytes,), _BYTE)
         self._context = np.zeros(_LISTS + _CLASSES_AN_OCTAVE * _OCTAVES, np.int64)
-        self._base, self._blocks = self._frame.ctypes.data, list[np.ndarray]()
+        self._base, self._blocks = self._frame.ctypes.data, dict[int, np.ndarray]()
         self._views: dict[tuple[int, Kind], np.ndarray] = {}
         self._failure: BaseException | None = None
+        self.bytes = self._frame.size
         # Code cannot be left midway. After a failure it runs out, with this block for every array.
         self._spare = _block(function.largest_bytes, 0, _FOR_EVER)
         answer = weakref.WeakMethod(self._answer)
@@ -228,15 +229,20 @@ class Machine:
 
     def _array(self, address: int, kind: Kind) -> np.ndarray:
         if (array := self._views.get((address, kind))) is None:
-            memory = (ctypes.c_char * kind.bytes).from_address(address)
+            # A view of a block keeps that alive. Any other memory is a constant of the code.
+            memory = self._blocks.get(address)
+            if memory is None:
+                memory = (ctypes.c_char * kind.bytes).from_address(address)  # type: ignore[assignment]
             array = self._views[address, kind] = _shaped(memory, kind)
         return array
 
     def _allocated(self, size: int) -> int:
         place = size_class(size)
         if not (block := int(self._context[place])):
-            self._blocks.append(_block(_class_bytes(place), place, 1))
-            return self._blocks[-1].ctypes.data
+            new = _block(_class_bytes(place), place, 1)
+            self._blocks[new.ctypes.data] = new
+            self.bytes += new.size
+            return new.ctypes.data
         self._context[place] = _word(block - 3 * SLOT_BYTES).value
         _word(block - SLOT_BYTES).value = 1
         return block

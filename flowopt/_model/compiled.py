@@ -105,6 +105,10 @@ class Compiled(Functions):
         )
 
     @property
+    def home(self) -> tuple[Graph, Any]:
+        return self.graph, self.form
+
+    @property
     def summary(self) -> str:
         return "" if self.structure is None else self.structure.describe(self.form)
 

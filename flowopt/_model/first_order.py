@@ -113,6 +113,10 @@ class FirstOrder(Functions):
         return LimitedMemory(linear.sized(size), None, size, xp.zeros_like(weight))
 
     @property
+    def home(self) -> tuple[Graph, Any]:
+        return self.jacobian.graph, self.jacobian
+
+    @property
     def summary(self) -> str:
         where = self.jacobian.where
         rows = "dense" if where is None else f"{len(where.rows):,} entries"

@@ -61,6 +61,11 @@ class Functions(abc.ABC):
         return self
 
     @property
+    def home(self) -> tuple[Any, Any] | None:
+        """Their graph, if they have one, and what decides the form of their `derivatives`."""
+        return None
+
+    @property
     def summary(self) -> str:
         """How the derivatives are stored, if they have been `prepared`."""
         return ""
