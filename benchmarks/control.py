@@ -40,7 +40,10 @@ def _by_casadi(v: Any, name: str) -> Iterator[Any]:
             if name.startswith("ipopt"):
                 start |= {"lam_x0": np.r_[bounds[width:], bounds[-width:]]}
                 start |= {"lam_g0": found["lam_g"]}
-            now = yield x[states:width], lambda: [solver.stats()[k] for k in ("iter_count", "success")]
+            now = yield (
+                x[states:width],
+                lambda: [solver.stats()[k] for k in ("iter_count", "success")],
+            )
 
 
 def _by_flowopt(v: Any, name: str) -> Iterator[Any]:
@@ -104,7 +107,9 @@ def _fleet(v: Any) -> list[Any]:
 
 def fleets() -> None:
     rows = ([v.__name__.lower(), *in_new_process(_fleet, v)] for v in VEHICLES)
-    print_table([f"{FLEET} vehicles, {FLEET_TICKS} ticks", "compiling, s", "running, s", "solved"], rows)
+    print_table(
+        [f"{FLEET} vehicles, {FLEET_TICKS} ticks", "compiling, s", "running, s", "solved"], rows
+    )
 
 
 def pauses() -> None:
@@ -113,7 +118,9 @@ def pauses() -> None:
         (seconds, _, solved), _ = in_new_process(_closed_loop, v, "no option", LONG_RUN)
         medians = (f"{1e3 * np.median(part):.1f}" for part in (seconds[:TICKS], seconds[-TICKS:]))
         rows.append([v.__name__.lower(), f"{seconds[1:].max():.1f}", *medians, int(solved.sum())])
-    header = f"{LONG_RUN:,} ticks with no option|longest after the first, s|early, ms|late, ms|solved"
+    header = (
+        f"{LONG_RUN:,} ticks with no option|longest after the first, s|early, ms|late, ms|solved"
+    )
     print_table(header.split("|"), rows)
 
 

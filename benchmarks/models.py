@@ -266,6 +266,26 @@ def torsion(n):
     )
 
 
+def surface(n):
+    """The least area over an obstacle, on a square grid of triangles: convex, with bounds only."""
+    index, u, v, wall = square(n)
+    h, edge = 1 / (n + 1), np.where(np.minimum(v, 1 - v) == 0, 1 - (2 * u - 1) ** 2, 0)
+    corners = [
+        (index[:-1, :-1], index[1:, :-1], index[:-1, 1:]),
+        (index[1:, 1:], index[:-1, 1:], index[1:, :-1]),
+    ]
+
+    def area(xp, x):
+        heights = ([xp.take(x, corner.ravel()) for corner in triangles] for triangles in corners)
+        return sum(
+            xp.sum(xp.sqrt(1 + ((b - a) / h) ** 2 + ((c - a) / h) ** 2)) for a, b, c in heights
+        ) * (h * h / 2)
+
+    obstacle = 1.0 * (np.maximum(abs(u - 0.5), abs(v - 0.5)) <= 0.25)
+    lower, upper = np.where(wall == 0, edge, obstacle), np.where(wall == 0, edge, INF)
+    return Model(area, None, None, lower, upper, np.maximum(lower, 1 - (2 * u - 1) ** 2))
+
+
 def heating(n):
     """Distributed control of a semilinear elliptic equation, with bounds on state and control."""
     index, u, v, wall = square(n)

@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._tracing.colouring import colour_columns
 from .._tracing.sparsity import Pattern
 
-_WIDEST = 24
+# A stage of 16 states and 6 controls fits. Beyond that the program takes long to compile.
+_WIDEST = 40
 
 # Indices into a flattened array, counted from 1; 0 stands for an entry that is zero.
 Table = Any
@@ -26,7 +27,8 @@ class Band:
         jacobian, hessian: Where the entries of J and W lie in the derivatives along the seeds.
         columns: The variable of each entry of J. The rows of J lie along the last axis.
         entries, rows: For each variable, its entries in J, and their rows.
-        products: For each entry of the band, the products of two entries of J that make up JᵀJ.
+        products: For each k, where in the band JᵀJ has the products of a row's entry k with its
+            entries from k on.
     """
 
     order: Table
@@ -37,7 +39,7 @@ class Band:
     columns: Table
     entries: Table
     rows: Table
-    products: Table
+    products: list[Table]
 
 
 def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
@@ -69,7 +71,10 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
     columns = _grouped(owners, members, (count,))
     used, (_, row) = columns >= 0, np.indices(columns.shape)
     entries = _grouped(columns.ravel(), np.arange(columns.size), (size,))
-    pairs = np.where(used[:, None] & used[None], place(columns[:, None], columns[None]), -1)
+    pairs = np.maximum(
+        place(columns[:, None], columns[None]), place(columns[None], columns[:, None])
+    )
+    pairs = np.where(used[:, None] & used[None], pairs, -1)
     return Band(
         order=_table(order),
         position=_table(position),
@@ -79,7 +84,7 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
         columns=_table(columns),
         entries=_table(entries),
         rows=_table(np.where(entries < 0, -1, entries % max(count, 1))),
-        products=_table(_grouped(pairs.ravel(), np.arange(pairs.size), shape)),
+        products=[_table(places[k:]) for k, places in enumerate(pairs)],
     )
 
 

@@ -101,7 +101,12 @@ class Banded(Derivatives):
     def system(self, extra: Array, regularisation: Array) -> System:
         stiffness = 1 / regularisation
         band, weighted = self.band, self.jacobian * stiffness[None]
-        gram = _total(_take(weighted[:, None] * self.jacobian[None], band.products))
+        sums = jnp.zeros(1 + self.hessian.size, extra.dtype)
+        for k, places in enumerate(band.products):
+            sums = sums.at[places].add(
+                weighted[k, None] * self.jacobian[k:], mode="promise_in_bounds"
+            )
+        gram = sums[1:].reshape(self.hessian.shape)
         return _BandSystem(self, stiffness, _shifted(self.hessian + gram, extra, band))
 
 
@@ -123,16 +128,18 @@ class _BandSystem(Condensed):
         return _take(self.entries[:, 0], self.band.position)
 
     def factor(self, delta: Array) -> Array:
+        # What the next rows owe to those that are eliminated is laid out like the band.
         def eliminate(owed: Array, row: Array) -> tuple[Array, Array]:
-            row = row - jnp.pad(owed[0], (0, 1))
+            row = row - owed[0]
             inverse = jnp.where(row[0] > 0, 1 / row[0], jnp.nan)
-            multiples = inverse * row[1:]
-            owed = jnp.pad(owed[1:, 1:], (0, 1)) + multiples[:, None] * row[None, 1:]
+            multiples, padded = inverse * row[1:], jnp.pad(row[1:], (0, width))
+            later = jnp.stack([padded[k : k + width + 1] for k in range(width)])
+            owed = jnp.pad(owed[1:], ((0, 1), (0, 0))) + multiples[:, None] * later
             return owed, jnp.concatenate([inverse[None], multiples])
 
         width = self.entries.shape[1] - 1
         rows = _shifted(self.entries, self.rounding + delta, self.band)
-        return lax.scan(eliminate, jnp.zeros((width, width), rows.dtype), rows)[1]
+        return lax.scan(eliminate, jnp.zeros((width, width + 1), rows.dtype), rows)[1]
 
     def substitute(self, factor: Array, rhs: Array) -> Array:
         # The carries are separate scalars, which stay in registers.

@@ -54,6 +54,7 @@ def check_rewrites(seed):
 def has_no_reference(seed):
     """Whether plain JAX disagrees with itself, between its modes or under `jit`, or raises."""
     function, (x, y) = Generator(seed), np.random.default_rng([seed, 1]).normal(size=(2, SIZE))
+    x, function.args = jax.device_put((x, function.args))
     if not np.allclose(function(x, *function.args), jax.jit(function)(x, *function.args)):
         return True
     forward = y @ jax.jacfwd(function)(x, *function.args)
