@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._linalg.dense import LOOPED_SIZE
 from .._loops.layout import is_wide
 from .._loops.routine import Resident, routine_for
 from .._model.remote import Remote
@@ -20,15 +21,21 @@ from .._tracing.building import while_building
 from .report import Trace, observe, read_trace
 from .task import Task
 
-# Compiling costs as much as NumPy's overhead on this many steps of a tiny problem. That overhead
-# doubles at the second number of variables and constraints.
-_REPAYS_COMPILING, _DOUBLING_SIZE = 1500, 1500
+# Effort counts NumPy's overhead in steps of a tiny problem. It doubles at this many variables and
+# constraints.
+_DOUBLING_SIZE = 1500
+# Compiling costs about the first effort. A problem that is solved a third time will be solved many
+# times, and is compiled from the second effort on.
+_REPAYS_COMPILING, _NOTICEABLE, _FEW_RUNS = 1000, 50, 2
+# NumPy is as quick on dense matrices of more entries, and copies them less often.
+_MOST_DENSE_ENTRIES = 500**2
 
 
 @dataclasses.dataclass
 class _Step:
     """What the runs on one graph share, if their states are alike."""
 
+    runs: int = 0
     effort: float = 0
     remote: Remote | None = None
     routine: Any = None
@@ -46,6 +53,8 @@ class OnHost:
             state, structure = jax.tree.flatten(self.now)
             kind = _Step, home[1], self._key, shapes(self._fixed), structure, shapes(state)
             self._step = home[0].derived.setdefault(kind, _Step())
+            self._step.runs += 1
+            self._is_repeated = self._step.runs > _FEW_RUNS and self._step.effort >= _NOTICEABLE
         self.advance(0)
 
     @property
@@ -72,9 +81,12 @@ class OnHost:
 
     def _is_due(self, step: _Step) -> bool:
         """Limited memory takes many steps, each of which is mostly passes over long vectors."""
-        model = self.task.model
-        is_long = model.functions.is_first_order and model.unit.size > _DOUBLING_SIZE
-        return is_long or step.effort >= _REPAYS_COMPILING
+        functions, size = self.task.model.functions, self.task.x.size
+        is_long = functions.is_first_order and size > _DOUBLING_SIZE
+        # A small problem that is repeated will soon be compiled whole.
+        return (
+            is_long or self._is_repeated and size > LOOPED_SIZE or step.effort >= _REPAYS_COMPILING
+        )
 
     def _compile(self, step: _Step) -> None:
         model, (state, structure) = self.task.model, jax.tree.flatten(self.now)
@@ -85,8 +97,8 @@ class OnHost:
             task = task._replace(model=dataclasses.replace(task.model, functions=remote))
             return jax.tree.leaves(task.advance(now, pause))
 
-        # NumPy is as quick on large dense matrices, and copies them less often.
-        if any(is_wide(leaf.shape) for leaf in jax.tree.leaves(remote.derivative_shapes)):
+        matrices = jax.tree.leaves(remote.derivative_shapes)
+        if any(is_wide(v.shape) and v.size > _MOST_DENSE_ENTRIES for v in matrices):
             step.routine = "its matrices are large and dense"
             return
         jaxpr = jax.make_jaxpr(advance)(self._fixed, np.int32(0), [*map(np.asarray, state)])

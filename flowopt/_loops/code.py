@@ -13,7 +13,7 @@ from .frame import Acquire, Count, Frame, Return
 from .function import Piece
 from .graph import Access, Buffer, Call, Store
 from .layout import SLOT_BYTES, first_slots
-from .runtime import size_class
+from .memory import size_class
 
 PARAMETERS = "ptr %frame, ptr %context"
 

@@ -11,7 +11,7 @@ from .._lanes.scalars import Scalar
 from .function import Function, Piece, origin_of, taken_by
 from .graph import Buffer, Call, Store
 from .layout import SLOT_BYTES, first_slots
-from .runtime import ALIGNMENT
+from .memory import ALIGNMENT
 
 
 class Acquire(NamedTuple):

@@ -53,6 +53,7 @@ class Function:
         }
         self.address: int | None = None
         self.frame_bytes = self.largest_bytes = 0
+        self.calls_python = False
         self.kept: list[Any] = []
 
     def take(self, slots: Iterable[int]) -> None:

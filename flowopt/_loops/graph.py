@@ -20,7 +20,8 @@ from .layout import (
     standard_strides,
     strides_along,
 )
-from .runtime import InPython, lasting
+from .memory import lasting
+from .runtime import InPython
 
 BYTE, INDEX = np.dtype(np.uint8), np.dtype(np.int32)
 # An array of more columns is better left to a compiler that nests its loops.
@@ -221,7 +222,8 @@ class Graph:
 
     def copied(self, array: Array, axis: int | None) -> View:
         """In a buffer of its own, in which `axis` is contiguous."""
-        if is_wide(array.shape):
+        is_filled = math.prod(array.extent) == 1 and axis == loop_axis(array.shape)
+        if is_wide(array.shape) and not is_filled:
             return View(self._copied_by_numpy(array, axis), 0, strides_along(array.shape, axis))
         view = View(Buffer(array.kind), 0, strides_along(array.shape, axis))
         self.write(view, array)

@@ -49,7 +49,7 @@ def in_python(equation: Any) -> Callable[..., Sequence[Any]]:
         case "argmax" | "argmin":
             return lambda x: [getattr(x, name)(p["axes"][0])]
         case "dot_general":
-            return functools.partial(_product, equation)
+            return _product(equation)
         case "gather":
             return functools.partial(_gather, equation)
         case "cholesky" | "lu" | "triangular_solve" if len(shape_of(equation.invars[0])) == 2:
@@ -58,17 +58,19 @@ def in_python(equation: Any) -> Callable[..., Sequence[Any]]:
     raise Unsuitable(f"it uses `{name}`")
 
 
-def _product(equation: Any, left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
-    summed, shared = equation.params["dimension_numbers"]
+def _product(equation: Any) -> Callable[..., Sequence[Any]]:
+    (summed, shared), output = equation.params["dimension_numbers"], equation.outvars[0].aval
 
-    def as_rows(array: np.ndarray, side: int) -> np.ndarray:
-        own = [k for k in range(array.ndim) if k not in (*summed[side], *shared[side])]
+    def as_rows(side: int) -> Callable[[np.ndarray], np.ndarray]:
+        shape = shape_of(equation.invars[side])
+        own = [k for k in range(len(shape)) if k not in (*summed[side], *shared[side])]
         groups = shared[side], own, summed[side]
-        sizes = [math.prod(array.shape[k] for k in group) for group in groups]
-        ordered = array.transpose([k for group in groups for k in group])
-        return ordered.reshape(sizes).astype(equation.outvars[0].aval.dtype, copy=False)
+        sizes = [math.prod(shape[k] for k in group) for group in groups]
+        order = [k for group in groups for k in group]
+        return lambda x: x.transpose(order).reshape(sizes).astype(output.dtype, copy=False)
 
-    return [(as_rows(left, 0) @ as_rows(right, 1).mT).reshape(shape_of(equation.outvars[0]))]
+    first, second = as_rows(0), as_rows(1)
+    return lambda left, right: [(first(left) @ second(right).mT).reshape(output.shape)]
 
 
 def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
@@ -101,4 +103,8 @@ def _lu(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
 
 def _triangular_solve(p: Any, matrix: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
     flags = not p["left_side"], p["lower"], p["transpose_a"], p["unit_diagonal"]
-    return [get_blas_funcs("trsm", (matrix,))(1, matrix, rhs, *map(int, flags))]
+    side, lower, transposed, unit = map(int, flags)
+    # BLAS takes the transpose without a copy.
+    return [
+        get_blas_funcs("trsm", (matrix,))(1, matrix.T, rhs, side, 1 - lower, 1 - transposed, unit)
+    ]

@@ -7,7 +7,8 @@ from .code import PARAMETERS, Loop, Straight
 from .frame import Frame
 from .function import Function
 from .layout import LONG, SLOT_BYTES
-from .runtime import MEMORY_TEXT, InPython
+from .memory import MEMORY_TEXT
+from .runtime import InPython
 
 # With fewer lanes, a loop waits on its own chain of results.
 _FEWEST_LANES = 4
@@ -50,6 +51,7 @@ def compile_module(entry: Function) -> None:
     for function, own, called in reversed(needs):
         function.frame_bytes = own + max((other.frame_bytes for other in called), default=0)
         function.largest_bytes = max(other.largest_bytes for other in (function, *called))
+        function.calls_python = any(other.calls_python for other in called)
         del function.nodes, function.results, function.lengths
     kept.append(compile_text("\n".join([*lines, *helpers.values(), MEMORY_TEXT]), target, _LEVEL))
     entry.address = kept[-1].get_function_address("function0")

@@ -18,9 +18,9 @@ from .layout import LONG, is_wide, loop_axis
 from .library import is_plain_scatter
 
 _EACH = ELEMENTWISE | LIBRARY | {"le_to", "lt_to"}
-_SAME = frozenset(
-    "copy device_put optimization_barrier reshard sharding_constraint stop_gradient".split()
-)  # noqa: SIM905
+_SAME = {
+    "copy", "device_put", "optimization_barrier", "reshard", "sharding_constraint", "stop_gradient",
+}  # fmt: skip
 # BLAS is quicker for a product of more columns than the first, if it has more multiplications than
 # the second. Beyond the third, the columns would take long to compile.
 _SOME_PRODUCTS, _MANY_MULTIPLICATIONS, _MOST_PRODUCTS = 64, 200_000, 2000

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._lanes.records import aligned
@@ -121,6 +122,17 @@ def routine_for(jaxpr: Any, carried: int = 0) -> Routine | str:
     """The routine, or why the program does not suit one."""
     with _building:
         return _routine(jaxpr, carried)
+
+
+def self_contained(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
+    """A function of pytrees like these, unless it would leave operations to NumPy."""
+    if jax.default_backend() != "cpu":
+        return None
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if isinstance(routine := routine_for(jaxpr), str) or routine.function.calls_python:
+        return None
+    structure = jax.tree.structure(shapes)
+    return lambda *arguments: jax.tree.unflatten(structure, routine(*jax.tree.leaves(arguments)))
 
 
 @functools.lru_cache(KEPT_PROBLEMS)

@@ -1,5 +1,6 @@
 """A problem's functions and derivatives, compiled by themselves for a solver in NumPy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._linalg.arrays import epsilon, scattered
+from .._linalg.dense import LOOPED_SIZE
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
+from .._loops.routine import self_contained
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
 from .structure import Structure, structure_of
-from .traced import Traced, assembled, probes_of, read
+from .traced import Traced, assembled, compressed_in_turn, probes_of, read
+
+# With more variables XLA gains by its threads.
+_MOST_IN_LOOPS = 100_000
 
 
 class Compiled(Functions):
@@ -123,16 +129,27 @@ class Compiled(Functions):
     def _run(
         self, function: Callable[..., Any], fixed: tuple, x: Any, weight: Any, y: Any, *more: Any
     ) -> Any:
-        graph = self.graph
-        if (program := graph.derived.get((function, fixed))) is None:
+        arguments = np.concatenate([x, [weight], y], dtype=self.graph.x.dtype), self.data, *more
+        if (program := self.graph.derived.get((function, fixed))) is None:
+            program = self.graph.derived[function, fixed] = self._made(function, fixed, arguments)
+        return program(*arguments)
 
-            def flat(numbers: Any, data: list[Any], *more: Any) -> Any:
-                size = graph.x.size
-                vectors = numbers[:size], numbers[size], numbers[size + 1 :]
-                return function(graph, data, *fixed, *more, *vectors)
+    def _made(self, function: Callable[..., Any], fixed: tuple, arguments: Any) -> Any:
+        """In loops of our own, which are ready several times sooner, or else by XLA."""
+        graph, size = self.graph, self.graph.x.size
 
-            program = graph.derived[function, fixed] = quick_jit(flat, graph.x.size, graph.jaxprs)
-        return program(np.concatenate([x, [weight], y], dtype=graph.x.dtype), self.data, *more)
+        def flat(function: Callable[..., Any], numbers: Any, data: list[Any], *more: Any) -> Any:
+            vectors = numbers[:size], numbers[size], numbers[size + 1 :]
+            return function(graph, data, *fixed, *more, *vectors)
+
+        if LOOPED_SIZE < size <= _MOST_IN_LOOPS and not graph.derived.get("needs XLA"):
+            in_turn = compressed_in_turn if function is _compressed else function
+            if (
+                program := self_contained(functools.partial(flat, in_turn), *arguments)
+            ) is not None:
+                return program
+            graph.derived["needs XLA"] = True
+        return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
 
 
 def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> Any:

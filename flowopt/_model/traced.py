@@ -111,6 +111,29 @@ class Traced(Functions):
         return [probe(0, jacobian, transposed), probe(1, hessian, hessian)]
 
 
+def compressed_in_turn(
+    graph: Graph, data: list[Any], wanted: Any, seeds: Any, x: Array, weight: Array, y: Array
+) -> list[Any]:
+    """`Traced.compressed` as a loop over the seeds, whose code does not grow with their number."""
+
+    def constraints(x: Array) -> Array:
+        return graph.constraints(x, data)
+
+    def gradient(x: Array) -> Array:
+        return weight * jax.grad(graph.objective)(x, data) + graph.transpose_times(y, x, data)
+
+    def probe(function: Linear, given: Any, is_symmetric: bool) -> Any:
+        forward, places = jax.linearize(function, x)[1], jnp.arange(x.size)
+        if given is None:
+            return jax.lax.map(lambda k: forward((places == k).astype(x.dtype)), places)
+        columns, rows = given
+        backward = forward if is_symmetric else lambda y: graph.transpose_times(y, x, data)
+        return jax.lax.map(forward, columns), jax.lax.map(backward, rows) if rows.size else x[:0]
+
+    parts = zip((constraints, gradient), seeds, (False, True), wanted, strict=True)
+    return [probe(*part) if is_wanted else None for *part, is_wanted in parts]
+
+
 def probes_of(structure: Structure | None, form: Any) -> tuple[Probes | None, Probes | None]:
     return (None, None) if structure is None or form is None else structure.probes
 
