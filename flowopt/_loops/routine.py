@@ -87,12 +87,15 @@ class InTurn:
     ) -> np.ndarray:
         for row in range(len(outputs[0]))[rows]:
             own = [v[row] if varies else v for v, varies in zip(inputs, self._vary, strict=True)]
-            for output, result in zip(outputs, self._routine(*own), strict=True):
+            for output, result in zip(outputs, self._one(*own), strict=True):
                 output[row] = result
         return np.arange(0)
 
     def for_one(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
-        return functools.partial(self._routine, *shared)
+        return lambda *inputs: self._one(*shared, *inputs)
+
+    def _one(self, *inputs: Any) -> list[np.ndarray]:
+        return self._routine(*inputs)
 
     def complete(self, is_optimised: bool = False) -> None:
         """A routine is compiled whole."""

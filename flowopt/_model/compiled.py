@@ -42,8 +42,9 @@ class Compiled(Functions):
 
     def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
         # The stages of a step ask about one point in turn. None of them changes an array.
-        if x is self._last[0] and (y is None or y is self._last[1]):
-            return self._last[2]
+        point, multipliers, found = self._last
+        if (y is None or y is multipliers) and (x is point or np.array_equal(x, point)):
+            return found
         size, count = x.size, self.graph.count
         flat = np.asarray(self._run(_evaluation, (), x, 0, self._none if y is None else y))
         found = Evaluation(flat[0], flat[1 : 1 + count], flat[-2 * size : -size], flat[-size:])

@@ -29,11 +29,11 @@ class Remote(Functions):
     @contextlib.contextmanager
     def serving(self, functions: Functions) -> Iterator[None]:
         """In this thread."""
-        self._served.functions, self._served.point = functions, np.zeros(0)
+        self._served.functions = functions
         try:
             yield
         finally:
-            del self._served.functions, self._served.point
+            del self._served.functions
 
     def __call__(self, x: Array) -> Values:
         return self._asked(lambda functions: functions, self._values, x)
@@ -53,10 +53,8 @@ class Remote(Functions):
     def _asked(self, method: Callable[[Functions], Any], like: Any, *arrays: Array) -> Any:
         served, (shapes, structure) = self._served, jax.tree.flatten(like)
 
-        def answer(x: np.ndarray, *rest: np.ndarray) -> list[Any]:
-            # The host knows a point that it has just evaluated by its identity.
-            if not np.array_equal(x, served.point):
-                served.point = x.copy()
-            return jax.tree.leaves(method(served.functions)(served.point, *map(np.array, rest)))
+        def answer(*given: np.ndarray) -> list[Any]:
+            # The host keeps its last point, so it must have a copy.
+            return jax.tree.leaves(method(served.functions)(*map(np.array, given)))
 
         return jax.tree.unflatten(structure, host_call(answer, shapes, *arrays))

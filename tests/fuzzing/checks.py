@@ -89,8 +89,12 @@ def _check_loops(jaxpr, x, args, seed):
     )
     if isinstance(routine := routine_for(jax.make_jaxpr(function)(points, *args)), str):
         return False
-    for found, right in zip(routine(points, *args), jax.jit(function)(points, *args), strict=True):
-        assert_close(found, right, "a result of the loops")
+    found, right = routine(points, *args), jax.jit(function)(points, *args)
+    # Under `jit` a fused product can break a tie, and so change a derivative.
+    if not all(map(np.allclose, found, right)):
+        right = function(points, *args)
+    for pair in zip(found, right, strict=True):
+        assert_close(*pair, "a result of the loops")
     return True
 
 
