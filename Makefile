@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test fuzz lint
+.PHONY: demo test test-jax-range fuzz lint
 
 demo: $(VENV)/installed
 	$(BIN)/python -m flowopt
@@ -12,6 +12,15 @@ PLUGINS := --disable-plugin-autoload -p xdist -p hypothesispytest
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q $(PLUGINS) -n auto --maxprocesses 4 --dist worksteal
+
+# The oldest and the newest JAX that pyproject.toml allows. The newest needs a recent Python.
+NEW_PYTHON ?= python3.13
+
+test-jax-range:
+	$(MAKE) VENV=.venv-oldest .venv-oldest/installed-test
+	.venv-oldest/bin/python -m pip install -q jax==0.10.0 jaxlib==0.10.0
+	$(MAKE) VENV=.venv-oldest test
+	$(MAKE) VENV=.venv-newest PYTHON=$(NEW_PYTHON) test
 
 # About half an hour on two cores.
 fuzz: $(VENV)/installed-test

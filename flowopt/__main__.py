@@ -1,14 +1,26 @@
-"""`python -m flowopt` solves the example problems by each flow, and prints a table."""
+"""Solve the example problems by each flow, or `check` an accelerator against the CPU."""
 
+import argparse
 import sys
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 import flowopt as fo
 
+from ._device_check import check
 
-def main() -> int:
+
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m flowopt", description=__doc__)
+    parser.add_argument("command", nargs="?", choices=["check"])
+    parser.add_argument("--instances", type=int, default=2**15, help="in each batch of the check")
+    options = parser.parse_args(arguments)
+    return _demonstrate() if options.command is None else int(not check(options.instances))
+
+
+def _demonstrate() -> int:
     jax.config.update("jax_enable_x64", True)
     suzuki, hs71 = fo.examples.rosen_suzuki, fo.examples.hs71
     feasible = fo.Problem(None, hs71.problem.eq, hs71.problem.ineq, hs71.problem.bounds)
@@ -43,4 +55,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

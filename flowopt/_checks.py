@@ -2,12 +2,17 @@
 
 import numbers
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+
+try:
+    from jax._src.config import check_static_indices as _checking_indices
+except ImportError:
+    _checking_indices = nullcontext  # type: ignore[assignment]
 
 
 def is_traced(tree: Any) -> bool:
@@ -67,11 +72,10 @@ def answer_condition(subject: object, condition: int, answers: dict[int, Any]) -
 @contextmanager
 def tracing(name: str) -> Iterator[None]:
     """Explain JAX's complaints about the user's function `name`."""
-    # JAX would otherwise read the last entry for an index past the end, as when `x0` is too short.
-    checked = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
     try:
-        yield
+        # JAX would read the last entry for an index past the end, as when `x0` is too short.
+        with _checking_indices(True):
+            yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with `jax.numpy` in place of `numpy` or `math`, "
@@ -85,8 +89,6 @@ def tracing(name: str) -> Iterator[None]:
             "traced, so close over those that set a shape or a slice."
         )
         raise
-    finally:
-        jax.config.update("jax_check_static_indices", checked)
 
 
 def number(**options: Any) -> Any:

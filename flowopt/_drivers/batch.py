@@ -1,5 +1,6 @@
 """`solve_batch`: cutting a batch into chunks, running them, and joining the results."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -9,11 +10,13 @@ import jax
 import numpy as np
 
 from .._checks import is_traced, require_count
+from .._devices import first_cpu, memory_of, placed, platform, require_own_process
 from .._execute import compiling
 from .._execute.axes import Batch, split_batch
-from .._execute.chunks import in_program, in_turn, run_sharded, solve_instance
+from .._execute.chunks import bytes_for, in_program, in_turn, run_sharded, solve_instance
 from .._execute.cores import cores, share_out
 from .._execute.lanes import host_arrays, run_kernel, xla_lanes
+from .._execute.manual_axes import on_each_device
 from .._execute.request import Request
 from .._execute.routes import demand_of, route_for
 from .._execute.watch import progress_bar
@@ -27,9 +30,10 @@ from .._solution import Solution
 from .._stepping.base import Stepping
 from .solve import read_request
 
-# The most instances and bytes in one device's chunk: a core's cache, and an accelerator's memory.
-_CPU_CHUNK = 2048, 2**23
-_ACCELERATOR_CHUNK = 2**15, 2**30
+# The most instances and bytes in a chunk that a core solves in turn, which then stays in its cache.
+_CPU_CHUNK, _CACHE_BYTES = 2048, 2**23
+# The most in a chunk that runs side by side, and the bytes for it if the device does not say.
+_ACCELERATOR_CHUNK, _ASSUMED_BYTES = 2**15, 2**31
 _SAVED_STEPS = 1023
 _NO_BUDGET = 2**31 - 1
 
@@ -71,6 +75,7 @@ def solve_batch(
 
     The other arguments are those of `solve`. Under `jit` or `grad` it runs on one device.
     """
+    require_own_process()
     x0 = read_start(x0)
     request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
     request = dataclasses.replace(
@@ -78,50 +83,89 @@ def solve_batch(
         keep_stages=request.keep_stages and request.save_steps,
         capacity=min(request.capacity, _SAVED_STEPS) if max_steps is None else request.capacity,
     )
-    batch, devices = split_batch(request, in_axes), _read_devices(devices)
+    batch, devices = split_batch(request, in_axes), _read_devices(devices, request)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
-    sample = compiling.Program(solve_instance, *_first_instance(batch))
-    variables = sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
     say = print if verbose else lambda text: None
-    if not compiling.is_eager() or is_traced(batch) or sample.is_traced:
-        if _is_accelerator(devices[0]):
-            lanes = _chunk_size(batch, sample, True, 1)
-        else:
-            # A search for a solution arranges its own lanes.
-            lanes = batch.size if request.t1 is None else xla_lanes(variables)
-        lanes = min(chunk_size or lanes, batch.size)
-        say(f"The batch is part of a larger program, {lanes:,} instances at a time.")
-        return compiling.call(in_program, batch, lanes)
+    if not compiling.is_eager() or is_traced(batch):
+        return on_each_device(lambda own: _within_program(own, devices[:1], chunk_size, say), batch)
+    with _meant_for(devices[0]):
+        return _at_once(batch, devices, chunk_size, progress, say)
 
-    batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
-    with blas_threads(variables), progress_bar(progress, total=batch.size, unit="solve") as bar:
+
+def _meant_for(device: Any) -> Any:
+    """What is traced inside takes the form that suits the device."""
+    is_usual = device.platform == platform() or device.process_index != jax.process_index()
+    return contextlib.nullcontext() if is_usual else jax.default_device(device)
+
+
+def _within_program(batch: Batch, devices: list[Any], chunk_size: int | None, say: Any) -> Solution:
+    sample = compiling.Program(solve_instance, *_first_instance(batch))
+    if _is_accelerator(devices[0]):
+        lanes = chunk_size or _fitting_width(batch, sample, devices)
+    else:
+        # A search for a solution arranges its own lanes.
+        lanes = chunk_size or (batch.size if _runs_to_end(batch) else xla_lanes(_variables(sample)))
+    lanes = min(lanes, batch.size)
+    say(f"The batch is part of a larger program, {lanes:,} instances at a time.")
+    return compiling.call(in_program, batch, lanes)
+
+
+def _at_once(
+    batch: Batch, devices: list[Any], chunk_size: int | None, progress: bool | None, say: Any
+) -> Solution:
+    sample = compiling.Program(solve_instance, *_first_instance(batch))
+    if sample.is_traced:
+        return _within_program(batch, devices[:1], chunk_size, say)
+    batch, variables = (
+        Batch(jax.tree.map(np.asarray, batch.varying), batch.shared),
+        _variables(sample),
+    )
+    with progress_bar(progress, total=batch.size, unit="solve") as bar:
         report = (lambda count: None) if bar is None else bar.update
-        if _is_accelerator(devices[0]) or devices != jax.local_devices()[:1]:
-            width = chunk_size or _chunk_size(batch, sample, True, len(devices))
+        if _is_accelerator(devices[0]) or devices != [first_cpu()]:
+            width = chunk_size or _fitting_width(batch, sample, devices)
             say(f"The batch runs under `vmap`, {width:,} instances at a time on each device.")
             return _run_in_lockstep(batch, width, devices, report)
         shared, varying = host_arrays(batch.shared), host_arrays(batch.varying)
         inputs, vary = shared + varying, (False,) * len(shared) + (True,) * len(varying)
-        code, obstacle = route_for(sample.jaxpr, demand_of(request, variables), vary, inputs)
+        code, obstacle = route_for(sample.jaxpr, demand_of(batch.shared, variables), vary, inputs)
         if isinstance(code, Kernel):
             say(f"The batch runs in {code.lanes} vector lanes.")
         else:
             say(f"The batch runs one instance after another, and not in lanes, because {obstacle}.")
         if code is not None:
             return _run_natively(code, inputs, sample, batch.size, chunk_size, report)
-        width = chunk_size or _chunk_size(batch, sample, False, 1)
-        return _run_in_turn(batch, width, 1 if sample.needs_whole_pool else cores(), report)
+        width = chunk_size or _power_of_two(
+            min(_CPU_CHUNK, _CACHE_BYTES // _own_bytes(batch, sample))
+        )
+        with blas_threads(variables):
+            return _run_in_turn(batch, width, 1 if sample.needs_whole_pool else cores(), report)
+
+
+def _runs_to_end(batch: Batch) -> bool:
+    return batch.shared.t1 is None and batch.varying.t1 is None
+
+
+def _variables(sample: compiling.Program) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
 
 
 def _is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
 
 
-def _read_devices(devices: Any) -> list[Any]:
+def _read_devices(devices: Any, request: Request) -> list[Any]:
+    """By default, the kind on which the arrays were put, or else JAX's default."""
     if devices is None:
-        local = jax.local_devices()
-        return local if local[0].platform != "cpu" else local[:1]
+        named = jax.config.jax_default_device
+        given = placed(request)[:1] or [named] * isinstance(named, jax.Device)
+        local = jax.local_devices(backend=given[0].platform if given else named)
+        return (
+            local
+            if local[0].platform != "cpu" and not isinstance(named, jax.Device)
+            else (given or local)[:1]
+        )
     listed = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(f"`devices` must be a list like `jax.devices()`, but is {devices!r}.")
@@ -134,17 +178,29 @@ def _first_instance(batch: Batch) -> tuple[Request, Request]:
     return batch.shared, jax.tree.map(lambda leaf: leaf[0, ...], batch.varying)
 
 
-def _chunk_size(batch: Batch, sample: compiling.Program, lockstep: bool, devices: int) -> int:
-    """A power of two. On a CPU it ignores the batch's size, so that one program serves all."""
-    most, room = _ACCELERATOR_CHUNK if lockstep else _CPU_CHUNK
-    inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(batch.varying)) // batch.size
-    each = inputs + sample.output_bytes
-    if lockstep:
-        # Side by side, the instances' matrices are all held at once.
-        variables = sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
-        each += 20 * sample.output_bytes * min(variables, 1000)
-        most = min(most, 2 ** math.ceil(math.log2(math.ceil(batch.size / devices))))
-    return 2 ** int(math.log2(max(min(most, room // each), 1)))
+def _own_bytes(batch: Batch, sample: compiling.Program) -> int:
+    """Of one instance's inputs and results."""
+    inputs = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(batch.varying))
+    return inputs // batch.size + sample.output_bytes
+
+
+def _power_of_two(most: float) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
+
+
+def _fitting_width(batch: Batch, sample: compiling.Program, devices: list[Any]) -> int:
+    """The instances for each device, whose program XLA says will fit in half of its free memory."""
+    # All processes must agree, and each sees only its own devices' memory.
+    free = [memory_of(device) for device in devices] if jax.process_count() == 1 else [None]
+    room = min(_ASSUMED_BYTES if known is None else known // 2 for known in free)
+    guess = _own_bytes(batch, sample) * (1 + 20 * min(_variables(sample), 1000))
+    share = 2 ** math.ceil(math.log2(math.ceil(batch.size / len(devices))))
+    width = _power_of_two(min(_ACCELERATOR_CHUNK, share, room // guess))
+    while width > 1 and not sample.is_traced:
+        if (needed := bytes_for(devices, batch, width)) is None or needed <= room:
+            break
+        width = _power_of_two(width * room / needed)
+    return width
 
 
 def _select(batch: Batch, indices: np.ndarray, size: int) -> Batch:
@@ -176,11 +232,12 @@ def _run_natively(
 
 
 def _run_in_turn(batch: Batch, width: int, threads: int, report: Report) -> Solution:
+    device = jax.config.jax_default_device
     x64, parts = jax.dtypes.canonicalize_dtype(float) == np.float64, list[Part]()
 
     def run(rows: slice) -> int:
         indices = np.arange(rows.start, rows.stop)
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             chunk = compiling.call(in_turn, _select(batch, indices, width), np.int32(len(indices)))
         parts.append((indices, _to_host(chunk, len(indices))))
         return len(indices)
@@ -194,8 +251,19 @@ def _run_in_lockstep(batch: Batch, width: int, devices: list[Any], report: Repor
     budget, postponed, parts = _NO_BUDGET, [], list[Part]()
 
     def run(indices: np.ndarray, budget: int) -> np.ndarray:
-        chunk = run_sharded(devices, _select(batch, indices, width * len(devices)), budget)
-        chunk = _to_host(chunk, len(indices))
+        """Returns the steps of each. A chunk for which the device has no room is halved."""
+        nonlocal width
+        if len(indices) > (size := width * len(devices)):
+            return np.concatenate([run(part, budget) for part in _cut(indices, size)])
+        try:
+            chunk = _to_host(
+                run_sharded(devices, _select(batch, indices, size), budget), len(indices)
+            )
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or width == 1 or jax.process_count() > 1:
+                raise
+            width //= 2
+            return run(indices, budget)
         done = np.asarray(chunk.steps) < budget
         parts.append((indices[done], _to_host(chunk, done)))
         report(done.sum())
@@ -206,8 +274,8 @@ def _run_in_lockstep(batch: Batch, width: int, devices: list[Any], report: Repor
         postponed.append(indices[steps >= budget])
         if budget == _NO_BUDGET or np.mean(steps < budget) < 0.9:
             budget = int(1.5 * np.quantile(steps, 0.95)) + 2
-    for indices in _cut(np.concatenate(postponed), width * len(devices)):
-        run(indices, _NO_BUDGET)
+    if len(late := np.concatenate(postponed)):
+        run(late, _NO_BUDGET)
     return _join(parts, batch.size)
 
 

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from .._checks import is_traced
-from .._linalg.dense import LOOPED_SIZE
-from .._linalg.resources import blas_threads
+from .._devices import for_one_solve, require_own_process
 from .._model.graph import KEPT_PROBLEMS, trace
 from .._model.layout import Layout
 from .._model.model import dtype_of
@@ -17,6 +16,7 @@ from .._tracing.arguments import Key, shapes, split
 from .._tracing.jaxprs import equations
 from . import compiling, one_lane
 from .host import solve_on_host
+from .manual_axes import on_each_device
 from .program import solve_one
 from .request import Request
 from .routes import Demand, demand_of, has_code
@@ -49,11 +49,19 @@ def _usage(key: Key, _: Key) -> _Usage:
 
 
 def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
+    require_own_process()
     key, dynamic = split((request,))
     if not compiling.is_eager() or is_traced(dynamic):
         return _traced(request, watch)
-    usage, size = _usage(key, shapes(dynamic)), sum(v.size for v in jax.tree.leaves(request.x0))
-    demand = demand_of(request, size)
+    size = sum(leaf.size for leaf in jax.tree.leaves(request.x0))
+    with for_one_solve(dynamic, size):
+        return _at_once(request, key, dynamic, size, compile, watch)
+
+
+def _at_once(
+    request: Request, key: Key, dynamic: list, size: int, compile: bool | None, watch: Watch
+) -> Solution:
+    usage, demand = _usage(key, shapes(dynamic)), demand_of(request, size)
     if compile and not watch.demands:
         return _by_program(request, demand, key, dynamic, request.max_steps)
     is_due = usage.steps >= _REPAYS_A_LANE and usage.longest * size <= _LONG_RUN
@@ -92,17 +100,9 @@ def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> one_lane
 
 
 def _by_program(request: Request, demand: Demand, key: Key, dynamic: list, budget: int) -> Solution:
-    lane, pause = _lane(request, demand, key, dynamic), np.int32(budget)
-
-    def run() -> Solution:
-        if lane:
-            return lane(*dynamic, pause)
-        return compiling.call_split(solve_one, key, dynamic, pause, work="one solve")
-
-    if demand.variables <= LOOPED_SIZE:
-        return run()._cut()
-    with blas_threads(demand.variables):
-        return jax.block_until_ready(run())._cut()
+    if lane := _lane(request, demand, key, dynamic):
+        return lane(*dynamic, np.int32(budget))._cut()
+    return compiling.call_split(solve_one, key, dynamic, np.int32(budget), work="one solve")._cut()
 
 
 def _traced(request: Request, watch: Watch) -> Solution:
@@ -112,4 +112,7 @@ def _traced(request: Request, watch: Watch) -> Solution:
             "`vmap` or `grad`. Leave it out, or call `solve` outside them. `save=True` and "
             "`max_steps` work everywhere."
         )
-    return compiling.inline(solve_one, request, None, not compiling.is_eager())._cut()
+    is_jitted = not compiling.is_eager()
+    return on_each_device(
+        lambda given: compiling.inline(solve_one, given, None, is_jitted), request
+    )._cut()

@@ -58,20 +58,47 @@ def run_sharded(devices: Sequence[Any], batch: Batch, budget: int) -> Solution:
 
     Every process holds all of the input, and receives all of the result.
     """
+
+    def place(leaf: Any, sharding: NamedSharding) -> Any:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return _sharded(*_spread(devices, batch, budget, place))
+
+
+def bytes_for(devices: Sequence[Any], batch: Batch, width: int) -> int | None:
+    """What `run_sharded` takes of each device for this many instances there, if XLA says.
+
+    It compiles the program, which that call then finds ready.
+    """
+
+    def chunk(leaf: Any) -> Any:
+        return np.broadcast_to(np.zeros((), leaf.dtype), (width * len(devices), *leaf.shape[1:]))
+
+    def shape(leaf: Any, sharding: NamedSharding) -> Any:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return jax.ShapeDtypeStruct(leaf.shape, dtype, sharding=sharding)
+
+    sized = Batch(jax.tree.map(chunk, batch.varying), batch.shared)
+    if (
+        found := _sharded.lower(*_spread(devices, sized, 0, shape)).compile().memory_analysis()
+    ) is None:
+        return None
+    return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+
+
+def _spread(devices: Sequence[Any], batch: Batch, budget: int, place: Any) -> tuple[Any, ...]:
+    """The arguments of `_sharded`."""
     mesh = Mesh(np.array(devices), (_AXIS,))
 
-    def place(spec: PartitionSpec, leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
-        array = np.asarray(leaf)
-        return jax.make_array_from_callback(
-            array.shape, NamedSharding(mesh, spec), array.__getitem__
+    def placed(spec: PartitionSpec, tree: Any) -> Any:
+        sharding = NamedSharding(mesh, spec)
+        return jax.tree.map(
+            lambda leaf: place(leaf, sharding) if eqx.is_array(leaf) else leaf, tree
         )
 
     key, shared = split((batch.shared, np.array(budget, np.int32)))
-    parts = jax.tree.map(functools.partial(place, PartitionSpec(_AXIS)), batch.varying)
-    shared = jax.tree.map(functools.partial(place, PartitionSpec()), shared)
-    return _sharded(mesh, key, shared, parts)
+    return mesh, key, placed(PartitionSpec(), shared), placed(PartitionSpec(_AXIS), batch.varying)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

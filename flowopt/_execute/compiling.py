@@ -8,15 +8,20 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._backend import T
 from .._checks import is_traced
+from .._devices import on_cpu
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
 from .._tracing.building import while_building
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import CALLS, ELEMENTWISE, equations
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
 
 Work = Literal["first call", "few steps", "one solve", "batch"]
 
@@ -62,7 +67,7 @@ class _Compiled:
         return self.kernels[work]
 
     def _hinted(self, *arguments: Any) -> Any:
-        if is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
+        if set_xla_metadata is None or is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
             raise _NotInline
         if not all(map(_is_inline, equations(_lowered(self.ordinary.trace(*arguments))))):
             raise _NotInline
@@ -110,7 +115,7 @@ def call_split(
     `work` a call does, the longer its kernel is optimised.
     """
     compiled = _compiled(function, key, shapes(dynamic))
-    if not compiled.is_refused and jax.default_backend() == "cpu":
+    if not compiled.is_refused and on_cpu():
         try:
             return compiled.kernel(work)(dynamic, *more)[0]
         except (_NotInline, jax.errors.JaxRuntimeError):

@@ -12,6 +12,7 @@ from .._backend import xp
 from .._model.functions import Values
 from .._model.layout import raveled
 from .._model.model import Duals, Model
+from .._tracing.building import building
 from .lanes import side_by_side
 from .routes import Demand
 
@@ -28,6 +29,7 @@ def attach_derivatives(model: Model, answer: Answer, success: Array) -> Answer:
 
 
 @attach_derivatives.def_jvp
+@building
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     model, _, success = primals
     answer = attach_derivatives(*primals)

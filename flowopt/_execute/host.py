@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from .._backend import Array
-from .._linalg.resources import blas_threads
 from .._model.compiled import Compiled
 from .._model.graph import Graph
 from .._model.model import Duals, Model, build_model
@@ -70,7 +69,7 @@ def solve_model(
         return judged(task, runner.trace()._replace(ending=ending))
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
-    with np.errstate(all="ignore"), blas_threads(x.size):
+    with np.errstate(all="ignore"):
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
         return jax.tree.map(np.array, solution(request, model, unlifted(model, outcome))), sum(

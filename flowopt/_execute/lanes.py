@@ -19,7 +19,6 @@ from .._checks import is_traced
 from .._host_call import filled
 from .._lanes.kernel import Kernel
 from .._linalg.dense import LOOPED_SIZE
-from .._linalg.resources import blas_threads
 from .._loops.routine import InTurn
 from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
@@ -140,13 +139,12 @@ def _on_cpu(*operands: Array, jaxpr: Any, vary: tuple[bool, ...], demand: Demand
         code.complete()
 
     def fill(outputs: Any, inputs: Any) -> None:
-        with blas_threads(demand.variables if isinstance(code, InTurn) else np.inf):
-            if count:
-                # The inputs may select a kernel that leaves out their infinite bounds.
-                run_kernel(route_for(jaxpr, demand, vary, inputs).code or code, inputs, outputs)
-                return
-            for output, result in zip(outputs, code.for_one([])(*inputs), strict=True):
-                output[...] = result
+        if count:
+            # The inputs may select a kernel that leaves out their infinite bounds.
+            run_kernel(route_for(jaxpr, demand, vary, inputs).code or code, inputs, outputs)
+            return
+        for output, result in zip(outputs, code.for_one([])(*inputs), strict=True):
+            output[...] = result
 
     return filled(fill, results, *operands)
 

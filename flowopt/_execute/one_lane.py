@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._devices import on_cpu
 from .._lanes.kernel import Kernel
 from .._lanes.variants import kernel_for
 from .._loops.routine import InTurn
@@ -20,7 +21,7 @@ from .routes import Demand, route_for
 
 def single_kernel(program: compiling.Program, shared: int = 0) -> Kernel | None:
     """`None` if it does not suit. The first `shared` arrays stay the same from call to call."""
-    if jax.default_backend() != "cpu" or program.is_traced:
+    if not on_cpu() or program.is_traced:
         return None
     vary = tuple(k >= shared for k in range(len(program.jaxpr.in_avals)))
     return kernel_for(program.jaxpr, vary, is_single=True)
@@ -52,7 +53,7 @@ def _builder(
     function: Callable[..., Any], demand: Demand, is_optimised: bool
 ) -> Callable[..., "Lane | None"]:
     def build(*arguments: Any) -> Lane | None:
-        if jax.default_backend() != "cpu":
+        if not on_cpu():
             return None
         program = compiling.Program(_packed, function, *arguments)
         if program.is_traced or (code := route_for(program.jaxpr, demand).code) is None:

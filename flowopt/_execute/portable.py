@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._devices import on_cpu
 from .._linalg.dense import LOOPED_SIZE
 from .._loops.layout import is_wide
 from .._loops.routine import Resident, routine_for
@@ -47,7 +48,7 @@ class OnHost:
     def __init__(self, task: Task, may_compile: bool) -> None:
         self.task, self.now, self._resident = task, task.begin(), None
         self._step, functions = None, task.model.functions
-        if may_compile and (home := functions.home) is not None:
+        if may_compile and on_cpu() and (home := functions.home) is not None:
             bare = task._replace(model=dataclasses.replace(task.model, functions=None))  # type: ignore[arg-type]
             self._key, self._fixed = split(bare._replace(spent=np.int32(task.spent)))
             state, structure = jax.tree.flatten(self.now)

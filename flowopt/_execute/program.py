@@ -12,6 +12,7 @@ from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.base import Progress
 from .._termination.status import Ending
+from .._tracing.building import building
 from .attempts import solve_lifted, unlifted
 from .derivatives import attach_derivatives, masked, with_zeros
 from .lanes import side_by_side
@@ -85,6 +86,7 @@ def _follow_to_time(task: Task, pause: Array | None) -> Trace:
 
 
 @_follow_to_time.def_jvp
+@building
 def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Trace, Trace]:
     if not primals[0].stepping._traces:
         raise ValueError(

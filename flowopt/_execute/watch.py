@@ -1,9 +1,9 @@
 """Showing a run as it goes, and stopping it."""
 
 import contextlib
+import importlib.util
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,10 +54,9 @@ def progress_bar(progress: bool | None, **options: Any) -> Any:
         options |= {"delay": _BAR_DELAY, "leave": False}
     elif not progress:
         return contextlib.nullcontext()
-    with warnings.catch_warnings():
-        # In a notebook without widgets tqdm complains, and then serves well with text.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
+    # `tqdm.auto` warns in a notebook without widgets, where text serves well.
+    has_widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
+    tqdm = importlib.import_module("tqdm.auto" if has_widgets else "tqdm").tqdm
     return tqdm(**options)
 
 

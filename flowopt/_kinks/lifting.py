@@ -17,6 +17,7 @@ from .._linalg.arrays import scattered
 from .._model.graph import Graph
 from .._model.layout import Layout
 from .._model.model import Duals, Model
+from .._tracing.building import building
 from .._tracing.interpreter import bind, interpret
 from .finding import Kink, find_kinks
 from .spelling import flattened, may_have_kinks
@@ -36,6 +37,7 @@ _CANCELLED = 1e-2
 class Kinks:
     """All the kinks of a graph. The entries of those that may be lifted lie in one vector `t`."""
 
+    @building
     def __init__(self, graph: Graph) -> None:
         self.base = graph
         self.flat = [flattened(j) if may_have_kinks(j) else j for j in graph.jaxprs]
@@ -61,6 +63,7 @@ class Kinks:
             self.base.derived[type(self), masked] = self._lifted(masked)
         return self.base.derived[type(self), masked]
 
+    @building
     def _lifted(self, masked: bool) -> Graph:
         base, size = self.base, self.base.x.size
 

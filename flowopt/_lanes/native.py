@@ -3,12 +3,17 @@
 import contextlib
 import ctypes
 import functools
+import importlib
 import os
+import warnings
 from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
-
 from .scalars import Unsuitable
+
+# It reads the language that we write.
+_OLDEST_LLVM = 20
+
+_failures: list[str] = []
 
 
 class Processor(NamedTuple):
@@ -21,11 +26,42 @@ class Processor(NamedTuple):
 
 
 @functools.cache
+def _llvm() -> Any:
+    """llvmlite's bindings, or else why they cannot serve, which is said once."""
+    try:
+        llvm = importlib.import_module("llvmlite.binding")
+        if llvm.llvm_version_info[0] < _OLDEST_LLVM:
+            raise ImportError("it is older than 0.45")
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+    except (ImportError, OSError, RuntimeError) as error:
+        return _given_up(error)
+    return llvm
+
+
+def _given_up(error: Exception) -> str:
+    reason = f"llvmlite cannot be used: {error}"
+    if not _failures:
+        _failures.append(reason)
+        remedy = (
+            "so batches and compiled solves on a CPU are slower. Install llvmlite 0.45 or later"
+        )
+        warnings.warn(
+            f"flowopt goes on without its own compiler, {remedy} ({reason}).", stacklevel=2
+        )
+    return reason
+
+
 def processor() -> Processor:
     if os.name != "posix":
         raise Unsuitable("this system's calling conventions are untried")
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+    if isinstance(llvm := _llvm(), str):
+        raise Unsuitable(llvm)
+    return _processor(llvm)
+
+
+@functools.cache
+def _processor(llvm: Any) -> Processor:
     try:
         has = llvm.get_host_cpu_features()
     except RuntimeError:
@@ -49,17 +85,22 @@ def compile_text(text: str, target: Processor, level: int) -> Any:
 
     It is given only the machine code. One that compiled the text itself would keep a megabyte.
     """
-    machine = _kept_machine(target, level)
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target, level))
-    engine.add_object_file(code)
-    engine.finalize_object()
+    llvm = _llvm()
+    try:
+        machine = _kept_machine(target, level)
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target, level))
+        engine.add_object_file(code)
+        engine.finalize_object()
+    except RuntimeError as error:
+        raise Unsuitable(_given_up(error)) from error
     return engine
 
 
 def _machine(target: Processor, level: int) -> Any:
+    llvm = _llvm()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         target.name, target.features, level, jit=True
     )

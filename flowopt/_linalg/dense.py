@@ -7,7 +7,6 @@ arithmetic, and would keep XLA from compiling a whole run into one kernel.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
@@ -15,7 +14,9 @@ from jax import Array, lax
 from scipy.linalg import get_lapack_funcs
 
 from .._backend import T, is_jax
+from .._devices import on_cpu
 from .arrays import largest, matmul
+from .resources import blas_threads
 
 Solve = Callable[[Array], Array]
 
@@ -44,16 +45,17 @@ def gram(columns: Array, weights: Array) -> Array:
         return matmul(columns * weights[None], columns.T)
     # NumPy halves the work for a matrix times its own transpose.
     root = columns * np.sqrt(weights)
-    return root @ root.T
+    with blas_threads(len(root)):
+        return root @ root.T
 
 
 def _is_small(matrix: Array) -> bool:
     # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
-    return len(matrix) <= (LOOPED_SIZE if jax.default_backend() == "cpu" else _UNROLLED_SIZE)
+    return len(matrix) <= (LOOPED_SIZE if on_cpu() else _UNROLLED_SIZE)
 
 
 def _sweep(size: int, body: Callable[[Array, T], T], start: T) -> T:
-    unroll = jax.default_backend() != "cpu"
+    unroll = not on_cpu()
     return lax.fori_loop(np.int32(0), np.int32(size), body, start, unroll=unroll)
 
 
@@ -69,7 +71,8 @@ def cholesky(matrix: Array) -> Array:
     """The factor that `cholesky_solve` takes; it holds NaN unless `matrix` is definite."""
     if not is_jax(matrix):
         (factorise,) = get_lapack_funcs(("potrf",), (matrix,))
-        factor, failed = factorise(matrix.T, lower=True, clean=False)
+        with blas_threads(len(matrix)):
+            factor, failed = factorise(matrix.T, lower=True, clean=False)
         return factor * np.nan if failed else factor
     if not _is_small(matrix):
         return lax.linalg.cholesky(matrix, symmetrize_input=False)

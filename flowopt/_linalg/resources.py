@@ -8,13 +8,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import threadpoolctl
+
+from .._devices import memory_of
 
 _ASSUMED_MEMORY = 2**34
 # A dense step holds about this many copies of its Hessian and Jacobian, of eight bytes an entry.
 _DENSE_COPIES = 8
-# Below this order BLAS's threads gain little, and on a busy machine they wait for each other.
-_THREADED_ORDER = 3000
+# Below the second order BLAS's threads gain little, and on a busy machine they wait for each other.
+# Below the first it starts none.
+_UNTHREADED_ORDER, _THREADED_ORDER = 64, 3000
 
 
 @functools.cache
@@ -25,6 +29,13 @@ def memory_limit() -> int:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return total // 2
+
+
+def device_memory_limit() -> int:
+    """Half of what is free on the accelerator that work would run on."""
+    named = jax.config.jax_default_device
+    free = memory_of(named if isinstance(named, jax.Device) else jax.local_devices()[0])
+    return memory_limit() if free is None else free // 2
 
 
 def dense_bytes(variables: int, constraints: int) -> int:
@@ -67,6 +78,10 @@ class _OneThread:
 _one_thread = _OneThread()
 
 
-def blas_threads(dense_order: float) -> contextlib.AbstractContextManager[None]:
-    """The context for work whose dense matrices are of this order."""
-    return _one_thread.held() if dense_order < _THREADED_ORDER else contextlib.nullcontext()
+def blas_threads(dense_order: int) -> contextlib.AbstractContextManager[None]:
+    """The context for a factorisation or product of this order.
+
+    The limit is the whole process's, so no function of the user's may run inside.
+    """
+    is_held = _UNTHREADED_ORDER <= dense_order < _THREADED_ORDER
+    return _one_thread.held() if is_held else contextlib.nullcontext()

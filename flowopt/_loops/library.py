@@ -10,6 +10,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._lanes.arrays import COMBINERS, identity
 from .._lanes.scalars import Unsuitable
+from .._linalg.resources import blas_threads
 from .._tracing.constants import UFUNCS
 from .._tracing.jaxprs import shape_of
 from .._tracing.movement import moved, places
@@ -70,7 +71,13 @@ def _product(equation: Any) -> Callable[..., Sequence[Any]]:
         return lambda x: x.transpose(order).reshape(sizes).astype(output.dtype, copy=False)
 
     first, second = as_rows(0), as_rows(1)
-    return lambda left, right: [(first(left) @ second(right).mT).reshape(output.shape)]
+    order = min(output.shape[-2:]) if output.ndim > 1 else 0
+
+    def product(left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+        with blas_threads(order):
+            return [(first(left) @ second(right).mT).reshape(output.shape)]
+
+    return product
 
 
 def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
@@ -89,12 +96,14 @@ def _scatter(equation: Any, array: np.ndarray, indices: Any, updates: Any) -> li
 
 
 def _cholesky(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
-    factor, failed = get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
+    with blas_threads(len(matrix)):
+        factor, failed = get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
     return [np.tril(factor * np.nan) if failed else factor]
 
 
 def _lu(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
-    factors, pivots, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
+    with blas_threads(len(matrix)):
+        factors, pivots, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
     order = list(range(len(matrix)))
     for row, other in enumerate(pivots.tolist()):
         order[row], order[other] = order[other], order[row]

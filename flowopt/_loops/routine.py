@@ -9,10 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._devices import on_cpu
+from .._lanes.native import processor
 from .._lanes.records import aligned
 from .._lanes.unroll import plain_dtype
 from .._lanes.variants import built
 from .._model.graph import KEPT_PROBLEMS
+from .._tracing.building import building
 from .._tracing.jaxprs import opened, shape_of
 from .function import Function
 from .layout import Kind, first_slots
@@ -33,6 +36,7 @@ class Routine:
     """The last `carried` inputs are a state, which the outputs replace from one run to the next."""
 
     def __init__(self, jaxpr: Any, carried: int) -> None:
+        processor()
         kinds = [Kind(shape_of(v), plain_dtype(v)) for v in opened(jaxpr)[0].invars]
         with np.errstate(all="ignore"):
             self.function = Function(
@@ -129,9 +133,9 @@ def routine_for(jaxpr: Any, carried: int = 0) -> Routine | str:
 
 def self_contained(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
     """A function of pytrees like these, unless it would leave operations to NumPy."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return None
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, shapes = jax.make_jaxpr(building(function), return_shape=True)(*arguments)
     if isinstance(routine := routine_for(jaxpr), str) or routine.function.calls_python:
         return None
     structure = jax.tree.structure(shapes)

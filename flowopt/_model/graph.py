@@ -16,6 +16,7 @@ from .._backend import xp
 from .._checks import tracing
 from .._linalg.dense import LOOPED_SIZE
 from .._tracing.arguments import Key, join, shapes, split
+from .._tracing.building import building
 from .._tracing.guards import guarded
 from .._tracing.loops import hoisted
 from .layout import Layout, PyTree, flatten
@@ -98,6 +99,7 @@ def _tracer(key: Key, _: Key, maximize: bool, layout: Layout, dtype: Any) -> Any
     """Its result is static, and `jit` knows when a setting or a dtype calls for a new one."""
     x, made = jax.ShapeDtypeStruct((layout.size,), dtype), list[Graph]()
 
+    @building
     def graph(data: list[Any]) -> Graph:
         layouts: list[Layout] = []
 

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._devices import on_cpu
 from .._linalg.band import Band, find_band
 from .._linalg.dense import LOOPED_SIZE
-from .._linalg.resources import dense_bytes, memory_limit, require_memory
+from .._linalg.resources import dense_bytes, device_memory_limit, memory_limit, require_memory
 from .._linalg.sparse import Sparsity
+from .._tracing.building import building
 from .._tracing.colouring import Probes, plan
 from .._tracing.sparsity import Pattern, TooDense, dependencies, varies
 from .graph import Graph
@@ -71,6 +73,7 @@ class Structure:
         self.why_dense, self.is_checked = "it is small", False
 
     @functools.cached_property
+    @building
     def _jaxprs(self) -> list[Any]:
         """Of J direction and W direction."""
         graph, x = self.graph, self.graph.x
@@ -140,10 +143,14 @@ class Structure:
     def form(self, in_program: bool) -> Band | Sparsity | None:
         """How the derivatives are best stored; `None` is dense. It refuses what would not fit."""
         needed = dense_bytes(self.size, self.count)
-        on_accelerator = in_program and jax.default_backend() != "cpu"
+        on_accelerator = in_program and not on_cpu()
         if in_program and self.band is not None:
             return self.band
-        if on_accelerator and needed <= memory_limit() or not may_be_sparse(self.size, self.count):
+        if (
+            on_accelerator
+            and needed <= device_memory_limit()
+            or not may_be_sparse(self.size, self.count)
+        ):
             return None
         if self.sparsity is not None and prefers_sparse(self.sparsity, in_program):
             require_room(self.sparsity)

@@ -1,24 +1,29 @@
-"""Sparing CPython needless work while a program is built."""
+"""The conditions under which flowopt traces and builds its programs. They hold in one thread."""
 
-import gc
+import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import T
+import jax
+
+from .._backend import Function, T
 
 # The frames of a recursion 1,000 deep take about this many words.
 _STACK_WORDS = 2**15
 
 
 def while_building(function: Callable[..., T], *arguments: Any) -> T:
-    """The collector would scan a program's many small objects repeatedly, and find no garbage."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
+    """GPUs would otherwise round the operands of float32 products to ten bits.
+
+    The solver also mixes flags, counts and floats in ways that strict promotion refuses.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         return with_stack_room(function, *arguments)
-    finally:
-        if was_enabled:
-            gc.enable()
+
+
+def building(function: Function) -> Function:
+    """`while_building`, as a decorator."""
+    return functools.wraps(function)(lambda *a: while_building(function, *a))  # type: ignore[return-value]
 
 
 def with_stack_room(function: Callable[..., T], *arguments: Any) -> T:

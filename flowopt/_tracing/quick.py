@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from .building import building
 from .jaxprs import operations
 
 # With fewer variables than this, a call's fixed cost hides what optimised code would gain.
@@ -23,7 +24,7 @@ def quick_jit(
     may_scatter = not jaxprs or any(map(_scatters, jaxprs))
     if jax.__version_info__ < (0, 11) and (size < _SMALL or not may_scatter):
         options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(building(function), compiler_options=options)
 
 
 def _scatters(jaxpr: Any) -> bool:

@@ -87,7 +87,12 @@ def _check_loops(jaxpr, x, args, seed):
     function = jax.vmap(
         jax.extend.core.jaxpr_as_fun(jaxpr), (axis, *[None] * len(args)), seed % 3 // 2 * -1
     )
-    if isinstance(routine := routine_for(jax.make_jaxpr(function)(points, *args)), str):
+    try:
+        mapped = jax.make_jaxpr(function)(points, *args)
+    except AssertionError:
+        # JAX cannot map a `device_put` of several arrays along different axes.
+        return False
+    if isinstance(routine := routine_for(mapped), str):
         return False
     found, right = routine(points, *args), jax.jit(function)(points, *args)
     # Under `jit` a fused product can break a tie, and so change a derivative.
