@@ -12,9 +12,14 @@ _WORTH_AN_ACCELERATOR = 10_000
 _user: int | None = None
 
 
+def named_device() -> Any:
+    """What `jax.default_device` has been given: a device, a platform's name or `None`."""
+    return jax.default_device.value
+
+
 def platform() -> str:
     """Of the device on which new work would run."""
-    device = jax.config.jax_default_device
+    device = named_device()
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
@@ -40,7 +45,7 @@ def for_one_solve(arrays: Any, variables: int) -> contextlib.AbstractContextMana
     """Where its arrays were put; or else the CPU, unless it is large or a device was named."""
     if jax.default_backend() == "cpu":
         return contextlib.nullcontext()
-    named, given = jax.config.jax_default_device, placed(arrays)
+    named, given = named_device(), placed(arrays)
     small = first_cpu() if variables < _WORTH_AN_ACCELERATOR else None
     return jax.default_device(given[0] if given else named or small)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._checks import is_traced, require_count
-from .._devices import first_cpu, memory_of, placed, platform, require_own_process
+from .._devices import first_cpu, memory_of, named_device, placed, platform, require_own_process
 from .._execute import compiling
 from .._execute.axes import Batch, split_batch
 from .._execute.chunks import bytes_for, in_program, in_turn, run_sharded, solve_instance
@@ -158,7 +158,7 @@ def _is_accelerator(device: Any) -> bool:
 def _read_devices(devices: Any, request: Request) -> list[Any]:
     """By default, the kind on which the arrays were put, or else JAX's default."""
     if devices is None:
-        named = jax.config.jax_default_device
+        named = named_device()
         given = placed(request)[:1] or [named] * isinstance(named, jax.Device)
         local = jax.local_devices(backend=given[0].platform if given else named)
         return (
@@ -232,7 +232,7 @@ def _run_natively(
 
 
 def _run_in_turn(batch: Batch, width: int, threads: int, report: Report) -> Solution:
-    device = jax.config.jax_default_device
+    device = named_device()
     x64, parts = jax.dtypes.canonicalize_dtype(float) == np.float64, list[Part]()
 
     def run(rows: slice) -> int:

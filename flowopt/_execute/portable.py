@@ -46,7 +46,8 @@ class OnHost:
     """A run that can be advanced and observed. With `may_compile` false it stays in NumPy."""
 
     def __init__(self, task: Task, may_compile: bool) -> None:
-        self.task, self.now, self._resident = task, task.begin(), None
+        self.task, self.now = task, task.begin()
+        self._resident: Resident | None = None
         self._step, functions = None, task.model.functions
         if may_compile and on_cpu() and (home := functions.home) is not None:
             bare = task._replace(model=dataclasses.replace(task.model, functions=None))  # type: ignore[arg-type]

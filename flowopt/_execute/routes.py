@@ -62,5 +62,6 @@ def route_for(
         found = kernel_or_reason(jaxpr, vary, inputs, is_single)
     if isinstance(found, Kernel):
         return Route(found)
-    routine = routine_for(jaxpr) if demand.may_loop else found
+    # XLA's chunks shorten their records as they go, where ours would hold all at full length.
+    routine = routine_for(jaxpr) if demand.may_loop and (is_single or not demand.records) else found
     return Route(None if isinstance(routine, str) else InTurn(routine, vary), found)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import threadpoolctl
 
-from .._devices import memory_of
+from .._devices import memory_of, named_device
 
 _ASSUMED_MEMORY = 2**34
 # A dense step holds about this many copies of its Hessian and Jacobian, of eight bytes an entry.
@@ -33,7 +33,7 @@ def memory_limit() -> int:
 
 def device_memory_limit() -> int:
     """Half of what is free on the accelerator that work would run on."""
-    named = jax.config.jax_default_device
+    named = named_device()
     free = memory_of(named if isinstance(named, jax.Device) else jax.local_devices()[0])
     return memory_limit() if free is None else free // 2
 

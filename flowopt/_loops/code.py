@@ -74,9 +74,9 @@ class Straight(_Code):
 
     def _address(self, access: Access, dtype: np.dtype) -> str:
         address = self._advanced(self._pointer(access.buffer), dtype, access.start)
-        if access.index is None:
+        if access.offset is None:
             return address
-        return self._advanced(address, dtype, self._read(access.index))
+        return self._advanced(address, dtype, self._read(access.offset))
 
     def _scalar(self, value: Any) -> None:
         if value.op == "load":
@@ -258,21 +258,21 @@ class Loop(_Code):
         return index in self.frame.function.lengths
 
     def _is_contiguous(self, access: Access) -> bool:
-        return access.stride == 1 and not self._is_table(access.index)
+        return access.stride == 1 and not self._is_table(access.offset)
 
     def _first(self, access: Access, dtype: np.dtype) -> str:
         """The address for the first lane, without a table's part."""
         address = self._advanced(self._pointer(access.buffer), dtype, access.start)
-        if access.index is not None and not self._is_table(access.index):
-            address = self._advanced(address, dtype, self._number(access.index))
+        if access.offset is not None and not self._is_table(access.offset):
+            address = self._advanced(address, dtype, self._number(access.offset))
         return self._advanced(address, dtype, self._emit(f"mul i64 %at, {access.stride}"))
 
     def _addresses(self, access: Any, dtype: np.dtype) -> list[str]:
         """Lane by lane. The processors' own gathers and scatters are mostly slower."""
         first, lanes = self._first(access, dtype), range(self.lanes)
-        if not self._is_table(access.index):
+        if not self._is_table(access.offset):
             return [self._advanced(first, dtype, lane * access.stride) for lane in lanes]
-        table = self._addresses(access.index.place, access.index.dtype)
+        table = self._addresses(access.offset.place, access.offset.dtype)
         return [
             self._advanced(first, dtype, self._emit(f"load i32, ptr {a}"), "i32") for a in table
         ]

@@ -158,7 +158,7 @@ def _uses(step: Any, lengths: dict[Scalar, int]) -> list[Any]:
     if type(step) is Scalar:
         values = [*step.operands, step.place.buffer] if step.op == "load" else [*step.operands]  # type: ignore[union-attr]
     elif type(step) is Store:
-        values = [step.value, step.access.buffer, step.access.index]
+        values = [step.value, step.access.buffer, step.access.offset]
     elif type(step) is Call:
         values = [*step.arguments.values(), step.selector]
     else:

@@ -122,7 +122,7 @@ def _needs(node: Any) -> Sequence[Any]:
             return (*node.operands, node.place.buffer)  # type: ignore[union-attr]
         return node.place[:1] if node.op == "slot" and node.place[0] else node.operands  # type: ignore[index]
     if type(node) is Store:
-        parts = node.value, node.access.index, node.access.buffer.source
+        parts: Any = node.value, node.access.offset, node.access.buffer.source
     elif type(node) is Buffer:
         parts = *node.stores, node.source, node.origin and node.origin[0]
     else:

@@ -47,13 +47,13 @@ class Buffer:
 
 
 class Access(NamedTuple):
-    """The entries start + index + k·stride of a buffer, for k below `length`; 0 means one."""
+    """The entries start + offset + k·stride of a buffer, for k below `length`; 0 means one."""
 
     buffer: Buffer
     start: int
     stride: int
     length: int
-    index: Scalar | None
+    offset: Scalar | None
 
 
 class Store:
@@ -179,7 +179,7 @@ class Graph:
     def load(self, access: Access) -> Scalar:
         dtype = access.buffer.kind.dtype
         if access not in self._loads:
-            operands = () if access.index is None else (access.index,)
+            operands = () if access.offset is None else (access.offset,)
             self._loads[access] = _leaf("load", BYTE if dtype == BOOL else dtype, operands, access)
         return convert(self.build, self._loads[access], dtype)
 

@@ -238,7 +238,9 @@ def _accesses(
 ) -> list[Access]:
     """For each column of some places in an array. A negative place stands for the spare entry."""
     index = np.unravel_index(np.maximum(flat, 0), shape or 1)
-    offsets = view.start + sum(k * stride for k, stride in zip(index, view.strides, strict=False))
+    offsets: Any = view.start + sum(
+        k * stride for k, stride in zip(index, view.strides, strict=False)
+    )
     offsets = np.where(flat < 0, math.prod(shape), offsets)
     if axis is None:
         return [Access(view.buffer, offset, 0, 0, None) for offset in offsets.ravel().tolist()]

@@ -76,7 +76,7 @@ class Machine:
         self._spare, _ = new_block(function.largest_bytes, 0, FOR_EVER)
         answer = weakref.WeakMethod(self._answer)
         self._entrance = _TO_PYTHON(lambda slots, request: answer()(slots, request))  # type: ignore[misc]
-        context[1] = ctypes.cast(self._entrance, ctypes.c_void_p).value
+        context[1] = ctypes.cast(self._entrance, ctypes.c_void_p).value or 0
 
     def run(self) -> None:
         """A call from the code would swallow a `KeyboardInterrupt` that came just as it began."""

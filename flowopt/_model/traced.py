@@ -130,8 +130,10 @@ def compressed_in_turn(
         backward = forward if is_symmetric else lambda y: graph.transpose_times(y, x, data)
         return jax.lax.map(forward, columns), jax.lax.map(backward, rows) if rows.size else x[:0]
 
-    parts = zip((constraints, gradient), seeds, (False, True), wanted, strict=True)
-    return [probe(*part) if is_wanted else None for *part, is_wanted in parts]
+    return [
+        probe(function, seeds[k], function is gradient) if wanted[k] else None
+        for k, function in enumerate((constraints, gradient))
+    ]
 
 
 def probes_of(structure: Structure | None, form: Any) -> tuple[Probes | None, Probes | None]:

@@ -214,10 +214,10 @@ def test_a_straggler_is_put_aside_and_a_branch_is_compiled_only_if_taken(monkeyp
     compiled, turns = kernel.Kernel(jax.make_jaxpr(function)(1), [True]), np.full(64, 5)
     outputs = compiled.blank_outputs(64)
     assert not len(compiled.run([turns], outputs, slice(0, 64), is_patient=False))
-    assert "lanes.sin" not in "".join(texts)
+    assert f"lanes{compiled.lanes}.sin" not in "".join(texts)
     turns[[3, 40]] = 100
     assert compiled.run([turns], outputs, slice(0, 64), is_patient=False).tolist() == [3, 40]
-    assert "lanes.sin" in "".join(texts)
+    assert f"lanes{compiled.lanes}.sin" in "".join(texts)
     assert_as_xla(function, turns)
 
 
