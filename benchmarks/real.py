@@ -25,7 +25,7 @@ jax.config.update("jax_enable_x64", True)
 
 SIZES = {
     "chain": 12800, "rocket": 3200, "robot": 1600, "cam": 1600, "beam": 1000, "torsion": 200,
-    "heating": 100, "portfolio": 5000, "grid": 1354, "electrons": 50,
+    "heating": 100, "portfolio": 5000, "grid": 1354, "electrons": 50, "surface": 100,
 }  # fmt: skip
 MESHES = 100, 200, 400, 800, 1600, 3200
 

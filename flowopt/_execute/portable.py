@@ -5,6 +5,7 @@ two seconds to make, whatever those are.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -30,6 +31,8 @@ _DOUBLING_SIZE = 1500
 _REPAYS_COMPILING, _NOTICEABLE, _FEW_RUNS = 1000, 50, 2
 # NumPy is as quick on dense matrices of more entries, and copies them less often.
 _MOST_DENSE_ENTRIES = 500**2
+# A graph keeps this many steps, which differ in their options or their sparsity.
+_KEPT = 8
 
 
 @dataclasses.dataclass
@@ -53,8 +56,11 @@ class OnHost:
             bare = task._replace(model=dataclasses.replace(task.model, functions=None))  # type: ignore[arg-type]
             self._key, self._fixed = split(bare._replace(spent=np.int32(task.spent)))
             state, structure = jax.tree.flatten(self.now)
-            kind = _Step, home[1], self._key, shapes(self._fixed), structure, shapes(state)
-            self._step = home[0].derived.setdefault(kind, _Step())
+            kind = home[1], self._key, shapes(self._fixed), structure, shapes(state)
+            graph_steps = home[0].derived.setdefault(
+                _Step, functools.lru_cache(_KEPT)(lambda _: _Step())
+            )
+            self._step = graph_steps(kind)
             self._step.runs += 1
             self._is_repeated = self._step.runs > _FEW_RUNS and self._step.effort >= _NOTICEABLE
         self.advance(0)

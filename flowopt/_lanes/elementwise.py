@@ -128,6 +128,8 @@ def _power(build: Builder, x: Scalar, exponent: int) -> Scalar:
 
 
 def _real_power(build: Builder, x: Scalar, exponent: Scalar) -> Scalar:
+    if exponent.value == 0.5:
+        return build.apply("sqrt", x)
     if exponent.value in (-1, 0, 1, 2, 3):
         return _power(build, x, int(exponent.value))
     return build.apply("pow", x, convert(build, exponent, x.dtype))

@@ -13,6 +13,7 @@ from .._linalg.dense import LOOPED_SIZE
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
 from .._loops.routine import self_contained
+from .._tracing.jaxprs import equations
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
@@ -21,6 +22,8 @@ from .traced import Traced, assembled, compressed_in_turn, probes_of, read
 
 # With more variables XLA gains by its threads.
 _MOST_IN_LOOPS = 100_000
+# An array weighs little beside a step up to this many entries, and these for each row of its matrix.
+_SMALL_ARRAY, _ENTRIES_A_ROW = 4096, 8
 
 
 class Compiled(Functions):
@@ -143,7 +146,7 @@ class Compiled(Functions):
             vectors = numbers[:size], numbers[size], numbers[size + 1 :]
             return function(graph, data, *fixed, *more, *vectors)
 
-        if LOOPED_SIZE < size <= _MOST_IN_LOOPS and not graph.derived.get("needs XLA"):
+        if not graph.derived.setdefault("needs XLA", not _suits_loops(graph)):
             in_turn = compressed_in_turn if function is _compressed else function
             if (
                 program := self_contained(functools.partial(flat, in_turn), *arguments)
@@ -151,6 +154,16 @@ class Compiled(Functions):
                 return program
             graph.derived["needs XLA"] = True
         return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
+
+
+def _suits_loops(graph: Graph) -> bool:
+    """Loops copy their data at each call, and multiply a matrix by one direction at a time."""
+    operations = (equation for part in graph.jaxprs for equation in equations(part.jaxpr))
+    products = (equation for equation in operations if equation.primitive.name == "dot_general")
+    matrices = [v.aval for e in products for v in e.invars if v.aval.ndim > 1]
+    most = _SMALL_ARRAY + _ENTRIES_A_ROW * (graph.x.size + graph.count)
+    is_light = all(array.size <= most for array in (*graph.data, *matrices))
+    return is_light and LOOPED_SIZE < graph.x.size <= _MOST_IN_LOOPS
 
 
 def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> Any:
