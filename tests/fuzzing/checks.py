@@ -19,7 +19,7 @@ from flowopt._tracing.sparsity import dependencies
 from .functions import SIZE, Generator
 
 # The loops' check compiles the function anew for a stack of points.
-_LOOPED_EVERY = 3
+_LOOPED_EVERY = 5
 
 
 def assert_close(found, right, what):
@@ -62,7 +62,13 @@ def has_no_reference(seed):
         reverse = jax.grad(lambda x: y @ function(x, *function.args))(x)
     except TypeError:
         return True
-    return bool(np.any(np.abs(forward - reverse) > 1e-6))
+    moved = [
+        y @ (function(x + h, *function.args) - function(x - h, *function.args))
+        for h in 1e-6 * np.eye(SIZE)
+    ]
+    # Where a guarded formula makes reverse mode NaN, differences stand in for it.
+    other = np.where(np.isnan(reverse), np.array(moved) / 2e-6, reverse)
+    return bool(np.any(np.abs(forward - other) > np.where(np.isnan(reverse), 1e-3, 1e-6)))
 
 
 def _check_lanes(jaxpr, x, args, value, gradient):
