@@ -1,4 +1,4 @@
-"""The test of infeasibility. docs/statuses.md gives its formulas."""
+"""The test of infeasibility. docs/stopping.md gives its formulas."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The test of optimality. docs/statuses.md gives its formulas."""
+"""The test of optimality. docs/stopping.md gives its formulas."""
 
 from typing import Any, NamedTuple
 

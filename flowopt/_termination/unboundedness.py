@@ -1,4 +1,4 @@
-"""The test of unboundedness. docs/statuses.md gives its formulas."""
+"""The test of unboundedness. docs/stopping.md gives its formulas."""
 
 from typing import NamedTuple
 

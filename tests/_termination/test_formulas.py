@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 
 MANUAL = {}
-PAGE = Path(__file__).parents[2] / "docs" / "statuses.md"
+PAGE = Path(__file__).parents[2] / "docs" / "stopping.md"
 exec("".join(re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)), MANUAL)
 
 
