@@ -24,9 +24,9 @@ from .watch import Watch
 
 # The host's overhead on this many steps of the default solver is about the time to compile it.
 _REPAYS_A_LANE = 800
-# Unless it is asked for, a solve is compiled to loops only up to this many variables, and this many
-# operations in its functions. That takes about three seconds.
-_LARGEST_PROGRAM, _FEW_OPERATIONS = 300, 80
+# Unless it is asked for, a solve is compiled whole only if that takes about three seconds: up to
+# this many operations in its functions in a lane, and in loops up to this many, and these variables.
+_OPERATIONS_IN_A_LANE, _OPERATIONS_IN_LOOPS, _LARGEST_PROGRAM = 400, 80, 300
 # A program cannot be interrupted, so it hands back a run that is this many times longer than any
 # that the host has seen.
 _UNUSUALLY_LONG = 10
@@ -40,7 +40,7 @@ class _Usage:
 
     steps: int = 0
     longest: int = 0
-    unasked: Demand | None = None
+    operations: int = 0
 
 
 @functools.lru_cache(16 * KEPT_PROBLEMS)
@@ -66,10 +66,10 @@ def _at_once(
         return _by_program(request, demand, key, dynamic, request.max_steps)
     is_due = usage.steps >= _REPAYS_A_LANE and usage.longest * size <= _LONG_RUN
     if compile is None and not watch.demands and is_due:
-        usage.unasked = usage.unasked or _unasked(request, demand)
         budget = min(_UNUSUALLY_LONG * usage.longest, request.max_steps)
-        if _lane(request, usage.unasked, key, dynamic):
-            result = _by_program(request, usage.unasked, key, dynamic, budget)
+        quick = _quick(request, demand, usage)
+        if quick is not None and _lane(request, quick, key, dynamic):
+            result = _by_program(request, quick, key, dynamic, budget)
             if budget == request.max_steps or np.asarray(result.steps) < budget:
                 return result
     try:
@@ -81,12 +81,14 @@ def _at_once(
     return jax.device_put(result._cut())
 
 
-def _unasked(request: Request, demand: Demand) -> Demand:
-    """The demand for a program that is ready within a few seconds."""
-    graph, _ = trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)
-    operations = sum(1 for part in graph.jaxprs for _ in equations(part.jaxpr))
-    is_quick = demand.variables <= _LARGEST_PROGRAM and operations <= _FEW_OPERATIONS
-    return demand._replace(may_loop=demand.may_loop and is_quick)
+def _quick(request: Request, demand: Demand, usage: _Usage) -> Demand | None:
+    """The demand for a program that is ready within a few seconds, if there is one."""
+    if not usage.operations:
+        graph, _ = trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)
+        usage.operations = sum(1 for part in graph.jaxprs for _ in equations(part.jaxpr))
+    if usage.operations > _OPERATIONS_IN_A_LANE or demand.variables > _LARGEST_PROGRAM:
+        return None
+    return demand._replace(may_loop=demand.may_loop and usage.operations <= _OPERATIONS_IN_LOOPS)
 
 
 def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> one_lane.Lane | None:
