@@ -11,7 +11,7 @@ from .._lanes.scalars import Scalar
 from .function import Function, Piece, origin_of, taken_by
 from .graph import Buffer, Call, Store
 from .layout import SLOT_BYTES, first_slots
-from .memory import ALIGNMENT
+from .memory import ALIGNMENT, PAGE, STAGGER
 
 
 class Acquire(NamedTuple):
@@ -87,6 +87,7 @@ class Frame:
                 for size, offset in freed.pop(piece, ()):
                     free[size].append(offset)
             reached, size = first, -(-self.function.lengths[column] // lanes) * lanes * SLOT_BYTES
+            size += STAGGER * (size > PAGE)
             self.spills[column], end = (free[size].pop(), end) if free[size] else (end, end + size)
             freed[last].append((size, self.spills[column]))
         return -(-end // ALIGNMENT) * ALIGNMENT

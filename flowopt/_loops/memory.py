@@ -7,6 +7,7 @@ allocates nothing. The word before the count is the class, and the one before th
 A context is an array of words: whether Python has failed, the way to call Python, and the lists.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from .._lanes.records import aligned
 from .layout import Kind, standard_strides
 
 ALIGNMENT = 64
+# Large arrays that began at one place in a page would compete for the same lines of the cache.
+PAGE, STAGGER = 4096, 5 * ALIGNMENT
 # Each doubling of size has this many classes, so a block wastes at most an eighth.
 _CLASSES_AN_OCTAVE, _OCTAVES = 8, 48
 _LISTS = 2
@@ -22,6 +25,8 @@ CONTEXT_WORDS = _LISTS + _CLASSES_AN_OCTAVE * _OCTAVES
 # No run releases a block this often.
 FOR_EVER = 2**62
 _BYTE = np.dtype(np.uint8)
+
+_blocks_made = itertools.count()
 
 MEMORY_TEXT = """
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
@@ -114,7 +119,8 @@ def class_bytes(place: int) -> int:
 
 def new_block(size: int, place: int, count: int) -> tuple[np.ndarray, memoryview]:
     """Its entries, and the three words before them."""
-    whole = aligned((ALIGNMENT + size,), _BYTE)
+    skipped = next(_blocks_made) * STAGGER % PAGE if size > PAGE else 0
+    whole = aligned((skipped + ALIGNMENT + size,), _BYTE)[skipped:]
     header = whole[:ALIGNMENT].view(np.int64)[-3:]
     header[1:] = place, count
     return whole[ALIGNMENT:], header.data
