@@ -1,6 +1,6 @@
 """The scale of a problem: a size for each variable, and each function's change over those."""
 
-from .._backend import Array, traced_once, xp
+from .._backend import Array, if_needed, traced_once, xp
 from .._linalg.arrays import largest, scattered, uneven, without_derivatives
 from .matrix_free import MatrixFree
 from .model import Model
@@ -33,6 +33,16 @@ def with_units(model: Model) -> Model:
 @traced_once
 def _units(model: Model, x0: Array) -> Array:
     """The size of the start, if that is to be believed, and at most the width of the box."""
+    is_small = (x0 != 0) & (xp.abs(x0) < 1)
+    hint = if_needed(xp.any(is_small), lambda: _hints(model, x0), xp.ones_like(x0))
+    width = model.upper - model.lower
+    unit = xp.where(is_small & (hint < 1), hint, 1)
+    unit = xp.where(xp.abs(x0) > _ORDINARY, xp.minimum(xp.abs(x0), _LARGEST_UNIT), unit)
+    return xp.where(width > 0, xp.minimum(unit, width), unit)
+
+
+def _hints(model: Model, x0: Array) -> Array:
+    """The sizes that the functions show, at the cost of two gradients, or those of the start."""
     # Beside the start, where a slope is not zero by chance.
     x = model.clip(x0 * (1 + scattered(x0) / 100))
     f, g, h = model.functions(x)
@@ -46,8 +56,4 @@ def _units(model: Model, x0: Array) -> Array:
     to_matter = largest(f, slopes * x) / xp.abs(slopes)
     to_bend = xp.abs(x * slopes / curvature)
     to_comply = xp.where(infeasibility == 0, 0, largest(excess) ** 2 / xp.abs(infeasibility))
-    hint = xp.maximum(xp.abs(x0), xp.maximum(xp.maximum(to_matter, to_bend), to_comply) / _MARGIN)
-    width = model.upper - model.lower
-    unit = xp.where((x0 != 0) & (hint < 1), hint, 1)
-    unit = xp.where(xp.abs(x0) > _ORDINARY, xp.minimum(xp.abs(x0), _LARGEST_UNIT), unit)
-    return xp.where(width > 0, xp.minimum(unit, width), unit)
+    return xp.maximum(xp.abs(x0), xp.maximum(xp.maximum(to_matter, to_bend), to_comply) / _MARGIN)
