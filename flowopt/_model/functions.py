@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,11 @@ class Functions(abc.ABC):
     """The objective to minimise and the constraints, on one flat vector."""
 
     # Whether `derivatives` leaves the Hessian for the solver to estimate.
-    is_first_order: ClassVar[bool] = False
+    is_first_order = False
+    # Whether `products` costs about as much as a gradient does.
+    has_products = True
+    # Whether gradients are dear, and are too rough for the optimality test until `sharpen`.
+    is_rough = False
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Values: ...
@@ -47,6 +51,10 @@ class Functions(abc.ABC):
     @abc.abstractmethod
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         """The Jacobian of c and the Hessian of weight·f + y·c, per `size` of each variable."""
+
+    def sharpen(self) -> None:
+        """Give accurate gradients from now on."""
+        raise NotImplementedError
 
     def hides_slopes(self, x: Array, tol: Array) -> Array:
         """Whether rounding in the objective leaves its gradient worth less than √tol."""

@@ -19,7 +19,7 @@ from .._tracing.arguments import Key, join, shapes, split
 from .._tracing.guards import guarded
 from .._tracing.loops import hoisted
 from .layout import Layout, PyTree, flatten
-from .modes import differentiable
+from .modes import differentiable, forms_jacobians
 from .problem import Problem
 
 # Traces, and the programs made from them, are kept for this many problems.
@@ -38,6 +38,7 @@ class Graph:
         captured: Values that the functions close over and an outer transformation is tracing. They
             end the data, so that derivatives reach them.
         jaxprs: Of the objective, the equalities and the inequalities, taking `(x, *data)`.
+        has_products: Whether a product with the Hessian can be had without forming all of it.
         derived: What has been worked out from the graph, and is kept with it.
     """
 
@@ -48,7 +49,9 @@ class Graph:
         self.jaxprs = [self._closed(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
         # A small problem is dense, and its loops are unrolled in lanes.
         plain = map(hoisted, self.jaxprs) if x.size > LOOPED_SIZE else self.jaxprs
-        self.parts = [jax.jit(differentiable(guarded(jaxpr))) for jaxpr in plain]
+        functions = [differentiable(guarded(jaxpr)) for jaxpr in plain]
+        self.parts = [jax.jit(function) for function in functions]
+        self.has_products = not any(map(forms_jacobians, functions))
         self.equalities, self.count = layouts[0].size, layouts[0].size + layouts[1].size
 
     def _closed(self, jaxpr: Any) -> Any:

@@ -26,6 +26,8 @@ _DOUBTFUL = frozenset({"custom_vjp_call", "ffi_call", "io_callback", "pure_callb
 _REFUSED = "custom_lin"
 # A variable nearer to zero than this is differenced as if it were this large.
 _LEAST_SIZE = 1e-2
+# A longer gradient is differenced by its data, since the reverse mode would take n² memory.
+_LONGEST_REVERSED = 2000
 
 
 def differentiable(jaxpr: Any) -> Function:
@@ -52,6 +54,11 @@ def differentiable(jaxpr: Any) -> Function:
     return next((f for f in candidates(jax.jit(function)) if _is_complete(f, inputs)), function)
 
 
+def forms_jacobians(function: Function) -> bool:
+    """Whether a result of `differentiable` takes each derivative through a whole Jacobian."""
+    return isinstance(function, jax.custom_jvp)
+
+
 def _traces(function: Function, inputs: list[Any]) -> bool:
     try:
         return _REFUSED not in operations(jax.make_jaxpr(function)(*inputs).jaxpr)
@@ -69,7 +76,15 @@ def _is_complete(function: Function, inputs: list[Any]) -> bool:
 
 def _twice(first: Differentiate, second: Differentiate) -> Differentiate:
     """Like `first`, with a Jacobian that `second` differentiates in its turn."""
-    return lambda function, index: _with_rule(first(function, index), _by_jacobian(second))
+
+    def by_size(jacobian: Function, index: int) -> Function:
+        def either(*inputs: Any) -> Array:
+            is_long = index > 0 and inputs[0].size > _LONGEST_REVERSED
+            return (_differences if is_long else second)(jacobian, index)(*inputs)
+
+        return either
+
+    return lambda function, index: _with_rule(first(function, index), _by_jacobian(by_size))
 
 
 def _with_rule(function: Function, change: Callable[..., Array]) -> Function:
