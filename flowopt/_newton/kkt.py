@@ -10,6 +10,7 @@ from typing import NamedTuple
 from .._backend import Array, xp
 from .._linalg.arrays import largest
 from .._linalg.system import Derivatives, System
+from .._model.functions import Evaluation
 from .._model.model import Model
 from .._termination.site import Site
 
@@ -92,11 +93,11 @@ class KKT:
         """Those of the constraints, in the user's units."""
         return point.y * (self.weights.constraints / self.weights.objective)
 
-    def site(self, point: Point) -> Site:
+    def site(self, point: Point, known: Evaluation | None = None) -> Site:
         """The point in the user's units. This is where a step takes the second derivatives."""
         a, functions, x = self.weights.objective, self.model.functions, point.x
         y = self.multipliers(point)
-        f, c, gradient, _ = functions.evaluate(x)
+        f, c, gradient, _ = known or functions.evaluate(x)
         free = self.model.is_free.astype(x.dtype)
         derivatives = functions.derivatives(x, xp.ones_like(a), y, free)
         return Site(x, y, point.z / a, f, c, gradient, derivatives.transpose_times(y), derivatives)
@@ -120,8 +121,10 @@ class KKT:
 
     def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
         """The objective, the constraints and the gradient of f + y·c."""
-        a, b = self.weights
-        f, c, gradient, constraint_gradient = self.model.functions.evaluate(x, b * y)
+        return self.weighted(self.model.functions.evaluate(x, self.weights.constraints * y))
+
+    def weighted(self, found: Evaluation) -> tuple[Array, Array, Array]:
+        (a, b), (f, c, gradient, constraint_gradient) = self.weights, found
         return a * f, b * c, a * gradient + constraint_gradient
 
     def residual(self, point: Point, path: Path, at: Linearisation, gradient: Array) -> Residual:
@@ -143,9 +146,12 @@ class KKT:
 
     def system(self, point: Point, path: Path, at: Linearisation) -> System:
         """[[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
-        barrier = at.size**2 * xp.sum(point.z / at.distance, axis=0)
         dual_regularisation = path.sigma + point.s / self._divisor(point)
-        return at.derivatives.system(xp.where(at.size > 0, barrier, 1), dual_regularisation)
+        return at.derivatives.system(self.barrier_diagonal(point, at), dual_regularisation)
+
+    def barrier_diagonal(self, point: Point, at: Linearisation) -> Array:
+        """Σ, with 1 for a fixed variable."""
+        return xp.where(at.size > 0, at.size**2 * xp.sum(point.z / at.distance, axis=0), 1)
 
     def reduced(self, point: Point, at: Linearisation, r: Residual) -> tuple[Array, Array]:
         """The right-hand side that goes with `system`, for a step that cancels `r`."""
