@@ -27,9 +27,6 @@ _SHORT_STEP = 0.1
 _TINY_STEP, _LIFT = 0.03, 10
 # A few tiny steps that leave the violation as it was are usual at the start.
 _USUAL_TINY_STEPS = 4
-# Quasi-Newton steps would take long to come near the path. So after each that is this long, μ is
-# this share of the mean product (the adaptive rule of Nocedal, Wächter and Waltz, 2009).
-_FAIR_STEP, _CENTRING = 0.3, 0.7
 
 
 class Centrality(NamedTuple):
@@ -54,8 +51,6 @@ def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: Last
     was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
     is_near = xp.maximum(unmet, largest(r.slack, r.bound)) <= xp.maximum(reach, at.rounding**0.6)
-    if kkt.model.functions.is_first_order:
-        is_near = last.primal > _FAIR_STEP
     return Centrality(
         largest(at.c + point.s),
         xp.where((last.primal == 1) & (last.dual == 1), unmet, np.inf),
@@ -73,14 +68,14 @@ def updated(
     last: LastStep,
     tiny_steps: Array,
     needed_gap: Array,
+    lower: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The next μ, and the count of the tiny steps that have left the violation as it was."""
+    """The next μ, and the count of the tiny steps that have left the violation as it was.
+
+    Near the path μ is `lower`, if that is given.
+    """
     least, tiny_steps = _least(kkt, point, mu, at, last, tiny_steps)
-    lower = _lowered(kkt, mu, now, needed_gap)
-    if kkt.model.functions.is_first_order:
-        # A variable beside a weak bound can need far less than the gap does.
-        enough = needed_gap * kkt.model.eps**0.5 / xp.maximum(kkt.barriers, 1)
-        lower = xp.maximum(_CENTRING * _mean_product(kkt, point, at), enough)
+    lower = _lowered(kkt, mu, now, needed_gap) if lower is None else lower
     mu = xp.maximum(xp.where(now.is_near, lower, mu), least)
     # Barriers that outweigh the objective would push a feasible point uphill, perhaps without end.
     most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
@@ -95,7 +90,7 @@ def _lowered(kkt: KKT, mu: Array, now: Centrality, needed_gap: Array) -> Array:
     return xp.maximum(mu * xp.minimum(xp.sqrt(mu), fall), xp.maximum(enough, kkt.model.eps**3))
 
 
-def _mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
+def mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
     products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
     return products / xp.maximum(kkt.barriers, 1)
 
@@ -104,7 +99,7 @@ def _least(
     kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, tiny_steps: Array
 ) -> tuple[Array, Array]:
     """Short steps are the sign that μ has run ahead of the point."""
-    mean = xp.minimum(_mean_product(kkt, point, at), FIRST_MU)
+    mean = xp.minimum(mean_product(kkt, point, at), FIRST_MU)
     was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)
     was_tiny, violation = last.largest < _TINY_STEP, largest(at.c + point.s)
     centred = xp.where(was_tiny & (last.dual < _TINY_STEP), _LIFT * mean, mean)
