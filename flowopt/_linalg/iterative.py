@@ -1,4 +1,4 @@
-"""Conjugate gradients, from products alone.
+"""Conjugate gradients, plain and projected, from products alone.
 
 JAX's `cg` would serve, but it traces the operator several times over and, from JAX 0.12, keeps a
 run from compiling into one kernel.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, while_loop, xp
+from .._backend import Array, choose, while_loop, xp
 from .arrays import epsilon, largest, ratio
 
 Product = Callable[[Array], Array]
@@ -54,3 +54,78 @@ def conjugate_gradients(apply: Product, rhs: Array) -> Array:
 
     start = _Search(np.int32(0), xp.zeros_like(rhs), rhs, rhs, first)
     return unit * while_loop(unfinished, step, start).x
+
+
+class Found(NamedTuple):
+    """Where projected conjugate gradients ended.
+
+    Attributes:
+        move, dy: The two parts of the solution.
+        fitted: The change in `dy` that takes up what it can of the residual. The iteration hardly
+            sees the multipliers of stiff constraints, so they need it.
+        direction, dual_direction, slope: Of the last search.
+        curvature: Zero, unless that search ended the iteration by one that is negative.
+        is_done: Whether the iteration ended before its limit of `steps`.
+    """
+
+    move: Array
+    dy: Array
+    fitted: Array
+    direction: Array
+    dual_direction: Array
+    slope: Array
+    curvature: Array
+    steps: Array
+    is_done: Array
+
+
+def projected_conjugate_gradients(
+    product: Callable[[Array, Array], Array],
+    precondition: Callable[[Array, Array], tuple[Array, Array]],
+    top: Array,
+    bottom: Array,
+    forcing: float,
+    most: Array,
+    radius: Array | float = np.inf,
+) -> Found:
+    """Solve [[W, Jᵀ], [J, -R]] until the share `forcing` of the residual is left.
+
+    `product` gives its first block of rows. `precondition` solves a system with the same J and R,
+    so every iterate satisfies the second block (Gould, Hribar and Nocedal, 2001). A search that
+    curves down, or that takes a variable beyond a finite `radius`, ends at that (Steihaug, 1983).
+    """
+
+    def step(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+        now, residual, first = state
+        image = product(now.direction, now.dual_direction)
+        curvature = xp.sum(now.direction * image)
+        # The first turn takes the whole move that meets the constraints.
+        is_first = now.steps < 0
+        is_curved = is_first | (curvature > 0)
+        room = xp.maximum(radius - largest(now.move), 0) / largest(now.direction)
+        length = xp.where(is_curved, now.slope / curvature, xp.where(room < np.inf, room, 0))
+        is_cut = ~is_first & (~is_curved | (largest(now.move + length * now.direction) > radius))
+        length = xp.where(is_first, 1, xp.where(is_cut, xp.minimum(length, room), length))
+        residual = residual - length * image
+        descent, fitted = precondition(residual, xp.zeros_like(bottom))
+        slope = xp.sum(residual * descent)
+        first, kept = xp.where(is_first, slope, first), xp.where(is_first, 0, slope / now.slope)
+        onward = descent + kept * now.direction, fitted + kept * now.dual_direction
+        found = Found(
+            now.move + length * now.direction,
+            now.dy + length * now.dual_direction,
+            fitted,
+            *choose(is_curved, onward, (now.direction, now.dual_direction)),
+            slope,
+            xp.where(is_curved, 0, curvature),
+            now.steps + 1,
+            is_cut | ~(slope > forcing**2 * first),
+        )
+        return found, residual, first
+
+    def unfinished(state: tuple[Found, Array, Array]) -> Array:
+        return (state[0].steps < most) & ~state[0].is_done
+
+    move, dy, zero = xp.zeros_like(top), xp.zeros_like(bottom), xp.zeros_like(top[0])
+    start = Found(move, dy, dy, *precondition(move, bottom), zero, zero, np.int32(-1), np.False_)
+    return while_loop(unfinished, step, (start, top, zero))[0]

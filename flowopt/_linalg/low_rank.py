@@ -1,7 +1,7 @@
 """A limited-memory BFGS matrix in place of W, and its Newton system.
 
-In the compact form B = θI - PᵀN⁻¹P (Byrd, Nocedal and Schnabel, 1994), the Newton matrix is one
-with a diagonal W, plus a low rank. Woodbury's formula solves it.
+In the compact form B = D - PᵀN⁻¹P (Byrd, Nocedal and Schnabel, 1994), the Newton matrix is one
+with a diagonal W, plus a low rank. Woodbury's formula solves it. P stacks SD and Y.
 """
 
 import dataclasses
@@ -12,67 +12,80 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, each, if_needed, is_jax, put_row, xp
+from .._backend import Array, each, is_jax, put_row, xp
 from .arrays import epsilon, matmul
 from .dense import Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram
 from .system import Derivatives, System
 
-# More pairs save a few steps, and cost as their square.
-_PAIRS = 10
-
 
 class Pairs(NamedTuple):
-    """The latest steps s, each of length 1, and the changes y in the gradient over them.
+    """The latest steps S, and the changes Y in the gradient over them.
 
     Attributes:
-        rows: P, which holds the steps and then the changes. Rows not yet used are zero.
-        products: PPᵀ.
-        turns: When each pair came, from 1 on.
+        mixed: SYᵀ, wherever the step is no older than the change.
+        turns: When each pair came, from 1 on. Rows with the turn 0 are not in use.
+        initial: The diagonal D that the pairs update.
     """
 
-    rows: Array
-    products: Array
+    steps: Array
+    changes: Array
+    mixed: Array
     turns: Array
-    theta: Array
+    initial: Array
 
     @classmethod
-    def none(cls, x: Array, theta: Array) -> "Pairs":
-        library = jnp if is_jax(x) else np
-        rows, products = (library.zeros((2 * _PAIRS, n), x.dtype) for n in (x.size, 2 * _PAIRS))
-        return cls(rows, products, library.zeros(_PAIRS, np.int32), theta)
+    def none(cls, count: int, initial: Array) -> "Pairs":
+        library = jnp if is_jax(initial) else np
+        sizes = initial.size, initial.size, count
+        steps, changes, mixed = (library.zeros((count, n), initial.dtype) for n in sizes)
+        return cls(steps, changes, mixed, library.zeros(count, np.int32), initial)
 
-    def after(self, step: Array, change: Array) -> "Pairs":
-        """With a new pair for the oldest, unless its curvature is not clearly positive."""
-        length = xp.sqrt(xp.sum(step**2))
-        s, y = step / length, change / length
-        curvature, theta = xp.sum(s * y), xp.sqrt(xp.sum(y**2))
+    def after(self, step: Array, change: Array, initial: Array) -> "Pairs":
+        """With a pair of positive curvature in place of the oldest. Zeros only free that place."""
+        # With sᵀy = 1 the rows of N are of like size.
+        length, oldest = xp.sqrt(xp.sum(step * change)), xp.argmin(self.turns)
+        step, change = (part / xp.where(length > 0, length, 1) for part in (step, change))
+        steps, changes = put_row(self.steps, oldest, step), put_row(self.changes, oldest, change)
+        mixed = put_row(self.mixed, oldest, matmul(changes, step))
+        turns = put_row(self.turns, oldest, (self.turns.max() + 1) * (length > 0))
+        return Pairs(steps, changes, mixed, turns, initial)
 
-        def renewed() -> Pairs:
-            oldest, rows, products = xp.argmin(self.turns), self.rows, self.products
-            places = oldest, oldest + _PAIRS
-            for place, row in zip(places, (s, y), strict=True):
-                rows = put_row(rows, place, row)
-            for place, row in zip(places, (s, y), strict=True):
-                new = matmul(rows, row)
-                products = put_row(put_row(products, place, new).T, place, new)
-            return Pairs(rows, products, put_row(self.turns, oldest, self.turns.max() + 1), theta)
+    def middle(self, steps: Array, mixed: Array, changes: Array) -> Array:
+        """N, with `steps` for its block SDSᵀ, and with the others taken from their blocks."""
+        lower = xp.where(self.turns[:, None] > self.turns[None], self.mixed, 0) - mixed
+        corner = add_diagonal(-changes, -diagonal(self.mixed))
+        return xp.vstack([xp.hstack([steps, lower]), xp.hstack([lower.T, corner])])
 
-        return if_needed(curvature > epsilon(step) ** 0.5 * theta, renewed, self)
+    def solve(self, matrix: Array, rhs: Array) -> Array:
+        """A system like N, in the rows that are in use."""
+        used = xp.tile(self.turns > 0, 2)
+        matrix = xp.where(used[:, None] & used[None], matrix, np.eye(used.size, dtype=rhs.dtype))
+        return _solved(matrix, xp.where(used, rhs, 0))
 
-    @property
-    def middle(self) -> Array:
-        """N."""
-        steps, mixed = self.products[:_PAIRS, :_PAIRS], self.products[:_PAIRS, _PAIRS:]
-        lower = xp.where(self.turns[:, None] > self.turns[None], mixed, 0) / self.theta
-        corner = add_diagonal(xp.zeros_like(mixed), -diagonal(mixed))
-        halves = xp.hstack([steps / self.theta, lower]), xp.hstack([lower.T, corner])
-        return add_diagonal(xp.vstack([*halves]), xp.tile(self.turns == 0, 2).astype(mixed.dtype))
+    def project(self, vector: Array) -> Array:
+        """P vector."""
+        parts = matmul(self.steps, self.initial * vector), matmul(self.changes, vector)
+        return xp.concatenate(parts)
+
+    def combine(self, weights: Array) -> Array:
+        """Pᵀweights."""
+        first, second = xp.split(weights, 2)
+        return self.initial * matmul(first, self.steps) + matmul(second, self.changes)
+
+    def times(self, vector: Array) -> Array:
+        """B vector."""
+        zero = xp.zeros_like(self.mixed)
+        middle = self.middle(gram(self.steps, self.initial), zero, zero)
+        return self.initial * vector - self.combine(self.solve(middle, self.project(vector)))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class LimitedMemory(Derivatives):
-    """J is that of `linear`, whose own W is zero. W is weight · stretch · B · stretch."""
+    """J is that of `linear`, whose own W is zero. W is weight · stretch · B · stretch.
+
+    Only the `system` has all of B. The products serve as scales, for which D is enough.
+    """
 
     linear: Derivatives
     pairs: Pairs | None
@@ -92,20 +105,14 @@ class LimitedMemory(Derivatives):
         return self.linear.row_norms(size)
 
     def hessian_times(self, move: Array) -> Array:
-        product = self.hessian_diagonal() * move
-        if self.pairs is None:
-            return product
-        weights = _solved(self.pairs.middle, matmul(self.pairs.rows, self.stretch * move))
-        return product - self.weight * self.stretch * matmul(weights, self.pairs.rows)
+        return self.hessian_diagonal() * move
 
     def hessian_diagonal(self) -> Array:
-        """Without the low rank."""
-        return self.weight * (1 if self.pairs is None else self.pairs.theta) * self.stretch**2
+        return self.weight * (0 if self.pairs is None else self.pairs.initial) * self.stretch**2
 
     @property
     def absolute(self) -> "LimitedMemory":
-        theta = 1 if self.pairs is None else self.pairs.theta
-        return LimitedMemory(self.linear.absolute, None, self.stretch, self.weight * theta)
+        return dataclasses.replace(self, linear=self.linear.absolute)
 
     def scaled(self, hessian: Array, rows: Array) -> "LimitedMemory":
         linear = self.linear.scaled(hessian, rows)
@@ -115,43 +122,61 @@ class LimitedMemory(Derivatives):
         return LimitedMemory(self.linear.sized(size), self.pairs, size * self.stretch, self.weight)
 
     def system(self, extra: Array, regularisation: Array) -> System:
-        return _Woodbury(self, self.linear.system(extra + self.hessian_diagonal(), regularisation))
+        return _Woodbury(self, extra, regularisation)
 
     def inverse(self, extra: Array, regularisation: Array) -> Solve:
         raise TypeError("A quasi-Newton matrix is too rough for the derivatives of a solution.")
 
 
 class _Woodbury(System):
-    """A factor is that of the `base`, its solutions for the rows of P, and the capacitance."""
+    """A factor is that of the `base`, which has D for W, and the capacitance matrix."""
 
-    def __init__(self, derivatives: LimitedMemory, base: System) -> None:
+    def __init__(self, derivatives: LimitedMemory, extra: Array, regularisation: Array) -> None:
         assert derivatives.pairs is not None
-        self.base, self.rows = base, derivatives.pairs.rows * derivatives.stretch[None]
-        self.middle = derivatives.pairs.middle / derivatives.weight
-        self.none = xp.zeros_like(derivatives.jacobian_times(derivatives.stretch))
+        self.at, self.pairs, self.extra = derivatives, derivatives.pairs, extra
+        self.own, self.none = derivatives.hessian_diagonal(), xp.zeros_like(regularisation)
+        self.base = derivatives.linear.system(extra + self.own, regularisation)
 
     def diagonal(self) -> Array:
         return self.base.diagonal()
 
     def blank(self) -> Any:
-        bottoms = xp.broadcast_to(self.none, (len(self.rows), self.none.size))
-        return self.base.blank(), self.rows, bottoms, self.middle
+        return self.base.blank(), xp.tile(self.pairs.mixed, (2, 2))
 
     def factor(self, delta: Array) -> Any:
-        factor = self.base.factor(delta)
+        (steps, changes, _, _, initial), at = self.pairs, self.at
+        factor, total = self.base.factor(delta), self.own + self.extra + delta
+        # The two shares of the diagonal are formed apart, since either may be lost in their sum.
+        capacitance = self.pairs.middle(
+            gram(steps, initial * (self.extra + delta) / total),
+            matmul(steps * (self.own / total)[None], changes.T),
+            gram(changes, at.weight * at.stretch**2 / total),
+        )
+        if self.none.size:
+            capacitance += at.weight * self._constrained(factor, total, delta)
+        return factor, capacitance
+
+    def _constrained(self, factor: Any, total: Array, like: Array) -> Array:
+        """What the constraints take from P diag(1 / total) Pᵀ."""
+        (steps, changes, _, _, initial), stretch = self.pairs, self.at.stretch
         if isinstance(self.base, _Schur):
-            tops, bottoms = self.base.solve(factor, self.rows, self.none[None])
-        else:
-            tops, bottoms = each(
-                lambda row: self.base.solve(factor, row, self.none), self.rows, delta
-            )
-        return factor, tops, bottoms, self.middle - matmul(self.rows, tops.T)
+            rows = self.base.rows * (stretch / total)[None]
+            images = xp.vstack([matmul(steps, (rows * initial[None]).T), matmul(changes, rows.T)])
+            solved = each(functools.partial(cholesky_solve, factor[1]), images, like)
+            return matmul(images, solved.T)
+
+        def both(row: Array) -> tuple[Array, Array]:
+            image = self.at.jacobian_times(stretch * row / total)
+            return image, self.base.solve(factor, stretch * row, self.none)[1]
+
+        images, solved = each(both, xp.vstack([steps * initial[None], changes]), like)
+        return matmul(images, solved.T)
 
     def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]:
-        base, tops, bottoms, capacitance = factor
-        move, dy = self.base.solve(base, top, bottom)
-        weights = _solved(capacitance, matmul(self.rows, move))
-        return move + matmul(weights, tops), dy + matmul(weights, bottoms)
+        (base, capacitance), stretch = factor, self.at.stretch
+        move, _ = self.base.solve(base, top, bottom)
+        weights = self.at.weight * self.pairs.solve(capacitance, self.pairs.project(stretch * move))
+        return self.base.solve(base, top + stretch * self.pairs.combine(weights), bottom)
 
 
 @jax.tree_util.register_dataclass
@@ -192,7 +217,7 @@ class FewRows(Derivatives):
 
 
 class _Schur(System):
-    """Eliminates the variables, whose block is diagonal. It solves for a stack of sides too."""
+    """Eliminates the variables, whose block is diagonal."""
 
     def __init__(self, rows: Array, extra: Array, regularisation: Array) -> None:
         self.rows, self.extra, self.regularisation = rows, extra, regularisation
@@ -211,14 +236,11 @@ class _Schur(System):
         return inverse, cholesky(add_diagonal(schur, shift)) if len(schur) else schur
 
     def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]:
-        inverse = factor[0].reshape((1,) * (top.ndim - 1) + (-1,))
-        move = inverse * top
-        dy = matmul(move, self.rows.T) - bottom
+        inverse, schur = factor
         if not len(self.rows):
-            return move, dy
-        solve = functools.partial(cholesky_solve, factor[1])
-        dy = solve(dy) if top.ndim == 1 else each(solve, dy, dy)
-        return move - inverse * matmul(dy, self.rows), dy
+            return inverse * top, bottom
+        dy = cholesky_solve(schur, matmul(self.rows, inverse * top) - bottom)
+        return inverse * (top - matmul(dy, self.rows)), dy
 
 
 def _solved(matrix: Array, rhs: Array) -> Array:

@@ -20,9 +20,9 @@ from .graph import Graph
 from .structure import Structure, require_room, structure_of
 
 # Up to this many variables a dense Hessian is factored in a tenth of a second, and is worth that.
-_LARGEST_DENSE = 2000
+LARGEST_DENSE = 2000
 # Up to this many rows of J, finding its pattern would cost more than it could save.
-_FEW_ROWS = 50
+FEW_ROWS = 50
 
 
 def prepared(functions: Functions, x: Array, hessian: str | None) -> Functions:
@@ -41,7 +41,7 @@ def prepared(functions: Functions, x: Array, hessian: str | None) -> Functions:
 
 
 def _is_too_dense(structure: Structure) -> bool:
-    if structure.size <= _LARGEST_DENSE or structure.patterns is not None:
+    if structure.size <= LARGEST_DENSE or structure.patterns is not None:
         return False
     # A constant Hessian is computed once, and gives the answer in a few steps.
     fits = dense_bytes(structure.size, structure.count) <= memory_limit()
@@ -54,7 +54,7 @@ class _Jacobian:
     def __init__(self, structure: Structure) -> None:
         size, count = structure.size, structure.count
         self.graph: Graph = structure.graph
-        pattern = None if count <= _FEW_ROWS else structure.jacobian_pattern
+        pattern = None if count <= FEW_ROWS else structure.jacobian_pattern
         self.where = None
         if pattern is not None:
             self.where = Sparsity(pattern, scipy.sparse.csr_array((size, size), dtype=bool))
@@ -89,6 +89,10 @@ class FirstOrder(Functions):
     why: str = dataclasses.field(metadata={"static": True})
 
     is_first_order = True
+
+    @property
+    def has_products(self) -> bool:  # type: ignore[override]
+        return self.jacobian.graph.has_products
 
     def __call__(self, x: Array) -> Values:
         return self.exact(x)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import largest, ratio
+from .._model.functions import Evaluation
 from .._model.model import Model
 from . import merit
 from .boundary import Direction, share_left
@@ -19,6 +20,20 @@ _CONTRACTION, _SMALL_RESIDUAL = 0.9, 0.3
 _ARMIJO = 1e-4
 # The merit is known to within this many of its roundings (Wächter and Biegler, 2006, section 3.10).
 ROUNDINGS = 10
+# Interpolation shortens a step to no less than this share (Dennis and Schnabel, 1983, section 6.3).
+_SHORTEST_SHARE = 0.1
+# A full row changes by the sum of its entries, though its weight goes by the largest. So the funnel
+# of a quasi-Newton step is at least this share of those sums.
+_NARROWEST_FUNNEL = 0.01
+
+
+class Evaluated(NamedTuple):
+    """The functions at `x`, in the user's units."""
+
+    x: Array
+    f: Array
+    c: Array
+    gradient: Array
 
 
 class Trial(NamedTuple):
@@ -27,6 +42,7 @@ class Trial(NamedTuple):
     Attributes:
         was_longest: Whether only the boundaries cut the step.
         f, c, distance, norm: The objective, the constraints, the distances to the bounds and ‖R‖.
+        evaluated: For a quasi-Newton step, whose cost lies in gradients, the last that it took.
     """
 
     point: Point
@@ -36,6 +52,7 @@ class Trial(NamedTuple):
     c: Array
     distance: Array
     norm: Array
+    evaluated: Evaluated | None = None
 
 
 class LastStep(NamedTuple):
@@ -61,7 +78,8 @@ class LineSearch:
     """The steps along one direction, and the three tests of which any accepts one.
 
     They are a fall in a small ‖R‖; in the penalty-barrier function; or in the barrier function
-    alone, while the violation stays within a funnel that narrows.
+    alone, while the violation stays within a funnel that narrows. A quasi-Newton step has a
+    fourth test, on the Lagrangian.
     """
 
     def __init__(
@@ -88,6 +106,9 @@ class LineSearch:
         A `funnel` of zero is opened anew.
         """
         funnel = xp.where(funnel > 0, funnel, xp.maximum(self.violation, 1))
+        if self.kkt.model.functions.is_first_order:
+            terms = self.at.derivatives.absolute.jacobian_times(xp.ones_like(self.at.size))
+            funnel = xp.maximum(funnel, _NARROWEST_FUNNEL * xp.sum(terms))
         first = self._attempt(self.primal, self.primal * self.change.x, self.primal * self.change.s)
         found = if_needed(~self._contracts(first), lambda: self._backtrack(first, funnel), first)
         after = xp.sum(xp.abs(found.c + found.point.s))
@@ -108,12 +129,24 @@ class LineSearch:
         # An equality's multiplier would grow wild if it ran ahead of a point that is blocked.
         dual = xp.where(kkt.has_slack, self.dual, xp.minimum(self.primal, self.dual))
         y = point.y + dual * change.y
-        f, c, gradient = kkt.evaluate(x, y)
+        found, evaluated = self._evaluation(x, y)
+        f, c, gradient = kkt.weighted(found)
         trial = Point(x, _reset_slacks(kkt, self.path, c, s), y, point.z + self.dual * change.z)
         there = at._replace(distance=kkt.distance(x), c=c)
         r = kkt.residual(trial, self.path, there, sized(at.size, gradient + self.damping))
         norm = xp.where(xp.isfinite(f), largest(*r), np.inf)
-        return Trial(trial, step, step == self.primal, f, c, there.distance, norm)
+        if kkt.model.functions.is_rough:
+            norm = xp.maximum(norm, self.norm)
+        return Trial(trial, step, step == self.primal, f, c, there.distance, norm, evaluated)
+
+    def _evaluation(self, x: Array, y: Array) -> tuple[Evaluation, Evaluated | None]:
+        functions = self.kkt.model.functions
+        if functions.is_rough:
+            # Only the point that is accepted is worth a gradient by differences.
+            (f, g, h), zero = functions(x), xp.zeros_like(x)
+            return Evaluation(f, xp.concatenate([g, h]), zero, zero), None
+        found = functions.evaluate(x, self.kkt.weights.constraints * y)
+        return found, Evaluated(x, *found[:3]) if functions.is_first_order else None
 
     def _contracts(self, trial: Trial) -> Array:
         reference = xp.where(self.newton.is_escaping, 0, xp.minimum(self.norm, _SMALL_RESIDUAL))
@@ -147,10 +180,28 @@ class LineSearch:
             by_merit = lower + owed <= barrier + penalty + noise + asked * slope
             inside = has_funnel & (xp.sum(xp.abs(trial.c + trial.point.s)) <= funnel)
             by_funnel = inside & (lower <= barrier + asked * barrier_slope)
+            if kkt.model.functions.is_first_order:
+                by_funnel |= self._lowers_lagrangian(
+                    trial, lower - barrier - noise, barrier_slope, funnel
+                )
             return xp.isfinite(trial.norm) & (by_merit | by_funnel | is_tiny)
+
+        def shorter(trial: Trial) -> Array:
+            if not kkt.model.functions.is_first_order:
+                return trial.step / 2
+            # An estimate can be off by powers of ten, so go to the minimum of a parabola.
+            rise = sum(self._merit(trial.point, trial.f, trial.c, trial.distance))
+            rise -= barrier + penalty + trial.step * slope
+            share = xp.fmax(-trial.step * slope / (2 * rise), _SHORTEST_SHARE)
+            return trial.step * xp.minimum(share, 1 / 2)
 
         def shorten() -> Trial:
             correction, is_usable = self._second_order_correction(first, length)
+            if kkt.model.functions.is_first_order:
+                # The correction is worth an evaluation only if the penalty is to blame.
+                lower, owed = self._merit(first.point, first.f, first.c, first.distance)
+                is_usable &= owed - penalty > lower - barrier
+                is_usable &= largest(correction.x) > 0
 
             def again(last: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
                 step, change = last[2], self.change
@@ -160,18 +211,34 @@ class LineSearch:
                     step * change.s + share * correction.s,
                 )
                 trial = self._attempt(step, dx, ds)
-                return trial, self._contracts(trial) | descends(trial), step / 2
+                return trial, self._contracts(trial) | descends(trial), shorter(trial)
 
             def unfinished(last: tuple[Trial, Array, Array]) -> Array:
-                return ~last[1] & (last[2] * length > kkt.model.eps) & xp.isfinite(length)
+                # A forward difference says nothing of a step that is shorter than its own.
+                least = kkt.model.eps ** (1 / 2 if kkt.model.functions.is_rough else 1)
+                return ~last[1] & (last[2] * length > least) & xp.isfinite(length)
 
-            start = first, np.False_, xp.where(is_usable, self.primal, self.primal / 2)
+            start = first, np.False_, xp.where(is_usable, self.primal, shorter(first))
             found, accepted, _ = while_loop(unfinished, again, start)
             zero = xp.zeros_like(length)
-            stay = Trial(point, zero, np.False_, at.f, at.c, at.distance, self.norm)
+            stay = Trial(
+                point, zero, np.False_, at.f, at.c, at.distance, self.norm, first.evaluated
+            )
             return choose(accepted, found, stay)
 
         return if_needed(~descends(first), shorten, first)
+
+    def _lowers_lagrangian(self, trial: Trial, rise: Array, slope: Array, funnel: Array) -> Array:
+        """Armijo's test on the Lagrangian, given the barrier function's `rise` and `slope`.
+
+        Unlike that function it falls along a curved constraint, with no correction (Ulbrich, 2004).
+        """
+        point, at, excess = self.point, self.at, trial.c + trial.point.s
+        y, linear = point.y + self.change.y, at.derivatives.jacobian_times(self.direction.move)
+        rise = rise + xp.sum(y * (excess - at.c - point.s))
+        slope = slope + xp.sum(y * (linear + self.change.s))
+        is_inside = (xp.sum(xp.abs(excess)) <= funnel) & ~self.newton.is_escaping
+        return is_inside & (slope < 0) & (rise <= _ARMIJO * trial.step * slope)
 
     def _second_order_correction(self, first: Trial, length: Array) -> tuple[Point, Array]:
         """What undoes the constraints' curvature over the first trial, if it is short enough."""

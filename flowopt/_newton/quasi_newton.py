@@ -1,44 +1,123 @@
-"""The limited-memory estimate of the Lagrangian's Hessian, in the variables' units."""
+"""The limited-memory BFGS estimate of the Lagrangian's Hessian, in the user's units."""
 
 import dataclasses
 from typing import NamedTuple
 
-from .._backend import Array, xp
+import numpy as np
+
+from .._backend import Array, choose, if_needed, xp
 from .._linalg.low_rank import LimitedMemory, Pairs
+from .._model.functions import Evaluation
 from .._model.model import Model
 from .._termination.site import Site
+from .kkt import KKT, Point
+from .line_search import Evaluated, Trial
+from .truncated import Schedule
+
+# More pairs save few steps, even on small problems, and cost as their square.
+_PAIRS = 10
+# A pair may lower the curvature along its step to this share, and no further (Powell, 1978).
+_LEAST_CURVATURE = 0.2
+# One pair changes an entry of the diagonal by at most this share, beside the others.
+_LEARNING_RATE = 0.4
+# Terms sᵢyᵢ of both signs show coupling, which must not be taken for a variable's own curvature. So
+# the rate falls as this power of their sum over that of their magnitudes.
+_SEPARABILITY_POWER = 4
 
 
 class Secants(NamedTuple):
-    """The pairs, the last point, and the Lagrangian's gradient there with the new multipliers."""
+    """What quasi-Newton steps remember.
+
+    Attributes:
+        x, gradient: The last point, and the Lagrangian's gradient there with the new multipliers.
+        evaluated: By the line search, as a rule at the next point.
+    """
 
     pairs: Pairs
     x: Array
     gradient: Array
+    evaluated: Evaluated | None
+    schedule: Schedule
 
     @classmethod
     def first(cls, model: Model, x: Array, objective_weight: Array) -> "Secants | None":
-        """The first step moves a variable by about its unit. An exact Hessian needs none."""
+        """An exact Hessian needs none."""
         if not model.functions.is_first_order:
             return None
-        return cls(Pairs.none(x, 1 / objective_weight), x, xp.zeros_like(x))
+        pairs, zero = Pairs.none(_PAIRS, _first_diagonal(model, objective_weight)), xp.zeros_like(x)
+        nowhere = Evaluated(zero + np.nan, zero[0], xp.broadcast_to(zero[0], model.count), zero)
+        evaluated = None if model.functions.is_rough else nowhere
+        return cls(pairs, x, zero, evaluated, Schedule.first(zero[0]))
 
 
-def estimated(model: Model, site: Site, last: Secants | None) -> tuple[Site, Pairs | None]:
-    """The site with an estimate for its Hessian, if it lacks one, and the pairs of that."""
-    if last is None:
-        return site, None
-    assert isinstance(site.derivatives, LimitedMemory)
-    unit = xp.where(model.is_free, model.unit, 1)
+def estimated(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> Site:
+    """The site with the estimate for its Hessian, which starts anew if the path `is_fresh`."""
+    model, known = kkt.model, None
+    if last.evaluated is not None:
+        is_new = xp.any(last.evaluated.x != point.x)
+        found = if_needed(is_new, lambda: model.functions.evaluate(point.x)[:3], last.evaluated[1:])
+        known = Evaluation(*found, None)
+    site = kkt.site(point, known)
     change = xp.where(model.is_free, site.gradient + site.constraint_gradient - last.gradient, 0)
-    pairs = last.pairs.after((site.x - last.x) / unit, change * unit)
-    stretch, weight = site.derivatives.stretch / unit, xp.ones_like(site.f)
-    derivatives = dataclasses.replace(site.derivatives, pairs=pairs, stretch=stretch, weight=weight)
-    return site._replace(derivatives=derivatives), pairs
+    pairs = updated(last.pairs, site.x - last.x, change)
+    turns, initial = if_needed(
+        is_fresh,
+        lambda: (0 * pairs.turns, _first_diagonal(model, kkt.weights.objective)),
+        (pairs.turns, pairs.initial),
+    )
+    return _with_pairs(site, pairs._replace(turns=turns, initial=initial))
 
 
-def remembered(site: Site, pairs: Pairs | None, y: Array) -> Secants | None:
-    """For a step from `site` that ends with the multipliers `y`."""
-    if pairs is None:
-        return None
-    return Secants(pairs, site.x, site.gradient + site.derivatives.transpose_times(y))
+def sharpened(kkt: KKT, point: Point, rough: Site) -> Site:
+    """The site again, with gradients that are good enough for the optimality test."""
+    kkt.model.functions.sharpen()
+    return _with_pairs(kkt.site(point), _pairs_at(rough))
+
+
+def remembered(kkt: KKT, site: Site, found: Trial, schedule: Schedule) -> Secants:
+    """For the step from `site` to `found`."""
+    gradient = site.gradient + site.derivatives.transpose_times(kkt.multipliers(found.point))
+    return Secants(_pairs_at(site), site.x, gradient, found.evaluated, schedule)
+
+
+def updated(pairs: Pairs, step: Array, change: Array) -> Pairs:
+    """With the `change` in the gradient over a `step`, damped so that B stays positive definite."""
+    own = pairs.initial * step**2
+
+    def damped() -> Array:
+        expected = pairs.times(step)
+        old, new = xp.sum(step * expected), xp.sum(step * change)
+        share = xp.where(
+            new < _LEAST_CURVATURE * old, (1 - _LEAST_CURVATURE) * old / (old - new), 1
+        )
+        return share * change + (1 - share) * expected
+
+    # A product with B is dear, and seldom needed unless the diagonal too expects far more.
+    change = if_needed(xp.sum(step * change) < _LEAST_CURVATURE * xp.sum(own), damped, change)
+    seen = change**2 / pairs.initial
+    # The diagonal is scaled so that s and y are equally long in its norms. Each entry then moves
+    # towards |yᵢ / sᵢ|, as far as that variable took more than an average part in either.
+    scale = xp.sqrt(xp.sum(seen) / xp.sum(own))
+    own, seen, terms = own / xp.mean(own), seen / xp.mean(seen), step * change
+    rate = _LEARNING_RATE * (xp.sum(terms) / xp.sum(xp.abs(terms))) ** _SEPARABILITY_POWER
+    initial = scale * pairs.initial * (1 + rate * (seen - own) / (seen + own + 1))
+    least = float(np.finfo(step.dtype).tiny) ** 0.5
+    is_sound = (xp.sum(terms) > least) & xp.all((initial > least) & (initial < 1 / least))
+    zero = xp.zeros_like(step)
+    return pairs.after(*choose(is_sound, (step, change, initial), (zero, zero, pairs.initial)))
+
+
+def _first_diagonal(model: Model, objective_weight: Array) -> Array:
+    """The first step moves a variable by about its unit."""
+    return 1 / (objective_weight * model.unit**2)
+
+
+def _pairs_at(site: Site) -> Pairs:
+    assert isinstance(site.derivatives, LimitedMemory) and site.derivatives.pairs is not None
+    return site.derivatives.pairs
+
+
+def _with_pairs(site: Site, pairs: Pairs) -> Site:
+    assert isinstance(site.derivatives, LimitedMemory)
+    derivatives = dataclasses.replace(site.derivatives, pairs=pairs, weight=xp.ones_like(site.f))
+    return site._replace(derivatives=derivatives)

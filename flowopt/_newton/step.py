@@ -4,26 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, traced_once, xp
+from .._backend import Array, choose, if_needed, only_if, traced_once, xp
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._model.perturbation import perturbed
-from .._termination.estimates import by_products
 from .._termination.infeasibility import is_least_violation
 from .._termination.optimality import Optimality, Residuals, is_better, violation, within
 from .._termination.site import Site
 from .._termination.status import Ending, first_ending
 from .._termination.unboundedness import falls_without_limit
-from . import barrier, feasibility, penalty, progress, quasi_newton, scaling
+from . import adaptive, barrier, feasibility, penalty, progress, projection, quasi_newton, scaling
 from .correctors import search_direction
 from .direction import Newton, Trust, newton_direction
 from .feasibility import Phase
 from .kkt import KKT, Linearisation, Path, Point, Weights
 from .line_search import LastStep, LineSearch, Trial
 from .progress import Watchdog
+from .truncated import ExactSystem
 
 # The violation may be at a minimum only if the Newton step would leave this share of it.
 _UNMOVED = 0.1
+# A quasi-Newton step may lie on a ray only if it is this share of the point's distance from zero.
+_RAY_SHARE = 0.3
 
 
 class Tested(NamedTuple):
@@ -104,26 +106,30 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
 @traced_once
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Test `now.point`, and step on from it by at most `longest`."""
-    site, pairs = quasi_newton.estimated(
-        model, KKT(model, now.weights).site(now.point), now.secants
-    )
-    test = Optimality(model, site.without_idle_multipliers(), tol)
-    may_pass = within(test.residuals, tol)
+    site, test = _examined(model, tol, now)
+    may_pass, secants = within(test.residuals, tol), now.secants
 
     kkt, point, path, at, memory = _scaled(model, site, now)
     path, memory = _with_new_parameters(kkt, point, path, at, memory, test)
     is_new_mu = path.mu != now.path.mu
     trust = choose(may_pass, memory.trust.complete(), memory.trust)
     newton = newton_direction(kkt, point, path, at, trust)
-    residuals = if_needed(may_pass, lambda: _completed(kkt, at, newton, test), test.residuals)
+    if secants is None:
+        residuals = if_needed(may_pass, lambda: _completed(kkt, at, newton, test), test.residuals)
+    else:
+        exact = ExactSystem(kkt, point, at, site, newton)
+        residuals, newton, schedule = exact.consulted(test, secants.schedule)
 
     def searched() -> tuple[Trial, Array, LastStep]:
         direction = search_direction(kkt, point, path, at, newton)
+        if secants is not None:
+            direction = projection.projected(kkt, point, path, at, direction)
         search = LineSearch(kkt, point, path, at, newton, direction, longest)
         found, funnel = search.run(xp.where(is_new_mu, 0, memory.funnel))
         return found, funnel, search.summary(found)
 
-    stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, largest(*newton.residual))
+    norm, evaluated = largest(*newton.residual), secants and secants.evaluated
+    stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, norm, evaluated)
     goes_on = ~within(residuals, tol) | newton.is_escaping
     found, funnel, last = if_needed(goes_on, searched, (stay, memory.funnel, memory.last))
     # What a step along negative curvature gains is part of the distance from the optimum.
@@ -141,9 +147,29 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
         path=path,
         weights=kkt.weights,
         memory=memory._replace(last=last, trust=trust, funnel=funnel, watchdog=watchdog),
-        secants=quasi_newton.remembered(site, pairs, kkt.multipliers(found.point)),
     )
+    if secants is not None:
+        schedule = schedule.after(last, newton.length)
+        new = new._replace(secants=quasi_newton.remembered(kkt, site, found, schedule))
     return _reviewed(model, tol, new, site, newton, has_stalled)
+
+
+def _examined(model: Model, tol: Array, now: Iterate) -> tuple[Site, Optimality]:
+    """The site of `now.point`, and the part of the test that needs no linear solve."""
+    kkt, last = KKT(model, now.weights), now.secants
+
+    def tested(site: Site) -> tuple[Site, Optimality]:
+        return site, Optimality(model, site.without_idle_multipliers(), tol)
+
+    if last is None:
+        return tested(kkt.site(now.point))
+    site, test = tested(quasi_newton.estimated(kkt, now.point, last, now.is_fresh))
+    if not model.functions.is_rough:
+        return site, test
+    is_due = within(test.residuals, tol) | last.schedule.is_due
+    return if_needed(
+        is_due, lambda: tested(quasi_newton.sharpened(kkt, now.point, site)), (site, test)
+    )
 
 
 def _scaled(
@@ -170,20 +196,24 @@ def _with_new_parameters(
 ) -> tuple[Path, Memory]:
     """The barrier update, and then the penalty's."""
     last, needed_gap = memory.last, test.needed_gap(kkt.barriers) * kkt.weights.objective
-    now = barrier.centrality(kkt, point, path, at, last)
-    mu, tiny = barrier.updated(kkt, point, path.mu, at, now, last, memory.tiny_steps, needed_gap)
+    is_adaptive = kkt.model.functions.is_first_order
+    now = (adaptive if is_adaptive else barrier).centrality(kkt, point, path, at, last)
+    lower = adaptive.lowered(kkt, point, at, last, needed_gap) if is_adaptive else None
+    mu, tiny = barrier.updated(
+        kkt, point, path.mu, at, now, last, memory.tiny_steps, needed_gap, lower
+    )
     is_met = test.constraint_error <= test.tol / 2
     is_met &= penalty.is_worthless(point, at, now, needed_gap)
     path = path._replace(mu=mu)
+    if is_adaptive:
+        path = adaptive.penalised(kkt, point, path, at, last, test, is_met)
+        return path, memory._replace(tiny_steps=tiny)
     path, on_path = penalty.updated(kkt, point, path, at, now, last, memory.on_path, is_met)
     return path, memory._replace(on_path=on_path, tiny_steps=tiny)
 
 
 def _completed(kkt: KKT, at: Linearisation, newton: Newton, test: Optimality) -> Residuals:
-    """The residuals with the Newton decrement, which an estimated Hessian cannot vouch for."""
-    model, site = kkt.model, test.site
-    if model.functions.is_first_order:
-        return by_products(model, site.x, site.duals(model), test.tol)[1]
+    """The residuals with the Newton decrement."""
     return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
 
 
@@ -203,7 +233,7 @@ def _reviewed(
     """End the run, or begin its next phase, if the point calls for that."""
     memory, x = new.memory, new.point.x
     is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
-    has_ray = falls_without_limit(model, site.x, x, site.y, tol) & (new.phase != Phase.FEASIBILITY)
+    has_ray = _has_ray(model, site, x, tol) & (new.phase != Phase.FEASIBILITY)
     may_be_least = (
         ~is_feasible & (memory.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
     )
@@ -244,6 +274,16 @@ def _reviewed(
         is_fresh=restarts,
         ending=ending,
     )
+
+
+def _has_ray(model: Model, site: Site, x: Array, tol: Array) -> Array:
+    def test() -> Array:
+        return falls_without_limit(model, site.x, x, site.y, tol)
+
+    if not model.functions.is_first_order:
+        return test()
+    # The test costs as much as several quasi-Newton steps, and along a ray those grow quickly.
+    return only_if(largest(x - site.x) > _RAY_SHARE * largest(site.x), test)
 
 
 def _shown(path: Path, step: Array) -> dict[str, Array]:

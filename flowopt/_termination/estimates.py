@@ -3,7 +3,7 @@
 from .._backend import Array, choose, if_needed, traced_once, xp
 from .._linalg.arrays import largest, ratio
 from .._linalg.iterative import conjugate_gradients, least_squares
-from .._model.matrix_free import MatrixFree
+from .._model.matrix_free import PROBES, MatrixFree
 from .._model.model import Duals, Model
 from .optimality import Optimality, Residuals, within
 from .site import Site
@@ -11,8 +11,6 @@ from .site import Site
 # In the Newton matrix an active constraint is this many times stiffer than the objective. More
 # would slow the conjugate gradients.
 _STIFFNESS = 1e4
-# The Hessian's diagonal is exact for this many variables, or for a band this wide.
-_PROBES = 32
 
 
 @traced_once
@@ -34,15 +32,15 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
     def finish() -> tuple[Duals, Residuals]:
         passes = within(given[1], tol)
         fitted = if_needed(~passes, lambda: _refitted(model, x, duals), duals)
-        found = by_products(model, x, fitted, tol)
+        found = _by_products(model, x, fitted, tol)
         return choose(passes | (found[1].stationarity <= tol), found, given)
 
     return if_needed(is_close, finish, given)
 
 
-def by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
+def _by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
     """The whole test, from products with the exact Hessian, and the multipliers that it used."""
-    site = Site.at(model, x, duals, _PROBES).without_idle_multipliers()
+    site = Site.at(model, x, duals, PROBES).without_idle_multipliers()
     test = Optimality(model, site, tol)
     may_pass, none = within(test.residuals, tol), xp.zeros_like(tol)
     decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)

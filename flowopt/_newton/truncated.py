@@ -1,0 +1,168 @@
+"""Newton's system with the exact Hessian, for a run that otherwise only estimates it.
+
+Conjugate gradients solve it from products, with the quasi-Newton factor as their preconditioner.
+That completes the optimality test, and gives the last digits where the estimate gains too slowly.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, choose, if_needed, xp
+from .._linalg.arrays import epsilon, largest, ratio, scattered
+from .._linalg.iterative import Found, projected_conjugate_gradients
+from .._linalg.low_rank import LimitedMemory
+from .._model.matrix_free import PROBES, MatrixFree
+from .._termination.optimality import Optimality, Residuals, within
+from .._termination.site import Site
+from .direction import Newton
+from .kkt import KKT, Linearisation, Point
+from .line_search import LastStep
+
+# The share of its residual that a step may leave (Dembo, Eisenstat and Steihaug, 1982).
+_FORCING = 1e-2
+# The test asks for more, since a weak variable shows only late, and has this many products for it.
+_TEST_FORCING, _TEST_PRODUCTS = 1e-6, 30
+# Progress is reviewed after this many steps. Newton's take over if the objective has changed by
+# less than the first share of its scale, and the error has not fallen to the second.
+_WINDOW, _SETTLED, _GAIN = 20, 1e-4, 0.1
+# A step has failed if the line search takes less than this share: of the estimate's, of Newton's.
+_FAILED, _NEWTON_FAILED = 1e-3, 0.05
+# A step may take one product for each step so far, within these limits.
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 50, 500
+# The first trust radius, in sizes of the variables, and its growth after a whole step.
+_FIRST_RADIUS, _RADIUS_GROWTH = 0.1, 2
+
+
+class Schedule(NamedTuple):
+    """When a step is to be Newton's.
+
+    Attributes:
+        is_due, was_newton: Whether the next one is, and whether the last was.
+        rest: Until this step the estimate goes on, if it still lowers the objective.
+        review: The step at which progress is next compared with the `objective` and the `error`.
+    """
+
+    is_due: Array
+    was_newton: Array
+    radius: Array
+    steps: Array
+    rest: Array
+    review: Array
+    objective: Array
+    error: Array
+
+    @classmethod
+    def first(cls, zero: Array) -> "Schedule":
+        none, unknown, radius = np.int32(0), zero + np.inf, zero + _FIRST_RADIUS
+        return cls(np.False_, np.False_, radius, none, none, np.int32(_WINDOW), unknown, unknown)
+
+    @property
+    def most_products(self) -> Array:
+        return xp.clip(self.steps, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
+
+    def reviewed(self, test: Optimality, products: Array, is_done: Array) -> "Schedule":
+        """For the next step, if this one has taken this many `products`.
+
+        Newton's steps go on while they gain. The estimate then has as many steps as the last took
+        products, so a model that they do not suit loses only a part of its time.
+        """
+        objective, error = test.site.f, largest(*test.residuals)
+        is_newton, is_reviewed = products > 0, self.steps >= self.review
+        change = xp.abs(objective - self.objective) / test.scale
+        is_slow = is_reviewed & (change <= _SETTLED) & (error > _GAIN * self.error)
+        is_slow &= (self.steps >= self.rest) | (change <= test.tol)
+        gains = ~self.was_newton | (change > test.tol) | (error < self.error)
+        marks = choose(is_newton | is_reviewed, (self.steps + _WINDOW, objective, error), self[-3:])
+        rest = xp.maximum(self.rest, self.steps + products)
+        is_due = xp.where(is_newton, is_done & gains, is_slow)
+        return Schedule(is_due, is_newton, self.radius, self.steps + 1, rest, *marks)
+
+    def after(self, last: LastStep, length: Array) -> "Schedule":
+        """If either kind of step fails in the line search, the other has its turn."""
+        share = ratio(last.primal, last.largest)
+        wider = xp.fmax(self.radius, _RADIUS_GROWTH * length)
+        narrower = xp.fmax(xp.maximum(share, _FAILED) * length, epsilon(share) ** 0.5)
+        newton = self.is_due & (share > _NEWTON_FAILED), xp.where(share == 1, wider, narrower)
+        is_due, radius = choose(
+            self.was_newton, newton, (self.is_due | (share < _FAILED), self.radius)
+        )
+        return self._replace(is_due=is_due, radius=radius)
+
+
+class ExactSystem:
+    """That of `newton`, with the exact Hessian at the `site` in place of the estimate."""
+
+    def __init__(
+        self, kkt: KKT, point: Point, at: Linearisation, site: Site, newton: Newton
+    ) -> None:
+        assert isinstance(site.derivatives, LimitedMemory)
+        self.kkt, self.point, self.at, self.site, self.newton = kkt, point, at, site, newton
+        self.exact = MatrixFree(
+            kkt.model, site.x, xp.ones_like(site.f), site.y, PROBES, site.derivatives.linear
+        )
+        self.none = xp.zeros_like(at.c)
+
+    def consulted(self, test: Optimality, schedule: Schedule) -> tuple[Residuals, Newton, Schedule]:
+        """The residuals, the step and the schedule, with the exact Hessian wherever it is due.
+
+        The `test` rests on the estimate, so it only tells when the true one is worth its cost.
+        """
+        newton, tol = self.newton, test.tol
+        is_due = within(test.residuals, tol) | schedule.is_due
+        untested = test.residuals, newton.downward, newton.curvature
+        residuals, downward, curvature = if_needed(is_due, lambda: self._tested(tol), untested)
+        move, dy, *effort = if_needed(
+            is_due & ~within(residuals, tol),
+            lambda: self._step(schedule),
+            (newton.move, newton.dy, np.int32(0), np.False_),
+        )
+        length = xp.where(xp.isfinite(newton.length), largest(move), np.nan)
+        newton = newton._replace(move=move, dy=dy, length=length)
+        newton = newton._replace(downward=downward, curvature=curvature)
+        return residuals, newton, schedule.reviewed(test, *effort)
+
+    def _tested(self, tol: Array) -> tuple[Residuals, Array, Array]:
+        """The whole optimality test and, if it passes, any negative curvature, as in `Newton`."""
+        kkt, at = self.kkt, self.at
+        site = self.site._replace(derivatives=self.exact).without_idle_multipliers()
+        test, weight = Optimality(kkt.model, site, tol), kkt.weights.objective
+
+        def decrement() -> Array:
+            r = weight * at.size * test.gradient
+            found = self._solved(r, self.none, _TEST_FORCING, _TEST_PRODUCTS)
+            return xp.abs(xp.sum(r * found.move)) / weight
+
+        zero = xp.zeros_like(tol)
+        found = if_needed(within(test.residuals, tol), decrement, zero)
+        residuals, none = test.including(found, test.residuals), (xp.zeros_like(at.size), zero)
+        return residuals, *if_needed(within(residuals, tol), self._negative_curvature, none)
+
+    def _step(self, schedule: Schedule) -> tuple[Array, Array, Array, Array]:
+        """Both parts of the solution, the products that it took, and whether they were enough."""
+        kkt, point = self.kkt, self.point
+        rhs = kkt.reduced(point, self.at, self.newton.residual)
+        found = self._solved(*rhs, _FORCING, schedule.most_products, schedule.radius)
+        dy = found.dy + xp.where(~kkt.has_slack | (point.y > point.s), found.fitted, 0)
+        return found.move, dy, found.steps + 1, found.is_done
+
+    def _negative_curvature(self) -> tuple[Array, Array]:
+        """A saddle that the run has come to by symmetry does not show in any gradient."""
+        at, eps = self.at, self.kkt.model.eps
+        start = xp.where(at.size > 0, scattered(at.size), 0)
+        found = self._solved(start, self.none, _TEST_FORCING, _TEST_PRODUCTS)
+        top = largest(found.direction)
+        vector, curvature = found.direction / top, found.curvature / top**2
+        vector = xp.where(xp.sum(vector * self.newton.move) < 0, -vector, vector)
+        is_negative = curvature < -(eps**0.5) * xp.sum(vector**2)
+        return xp.where(is_negative, vector, 0), xp.where(is_negative, curvature, 0)
+
+    def _solved(self, top: Array, bottom: Array, *limits: Any) -> Found:
+        at, weight = self.at, self.kkt.weights.objective
+        extra = self.kkt.barrier_diagonal(self.point, at)
+
+        def product(move: Array, dy: Array) -> Array:
+            curved = weight * at.size * self.exact.hessian_times(at.size * move)
+            return curved + extra * move + at.derivatives.transpose_times(dy)
+
+        return projected_conjugate_gradients(product, self.newton.solve, top, bottom, *limits)
