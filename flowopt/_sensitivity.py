@@ -1,5 +1,6 @@
 """How a solution moves with its data: the KKT conditions of the active constraints, linearised."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._backend import if_needed, xp
-from ._linalg.arrays import epsilon, largest, ratio, scattered
+from ._backend import each, if_needed, xp
+from ._linalg.arrays import epsilon, largest, ratio, scattered, uneven
 from ._linalg.dense import Solve
+from ._linalg.iterative import projected_conjugate_gradients
+from ._linalg.low_rank import LimitedMemory
 from ._linalg.system import Derivatives
+from ._model import first_order
+from ._model.matrix_free import MatrixFree
 from ._model.model import Duals, Model
 from ._model.perturbation import SHARE, nearby
 from ._model.scale import objective_slopes
@@ -27,13 +32,21 @@ _CONTRACTION, _MOST_ROUNDS = 0.9, 60
 _ACCEPTED_POWER = 1 / 4
 # Each pass that takes the flat directions out of a vector leaves a little rounding there.
 _FILTERS = 2
+# Without a Hessian, each round takes conjugate gradients to this power of the machine epsilon, or
+# for this many products. The lengths of its rows are estimated from this many more.
+_ROUND_POWER, _MOST_PRODUCTS, _ROW_PROBES = 1 / 3, 5000, 8
 
 
 def response(
-    model: Model, x: Array, duals: Duals, d_gradient: Array, d_values: Duals
+    model: Model, x: Array, duals: Duals, d_gradient: Array, d_values: Duals, hessian: str | None
 ) -> tuple[Array, Duals]:
-    """The changes in x and the multipliers that keep the active KKT conditions true."""
-    count, functions = duals.g.size, model.functions
+    """The changes in x and the multipliers that keep the active KKT conditions true.
+
+    `hessian` is the flow's option, which has the same meaning here for a large model.
+    """
+    is_small = x.size <= first_order.LARGEST_DENSE
+    functions = first_order.prepared(model.functions, x, "exact" if is_small else hessian)
+    model, count = dataclasses.replace(model, functions=functions), duals.g.size
     y = xp.concatenate([duals.g, model.split(duals.h)[0]])
     columns, rows, bound, local = _active_system(model, x, duals)
 
@@ -41,7 +54,13 @@ def response(
         found = functions.evaluate(x, y)
         return found.gradient + found.constraint_gradient, found.c
 
-    _, linear = jax.linearize(conditions, x, jnp.where(rows > 0, y, 0))
+    def by_differences(dx: Array, dy: Array) -> tuple[Array, Array]:
+        at = MatrixFree(model, x, jnp.ones_like(x[0]), held)
+        primal, dual = at.differences(dx)
+        return dual + at.transpose_times(dy), primal
+
+    held = jnp.where(rows > 0, y, 0)
+    linear = jax.linearize(conditions, x, held)[1] if functions.has_products else by_differences
 
     def scaled(dual: Array, primal: Array) -> Array:
         return xp.concatenate([sized(columns, dual), sized(rows, primal)])
@@ -54,7 +73,8 @@ def response(
     pinned = -jnp.sum(share * model.signs * d_bounds, axis=0)
     dual, primal = linear(pinned, jnp.zeros_like(y))
     rhs = -scaled(d_gradient + dual, xp.concatenate([d_values.g, d_stated]) + primal)
-    solution = _solved(local, columns > 0, rows > 0, product, rhs)
+    solve = _iterated if isinstance(local, LimitedMemory) else _solved
+    solution = solve(local, columns > 0, rows > 0, product, rhs)
     dx, dy = columns * solution[: x.size] + pinned, rows * solution[x.size :]
     dz = -share * model.signs * (d_gradient + linear(dx, dy)[0])[None]
     return dx, Duals(dy[:count], xp.concatenate([dy[count:], dz.ravel()]))
@@ -68,8 +88,10 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     count, ones = duals.g.size, jnp.ones_like(x)
     y = xp.concatenate([duals.g, model.split(duals.h)[0]])
     size = jnp.where(model.is_free, model.size(x), 0)
-    local = model.functions.prepared(x).derivatives(x, ones[0], y, size)
-    stretch = _equilibration(model, x, size, local.hessian_diagonal())
+    local = model.functions.derivatives(x, ones[0], y, size)
+    is_formed = not model.functions.is_first_order
+    curvature = local.hessian_diagonal() if is_formed else _row_lengths(model, x, y, size)
+    stretch = _equilibration(model, x, size, curvature)
     local = local.sized(stretch)
     size, lengths = jnp.where(size > 0, size * stretch, model.size(x)), local.row_norms(ones)
     lengths = jnp.where(lengths > 0, lengths, 1)
@@ -83,6 +105,13 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     free = ~jnp.any(bound, axis=0)
     local = local.sized(free.astype(x.dtype)).scaled(ones[0], rows)
     return jnp.where(free, size, 0), rows, bound, local
+
+
+def _row_lengths(model: Model, x: Array, y: Array, size: Array) -> Array:
+    """Those of the sized Hessian, estimated. Products would show its diagonal far less surely."""
+    at, seeds = MatrixFree(model, x, jnp.ones_like(x[0]), y), np.arange(_ROW_PROBES, dtype=np.int32)
+    images = each(lambda seed: size * at.hessian_times(size * uneven(x, seed)), seeds, x)
+    return jnp.sqrt(jnp.mean(images**2, axis=0))
 
 
 def _equilibration(model: Model, x: Array, size: Array, diagonal: Array) -> Array:
@@ -134,6 +163,34 @@ def _solved(local: Derivatives, free: Array, active: Array, product: Solve, rhs:
     end, _ = attempt(least, 0)
     is_solved = is_settled(end) & (largest(end.residual) <= accepted * largest(rhs))
     return if_needed(~is_solved, without_flat_directions, end.solution)
+
+
+def _iterated(local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array) -> Array:
+    """`_solved` by conjugate gradients, where only J is stored. It is NaN unless they succeed."""
+    assert isinstance(local, LimitedMemory)
+    eps, size = epsilon(rhs), free.size
+    regularisation = jnp.where(active, eps**_LEAST_POWER, 1).astype(rhs.dtype)
+    inverse = local.linear.inverse(jnp.ones(size, rhs.dtype), regularisation)
+
+    def precondition(*parts: Array) -> tuple[Array, Array]:
+        solution = inverse(xp.concatenate(parts))
+        return solution[:size], solution[size:]
+
+    def invert(residual: Array) -> Array:
+        found = projected_conjugate_gradients(
+            lambda *parts: product(xp.concatenate(parts))[:size],
+            precondition,
+            residual[:size],
+            residual[size:],
+            eps**_ROUND_POWER,
+            _MOST_PRODUCTS,
+        )
+        return xp.concatenate([found.move, found.dy + found.fitted])
+
+    end, accepted = _refined(invert, product, rhs, size), eps**_ACCEPTED_POWER
+    is_settled = end.correction <= accepted * largest(end.solution[:size], rhs)
+    is_solved = is_settled & (largest(end.residual) <= accepted * largest(rhs))
+    return jnp.where(is_solved, end.solution, np.nan)
 
 
 def _filtered(inverse: Solve, shift: Array, filters: int) -> Solve:

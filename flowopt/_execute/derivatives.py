@@ -18,7 +18,7 @@ Answer = tuple[Array, Array, Duals]
 
 
 @eqx.filter_custom_jvp
-def attach_derivatives(model: Model, answer: Answer, success: Array) -> Answer:
+def attach_derivatives(model: Model, answer: Answer, success: Array, hessian: str | None) -> Answer:
     """Return `answer = (x, f, duals)`, as a function of the model's arrays.
 
     The derivatives of a failed solve are zero.
@@ -28,7 +28,7 @@ def attach_derivatives(model: Model, answer: Answer, success: Array) -> Answer:
 
 @attach_derivatives.def_jvp
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    model, _, success = primals
+    model, _, success, hessian = primals
     answer = attach_derivatives(*primals)
     x, _, duals = answer
 
@@ -46,7 +46,8 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return -xp.concatenate([gradient, g, h])
 
     def response(change: Array) -> Array:
-        return raveled(sensitivity.response(model, x, duals, *parted(change)))[0]
+        d_gradient, d_values = parted(change)
+        return raveled(sensitivity.response(model, x, duals, d_gradient, d_values, hessian))[0]
 
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
     d_gradient, d_values = with_zeros(

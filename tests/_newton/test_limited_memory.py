@@ -9,7 +9,9 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._linalg import resources
 from flowopt._linalg.low_rank import FewRows, LimitedMemory, Pairs
+from flowopt._sensitivity import _iterated
 
 LIMITED = fo.PrimalDualFlow(hessian="limited-memory")
 
@@ -18,13 +20,13 @@ LIMITED = fo.PrimalDualFlow(hessian="limited-memory")
 def test_the_system_is_that_of_the_bfgs_updates_of_the_last_ten_pairs(count):
     rng, n = np.random.default_rng(count), 25
     root, J, steps = rng.normal(size=(n, n)), rng.normal(size=(2, n)), rng.normal(size=(count, n))
-    H, pairs = root @ root.T + np.eye(n), Pairs.none(np.zeros(n), np.float64(2))
+    H, pairs = root @ root.T + np.eye(n), Pairs.none(10, rng.uniform(1, 9, n))
     for s in steps:
-        # A pair of negative curvature is passed over.
-        pairs = pairs.after(s, H @ s).after(s, -s)
-    B = pairs.theta * np.eye(n)
+        pairs = pairs.after(s, H @ s, pairs.initial)
+    B = np.diag(pairs.initial)
     for s in steps[-10:]:
         B += np.outer(H @ s, H @ s) / (s @ H @ s) - np.outer(B @ s, B @ s) / (s @ B @ s)
+    assert_allclose(pairs.times(root[0]), B @ root[0], atol=1e-9)
     size, extra, rhs = rng.uniform(0.5, 2, n), rng.random(n), rng.normal(size=n + 2)
     system = LimitedMemory(FewRows(J), pairs, size, np.float64(3)).system(extra, np.full(2, 1e-3))
     W = 3 * size[:, None] * B * size[None] + np.diag(extra)
@@ -89,3 +91,109 @@ def test_misuse():
         fo.PrimalDualFlow(hessian="bfgs")
     with pytest.raises(ValueError, match="Use Damped"):
         fo.solve(GENERAL, ORIGIN, LIMITED, fo.Adaptive(), args=random_case(0).args)
+
+
+def smoothed(x):
+    """A symmetric, well-conditioned map whose pattern is dense."""
+    return jnp.fft.irfft(jnp.fft.rfft(x) / (1 + np.linspace(0, 3, x.size // 2 + 1)))
+
+
+@jax.custom_vjp
+def opaque(x):
+    return smoothed(x)
+
+
+opaque.defvjp(lambda x: (opaque(x), None), lambda _, cotangent: (opaque(cotangent),))
+
+
+@pytest.mark.parametrize("transform", [smoothed, opaque])
+def test_a_large_solution_is_differentiated_without_its_hessian(transform, monkeypatch):
+    monkeypatch.setattr(resources, "memory_limit", lambda: 10**8)
+    wave = np.cos(np.linspace(0, 20, 4096))
+    problem = fo.Problem(
+        lambda x, p: jnp.sum(jnp.cosh(transform(x) - p[0] * wave)),
+        eq=lambda x, p: jnp.mean(x + x**2 / 4) - p[1],
+        bounds=(-0.5, None),
+    )
+
+    def outcome(p):
+        sol = fo.solve(problem, 0 * wave, args=(p,))
+        return jnp.mean(sol.x * wave) + sol.multipliers.eq / wave.size
+
+    p, along, step = np.array([1.0, 0.2]), np.array([1.0, -0.5]), 1e-4
+    slope = (outcome(p + step * along) - outcome(p - step * along)) / (2 * step)
+    assert_allclose(jax.grad(outcome)(p) @ along, slope, rtol=1e-3)
+
+
+def test_an_iterative_derivative_that_fails_is_nan():
+    def slopes(curvatures):
+        free, none = np.ones(3, bool), np.zeros(0, bool)
+        local = LimitedMemory(FewRows(jnp.zeros((0, 3))), None, jnp.ones(3), 0.0)
+        return _iterated(local, free, none, lambda v: jnp.array(curvatures) * v, jnp.ones(3))
+
+    assert_allclose(slopes([1.0, 4.0, 1e-6]), [1, 0.25, 1e6])
+    assert np.isnan(slopes([1.0, 4.0, 0.0])).all()
+
+
+def test_a_start_on_a_saddle_is_left():
+    problem = fo.Problem(lambda x: (x[0] - 1) ** 2 + jnp.cos(x[1]))
+    sol = fo.solve(problem, [0.0, 0.0], LIMITED)
+    assert sol.success
+    assert_allclose(sol.objective, -1)
+
+
+def test_newtons_steps_finish_what_the_estimate_cannot():
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(40, 40)))[0]
+    H, best = basis * np.logspace(-6, 0, 40) @ basis.T, rng.normal(size=40)
+    sol = fo.solve(fo.Problem(lambda x: 1 + (x - best) @ H @ (x - best)), 0 * best, LIMITED)
+    assert sol.success
+    assert_allclose(sol.x, best, atol=1e-3)
+
+
+def test_the_diagonal_learns_curvatures_that_differ_by_powers_of_ten():
+    curvatures = np.logspace(0, 5, 500)
+    problem = fo.Problem(lambda x: jnp.sum(curvatures * jnp.cosh(x - 1)), bounds=(-3, 3))
+    sol = fo.solve(problem, np.zeros(500), LIMITED, max_steps=100)
+    assert sol.success
+    assert_allclose(sol.x, 1, atol=1e-4)
+
+
+def test_a_run_that_is_cut_short_returns_its_best_feasible_point():
+    seen = []
+    problem = fo.Problem(lambda x: -jnp.sum(x * np.arange(1, 31)), ineq=lambda x: jnp.sum(x**4) - 1)
+    for steps in range(3, 12):
+        seen.clear()
+        sol = fo.solve(problem, np.zeros(30), LIMITED, max_steps=steps, callback=seen.append)
+        feasible = [now.objective for now in seen if np.sum(now.x**4) <= 1]
+        assert (sol.status, sol.objective) == (fo.Status.MAX_STEPS, min([0, *feasible]))
+        if np.sum(seen[-1].x ** 4) > 1.001:
+            return
+    pytest.fail("No run was cut short outside the feasible set.")
+
+
+def test_a_step_takes_about_one_gradient_under_jit():
+    calls = []
+
+    def objective(x):
+        jax.debug.callback(lambda _: calls.append(1), x[0])
+        return jnp.sum(jnp.cosh(smoothed(x) - np.linspace(0, 2, 64)))
+
+    problem = fo.Problem(objective, bounds=(0, 1))
+    sol = jax.jit(lambda x0: fo.solve(problem, x0, LIMITED, max_steps=12))(np.zeros(64))
+    jax.effects_barrier()
+    assert sol.steps == 12 < len(calls) < 22
+
+
+@pytest.mark.parametrize(
+    ("problem", "status"),
+    [
+        (fo.Problem(jnp.sum, ineq=lambda x: [x @ x - 1, 3 - x[0]]), fo.Status.INFEASIBLE),
+        (
+            fo.Problem(jnp.sum, ineq=lambda x: x[0] - 2 * x[1] - 1, bounds=(None, 5)),
+            fo.Status.UNBOUNDED,
+        ),
+    ],
+)
+def test_the_other_statuses(problem, status):
+    assert fo.solve(problem, [0.5, 0.2], LIMITED).status == status
