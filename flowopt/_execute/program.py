@@ -1,5 +1,6 @@
 """The program executor: a whole solve, traced."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -42,7 +43,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
         together, alone = Kernels.of(x.size, request.records)
         unit, outcome = side_by_side(search, x.size, Kernels(together, alone and not is_jitted))
         model = model.in_units(unit)
-        outcome = unlifted(model, outcome, _with_derivatives)
+        outcome = unlifted(model, outcome, functools.partial(_with_derivatives, request))
     else:
         model = with_units(model)
         task = prepare(request, model, *start)
@@ -52,10 +53,13 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
     return solution(request, model, outcome)
 
 
-def _with_derivatives(model: Model, outcome: Outcome) -> Outcome:
+def _with_derivatives(request: Request, model: Model, outcome: Outcome) -> Outcome:
     end = outcome.end
     x, f, duals = attach_derivatives(
-        model, (end.x, end.f, end.duals), outcome.ending == Ending.OPTIMAL
+        model,
+        (end.x, end.f, end.duals),
+        outcome.ending == Ending.OPTIMAL,
+        request.flow._traits.hessian,
     )
     return outcome._replace(end=end._replace(x=x, f=f, duals=duals))
 
