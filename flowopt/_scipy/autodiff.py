@@ -74,9 +74,18 @@ def agrees(oracle: Oracle, function: Function, x: np.ndarray) -> bool:
 
 
 def differentiate(oracle: Oracle, function: Function) -> None:
-    hessian = jax.hessian(lambda x, weights: weights @ function(x))
-    size = oracle.domain.x0.size
-    oracle.differentiate(quick_jit(jax.jacrev(function), size), quick_jit(hessian, size))
+    """Supply the derivatives that the user left out."""
+
+    def weighted(x: Any, weights: Any) -> Any:
+        return weights @ function(x)
+
+    def product(x: Any, weights: Any, move: Any) -> Any:
+        return jax.jvp(lambda x: jax.grad(weighted)(x, weights), (x,), (move,))[1]
+
+    size, second = oracle.domain.x0.size, (oracle.given[2], oracle.product)
+    if not any(second):
+        second = quick_jit(jax.hessian(weighted), size), quick_jit(product, size)
+    oracle.differentiate(quick_jit(jax.jacrev(function), size), *second)
 
 
 def _reachable(function: Function) -> dict[Any, Any]:

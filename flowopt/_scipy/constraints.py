@@ -40,6 +40,13 @@ def read_constraints(constraints: Any, domain: Domain) -> list[Constraint]:
     return sorted(found, key=lambda constraint: isinstance(constraint.source, Oracle))
 
 
+def is_update(hess: Any) -> bool:
+    """Whether it is one of SciPy's quasi-Newton updates, such as `BFGS()` or `SR1()`."""
+    from scipy.optimize import HessianUpdateStrategy
+
+    return isinstance(hess, HessianUpdateStrategy)
+
+
 def given(name: str, derivative: Any, *args: Any) -> Callable[[np.ndarray], Any] | None:
     """The user's derivative with its `args`, or `None` if it is left to us."""
     if callable(derivative):

@@ -8,15 +8,20 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+from .._linalg.low_rank import FewRows, LimitedMemory
 from .._linalg.resources import dense_bytes, require_memory
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Dense, Derivatives
+from .._model.first_order import FEW_ROWS
 from .._model.functions import Evaluation, Functions, Values
 from .._model.layout import Layout
 from .._model.model import Model, assemble
 from .._model.problem import Problem
 from .._model.structure import may_be_sparse, prefers_sparse, require_room
 from .oracle import Linear, Matrix, Oracle, dense, stacked
+
+# Rows with this share of entries gain nothing from sparse storage.
+_FULL = 0.1
 
 
 class Rows(NamedTuple):
@@ -95,22 +100,31 @@ class Given(Functions):
 
     def products(self, x: np.ndarray, weight: Any, y: np.ndarray, move: Any) -> tuple[Any, Any]:
         changes = self._constraints([source.jacobian(x) @ move for source in self.sources])
-        return changes, self._hessian(x, weight, y) @ move
+        terms = (s.hessian_times(x, w, move) for s, w in self._curved(weight, y))
+        return changes, sum(terms, np.zeros_like(x))
 
     def hides_slopes(self, x: np.ndarray, tol: Any) -> Any:
-        return np.bool_(not self.objective.is_exact and self.objective.slope_error(x) > tol**0.5)  # type: ignore[union-attr]
+        objective = self.objective
+        is_differenced = isinstance(objective, Oracle) and not objective.is_exact
+        return np.bool_(is_differenced and objective.hides_slopes(x, tol**0.5))  # type: ignore[union-attr]
 
-    def _hessian(self, x: np.ndarray, weight: Any, y: np.ndarray) -> Matrix:
+    def _curved(self, weight: Any, y: np.ndarray) -> list[tuple[Oracle, np.ndarray]]:
+        """The sources that add to the Lagrangian's Hessian, with their weights."""
         weights = [np.array([weight]), *self.per_source(y)]
         pairs = zip([self.objective, *self.sources], weights, strict=True)
-        terms = [s.hessian(x, w) for s, w in pairs if isinstance(s, Oracle) and w.any()]
+        return [(s, w) for s, w in pairs if isinstance(s, Oracle) and w.any()]
+
+    def _jacobian(self, x: np.ndarray) -> Matrix:
+        blocks = [np.zeros((0, x.size)), *(source.jacobian(x) for source in self.sources)]
+        return stacked(blocks)[self.rows.entry] * self.rows.sign[:, None]
+
+    def _hessian(self, x: np.ndarray, weight: Any, y: np.ndarray) -> Matrix:
+        terms = [s.hessian(x, w) for s, w in self._curved(weight, y)]
         return sum(terms[1:], terms[0]) if terms else scipy.sparse.csr_array((x.size,) * 2)
 
     def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
         if self._last is None or not self.is_linear:
-            blocks = [np.zeros((0, x.size)), *(source.jacobian(x) for source in self.sources)]
-            jacobian = stacked(blocks)[self.rows.entry] * self.rows.sign[:, None]
-            self._last = self._stored(jacobian, self._hessian(x, weight, y))
+            self._last = self._stored(self._jacobian(x), self._hessian(x, weight, y))
         return self._last.sized(size)
 
     def _stored(self, jacobian: Matrix, hessian: Matrix) -> Derivatives:
@@ -136,6 +150,35 @@ class Given(Functions):
             if self._sparsity is not None:
                 require_room(where)
         return self._sparsity
+
+
+class GivenFirstOrder(Given):
+    """Leaves the Hessian for the solver to estimate, and starts with forward differences."""
+
+    is_first_order = True
+
+    def __init__(self, sources: list[Oracle | Linear], rows: Rows) -> None:
+        super().__init__(sources, rows)
+        self.oracles = [source for source in sources if isinstance(source, Oracle)]
+        self.has_products = all(oracle.has_products for oracle in self.oracles)
+        self._set_rough(not all(oracle.is_exact for oracle in self.oracles))
+
+    def sharpen(self) -> None:
+        self._set_rough(False)
+
+    def _set_rough(self, is_rough: bool) -> None:
+        self.is_rough = is_rough
+        for oracle in self.oracles:
+            oracle.set_rough(is_rough)
+
+    def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
+        jacobian = self._jacobian(x)
+        count = jacobian.shape[0]
+        if count <= FEW_ROWS or count < x.size and (jacobian != 0).mean() > _FULL:
+            linear: Derivatives = FewRows(dense(jacobian))
+        else:
+            linear = self._last = self._stored(jacobian, scipy.sparse.csr_array((x.size,) * 2))
+        return LimitedMemory(linear.sized(size), None, size, np.zeros_like(weight))
 
 
 def _entries(matrix: Any, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -13,14 +13,15 @@ from .._checks import require, require_function
 from .._drivers.solve import least_tol, read_request
 from .._execute.host import solve_model, solve_on_host
 from .._execute.watch import Now, Watch
+from .._model.first_order import LARGEST_DENSE
 from .._model.problem import Problem
 from .._solution import Solution
 from .._termination.status import Status
 from . import autodiff
 from .bounds import finite_sides, read_bounds
-from .constraints import Constraint, given, read_constraints, warn_unsupported
-from .given import Given, Rows
-from .oracle import Domain, Escaping, Linear, Oracle, as_matrix, dense
+from .constraints import Constraint, given, is_update, read_constraints, warn_unsupported
+from .given import Given, GivenFirstOrder, Rows
+from .oracle import Domain, Escaping, Linear, Oracle, as_matrix
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 _TOL, _DIFFERENCES_TOL = 1e-8, 1e-6
 _ANY_STEPS = 2**30
 _STOPPED_BY_CALLBACK = 99
+# Up to this many variables, a whole Hessian from `hessp` repays its calls in fewer steps.
+_FEW_PRODUCTS = 50
 
 
 def minimize(
@@ -52,6 +55,9 @@ def minimize(
     NumPy one; `tol` is then 1e-6 by default, and otherwise 1e-8. The options are `maxiter`, and
     `disp` or `verbose`. Any other, and a `method`, draws an `OptimizeWarning`.
 
+    The steps are quasi-Newton ones if a Hessian is missing, or if `hess` is `BFGS()` or `SR1()`,
+    both of which mean limited-memory BFGS. `hess="2-point"` takes each Hessian by differences.
+
     The result's `status` is the value of a `Status`, or 99 if `callback` raised `StopIteration`,
     and its `solution` is flowopt's own. Its `multipliers` are as SLSQP gives them, and its `v`,
     `constr_violation`, `optimality` and `niter` as trust-constr does.
@@ -74,7 +80,8 @@ def minimize(
     try:
         with jax.enable_x64(True):
             objective = _objective(fun, jac, hess, hessp, args, domain)
-            job = _Job(objective, read_constraints(constraints, domain), tol, max_steps, callback)
+            constraints = read_constraints(constraints, domain)
+            job = _Job(objective, constraints, hess, tol, max_steps, callback)
             result = job.result(job.solve(), has_bounds=bounds is not None)
     except Escaping as escaping:
         raise escaping.__cause__ from None  # type: ignore[misc]
@@ -88,6 +95,7 @@ class _Job:
         self,
         objective: Oracle,
         constraints: list[Constraint],
+        hess: Any,
         tol: Any,
         maxiter: Any,
         callback: Any,
@@ -99,12 +107,12 @@ class _Job:
         if tol is not None:
             require("tol", tol, "a finite number, at least 0", lambda tol: tol >= 0)
         self.tol, self.max_steps = tol, _read_count(maxiter)
-        self.steps, self.stopped = 0, False
+        self.hess, self.steps, self.stopped = hess, 0, False
 
     def solve(self) -> Solution:
         """By JAX's derivatives where they are wanted, and again without if a trace proves false."""
         lacking = [s for s in self.sources if isinstance(s, Oracle) and not s.is_exact]
-        givens = {oracle: list(oracle.given) for oracle in lacking}
+        givens = {oracle: (*oracle.given[1:], oracle.product) for oracle in lacking}
         jaxprs = {oracle: jaxpr for oracle in lacking if (jaxpr := autodiff.traced(oracle))}
         is_whole = all(isinstance(source, Linear) or source in jaxprs for source in self.sources)
         lifts = is_whole and any(map(autodiff.has_kinks, jaxprs.values()))
@@ -116,14 +124,14 @@ class _Job:
         if self.stopped or all(autodiff.agrees(*pair, solution.x) for pair in traces.items()):
             return solution
         for oracle in traces:
-            oracle.given = givens[oracle]
-            oracle.differentiate(*oracle.given[1:])  # type: ignore[arg-type]
+            oracle.differentiate(*givens[oracle])
         return self._run(None)
 
     def _run(self, traces: dict[Oracle, Any] | None) -> Solution:
         """With `traces` for all the functions they are solved as a `Problem`, which lifts kinks."""
         lower, upper, x0 = self.domain
-        functions, least = Given(self.sources, self.rows), least_tol(x0.dtype)
+        kind = GivenFirstOrder if traces is None and self._estimates_hessian() else Given
+        functions, least = kind(self.sources, self.rows), least_tol(x0.dtype)
         objective, eq, ineq = (None,) * 3 if traces is None else functions.traced(traces)
         problem = Problem(objective, eq, ineq, finite_sides(lower, upper))
         default = _TOL if all(source.is_exact for source in self.sources) else _DIFFERENCES_TOL
@@ -139,6 +147,15 @@ class _Job:
             solution, _ = solve_on_host(request, watch)
         self.steps += int(solution.steps)
         return solution
+
+    def _estimates_hessian(self) -> bool:
+        """Whether the steps are quasi-Newton ones: as `hess` says, or else if that is cheaper."""
+        if is_update(self.hess) or callable(self.hess) or isinstance(self.hess, str):
+            return is_update(self.hess)
+        size, oracles = self.domain.x0.size, [s for s in self.sources if isinstance(s, Oracle)]
+        if self.objective.given[2] is None and self.objective.product is not None:
+            return size > _FEW_PRODUCTS
+        return size > LARGEST_DENSE or any(oracle.given[2] is None for oracle in oracles)
 
     def _report(self, now: Now) -> bool:
         self.stopped = self.report(now, self.steps + now.steps)
@@ -184,17 +201,18 @@ def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: D
     def both(point: bytes) -> Any:
         return fun(np.frombuffer(point).copy(), *args)
 
-    def by_products(x: np.ndarray) -> np.ndarray:
-        return np.array([dense(hessp(x, unit, *args)) for unit in np.eye(x.size)])
+    def product(x: np.ndarray, weights: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return weights[0] * as_matrix(hessp(x, move, *args))
 
     def weighted(x: np.ndarray, weights: np.ndarray) -> Any:
         return weights[0] * as_matrix(hessian(x))  # type: ignore[misc]
 
-    hessian = given("hess", hess, *args) or (None if hessp is None else by_products)
+    hessian = None if is_update(hess) else given("hess", hess, *args)
     value, gradient = lambda x: fun(x, *args), None if jac is True else given("jac", jac, *args)
     if jac is True:
         value, gradient = (lambda x, part=part: both(x.tobytes())[part] for part in (0, 1))
-    oracle = Oracle("the objective", domain, value, gradient, hessian and weighted)
+    second = (weighted, None) if hessian else (None, None if hessp is None else product)
+    oracle = Oracle("the objective", domain, value, gradient, *second)
     if oracle.size != 1:
         raise ValueError(
             f"`fun` must return one scalar, but returned {oracle.size}. Sum them, perhaps."

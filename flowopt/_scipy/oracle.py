@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,11 @@ _EPS = float(np.finfo(np.float64).eps)
 _REMEMBERED = 4
 # A larger Hessian from differences is stored without its zeros.
 _DENSE_SIZE = 500
+# Central and second differences move a variable by this share of its size; forward ones by this.
+_CENTRAL, _FORWARD = _EPS ** (1 / 3), _EPS ** (1 / 2)
+# Up to this many variables, a whole Hessian by differences takes fewer calls than the hundred or so
+# products with it that the optimality test asks for.
+_FORMED_SIZE = 200
 # A start is suspected of being an offset beyond this, and lengths this factor apart are tried.
 _OFFSET = 100.0
 # A function's variation is measured over this share of each variable's size.
@@ -50,12 +56,24 @@ class Linear:
         return self.matrix
 
 
+class _Stencil(NamedTuple):
+    """The values at `x` plus a step in each variable, and at `x` minus it or else plus two."""
+
+    x: np.ndarray
+    steps: np.ndarray
+    is_central: np.ndarray
+    ahead: np.ndarray
+    other: np.ndarray
+
+
 class Oracle:
     """A vector function. Derivatives that are not given come from finite differences.
 
     Attributes:
         given: The functions for the value, the Jacobian, and the Hessian of `weights @ value`.
+        product: That Hessian times a vector, if there is a function for it.
         calls: How often each of these orders was asked for.
+        is_rough: Whether differences are forward ones, at half the calls of central ones.
     """
 
     def __init__(
@@ -65,21 +83,35 @@ class Oracle:
         value: Function,
         jac: Function | None,
         hess: Function | None,
+        product: Function | None = None,
     ) -> None:
         self.name, self.domain, self.given = name, domain, [value, jac, hess]
         self.calls: collections.Counter[int] = collections.Counter()
         self._recent: list[dict[bytes, Any]] = [{}, {}]
+        self.product, self.is_rough = product, False
+        self._stencil: _Stencil | None = None
+        self._formed: tuple[np.ndarray, np.ndarray, Matrix] | None = None
         self.first = self._call(0, domain.x0)
-        self.size = dense(self.first).size
+        self._at_start = self._recent[0][domain.x0.tobytes()] = dense(self.first).ravel()
+        self.size = self._at_start.size
 
     @property
     def is_exact(self) -> bool:
         return self.given[1] is not None
 
-    def differentiate(self, jac: Function, hess: Function) -> None:
-        """Supply the derivatives that the user left out."""
-        self.given[1:] = jac, self.given[2] or hess
+    @property
+    def has_products(self) -> bool:
+        return bool(self.product or self.given[2]) or self.domain.x0.size <= _FORMED_SIZE
+
+    def differentiate(self, jac: Any, hess: Any, product: Any) -> None:
+        """Set the functions for the derivatives."""
+        self.given[1:], self.product, self._formed = (jac, hess), product, None
         self._recent[1].clear()
+
+    def set_rough(self, is_rough: bool) -> None:
+        if not self.is_exact:
+            self.is_rough = is_rough
+            self._recent[1].clear()
 
     def value(self, x: np.ndarray) -> np.ndarray:
         return self._remembered(0, x, self._value)
@@ -90,13 +122,25 @@ class Oracle:
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> Matrix:
         if self.given[2] is not None:
             return self._result(2, (x.size, x.size), x, weights.copy())
+        if self.product is not None:
+            return np.array([self.hessian_times(x, weights, unit) for unit in np.eye(x.size)])
         self.calls[2] += 1
+        if not self.is_exact:
+            return self._second_differences(x, weights)
         here, rows = weights @ self.jacobian(x), []
-        for i, h in enumerate(self._steps(x, _EPS ** (1 / 2 if self.is_exact else 1 / 3))):
+        for i, h in enumerate(self._steps(x, _FORWARD)):
             row = (weights @ self._jacobian(self._moved(x, i, h)) - here) / h if h else 0 * here
             rows.append(row[None] if x.size <= _DENSE_SIZE else scipy.sparse.csr_array(row[None]))
         matrix = stacked(rows)
         return (matrix + matrix.T) / 2
+
+    def hessian_times(self, x: np.ndarray, weights: np.ndarray, move: np.ndarray) -> np.ndarray:
+        if self.product is not None:
+            return self._result(3, x.shape, x, weights.copy(), move.copy())
+        last = self._formed
+        if last is None or not (np.array_equal(last[0], x) and np.array_equal(last[1], weights)):
+            last = self._formed = x, weights, self.hessian(x, weights)
+        return last[2] @ move
 
     def _remembered(self, order: int, x: np.ndarray, compute: Function) -> Any:
         recent, key = self._recent[order], x.tobytes()
@@ -107,9 +151,10 @@ class Oracle:
         return recent[key]
 
     def _call(self, order: int, x: np.ndarray, *more: Any) -> Any:
-        self.calls[order] += 1
+        """The fourth `order` is the product with the Hessian."""
+        self.calls[min(order, 2)] += 1
         try:
-            return self.given[order](x.copy(), *more)  # type: ignore[misc]
+            return [*self.given, self.product][order](x.copy(), *more)  # type: ignore[misc]
         except StopIteration as stop:
             raise Escaping from stop
 
@@ -125,7 +170,7 @@ class Oracle:
             return as_matrix(result.reshape(shape))
         except ValueError as error:
             raise ValueError(
-                f"`{('fun', 'jac', 'hess')[order]}` of {self.name} returned the shape "
+                f"`{('fun', 'jac', 'hess', 'hessp')[order]}` of {self.name} returned the shape "
                 f"{result.shape}. It must return {shape}."
             ) from error
 
@@ -133,36 +178,61 @@ class Oracle:
         return self._result(0, (self.size,), x)
 
     def _jacobian(self, x: np.ndarray) -> Matrix:
-        """Differences are of second order: central, or one-sided beside a bound."""
         if self.is_exact:
             return self._result(1, (self.size, x.size), x)
         self.calls[1] += 1
-        columns = np.zeros((self.size, x.size))
-        for i, h in enumerate(self._steps(x, _EPS ** (1 / 3))):
-            if not h:
-                continue
-            ahead = self._value(self._moved(x, i, h))
-            if self.domain.lower[i] <= x[i] - h <= self.domain.upper[i]:
-                columns[:, i] = (ahead - self._value(self._moved(x, i, -h))) / (2 * h)
-            else:
-                further = self._value(self._moved(x, i, 2 * h))
-                columns[:, i] = (4 * ahead - further - 3 * self.value(x)) / (2 * h)
-        return columns
+        here = self.value(x)
+        if self.is_rough:
+            steps = self._steps(x, _FORWARD)
+            return _per(self._along(x, steps) - here, steps).T
+        # These are of second order: central, or one-sided beside a bound.
+        _, steps, is_central, ahead, other = self._around(x)
+        changes = np.where(is_central[:, None], ahead - other, 4 * ahead - other - 3 * here)
+        return _per(changes, 2 * steps).T
 
-    def slope_error(self, x: np.ndarray) -> float:
-        """The rounding in a difference, as a share of how far the first value varies."""
-        here, steps = self.value(x)[0], self._steps(x, _VARIED)
-        others = self.domain.x0, *(self._moved(x, i, h) for i, h in enumerate(steps))
-        changes = np.abs([self._value(point)[0] - here for point in others])
-        # Beside a minimum a change grows as the square of the move.
-        variation = np.nanmax([changes[0], *changes[1:] / _VARIED**2, 0])
-        return _EPS ** (2 / 3) * abs(here) / (variation or 1)
+    def _second_differences(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """One call for each pair of variables, beyond those of the Jacobian."""
+        _, steps, is_central, *values = self._around(x)
+        here, ahead, other = (part @ weights for part in (self.value(x), *values))
+        changes = np.diag(np.where(is_central, ahead - 2 * here, here - 2 * ahead) + other)
+        for i, j in itertools.combinations(np.flatnonzero(steps).tolist(), 2):
+            corner = self._value(self._moved(self._moved(x, i, steps[i]), j, steps[j])) @ weights
+            changes[i, j] = changes[j, i] = (corner - ahead[i]) - (ahead[j] - here)
+        return _per(_per(changes, steps).T, steps)
+
+    def _around(self, x: np.ndarray) -> _Stencil:
+        if self._stencil is None or not np.array_equal(self._stencil.x, x):
+            steps = self._steps(x, _CENTRAL)
+            is_central = (self.domain.lower <= x - steps) & (x - steps <= self.domain.upper)
+            values = self._along(x, steps), self._along(x, np.where(is_central, -1, 2) * steps)
+            self._stencil = _Stencil(x, steps, is_central, *values)
+        return self._stencil
+
+    def _along(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """A row of values for the step in each variable."""
+        here = self.value(x)
+        return np.array(
+            [self._value(self._moved(x, i, h)) if h else here for i, h in enumerate(steps)]
+        )
+
+    def hides_slopes(self, x: np.ndarray, share: float) -> bool:
+        """Whether a difference's rounding is over this share of the first value's variation."""
+        here = self.value(x)[0]
+        needed = _CENTRAL**2 * abs(here) / share
+        if (variation := np.nan_to_num(abs(self._at_start[0] - here))) >= needed:
+            return False
+        for i, h in enumerate(self._steps(x, _VARIED)):
+            # Beside a minimum a change grows as the square of the move.
+            change = abs(self._value(self._moved(x, i, h))[0] - here) / _VARIED**2
+            if (variation := np.fmax(variation, change)) >= needed:
+                return False
+        return (variation or 1) < needed
 
     @functools.cached_property
     def _units(self) -> np.ndarray:
         """The size of each variable near its start, which may be small, or far from zero."""
         x0 = self.domain.x0
-        units, here = np.maximum(np.abs(x0), 1), self.value(x0)
+        units, here = np.maximum(np.abs(x0), 1), self._at_start
 
         def change(index: int, step: float) -> np.ndarray:
             return self._value(self._moved(x0, index, step)) - here
@@ -199,6 +269,11 @@ class Oracle:
         point = x.copy()
         point[index] = min(max(x[index] + step, self.domain.lower[index]), self.domain.upper[index])
         return point
+
+
+def _per(changes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Each row over its step. A fixed variable has neither."""
+    return changes / np.where(steps == 0, np.inf, steps)[:, None]
 
 
 def dense(value: Any) -> np.ndarray:

@@ -53,6 +53,9 @@ def solve(fun=in_numpy, constraint=None, front=fo.minimize, **options):
     [
         {},
         {"jac": "2-point"},
+        {"hess": "3-point"},
+        {"hess": scipy.optimize.BFGS()},
+        {"jac": rosen_der, "hess": scipy.optimize.SR1()},
         {
             "jac": rosen_der,
             "hess": rosen_hess,
@@ -166,7 +169,7 @@ def test_an_exception_reaches_the_caller():
     [
         ({"method": "SLSQP"}, "SLSQP"),
         ({"options": {"ftol": 1e-9}}, "ftol"),
-        ({"hess": scipy.optimize.SR1()}, "SR1"),
+        ({"hess": "cs"}, "cs"),
         ({"constraint": {"keep_feasible": True}}, "keep_feasible"),
         ({"constraint": {"finite_diff_rel_step": 1e-3}}, "finite_diff_rel_step"),
     ],
@@ -270,3 +273,41 @@ def test_an_overflow_far_away_only_shortens_the_step():
     result = fo.minimize(lambda x: (x[0] - 500) ** 2 + math.exp(x[0] / 1000), [1.0])
     assert result.success
     assert_allclose(result.x, 500 - math.exp(0.5) / 2000, rtol=1e-6)
+
+
+def test_a_numpy_function_is_called_about_as_often_as_by_slsqp():
+    loads = np.arange(1.0, 11)
+    limit = {"type": "ineq", "fun": lambda x: 1 - np.sum(loads / np.array(x)) / 30}
+    options = {"x0": np.full(10, 5.0), "bounds": [(0.1, None)] * 10, "constraints": limit}
+    ours = fo.minimize(lambda x: float(np.sum(x)), **options)
+    theirs = scipy.optimize.minimize(np.sum, method="SLSQP", **options)
+    assert ours.success and ours.nfev <= 2 * theirs.nfev
+    assert_allclose(ours.x, np.sqrt(loads) * np.sqrt(loads).sum() / 30, rtol=1e-4)
+
+
+def test_a_numpy_function_leaves_a_maximum():
+    result = fo.minimize(
+        lambda x: math.cos(x[0]) + math.cos(x[1]), [0, 0], jac=lambda x: -np.sin(x)
+    )
+    assert result.success
+    assert_allclose(result.fun, -2)
+
+
+@pytest.mark.parametrize("has_products", [False, True])
+def test_many_variables_need_no_whole_hessian(has_products):
+    target, seen = np.linspace(-1, 2, 1000), []
+
+    def jac(x):
+        seen.append(x.min())
+        return np.sinh(x - target)
+
+    result = fo.minimize(
+        lambda x: float(np.cosh(x - target).sum()),
+        np.ones(1000),
+        jac=jac,
+        hessp=(lambda x, p: np.cosh(x - target) * p) if has_products else None,
+        bounds=Bounds(0, np.inf),
+    )
+    assert result.success and min(seen) >= 0
+    assert result.njev + result.nhev < 1000 and (result.nhev > 0) == has_products
+    assert_allclose(result.x, np.maximum(target, 0), atol=1e-3)
