@@ -23,7 +23,7 @@ _SAME = {
 }  # fmt: skip
 # BLAS is quicker for a product of more columns than the first, if it has more multiplications than
 # the second. Beyond the third, the columns would take long to compile.
-_SOME_PRODUCTS, _MANY_MULTIPLICATIONS, _MOST_PRODUCTS = 64, 200_000, 2000
+_SOME_PRODUCTS, _MANY_MULTIPLICATIONS, _MOST_PRODUCTS = 128, 200_000, 2000
 
 
 def applied(graph: Graph, equation: Any, arrays: list[Array]) -> list[Array] | None:

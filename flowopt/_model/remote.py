@@ -18,7 +18,7 @@ class Remote(Functions):
     """Stands for any functions like those that it was made from: the ones that it is `serving`."""
 
     def __init__(self, like: Functions, x: np.ndarray, count: int) -> None:
-        self.is_first_order = like.is_first_order  # type: ignore[misc]
+        self.is_first_order, self.has_products = like.is_first_order, like.has_products
         self._served = threading.local()
         one, y = np.ones((), x.dtype), np.zeros(count, x.dtype)
         found = like(x), like.evaluate(x, y), like.derivatives(x, one, y, np.ones_like(x))
