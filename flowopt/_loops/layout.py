@@ -14,7 +14,7 @@ Shape = tuple[int, ...]
 LONG = 8
 SLOT_BYTES = 8
 # Nor is a second axis beyond this length unrolled, or more columns than this.
-_LONGEST_UNROLLED, _MOST_COLUMNS = 64, 1024
+_LONGEST_UNROLLED, _MOST_COLUMNS = 48, 256
 
 
 def loop_axis(shape: Sequence[int]) -> int | None:

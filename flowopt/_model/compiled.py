@@ -1,6 +1,7 @@
 """A problem's functions and derivatives, compiled by themselves for a solver in NumPy."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._linalg.dense import LOOPED_SIZE
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
 from .._loops.routine import self_contained
-from .._tracing.jaxprs import equations
+from .._tracing.jaxprs import equations, shape_of
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
@@ -22,6 +23,8 @@ from .traced import Traced, assembled, compressed_in_turn, probes_of, read
 
 # With more variables XLA gains by its threads.
 _MOST_IN_LOOPS = 100_000
+# With more columns, as in a grid or a matrix of data, XLA is ready sooner and runs faster.
+_FEW_COLUMNS = 16
 # An array weighs little beside a step up to this many entries, and these for each row of its matrix.
 _SMALL_ARRAY, _ENTRIES_A_ROW = 4096, 8
 
@@ -157,13 +160,14 @@ class Compiled(Functions):
 
 
 def _suits_loops(graph: Graph) -> bool:
-    """Loops copy their data at each call, and multiply a matrix by one direction at a time."""
-    operations = (equation for part in graph.jaxprs for equation in equations(part.jaxpr))
-    products = (equation for equation in operations if equation.primitive.name == "dot_general")
-    matrices = [v.aval for e in products for v in e.invars if v.aval.ndim > 1]
+    """Loops copy their data at each call, and have code for each column of an array."""
+    if not LOOPED_SIZE < graph.x.size <= _MOST_IN_LOOPS:
+        return False
+    operations = [equation for part in graph.jaxprs for equation in equations(part.jaxpr)]
+    shapes = (sorted(shape_of(v)) for equation in operations for v in equation.invars)
     most = _SMALL_ARRAY + _ENTRIES_A_ROW * (graph.x.size + graph.count)
-    is_light = all(array.size <= most for array in (*graph.data, *matrices))
-    return is_light and LOOPED_SIZE < graph.x.size <= _MOST_IN_LOOPS
+    is_light = all(array.size <= most for array in graph.data)
+    return is_light and all(math.prod(shape[:-1]) <= _FEW_COLUMNS for shape in shapes)
 
 
 def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> Any:

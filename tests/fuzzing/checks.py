@@ -57,7 +57,7 @@ def has_no_reference(seed):
     x, function.args = jax.device_put((x, function.args))
     if not np.allclose(function(x, *function.args), jax.jit(function)(x, *function.args)):
         return True
-    forward = y @ jax.jacfwd(function)(x, *function.args)
+    forward = y @ jax.jit(jax.jacfwd(function))(x, *function.args)
     try:
         reverse = jax.grad(lambda x: y @ function(x, *function.args))(x)
     except TypeError:
