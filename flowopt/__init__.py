@@ -32,6 +32,7 @@ from ._stepping.damped import Damped
 from ._stepping.euler import Euler
 from ._stepping.rosenbrock import Rodas4
 from ._stepping.staged import Staged
+from ._stepping.stochastic import Stochastic
 from ._termination.optimality import Residuals
 from ._termination.status import Status
 
@@ -63,6 +64,7 @@ __all__ = [
     "Staged",
     "Stages",
     "Status",
+    "Stochastic",
     "Trajectory",
     "examples",
     "find_interior",

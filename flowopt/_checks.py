@@ -32,6 +32,16 @@ def require_positive(name: str, value: Any, scalar: bool = True) -> None:
     require(name, value, "a finite positive number", lambda array: array > 0, scalar)
 
 
+def require_parameter(
+    name: str,
+    value: Any,
+    wanted: str = "a finite positive number",
+    holds: Callable[[np.ndarray], Any] = lambda array: array > 0,
+) -> None:
+    """`require`, for a number of which a batch may have one for each instance."""
+    require(name, value, wanted, holds, scalar=is_traced(value) or np.ndim(value) != 1)
+
+
 def require_count(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a positive Python integer, but is {value!r}.")
@@ -61,7 +71,7 @@ def answer_condition(subject: object, condition: int, answers: dict[int, Any]) -
             f"`condition` {condition!r} does not apply to {type(subject).__name__}. "
             f"Ask for {known}."
         )
-    return bool(answers[condition])
+    return bool(np.all(answers[condition]))
 
 
 @contextmanager
@@ -90,5 +100,34 @@ def tracing(name: str) -> Iterator[None]:
 
 
 def number(**options: Any) -> Any:
-    """A field for a number. An integer would select the program, so it becomes a float."""
-    return eqx.field(converter=lambda v: float(v) if type(v) is int else v, **options)
+    """A field for a number, which varies over a batch if it has an axis."""
+    return eqx.field(converter=as_floats, metadata={"rank": 0}, **options)
+
+
+def exponent(**options: Any) -> Any:
+    """A `number` that selects the program if it is Python's, since whole powers are quicker."""
+
+    def convert(value: Any) -> Any:
+        return _Fixed(value) if isinstance(value, numbers.Real) else as_floats(value)
+
+    return eqx.field(converter=convert, metadata={"rank": 0}, **options)
+
+
+def plain(power: Any) -> Any:
+    """An `exponent`, ready for arithmetic."""
+    if not isinstance(power, _Fixed):
+        return power
+    return int(power) if power.is_integer() else float(power)
+
+
+@jax.tree_util.register_static
+class _Fixed(float):
+    pass
+
+
+def as_floats(value: Any) -> Any:
+    """An integer would select the program, and a list would be many parameters."""
+    if isinstance(value, list | tuple | range) or hasattr(value, "to_numpy"):
+        value = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+    is_whole = type(value) is int or eqx.is_array(value) and value.dtype.kind in "iu"
+    return 1.0 * value if is_whole else value

@@ -13,7 +13,7 @@ from ._checks import is_traced
 from ._model.problem import PyTree
 from ._termination import display
 from ._termination.optimality import Residuals
-from ._termination.status import AT_A_KINK, MESSAGES, Ending, Status
+from ._termination.status import AT_A_KINK, BREACHES, MESSAGES, Breach, Ending, Status
 
 
 class Multipliers(NamedTuple):
@@ -51,9 +51,16 @@ class Trajectory(_Point):
 
     The multipliers are the flow's own estimates. Under `jit` and in a batch only the first `length`
     points are real, and the rest repeat the end of the run.
+
+    Attributes:
+        merit: The function that the flow descends, with the parameters of that time; `None` if it
+            descends none. When maximising, it is made from the objective's negative.
     """
 
     length: Array
+    merit: Array | None = dataclasses.field(default=None, kw_only=True)
+    # The steps taken before each point, which is not known at given times.
+    _steps: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _cut(self) -> Self:
         """Without the padding, if the length is known."""
@@ -109,6 +116,8 @@ class Solution(_Point):
     _kink: Array | None = None
     _kinks: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     _is_tracked: bool = dataclasses.field(default=False, metadata={"static": True})
+    # A `Breach`, or 0.
+    _breach: Array | None = None
 
     @property
     def status(self) -> Any:
@@ -129,7 +138,12 @@ class Solution(_Point):
             return [instance.message for instance in self]
         if self._is_tracked and not self.success:
             return f"The path ends at t = {float(self.t):.6g}. {self._reason}"
-        return self._reason
+        if self._breach is None or not self._breach:
+            return self._reason
+        # The usual remedies for these three would lead away from the cause.
+        is_explained = self.status in (Status.PENALTY_LIMIT, Status.STALLED, Status.UNBOUNDED)
+        breach = BREACHES[Breach(int(self._breach))]
+        return breach if is_explained else f"{self._reason} {breach}"
 
     @property
     def _reason(self) -> str:

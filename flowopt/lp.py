@@ -13,7 +13,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from ._checks import is_traced, require
+from ._checks import is_traced, number, require_parameter
 from ._drivers.solve import solve
 from ._flows.base import Parameters
 from ._flows.max_min import MaxMinFlow
@@ -82,13 +82,13 @@ def dual(
 
 
 class _LinearFlow(MaxMinFlow):
-    radius: Any
+    radius: Any = number()
 
     def __init__(self, T: Any, radius: Any) -> None:
         super().__init__(T)
         if radius is not None:
-            require("radius", radius, "a finite number, at least 0", lambda radius: radius >= 0)
-        self.radius = None if radius is None else 1.0 * radius
+            require_parameter("radius", radius, "a finite number, at least 0", lambda r: r >= 0)
+        self.radius = radius
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
         lower, upper = super()._bracket(values, p, resting)

@@ -5,12 +5,13 @@ Numbered conditions are those of Evtushenko (1975), unless another paper is name
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import answer_condition, require, require_positive
+from ._checks import answer_condition, exponent, plain, require_parameter
 
 __all__ = [
     "Cosh",
@@ -48,13 +49,14 @@ class Quadratic(eqx.Module):
 class Power(eqx.Module):
     """The penalty Ψ(y) = yᵖ/p, for p ≥ 2."""
 
-    p: float = eqx.field(static=True)
+    p: Any = exponent()
 
     def __check_init__(self) -> None:
-        require("p", self.p, "at least 2, for a finite second derivative", lambda p: p >= 2)
+        wanted = "at least 2, for a finite second derivative"
+        require_parameter("p", self.p, wanted, lambda p: p >= 2)
 
     def __call__(self, y: Array) -> Array:
-        return y ** (int(self.p) if self.p == int(self.p) else self.p) / self.p
+        return y ** plain(self.p) / plain(self.p)
 
     def satisfies(self, condition: int) -> bool:
         """Whether (5) holds; above p = 2, Ψ''(0) = 0."""
@@ -75,13 +77,13 @@ class Cosh(eqx.Module):
 class Inverse(eqx.Module):
     """The barrier φ(y) = (-y)⁻ᵖ."""
 
-    p: float = eqx.field(static=True, default=1)
+    p: Any = exponent(default=1)
 
     def __check_init__(self) -> None:
-        require_positive("p", self.p)
+        require_parameter("p", self.p)
 
     def __call__(self, y: Array) -> Array:
-        return (-y) ** -(int(self.p) if self.p == int(self.p) else self.p)
+        return (-y) ** -plain(self.p)
 
     def satisfies(self, condition: int) -> bool:
         """Whether (22) holds: 0 < φ(y) ≤ -y φ'(y), and φ → ∞ at the boundary."""

@@ -1,4 +1,4 @@
-"""Standard schedules `t -> τ(t)`. Any such function may stand in for one, and is used as given.
+"""Standard schedules `t -> τ(t)`. Any such function may stand in for one.
 
 `satisfies` answers for Evtushenko's (1975) condition (8), 0 < τ ≤ τ̇, and for his (22), that τ is
 positive, increasing and unbounded.
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import answer_condition, number, require, require_function, require_positive
+from ._checks import answer_condition, number, require_function, require_parameter, require_positive
 
 __all__ = ["Capped", "Constant", "Exponential", "Power"]
 
@@ -38,7 +38,7 @@ class Exponential(_Schedule):
 
     def __check_init__(self) -> None:
         require_positive("start", self.start, scalar=False)
-        require("rate", self.rate, "a finite number", lambda rate: True)
+        require_parameter("rate", self.rate, "a finite number", lambda rate: True)
 
     def __call__(self, t: ArrayLike) -> Array:
         return self.start * jnp.exp(self.rate * t)
@@ -55,7 +55,7 @@ class Power(_Schedule):
 
     def __check_init__(self) -> None:
         require_positive("start", self.start, scalar=False)
-        require("p", self.p, "a finite number", lambda p: True)
+        require_parameter("p", self.p, "a finite number", lambda p: True)
 
     def __call__(self, t: ArrayLike) -> Array:
         return self.start * jnp.exp(self.p * jnp.log1p(t))
@@ -84,7 +84,7 @@ class Capped(_Schedule):
 
     def __check_init__(self) -> None:
         require_function("schedule", self.schedule, "flowopt.schedules.Exponential()")
-        require_positive("cap", self.cap)
+        require_parameter("cap", self.cap)
 
     def __call__(self, t: ArrayLike) -> Array:
         below = self.schedule(t) < self.cap
@@ -97,5 +97,5 @@ def _read(name: str, schedule: Any) -> Callable[[Any], Any]:
     if callable(schedule):
         require_function(name, schedule, "lambda t: 1 + t")
         return schedule
-    require_positive(name, schedule)
-    return Constant(1.0 * schedule)
+    require_parameter(name, schedule)
+    return Constant(schedule)

@@ -1,4 +1,4 @@
-"""Standard step sizes `s -> α_s`, s = 0, 1, .... Any such function is used as given.
+"""Standard step sizes `s -> α_s`, s = 0, 1, .... Any such function may stand in for one.
 
 Evtushenko's (1975) condition (4) asks that α_s be positive, fall to zero and have an infinite sum.
 """
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import schedules
-from ._checks import answer_condition, number, require, require_positive
+from ._checks import answer_condition, as_floats, number, require_parameter
 
 __all__ = ["Harmonic", "Power", "matched"]
 
@@ -23,10 +23,10 @@ class Power(eqx.Module):
     delay: Any = number(default=1.0)
 
     def __check_init__(self) -> None:
-        require_positive("first", self.first)
-        require_positive("delay", self.delay)
+        require_parameter("first", self.first)
+        require_parameter("delay", self.delay)
         wanted = "in (0, 1], so that the steps fall to zero and have an infinite sum: condition (4)"
-        require("p", self.p, wanted, lambda p: (p > 0) & (p <= 1))
+        require_parameter("p", self.p, wanted, lambda p: (p > 0) & (p <= 1))
 
     def __call__(self, s: ArrayLike) -> Array:
         return self.first / (1 + s / self.delay) ** self.p
@@ -48,12 +48,13 @@ def matched(schedule: schedules.Exponential | schedules.Power, first: Any) -> Po
 
     Under condition (4) alone, a growing τ soon makes Euler's steps overflow.
     """
-    require_positive("first", first)
+    require_parameter("first", first)
+    first = as_floats(first)
     if isinstance(schedule, schedules.Exponential):
-        require_positive("schedule.rate", schedule.rate)
+        require_parameter("schedule.rate", schedule.rate)
         return Harmonic(first, delay=1 / (first * schedule.rate))
     if isinstance(schedule, schedules.Power):
-        require_positive("schedule.p", schedule.p)
+        require_parameter("schedule.p", schedule.p)
         order = 1 + schedule.p
         return Power(first, p=schedule.p / order, delay=1 / (first * order))
     raise TypeError(

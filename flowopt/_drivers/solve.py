@@ -1,9 +1,11 @@
 """`solve`: checking its arguments, and handing them to an executor."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,10 @@ from .._stepping.adaptive import Adaptive
 from .._stepping.base import Stepping
 from .._stepping.damped import Damped
 from .._stepping.euler import Euler
+from .._stepping.integration import far_time
 from .._stepping.staged import Staged
+from .._stepping.stochastic import Stochastic
+from .._tracing.closures import with_closures
 
 _DEFAULT_FLOW = PrimalDualFlow()
 _DEFAULT_STEPPINGS = {"Adaptive": Adaptive(), "Damped": Damped(), "Staged": Staged()}
@@ -102,15 +107,25 @@ def read_request(
 ) -> Request:
     """Check the arguments of `solve`, and fill in the defaults."""
     require_instance("problem", problem, Problem, "flowopt.Problem(objective, eq, ineq, bounds)")
+    is_given = flow is not None or stepping is not None
     flow, stepping = _read_method(flow, stepping)
+    if is_given:
+        flow, stepping = with_closures((flow, stepping))
+    if isinstance(stepping, Stochastic) and stepping.sample is not None:
+        problem = with_closures(problem)
+    max_steps = stepping._count if max_steps is None else max_steps
     capacity = min(stepping._max_steps + 1, _CAPACITY)
     if max_steps is None:
         max_steps = stepping._max_steps
     else:
         require_count("max_steps", max_steps)
-        max_steps = min(int(max_steps), 2**30)
+        max_steps = min(int(max_steps), stepping._count or 2**30)
         capacity = min(max_steps + 1, _LARGEST_CAPACITY)
     times, t1 = _read_times(save, t1)
+    if t1 is None and stepping._is_planned:
+        t1 = far_time(dtype_of(x0))
+    if t1 is None and is_given and is_traced((flow, stepping, x0)):
+        _warn_if_differentiated((flow, stepping), x0 if stepping._traces else None, (problem, args))
     warm = None
     if warm_start is not None:
         require_instance("warm_start", warm_start, Solution, "flowopt.solve(problem, x0)")
@@ -130,6 +145,25 @@ def read_request(
         save_steps=times is None and bool(save),
         keep_stages=isinstance(stepping, Staged),
     )
+
+
+@eqx.filter_custom_jvp
+def _warn_if_differentiated(method: Any, x0: Any, data: Any) -> Any:
+    """The derivative in `x0` draws a warning only if it is the only one, as it is not in a loop."""
+    return jnp.zeros(())
+
+
+@_warn_if_differentiated.def_jvp
+def _warn(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    in_method, in_start, in_data = (bool(jax.tree.leaves(part)) for part in tangents)
+    if in_method or in_start and not in_data:
+        name = "the parameters of the flow and the stepping" if in_method else "`x0`"
+        warnings.warn(
+            f"The derivative with respect to {name} is zero, because without `t1` it is that of "
+            "the problem's solution. Give `t1` for the derivative of the trajectory.",
+            stacklevel=2,
+        )
+    return jnp.zeros(()), jnp.zeros(())
 
 
 def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, Stepping]:

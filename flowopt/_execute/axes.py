@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
+from .._model.graph import Graph, trace
+from .._model.layout import Layout
+from .._model.model import dtype_of
+from . import sweeps
 from .request import Request
 
 
@@ -24,6 +28,10 @@ class Batch(eqx.Module):
 
 
 def split_batch(request: Request, in_axes: Any) -> Batch:
+    method = request.flow, request.stepping
+    parameters = sweeps.with_axes(method)
+    if isinstance(in_axes, int) and _is_one_start(request, parameters):
+        in_axes = None
     x0_axes, args_axes = _broadcast_axes(in_axes, (request.x0, request.args))
     x0, args = (
         _batch_first(name, axes, tree)
@@ -44,9 +52,40 @@ def split_batch(request: Request, in_axes: Any) -> Batch:
         is_batch = np.ndim(request.warm[2]) > 0
         warm_varies = jax.tree.map(lambda _: is_batch, request.warm)
         mask = dataclasses.replace(mask, warm=warm_varies)
-    batch = Batch(*eqx.partition(request, mask))
-    _require_one_size(batch)
-    return batch
+    varying, shared = eqx.partition(request, mask)
+    sizes = _sizes(varying)
+
+    def count() -> int:
+        first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), varying)
+        return _graph(eqx.combine(first, shared)).count
+
+    parameters = sweeps.chosen(parameters, set(sizes.values()), count)
+    size = _one_size(sizes | {parameter.name: parameter.size for parameter in parameters})
+    method, varies = sweeps.swept(method, parameters, size)
+    request, mask = (
+        dataclasses.replace(tree, flow=flow, stepping=stepping)
+        for tree, (flow, stepping) in ((request, method), (mask, varies))
+    )
+    return Batch(*eqx.partition(request, mask))
+
+
+def _graph(request: Request) -> Graph:
+    return trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)[0]
+
+
+def _is_one_start(request: Request, parameters: list[sweeps.Parameter]) -> bool:
+    """Whether parameters vary, and `x0` is a vector that the problem takes whole."""
+    is_vector = all(leaf.ndim <= 1 for leaf in jax.tree.leaves(request.x0))
+    if not parameters or request.args or not is_vector:
+        return False
+    try:
+        graph = _graph(request)
+    except (TypeError, ValueError, IndexError):
+        return False
+    return any(
+        parameter.is_certain or parameter.size not in (graph.count, graph.x.size)
+        for parameter in parameters
+    )
 
 
 def _broadcast_axes(in_axes: Any, trees: tuple[Any, Any]) -> list[list[int | None]]:
@@ -101,19 +140,24 @@ def _extra_axis(side: Any, ranks: Any) -> Any:
         raise ValueError("`bounds` differ from `x0` in structure. Give them its own.") from error
 
 
-def _require_one_size(batch: Batch) -> None:
-    sizes = {
+def _sizes(varying: Request) -> dict[str, int]:
+    return {
         jax.tree_util.keystr(path).lstrip("."): len(leaf)
-        for path, leaf in jax.tree.leaves_with_path(batch.varying)
+        for path, leaf in jax.tree.leaves_with_path(varying)
     }
+
+
+def _one_size(sizes: dict[str, int]) -> int:
     if not sizes:
         raise ValueError(
-            "`in_axes` batches nothing. Batch `x0`, `args` or `bounds`, or use `solve`."
+            "`in_axes` batches nothing. Batch `x0`, `args`, `bounds` or a parameter of the flow, "
+            "or use `solve`."
         )
     if len(set(sizes.values())) > 1:
         raise ValueError(
             f"The batch sizes differ: {sizes}. Make them equal, or share what is common with None "
             "in `in_axes`: `in_axes=(None, 0)` shares the start."
         )
-    if not batch.size:
+    if not (size := max(sizes.values())):
         raise ValueError("The batch is empty. Give `x0` or `args` at least one instance.")
+    return size

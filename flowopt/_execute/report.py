@@ -33,6 +33,7 @@ class Trace(NamedTuple):
     sampled: tuple[Observation, Array] | None
     best: Observation | None
     was_feasible: Array
+    breach: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -49,10 +50,11 @@ def observe(task: Task, now: Progress) -> Observation:
 
 
 def read_record(now: Progress) -> tuple[Observation, Any, Array] | None:
+    """The points, their steps and work, and their number."""
     if now.recorder is None:
         return None
-    (points, work), length = now.recorder.read(now.steps)
-    return points, work, length.astype(now.t.dtype)
+    (points, work), steps, length = now.recorder.read(now.steps)
+    return points, (steps.astype(now.t.dtype), work), length.astype(now.t.dtype)
 
 
 def read_trace(task: Task, now: Progress) -> Trace:
@@ -64,7 +66,10 @@ def read_trace(task: Task, now: Progress) -> Trace:
     counts = now.ending, task.spent + now.steps, now.was_feasible
     ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
     best = task.stepping._best(run, now.t, now.y)
-    return Trace(observe(task, now), ending, steps, read_record(now), sampled, best, was_feasible)
+    breach = task.flow._breach(run.clock.read(now.t))
+    breach = None if breach is None else breach.astype(dtype)
+    end = observe(task, now)
+    return Trace(end, ending, steps, read_record(now), sampled, best, was_feasible, breach)
 
 
 def judged(task: Task, trace: Trace) -> Outcome:
@@ -85,6 +90,7 @@ def judged(task: Task, trace: Trace) -> Outcome:
         (is_stuck & (trace.was_feasible > 0), Ending.LEFT_FEASIBLE_SET),
         ((has_stalled | is_stuck) & is_too_coarse(model, x, tol), Ending.ROUNDING),
         (has_stalled, Ending.STALLED),
+        (task.stepping._is_planned and claimed == Ending.MAX_STEPS, Ending.ALL_STEPS_TAKEN),
         (np.True_, claimed),
     )
     is_singular = (ending == Ending.VALUE_NOT_FINITE) | (ending == Ending.GRADIENT_NOT_FINITE)
@@ -113,16 +119,16 @@ def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
     trajectory = stages = None
     if trace.sampled is not None:
         points, length = trace.sampled
-        trajectory = Trajectory(**fields(model, points), length=length.astype(np.int32))
+        trajectory = Trajectory(**_along(model, points), length=length.astype(np.int32))
     if trace.recorded is not None:
-        points, work, length = trace.recorded
-        length = length.astype(np.int32)
+        points, (steps, work), length = trace.recorded
+        steps, length = steps.astype(np.int32), length.astype(np.int32)
         if request.save_steps:
-            trajectory = Trajectory(**fields(model, points), length=length)
+            trajectory = Trajectory(**_along(model, points), length=length, _steps=steps)
         if request.keep_stages:
             points, work = jax.tree.map(lambda leaf: leaf[1:], (points, work.astype(np.int32)))
             counts = dict(zip(("steps", "evaluations", "hessians"), work.T, strict=True))
-            stages = Stages(**fields(model, points), length=length - 1, **counts)
+            stages = Stages(**_along(model, points), length=length - 1, **counts)
     return Solution(
         **fields(model, end),
         success=ending == Ending.OPTIMAL,
@@ -130,8 +136,13 @@ def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
         trajectory=trajectory,
         stages=stages,
         _ending=ending,
+        _breach=None if trace.breach is None else trace.breach.astype(np.int32),
         **_blame(model, trace.end.x[: end.x.size], ending, outcome.lifted),
     )
+
+
+def _along(model: Model, points: Observation) -> dict[str, Any]:
+    return fields(model, points) | {"merit": points.merit}
 
 
 def _blame(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from .._stepping.base import Limits, Progress, Stepping
 from .._stepping.clock import Clock, set_clock
 from .._stepping.run import Run
 from .request import Request
+from .sweeps import require_single
 
 # A record holds at most this many numbers.
 _BUFFER_NUMBERS = 2**24
@@ -71,6 +72,7 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         return number(leaf) if is_number else leaf
 
     flow, stepping = jax.tree.map(cast, (flow, stepping))
+    stepping = stepping._on(request.problem, request.args)
     tol, t1, times = jax.tree.map(number, (request.tol, request.t1, request.times))
     if t1 is not None and times is not None:
         times = xp.minimum(times, t1)
@@ -80,6 +82,7 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         functions = first_order.prepared(model.functions, model.clip(x), hessian)
         model = dataclasses.replace(model, functions=functions)
     if is_jax(x) and not portable:
+        require_single((request.flow, request.stepping))
         if t1 is None:
             x = regular_point(model, x)
         with tracing(f"a schedule or function of this {type(flow).__name__}"):
@@ -114,7 +117,8 @@ def _require_scalar_merit(model: Model, flow: Flow, x: Array) -> None:
     if (shape := jax.eval_shape(merit, x).shape) != ():
         raise ValueError(
             f"The merit of this {type(flow).__name__} has the shape {shape}. It must be a scalar, "
-            "so check that its schedule returns one."
+            "so check that its schedule returns one. A parameter of your own flow varies over a "
+            "batch only if its field is declared as `float`."
         )
 
 

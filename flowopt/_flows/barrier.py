@@ -1,7 +1,7 @@
 """What Evtushenko's two interior flows share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from .. import penalties
 from .._checks import require_function
 from .._model.model import Model
+from .._termination.status import Breach
 from .base import Parameters, ScheduledFlow, read_tau
 
 Barrier = Callable[[Array], Array]
@@ -19,6 +20,7 @@ class BarrierFlow(ScheduledFlow):
     """A flow on H = F + Σφ(h)/τ, inside h < 0."""
 
     barrier: Any = None
+    _breaches: ClassVar = Breach.ZERO_BARRIER, Breach.FALLING_BARRIER
 
     def __init__(self, tau: Any = None, barrier: Barrier | None = None) -> None:
         self.tau = read_tau(tau)

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend import xp
-from .._checks import require, require_positive
+from .._checks import exponent, number, plain, require_parameter
 from .._linalg.arrays import matmul
 from .._linalg.dense import add_diagonal, semidefinite_solver
 from .base import Parameters
@@ -27,13 +26,13 @@ class BarrierProjectionFlow(FieldFlow):
         power: At least 1. With more than 1 a bound is neared like a power of t, and not like exp.
     """
 
-    tau: Any
-    power: float = eqx.field(static=True)
+    tau: Any = number()
+    power: Any = exponent()
 
-    def __init__(self, tau: Any = 1.0, power: float = 1) -> None:
-        require_positive("tau", tau)
-        require("power", power, "a finite number, at least 1", lambda power: power >= 1)
-        self.tau, self.power = 1.0 * tau, power
+    def __init__(self, tau: Any = 1.0, power: Any = 1) -> None:
+        require_parameter("tau", tau)
+        require_parameter("power", power, "a finite number, at least 1", lambda power: power >= 1)
+        self.tau, self.power = tau, power
 
     def start(self, at: At) -> Parameters:
         return {"slack": jnp.where(at.h < 0, -at.h, 1)}
@@ -62,4 +61,7 @@ class BarrierProjectionFlow(FieldFlow):
 
     def _raised(self, distance: Array) -> Array:
         # The stages of a step may look just beyond a bound, where the field must go on smoothly.
-        return distance if self.power == 1 else jnp.abs(distance) ** self.power
+        power = plain(self.power)
+        if isinstance(power, int | float):
+            return distance if power == 1 else jnp.abs(distance) ** power
+        return jnp.where((power == 1) & (distance < 0), -1, 1) * jnp.abs(distance) ** power

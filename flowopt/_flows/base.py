@@ -16,11 +16,14 @@ from .._model.layout import flatten
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
 from .._model.scale import with_units
-from .._termination.status import first_ending
+from .._termination.status import Breach, first_ending
 
 Parameters = dict[str, Any]
 # Whether some parameters balance a force within a distance of a constraint: `(p, distance, force)`.
 Sharp = Callable[[Parameters, Array, Array], Array]
+
+# A schedule is looked at this many times over a run, to see whether it falls.
+_LOOKS = 9
 
 
 class State(NamedTuple):
@@ -186,17 +189,35 @@ class Flow(eqx.Module):
         """The parameters as the user sees them."""
         return p
 
+    def _descended(self, values: Values, p: Parameters) -> Array | None:
+        """The merit, if it is what the flow descends."""
+        return None if self._traits.is_primal_dual else self.merit(*values, p)
+
+    def _breach(self, t: Array) -> Array | None:
+        """The condition that a given schedule has broken by the time `t`, as a `Breach`."""
+        return None
+
 
 class ScheduledFlow(Flow):
     """A flow with the one parameter τ(t), which is eᵗ if `tau` is `None`."""
 
     tau: Any = None
+    # For a τ that starts at zero, and for one that falls.
+    _breaches: ClassVar = Breach.ZERO_PENALTY, Breach.FALLING_PENALTY
 
     def schedule(self, t: Array) -> Parameters:
         return {"tau": jnp.exp(t) if self.tau is None else self.tau(t)}
 
     def _sharpness(self, open_ended: bool) -> Sharp | None:
         return self._is_sharp if may_hold(self.tau, open_ended) else None
+
+    def _breach(self, t: Array) -> Array | None:
+        if self.tau is None or isinstance(self.tau, schedules.Constant):
+            return None
+        tau = jax.vmap(self.tau)(t * np.linspace(0, 1, _LOOKS, dtype=t.dtype)).astype(t.dtype)
+        falls = jnp.any(tau[1:] < tau[:-1] * (1 - float(jnp.finfo(t.dtype).eps) ** 0.5))
+        from_zero, falling = map(int, self._breaches)
+        return jnp.where(jnp.all(tau[0] > 0), jnp.where(falls, falling, 0), from_zero)
 
     @abc.abstractmethod
     def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array: ...
@@ -207,9 +228,9 @@ def read_tau(tau: Any) -> Callable[[Any], Any] | None:
 
 
 def may_hold(schedule: Any, open_ended: bool) -> bool:
-    """A default schedule is ours to stop, and a built-in one if only the limit is asked for."""
-    unbounded = schedules.Exponential | schedules.Power
-    return schedule is None or (open_ended and isinstance(schedule, unbounded))
+    """A default schedule is ours to stop, and so is any other if only the limit is asked for."""
+    is_bounded = isinstance(schedule, schedules.Constant | schedules.Capped)
+    return schedule is None or (open_ended and not is_bounded)
 
 
 def cast(parameters: Parameters, dtype: Any) -> Parameters:

@@ -1,6 +1,5 @@
 """Murphy's exponential penalty."""
 
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -9,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import penalties, schedules
-from .._checks import require
+from .._backend import xp
+from .._checks import as_floats, require_parameter
 from .._model.functions import Values
 from .._model.model import Model
 from .base import Flow, Parameters, Sharp, Traits, may_hold
@@ -35,15 +35,17 @@ class ExponentialFlow(Flow):
     def __init__(self, r: Any = None, s: Any = None) -> None:
         for name, value in (("r", r), ("s", s)):
             if value is not None and not callable(value):
-                require(name, value, "at least 1, or a schedule", lambda value: value >= 1)
+                require_parameter(
+                    name, value, "at least 1, or a schedule", lambda value: value >= 1
+                )
         if not any(value is None or callable(value) for value in (r, s)):
-            require("r - s", r - s, "at least 0", lambda difference: difference >= 0)
+            require_parameter("r - s", as_floats(r) - as_floats(s), "at least 0", lambda d: d >= 0)
         self.r = None if r is None else schedules._read("r", r)
         self.s = None if s is None else schedules._read("s", s)
         self._count = 0.0
 
     @classmethod
-    def family(cls, number: int, a: float = 2.0, b: float = 4.0) -> Self:
+    def family(cls, number: int, a: Any = 2.0, b: Any = 4.0) -> Self:
         """Murphy's family (4), r = k and s = 1; (5), r = s = aᵏ; or (6), r = bᵏ and s = aᵏ.
 
         The index is k = 1 + t, so the first stage has k = 1.
@@ -52,11 +54,11 @@ class ExponentialFlow(Flow):
             return cls(schedules.Power(p=1.0), 1.0)
         if number not in (5, 6):
             raise ValueError(f"`number` must be 4, 5 or 6, but is {number!r}.")
-        require("a", a, "above 1", lambda a: a > 1)
+        require_parameter("a", a, "above 1", lambda a: a > 1)
         if number == 6:
-            require("b", b, "above `a`", lambda b: b > a)
-        r, s = (1.0 * base for base in (b if number == 6 else a, a))
-        return cls(schedules.Exponential(r, math.log(r)), schedules.Exponential(s, math.log(s)))
+            require_parameter("b - a", as_floats(b) - as_floats(a), "above 0, for a `b` above `a`")
+        r, s = (as_floats(base) for base in (b if number == 6 else a, a))
+        return cls(schedules.Exponential(r, xp.log(r)), schedules.Exponential(s, xp.log(s)))
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
         return f + jnp.sum(penalties._tame_exp(p["r"] * h)) / p["s"]
@@ -75,7 +77,7 @@ class ExponentialFlow(Flow):
         return eqx.tree_at(lambda flow: flow._count, self, jnp.sum(model.present, dtype=x.dtype))
 
     def _sharpness(self, open_ended: bool) -> Sharp | None:
-        given = self.s is None or isinstance(self.s, schedules.Constant)
+        given = self.s is None or isinstance(self.s, schedules.Constant | schedules.Capped)
         held = may_hold(self.r, open_ended) and (given or may_hold(self.s, open_ended))
         return (lambda p, distance, force: p["r"] * distance >= 1) if held else None
 

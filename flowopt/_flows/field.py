@@ -13,6 +13,7 @@ from .._backend import xp
 from .._linalg.arrays import matmul
 from .._linalg.dense import add_diagonal, semidefinite_solver
 from .._linalg.resources import dense_bytes, require_memory
+from .._model.functions import Values
 from .._model.model import Duals, Model
 from .base import Flow, Parameters, State, Traits, cast
 
@@ -97,7 +98,7 @@ class FieldFlow(Flow):
         return {}
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
-        """The objective, since such a flow need descend no function."""
+        """Such a flow need descend no function. If yours does, state it here to have it saved."""
         return f
 
     @property
@@ -145,6 +146,10 @@ class FieldFlow(Flow):
     def _reset(self, model: Model, t: Array, state: State) -> State:
         changes = self.reset(t, At(model, state.x), state.evolving)
         return State(state.x, state.evolving | cast(changes, t.dtype))
+
+    def _descended(self, values: Values, p: Parameters) -> Array | None:
+        is_stated = type(self).merit is not FieldFlow.merit
+        return self.merit(*values, self._shown(p)) if is_stated else None
 
     def _shown(self, p: Parameters) -> Parameters:
         return {name: value for name, value in p.items() if name != _TIME}

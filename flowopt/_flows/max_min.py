@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import require_positive
+from .._checks import number, require_parameter
 from .._model.functions import Values
 from .base import Flow, Parameters, Traits
 from .exterior import Penalty, read_penalty, total_penalty
@@ -22,13 +22,13 @@ class MaxMinFlow(Flow):
         penalty: Ψ, as in `ExteriorFlow`.
     """
 
-    T: Any
+    T: Any = number()
     penalty: Penalty
     _traits: ClassVar = Traits(("Adaptive", "Euler"))
 
     def __init__(self, T: Any = 1e3, penalty: Penalty | None = None) -> None:
-        require_positive("T", T)
-        self.T = 1.0 * T
+        require_parameter("T", T)
+        self.T = T
         self.penalty = read_penalty(penalty)
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .. import penalties
-from .._checks import number, require, require_function, require_positive
+from .._checks import exponent, number, plain, require_function, require_parameter
 from .._model.functions import Values
 from .._termination.optimality import violation
 from .._termination.status import Ending, first_ending
@@ -34,16 +33,16 @@ class MorrisonFlow(Flow):
 
     lower_bound: Any = number()
     p: Any = number(default=0.01)
-    r: float = eqx.field(static=True, default=2)
+    r: Any = exponent(default=2)
     eps: Any = number(default=0.0)
     G: Callable[[Array, Array], Array] | None = None
     _traits: ClassVar = Traits(("Staged",))
 
     def __check_init__(self) -> None:
-        require("lower_bound", self.lower_bound, "a finite number", lambda bound: True)
-        require_positive("p", self.p)
-        require_positive("r", self.r)
-        require("eps", self.eps, "in [0, 1)", lambda eps: (eps >= 0) & (eps < 1))
+        require_parameter("lower_bound", self.lower_bound, "a finite number", lambda bound: True)
+        require_parameter("p", self.p)
+        require_parameter("r", self.r)
+        require_parameter("eps", self.eps, "in [0, 1)", lambda eps: (eps >= 0) & (eps < 1))
         if self.G is not None:
             require_function("G", self.G, "lambda g, h: g @ g + jnp.sum(jnp.maximum(h, 0) ** 2)")
 
@@ -55,14 +54,17 @@ class MorrisonFlow(Flow):
         return {"M": self.lower_bound}
 
     def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
-        return {"M": p["M"] + ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / self.r)}
+        rise = ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / plain(self.r))
+        return {"M": p["M"] + rise}
 
     def _power(self, excess: Array, level: Array) -> Array:
-        if self.r >= 2:
-            return self.r * penalties.Power(self.r)(excess)
+        r = plain(self.r)
+        if isinstance(r, int | float) and r >= 2:
+            return excess**r
         # Newton's method needs no corner. This never exceeds excessʳ, so M remains a lower bound.
         width = float(jnp.finfo(excess.dtype).eps) ** 0.5 * (1 + jnp.abs(level))
-        return width**self.r * jnp.expm1(self.r / 2 * jnp.log1p((excess / width) ** 2))
+        rounded = width**r * jnp.expm1(r / 2 * jnp.log1p((excess / width) ** 2))
+        return jnp.where(r >= 2, excess ** jnp.maximum(r, 2), rounded)
 
     def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
         return jnp.where(resting, self.update(*values, p)["M"], p["M"]), jnp.inf

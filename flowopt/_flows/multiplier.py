@@ -30,7 +30,7 @@ class MultiplierFlow(Flow):
 
     Args:
         eps: ε: a number, an array with an entry for each equality and then each inequality (bounds
-            take the smallest), or a schedule that returns either.
+            take the smallest), or a schedule that returns either. A column varies over a batch.
         phi: φ. By default `penalties.QuadraticReciprocal()`.
         theta: θ. By default `penalties.Quadratic()`.
         interior: A strictly feasible point, for the paper's `upper_bound`. By default `x0`, if it
@@ -107,7 +107,7 @@ class MultiplierFlow(Flow):
     def _fit(self, model: Model, x: Array) -> Self:
         count = model.eq_layout.size + model.ineq_layout.size
         shape = jnp.shape(self.eps(jnp.zeros((), x.dtype)))
-        if shape not in ((), (count,)):
+        if shape not in ((), (1,), (count,)):
             raise ValueError(
                 f"`eps` has the shape {shape}. Give one number, or {count}: one for each "
                 "equality and then each inequality."
@@ -153,8 +153,8 @@ class MultiplierFlow(Flow):
 
 def _spread(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:
     """ε for each equality, and for each inequality and bound."""
-    if eps.ndim == 0:
-        return eps, eps
+    if eps.size == 1:
+        return eps.reshape(()), eps.reshape(())
     bounds = jnp.full(g.size + h.size - eps.size, jnp.min(eps))
     return eps[: g.size], xp.concatenate([eps[g.size :], bounds])
 

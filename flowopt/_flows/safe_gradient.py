@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend import xp
-from .._checks import require_positive
+from .._checks import number, require_parameter
 from .._linalg.projection import project
 from .base import Parameters
 from .field import At, FieldFlow
@@ -23,11 +23,11 @@ class SafeGradientFlow(FieldFlow):
         alpha: How fast the flow may near a constraint, and must undo a violation.
     """
 
-    alpha: Any
+    alpha: Any = number()
 
     def __init__(self, alpha: Any = 1.0) -> None:
-        require_positive("alpha", alpha)
-        self.alpha = 1.0 * alpha
+        require_parameter("alpha", alpha)
+        self.alpha = alpha
 
     def velocity(self, t: Array, at: At, state: Parameters) -> tuple[Array, Parameters]:
         return self._nearest_safe(at)[0], {}

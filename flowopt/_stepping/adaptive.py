@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import require, require_instance, require_positive
+from .._checks import number, require_instance, require_parameter
 from .._flows.base import Flow, State
 from .._linalg.arrays import largest, ratio, without_derivatives
 from .._model.layout import flatten
@@ -37,8 +37,8 @@ class Adaptive(Integration):
     """
 
     solver: Any = eqx.field(static=True, default=None)
-    rtol: Any = None
-    atol: Any = None
+    rtol: Any = number(default=None)
+    atol: Any = number(default=None)
     _pauses: ClassVar = True
 
     def __check_init__(self) -> None:
@@ -46,9 +46,9 @@ class Adaptive(Integration):
             require_instance("solver", self.solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
             _require_suitable(self.solver)
         if self.rtol is not None:
-            require_positive("rtol", self.rtol)
+            require_parameter("rtol", self.rtol)
         if self.atol is not None:
-            require("atol", self.atol, "a finite number, at least 0", lambda atol: atol >= 0)
+            require_parameter("atol", self.atol, "a finite number, at least 0", lambda a: a >= 0)
 
     def _chosen(self, flow: Flow) -> diffrax.AbstractSolver:
         if self.solver is not None:

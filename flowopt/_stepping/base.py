@@ -9,6 +9,7 @@ import numpy as np
 from .._backend import Array, xp
 from .._flows.base import Flow, Parameters, State
 from .._linalg.arrays import without_derivatives
+from .._model.problem import Problem
 from .._termination.optimality import violation
 from .._termination.status import Ending
 from .clock import Clock
@@ -70,6 +71,20 @@ class Stepping(eqx.Module):
         """This stepping, in the form that it takes for a flow."""
         return self
 
+    def _on(self, problem: Problem, args: tuple[Any, ...]) -> "Stepping":
+        """This stepping, with what it needs of the problem as that was stated."""
+        return self
+
+    @property
+    def _count(self) -> int | None:
+        """The number of steps that it has, if that is finite."""
+        return None
+
+    @property
+    def _is_planned(self) -> bool:
+        """Whether it takes all its steps even without `t1`, and looks for no solution meanwhile."""
+        return self._count is not None
+
     @abc.abstractmethod
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
         """Go on until the run ends, or until it pauses with the ending `RUNNING`."""
@@ -88,7 +103,8 @@ class Stepping(eqx.Module):
         recorder = Recorder.start(self._entry(run, t, y), capacity, t.dtype) if capacity else None
         sampler = None if times is None else Sampler.start(times, y)
         ending = Run.opening(*without_derivatives((run, *self._read(run, t, y))))
-        now = Progress(t, y, none, none, ending, run.clock, self._first_pace(t), recorder, sampler)
+        pace = self._first_pace(run, t)
+        now = Progress(t, y, none, none, ending, run.clock, pace, recorder, sampler)
         if not self._looks_ahead:
             return now._replace(was_feasible=self._is_feasible(run, t, y))
         lead = (ending == Ending.RUNNING).astype(np.int32)
@@ -97,7 +113,7 @@ class Stepping(eqx.Module):
     def _start(self, run: Run, state: State) -> Any:
         return state
 
-    def _first_pace(self, t: Array) -> Any:
+    def _first_pace(self, run: Run, t: Array) -> Any:
         return None
 
     def _read(self, run: Run, t: Array, y: Any) -> tuple[Array, Parameters]:

@@ -1,7 +1,7 @@
 """The time at which a schedule is read.
 
 A penalty that grows beyond what `tol` needs outruns `x`: it only stiffens the path that `x` still
-has to travel. So the default schedules stop for good at a generous cap, and `Adaptive` also pauses
+has to travel. So the schedules stop for good at a generous cap, and `Adaptive` also pauses
 them for as long as the constraints are met well enough.
 """
 
@@ -17,6 +17,9 @@ from .._linalg.arrays import largest
 from .._model.model import Model
 from .._model.scale import objective_curvature
 from .._termination.optimality import Residuals, violation
+
+# The search for a time doubles it from here on, since a schedule may never get far enough.
+_LONG = 1e10
 
 
 class Clock(NamedTuple):
@@ -65,7 +68,7 @@ def set_clock(
         def too_soon(t: Array) -> Array:
             return ~is_sharp(cast(flow.schedule(t), x.dtype), distance, force) & (t < never)
 
-        return lax.while_loop(too_soon, lambda t: 1.01 * t + 0.1, start)
+        return lax.while_loop(too_soon, lambda t: jnp.where(t < _LONG, 1.01, 2) * t + 0.1, start)
 
     earliest = first_time_within(jnp.minimum(100 * tol, 0.01), zero)
     latest = first_time_within(jnp.maximum(tol / 1000, 100 * model.eps), earliest)

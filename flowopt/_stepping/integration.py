@@ -24,10 +24,15 @@ _NEARLY_THERE = 100
 
 
 class Pace(NamedTuple):
-    """The end of the next step, or NaN if it is yet to be chosen, and the controller's memory."""
+    """The end of the next step, or NaN if it is yet to be chosen, and the controller's memory.
+
+    Attributes:
+        solver: The solver's state, if a pause must not lose it.
+    """
 
     t: Array
     memory: Array
+    solver: Any = None
 
 
 class Controller(eqx.Module):
@@ -63,7 +68,7 @@ class Integration(Stepping):
     @abc.abstractmethod
     def _controller(self, run: Run) -> Controller: ...
 
-    def _first_pace(self, t: Array) -> Pace:
+    def _first_pace(self, run: Run, t: Array) -> Pace:
         return Pace(jnp.full_like(t, jnp.nan), jnp.int32(0))
 
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
@@ -80,6 +85,11 @@ class Integration(Stepping):
         return now._replace(ending=ending)
 
 
+def far_time(dtype: Any) -> float:
+    """The end of a run that has no other. Its square is still finite."""
+    return float(np.finfo(dtype).max) ** 0.5
+
+
 def toggled(now: Progress) -> Progress:
     """With the clock paused or resumed, if the ending calls for that."""
     parts = now.ending, now.clock, now.pace
@@ -92,9 +102,12 @@ def toggled(now: Progress) -> Progress:
 def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Progress:
     dtype, solver, t1 = run.model.dtype, stepping._solver(run), limits.t1
     controller = stepping._controller(run)
-    end = jnp.asarray(float(jnp.finfo(dtype).max) ** 0.5, dtype) if t1 is None else t1
+    end = jnp.asarray(far_time(dtype), dtype) if t1 is None else t1
     nearly = start.pace.t > end * (1 - _NEARLY_THERE * run.model.eps)
-    resumed = start.pace._replace(t=jnp.where(nearly, end, start.pace.t))
+    resumed, lasts = (
+        Pace(jnp.where(nearly, end, start.pace.t), start.pace.memory),
+        start.pace.solver,
+    )
     pace = choose(jnp.isnan(resumed.t), controller.first(run, start.t, start.y), resumed)
     # diffrax carries these three itself.
     first = start._replace(t=None, y=None, clock=None, pace=pace)  # type: ignore[arg-type]
@@ -107,7 +120,8 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
         None,
         start.y,
         run,
-        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        saveat=diffrax.SaveAt(t1=True, controller_state=True, solver_state=lasts is not None),
+        solver_state=lasts,
         stepsize_controller=supervisor,
         # Only `DirectAdjoint` serves both modes, and only `ForwardMode` costs nothing.
         adjoint=diffrax.DirectAdjoint() if run.differentiable else diffrax.ForwardMode(),
@@ -127,6 +141,7 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
         attempts=start.attempts + result.stats["num_steps"].astype(jnp.int32),
         ending=ending,
         clock=start.clock,
+        pace=now.pace._replace(solver=result.solver_state),
     )
 
 

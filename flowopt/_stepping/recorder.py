@@ -48,8 +48,8 @@ class Recorder:
         """The steps between need not be written, unless one is the last."""
         return step - step % int(self.stride) + int(self.stride)
 
-    def read(self, last: Array) -> tuple[Any, Array]:
-        """The entries in order, padded with the last, and their number."""
+    def read(self, last: Array) -> tuple[Any, Array, Array]:
+        """The entries in order, padded with the last; their steps; and their number."""
         stride, half = self.stride, self.stride // 2
         on_stride = last - last % stride
         # The earliest entries are at the full stride, the middle ones at half, the latest at full.
@@ -63,7 +63,7 @@ class Recorder:
         step = stride * i - half * xp.clip(i - early, 0, middle)
         step = xp.where(i < length - 1, step, last)
         index = xp.where(step % stride * (step == last) == 0, step % self._capacity, self._capacity)
-        return self.layout.unflatten(self.rows[index]), length
+        return self.layout.unflatten(self.rows[index]), step, length
 
 
 @jax.tree_util.register_dataclass

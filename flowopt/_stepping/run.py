@@ -33,6 +33,7 @@ class Observation(NamedTuple):
     parameters: Parameters
     lower_bound: Array
     upper_bound: Array
+    merit: Array | None = None
 
 
 class Signs(NamedTuple):
@@ -103,8 +104,9 @@ class Run:
             values, p, rested | (residuals.stationarity <= model.eps**0.3)
         )
         upper = xp.where(violation(values) <= 0, xp.minimum(upper, values.f), upper)
-        bounds = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
-        return Observation(t, x, values.f, duals, residuals, self.flow._shown(p), *bounds)
+        lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
+        shown, merit = self.flow._shown(p), self.flow._descended(values, p)
+        return Observation(t, x, values.f, duals, residuals, shown, lower, upper, merit)
 
     @traced_once
     def opening(self, x: Array, p: Parameters) -> Array:

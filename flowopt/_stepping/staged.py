@@ -17,6 +17,7 @@ from .base import Limits, Stepping
 from .damped import Damped
 from .iteration import Iteration
 from .run import Observation, Run
+from .stochastic import Stochastic
 
 
 class Stage(NamedTuple):
@@ -52,11 +53,15 @@ class Staged(Iteration):
     ) -> None:
         self.inner = Damped() if inner is None else inner
         require_instance("inner", self.inner, Stepping, "flowopt.Damped()")
-        if isinstance(inner, Staged):
-            raise ValueError("`inner` cannot be `Staged`. Use `Damped`, `Adaptive` or `Euler`.")
+        if isinstance(inner, Staged | Stochastic):
+            raise ValueError(
+                f"`inner` cannot be `{type(inner).__name__}`, since a stage must come to rest. Use "
+                "`Damped`, `Adaptive` or `Euler`."
+            )
         self.tolerance = _falling if tolerance is None else schedules._read("tolerance", tolerance)
-        self.max_steps = self.inner._max_steps if max_steps is None else max_steps
-        require_count("max_steps", self.max_steps)
+        max_steps = (self.inner._count or self.inner._max_steps) if max_steps is None else max_steps
+        require_count("max_steps", max_steps)
+        self.max_steps = min(max_steps, self.inner._count or max_steps)
 
     def _is_dense(self, flow: Flow) -> bool:
         return self.inner._is_dense(flow)

@@ -37,9 +37,13 @@ class Ending(enum.IntEnum):
     TIME_REACHED = 20
     MAX_STEPS = 30
     STAGE_UNFINISHED = 31
+    ALL_STEPS_TAKEN = 32
     INFEASIBLE = 40
     UNBOUNDED = 50
     DIVERGED = 60
+    BAD_STEP_SIZE = 61
+    BAD_TEMPERATURE = 62
+    VANISHING_STEPS = 63
     STALLED = 70
     ONLY_FEASIBLE = 71
     BOUND_TOO_HIGH = 72
@@ -58,6 +62,15 @@ class Ending(enum.IntEnum):
     # Only in solutions of format 1, whose multipliers do not mark what is not finite.
     NOT_FINITE = 80
     SLOPE_NOT_FINITE = 83
+
+
+class Breach(enum.IntEnum):
+    """A condition on the schedule that a run has broken. The run is made all the same."""
+
+    ZERO_PENALTY = 1
+    FALLING_PENALTY = 2
+    ZERO_BARRIER = 3
+    FALLING_BARRIER = 4
 
 
 def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
@@ -93,6 +106,10 @@ MESSAGES = {
         "A stage did not come to rest. Raise `Staged(max_steps=)`, loosen `Staged(tolerance=)`, or "
         "use the default inner stepping."
     ),
+    Ending.ALL_STEPS_TAKEN: (
+        "All the steps were taken, and the last point is not optimal. For more, give a longer "
+        "array of steps or, to `Stochastic` with a function for them, a larger `max_steps`."
+    ),
     Ending.INFEASIBLE: (
         "The point is a local minimum of the violation, and is not feasible. In conflict: "
         "{conflicts}. Relax one of these or, if the problem is not convex, try another start."
@@ -104,6 +121,18 @@ MESSAGES = {
     Ending.DIVERGED: (
         "The steps blew up or left the flow's domain; x is the last good point. Use smaller step "
         "sizes, a slower schedule, or `Adaptive()`."
+    ),
+    Ending.BAD_STEP_SIZE: (
+        "A step size is infinite, NaN or not positive, which breaks condition (4): α_s > 0 falls "
+        "to zero and has an infinite sum. The index starts at s = 0, so write 1/(1 + s) for 1/s."
+    ),
+    Ending.BAD_TEMPERATURE: (
+        "The temperature is negative or not finite at the time `t`. Time starts at 0, so write "
+        "1/log(2 + t) for 1/log(t)."
+    ),
+    Ending.VANISHING_STEPS: (
+        "The step sizes have become too small to advance t, which breaks condition (4): their sum "
+        "must be infinite. Let them fall no faster than 1/(1 + s)."
     ),
     Ending.STALLED: (
         "The steps no longer make progress. Check that the functions are smooth "
@@ -171,6 +200,25 @@ MESSAGES = {
     Ending.MAX_SECONDS: (
         "The time ran out before the point was optimal. Raise `max_seconds`, or go on from this "
         "point. A first call spends some of the time compiling."
+    ),
+}
+
+BREACHES = {
+    Breach.ZERO_PENALTY: (
+        "τ(0) is not positive, which breaks condition (8): 0 < τ ≤ dτ/dt. Start the schedule above "
+        "zero, as `schedules.Exponential()` does."
+    ),
+    Breach.FALLING_PENALTY: (
+        "τ falls, which breaks condition (8): 0 < τ ≤ dτ/dt. The penalty is τS, so give a schedule "
+        "that rises, such as `schedules.Exponential()`."
+    ),
+    Breach.ZERO_BARRIER: (
+        "τ(0) is not positive, which breaks condition (22): τ > 0 rises without bound. The barrier "
+        "is divided by τ, so start the schedule above zero, as `schedules.Exponential()` does."
+    ),
+    Breach.FALLING_BARRIER: (
+        "τ falls, which breaks condition (22): τ > 0 rises without bound. The barrier is divided "
+        "by τ, so give a schedule that rises, such as `schedules.Exponential()`."
     ),
 }
 

@@ -1,0 +1,133 @@
+"""Which parameters of a flow or a stepping vary over a batch."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._flows.base import Flow
+from .._flows.multiplier import MultiplierFlow
+from .._stepping.base import Stepping
+from .._stepping.stochastic import Stochastic
+
+Method = tuple[Flow, Stepping]
+
+# The fields that hold a function of the time, or of the step's index.
+_SCHEDULES = {"tau", "r", "s", "eps", "schedule", "step_sizes", "temperature", "tolerance"}
+
+
+class Parameter(NamedTuple):
+    """One with more axes than a single run takes.
+
+    Attributes:
+        place: Among the leaves of the method.
+        is_certain: False if the axis may be that of the constraints.
+    """
+
+    place: int
+    name: str
+    size: int
+    is_certain: bool
+
+
+class _Entry(eqx.Module):
+    """One instance's part of a schedule that returns a value for each."""
+
+    function: Callable[[Any], Any] = eqx.field(static=True)
+    index: Any
+
+    def __call__(self, t: Any) -> Any:
+        return jnp.asarray(self.function(t))[self.index]
+
+
+def with_axes(method: Method) -> list[Parameter]:
+    """The parameters that may be meant to vary."""
+    found = []
+    for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(method)):
+        if (field := _field(method, path)) is None:
+            continue
+        if callable(leaf):
+            shape, rank = _returned(leaf) if field.name in _SCHEDULES else (), 0
+        else:
+            shape, rank = np.shape(leaf), field.metadata.get("rank", _declared_rank(field))
+        if rank is not None and len(shape) > rank:
+            has_rows = callable(leaf) or field.name in ("start", "value")
+            is_doubtful = has_rows and len(shape) == 1 and path[0].idx == 0 and _takes_rows(method)
+            name = ("flow", "stepping")[path[0].idx] + jax.tree_util.keystr(path[1:])
+            found.append(Parameter(place, name, shape[0], not is_doubtful))
+    return found
+
+
+def require_single(method: Method) -> None:
+    for parameter in with_axes(method):
+        if parameter.is_certain:
+            raise ValueError(
+                f"`{parameter.name}` has {parameter.size} values, and must be a scalar in one "
+                "solve. To try each of them, use `solve_batch`."
+            )
+
+
+def chosen(found: list[Parameter], sizes: set[int], count: Callable[[], int]) -> list[Parameter]:
+    """Those that vary, given the `sizes` of what else does and the `count` of the constraints."""
+    sizes = sizes | {parameter.size for parameter in found if parameter.is_certain}
+    varying = []
+    for parameter in found:
+        fits = not sizes or parameter.size in sizes
+        if parameter.is_certain or fits and parameter.size != count():
+            varying.append(parameter)
+        elif fits and parameter.size > 1:
+            warnings.warn(
+                f"`{parameter.name}` is taken to have a value for each constraint. To vary it over "
+                "the batch, give it as a column: `values[:, None]`.",
+                stacklevel=4,
+            )
+    return varying
+
+
+def swept(method: Method, varying: list[Parameter], size: int) -> tuple[Method, Method]:
+    """The method for a batch of this size, and which of its leaves vary."""
+    leaves, structure = jax.tree.flatten(method)
+    mask: list[Any] = [False] * len(leaves)
+    for parameter in varying:
+        leaf, mask[parameter.place] = leaves[parameter.place], True
+        if callable(leaf):
+            leaves[parameter.place] = _Entry(leaf, np.arange(parameter.size, dtype=np.int32))
+    (flow, stepping), (of_flow, of_stepping) = map(structure.unflatten, (leaves, mask))
+    if isinstance(stepping, Stochastic) and not of_stepping._key:
+        stepping = eqx.tree_at(lambda s: s._stream, stepping, np.arange(size, dtype=np.uint32))
+        of_stepping = eqx.tree_at(lambda s: s._stream, of_stepping, True)
+    return (flow, stepping), (of_flow, of_stepping)
+
+
+def _field(method: Method, path: Any) -> dataclasses.Field | None:
+    """The field that holds a leaf, if only fields lead to it."""
+    owner: Any = method[path[0].idx]
+    names = [getattr(key, "name", "") for key in path[1:]]
+    for name in names[:-1]:
+        owner = getattr(owner, name, None)
+    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
+    return next((field for field in fields if field.name == names[-1]), None)
+
+
+def _declared_rank(field: dataclasses.Field) -> int | None:
+    """In a user's class, an array is shared unless it stands where a float was declared."""
+    return 0 if field.type in (float, "float") else None
+
+
+def _takes_rows(method: Method) -> bool:
+    """Whether the flow's schedules may return a vector."""
+    kind = type(method[0])
+    return kind is MultiplierFlow or not kind.__module__.startswith("flowopt.")
+
+
+def _returned(function: Callable[..., Any]) -> tuple[int, ...]:
+    try:
+        return jax.eval_shape(lambda t: jnp.asarray(function(t)), 0.0).shape
+    except Exception:
+        # If it is a schedule at all, the run will say what is wrong with it.
+        return ()

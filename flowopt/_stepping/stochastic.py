@@ -1,0 +1,165 @@
+"""Euler's steps with Langevin noise, or on minibatches."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced, number, require_function, require_parameter, tracing
+from .._flows.base import State
+from .._linalg.arrays import all_finite
+from .._model.model import build_model
+from .._model.problem import Problem
+from .._termination.status import Ending, first_ending
+from .euler import Euler
+from .integration import Pace
+from .run import Run
+
+_GENERATOR = "threefry2x32"
+
+
+class Stochastic(Euler):
+    """x ← x + α_s f(x, t_s) + √(2 α_s T(t_s)) ξ, for a standard normal ξ, and t ← t + α_s.
+
+    For a flow that descends a fixed merit P, the density of x tends to exp(-P/T) as the steps get
+    small. With T = 0 and minibatches it is Robbins and Monro's method, which converges under
+    condition (4) if Σα_s² is finite. The run goes on to `t1` or for `max_steps`, and only its last
+    point is tested, on the full `args`.
+
+    Args:
+        step_sizes: As for `Euler`.
+        temperature: T, a number or a function of t. The noise goes into `x` alone.
+        sample: A function `(key, *args) -> args` that gives those of one step, such as a minibatch.
+        seed: An integer or a JAX key. Each instance of a batch draws numbers of its own from it.
+    """
+
+    temperature: Any = number()
+    sample: Callable[..., Any] | None
+    # The data of a key, and the instance's number in its batch.
+    _key: Any = eqx.field(metadata={"rank": 1})
+    _stream: Any
+    _stated: tuple[Problem, tuple[Any, ...]] | None
+
+    def __init__(
+        self,
+        step_sizes: Any,
+        temperature: Any = 0.0,
+        sample: Callable[..., Any] | None = None,
+        seed: Any = 0,
+    ) -> None:
+        super().__init__(step_sizes)
+        if callable(temperature):
+            require_function("temperature", temperature, "lambda t: 1 / (1 + t)")
+        else:
+            wanted = "a finite number, at least 0, or a function of t"
+            require_parameter("temperature", temperature, wanted, lambda value: value >= 0)
+        if sample is not None:
+            require_function("sample", sample, "lambda key, rows: (random.choice(key, rows, [8]),)")
+        self.temperature, self.sample = temperature, sample
+        self._key, self._stream, self._stated = _read_seed(seed), np.uint32(0), None
+
+    @property
+    def _is_planned(self) -> bool:
+        return True
+
+    def _on(self, problem: Problem, args: tuple[Any, ...]) -> "Stochastic":
+        if self.sample is None:
+            return self
+        return eqx.tree_at(lambda s: s._stated, self, (problem, args), is_leaf=lambda v: v is None)
+
+    def _solver(self, run: Run) -> diffrax.AbstractSolver:
+        return _EulerMaruyama(self)
+
+    def _first_pace(self, run: Run, t: Array) -> Pace:
+        return super()._first_pace(run, t)._replace(solver=jnp.int32(0))
+
+    def _failure(self, run: Run, t0: Array, t1: Array, y: State) -> Array:
+        # The objective is left out, since it would cost a pass over all the data.
+        inside = run.flow._admits(run.model, y.x, run.parameters(t1, y)) & all_finite(y)
+        temperature = self._temperature(t0)
+        return first_ending(
+            (~((temperature >= 0) & (temperature < np.inf)), Ending.BAD_TEMPERATURE),
+            (~inside, Ending.DIVERGED),
+        )
+
+    def _temperature(self, t: Array) -> Array:
+        with tracing("`temperature`"):
+            given = self.temperature
+            value = jnp.asarray(given(t) if callable(given) else given)
+        if value.shape != ():
+            raise ValueError(f"`temperature` must return a scalar, but its shape is {value.shape}.")
+        return value.astype(t.dtype)
+
+    def _sampled(self, run: Run, key: Array, x: Array) -> Run:
+        """The run on the `args` of one step."""
+        if self.sample is None or self._stated is None:
+            return run
+        problem, args = self._stated
+        with tracing("`sample`, which is called as `sample(key, *args)`"):
+            drawn = self.sample(key, *args)
+        if not isinstance(drawn, tuple | list) or len(drawn) != len(args):
+            raise TypeError(
+                f"`sample` must return a tuple like `args`, of length {len(args)}. For one, write "
+                "`return (rows,)`."
+            )
+        model, _ = build_model(problem, run.model.x_layout.unflatten(x), tuple(drawn))
+        model = dataclasses.replace(model, start=run.model.start, unit=run.model.unit)
+        return dataclasses.replace(run, model=model)
+
+
+def _read_seed(seed: Any) -> Any:
+    """The data of a key, or of one for each instance."""
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
+        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    seed = np.asarray(seed) if isinstance(seed, list | tuple | range) else seed
+    kind = getattr(seed, "dtype", np.dtype(object))
+    if jax.dtypes.issubdtype(kind, jax.dtypes.prng_key):
+        data = jax.random.key_data(seed)
+        # The words of a longer key are folded into two.
+        data = data.reshape(*seed.shape, -1, 2).sum(axis=-2, dtype=np.uint32)
+    elif kind == np.uint32 and seed.shape[-1:] == (2,):
+        data = seed
+    elif kind.kind in "iu":
+        words = [(seed >> 16 >> 16) * (kind.itemsize > 4), seed]
+        data = jnp.stack([word.astype(np.uint32) for word in words], axis=-1)
+    else:
+        data = None
+    if data is None or data.ndim > 2:
+        raise TypeError(f"`seed` must be an integer or a `jax.random.key`, but is {seed!r}.")
+    return data if is_traced(data) else np.asarray(data)
+
+
+class _EulerMaruyama(diffrax.AbstractSolver):
+    """Its state counts the steps, so that the noise is the same however a run is paused."""
+
+    stepping: Stochastic
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
+        return jnp.int32(0)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(  # type: ignore[override]
+        self, terms: Any, t0: Any, t1: Any, y0: State, run: Run, count: Array, made_jump: Any
+    ) -> tuple[State, None, dict[str, Any], Array, diffrax.RESULTS]:
+        stepping, size = self.stepping, t1 - t0
+        key = jax.random.wrap_key_data(stepping._key, impl=_GENERATOR)
+        key = jax.random.fold_in(jax.random.fold_in(key, stepping._stream), count)
+        for_sample, for_noise = jax.random.split(key)
+        rate = stepping._sampled(run, for_sample, y0.x).field(t0, y0)
+        y = jax.tree.map(lambda value, change: value + size * change, y0, rate)
+        variance = 2 * size * stepping._temperature(t0)
+        # The square root has no derivative at zero.
+        spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+        y = y._replace(x=y.x + spread * jax.random.normal(for_noise, y.x.shape, y.x.dtype))
+        return y, None, {"y0": y0, "y1": y}, count + 1, diffrax.RESULTS.successful
