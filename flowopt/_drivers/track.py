@@ -28,7 +28,7 @@ _RESOLUTION = 2.0**-14
 _JUMP, _NOISE = 1e-3, 100
 # If a parabola leaves more Newton steps than this, the path has a corner and its past is no guide.
 _SMOOTH = 2
-_FIELDS = [field.name for field in dataclasses.fields(Trajectory) if field.name != "length"]
+_FIELDS = [f.name for f in dataclasses.fields(Trajectory) if f.name != "length" and not f.kw_only]
 
 
 class _Path(NamedTuple):

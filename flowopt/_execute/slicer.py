@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, cond
+from .._flows.size import LARGEST_DENSE
 from .._model.layout import flatten
 from .._model.model import build_model
 from .._stepping.base import Progress
@@ -73,7 +74,9 @@ class Slicer:
             program = compiling.Program(_packed_slice, *fixed, *state, *_no_goal(unit))
             self.kernel = single_kernel(program, len(split(fixed)[1]))
         if self.kernel is None:
-            self._trace(request, unit, Help(examines))
+            # Each pause would copy the whole record, which on a large model takes longer than a step.
+            help = Help(examines, request.records and unit.size > LARGEST_DENSE)
+            self._trace(_unrecorded(request) if help.records else request, unit, help)
 
     def _trace(self, request: Request, unit: Array, help: Help) -> None:
         start = zeros(compiling.Program(_begin, request, unit).outputs)
@@ -86,6 +89,7 @@ class Slicer:
         """`_packed_slice`, as a function of the arguments after `help`."""
         if self.kernel is not None:
             return self.kernel.for_one(host_arrays((_bare(request), unit)))
+        request = _unrecorded(request) if self.help.records else request
         key, dynamic = split((request, unit, self.help))
         call = functools.partial(compiling.call_split, _packed_slice, key, jax.device_put(dynamic))
         return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
@@ -102,14 +106,17 @@ def _no_goal(unit: Array) -> tuple[Array, Array]:
 def _bare(request: Request) -> Request:
     """With no record, and at most one sample."""
     times = None if request.times is None else request.times[:1]
-    return dataclasses.replace(
-        request, capacity=0, save_steps=False, keep_stages=False, times=times
-    )
+    return dataclasses.replace(_unrecorded(request), times=times)
+
+
+def _unrecorded(request: Request) -> Request:
+    return dataclasses.replace(request, capacity=0, save_steps=False, keep_stages=False)
 
 
 def _task(request: Request, unit: Array) -> Task:
     model, x = build_model(request.problem, request.x0, request.args)
-    return prepare(request, model.in_units(unit), *starting_point(request, model, x))
+    task = prepare(request, model.in_units(unit), *starting_point(request, model, x))
+    return task._replace(in_slices=x.size > LARGEST_DENSE)
 
 
 def _begin(request: Request, unit: Array) -> Progress:

@@ -1,5 +1,6 @@
 """A flow's run on the host executor: a compiled program that pauses, and can be resumed."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .report import Trace, read_record
 from .request import Request
 from .slicer import Slicer
 from .task import Task
+from .watch import PIECE_SECONDS
 
 # The host's overhead on an examination and on a kept point, in steps of the default solver.
 _EXAMINATION_EFFORT, _RECORD_EFFORT = 1, 0.03
@@ -41,10 +43,13 @@ class InSlices:
         if help.records:
             first = Recorder.start(zeros(shapes.entry), task.capacity, task.model.dtype)
             self.now = self.now._replace(recorder=first)
+        self._was_slow = False
         self._call(0)
 
     def advance(self, pause: int) -> None:
-        if not self._call(pause):
+        # The `pause` was chosen by the time that the last steps took.
+        was_slow, self._was_slow = self._was_slow, bool(self.task.stepping._is_slow(self.now))
+        if not self._call(int(self.now.steps) + 1 if self._was_slow > was_slow else pause):
             return
         self.effort += _EXAMINATION_EFFORT
         if (verdict := self.task.run(self.now.clock).examine(self._signs)) != Ending.RUNNING:
@@ -78,6 +83,7 @@ class InSlices:
         kept, samples = self.now.recorder if self._slicer.help.records else None, self._samples
         state = pack(self.now._replace(recorder=None) if kept else self.now)
         steps = int(self.now.steps) if pause else -1
+        deadline = time.perf_counter() + PIECE_SECONDS
         while True:
             stop = min(kept.next_wanted(steps), pause) if kept else pause
             stop = min(steps + samples.stride, stop) if samples else stop
@@ -91,6 +97,8 @@ class InSlices:
             if kept and has_moved:
                 kept = kept.write_row(steps, entry)
             if is_due or ending != Ending.RUNNING or steps >= pause or not (kept or samples):
+                break
+            if time.perf_counter() > deadline:
                 break
         self.now = unpack(self._slicer.shapes.now, state)
         self.now = self.now._replace(recorder=kept) if kept else self.now

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._backend import Array, choose, is_jax, xp
 from .._checks import tracing
 from .._flows.base import Flow, State
+from .._flows.size import REMEDY, require_quick, with_structure
 from .._linalg.arrays import all_finite, without_derivatives
 from .._linalg.resources import dense_bytes, require_memory
 from .._model import first_order
@@ -24,6 +25,8 @@ from .sweeps import require_single
 
 # A record holds at most this many numbers.
 _BUFFER_NUMBERS = 2**24
+# The eigenvalues of a dense matrix take about this many multiplications, times its order cubed.
+_EIGENVALUE_WORK = 5
 
 
 class Task(NamedTuple):
@@ -40,6 +43,7 @@ class Task(NamedTuple):
     max_steps: int
     capacity: int
     spent: int | Array
+    in_slices: bool = False
 
     def begin(self, differentiable: bool = False) -> Progress:
         model, flow, open_ended = self.model, self.flow, self.t1 is None
@@ -51,8 +55,8 @@ class Task(NamedTuple):
         return self.stepping._begin(run, state, self.capacity, self.times)
 
     def run(self, clock: Clock, differentiable: bool = False) -> Run:
-        open_ended = self.t1 is None
-        return Run(self.model, self.flow, self.x, self.tol, clock, None, open_ended, differentiable)
+        kind = self.t1 is None, differentiable, self.in_slices
+        return Run(self.model, self.flow, self.x, self.tol, clock, None, *kind)
 
     def advance(self, now: Progress, pause: Any = None, differentiable: bool = False) -> Progress:
         run = self.run(now.clock, differentiable)
@@ -77,12 +81,13 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
     if t1 is not None and times is not None:
         times = xp.minimum(times, t1)
     portable = stepping._is_portable
-    if portable or is_jax(x) and stepping._uses_structure(flow, x.size):
-        hessian = flow._traits.hessian if portable else "exact"
-        functions = first_order.prepared(model.functions, model.clip(x), hessian)
+    if portable:
+        functions = first_order.prepared(model.functions, model.clip(x), flow._traits.hessian)
         model = dataclasses.replace(model, functions=functions)
-    if is_jax(x) and not portable:
+    elif is_jax(x):
         require_single((request.flow, request.stepping))
+        if stepping._uses_structure(flow, x.size) or flow._uses_structure(model):
+            model = with_structure(model, x)
         if t1 is None:
             x = regular_point(model, x)
         with tracing(f"a schedule or function of this {type(flow).__name__}"):
@@ -96,16 +101,16 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
 
 
 def require_room(flow: Flow, stepping: Stepping, model: Model) -> None:
-    is_dense = flow._traits.matrices or stepping._is_dense(flow)
-    if not is_dense or stepping._uses_structure(flow, model.unit.size):
+    """Refuse a method whose matrices are dense whatever the problem, if they are too large."""
+    size, name = model.unit.size, f"`{type(flow).__name__}` with this `stepping`"
+    if stepping._uses_structure(flow, size):
         return
-    require_memory(
-        dense_bytes(model.unit.size, model.count),
-        f"{type(flow).__name__} with this `stepping` forms dense matrices. Use the default flow, "
-        "which finds sparsity, or `ExteriorFlow`, `MaxMinFlow`, `MultiplierFlow` or "
-        "`FeasibilityFlow`, with `Adaptive()` or with explicit steps, which form none: "
-        "`Euler(step_sizes)` or `Adaptive(solver=diffrax.Tsit5())`.",
-    )
+    if flow._traits.is_primal_dual:
+        cause = f"its trajectory needs the eigenvalues of a dense matrix of order {size:,}"
+        require_quick(name, size**2 * (_EIGENVALUE_WORK * size + model.count), cause)
+    if stepping._is_dense(flow):
+        cause = f"{name} forms dense matrices. Explicit steps form none of their own. {REMEDY}"
+        require_memory(dense_bytes(size, model.count), cause)
 
 
 def _require_scalar_merit(model: Model, flow: Flow, x: Array) -> None:

@@ -1,6 +1,6 @@
 """Evtushenko and Zhadan's barrier-projection flow."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,10 @@ from .._backend import xp
 from .._checks import exponent, number, plain, require_parameter
 from .._linalg.arrays import matmul
 from .._linalg.dense import add_diagonal, semidefinite_solver
+from .._model.model import Model
 from .base import Parameters
 from .field import At, FieldFlow
+from .size import require_quick
 
 
 class BarrierProjectionFlow(FieldFlow):
@@ -55,6 +57,11 @@ class BarrierProjectionFlow(FieldFlow):
         # A variable would never leave a bound that it starts on; later, rounding may put it there.
         inside = (at.excess < 0) | (at.excess == 0) & (jnp.tile(at.lower == at.upper, 2) | (t > 0))
         return jnp.all(inside) & jnp.all(state["slack"] >= 0)
+
+    def _fit(self, model: Model, x: Array) -> Self:
+        cause = f"it forms a dense Jacobian of the {model.count:,} constraints"
+        require_quick("`BarrierProjectionFlow`", model.count**2 * (x.size + model.count), cause)
+        return self
 
     def _metric(self, at: At) -> Array:
         return self._raised(jnp.prod(at.excess.reshape(2, -1), axis=0))

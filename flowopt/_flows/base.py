@@ -17,6 +17,7 @@ from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
 from .._model.scale import with_units
 from .._termination.status import Breach, first_ending
+from .size import LARGEST_DENSE, with_structure
 
 Parameters = dict[str, Any]
 # Whether some parameters balance a force within a distance of a constraint: `(p, distance, force)`.
@@ -116,6 +117,7 @@ class Flow(eqx.Module):
         def compiled(t: Array, state: PyTree, args: tuple[Any, ...]) -> PyTree:
             model, start = build_model(problem, x0, args)
             model = with_units(model)
+            model = with_structure(model, start) if self._uses_structure(model) else model
             flow = self._fit(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})
@@ -132,6 +134,11 @@ class Flow(eqx.Module):
     def _fit(self, model: Model, x: Array) -> Self:
         """Refuse a problem that this flow cannot take, and fill in what depends on the problem."""
         return self
+
+    def _uses_structure(self, model: Model) -> bool:
+        """Whether the field takes its matrices in their best form, and so needs that found."""
+        traits = self._traits
+        return traits.is_newton and traits.estimates and model.unit.size > LARGEST_DENSE
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
         return State(x, cast(self.initial(*model.values(x)), x.dtype))

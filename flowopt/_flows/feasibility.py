@@ -1,16 +1,15 @@
 """Evtushenko's flow to a feasible point."""
 
 import equinox as eqx
-import jax
 from jax import Array
 
-from .._linalg.dense import convexified_solve
 from .._model.functions import Values
 from .._model.model import Model
 from .._termination.optimality import violation
 from .._termination.status import Ending, first_ending
 from .base import Flow, Parameters, State, Traits
 from .exterior import Penalty, read_penalty, total_penalty
+from .hessian import newton_solve
 
 
 class FeasibilityFlow(Flow):
@@ -44,8 +43,7 @@ class FeasibilityFlow(Flow):
         gradient = self._gradient(model, x, p)
         if not self.newton:
             return State(-gradient, {})
-        hessian = jax.jacfwd(lambda x: self._gradient(model, x, p))(x)
-        return State(-convexified_solve(hessian, gradient, singular=True), {})
+        return State(-newton_solve(model, self, x, p, gradient, singular=True), {})
 
     def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:
         return first_ending((violation(values) <= tol, Ending.ONLY_FEASIBLE))

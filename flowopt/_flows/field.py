@@ -46,7 +46,7 @@ class At:
     def jacobian(self) -> Array:
         """A dense row for each entry of `g`, and then of `h`."""
         require_memory(
-            dense_bytes(self.x.size, self._model.count),
+            dense_bytes(self._model.count, self.x.size),
             "This flow forms a dense Jacobian. Use the default flow, which finds sparsity.",
         )
         return jax.jacrev(lambda x: xp.concatenate(self._model.functions(x)[1:]))(self.x)

@@ -5,10 +5,10 @@ from typing import ClassVar, Self
 import jax
 from jax import Array
 
-from .._linalg.dense import convexified_solve
 from .._model.model import Model
 from .barrier import BarrierFlow
 from .base import Parameters, State, Traits
+from .hessian import newton_solve
 
 
 class NewtonFlow(BarrierFlow):
@@ -35,5 +35,4 @@ class NewtonFlow(BarrierFlow):
 
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
         gradient, drift = jax.jvp(lambda p: self._gradient(model, x, p), (p,), (p_dot,))
-        hessian = jax.jacfwd(lambda x: self._gradient(model, x, p))(x)
-        return State(-convexified_solve(hessian, gradient + drift), {})
+        return State(-newton_solve(model, self, x, p, gradient + drift), {})

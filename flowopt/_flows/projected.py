@@ -1,16 +1,24 @@
 """Evtushenko's projected flow."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._linalg.arrays import matmul
+from .._backend import xp
+from .._linalg.arrays import largest, matmul, without_derivatives
 from .._linalg.dense import semidefinite_solver
 from .._model.model import Duals, Model
 from .barrier import BarrierFlow
 from .base import Parameters, State, Traits
+from .size import LARGEST_DENSE, is_sparse, require_quick
+
+# Up to this many equalities, dense rows cost less than a sparse factorisation.
+_FEW_ROWS = 10
+# Refinement stops at this power of eps, or when it no longer halves the residual.
+_RESOLVED_POWER = 0.7
 
 
 class ProjectedFlow(BarrierFlow):
@@ -27,6 +35,9 @@ class ProjectedFlow(BarrierFlow):
 
     _traits: ClassVar = Traits(("Adaptive", "Euler"), matrices="jacobian")
 
+    def _uses_structure(self, model: Model) -> bool:
+        return model.unit.size > LARGEST_DENSE and model.eq_layout.size > _FEW_ROWS
+
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
         gradient = self._gradient(model, x, p)
         normal, _ = _normal_force(model, x, gradient, model.values(x).g)
@@ -42,6 +53,10 @@ def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tupl
     """The force ∇g·y, and y, such that -(gradient + force) gives ġ = -decay."""
     if not decay.size:
         return jnp.zeros_like(x), decay
+    if is_sparse(model) and decay.size > _FEW_ROWS:
+        return _sparse_normal_force(model, x, gradient, decay)
+    cause = f"the Jacobian of its {decay.size:,} equalities is stored as a dense matrix"
+    require_quick("`ProjectedFlow`", x.size * decay.size**2, cause)
     jacobian = jax.jacrev(lambda x: model.functions(x).g)(x)
     # Rows of unit length let one small regularisation serve equalities of any scale.
     squares = jnp.sum(jacobian**2, axis=1)
@@ -49,3 +64,44 @@ def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tupl
     rows = jacobian / lengths[:, None]
     y = semidefinite_solver(matmul(rows, rows.T))(decay / lengths - matmul(rows, gradient))
     return matmul(y, rows), y / lengths
+
+
+def _sparse_normal_force(
+    model: Model, x: Array, gradient: Array, decay: Array
+) -> tuple[Array, Array]:
+    """The same, with ∇gᵀ∇g inverted through [[I, ∇g], [∇gᵀ, 0]]."""
+
+    def changes(move: Array) -> Array:
+        return jax.jvp(lambda x: model.functions(x).g, (x,), (move,))[1]
+
+    def force(y: Array) -> Array:
+        return jax.vjp(lambda x: model.functions(x).g, x)[1](y)[0]
+
+    plain, ones, none = (
+        without_derivatives(model),
+        jnp.ones_like(x),
+        jnp.zeros(model.count, x.dtype),
+    )
+    local = plain.functions.derivatives(lax.stop_gradient(x), 0 * ones[0], none, ones)
+    lengths = local.row_norms(ones)
+    rows = jnp.where(model.is_equality, 1 / jnp.where(lengths > 0, lengths, 1), 0)
+    local = local.scaled(0.0, rows)
+    system = local.system(ones, none + local.least_regularisation(model.eps))
+    factor, rows = system.factor(0 * ones[0]), rows[: decay.size]
+
+    def solve(gram: Callable[[Array], Array], rhs: Array) -> Array:
+        def refined(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            y, left, _ = last
+            bottom = xp.concatenate([-rows * left, none[decay.size :]])
+            y += rows * system.solve(factor, 0 * ones, bottom)[1][: decay.size]
+            return y, rhs - gram(y), largest(rows * left)
+
+        def gains(last: tuple[Array, Array, Array]) -> Array:
+            now = largest(rows * last[1])
+            return (now > model.eps**_RESOLVED_POWER * largest(rows * rhs)) & (now < last[2] / 2)
+
+        return lax.while_loop(gains, refined, (0 * rhs, rhs, jnp.full_like(x[0], jnp.inf)))[0]
+
+    rhs = decay - changes(gradient)
+    y = lax.custom_linear_solve(lambda y: changes(force(y)), rhs, solve, symmetric=True)
+    return force(y), y

@@ -1,6 +1,6 @@
 """Allibhoy and Cortés's safe gradient flow."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,13 @@ from jax import Array
 from .._backend import xp
 from .._checks import number, require_parameter
 from .._linalg.projection import project
+from .._model.model import Model
 from .base import Parameters
 from .field import At, FieldFlow
+from .size import require_quick
+
+# The search for the active rows factors their matrix once a turn, and seldom takes fewer turns.
+_TURNS = 10
 
 
 class SafeGradientFlow(FieldFlow):
@@ -35,8 +40,18 @@ class SafeGradientFlow(FieldFlow):
     def multipliers(self, t: Array, at: At, state: Parameters) -> Array:
         return self._nearest_safe(at)[1][: len(at.jacobian)]
 
+    def _fit(self, model: Model, x: Array) -> Self:
+        rows = model.count + model.limits.size
+        cause = f"it solves a dense quadratic program in the {rows:,} constraints and bounds"
+        require_quick("`SafeGradientFlow`", rows**2 * (x.size + _TURNS * rows / 3), cause)
+        return self
+
     def _nearest_safe(self, at: At) -> tuple[Array, Array]:
-        eye = jnp.eye(at.x.size, dtype=at.x.dtype)
-        below, above = (eye * jnp.isfinite(side)[None] for side in (at.lower, at.upper))
-        limits = -self.alpha * xp.concatenate([at.g, at.h, at.excess])
-        return project(-at.gradient, jnp.vstack([at.jacobian, -below, above]), limits, at.g.size)
+        model = at._model
+        limits = -self.alpha * xp.concatenate(model.values(at.x)[1:])
+        if not limits.size:
+            return -at.gradient, limits
+        signs = model.signs * jnp.isfinite(model.limits)
+        return project(
+            -at.gradient, jnp.vstack([at.jacobian, *map(jnp.diag, signs)]), limits, at.g.size
+        )

@@ -10,7 +10,9 @@ from jax import Array, lax
 
 from .._checks import number, require_instance, require_parameter
 from .._flows.base import Flow, State
+from .._flows.size import LARGEST_DENSE, is_sparse
 from .._linalg.arrays import largest, ratio, without_derivatives
+from .._linalg.dense import LOOPED_SIZE
 from .._model.layout import flatten
 from .._termination.status import Ending, first_ending
 from .base import Progress
@@ -18,20 +20,21 @@ from .integration import Controller, Integration, Pace
 from .rosenbrock import Rodas4
 from .run import Run
 from .sparse_rosenbrock import SparseRodas4
+from .switching import Mode, Switching
 
 # Newton flows decay like exp(-t), which longer steps lose once x has all but converged.
 _NEWTON_STEP = 0.5
-# Up to this many variables a dense Jacobian costs less than compiling the sparse steps.
-_LARGEST_DENSE = 300
+# A stiff step costs about this many explicit ones if it is sparse, and else this many a variable.
+_SPARSE_COST, _DENSE_COST = 8.0, 0.2
 
 
 class Adaptive(Integration):
     """Follow the trajectory with a diffrax solver, rejecting steps that leave the flow's domain.
 
     Args:
-        solver: A diffrax solver for an ODE of one term. By default `Rodas4()`, or `diffrax.Tsit5()`
-            for Newton flows, which are not stiff. Step doubling gives an error estimate to one
-            that has none.
+        solver: A diffrax solver for an ODE of one term. Step doubling gives an error estimate to
+            one that has none. By default Newton flows, which are not stiff, take `diffrax.Tsit5()`.
+            The others take `Rodas4()` for up to 24 variables, and for more switch between the two.
         rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32.
         atol: The absolute tolerance. By default `rtol / 100`.
     """
@@ -57,11 +60,28 @@ class Adaptive(Integration):
 
     def _solver(self, run: Run) -> diffrax.AbstractSolver:
         solver = self._chosen(run.flow)
-        if getattr(run.model.functions, "form", None) is not None:
-            return SparseRodas4()
+        cost = _DENSE_COST * run.start.size
+        if self._uses_structure(run.flow, run.start.size) and is_sparse(run.model):
+            solver, cost = SparseRodas4(), _SPARSE_COST
+        if self._switches(run):
+            # Only a bounded loop over the stages serves both modes of differentiation.
+            explicit = diffrax.Tsit5(scan_kind="bounded" if run.differentiable else "lax")
+            return Switching(explicit, solver, cost)  # type: ignore[arg-type]
         if isinstance(solver, diffrax.AbstractAdaptiveSolver):
             return solver
         return diffrax.HalfSolver(solver)
+
+    def _switches(self, run: Run) -> bool:
+        """On a small problem a stiff step is cheap, and a second solver is not worth compiling."""
+        is_open = self.solver is None and not run.flow._traits.is_newton
+        return is_open and run.start.size > LOOPED_SIZE
+
+    def _first_pace(self, run: Run, t: Array) -> Pace:
+        mode = Mode.first(t) if self._switches(run) else None
+        return super()._first_pace(run, t)._replace(solver=mode)
+
+    def _is_slow(self, now: Progress) -> Array:
+        return super()._is_slow(now) if now.pace.solver is None else now.pace.solver.is_stiff
 
     def _controller(self, run: Run) -> Controller:
         dtype, eps = run.model.dtype, run.model.eps
@@ -74,12 +94,14 @@ class Adaptive(Integration):
         return isinstance(self._chosen(flow), Rodas4 | diffrax.AbstractImplicitSolver)
 
     def _uses_structure(self, flow: Flow, size: int) -> bool:
-        descends = not (flow._traits.matrices or flow._traits.by_field)
-        return descends and size > _LARGEST_DENSE and type(self._chosen(flow)) is Rodas4
+        descends = not (flow._traits.is_newton or flow._traits.by_field)
+        return descends and size > LARGEST_DENSE and type(self._chosen(flow)) is Rodas4
 
     def _work(self, run: Run, now: Progress) -> tuple[Array, Array]:
         tableau = getattr(self._chosen(run.flow), "tableau", None)
         stages = getattr(tableau, "num_stages", 6)
+        if self._switches(run):
+            return stages * now.attempts, now.pace.solver.stiff_steps
         return stages * now.attempts, now.attempts * self._is_dense(run.flow)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import Array, xp
 from .._flows.base import Flow, Parameters, State
+from .._flows.size import LARGEST_DENSE
 from .._linalg.arrays import without_derivatives
 from .._model.problem import Problem
 from .._termination.optimality import violation
@@ -95,7 +96,11 @@ class Stepping(eqx.Module):
 
     def _uses_structure(self, flow: Flow, size: int) -> bool:
         """Whether the steps factor the derivatives in their best form, and so need it found."""
-        return self._is_portable
+        return self._is_portable or size > LARGEST_DENSE and self._is_dense(flow)
+
+    def _is_slow(self, now: Progress) -> Array:
+        """Whether it has gone over to steps that take far longer."""
+        return np.False_
 
     def _begin(self, run: Run, state: State, capacity: int = 0, times: Array = None) -> Progress:
         """The start of a run that keeps up to `capacity` steps, or the states at `times`."""

@@ -184,7 +184,7 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
         self, t0: Any, t1: Any, y0: Any, y1: Any, run: Run, error: Any, order: Any, now: Progress
     ) -> tuple[Any, ...]:
         max_steps, end, pause = self.limits
-        error, dense = (error, {}) if now.sampler is None else error
+        error, dense, slows = error
         keep, pace, failure = self.controller.adapt(
             run, t0, t1, y0, y1, error, order, now.pace.memory
         )
@@ -193,6 +193,8 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
         t, y = choose(keep, (t1, y1), (t0, y0))
         steps = now.steps + keep.astype(jnp.int32)
         review, pauses = first_ending(), False if pause is None else steps >= pause
+        if run.in_slices and slows is not None:
+            pauses |= keep & (slows > 0)
         if run.open_ended:
             step = t1, y, y0.x, jnp.abs(y.x - y0.x) * ((1 + t1) / (t1 - t0))
             if now.signs is None:

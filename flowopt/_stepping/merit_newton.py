@@ -6,9 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 
 from .._backend import choose, xp
 from .._flows.base import Flow, Parameters, State, cast
+from .._flows.hessian import MeritHessian
+from .._flows.size import has_structure
 from .._linalg.arrays import largest, matmul
 from .._linalg.dense import add_diagonal, diagonal, lu_solver
 from .._linalg.system import Dense, bounded_solve
@@ -19,6 +22,10 @@ from .run import Run
 
 _LONGEST_MOVE = 100.0
 _PARAMETER_FACTOR = 5.0
+# The first inertia correction, as a share of the objective's curvature.
+_FIRST_SHIFT = 1e-4
+# A step whose curvature is off by this share is improved, by this many steps of conjugate gradients.
+_INEXACT, _MOST_IMPROVEMENTS = 1e-3, 10
 
 
 class Iterate(NamedTuple):
@@ -49,6 +56,8 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     system (10) of Hauser, The Penalty Function Method (2006). W is shifted where the Hessian is
     indefinite.
     """
+    if has_structure(model):
+        return _structured_step(model, flow, x, p)
     layout, size, eps = Layout.of(model.values(x)), model.size(x), model.eps
 
     def values(move: Array) -> Array:
@@ -74,7 +83,7 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     test = (curvature + matmul(pulled.T, matmul(stiffness, pulled))) / scale
     none = here[:0]
     trial = Dense(test[:, :0], test).system(here, none)
-    shift = bounded_solve(trial, here, none, jnp.asarray(1e-4, x.dtype), 1.0)[1]
+    shift = bounded_solve(trial, here, none, jnp.asarray(_FIRST_SHIFT, x.dtype), 1.0)[1]
 
     rows = 1 / jnp.maximum(jnp.abs(diagonal(stiffness)) / scale, 1)
     system = jnp.block([
@@ -83,6 +92,41 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     ])  # fmt: skip
     rhs = xp.concatenate([here, -rows * slopes / scale])
     return size * lu_solver(system)(rhs)[: x.size]
+
+
+def _structured_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
+    """By the same system in the model's best form, which has room only for the diagonal of D.
+
+    Conjugate gradients make up for the rest, such as the term in f of Morrison's merit.
+    """
+    size, eps = model.size(x), model.eps
+    hessian, weight = MeritHessian.at(model, flow, x, p, size), flow._slopes(model.values(x), p).f
+    curvature, penalty = hessian.norms()
+    slope = weight * size * model.objective_gradient(x)
+    scale = largest(curvature, slope, eps**0.5 * jnp.where(weight == 0, penalty, 0))
+    scale = jnp.where(scale > 0, scale, 1)
+
+    def gradient(move: Array) -> Array:
+        return size * flow._gradient(model, x + size * move, p) / scale
+
+    here, none = jnp.zeros_like(x), 0 * hessian.ones
+    system, rhs = hessian.times(1 / scale).system(eps**0.75), -gradient(here)
+    first = jnp.asarray(_FIRST_SHIFT, x.dtype)
+    factor, shift, move, _ = bounded_solve(system, rhs, none, first, _LONGEST_MOVE)
+
+    def product(move: Array) -> Array:
+        return jax.jvp(gradient, (here,), (move,))[1] + (shift + eps**0.75) * move
+
+    def improved() -> Array:
+        def roughly(rhs: Array) -> Array:
+            return system.solve(factor, rhs, none)[0]
+
+        better, _ = cg(product, rhs, tol=_INEXACT**2, maxiter=_MOST_IMPROVEMENTS, M=roughly)
+        return jnp.where(jnp.sum(rhs * better) > 0, better, move)
+
+    gain = jnp.sum(rhs * move)
+    is_inexact = jnp.abs(jnp.sum(move * product(move)) - gain) > _INEXACT * gain
+    return size * lax.cond(is_inexact, improved, lambda: move)
 
 
 @eqx.filter_jit

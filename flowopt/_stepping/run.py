@@ -69,6 +69,7 @@ class Run:
         rest_tol: In a stage, the relative gradient at which the stage is over.
         open_ended: Whether the run looks for a solution, and not for the state at a given time.
         differentiable: Whether derivatives are being taken through the steps.
+        in_slices: Whether the host resumes the run, so that it may pause before it is told to.
     """
 
     model: Model
@@ -79,6 +80,7 @@ class Run:
     rest_tol: Array | None = None
     open_ended: bool = dataclasses.field(default=True, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
+    in_slices: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def parameters(self, t: Array, state: State) -> Parameters:
         return self.flow._parameters(self.clock.read(t), state)

@@ -10,9 +10,9 @@ from jax.scipy.sparse.linalg import gmres
 
 from .._backend import xp
 from .._flows.base import State
+from .._flows.hessian import ingredients
 from .._linalg.arrays import largest, without_derivatives
 from .._linalg.dense import Solve
-from .._model.functions import Values
 from .rosenbrock import GAMMA, Rodas4
 from .run import Run
 
@@ -59,17 +59,24 @@ class SparseRodas4(Rodas4):
 
 
 def _inverse_in_x(run: Run, t0: Array, t1: Array, y: State) -> Solve:
-    """Of I/γ + step·(W + Jᵀm''J), with m'' taken for diagonal."""
-    model, p, step = run.model, run.parameters(t0, y), t1 - t0
-    values = model.values(y.x)
-    along = Values(jnp.zeros_like(values.f), *map(jnp.ones_like, values[1:]))
-    slopes, bends = jax.jvp(lambda v: run.flow._slopes(v, p), (values,), (along,))
-    stated, on_bounds = model.split(jnp.where(model.present, bends.h, 0))
-    stiffness = step * xp.concatenate([bends.g, stated])
-    pulls = step * xp.concatenate([slopes.g, model.split(slopes.h)[0]])
-    local = model.functions.derivatives(y.x, step * slopes.f, pulls, jnp.ones_like(y.x))
-    # The rows take the stiffness, so that one which exerts no force drops out.
-    inverse = local.scaled(1.0, jnp.sqrt(jnp.maximum(stiffness, 0))).inverse(
-        1 / GAMMA + step * jnp.sum(on_bounds, axis=0), jnp.ones_like(stiffness)
-    )
-    return lambda rhs: inverse(xp.concatenate([rhs, jnp.zeros_like(stiffness)]))[: rhs.size]
+    """Of I/γ + step·(W + Jᵀm''J), or of its projection for a flow that keeps to g = 0."""
+    model, p, step, ones = run.model, run.parameters(t0, y), t1 - t0, jnp.ones_like(y.x)
+    projects = run.flow._traits.matrices == "jacobian" and model.eq_layout.size > 0
+    more = run.multipliers(y.x, p).g if projects else 0.0
+    local, stiffness, bounds = ingredients(model, run.flow, y.x, p, ones, more)
+    rows, regularisation = jnp.sqrt(step * stiffness), jnp.ones_like(stiffness)
+    if projects:
+        lengths = local.row_norms(ones)
+        height = jnp.sqrt(1 / GAMMA + step * largest(local.hessian_diagonal()))
+        rows = jnp.where(model.is_equality, height / jnp.where(lengths > 0, lengths, 1), rows)
+        least = local.least_regularisation(model.eps)
+        regularisation = jnp.where(model.is_equality, least, regularisation)
+    local = local.scaled(step, rows)
+    inverse = local.inverse(1 / GAMMA + step * bounds, regularisation)
+
+    def solve(rhs: Array) -> Array:
+        # Across the manifold the flow is ġ = -g.
+        across = local.jacobian_times(rhs) / (1 / GAMMA + step) if projects else 0 * stiffness
+        return inverse(xp.concatenate([rhs, jnp.where(model.is_equality, across, 0)]))[: rhs.size]
+
+    return solve

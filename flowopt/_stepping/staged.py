@@ -5,19 +5,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .. import schedules
 from .._backend import choose
 from .._checks import require_count, require_instance, tracing
 from .._flows.base import Flow, Parameters, State, cast
 from .._termination.status import Ending, first_ending
-from .base import Limits, Stepping
+from .base import Limits, Progress, Stepping
 from .damped import Damped
 from .iteration import Iteration
 from .run import Observation, Run
 from .stochastic import Stochastic
+
+# On a large model a stage pauses for the host after this many steps, or this many explicit ones.
+_PIECE, _EXPLICIT_PIECE = 2, 100
 
 
 class Stage(NamedTuple):
@@ -47,6 +51,8 @@ class Staged(Iteration):
     inner: Stepping
     tolerance: Callable[[Any], Any]
     max_steps: int = eqx.field(static=True)
+    # The next stage, if it has been run already.
+    _ready: Stage | None
 
     def __init__(
         self, inner: Stepping | None = None, tolerance: Any = None, max_steps: int | None = None
@@ -61,10 +67,41 @@ class Staged(Iteration):
         self.tolerance = _falling if tolerance is None else schedules._read("tolerance", tolerance)
         max_steps = (self.inner._count or self.inner._max_steps) if max_steps is None else max_steps
         require_count("max_steps", max_steps)
+        self._ready = None
         self.max_steps = min(max_steps, self.inner._count or max_steps)
 
     def _is_dense(self, flow: Flow) -> bool:
         return self.inner._is_dense(flow)
+
+    def _uses_structure(self, flow: Flow, size: int) -> bool:
+        return self.inner._uses_structure(flow, size)
+
+    def _begin(self, run: Run, state: State, capacity: int = 0, times: Any = None) -> Progress:
+        now = super()._begin(run, state, capacity, times)
+        if not run.in_slices:
+            return now
+        # The pace is the run of the present stage. Zeros stand for one that has ended.
+        stage, _ = _stage(self, run, now.t, now.y)
+        shapes = jax.eval_shape(lambda: self.inner._begin(stage, State(state.x, {})))
+        return now._replace(pace=jax.tree.map(jnp.zeros_like, shapes))
+
+    def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
+        if now.pace is None:
+            return super()._advance(run, now, limits)
+        (stage, evolving), paused, now = (
+            _stage(self, run, now.t, now.y),
+            now.pace,
+            now._replace(pace=None),
+        )
+        fresh = self.inner._begin(stage, State(now.y.state.x, {}))
+        inner = choose(paused.ending == Ending.RUNNING, paused, fresh)
+        piece = _PIECE if self._is_dense(run.flow) else _EXPLICIT_PIECE
+        inner = self.inner._advance(stage, inner, Limits(self.max_steps, None, inner.steps + piece))
+        ended = _ended(self, stage, inner, evolving, now.t)
+        ready = eqx.tree_at(lambda s: s._ready, self, ended, is_leaf=lambda v: v is None)
+        # Unless the stage has ended, the pause is already due.
+        pause = now.steps + (inner.ending != Ending.RUNNING)
+        return ready._advance(run, now, limits._replace(pause=pause))._replace(pace=inner)
 
     def _start(self, run: Run, state: State) -> Stage:
         zero = jnp.zeros((), state.x.dtype)
@@ -80,7 +117,7 @@ class Staged(Iteration):
         return self._observe(run, t, y), y.work
 
     def _step(self, run: Run, t: Array, longest: Array, y: Stage) -> tuple[Stage, Array]:
-        new = _run_stage(self, run, t, y)
+        new = _run_stage(self, run, t, y) if self._ready is None else self._ready
         inner = new.ending
         failures = (inner == Ending.MAX_STEPS, Ending.STAGE_UNFINISHED), (inner > 0, inner)
         if not run.open_ended:
@@ -103,17 +140,27 @@ def _falling(k: Array) -> Array:
     return jnp.maximum(1e-6 * 0.1**k, 1e-12)
 
 
-def _run_stage(staged: Staged, run: Run, k: Array, last: Stage) -> Stage:
+def _stage(staged: Staged, run: Run, k: Array, last: Stage) -> tuple[Run, Parameters]:
+    """The run of stage k, and its evolving parameters."""
     x, evolving = last.state
     updated = run.flow.update(*run.model.values(x), run.parameters(last.clock, last.state))
     evolving = choose(k > 0, evolving | cast(updated, x.dtype), evolving)
     with tracing("`tolerance`"):
         rest_tol = jnp.asarray(staged.tolerance(k), x.dtype)
     held = _Held(run.flow, run.parameters(k, State(x, evolving)))
-    stage = dataclasses.replace(run, flow=held, rest_tol=rest_tol, open_ended=True)
-    inner = staged.inner
-    end = inner._advance(stage, inner._begin(stage, State(x, {})), Limits(staged.max_steps))
-    counts = end.steps, *inner._work(stage, end)
-    x, _ = inner._read(stage, end.t, end.y)
+    return dataclasses.replace(run, flow=held, rest_tol=rest_tol, open_ended=True), evolving
+
+
+def _run_stage(staged: Staged, run: Run, k: Array, last: Stage) -> Stage:
+    (stage, evolving), inner = _stage(staged, run, k, last), staged.inner
+    end = inner._advance(
+        stage, inner._begin(stage, State(last.state.x, {})), Limits(staged.max_steps)
+    )
+    return _ended(staged, stage, end, evolving, k)
+
+
+def _ended(staged: Staged, stage: Run, end: Progress, evolving: Parameters, k: Array) -> Stage:
+    counts = end.steps, *staged.inner._work(stage, end)
+    x, _ = staged.inner._read(stage, end.t, end.y)
     work = jnp.stack([count.astype(x.dtype) for count in counts])
     return Stage(State(x, evolving), k, work, end.ending)

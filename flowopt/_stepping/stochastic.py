@@ -14,6 +14,7 @@ from jax import Array
 
 from .._checks import is_traced, number, require_function, require_parameter, tracing
 from .._flows.base import State
+from .._flows.size import has_structure, with_structure
 from .._linalg.arrays import all_finite
 from .._model.model import build_model
 from .._model.problem import Problem
@@ -111,6 +112,7 @@ class Stochastic(Euler):
             )
         model, _ = build_model(problem, run.model.x_layout.unflatten(x), tuple(drawn))
         model = dataclasses.replace(model, start=run.model.start, unit=run.model.unit)
+        model = with_structure(model, x) if has_structure(run.model) else model
         return dataclasses.replace(run, model=model)
 
 

@@ -1,6 +1,6 @@
 """Additions to any diffrax solver."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -8,6 +8,19 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg.arrays import largest
+from .switching import Mode
+
+
+class Report(NamedTuple):
+    """What the supervisor gets in place of a step's error. diffrax turns it all into floats.
+
+    Attributes:
+        slows: Whether the next steps will take far longer.
+    """
+
+    error: Any
+    dense: Any
+    slows: Any
 
 
 class Wrapped(diffrax.AbstractWrappedSolver):
@@ -50,8 +63,9 @@ class Wrapped(diffrax.AbstractWrappedSolver):
     def step(  # type: ignore[override]
         self, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
     ) -> tuple[Any, ...]:
-        y, error, dense, *rest = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
-        return y, (error, dense) if self.is_sampled else error, dense, *rest
+        y, error, dense, new, result = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
+        slows = new.is_stiff & ~state.is_stiff if isinstance(state, Mode) else None
+        return y, Report(error, dense if self.is_sampled else None, slows), dense, new, result
 
 
 # diffrax traces a step three times, and so would each other program with the same step.

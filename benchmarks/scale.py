@@ -1,0 +1,112 @@
+"""The papers' flows on a large chain, and on a flow that is not stiff: python -m benchmarks.scale
+
+Each run on the chain is the first call in a new process, so its time includes compiling.
+"""
+
+import argparse
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.integrate
+
+import flowopt as fo
+
+from .timing import best_time, in_new_process, print_setting, print_table, timed
+
+jax.config.update("jax_enable_x64", True)
+
+METHODS = {
+    "default": (None, None),
+    "`ProjectedFlow`": (fo.ProjectedFlow(), None),
+    "`NewtonFlow`": (fo.NewtonFlow(), None),
+    "`ExteriorFlow`, `Staged`": (fo.ExteriorFlow(), fo.Staged()),
+    "`MultiplierFlow`, `Staged`": (fo.MultiplierFlow(), fo.Staged()),
+}
+SECONDS = 60
+ROWS, COLUMNS, END = 30, 6, 5.0
+
+
+def chain(size: int) -> fo.Problem:
+    """Each variable is drawn to a wave and to its neighbours, and shares a disc with the next."""
+    wave = 1.5 * np.sin(np.arange(size) / 7)
+    return fo.Problem(
+        lambda x: jnp.sum((x - wave) ** 2) / 2 + jnp.sum(jnp.diff(x) ** 2) / 2,
+        ineq=lambda x: x**2 + jnp.append(x[1:], 0) ** 2 - 1,
+    )
+
+
+def on_the_chain(name: str, size: int) -> tuple[float, str, int, float, np.ndarray]:
+    method, problem = METHODS[name], chain(size)
+    seconds, sol = timed(lambda: fo.solve(problem, np.zeros(size), *method, max_seconds=SECONDS))
+    return seconds, sol.status.name, int(sol.steps), float(sol.objective), np.asarray(sol.x)
+
+
+def chain_table(size: int) -> None:
+    runs = {name: in_new_process(on_the_chain, name, size) for name in METHODS}
+    default, *_, optimum, best = runs["default"]
+    rows = [
+        [name, status, steps, f"{seconds:.1f}", f"{seconds / default:.1f}"]
+        + [f"{abs(objective / optimum - 1):.0e}", f"{np.abs(x - best).max():.0e}"]
+        for name, (seconds, status, steps, objective, x) in runs.items()
+    ]
+    header = f"{size:,} variables|status|steps|s|× the default|error in F|error in x"
+    print_table(header.split("|"), rows)
+
+
+def brockett_table() -> None:
+    """Minimise trace(XᵀAXN)/2 over XᵀX = I, beside RK45 on the same field in NumPy."""
+    random = np.random.default_rng(0)
+    A = random.normal(size=(ROWS, ROWS))
+    A, N = (A + A.T) / 2, np.arange(1.0, COLUMNS + 1)[None]
+    start, upper = np.linalg.qr(random.normal(size=(ROWS, COLUMNS)))[0], np.triu_indices(COLUMNS)
+    problem = fo.Problem(
+        lambda X: jnp.sum(X * (A @ X) * N) / 2, eq=lambda X: (X.T @ X - np.eye(COLUMNS))[upper]
+    )
+
+    def field(t: float, flat: np.ndarray) -> np.ndarray:
+        X = flat.reshape(start.shape)
+        gradient = A @ X * N
+        inner = X.T @ gradient
+        return (X @ (inner + inner.T) / 2 - gradient).ravel()
+
+    def by_scipy(rtol: float) -> np.ndarray:
+        path = scipy.integrate.solve_ivp(field, (0, END), start.ravel(), rtol=rtol, atol=rtol / 100)
+        return path.y[:, -1].reshape(start.shape)
+
+    def by_flowopt(solver: Any) -> Any:
+        return lambda: fo.solve(problem, start, fo.ProjectedFlow(), fo.Adaptive(solver), t1=END).x
+
+    runs = {
+        "SciPy's RK45": lambda: by_scipy(1e-6),
+        "default": by_flowopt(None),
+        "`Tsit5`": by_flowopt(diffrax.Tsit5()),
+        "`Rodas4`": by_flowopt(fo.Rodas4()),
+    }
+    reference, found = by_scipy(1e-11), {name: best_time(run) for name, run in runs.items()}
+    peer = found["SciPy's RK45"][0]
+    rows = [
+        [
+            name,
+            f"{seconds * 1e3:.1f}",
+            f"{seconds / peer:.1f}",
+            f"{np.abs(x - reference).max():.0e}",
+        ]
+        for name, (seconds, x) in found.items()
+    ]
+    print_table(["Brockett's flow", "ms", "× RK45", "error"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=20_000, help="of the chain")
+    size = parser.parse_args().size
+    print_setting()
+    brockett_table()
+    chain_table(size)
+
+
+if __name__ == "__main__":
+    main()

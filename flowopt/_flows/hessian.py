@@ -1,0 +1,129 @@
+"""The Hessian of a flow's merit, and the Newton flows' solve with it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend import xp
+from .._linalg.arrays import epsilon, largest, scattered, with_derivative_of, without_derivatives
+from .._linalg.dense import convexified_solve
+from .._linalg.system import Derivatives, System
+from .._model.functions import Values
+from .._model.model import Model
+from .base import Flow, Parameters
+from .size import has_structure
+
+# Bisection finds the least eigenvalue to this power of eps, so that the field has no visible jump.
+_ACCURACY_POWER = 0.45
+
+
+class MeritHessian(NamedTuple):
+    """W + Jᵀm''J for a merit m(f, c), in the model's best form, with m'' taken for diagonal.
+
+    Attributes:
+        local: W, and J with each row times √m''. So a row that exerts no force drops out.
+        bounds: What they add to the diagonal.
+        ones: One for each row of J.
+    """
+
+    local: Derivatives
+    bounds: Array
+    ones: Array
+
+    @classmethod
+    def at(cls, model: Model, flow: Flow, x: Array, p: Parameters, size: Array) -> "MeritHessian":
+        """Per `size` of each variable."""
+        local, stiffness, bounds = ingredients(model, flow, x, p, size)
+        return cls(local.scaled(1.0, jnp.sqrt(stiffness)), bounds, jnp.ones_like(stiffness))
+
+    def times(self, weight: Array) -> "MeritHessian":
+        local = self.local.scaled(weight, jnp.sqrt(weight) * self.ones)
+        return self._replace(local=local, bounds=weight * self.bounds)
+
+    def system(self, extra: Array | float) -> System:
+        return self.local.system(self.bounds + extra, self.ones)
+
+    def norms(self) -> tuple[Array, Array]:
+        """Bounds on the eigenvalues of W, and on those of the rest."""
+        absolute, ones = self.local.absolute, jnp.ones_like(self.bounds)
+        rest = absolute.transpose_times(absolute.jacobian_times(ones)) + self.bounds
+        return largest(absolute.hessian_times(ones)), largest(rest)
+
+
+def ingredients(
+    model: Model, flow: Flow, x: Array, p: Parameters, size: Array, more: Array | float = 0.0
+) -> tuple[Derivatives, Array, Array]:
+    """J and W, m'' for each row of J, and the bounds' diagonal. W may hold `more` of each ∇²g."""
+    values = model.values(x)
+    along = Values(jnp.zeros_like(values.f), *map(jnp.ones_like, values[1:]))
+    slopes, second = jax.jvp(lambda v: flow._slopes(v, p), (values,), (along,))
+    stated, on_bounds = model.split(jnp.where(model.present, second.h, 0))
+    y = xp.concatenate([slopes.g + more, model.split(slopes.h)[0]])
+    stiffness = jnp.maximum(xp.concatenate([second.g, stated]), 0)
+    local = model.functions.derivatives(x, slopes.f, y, size)
+    return local, stiffness, size**2 * jnp.sum(on_bounds, axis=0)
+
+
+def newton_solve(
+    model: Model, flow: Flow, x: Array, p: Parameters, rhs: Array, singular: bool = False
+) -> Array:
+    """`convexified_solve` with the merit's Hessian, for a merit that is a sum over constraints."""
+
+    def gradient(x: Array) -> Array:
+        return flow._gradient(model, x, p)
+
+    if not has_structure(model):
+        return convexified_solve(jax.jacfwd(gradient)(x), rhs, singular)
+
+    def product(vector: Array) -> Array:
+        return jax.jvp(gradient, (x,), (vector,))[1]
+
+    hessian = MeritHessian.at(*without_derivatives((model, flow, x, p)), jnp.ones_like(x))
+    eps, norms, none = epsilon(x), hessian.norms(), 0 * hessian.ones
+    floor = eps**2 + (eps**0.5 * sum(norms) if singular else 0)
+    system = hessian.system(floor)
+    factor, lowest, vector = _convexified(system, scattered(x), none, norms[0])
+    shift = floor - 2 * with_derivative_of(lowest, jnp.sum(vector * product(vector)))
+    return lax.custom_linear_solve(
+        lambda vector: product(vector) + shift * vector,
+        rhs,
+        lambda _, rhs: system.solve(factor, rhs, none)[0],
+        symmetric=True,
+    )
+
+
+def _convexified(
+    system: System, probe: Array, none: Array, bound: Array
+) -> tuple[Array, Array, Array]:
+    """The factor with the shift -2λ, the least eigenvalue λ and its vector; zeros unless λ < 0.
+
+    A factorisation shows the inertia, so λ ≥ -`bound` is found by bisection.
+    """
+    eps, zero = epsilon(probe), jnp.zeros_like(bound)
+
+    def is_wide(bracket: tuple[Array, Array, Array]) -> Array:
+        low, high, _ = bracket
+        return high - low > eps**_ACCURACY_POWER * high + eps * bound
+
+    def halved(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, vector = bracket
+        middle = (low + high) / 2
+        # So near an eigenvalue, one solve is enough for inverse iteration.
+        found = system.solve(system.factor(middle), probe, none)[0]
+        found = found / jnp.linalg.norm(found)
+        is_above = jnp.isfinite(largest(found))
+        return (
+            jnp.where(is_above, low, middle),
+            jnp.where(is_above, middle, high),
+            jnp.where(is_above, found, vector),
+        )
+
+    def search() -> tuple[Array, Array, Array]:
+        _, high, vector = lax.while_loop(is_wide, halved, (zero, 2 * bound, 0 * probe))
+        return system.factor(2 * high), -high, vector
+
+    factor = system.factor(zero)
+    is_definite = jnp.isfinite(largest(system.solve(factor, probe, none)[0]))
+    return lax.cond(is_definite, lambda: (factor, zero, 0 * probe), search)

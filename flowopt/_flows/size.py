@@ -1,0 +1,43 @@
+"""When a flow takes its matrices from the problem's structure, and when it is too large."""
+
+import dataclasses
+
+from .._backend import Array
+from .._model.model import Model
+
+# Up to this many variables dense matrices cost less than compiling the sparse steps.
+LARGEST_DENSE = 300
+# The multiplications in about a second. A run evaluates its field a thousand times.
+_MOST_WORK = 2e10
+
+REMEDY = (
+    "The default flow takes large models. So do `ExteriorFlow`, `MaxMinFlow` and `MultiplierFlow`: "
+    "sparse ones by default, and any with explicit steps, which form no matrix: "
+    "`Euler(step_sizes)` or `Adaptive(solver=diffrax.Tsit5())`."
+)
+
+
+def with_structure(model: Model, x: Array) -> Model:
+    """The model, ready to give its derivatives in their best form."""
+    try:
+        return dataclasses.replace(model, functions=model.functions.prepared(model.clip(x)))
+    except ValueError as error:
+        raise ValueError(f"{error} {REMEDY}") from None
+
+
+def has_structure(model: Model) -> bool:
+    return getattr(model.functions, "structure", None) is not None
+
+
+def is_sparse(model: Model) -> bool:
+    """Whether that form is sparse or banded."""
+    return getattr(model.functions, "form", None) is not None
+
+
+def require_quick(name: str, work: float, cause: str) -> None:
+    """Refuse a field whose dense matrices take too much `work`."""
+    if work > _MOST_WORK:
+        raise ValueError(
+            f"{name} does not scale to this problem: {cause}, at about {work:.0e} multiplications "
+            f"for each evaluation of the field, and the limit is {_MOST_WORK:.0e}. {REMEDY}"
+        )

@@ -1,0 +1,133 @@
+"""Explicit steps for as long as they are cheaper than stiff ones."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.arrays import ratio, without_derivatives
+from .._model.layout import flatten
+from .rosenbrock import Rodas4
+
+# Stability, and not accuracy, limits a step that is longer than this over the fastest rate.
+_LIMITED = 1.0
+# The stiff solver is tried if this many of its steps would cost less than the explicit steps of
+# the present length over the time so far. It is looked at again after as many, and twice as many.
+_TRIAL = 20
+
+
+class Mode(NamedTuple):
+    """Which solver takes the next step.
+
+    Attributes:
+        since: The time of the last switch.
+        rival: The length of the other solver's last step.
+        stiff_steps: Those taken in all.
+        review: The number of those at which explicit steps may be tried again.
+    """
+
+    is_stiff: Array
+    since: Array
+    rival: Array
+    stiff_steps: Array
+    review: Array
+
+    @classmethod
+    def first(cls, t: Array) -> "Mode":
+        zero = jnp.zeros_like(t)
+        return cls(jnp.array(False), zero, zero, jnp.int32(0), jnp.int32(0))
+
+
+class _Either(diffrax.AbstractLocalInterpolation):
+    """The dense output of the solver that took the step."""
+
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
+    is_stiff: Array
+    explicit: dict[str, Any]
+    stiff: dict[str, Any]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        stiff, explicit = (
+            solver.interpolation_cls(t0=self.t0, t1=self.t1, **dense).evaluate(t0, t1)
+            for solver, dense in ((Rodas4, self.stiff), (diffrax.Tsit5, self.explicit))
+        )
+        return jax.tree.map(lambda a, b: jnp.where(self.is_stiff > 0, a, b), stiff, explicit)
+
+
+class Switching(diffrax.AbstractAdaptiveSolver):
+    """`Tsit5` or a Rosenbrock solver, whose step has the `cost` of that many explicit ones."""
+
+    explicit: diffrax.Tsit5
+    stiff: Rodas4
+    cost: float = eqx.field(static=True)
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Any] = _Either
+
+    def order(self, terms: Any) -> int:
+        return self.stiff.order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Mode:
+        return Mode.first(t0)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(  # type: ignore[override]
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, mode: Mode, made_jump: Any
+    ) -> tuple[Any, Any, dict[str, Any], Mode, diffrax.RESULTS]:
+        def zeros(*stages: int) -> Any:
+            return jax.tree.map(lambda leaf: jnp.zeros((*stages, *leaf.shape), leaf.dtype), y0)
+
+        def explicit() -> tuple[Any, ...]:
+            start = self.explicit.init(terms, t0, t1, y0, args)
+            y, error, dense, *_ = self.explicit.step(terms, t0, t1, y0, args, start, True)
+            return y, error, dense["k"], zeros(), zeros()
+
+        def stiff() -> tuple[Any, ...]:
+            y, error, dense, *_ = self.stiff.step(terms, t0, t1, y0, args, None, made_jump)
+            return (
+                y,
+                error,
+                zeros(self.explicit.tableau.num_stages),
+                dense["second"],
+                dense["third"],
+            )
+
+        y, error, stages, second, third = lax.cond(mode.is_stiff, stiff, explicit)
+        ends = {"y0": y0, "y1": y}
+        dense = {
+            "is_stiff": mode.is_stiff,
+            "explicit": ends | {"k": stages},
+            "stiff": ends | {"second": second, "third": third},
+        }
+        mode = self._next(*without_derivatives((mode, t1, t1 - t0, stages)))
+        return y, error, dense, mode, diffrax.RESULTS.successful
+
+    def _next(self, mode: Mode, t: Array, step: Array, stages: Any) -> Mode:
+        likely = jnp.maximum(mode.rival, (t - mode.since) / _TRIAL)
+        leaves = (self._step_times_rate(stages, t.dtype) > _LIMITED) & (self.cost * step < likely)
+        count = mode.stiff_steps + mode.is_stiff
+        is_due = count >= mode.review
+        returns = is_due & (step < self.cost * mode.rival)
+        switches = jnp.where(mode.is_stiff, returns, leaves)
+        return Mode(
+            mode.is_stiff ^ switches,
+            jnp.where(switches, t, mode.since),
+            jnp.where(switches, step, mode.rival),
+            count,
+            jnp.where(is_due, 2 * count + _TRIAL, mode.review),
+        )
+
+    def _step_times_rate(self, stages: Any, dtype: Any) -> Array:
+        """From the last two stages, which share a time: Hairer and Wanner, section IV.2."""
+        k, (*_, before, last) = (
+            jax.vmap(lambda v: flatten(v, dtype))(stages),
+            self.explicit.tableau.a_lower,
+        )
+        weights = last - jnp.append(before, 0)
+        apart = jnp.sum(weights.astype(dtype)[:, None] * k[:-1], axis=0)
+        return ratio(jnp.linalg.norm(k[-1] - k[-2]), jnp.linalg.norm(apart))
