@@ -22,6 +22,12 @@ def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
 
 
 @traced_once
+def fitted_residuals(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
+    """The same, with the multipliers adjusted by least squares."""
+    return residuals_at(model, x, _refitted(model, x, duals), tol)
+
+
+@traced_once
 def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
     """The multipliers to report, and the whole test with them.
 
