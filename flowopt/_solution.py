@@ -49,8 +49,9 @@ class _Point:
 class Trajectory(_Point):
     """The points of a run, with the fields of `Solution` and time as the first axis.
 
-    The multipliers are the flow's own estimates. Under `jit` and in a batch only the first `length`
-    points are real, and the rest repeat the end of the run.
+    The multipliers are the flow's own estimates. A growing penalty magnifies the integrator's error
+    in them, so under `Adaptive` the residuals are those of a least-squares fit where that is better.
+    Under `jit` and in a batch only the first `length` points are real, and the rest repeat the end.
 
     Attributes:
         merit: The function that the flow descends, with the parameters of that time; `None` if it

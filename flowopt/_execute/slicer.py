@@ -74,7 +74,7 @@ class Slicer:
             program = compiling.Program(_packed_slice, *fixed, *state, *_no_goal(unit))
             self.kernel = single_kernel(program, len(split(fixed)[1]))
         if self.kernel is None:
-            # Each pause would copy the whole record, which on a large model takes longer than a step.
+            # Each pause would copy the whole record, which on a large model outlasts a step.
             help = Help(examines, request.records and unit.size > LARGEST_DENSE)
             self._trace(_unrecorded(request) if help.records else request, unit, help)
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._flows.base import Flow
 from .._flows.multiplier import MultiplierFlow
-from .._stepping.base import Stepping
 from .._stepping.stochastic import Stochastic
 
-Method = tuple[Flow, Stepping]
+# A flow and its stepping.
+Method = tuple[Flow, Any]
 
 # The fields that hold a function of the time, or of the step's index.
 _SCHEDULES = {"tau", "r", "s", "eps", "schedule", "step_sizes", "temperature", "tolerance"}

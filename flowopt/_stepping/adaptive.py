@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend import choose
 from .._checks import number, require_instance, require_parameter
 from .._flows.base import Flow, State
 from .._flows.size import LARGEST_DENSE, is_sparse
 from .._linalg.arrays import largest, ratio, without_derivatives
 from .._linalg.dense import LOOPED_SIZE
 from .._model.layout import flatten
+from .._termination.estimates import fitted_residuals
 from .._termination.status import Ending, first_ending
 from .base import Progress
 from .integration import Controller, Integration, Pace
 from .rosenbrock import Rodas4
-from .run import Run
+from .run import Observation, Run
 from .sparse_rosenbrock import SparseRodas4
 from .switching import Mode, Switching
 
@@ -26,6 +28,8 @@ from .switching import Mode, Switching
 _NEWTON_STEP = 0.5
 # A stiff step costs about this many explicit ones if it is sparse, and else this many a variable.
 _SPARSE_COST, _DENSE_COST = 8.0, 0.2
+# Fitted multipliers may raise the largest residual by this factor, so that a tie is not refused.
+_FIT_ALLOWANCE = 1.1
 
 
 class Adaptive(Integration):
@@ -96,6 +100,20 @@ class Adaptive(Integration):
     def _uses_structure(self, flow: Flow, size: int) -> bool:
         descends = not (flow._traits.is_newton or flow._traits.by_field)
         return descends and size > LARGEST_DENSE and type(self._chosen(flow)) is Rodas4
+
+    def _entry(self, run: Run, t: Array, y: State) -> tuple[Observation, Any]:
+        return self._observe_between(run, t, y), ()
+
+    def _observe_between(self, run: Run, t: Array, y: State) -> Observation:
+        """A penalty's multipliers magnify the integrator's error by τ, and x is not to blame."""
+        point, traits = self._observe(run, t, y), run.flow._traits
+        if traits.exact or traits.by_field:
+            return point
+        own = point.residuals
+        fitted = fitted_residuals(*without_derivatives((run.model, point.x, point.duals, run.tol)))
+        is_better = fitted.stationarity < own.stationarity
+        is_better &= fitted.complementarity <= _FIT_ALLOWANCE * largest(*own)
+        return point._replace(residuals=choose(is_better, fitted, own))
 
     def _work(self, run: Run, now: Progress) -> tuple[Array, Array]:
         tableau = getattr(self._chosen(run.flow), "tableau", None)

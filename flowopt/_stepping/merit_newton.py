@@ -24,7 +24,7 @@ _LONGEST_MOVE = 100.0
 _PARAMETER_FACTOR = 5.0
 # The first inertia correction, as a share of the objective's curvature.
 _FIRST_SHIFT = 1e-4
-# A step whose curvature is off by this share is improved, by this many steps of conjugate gradients.
+# A step whose curvature is off by this share gets this many steps of conjugate gradients.
 _INEXACT, _MOST_IMPROVEMENTS = 1e-3, 10
 
 

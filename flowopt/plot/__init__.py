@@ -16,9 +16,10 @@ except ImportError as error:
     ) from error
 
 from ._animation import animate
+from ._basins import basins
 from ._convergence import compare, convergence
 from ._fields import max_min_plane, phase_portrait
-from ._paths import basins, euler, trajectories
+from ._paths import euler, trajectories
 from ._tracked import path
 
 __all__ = [

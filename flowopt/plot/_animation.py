@@ -46,7 +46,7 @@ def animate(
     path = read_paths(solution)[0]
     view, run = plane_of(problem, [path], args, plane, limits), path.trajectory
     if ax is None:
-        figure, ax = plt.subplots(figsize=(4.4, 3.8), dpi=80, layout="constrained")
+        figure, ax = plt.subplots(figsize=(4.4, 3.8), dpi=80, layout="compressed")
         # A notebook would show the still figure beside the film.
         plt.close(figure)
     view.draw(ax, contours=False, shade=False)

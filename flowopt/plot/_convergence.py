@@ -1,6 +1,6 @@
 """The history of runs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,14 +10,25 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._solution import Solution, Trajectory
-from ._runs import axes, legend_beside, line, names, read_paths, rows
+from ._runs import Path, axes, legend_beside, line, names, read_paths, rows
+from ._sweep import sweep_colours
+
+Slopes = Mapping[str, Callable[[Any], Any]]
 
 _SYMBOLS = {"tau": "τ", "mu": "μ", "sigma": "σ", "eps": "ε"}
 _MOST_LABELS = 7
+# A reference slope is drawn this many times above the run, through this many points of each scale.
+_ABOVE, _POINTS = 3, 100
 
 
-def convergence(solution: Solution, *, figure: Figure | None = None) -> Figure:
-    """Panels of a run's residuals, objective, multipliers, parameters such as τ, and step sizes."""
+def convergence(
+    solution: Solution, *, figure: Figure | None = None, slopes: Slopes | None = None
+) -> Figure:
+    """Panels of a run's residuals, objective, multipliers, parameters such as τ, and step sizes.
+
+    A thinned run shows the mean step size between its points, and one saved at given times shows
+    none. `slopes` are drawn beside the residuals, as in `compare`.
+    """
     path, *others = read_paths(solution)
     if others:
         raise ValueError("`convergence` draws one run. Index the batch, or use `compare`.")
@@ -31,18 +42,20 @@ def convergence(solution: Solution, *, figure: Figure | None = None) -> Figure:
     scalars = {
         symbol(name): v for name, v in run.parameters.items() if v.ndim == 1 and name != "step"
     }
-    lengths = run.parameters.get("step", np.diff(run.t, prepend=run.t[0]))
+    residuals = {name: _resolved(values) for name, values in run.residuals._asdict().items()}
     panels = {
-        "residuals": (run.residuals._asdict(), True),
+        "residuals": (residuals, True),
         "objective": ({"": run.objective}, False),
         "multipliers": (multipliers, False),
         ", ".join(scalars): (scalars, all(np.all(v >= 0) for v in scalars.values())),
-        "step size": ({"": lengths}, True),
-    }
+    } | {label: ({"": sizes}, True) for label, sizes in _step_sizes(path, solution).items()}
     panels = {label: panel for label, panel in panels.items() if panel[0]}
     if figure is None:
-        figure = plt.figure(figsize=(6.5, 0.5 + 1.35 * len(panels)), layout="constrained")
-    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+        figure = plt.figure(figsize=(6.5, 1.2 + 1.25 * len(panels)))
+    if (root := figure.figure).get_layout_engine() is None and not root.axes:
+        root.set_layout_engine("constrained")
+    heights = [1.6 if label == "residuals" else 1 for label in panels]
+    column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for ax, (label, (series, logarithmic)) in zip(column, panels.items(), strict=True):
         for index, (name, values) in enumerate(series.items()):
             named = (len(series) > 1 or label == "multipliers") and len(series) <= _MOST_LABELS
@@ -51,45 +64,109 @@ def convergence(solution: Solution, *, figure: Figure | None = None) -> Figure:
         if logarithmic and any(np.any(values > 0) for values in series.values()):
             ax.set_yscale("log")
             low, high = ax.get_ylim()
-            # Within one decade matplotlib would label the minor ticks.
-            ax.set_ylim(min(low, high / 20), high)
+            # Within two decades matplotlib may label the minor ticks.
+            room = max(100 * low / high, 1) ** 0.5
+            ax.set_ylim(low / room, high * room)
+        if label == "residuals":
+            _draw_slopes(ax, slopes, run.t, np.max(list(residuals.values()), axis=0))
         ax.set_ylabel(label)
         ax.grid(color="0.92")
         legend_beside(ax)
-    _time_axis(column[-1], [run], "stage" if solution.stages is not None else "t")
+    _time_axis(column[-1], [path], "stage" if solution.stages is not None else "t")
     figure.align_ylabels(column)
     return figure
 
 
 def compare(
-    solutions: Mapping[str, Solution],
+    solutions: Mapping[str, Solution] | Solution,
     *,
     optimum: float | None = None,
     against: str = "step",
     ax: Axes | None = None,
+    sweep: Any = None,
+    slopes: Slopes | None = None,
 ) -> Axes:
     """The largest KKT residual of each run or, given the `optimum`, the error in its objective.
 
-    `against` is `"step"`, which counts the saved points, or `"t"`.
+    Args:
+        against: `"step"` or `"t"`. It is t if a run was saved at given times, and so has no steps.
+        sweep: Colours a batch by a value for each run, as in `{"rate": rates}`.
+        slopes: Functions of that axis by label, as in `{"1/t": lambda t: 1 / t}`. Each is scaled to
+            lie just above the later half of the first run.
     """
     if against not in ("step", "t"):
         raise ValueError(f"`against` must be 'step' or 't', but is {against!r}.")
-    paths, ax = read_paths(solutions), axes(ax)
-    for label, group, run, _ in paths:
-        error = (
-            np.max(run.residuals, axis=0) if optimum is None else np.abs(run.objective - optimum)
+    paths, ax, curves = read_paths(solutions), axes(ax), []
+    by_time = against == "t" or any(path.steps is None for path in paths)
+    colours = sweep_colours(ax, paths, sweep)
+    for index, path in enumerate(paths):
+        run, look = path.trajectory, _look(path.group, path.trajectory)
+        if optimum is None:
+            error = _resolved(np.max(run.residuals, axis=0))
+        else:
+            error = np.abs(run.objective - optimum)
+        curves.append((run.t if by_time else path.steps, np.where(error > 0, error, np.nan)))
+        ax.plot(
+            *curves[-1], label=path.label, **look | {"color": colours.get(index, look["color"])}
         )
-        across = run.t if against == "t" else np.arange(len(run.t))
-        ax.plot(across, np.where(error > 0, error, np.nan), label=label, **_look(group, run))
     ax.set(yscale="log", ylabel="largest KKT residual" if optimum is None else "|F − F*|")
-    if against == "t":
-        _time_axis(ax, [path.trajectory for path in paths], "t")
+    _draw_slopes(ax, slopes, *curves[0])
+    if by_time:
+        _time_axis(ax, paths, "t")
     else:
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
         ax.set(xlabel="step", xlim=(0, None))
     ax.grid(color="0.92")
     legend_beside(ax)
     return ax
+
+
+def _resolved(residual: np.ndarray) -> np.ndarray:
+    """Residuals are relative, so one below rounding is zero, and must not stretch the axis."""
+    return np.where(residual < np.finfo(residual.dtype).eps, 0, residual)
+
+
+def _step_sizes(path: Path, solution: Solution) -> dict[str, np.ndarray]:
+    """Under their label, if they are known."""
+    run = path.trajectory
+    if run._steps is None or solution.stages is not None:
+        return {}
+    if path.counts:
+        return {"step size": run.parameters["step"]}
+    steps = np.diff(run._steps)
+    sizes = np.append(np.nan, np.diff(run.t) / np.maximum(steps, 1))
+    # A last step that only makes up for the rounding in t is none of the method's.
+    is_rounding = sizes[-1] < run._steps[-1] * np.finfo(run.t.dtype).eps * run.t[-1]
+    sizes[-1] = np.nan if is_rounding and sizes[-1] < sizes[-2:][0] / 10 else sizes[-1]
+    return {"mean step size" if np.any(steps > 1) else "step size": sizes}
+
+
+def _draw_slopes(ax: Axes, slopes: Slopes | None, across: np.ndarray, errors: np.ndarray) -> None:
+    if slopes is None:
+        return
+    if not isinstance(slopes, Mapping) or not all(map(callable, slopes.values())):
+        raise TypeError(
+            f"`slopes` must be functions by label, such as `{{'1/t': lambda t: 1 / t}}`, but is "
+            f"{slopes!r}."
+        )
+    known = (across > 0) & (errors > 0)
+    across, errors, limits = across[known].astype(float), errors[known], ax.get_ylim()
+    if not across.size:
+        return
+    ends = across[0], ax.dataLim.x1
+    grid = np.union1d(np.linspace(*ends, _POINTS), np.geomspace(*ends, _POINTS))
+    for index, (label, function) in enumerate(slopes.items()):
+        with np.errstate(all="ignore"):
+            own, drawn = (np.broadcast_to(function(v), v.shape) for v in (across, grid))
+            ratios = (errors / own)[(own > 0) & (own < np.inf)]
+        if not ratios.size:
+            raise ValueError(
+                f"The slope {label!r} is nowhere positive, and the axis is logarithmic."
+            )
+        heights = _ABOVE * np.median(ratios[len(ratios) // 2 :]) * drawn
+        look = line(index + 1) | {"color": "0.35", "linewidth": 1}
+        ax.plot(grid, np.where(heights > 0, heights, np.nan), label=label, **look)
+    ax.set_ylim(limits)
 
 
 def symbol(name: str) -> str:
@@ -104,12 +181,13 @@ def _look(index: int, run: Trajectory) -> dict[str, Any]:
     }
 
 
-def _time_axis(ax: Axes, runs: list[Trajectory], label: str) -> None:
+def _time_axis(ax: Axes, paths: list[Path], label: str) -> None:
     """Logarithmic for a clock on which most of the steps fall in the first hundredth."""
+    runs = [path.trajectory for path in paths]
     if any(100 * np.median(run.t) < run.t[-1] for run in runs):
         early = max(np.quantile(run.t, 0.1) for run in runs) or 1
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(early)))
-    elif all("step" in run.parameters for run in runs) or label == "stage":
+    elif all(path.counts for path in paths):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         label = "step" if label == "t" else label
     ax.set(xlabel=label, xlim=(0, None))

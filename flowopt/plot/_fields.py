@@ -9,6 +9,7 @@ from jax import Array
 from matplotlib.axes import Axes
 
 from .._checks import require_instance
+from .._execute.sweeps import require_single
 from .._flows.base import Flow, State, cast
 from .._flows.max_min import MaxMinFlow
 from .._model.model import build_model
@@ -35,6 +36,7 @@ def phase_portrait(
     Parameters that evolve with the point have their starting values, or those in `parameters`.
     """
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
+    require_single((flow, None))
     view, ax = Plane(problem, x0, args, None, plane, limits), axes(ax)
     model, time = view.model, jnp.asarray(t, view.model.dtype)
     flow, chosen = flow._fit(model, view.start), cast(parameters or {}, model.dtype)
@@ -65,12 +67,15 @@ def max_min_plane(
     args: tuple[Any, ...] = (),
     limits: Any = None,
     ax: Axes | None = None,
+    sweep: Any = None,
 ) -> Axes:
     """Runs of the max-min system in the plane of one variable and τ, over its streamlines.
 
-    For the streamlines, any other variables are held at the first run's end.
+    For the streamlines, any other variables are held at the first run's end. `sweep` colours a batch,
+    as in `trajectories`.
     """
     require_instance("flow", flow, MaxMinFlow, "flowopt.MaxMinFlow(T=10)")
+    require_single((flow, None))
     paths, ax = read_paths(solutions), axes(ax)
     if not all("tau" in path.trajectory.parameters for path in paths):
         raise ValueError("`solutions` have no τ. Solve with the `MaxMinFlow` given as `flow`.")
@@ -90,7 +95,7 @@ def max_min_plane(
     field = jax.jit(jax.vmap(jax.vmap(velocity)))(u.astype(model.dtype), v.astype(model.dtype))
     _stream(ax, u, v, np.asarray(field), "0.72")
     ax.axhline(flow.T, color="0.2", linewidth=0.9, linestyle="--", label="τ = T")
-    draw_paths(ax, paths, curves)
+    draw_paths(ax, paths, curves, sweep)
     ax.set(
         xlim=limits[0],
         ylim=limits[1],

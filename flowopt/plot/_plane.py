@@ -13,6 +13,9 @@ from .._model.problem import Problem
 from ._runs import names
 
 _MOST_CURVES = 40
+# Both axes have the same scale, unless the limits would then leave a strip this many times longer
+# than wide. Limits of our own are widened to the second ratio.
+_NARROWEST, _OWN_NARROWEST = 10, 1.8
 
 
 class Plane:
@@ -52,8 +55,11 @@ class Plane:
             every = names("x", jax.tree.map(lambda leaf: leaf[None], x0))
             self.labels = [every[index] for index in plane]
         self.origin = anchor - self.project(anchor) @ self.basis
-        self.limits = read_limits(limits, self.project(points))
-        self.u, self.v = mesh(self.limits)
+        self.look_at(read_limits(limits, self.project(points)))
+
+    def look_at(self, limits: np.ndarray) -> None:
+        self.limits = limits
+        self.u, self.v = mesh(limits)
 
     def project(self, points: np.ndarray) -> np.ndarray:
         return points @ self.basis.T
@@ -90,7 +96,7 @@ class Plane:
         ax.set(
             xlim=self.limits[0], ylim=self.limits[1], xlabel=self.labels[0], ylabel=self.labels[1]
         )
-        if 0.4 < np.divide(*np.ptp(self.limits, axis=1)) < 2.5:
+        if 1 / _NARROWEST <= np.divide(*np.ptp(self.limits, axis=1)) <= _NARROWEST:
             ax.set_aspect("equal")
 
 
@@ -107,6 +113,7 @@ def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
     low, high = points.min(axis=0), points.max(axis=0)
     widest = np.max(high - low)
     margin = 0.25 * widest if widest > 0 else 2 * np.max(np.abs(high), initial=1)
+    margin = np.maximum(margin, ((widest + 2 * margin) / _OWN_NARROWEST - (high - low)) / 2)
     return np.column_stack([low - margin, high + margin])
 
 

@@ -7,6 +7,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import PlaceHolderLayoutEngine
 
 from .._checks import require_instance
 from .._solution import Solution, Trajectory
@@ -17,12 +18,22 @@ _DASHES = "-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1))
 
 
 class Path(NamedTuple):
-    """One run, with its points as the rows of `x`. The runs of a batch share a `group`."""
+    """One run, with its points as the rows of `x`. The runs of a batch share a `group`.
+
+    Attributes:
+        counts: Whether its clock counts steps or stages.
+    """
 
     label: str | None
     group: int
     trajectory: Trajectory
     x: np.ndarray
+    counts: bool
+
+    @property
+    def steps(self) -> Any:
+        """Those taken before each point; `None` at given times, where they are not known."""
+        return self.trajectory.t if self.counts else self.trajectory._steps
 
 
 def read_paths(solutions: Any) -> list[Path]:
@@ -43,7 +54,8 @@ def read_paths(solutions: Any) -> list[Path]:
             end = max(run.length, 1)
             run = jax.tree.map(lambda leaf, end=end: leaf[:end] if leaf.ndim else leaf, run)
             name = None if label is None or any(index) else str(label)
-            paths.append(Path(name, group, run, rows(run.x)))
+            counts = solution.stages is not None or "step" in run.parameters
+            paths.append(Path(name, group, run, rows(run.x), counts and not solution._is_tracked))
     if not paths:
         raise ValueError("`solutions` is empty. Give at least one.")
     return paths
@@ -73,16 +85,18 @@ def line(index: int) -> dict[str, Any]:
 
 
 def axes(ax: Axes | None) -> Axes:
-    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+    # Beside axes of a fixed aspect, the constrained layout lets labels run off the figure.
+    return plt.subplots(figsize=(6, 4), layout="compressed")[1] if ax is None else ax
 
 
 def legend_beside(ax: Axes) -> None:
-    """A legend that covers nothing, with each label once."""
+    """A legend with each label once. It goes inside if the figure would make no room for it."""
     entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
-    if entries:
-        place: dict[str, Any] = {
-            "loc": "upper left",
-            "bbox_to_anchor": (1.01, 1),
-            "borderaxespad": 0,
-        }
-        ax.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
+    figure = ax.get_figure(root=True)
+    if not entries or figure is None:
+        return
+    place: dict[str, Any] = {"loc": "best"}
+    if (engine := figure.get_layout_engine()) and not isinstance(engine, PlaceHolderLayoutEngine):
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        place["frameon"] = False
+    ax.legend(entries.values(), entries, fontsize="small", **place)

@@ -13,7 +13,7 @@ _MOST_LABELS = 10
 
 def path(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """The variables of a `track` against t, marked where a constraint takes hold or lets go."""
-    (_, _, run, x), *others = read_paths(solution)
+    (_, _, run, x, _), *others = read_paths(solution)
     if others:
         raise ValueError("`path` draws one tracked solution. Index the batch.")
     ax, variables = axes(ax), names("x", run.x)

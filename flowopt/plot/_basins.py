@@ -1,0 +1,111 @@
+"""Which start reached which minimum."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, hsv_to_rgb
+
+from .._drivers.multistart import cluster
+from .._model.model import read_start
+from .._model.problem import Problem
+from .._solution import Solution
+from .._termination.status import Status
+from ._plane import Plane
+from ._runs import COLOURS, axes, legend_beside, rows
+
+_MARKERS = "*osD^vPX<>"
+# A run that was cut short has arrived if its stationarity is below this.
+_AT_REST = 1e-3
+# In a label, what is below this share of its scale is rounding or the tolerance, and shows as zero.
+_NEGLIGIBLE_VALUE, _NEGLIGIBLE_PLACE = 1e-8, 1e-4
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def basins(
+    problem: Problem,
+    starts: Any,
+    solutions: Solution,
+    *,
+    args: tuple[Any, ...] = (),
+    plane: Any = (0, 1),
+    distinct: float = 1e-2,
+    ax: Axes | None = None,
+) -> Axes:
+    """Colour each start of a batch by the point at which its run came to rest.
+
+    That is a solution or, under a finite penalty, the minimum of the penalised function. Two are
+    the same if each variable differs by less than `distinct` times its spread over the starts.
+    """
+    starts = read_start(starts)
+    points, ends = rows(starts), rows(solutions.x)
+    if points.shape != ends.shape:
+        raise ValueError("`starts` must be the `x0` that the batch `solutions` was solved from.")
+    spread = np.ptp(points, axis=0)
+    spread = np.where(spread > 0, spread, spread.max() or 1)
+    rested = dataclasses.replace(solutions, success=_has_rested(solutions))
+    labels, leaders = cluster(rested, ends / spread, distinct, problem.maximize)
+    x0 = jax.tree.map(lambda leaf: leaf[0], starts)
+    view = Plane(problem, x0, args, points, plane, None, ends[leaders[0]] if leaders else None)
+    ax, colours = axes(ax), _colours(len(leaders))
+    _paint(ax, view.project(points), labels, colours)
+    ax.update_datalim(view.project(ends[leaders]))
+    ax.autoscale_view()
+    view.look_at(np.array([ax.get_xlim(), ax.get_ylim()]))
+    view.draw(ax, contours=False, shade=False)
+
+    heights = np.abs(view.evaluate(view.model.functions).f)
+    height = np.median(heights[np.isfinite(heights)]) if np.isfinite(heights).any() else 0
+    values = np.asarray(solutions.objective)
+    for index, leader in enumerate(leaders):
+        place, look = view.project(ends[leader]), dict[str, Any](marker="o", markersize=4)
+        if index < len(_MARKERS):
+            value = _shown(values[leader], _NEGLIGIBLE_VALUE * min(height, 1), 4)
+            u, v = map(_shown, place, _NEGLIGIBLE_PLACE * np.ptp(view.limits, axis=1))
+            # The legend shows a label once, and minima may differ only off the plane.
+            label = f"{index + 1}: F = {value} at ({u}, {v})"
+            look = {"marker": _MARKERS[index], "markersize": 8, "label": label}
+        ax.plot(*place, linestyle="", color=colours[index], markeredgecolor="black", **look)
+    if (more := len(leaders) - len(_MARKERS)) > 0:
+        ax.plot([], [], "o", color="0.6", markeredgecolor="black", ms=4, label=f"{more} more")
+    for code, count in zip(
+        *np.unique(solutions.status[labels < 0], return_counts=True), strict=True
+    ):
+        label = f"{Status(code).name}: {count:,}"
+        ax.fill([], [], facecolor="white", edgecolor="0.6", label=label)
+    legend_beside(ax)
+    return ax
+
+
+def _has_rested(solutions: Solution) -> np.ndarray:
+    is_cut_short = np.isin(solutions.status, [Status.TIME_REACHED, Status.MAX_STEPS])
+    is_still = np.asarray(solutions.residuals.stationarity) <= _AT_REST
+    return (
+        np.isin(solutions.status, [Status.OPTIMAL, Status.PENALTY_LIMIT]) | is_cut_short & is_still
+    )
+
+
+def _colours(count: int) -> list[Any]:
+    """One for each minimum: the palette without its black, and then hues that never repeat."""
+    hues = (hsv_to_rgb((k * _GOLDEN % 1, 0.75, 0.9 - 0.2 * (k % 3))) for k in range(count))
+    return [*COLOURS[:-1], *hues][:count]
+
+
+def _paint(ax: Axes, where: np.ndarray, labels: np.ndarray, colours: list[Any]) -> None:
+    """Cells if the starts are a grid, and else dots."""
+    scale = ListedColormap(["white", *colours])
+    look: dict[str, Any] = {"cmap": scale, "vmin": -1.5, "vmax": len(colours) - 0.5}
+    (us, column), (vs, row) = (np.unique(axis, return_inverse=True) for axis in where.T)
+    if us.size * vs.size == len(where) and min(us.size, vs.size) > 1:
+        image = np.full((vs.size, us.size), -1)
+        image[row, column] = labels
+        ax.pcolormesh(us, vs, image, alpha=0.55, rasterized=True, **look)
+    else:
+        size = np.clip(2e4 / len(where), 2, 30)
+        ax.scatter(*where.T, c=labels, s=size, edgecolors="0.6", linewidths=0.2, **look)
+
+
+def _shown(value: float, negligible: float, digits: int = 3) -> str:
+    return f"{value if abs(value) > negligible else 0:.{digits}g}".replace("-", "−")

@@ -1,0 +1,68 @@
+"""A colour scale for the runs of a batch."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+
+from ._runs import Path
+
+# Viridis, without the yellow that would be lost on white.
+_SCALE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 256)))
+# Positive values get a logarithmic scale if they span this factor, and it spreads them better.
+_WIDE = 10
+
+
+def sweep_colours(ax: Axes, paths: list[Path], sweep: Any) -> dict[int, Any]:
+    """Draw the colour bar, and give the colour of each path that is on it, by its index.
+
+    Without a `sweep` a lone batch is coloured by instance.
+    """
+    sizes = Counter(path.group for path in paths)
+    if sweep is None:
+        if len(sizes) > 1 or len(paths) == 1:
+            return {}
+        sweep = {"instance": np.arange(len(paths))}
+    name, values = _read(sweep)
+    is_whole = len(values) == len(paths)
+    members = [i for i, path in enumerate(paths) if is_whole or sizes[path.group] == len(values)]
+    if not members:
+        raise ValueError(
+            f"`sweep` has {len(values)} values, but the batches have {list(sizes.values())} runs. "
+            "Give one value for each run."
+        )
+    scale = ScalarMappable((LogNorm if _is_wide(values) else Normalize)(), _SCALE)
+    scale.set_array(values)
+    bar = ax.figure.colorbar(scale, ax=ax, label=name, location="top", aspect=30)
+    if not _is_wide(values):
+        bar.locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=values.dtype.kind != "f")
+    elif values.max() < _WIDE**3 * values.min():
+        bar.set_ticks(LogLocator(subs=(1, 3)))
+        bar.formatter = StrMethodFormatter("{x:g}")
+        bar.minorticks_off()
+    return dict(zip(members, scale.to_rgba(np.resize(values, len(members))), strict=True))
+
+
+def _read(sweep: Any) -> tuple[str, np.ndarray]:
+    (name, given), *others = (
+        sweep.items() if isinstance(sweep, Mapping) and sweep else [("", sweep)]
+    )
+    values = np.ravel(given)
+    if others or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+        raise ValueError(
+            "`sweep` must be finite numbers, one for each run, or a dict that names them, such as "
+            f"`{{'rate': rates}}`, but is {sweep!r}."
+        )
+    return str(name), values
+
+
+def _is_wide(values: np.ndarray) -> bool:
+    low, high = float(values.min()), float(values.max())
+    is_skewed = low > 0 and np.median(values) < ((low * high) ** 0.5 + (low + high) / 2) / 2
+    return bool(is_skewed and high >= _WIDE * low)
