@@ -76,7 +76,7 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         return number(leaf) if is_number else leaf
 
     flow, stepping = jax.tree.map(cast, (flow, stepping))
-    stepping = stepping._on(request.problem, request.args)
+    stepping = stepping._at_size(flow, x.size)._on(request.problem, request.args)
     tol, t1, times = jax.tree.map(number, (request.tol, request.t1, request.times))
     if t1 is not None and times is not None:
         times = xp.minimum(times, t1)
@@ -108,7 +108,7 @@ def require_room(flow: Flow, stepping: Stepping, model: Model) -> None:
     if flow._traits.is_primal_dual:
         cause = f"its trajectory needs the eigenvalues of a dense matrix of order {size:,}"
         require_quick(name, size**2 * (_EIGENVALUE_WORK * size + model.count), cause)
-    if stepping._is_dense(flow):
+    if stepping._at_size(flow, size)._is_dense(flow):
         cause = f"{name} forms dense matrices. Explicit steps form none of their own. {REMEDY}"
         require_memory(dense_bytes(size, model.count), cause)
 

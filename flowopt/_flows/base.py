@@ -168,6 +168,9 @@ class Flow(eqx.Module):
         return jax.grad(lambda v: self.merit(v.f, v.g, v.h, p))(values)
 
     def _multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
+        return self._penalty_multipliers(model, x, p)
+
+    def _penalty_multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
         """The multipliers that make the Lagrangian's gradient parallel to the merit's."""
         f, g, h = self._slopes(model.values(x), p)
         weight = jnp.where(f > 0, f, 1)

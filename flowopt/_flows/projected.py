@@ -57,13 +57,16 @@ def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tupl
         return _sparse_normal_force(model, x, gradient, decay)
     cause = f"the Jacobian of its {decay.size:,} equalities is stored as a dense matrix"
     require_quick("`ProjectedFlow`", x.size * decay.size**2, cause)
-    jacobian = jax.jacrev(lambda x: model.functions(x).g)(x)
-    # Rows of unit length let one small regularisation serve equalities of any scale.
-    squares = jnp.sum(jacobian**2, axis=1)
+    transposed = jax.vjp(lambda x: model.functions(x).g, x)[1]
+    # XLA is quicker with the many directions along the last axis.
+    (columns,) = jax.vmap(transposed, 1, 1)(jnp.eye(decay.size, dtype=x.dtype))
+    # Columns of unit length let one small regularisation serve equalities of any scale.
+    squares = jnp.sum(columns**2, axis=0)
     lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
-    rows = jacobian / lengths[:, None]
-    y = semidefinite_solver(matmul(rows, rows.T))(decay / lengths - matmul(rows, gradient))
-    return matmul(y, rows), y / lengths
+    columns = columns / lengths[None]
+    solve = semidefinite_solver(matmul(columns.T, columns))
+    y = solve(decay / lengths - matmul(gradient, columns))
+    return matmul(columns, y), y / lengths
 
 
 def _sparse_normal_force(

@@ -28,6 +28,8 @@ from .switching import Mode, Switching
 _NEWTON_STEP = 0.5
 # A stiff step costs about this many explicit ones if it is sparse, and else this many a variable.
 _SPARSE_COST, _DENSE_COST = 8.0, 0.2
+# A given field has only a dense Jacobian. With more variables one stiff step would take seconds.
+_LARGEST_STIFF_FIELD = 2000
 # Fitted multipliers may raise the largest residual by this factor, so that a tie is not refused.
 _FIT_ALLOWANCE = 1.1
 
@@ -56,6 +58,11 @@ class Adaptive(Integration):
             require_parameter("rtol", self.rtol)
         if self.atol is not None:
             require_parameter("atol", self.atol, "a finite number, at least 0", lambda a: a >= 0)
+
+    def _at_size(self, flow: Flow, size: int) -> "Adaptive":
+        if self.solver is None and flow._traits.by_field and size > _LARGEST_STIFF_FIELD:
+            return Adaptive(diffrax.Tsit5(), self.rtol, self.atol)
+        return self
 
     def _chosen(self, flow: Flow) -> diffrax.AbstractSolver:
         if self.solver is not None:
@@ -199,7 +206,9 @@ def _error_size(
     size = jnp.sqrt(jnp.mean(ratio(difference, allowed) ** 2))
     if run.flow._traits.estimates and not run.flow._traits.by_field:
         other = jax.tree.map(jnp.subtract, y1, error)
-        ours, theirs = (run.multipliers(y.x, run.parameters(t, y)) for y in (y1, other))
+        ours, theirs = (
+            run.flow._penalty_multipliers(run.model, y.x, run.parameters(t, y)) for y in (y1, other)
+        )
         spread = ratio(largest(*map(jnp.subtract, ours, theirs)), largest(*ours, *theirs))
         resolved = largest(error.x) > 8 * run.model.eps * jnp.maximum(largest(y1.x), run.model.eps)
         size = jnp.maximum(

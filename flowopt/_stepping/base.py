@@ -72,6 +72,10 @@ class Stepping(eqx.Module):
         """This stepping, in the form that it takes for a flow."""
         return self
 
+    def _at_size(self, flow: Flow, size: int) -> "Stepping":
+        """This stepping, in the form that it takes for this many variables."""
+        return self
+
     def _on(self, problem: Problem, args: tuple[Any, ...]) -> "Stepping":
         """This stepping, with what it needs of the problem as that was stated."""
         return self

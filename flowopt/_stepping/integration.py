@@ -27,7 +27,7 @@ class Pace(NamedTuple):
     """The end of the next step, or NaN if it is yet to be chosen, and the controller's memory.
 
     Attributes:
-        solver: The solver's state, if a pause must not lose it.
+        solver: The part of the solver's state that a pause must not lose; see `Wrapped`.
     """
 
     t: Array
@@ -104,7 +104,7 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
     controller = stepping._controller(run)
     end = jnp.asarray(far_time(dtype), dtype) if t1 is None else t1
     nearly = start.pace.t > end * (1 - _NEARLY_THERE * run.model.eps)
-    resumed, lasts = (
+    resumed, lasting = (
         Pace(jnp.where(nearly, end, start.pace.t), start.pace.memory),
         start.pace.solver,
     )
@@ -114,14 +114,13 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
     supervisor = _Supervisor(controller, stepping, first, limits, solver)  # type: ignore
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        Wrapped(solver, is_sampled=start.sampler is not None),
+        Wrapped(solver, lasting, is_sampled=start.sampler is not None),
         start.t,
         end,
         None,
         start.y,
         run,
-        saveat=diffrax.SaveAt(t1=True, controller_state=True, solver_state=lasts is not None),
-        solver_state=lasts,
+        saveat=diffrax.SaveAt(t1=True, controller_state=True, solver_state=lasting is not None),
         stepsize_controller=supervisor,
         # Only `DirectAdjoint` serves both modes, and only `ForwardMode` costs nothing.
         adjoint=diffrax.DirectAdjoint() if run.differentiable else diffrax.ForwardMode(),
@@ -141,7 +140,7 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
         attempts=start.attempts + result.stats["num_steps"].astype(jnp.int32),
         ending=ending,
         clock=start.clock,
-        pace=now.pace._replace(solver=result.solver_state),
+        pace=now.pace._replace(solver=result.solver_state and result.solver_state[0]),
     )
 
 

@@ -129,7 +129,9 @@ class Run:
         if self.rest_tol is None:
             return self.examine(self.signs(t, state, last, speed))
         model, x = self.model, state.x
-        stopped = jnp.all(speed <= 4 * model.eps * model.size(x))
+        # After so long, what still moves is rounding, which a large penalty magnifies.
+        least = jnp.where(t > 1 / model.eps, model.eps**0.5, 4 * model.eps)
+        stopped = jnp.all(speed <= least * model.size(x))
         resting = stopped | self._is_stationary(x, self.parameters(t, state), self.rest_tol)
         unbounded = self._is_unbounded(last, x, self.multipliers(x, self.parameters(t, state)))
         return first_ending((unbounded, Ending.UNBOUNDED), (resting, Ending.OPTIMAL))

@@ -145,16 +145,16 @@ class _EulerMaruyama(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
-        return jnp.int32(0)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Array, None]:
+        return jnp.int32(0), None
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: State, run: Run, count: Array, made_jump: Any
-    ) -> tuple[State, None, dict[str, Any], Array, diffrax.RESULTS]:
-        stepping, size = self.stepping, t1 - t0
+        self, terms: Any, t0: Any, t1: Any, y0: State, run: Run, state: Any, made_jump: Any
+    ) -> tuple[State, None, dict[str, Any], Any, diffrax.RESULTS]:
+        stepping, size, (count, _) = self.stepping, t1 - t0, state
         key = jax.random.wrap_key_data(stepping._key, impl=_GENERATOR)
         key = jax.random.fold_in(jax.random.fold_in(key, stepping._stream), count)
         for_sample, for_noise = jax.random.split(key)
@@ -164,4 +164,4 @@ class _EulerMaruyama(diffrax.AbstractSolver):
         # The square root has no derivative at zero.
         spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         y = y._replace(x=y.x + spread * jax.random.normal(for_noise, y.x.shape, y.x.dtype))
-        return y, None, {"y0": y0, "y1": y}, count + 1, diffrax.RESULTS.successful
+        return y, None, {"y0": y0, "y1": y}, (count + 1, None), diffrax.RESULTS.successful

@@ -70,34 +70,31 @@ class Switching(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return self.stiff.order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Mode:
-        return Mode.first(t0)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Mode, Any]:
+        return Mode.first(t0), self.explicit.init(terms, t0, t1, y0, args)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, mode: Mode, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], Mode, diffrax.RESULTS]:
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, made_jump: Any
+    ) -> tuple[Any, Any, dict[str, Any], tuple[Mode, Any], diffrax.RESULTS]:
+        mode, memory = state
+
         def zeros(*stages: int) -> Any:
             return jax.tree.map(lambda leaf: jnp.zeros((*stages, *leaf.shape), leaf.dtype), y0)
 
         def explicit() -> tuple[Any, ...]:
-            start = self.explicit.init(terms, t0, t1, y0, args)
-            y, error, dense, *_ = self.explicit.step(terms, t0, t1, y0, args, start, True)
-            return y, error, dense["k"], zeros(), zeros()
+            y, error, dense, new, _ = self.explicit.step(terms, t0, t1, y0, args, memory, made_jump)
+            return y, error, new, dense["k"], zeros(), zeros()
 
         def stiff() -> tuple[Any, ...]:
             y, error, dense, *_ = self.stiff.step(terms, t0, t1, y0, args, None, made_jump)
-            return (
-                y,
-                error,
-                zeros(self.explicit.tableau.num_stages),
-                dense["second"],
-                dense["third"],
-            )
+            fresh = self.explicit.init(terms, t0, t1, y0, args)
+            stages = zeros(self.explicit.tableau.num_stages)
+            return y, error, fresh, stages, dense["second"], dense["third"]
 
-        y, error, stages, second, third = lax.cond(mode.is_stiff, stiff, explicit)
+        y, error, memory, stages, second, third = lax.cond(mode.is_stiff, stiff, explicit)
         ends = {"y0": y0, "y1": y}
         dense = {
             "is_stiff": mode.is_stiff,
@@ -105,7 +102,7 @@ class Switching(diffrax.AbstractAdaptiveSolver):
             "stiff": ends | {"second": second, "third": third},
         }
         mode = self._next(*without_derivatives((mode, t1, t1 - t0, stages)))
-        return y, error, dense, mode, diffrax.RESULTS.successful
+        return y, error, dense, (mode, memory), diffrax.RESULTS.successful
 
     def _next(self, mode: Mode, t: Array, step: Array, stages: Any) -> Mode:
         likely = jnp.maximum(mode.rival, (t - mode.since) / _TRIAL)

@@ -27,11 +27,13 @@ class Wrapped(diffrax.AbstractWrappedSolver):
     """Lets the flow reset its state before each step. diffrax sees through only one wrapper.
 
     Attributes:
+        lasting: If the solver's state is a pair whose first part outlasts a pause, that part.
         is_sampled: Whether to hand the dense output to the supervisor, beside the error.
             `SaveAt(ts=)` would do the same, but checks its times through a host callback.
     """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]
+    lasting: Any
     is_sampled: bool = eqx.field(static=True)
 
     @property
@@ -55,7 +57,8 @@ class Wrapped(diffrax.AbstractWrappedSolver):
         return self.solver.error_order(terms)
 
     def init(self, *arguments: Any) -> Any:  # type: ignore[override]
-        return self.solver.init(*arguments)
+        state = self.solver.init(*arguments)
+        return state if self.lasting is None else (self.lasting, state[1])
 
     def func(self, *arguments: Any) -> Any:  # type: ignore[override]
         return self.solver.func(*arguments)
@@ -64,7 +67,7 @@ class Wrapped(diffrax.AbstractWrappedSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
     ) -> tuple[Any, ...]:
         y, error, dense, new, result = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
-        slows = new.is_stiff & ~state.is_stiff if isinstance(state, Mode) else None
+        slows = new[0].is_stiff & ~state[0].is_stiff if isinstance(self.lasting, Mode) else None
         return y, Report(error, dense if self.is_sampled else None, slows), dense, new, result
 
 
