@@ -9,6 +9,7 @@ import flowopt as fo
 from flowopt._kinks.lifting import Kinks
 from flowopt._kinks.spelling import may_have_kinks
 from flowopt._lanes.variants import kernel_for
+from flowopt._loops.routine import routine_for
 from flowopt._model.graph import Graph
 from flowopt._model.layout import Layout
 from flowopt._tracing.guards import guarded
@@ -16,6 +17,9 @@ from flowopt._tracing.loops import hoisted
 from flowopt._tracing.sparsity import dependencies
 
 from .functions import SIZE, Generator
+
+# The loops' check compiles the function anew for a stack of points.
+_LOOPED_EVERY = 3
 
 
 def assert_close(found, right, what):
@@ -25,7 +29,7 @@ def assert_close(found, right, what):
 
 
 def check_rewrites(seed):
-    """Returns whether the function ran in lanes, and whether it had kinks to lift."""
+    """Returns whether the function ran in lanes and in loops, and whether it had kinks to lift."""
     function, rng = Generator(seed), np.random.default_rng([seed, 1])
     (x, y), args = rng.normal(size=(2, SIZE)), function.args
     jaxpr = jax.make_jaxpr(function)(x, *args)
@@ -43,12 +47,14 @@ def check_rewrites(seed):
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
     in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
-    return in_lanes, _check_lifting(jaxpr, x, args, y, value)
+    in_loops = seed % _LOOPED_EVERY == 0 and _check_loops(first, x, args, seed // _LOOPED_EVERY)
+    return in_lanes, in_loops, _check_lifting(jaxpr, x, args, y, value)
 
 
 def has_no_reference(seed):
     """Whether plain JAX disagrees with itself, between its modes or under `jit`, or raises."""
     function, (x, y) = Generator(seed), np.random.default_rng([seed, 1]).normal(size=(2, SIZE))
+    x, function.args = jax.device_put((x, function.args))
     if not np.allclose(function(x, *function.args), jax.jit(function)(x, *function.args)):
         return True
     forward = y @ jax.jacfwd(function)(x, *function.args)
@@ -72,6 +78,20 @@ def _check_lanes(jaxpr, x, args, value, gradient):
     assert_close(found[0], value, "the value")
     assert_close(found[1], gradient, "the gradient")
     return kernel is not None
+
+
+def _check_loops(jaxpr, x, args, seed):
+    """For a stack of points, whose length or whose entries' number gives the loops."""
+    rng, axis = np.random.default_rng([seed, 2]), seed % 2
+    points = np.stack([x, *rng.normal(size=(rng.choice([2, 7, 10, 16]), SIZE))], axis)
+    function = jax.vmap(
+        jax.extend.core.jaxpr_as_fun(jaxpr), (axis, *[None] * len(args)), seed % 3 // 2 * -1
+    )
+    if isinstance(routine := routine_for(jax.make_jaxpr(function)(points, *args)), str):
+        return False
+    for found, right in zip(routine(points, *args), jax.jit(function)(points, *args), strict=True):
+        assert_close(found, right, "a result of the loops")
+    return True
 
 
 def _check_patterns(jaxpr, x, args, knows_args, matrices):
