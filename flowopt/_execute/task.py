@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._backend import Array, choose, is_jax, xp
 from .._checks import tracing
 from .._flows.base import Flow, State
-from .._flows.size import REMEDY, require_quick, with_structure
+from .._flows.size import REMEDY, dense_cost, require_quick, warn_if_slow, with_structure
 from .._linalg.arrays import all_finite, without_derivatives
 from .._linalg.resources import dense_bytes, require_memory
 from .._model import first_order
@@ -87,7 +87,11 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
     elif is_jax(x):
         require_single((request.flow, request.stepping))
         if stepping._uses_structure(flow, x.size) or flow._uses_structure(model):
-            model = with_structure(model, x)
+            model, name = with_structure(model, x), f"`{type(flow).__name__}`"
+            if stepping._uses_structure(flow, x.size):
+                warn_if_slow(f"{name} with this `stepping`", *dense_cost(model))
+            elif flow._traits.is_newton:
+                require_quick(name, *dense_cost(model))
         if t1 is None:
             x = regular_point(model, x)
         with tracing(f"a schedule or function of this {type(flow).__name__}"):

@@ -1,9 +1,11 @@
 """When a flow takes its matrices from the problem's structure, and when it is too large."""
 
 import dataclasses
+import warnings
 
 from .._backend import Array
 from .._model.model import Model
+from .._model.structure import dense_work
 
 # Up to this many variables dense matrices cost less than compiling the sparse steps.
 LARGEST_DENSE = 300
@@ -40,4 +42,22 @@ def require_quick(name: str, work: float, cause: str) -> None:
         raise ValueError(
             f"{name} does not scale to this problem: {cause}, at about {work:.0e} multiplications "
             f"for each evaluation of the field, and the limit is {_MOST_WORK:.0e}. {REMEDY}"
+        )
+
+
+def dense_cost(model: Model) -> tuple[float, str]:
+    """The work of factoring the Newton matrix of a model with its structure, if dense, and why."""
+    if is_sparse(model) or not has_structure(model):
+        return 0, ""
+    size, cause = model.unit.size, model.functions.structure.why_dense  # type: ignore[attr-defined]
+    return dense_work(size, model.count), f"it factors a dense matrix of order {size:,}, as {cause}"
+
+
+def warn_if_slow(name: str, work: float, cause: str) -> None:
+    """For a method that needs the matrix only once a step, or only where the flow is stiff."""
+    if work > _MOST_WORK:
+        warnings.warn(
+            f"{name} will be slow on this problem: {cause}, at about {work:.0e} multiplications a "
+            f"step. {REMEDY}",
+            stacklevel=2,
         )

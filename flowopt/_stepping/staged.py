@@ -13,6 +13,7 @@ from .. import schedules
 from .._backend import choose
 from .._checks import require_count, require_instance, tracing
 from .._flows.base import Flow, Parameters, State, cast
+from .._flows.size import is_sparse
 from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Stepping
 from .damped import Damped
@@ -20,7 +21,7 @@ from .iteration import Iteration
 from .run import Observation, Run
 from .stochastic import Stochastic
 
-# On a large model a stage pauses for the host after this many steps, or this many explicit ones.
+# On a large model a stage pauses for the host after this many sparse steps, or explicit ones.
 _PIECE, _EXPLICIT_PIECE = 2, 100
 
 
@@ -95,7 +96,8 @@ class Staged(Iteration):
         )
         fresh = self.inner._begin(stage, State(now.y.state.x, {}))
         inner = choose(paused.ending == Ending.RUNNING, paused, fresh)
-        piece = _PIECE if self._is_dense(run.flow) else _EXPLICIT_PIECE
+        piece = _PIECE if is_sparse(run.model) else 1
+        piece = piece if self._is_dense(run.flow) else _EXPLICIT_PIECE
         inner = self.inner._advance(stage, inner, Limits(self.max_steps, None, inner.steps + piece))
         ended = _ended(self, stage, inner, evolving, now.t)
         ready = eqx.tree_at(lambda s: s._ready, self, ended, is_leaf=lambda v: v is None)
