@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import queue
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import feral
@@ -136,11 +138,33 @@ class _Pivoting:
 
     def factor(self, data: np.ndarray) -> int:
         if self.solver is None:
-            self.solver = feral.Solver(parallel=False, fma=True)
-            self.lower = self.pattern.for_feral()
-        self.lower.set_values(data[self.pattern.mirror])
+            self.solver = _FeralThread(self.pattern)
+        return self.solver.factor(data[self.pattern.mirror])
+
+
+class _FeralThread:
+    """feral's solver panics unless one thread makes, uses and frees it, and XLA calls from any."""
+
+    _own = threading.local()
+
+    def __init__(self, pattern: Factoriser) -> None:
+        self._thread = ThreadPoolExecutor(1)
+        self._thread.submit(self._begin, pattern).result()
+
+    def factor(self, values: np.ndarray) -> int:
+        return self._thread.submit(self._factor, values).result()
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._thread.submit(lambda: self._own.solver.solve(rhs)).result()
+
+    def _begin(self, pattern: Factoriser) -> None:
+        self._own.solver = feral.Solver(parallel=False, fma=True)
+        self._own.lower = pattern.for_feral()
+
+    def _factor(self, values: np.ndarray) -> int:
+        self._own.lower.set_values(values)
         try:
-            status, inertia = self.solver.factor(self.lower)
+            status, inertia = self._own.solver.factor(self._own.lower)
         except feral.FeralError:
             return -1
         return inertia.n_neg if status == feral.FactorStatus.SUCCESS else -1

@@ -1,5 +1,7 @@
 """Sparse models of real size, against closed forms."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -184,6 +186,17 @@ def test_a_repeated_equality_under_a_tiny_compliance_needs_no_shift(pivots):
     assert_allclose(move, 1)
 
 
+def test_a_pivoted_factor_serves_any_thread():
+    """XLA calls back from whichever of its threads is free."""
+    J = scipy.sparse.csr_array(np.ones((1, 2)))
+    where = Sparsity(J != 0, scipy.sparse.csr_array((2, 2), dtype=bool))
+    where.factoriser.prefers_feral = True
+    inverse = Sparse(where, np.ones(2), np.zeros(0)).inverse(np.ones(2), np.zeros(1))
+    assert_allclose(inverse(np.array([0, 0, 2.0])), [1, 1, -1])
+    with ThreadPoolExecutor(1) as other:
+        assert_allclose(other.submit(inverse, np.array([0, 0, 4.0])).result(), [2, 2, -2])
+
+
 def test_a_zero_right_hand_side_vouches_for_no_factor():
     """The least pivot that a fixed order needs is an error that only refinement removes."""
     J = scipy.sparse.csr_array(np.array([[1e-3]]))
@@ -231,7 +244,7 @@ def test_a_stiff_trajectory_is_the_same_by_sparse_steps_as_by_explicit_ones(flow
         lambda x: jnp.diff(x) + x[1:] ** 2 - 0.3,
         (-0.5, None),
     )
-    sparse = fo.solve(problem, np.zeros(400), flow, fo.Adaptive(rtol=1e-7), t1=3.0)
+    sparse = fo.solve(problem, np.zeros(400), flow, fo.Adaptive(fo.Rodas4(), 1e-7), t1=3.0)
     start, unravel = ravel_pytree(flow.init(problem, np.zeros(400)))
     field = flow.field(problem, np.zeros(400))
     flat = jax.jit(lambda t, y: ravel_pytree(field(t, unravel(y)))[0])
