@@ -50,7 +50,7 @@ class Trajectory(_Point):
     """The points of a run, with the fields of `Solution` and time as the first axis.
 
     The multipliers are the flow's own estimates. A growing penalty magnifies the integrator's error
-    in them, so under `Adaptive` the residuals are those of a least-squares fit where that is better.
+    in them, so under `Adaptive` the residuals are those of a least-squares fit if that is better.
     Under `jit` and in a batch only the first `length` points are real, and the rest repeat the end.
 
     Attributes:

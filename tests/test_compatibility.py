@@ -30,6 +30,18 @@ def test_a_solution_of_format_1_opens_whole():
     assert repr(staged).startswith("OPTIMAL after 7 stages")
 
 
+def test_a_solution_of_format_2_opens_whole():
+    default, staged = jax.tree.map(
+        np.asarray, pickle.loads((HERE / "solutions_format_2.pickle").read_bytes())
+    )
+    assert default.status is staged.status is fo.Status.OPTIMAL
+    assert default.message == staged.message
+    assert_allclose([*default.x, *staged.x, staged.multipliers.ineq], [1, 1, 1, 1, 2], rtol=1e-7)
+    assert default.trajectory.x.shape == (default.steps + 1, 2)
+    assert len(staged.stages.evaluations) == staged.steps
+    assert default.trajectory.merit is staged.stages.merit is None
+
+
 def test_a_new_pickle_names_only_public_paths():
     solutions = [*stored(), fo.solve(*fo.examples.disc[:2], save=True), fo.Status.STOPPED]
     data = pickle.dumps(solutions)

@@ -72,6 +72,7 @@ def solve(
         t1: Run to this time, and not to a solution. Derivatives are then those of the trajectory.
         max_steps: The limit on the accepted steps of the whole solve. By default 3,000 for the
             default solver, 500 for `Staged` and for `Damped` with another flow, and else 100,000.
+            An array of step sizes is taken to its end.
         save: `True` keeps the start and every accepted step in `trajectory`, thinning a long run.
             An array of times keeps those, and runs to the last.
         warm_start: An earlier solution, whose point and multipliers replace `x0`.

@@ -97,7 +97,9 @@ def swept(method: Method, varying: list[Parameter], size: int) -> tuple[Method, 
         leaf, mask[parameter.place] = leaves[parameter.place], True
         if callable(leaf):
             leaves[parameter.place] = _Entry(leaf, np.arange(parameter.size, dtype=np.int32))
-    (flow, stepping), (of_flow, of_stepping) = map(structure.unflatten, (leaves, mask))
+    (flow, stepping), (of_flow, of_stepping) = (
+        jax.tree.unflatten(structure, part) for part in (leaves, mask)
+    )
     if isinstance(stepping, Stochastic) and not of_stepping._key:
         stepping = eqx.tree_at(lambda s: s._stream, stepping, np.arange(size, dtype=np.uint32))
         of_stepping = eqx.tree_at(lambda s: s._stream, of_stepping, True)

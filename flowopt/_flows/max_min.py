@@ -22,8 +22,8 @@ class MaxMinFlow(Flow):
         penalty: Ψ, as in `ExteriorFlow`.
     """
 
-    T: Any = number()
     penalty: Penalty
+    T: Any = number()
     _traits: ClassVar = Traits(("Adaptive", "Euler"))
 
     def __init__(self, T: Any = 1e3, penalty: Penalty | None = None) -> None:

@@ -40,7 +40,8 @@ class Adaptive(Integration):
     Args:
         solver: A diffrax solver for an ODE of one term. Step doubling gives an error estimate to
             one that has none. By default Newton flows, which are not stiff, take `diffrax.Tsit5()`.
-            The others take `Rodas4()` for up to 24 variables, and for more switch between the two.
+            The others take `Rodas4()` for up to 24 variables, and for more switch between the two
+            by stiffness. A `FieldFlow` of over 2,000 variables keeps to `diffrax.Tsit5()`.
         rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32.
         atol: The absolute tolerance. By default `rtol / 100`.
     """

@@ -102,9 +102,8 @@ class Run:
         model, duals = self.model, self.multipliers(x, p)
         values = model.values(x)
         residuals = residuals_at(*without_derivatives((model, x, duals, self.tol)))
-        lower, upper = self.flow._bracket(
-            values, p, rested | (residuals.stationarity <= model.eps**0.3)
-        )
+        rested |= (residuals.stationarity <= model.eps**0.3) & ~self._is_level(x)
+        lower, upper = self.flow._bracket(values, p, rested)
         upper = xp.where(violation(values) <= 0, xp.minimum(upper, values.f), upper)
         lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
         shown, merit = self.flow._shown(p), self.flow._descended(values, p)
@@ -166,6 +165,7 @@ class Run:
             residuals = tested(model, x, duals, aim)[1]
             # Under a large penalty, rounding keeps the gradient from vanishing at rest.
             at_rest = residuals.stationarity <= xp.where(signs.still, 0.01, self.tol / 100)
+            at_rest &= signs.still | ~self._is_level(x)
             return first_ending(
                 (within(residuals, aim), Ending.OPTIMAL),
                 ((signs.special != Ending.RUNNING) & (residuals.stationarity > 0), signs.special),
@@ -184,6 +184,10 @@ class Run:
     def _aim(self) -> Array:
         # Aiming below `tol` keeps rounding in the final check from undoing the verdict.
         return self.tol / 2
+
+    def _is_level(self, x: Array) -> Array:
+        """The test then needs no multipliers, so its stationarity says nothing of the merit's."""
+        return xp.all(self.model.objective_gradient(x) == 0)
 
     def _is_stationary(self, x: Array, p: Parameters, tol: Array) -> Array:
         model, flow = self.model, self.flow

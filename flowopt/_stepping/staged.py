@@ -68,8 +68,7 @@ class Staged(Iteration):
         self.tolerance = _falling if tolerance is None else schedules._read("tolerance", tolerance)
         max_steps = (self.inner._count or self.inner._max_steps) if max_steps is None else max_steps
         require_count("max_steps", max_steps)
-        self._ready = None
-        self.max_steps = min(max_steps, self.inner._count or max_steps)
+        self.max_steps, self._ready = min(max_steps, self.inner._count or max_steps), None
 
     def _is_dense(self, flow: Flow) -> bool:
         return self.inner._is_dense(flow)

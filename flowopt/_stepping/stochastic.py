@@ -41,12 +41,12 @@ class Stochastic(Euler):
         seed: An integer or a JAX key. Each instance of a batch draws numbers of its own from it.
     """
 
-    temperature: Any = number()
     sample: Callable[..., Any] | None
-    # The data of a key, and the instance's number in its batch.
-    _key: Any = eqx.field(metadata={"rank": 1})
-    _stream: Any
     _stated: tuple[Problem, tuple[Any, ...]] | None
+    # The instance's number in its batch, and the data of a key.
+    _stream: Any
+    _key: Any = eqx.field(metadata={"rank": 1})
+    temperature: Any = number()
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class _EulerMaruyama(diffrax.AbstractSolver):
 
     def step(  # type: ignore[override]
         self, terms: Any, t0: Any, t1: Any, y0: State, run: Run, state: Any, made_jump: Any
-    ) -> tuple[State, None, dict[str, Any], Any, diffrax.RESULTS]:
+    ) -> tuple[Any, ...]:
         stepping, size, (count, _) = self.stepping, t1 - t0, state
         key = jax.random.wrap_key_data(stepping._key, impl=_GENERATOR)
         key = jax.random.fold_in(jax.random.fold_in(key, stepping._stream), count)

@@ -78,7 +78,7 @@ class Switching(diffrax.AbstractAdaptiveSolver):
 
     def step(  # type: ignore[override]
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], tuple[Mode, Any], diffrax.RESULTS]:
+    ) -> tuple[Any, ...]:
         mode, memory = state
 
         def zeros(*stages: int) -> Any:

@@ -75,7 +75,7 @@ def _parts(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
         # The cell is still empty, or a dict's keys have no order.
         return [], list
     if not (leaves and leaves[0] is value):
-        return leaves, structure.unflatten
+        return leaves, functools.partial(jax.tree.unflatten, structure)
     is_object = not isinstance(value, type | types.ModuleType | jax.Array)
     attributes = getattr(value, "__dict__", {}) if is_object else {}
     return [*attributes.values()], functools.partial(_object_with, value)

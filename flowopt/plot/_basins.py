@@ -79,7 +79,7 @@ def basins(
     return ax
 
 
-def _has_rested(solutions: Solution) -> np.ndarray:
+def _has_rested(solutions: Solution) -> Any:
     is_cut_short = np.isin(solutions.status, [Status.TIME_REACHED, Status.MAX_STEPS])
     is_still = np.asarray(solutions.residuals.stationarity) <= _AT_REST
     return (
@@ -104,7 +104,7 @@ def _paint(ax: Axes, where: np.ndarray, labels: np.ndarray, colours: list[Any]) 
         ax.pcolormesh(us, vs, image, alpha=0.55, rasterized=True, **look)
     else:
         size = np.clip(2e4 / len(where), 2, 30)
-        ax.scatter(*where.T, c=labels, s=size, edgecolors="0.6", linewidths=0.2, **look)
+        ax.scatter(us[column], vs[row], c=labels, s=size, edgecolors="0.6", linewidths=0.2, **look)
 
 
 def _shown(value: float, negligible: float, digits: int = 3) -> str:

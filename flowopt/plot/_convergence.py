@@ -43,12 +43,13 @@ def convergence(
         symbol(name): v for name, v in run.parameters.items() if v.ndim == 1 and name != "step"
     }
     residuals = {name: _resolved(values) for name, values in run.residuals._asdict().items()}
-    panels = {
+    panels: dict[str, tuple[dict[str, Any], bool]] = {
         "residuals": (residuals, True),
         "objective": ({"": run.objective}, False),
         "multipliers": (multipliers, False),
         ", ".join(scalars): (scalars, all(np.all(v >= 0) for v in scalars.values())),
-    } | {label: ({"": sizes}, True) for label, sizes in _step_sizes(path, solution).items()}
+    }
+    panels |= {label: ({"": sizes}, True) for label, sizes in _step_sizes(path, solution).items()}
     panels = {label: panel for label, panel in panels.items() if panel[0]}
     if figure is None:
         figure = plt.figure(figsize=(6.5, 1.2 + 1.25 * len(panels)))
@@ -126,7 +127,7 @@ def _resolved(residual: np.ndarray) -> np.ndarray:
     return np.where(residual < np.finfo(residual.dtype).eps, 0, residual)
 
 
-def _step_sizes(path: Path, solution: Solution) -> dict[str, np.ndarray]:
+def _step_sizes(path: Path, solution: Solution) -> dict[str, Any]:
     """Under their label, if they are known."""
     run = path.trajectory
     if run._steps is None or solution.stages is not None:
@@ -141,7 +142,7 @@ def _step_sizes(path: Path, solution: Solution) -> dict[str, np.ndarray]:
     return {"mean step size" if np.any(steps > 1) else "step size": sizes}
 
 
-def _draw_slopes(ax: Axes, slopes: Slopes | None, across: np.ndarray, errors: np.ndarray) -> None:
+def _draw_slopes(ax: Axes, slopes: Slopes | None, across: Any, errors: np.ndarray) -> None:
     if slopes is None:
         return
     if not isinstance(slopes, Mapping) or not all(map(callable, slopes.values())):
@@ -164,7 +165,7 @@ def _draw_slopes(ax: Axes, slopes: Slopes | None, across: np.ndarray, errors: np
                 f"The slope {label!r} is nowhere positive, and the axis is logarithmic."
             )
         heights = _ABOVE * np.median(ratios[len(ratios) // 2 :]) * drawn
-        look = line(index + 1) | {"color": "0.35", "linewidth": 1}
+        look: dict[str, Any] = line(index + 1) | {"color": "0.35", "linewidth": 1}
         ax.plot(grid, np.where(heights > 0, heights, np.nan), label=label, **look)
     ax.set_ylim(limits)
 

@@ -71,8 +71,8 @@ def max_min_plane(
 ) -> Axes:
     """Runs of the max-min system in the plane of one variable and τ, over its streamlines.
 
-    For the streamlines, any other variables are held at the first run's end. `sweep` colours a batch,
-    as in `trajectories`.
+    For the streamlines, any other variables are held at the first run's end. `sweep` colours a
+    batch, as in `trajectories`.
     """
     require_instance("flow", flow, MaxMinFlow, "flowopt.MaxMinFlow(T=10)")
     require_single((flow, None))

@@ -96,3 +96,27 @@ def test_a_step_out_of_the_interior_ends_the_run():
     )
     assert sol.status is fo.Status.DIVERGED
     assert np.all(convex.along(convex.ineq, sol.trajectory.x, case.data) < 0)
+
+
+def on_the_disc(sizes, **options):
+    return fo.solve(*fo.examples.disc[:2], fo.ExteriorFlow(1.0), fo.Euler(sizes), **options)
+
+
+def test_an_array_gives_just_its_steps():
+    sizes = np.array([0.1, 0.05, 0.2])
+    sol = on_the_disc(sizes, save=True)
+    assert_allclose(sol.trajectory.t, np.cumsum([0, *sizes]))
+    assert_allclose(sol.x, [2, 1] + np.prod(1 - sizes) * (fo.examples.disc.x0 - [2, 1]))
+
+
+def test_the_index_acts_as_a_number():
+    def sizes(s):
+        return (2**-s + (1 + s) ** -1 + (1 + s**9) ** (-1 / 9)) / 100
+
+    assert_allclose(on_the_disc(sizes, max_steps=40).t, sum(map(sizes, range(40))))
+
+
+def test_an_infinite_step_names_condition_4():
+    sol = on_the_disc(lambda s: 1 / s, t1=1.0)
+    assert (sol.status, sol.steps) == (fo.Status.DIVERGED, 0)
+    assert "condition (4)" in sol.message
