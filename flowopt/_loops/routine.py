@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._lanes.records import aligned
@@ -86,12 +87,15 @@ class InTurn:
     ) -> np.ndarray:
         for row in range(len(outputs[0]))[rows]:
             own = [v[row] if varies else v for v, varies in zip(inputs, self._vary, strict=True)]
-            for output, result in zip(outputs, self._routine(*own), strict=True):
+            for output, result in zip(outputs, self._one(*own), strict=True):
                 output[row] = result
         return np.arange(0)
 
     def for_one(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
-        return functools.partial(self._routine, *shared)
+        return lambda *inputs: self._one(*shared, *inputs)
+
+    def _one(self, *inputs: Any) -> list[np.ndarray]:
+        return self._routine(*inputs)
 
     def complete(self, is_optimised: bool = False) -> None:
         """A routine is compiled whole."""
@@ -121,6 +125,17 @@ def routine_for(jaxpr: Any, carried: int = 0) -> Routine | str:
     """The routine, or why the program does not suit one."""
     with _building:
         return _routine(jaxpr, carried)
+
+
+def self_contained(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
+    """A function of pytrees like these, unless it would leave operations to NumPy."""
+    if jax.default_backend() != "cpu":
+        return None
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if isinstance(routine := routine_for(jaxpr), str) or routine.function.calls_python:
+        return None
+    structure = jax.tree.structure(shapes)
+    return lambda *arguments: jax.tree.unflatten(structure, routine(*jax.tree.leaves(arguments)))
 
 
 @functools.lru_cache(KEPT_PROBLEMS)
