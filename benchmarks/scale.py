@@ -14,7 +14,7 @@ import scipy.integrate
 
 import flowopt as fo
 
-from .timing import best_time, in_new_process, print_setting, print_table, timed
+from .timing import in_new_process, print_setting, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -24,8 +24,14 @@ METHODS = {
     "`NewtonFlow`": (fo.NewtonFlow(), None),
     "`ExteriorFlow`, `Staged`": (fo.ExteriorFlow(), fo.Staged()),
     "`MultiplierFlow`, `Staged`": (fo.MultiplierFlow(), fo.Staged()),
+    "`ExponentialFlow`, `Staged`": (fo.ExponentialFlow(), fo.Staged()),
+    "`MorrisonFlow`": (fo.MorrisonFlow(0.0), None),
+    "`ExteriorFlow`": (fo.ExteriorFlow(), None),
+    "`ExponentialFlow`": (fo.ExponentialFlow(), None),
+    "`MultiplierFlow`": (fo.MultiplierFlow(), None),
+    "`MaxMinFlow`": (fo.MaxMinFlow(), None),
 }
-SECONDS = 60
+SECONDS, ROUNDS = 60, 10
 ROWS, COLUMNS, END = 30, 6, 5.0
 
 
@@ -85,7 +91,10 @@ def brockett_table() -> None:
         "`Tsit5`": by_flowopt(diffrax.Tsit5()),
         "`Rodas4`": by_flowopt(fo.Rodas4()),
     }
-    reference, found = by_scipy(1e-11), {name: best_time(run) for name, run in runs.items()}
+    # In turns, so that a busy spell of the machine slows them all alike.
+    rounds = [{name: timed(run) for name, run in runs.items()} for _ in range(ROUNDS)]
+    found = {name: min((turn[name] for turn in rounds), key=lambda r: r[0]) for name in runs}
+    reference = by_scipy(1e-11)
     peer = found["SciPy's RK45"][0]
     rows = [
         [

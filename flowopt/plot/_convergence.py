@@ -69,7 +69,7 @@ def convergence(
             room = max(100 * low / high, 1) ** 0.5
             ax.set_ylim(low / room, high * room)
         if label == "residuals":
-            _draw_slopes(ax, slopes, run.t, np.max(list(residuals.values()), axis=0))
+            _draw_slopes(ax, slopes, [(run.t, values) for values in residuals.values()])
         ax.set_ylabel(label)
         ax.grid(color="0.92")
         legend_beside(ax)
@@ -93,7 +93,7 @@ def compare(
         against: `"step"` or `"t"`. It is t if a run was saved at given times, and so has no steps.
         sweep: Colours a batch by a value for each run, as in `{"rate": rates}`.
         slopes: Functions of that axis by label, as in `{"1/t": lambda t: 1 / t}`. Each is scaled to
-            lie just above the later half of the first run.
+            lie just above the first run or, in a batch, the one whose later half it fits best.
     """
     if against not in ("step", "t"):
         raise ValueError(f"`against` must be 'step' or 't', but is {against!r}.")
@@ -111,7 +111,7 @@ def compare(
             *curves[-1], label=path.label, **look | {"color": colours.get(index, look["color"])}
         )
     ax.set(yscale="log", ylabel="largest KKT residual" if optimum is None else "|F − F*|")
-    _draw_slopes(ax, slopes, *curves[0])
+    _draw_slopes(ax, slopes, curves[: sum(path.group == 0 for path in paths)])
     if by_time:
         _time_axis(ax, paths, "t")
     else:
@@ -130,10 +130,13 @@ def _resolved(residual: np.ndarray) -> np.ndarray:
 def _step_sizes(path: Path, solution: Solution) -> dict[str, Any]:
     """Under their label, if they are known."""
     run = path.trajectory
-    if run._steps is None or solution.stages is not None:
+    if solution.stages is not None:
         return {}
     if path.counts:
-        return {"step size": run.parameters["step"]}
+        # At a given time between two steps, the length is only interpolated.
+        return {"step size": run.parameters["step"]} if not np.any(run.t[:-1] % 1) else {}
+    if run._steps is None:
+        return {}
     steps = np.diff(run._steps)
     sizes = np.append(np.nan, np.diff(run.t) / np.maximum(steps, 1))
     # A last step that only makes up for the rounding in t is none of the method's.
@@ -142,7 +145,7 @@ def _step_sizes(path: Path, solution: Solution) -> dict[str, Any]:
     return {"mean step size" if np.any(steps > 1) else "step size": sizes}
 
 
-def _draw_slopes(ax: Axes, slopes: Slopes | None, across: Any, errors: np.ndarray) -> None:
+def _draw_slopes(ax: Axes, slopes: Slopes | None, curves: list[tuple[Any, Any]]) -> None:
     if slopes is None:
         return
     if not isinstance(slopes, Mapping) or not all(map(callable, slopes.values())):
@@ -150,22 +153,24 @@ def _draw_slopes(ax: Axes, slopes: Slopes | None, across: Any, errors: np.ndarra
             f"`slopes` must be functions by label, such as `{{'1/t': lambda t: 1 / t}}`, but is "
             f"{slopes!r}."
         )
-    known = (across > 0) & (errors > 0)
-    across, errors, limits = across[known].astype(float), errors[known], ax.get_ylim()
-    if not across.size:
+    curves = [
+        (u[known].astype(float), v[known]) for u, v in curves if (known := (u > 0) & (v > 0)).any()
+    ]
+    if not curves:
         return
-    ends = across[0], ax.dataLim.x1
+    ends, limits = (min(u[0] for u, _ in curves), ax.dataLim.x1), ax.get_ylim()
     grid = np.union1d(np.linspace(*ends, _POINTS), np.geomspace(*ends, _POINTS))
     for index, (label, function) in enumerate(slopes.items()):
         with np.errstate(all="ignore"):
-            own, drawn = (np.broadcast_to(function(v), v.shape) for v in (across, grid))
-            ratios = (errors / own)[(own > 0) & (own < np.inf)]
-        if not ratios.size:
-            raise ValueError(
-                f"The slope {label!r} is nowhere positive, and the axis is logarithmic."
-            )
-        heights = _ABOVE * np.median(ratios[len(ratios) // 2 :]) * drawn
-        look: dict[str, Any] = line(index + 1) | {"color": "0.35", "linewidth": 1}
+            gaps = [np.log(v / np.asarray(function(u))) for u, v in curves]
+            gaps = [gap[len(gap) // 2 :] for gap in (gap[np.isfinite(gap)] for gap in gaps)]
+            drawn = np.broadcast_to(function(grid), grid.shape)
+        if not (gaps := [gap for gap in gaps if gap.size]):
+            raise ValueError(f"The slope {label!r} is not positive, and the axis is logarithmic.")
+        # A single point would fit any slope.
+        best = min(gaps, key=lambda gap: (gap.size < 2, np.std(gap)))
+        heights = _ABOVE * np.exp(np.median(best)) * drawn
+        look: dict[str, Any] = line(index + 1) | {"color": "0.2", "linewidth": 1}
         ax.plot(grid, np.where(heights > 0, heights, np.nan), label=label, **look)
     ax.set_ylim(limits)
 
