@@ -57,16 +57,9 @@ def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tupl
         return _sparse_normal_force(model, x, gradient, decay)
     cause = f"the Jacobian of its {decay.size:,} equalities is stored as a dense matrix"
     require_quick("`ProjectedFlow`", x.size * decay.size**2, cause)
-    transposed = jax.vjp(lambda x: model.functions(x).g, x)[1]
-    # XLA is quicker with the many directions along the last axis.
-    (columns,) = jax.vmap(transposed, 1, 1)(jnp.eye(decay.size, dtype=x.dtype))
-    # Columns of unit length let one small regularisation serve equalities of any scale.
-    squares = jnp.sum(columns**2, axis=0)
-    lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
-    columns = columns / lengths[None]
-    solve = semidefinite_solver(matmul(columns.T, columns))
-    y = solve(decay / lengths - matmul(gradient, columns))
-    return matmul(columns, y), y / lengths
+    jacobian = jax.jacrev(lambda x: model.functions(x).g)(x)
+    y = semidefinite_solver(matmul(jacobian, jacobian.T))(decay - matmul(jacobian, gradient))
+    return matmul(y, jacobian), y
 
 
 def _sparse_normal_force(
