@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from .._checks import is_traced
-from .._linalg.dense import LOOPED_SIZE
-from .._linalg.resources import blas_threads
+from .._devices import for_one_solve, require_own_process
 from .._model.graph import KEPT_PROBLEMS, trace
 from .._model.layout import Layout
 from .._model.model import dtype_of
@@ -17,6 +16,7 @@ from .._tracing.arguments import Key, shapes, split
 from .._tracing.jaxprs import equations
 from . import compiling, one_lane
 from .host import solve_on_host
+from .manual_axes import on_each_device
 from .program import solve_one
 from .request import Request
 from .routes import Demand, demand_of, has_code
@@ -24,9 +24,9 @@ from .watch import Watch
 
 # The host's overhead on this many steps of the default solver is about the time to compile it.
 _REPAYS_A_LANE = 800
-# Unless it is asked for, a solve is compiled to loops only up to this many variables, and this many
-# operations in its functions. That takes about three seconds.
-_LARGEST_PROGRAM, _FEW_OPERATIONS = 300, 80
+# Unless it is asked for, a solve is compiled whole only if that takes about three seconds: up to
+# this many operations in its functions in a lane, and in loops up to this many, and these variables.
+_OPERATIONS_IN_A_LANE, _OPERATIONS_IN_LOOPS, _LARGEST_PROGRAM = 400, 80, 300
 # A program cannot be interrupted, so it hands back a run that is this many times longer than any
 # that the host has seen.
 _UNUSUALLY_LONG = 10
@@ -40,7 +40,7 @@ class _Usage:
 
     steps: int = 0
     longest: int = 0
-    unasked: Demand | None = None
+    operations: int = 0
 
 
 @functools.lru_cache(16 * KEPT_PROBLEMS)
@@ -49,19 +49,27 @@ def _usage(key: Key, _: Key) -> _Usage:
 
 
 def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
+    require_own_process()
     key, dynamic = split((request,))
     if not compiling.is_eager() or is_traced(dynamic):
         return _traced(request, watch)
-    usage, size = _usage(key, shapes(dynamic)), sum(v.size for v in jax.tree.leaves(request.x0))
-    demand = demand_of(request, size)
+    size = sum(leaf.size for leaf in jax.tree.leaves(request.x0))
+    with for_one_solve(dynamic, size):
+        return _at_once(request, key, dynamic, size, compile, watch)
+
+
+def _at_once(
+    request: Request, key: Key, dynamic: list, size: int, compile: bool | None, watch: Watch
+) -> Solution:
+    usage, demand = _usage(key, shapes(dynamic)), demand_of(request, size)
     if compile and not watch.demands:
         return _by_program(request, demand, key, dynamic, request.max_steps)
     is_due = usage.steps >= _REPAYS_A_LANE and usage.longest * size <= _LONG_RUN
     if compile is None and not watch.demands and is_due:
-        usage.unasked = usage.unasked or _unasked(request, demand)
         budget = min(_UNUSUALLY_LONG * usage.longest, request.max_steps)
-        if _lane(request, usage.unasked, key, dynamic):
-            result = _by_program(request, usage.unasked, key, dynamic, budget)
+        quick = _quick(request, demand, usage)
+        if quick is not None and _lane(request, quick, key, dynamic):
+            result = _by_program(request, quick, key, dynamic, budget)
             if budget == request.max_steps or np.asarray(result.steps) < budget:
                 return result
     try:
@@ -73,12 +81,14 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
     return jax.device_put(result._cut())
 
 
-def _unasked(request: Request, demand: Demand) -> Demand:
-    """The demand for a program that is ready within a few seconds."""
-    graph, _ = trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)
-    operations = sum(1 for part in graph.jaxprs for _ in equations(part.jaxpr))
-    is_quick = demand.variables <= _LARGEST_PROGRAM and operations <= _FEW_OPERATIONS
-    return demand._replace(may_loop=demand.may_loop and is_quick)
+def _quick(request: Request, demand: Demand, usage: _Usage) -> Demand | None:
+    """The demand for a program that is ready within a few seconds, if there is one."""
+    if not usage.operations:
+        graph, _ = trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)
+        usage.operations = sum(1 for part in graph.jaxprs for _ in equations(part.jaxpr))
+    if usage.operations > _OPERATIONS_IN_A_LANE or demand.variables > _LARGEST_PROGRAM:
+        return None
+    return demand._replace(may_loop=demand.may_loop and usage.operations <= _OPERATIONS_IN_LOOPS)
 
 
 def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> one_lane.Lane | None:
@@ -92,17 +102,9 @@ def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> one_lane
 
 
 def _by_program(request: Request, demand: Demand, key: Key, dynamic: list, budget: int) -> Solution:
-    lane, pause = _lane(request, demand, key, dynamic), np.int32(budget)
-
-    def run() -> Solution:
-        if lane:
-            return lane(*dynamic, pause)
-        return compiling.call_split(solve_one, key, dynamic, pause, work="one solve")
-
-    if demand.variables <= LOOPED_SIZE:
-        return run()._cut()
-    with blas_threads(demand.variables):
-        return jax.block_until_ready(run())._cut()
+    if lane := _lane(request, demand, key, dynamic):
+        return lane(*dynamic, np.int32(budget))._cut()
+    return compiling.call_split(solve_one, key, dynamic, np.int32(budget), work="one solve")._cut()
 
 
 def _traced(request: Request, watch: Watch) -> Solution:
@@ -112,4 +114,7 @@ def _traced(request: Request, watch: Watch) -> Solution:
             "`vmap` or `grad`. Leave it out, or call `solve` outside them. `save=True` and "
             "`max_steps` work everywhere."
         )
-    return compiling.inline(solve_one, request, None, not compiling.is_eager())._cut()
+    is_jitted = not compiling.is_eager()
+    return on_each_device(
+        lambda given: compiling.inline(solve_one, given, None, is_jitted), request
+    )._cut()
