@@ -4,6 +4,8 @@ Each run on the chain is the first call in a new process, so its time includes c
 """
 
 import argparse
+import time
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -14,7 +16,7 @@ import scipy.integrate
 
 import flowopt as fo
 
-from .timing import in_new_process, print_setting, print_table, timed
+from .timing import in_new_process, print_setting, print_table, timed, use_one_core
 
 jax.config.update("jax_enable_x64", True)
 
@@ -62,8 +64,15 @@ def chain_table(size: int) -> None:
     print_table(header.split("|"), rows)
 
 
+def cpu_timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.process_time()
+    result = jax.block_until_ready(function())
+    return time.process_time() - start, result
+
+
 def brockett_table() -> None:
     """Minimise trace(XᵀAXN)/2 over XᵀX = I, beside RK45 on the same field in NumPy."""
+    use_one_core()
     random = np.random.default_rng(0)
     A = random.normal(size=(ROWS, ROWS))
     A, N = (A + A.T) / 2, np.arange(1.0, COLUMNS + 1)[None]
@@ -92,7 +101,7 @@ def brockett_table() -> None:
         "`Rodas4`": by_flowopt(fo.Rodas4()),
     }
     # In turns, so that a busy spell of the machine slows them all alike.
-    rounds = [{name: timed(run) for name, run in runs.items()} for _ in range(ROUNDS)]
+    rounds = [{name: cpu_timed(run) for name, run in runs.items()} for _ in range(ROUNDS)]
     found = {name: min((turn[name] for turn in rounds), key=lambda r: r[0]) for name in runs}
     reference = by_scipy(1e-11)
     peer = found["SciPy's RK45"][0]
@@ -113,7 +122,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=20_000, help="of the chain")
     size = parser.parse_args().size
     print_setting()
-    brockett_table()
+    in_new_process(brockett_table)
     chain_table(size)
 
 
