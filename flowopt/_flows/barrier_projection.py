@@ -1,17 +1,18 @@
 """Evtushenko and Zhadan's barrier-projection flow."""
 
-from typing import Any
+from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend import xp
-from .._checks import require, require_positive
+from .._checks import exponent, number, plain, require_parameter
 from .._linalg.arrays import matmul
 from .._linalg.dense import add_diagonal, semidefinite_solver
+from .._model.model import Model
 from .base import Parameters
 from .field import At, FieldFlow
+from .size import require_quick
 
 
 class BarrierProjectionFlow(FieldFlow):
@@ -27,13 +28,13 @@ class BarrierProjectionFlow(FieldFlow):
         power: At least 1. With more than 1 a bound is neared like a power of t, and not like exp.
     """
 
-    tau: Any
-    power: float = eqx.field(static=True)
+    tau: Any = number()
+    power: Any = exponent()
 
-    def __init__(self, tau: Any = 1.0, power: float = 1) -> None:
-        require_positive("tau", tau)
-        require("power", power, "a finite number, at least 1", lambda power: power >= 1)
-        self.tau, self.power = 1.0 * tau, power
+    def __init__(self, tau: Any = 1.0, power: Any = 1) -> None:
+        require_parameter("tau", tau)
+        require_parameter("power", power, "a finite number, at least 1", lambda power: power >= 1)
+        self.tau, self.power = tau, power
 
     def start(self, at: At) -> Parameters:
         return {"slack": jnp.where(at.h < 0, -at.h, 1)}
@@ -57,9 +58,17 @@ class BarrierProjectionFlow(FieldFlow):
         inside = (at.excess < 0) | (at.excess == 0) & (jnp.tile(at.lower == at.upper, 2) | (t > 0))
         return jnp.all(inside) & jnp.all(state["slack"] >= 0)
 
+    def _fit(self, model: Model, x: Array) -> Self:
+        cause = f"it forms a dense Jacobian of the {model.count:,} constraints"
+        require_quick("`BarrierProjectionFlow`", model.count**2 * (x.size + model.count), cause)
+        return self
+
     def _metric(self, at: At) -> Array:
         return self._raised(jnp.prod(at.excess.reshape(2, -1), axis=0))
 
     def _raised(self, distance: Array) -> Array:
         # The stages of a step may look just beyond a bound, where the field must go on smoothly.
-        return distance if self.power == 1 else jnp.abs(distance) ** self.power
+        power = plain(self.power)
+        if isinstance(power, int | float):
+            return distance if power == 1 else jnp.abs(distance) ** power
+        return jnp.where((power == 1) & (distance < 0), -1, 1) * jnp.abs(distance) ** power

@@ -8,37 +8,47 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import require, require_instance, require_positive
+from .._backend import choose
+from .._checks import number, require_instance, require_parameter
 from .._flows.base import Flow, State
+from .._flows.size import LARGEST_DENSE, is_sparse
 from .._linalg.arrays import largest, ratio, without_derivatives
+from .._linalg.dense import LOOPED_SIZE
 from .._model.layout import flatten
+from .._termination.estimates import fitted_residuals
 from .._termination.status import Ending, first_ending
 from .base import Progress
 from .integration import Controller, Integration, Pace
 from .rosenbrock import Rodas4
-from .run import Run
+from .run import Observation, Run
 from .sparse_rosenbrock import SparseRodas4
+from .switching import Mode, Switching
 
 # Newton flows decay like exp(-t), which longer steps lose once x has all but converged.
 _NEWTON_STEP = 0.5
-# Up to this many variables a dense Jacobian costs less than compiling the sparse steps.
-_LARGEST_DENSE = 300
+# A stiff step costs about this many explicit ones if it is sparse, and else this many a variable.
+_SPARSE_COST, _DENSE_COST = 8.0, 0.2
+# A given field has only a dense Jacobian. With more variables one stiff step would take seconds.
+_LARGEST_STIFF_FIELD = 2000
+# Fitted multipliers may raise the largest residual by this factor, so that a tie is not refused.
+_FIT_ALLOWANCE = 1.1
 
 
 class Adaptive(Integration):
     """Follow the trajectory with a diffrax solver, rejecting steps that leave the flow's domain.
 
     Args:
-        solver: A diffrax solver for an ODE of one term. By default `Rodas4()`, or `diffrax.Tsit5()`
-            for Newton flows, which are not stiff. Step doubling gives an error estimate to one
-            that has none.
+        solver: A diffrax solver for an ODE of one term. Step doubling gives an error estimate to
+            one that has none. By default Newton flows, which are not stiff, take `diffrax.Tsit5()`.
+            The others take `Rodas4()` for up to 24 variables, and for more switch between the two
+            by stiffness. A `FieldFlow` of over 2,000 variables keeps to `diffrax.Tsit5()`.
         rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32.
         atol: The absolute tolerance. By default `rtol / 100`.
     """
 
     solver: Any = eqx.field(static=True, default=None)
-    rtol: Any = None
-    atol: Any = None
+    rtol: Any = number(default=None)
+    atol: Any = number(default=None)
     _pauses: ClassVar = True
 
     def __check_init__(self) -> None:
@@ -46,9 +56,14 @@ class Adaptive(Integration):
             require_instance("solver", self.solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
             _require_suitable(self.solver)
         if self.rtol is not None:
-            require_positive("rtol", self.rtol)
+            require_parameter("rtol", self.rtol)
         if self.atol is not None:
-            require("atol", self.atol, "a finite number, at least 0", lambda atol: atol >= 0)
+            require_parameter("atol", self.atol, "a finite number, at least 0", lambda a: a >= 0)
+
+    def _at_size(self, flow: Flow, size: int) -> "Adaptive":
+        if self.solver is None and flow._traits.by_field and size > _LARGEST_STIFF_FIELD:
+            return Adaptive(diffrax.Tsit5(), self.rtol, self.atol)
+        return self
 
     def _chosen(self, flow: Flow) -> diffrax.AbstractSolver:
         if self.solver is not None:
@@ -57,11 +72,28 @@ class Adaptive(Integration):
 
     def _solver(self, run: Run) -> diffrax.AbstractSolver:
         solver = self._chosen(run.flow)
-        if getattr(run.model.functions, "form", None) is not None:
-            return SparseRodas4()
+        cost = _DENSE_COST * run.start.size
+        if self._uses_structure(run.flow, run.start.size) and is_sparse(run.model):
+            solver, cost = SparseRodas4(), _SPARSE_COST
+        if self._switches(run):
+            # Only a bounded loop over the stages serves both modes of differentiation.
+            explicit = diffrax.Tsit5(scan_kind="bounded" if run.differentiable else "lax")
+            return Switching(explicit, solver, cost)  # type: ignore[arg-type]
         if isinstance(solver, diffrax.AbstractAdaptiveSolver):
             return solver
         return diffrax.HalfSolver(solver)
+
+    def _switches(self, run: Run) -> bool:
+        """On a small problem a stiff step is cheap, and a second solver is not worth compiling."""
+        is_open = self.solver is None and not run.flow._traits.is_newton
+        return is_open and run.start.size > LOOPED_SIZE
+
+    def _first_pace(self, run: Run, t: Array) -> Pace:
+        mode = Mode.first(t) if self._switches(run) else None
+        return super()._first_pace(run, t)._replace(solver=mode)
+
+    def _is_slow(self, now: Progress) -> Array:
+        return super()._is_slow(now) if now.pace.solver is None else now.pace.solver.is_stiff
 
     def _controller(self, run: Run) -> Controller:
         dtype, eps = run.model.dtype, run.model.eps
@@ -74,12 +106,28 @@ class Adaptive(Integration):
         return isinstance(self._chosen(flow), Rodas4 | diffrax.AbstractImplicitSolver)
 
     def _uses_structure(self, flow: Flow, size: int) -> bool:
-        descends = not (flow._traits.matrices or flow._traits.by_field)
-        return descends and size > _LARGEST_DENSE and type(self._chosen(flow)) is Rodas4
+        descends = not (flow._traits.is_newton or flow._traits.by_field)
+        return descends and size > LARGEST_DENSE and type(self._chosen(flow)) is Rodas4
+
+    def _entry(self, run: Run, t: Array, y: State) -> tuple[Observation, Any]:
+        return self._observe_between(run, t, y), ()
+
+    def _observe_between(self, run: Run, t: Array, y: State) -> Observation:
+        """A penalty's multipliers magnify the integrator's error by τ, and x is not to blame."""
+        point, traits = self._observe(run, t, y), run.flow._traits
+        if traits.exact or traits.by_field:
+            return point
+        own = point.residuals
+        fitted = fitted_residuals(*without_derivatives((run.model, point.x, point.duals, run.tol)))
+        is_better = fitted.stationarity < own.stationarity
+        is_better &= fitted.complementarity <= _FIT_ALLOWANCE * largest(*own)
+        return point._replace(residuals=choose(is_better, fitted, own))
 
     def _work(self, run: Run, now: Progress) -> tuple[Array, Array]:
         tableau = getattr(self._chosen(run.flow), "tableau", None)
         stages = getattr(tableau, "num_stages", 6)
+        if self._switches(run):
+            return stages * now.attempts, now.pace.solver.stiff_steps
         return stages * now.attempts, now.attempts * self._is_dense(run.flow)
 
 
@@ -159,7 +207,9 @@ def _error_size(
     size = jnp.sqrt(jnp.mean(ratio(difference, allowed) ** 2))
     if run.flow._traits.estimates and not run.flow._traits.by_field:
         other = jax.tree.map(jnp.subtract, y1, error)
-        ours, theirs = (run.multipliers(y.x, run.parameters(t, y)) for y in (y1, other))
+        ours, theirs = (
+            run.flow._penalty_multipliers(run.model, y.x, run.parameters(t, y)) for y in (y1, other)
+        )
         spread = ratio(largest(*map(jnp.subtract, ours, theirs)), largest(*ours, *theirs))
         resolved = largest(error.x) > 8 * run.model.eps * jnp.maximum(largest(y1.x), run.model.eps)
         size = jnp.maximum(

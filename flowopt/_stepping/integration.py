@@ -24,10 +24,15 @@ _NEARLY_THERE = 100
 
 
 class Pace(NamedTuple):
-    """The end of the next step, or NaN if it is yet to be chosen, and the controller's memory."""
+    """The end of the next step, or NaN if it is yet to be chosen, and the controller's memory.
+
+    Attributes:
+        solver: The part of the solver's state that a pause must not lose; see `Wrapped`.
+    """
 
     t: Array
     memory: Array
+    solver: Any = None
 
 
 class Controller(eqx.Module):
@@ -63,7 +68,7 @@ class Integration(Stepping):
     @abc.abstractmethod
     def _controller(self, run: Run) -> Controller: ...
 
-    def _first_pace(self, t: Array) -> Pace:
+    def _first_pace(self, run: Run, t: Array) -> Pace:
         return Pace(jnp.full_like(t, jnp.nan), jnp.int32(0))
 
     def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
@@ -80,6 +85,11 @@ class Integration(Stepping):
         return now._replace(ending=ending)
 
 
+def far_time(dtype: Any) -> float:
+    """The end of a run that has no other. Its square is still finite."""
+    return float(np.finfo(dtype).max) ** 0.5
+
+
 def toggled(now: Progress) -> Progress:
     """With the clock paused or resumed, if the ending calls for that."""
     parts = now.ending, now.clock, now.pace
@@ -92,22 +102,25 @@ def toggled(now: Progress) -> Progress:
 def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Progress:
     dtype, solver, t1 = run.model.dtype, stepping._solver(run), limits.t1
     controller = stepping._controller(run)
-    end = jnp.asarray(float(jnp.finfo(dtype).max) ** 0.5, dtype) if t1 is None else t1
+    end = jnp.asarray(far_time(dtype), dtype) if t1 is None else t1
     nearly = start.pace.t > end * (1 - _NEARLY_THERE * run.model.eps)
-    resumed = start.pace._replace(t=jnp.where(nearly, end, start.pace.t))
+    resumed, lasting = (
+        Pace(jnp.where(nearly, end, start.pace.t), start.pace.memory),
+        start.pace.solver,
+    )
     pace = choose(jnp.isnan(resumed.t), controller.first(run, start.t, start.y), resumed)
     # diffrax carries these three itself.
     first = start._replace(t=None, y=None, clock=None, pace=pace)  # type: ignore[arg-type]
     supervisor = _Supervisor(controller, stepping, first, limits, solver)  # type: ignore
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        Wrapped(solver, is_sampled=start.sampler is not None),
+        Wrapped(solver, lasting, is_sampled=start.sampler is not None),
         start.t,
         end,
         None,
         start.y,
         run,
-        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        saveat=diffrax.SaveAt(t1=True, controller_state=True, solver_state=lasting is not None),
         stepsize_controller=supervisor,
         # Only `DirectAdjoint` serves both modes, and only `ForwardMode` costs nothing.
         adjoint=diffrax.DirectAdjoint() if run.differentiable else diffrax.ForwardMode(),
@@ -127,6 +140,7 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
         attempts=start.attempts + result.stats["num_steps"].astype(jnp.int32),
         ending=ending,
         clock=start.clock,
+        pace=now.pace._replace(solver=result.solver_state and result.solver_state[0]),
     )
 
 
@@ -169,7 +183,7 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
         self, t0: Any, t1: Any, y0: Any, y1: Any, run: Run, error: Any, order: Any, now: Progress
     ) -> tuple[Any, ...]:
         max_steps, end, pause = self.limits
-        error, dense = (error, {}) if now.sampler is None else error
+        error, dense, slows = error
         keep, pace, failure = self.controller.adapt(
             run, t0, t1, y0, y1, error, order, now.pace.memory
         )
@@ -178,6 +192,8 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
         t, y = choose(keep, (t1, y1), (t0, y0))
         steps = now.steps + keep.astype(jnp.int32)
         review, pauses = first_ending(), False if pause is None else steps >= pause
+        if run.in_slices and slows is not None:
+            pauses |= keep & (slows > 0)
         if run.open_ended:
             step = t1, y, y0.x, jnp.abs(y.x - y0.x) * ((1 + t1) / (t1 - t0))
             if now.signs is None:

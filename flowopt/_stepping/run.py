@@ -33,6 +33,7 @@ class Observation(NamedTuple):
     parameters: Parameters
     lower_bound: Array
     upper_bound: Array
+    merit: Array | None = None
 
 
 class Signs(NamedTuple):
@@ -68,6 +69,7 @@ class Run:
         rest_tol: In a stage, the relative gradient at which the stage is over.
         open_ended: Whether the run looks for a solution, and not for the state at a given time.
         differentiable: Whether derivatives are being taken through the steps.
+        in_slices: Whether the host resumes the run, so that it may pause before it is told to.
     """
 
     model: Model
@@ -78,6 +80,7 @@ class Run:
     rest_tol: Array | None = None
     open_ended: bool = dataclasses.field(default=True, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
+    in_slices: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def parameters(self, t: Array, state: State) -> Parameters:
         return self.flow._parameters(self.clock.read(t), state)
@@ -99,12 +102,12 @@ class Run:
         model, duals = self.model, self.multipliers(x, p)
         values = model.values(x)
         residuals = residuals_at(*without_derivatives((model, x, duals, self.tol)))
-        lower, upper = self.flow._bracket(
-            values, p, rested | (residuals.stationarity <= model.eps**0.3)
-        )
+        rested |= (residuals.stationarity <= model.eps**0.3) & ~self._is_level(x)
+        lower, upper = self.flow._bracket(values, p, rested)
         upper = xp.where(violation(values) <= 0, xp.minimum(upper, values.f), upper)
-        bounds = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
-        return Observation(t, x, values.f, duals, residuals, self.flow._shown(p), *bounds)
+        lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
+        shown, merit = self.flow._shown(p), self.flow._descended(values, p)
+        return Observation(t, x, values.f, duals, residuals, shown, lower, upper, merit)
 
     @traced_once
     def opening(self, x: Array, p: Parameters) -> Array:
@@ -125,7 +128,9 @@ class Run:
         if self.rest_tol is None:
             return self.examine(self.signs(t, state, last, speed))
         model, x = self.model, state.x
-        stopped = jnp.all(speed <= 4 * model.eps * model.size(x))
+        # After so long, what still moves is rounding, which a large penalty magnifies.
+        least = jnp.where(t > 1 / model.eps, model.eps**0.5, 4 * model.eps)
+        stopped = jnp.all(speed <= least * model.size(x))
         resting = stopped | self._is_stationary(x, self.parameters(t, state), self.rest_tol)
         unbounded = self._is_unbounded(last, x, self.multipliers(x, self.parameters(t, state)))
         return first_ending((unbounded, Ending.UNBOUNDED), (resting, Ending.OPTIMAL))
@@ -160,6 +165,7 @@ class Run:
             residuals = tested(model, x, duals, aim)[1]
             # Under a large penalty, rounding keeps the gradient from vanishing at rest.
             at_rest = residuals.stationarity <= xp.where(signs.still, 0.01, self.tol / 100)
+            at_rest &= signs.still | ~self._is_level(x)
             return first_ending(
                 (within(residuals, aim), Ending.OPTIMAL),
                 ((signs.special != Ending.RUNNING) & (residuals.stationarity > 0), signs.special),
@@ -178,6 +184,10 @@ class Run:
     def _aim(self) -> Array:
         # Aiming below `tol` keeps rounding in the final check from undoing the verdict.
         return self.tol / 2
+
+    def _is_level(self, x: Array) -> Array:
+        """The test then needs no multipliers, so its stationarity says nothing of the merit's."""
+        return xp.all(self.model.objective_gradient(x) == 0)
 
     def _is_stationary(self, x: Array, p: Parameters, tol: Array) -> Array:
         model, flow = self.model, self.flow

@@ -1,6 +1,6 @@
 """Additions to any diffrax solver."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -8,17 +8,32 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg.arrays import largest
+from .switching import Mode
+
+
+class Report(NamedTuple):
+    """What the supervisor gets in place of a step's error. diffrax turns it all into floats.
+
+    Attributes:
+        slows: Whether the next steps will take far longer.
+    """
+
+    error: Any
+    dense: Any
+    slows: Any
 
 
 class Wrapped(diffrax.AbstractWrappedSolver):
     """Lets the flow reset its state before each step. diffrax sees through only one wrapper.
 
     Attributes:
+        lasting: If the solver's state is a pair whose first part outlasts a pause, that part.
         is_sampled: Whether to hand the dense output to the supervisor, beside the error.
             `SaveAt(ts=)` would do the same, but checks its times through a host callback.
     """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]
+    lasting: Any
     is_sampled: bool = eqx.field(static=True)
 
     @property
@@ -42,7 +57,8 @@ class Wrapped(diffrax.AbstractWrappedSolver):
         return self.solver.error_order(terms)
 
     def init(self, *arguments: Any) -> Any:  # type: ignore[override]
-        return self.solver.init(*arguments)
+        state = self.solver.init(*arguments)
+        return state if self.lasting is None else (self.lasting, state[1])
 
     def func(self, *arguments: Any) -> Any:  # type: ignore[override]
         return self.solver.func(*arguments)
@@ -50,8 +66,9 @@ class Wrapped(diffrax.AbstractWrappedSolver):
     def step(  # type: ignore[override]
         self, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
     ) -> tuple[Any, ...]:
-        y, error, dense, *rest = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
-        return y, (error, dense) if self.is_sampled else error, dense, *rest
+        y, error, dense, new, result = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
+        slows = new[0].is_stiff & ~state[0].is_stiff if isinstance(self.lasting, Mode) else None
+        return y, Report(error, dense if self.is_sampled else None, slows), dense, new, result
 
 
 # diffrax traces a step three times, and so would each other program with the same step.
