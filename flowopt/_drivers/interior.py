@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import is_traced
-from .._execute import compiling, one_lane
+from .._execute import compiling, single
 from .._execute.request import Request
 from .._linalg.arrays import largest
 from .._model.model import Model, build_model, read_start
@@ -27,7 +27,7 @@ def find_interior(problem: Problem, x0: PyTree, *, args: tuple[Any, ...] = ()) -
     """
     x0 = read_start(x0)
     request = read_request(problem, x0, None, None, args, None, None, None, False, None)
-    point, found = compiling.call(_search, request, work="few steps", by=one_lane.call_split)
+    point, found = compiling.call(_search, request, work="few steps", by=single.call_split)
     if not is_traced(found) and not found:
         raise ValueError(
             "No strictly feasible point was found from `x0`. The constraints may conflict, or "

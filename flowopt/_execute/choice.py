@@ -14,7 +14,7 @@ from .._model.model import dtype_of
 from .._solution import Solution
 from .._tracing.arguments import Key, shapes, split
 from .._tracing.jaxprs import equations
-from . import compiling, one_lane
+from . import compiling, single
 from .host import solve_on_host
 from .manual_axes import on_each_device
 from .program import solve_one
@@ -91,14 +91,12 @@ def _quick(request: Request, demand: Demand, usage: _Usage) -> Demand | None:
     return demand._replace(may_loop=demand.may_loop and usage.operations <= _OPERATIONS_IN_LOOPS)
 
 
-def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> one_lane.Lane | None:
+def _lane(request: Request, demand: Demand, key: Key, dynamic: list) -> single.Lane | None:
     if not has_code(demand):
         return None
     # Only a trajectory has enough steps for optimised code to show beside Python's part in a call.
     is_optimised = request.stepping._traces
-    return one_lane.lane_for(
-        solve_one, demand, key, dynamic, np.int32(0), is_optimised=is_optimised
-    )
+    return single.lane_for(solve_one, demand, key, dynamic, np.int32(0), is_optimised=is_optimised)
 
 
 def _by_program(request: Request, demand: Demand, key: Key, dynamic: list, budget: int) -> Solution:

@@ -18,7 +18,7 @@ from .._backend import T
 from .._checks import is_traced
 from .._host_call import filled
 from .._lanes.kernel import Kernel
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._loops.routine import InTurn
 from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
@@ -79,7 +79,7 @@ def in_groups(function: Callable[[Any], T], instances: Any, lanes: int) -> T:
 
 
 def xla_lanes(variables: int) -> int:
-    return _XLA_LANES if variables <= LOOPED_SIZE else 1
+    return _XLA_LANES if variables <= SMALL_SIZE else 1
 
 
 def side_by_side(function: Callable[..., T], demand: Demand, *sides: Any) -> T:

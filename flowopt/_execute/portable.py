@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._devices import on_cpu
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._loops.layout import is_wide
 from .._loops.routine import Resident, routine_for
 from .._model.remote import Remote
@@ -93,7 +93,7 @@ class OnHost:
         is_long = functions.is_first_order and size > _DOUBLING_SIZE
         # A small problem that is repeated will soon be compiled whole.
         return (
-            is_long or self._is_repeated and size > LOOPED_SIZE or step.effort >= _REPAYS_COMPILING
+            is_long or self._is_repeated and size > SMALL_SIZE or step.effort >= _REPAYS_COMPILING
         )
 
     def _compile(self, step: _Step) -> None:

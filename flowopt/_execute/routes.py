@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .._lanes.kernel import Kernel
 from .._lanes.variants import kernel_or_reason
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._loops.routine import InTurn, routine_for
 from .request import Request
 
@@ -35,7 +35,7 @@ def demand_of(request: Request, variables: int, is_jitted: bool = False) -> Dema
 
 def has_code(demand: Demand) -> bool:
     """Whether a single run might take any route but XLA's, and so is worth tracing for that."""
-    return demand.may_loop or not demand.records and demand.variables <= LOOPED_SIZE
+    return demand.may_loop or not demand.records and demand.variables <= SMALL_SIZE
 
 
 class Route(NamedTuple):
@@ -49,7 +49,7 @@ def route_for(
     jaxpr: Any, demand: Demand, vary: tuple[bool, ...] | None = None, inputs: Sequence[Any] = ()
 ) -> Route:
     """Lanes, or else loops, or else XLA. Without `vary` there is a single instance."""
-    is_single, most = vary is None, LOOPED_SIZE if vary is None else _MOST_IN_LANES
+    is_single, most = vary is None, SMALL_SIZE if vary is None else _MOST_IN_LANES
     # A callback would keep the user's program from being cached, and XLA does well with so little.
     if is_single and demand.is_jitted and demand.variables <= most:
         return Route(None, "it is part of a larger program")

@@ -17,10 +17,10 @@ from .._stepping.base import Progress
 from .._tracing.arguments import split
 from . import compiling
 from .lanes import host_arrays
-from .one_lane import single_kernel
 from .packing import pack, unpack, zeros
 from .report import read_trace
 from .request import Request
+from .single import single_kernel
 from .task import Task, prepare, starting_point
 
 # The program examines its own steps if each pause would copy a state of more numbers than this.

@@ -21,7 +21,8 @@ from .resources import blas_threads
 Solve = Callable[[Array], Array]
 
 _UNROLLED_SIZE = 6
-LOOPED_SIZE = 24
+# A problem or a matrix is small up to this size: it is dense, and is worked on entry by entry.
+SMALL_SIZE = 24
 
 
 def diagonal(matrix: Array) -> Array:
@@ -51,7 +52,7 @@ def gram(columns: Array, weights: Array) -> Array:
 
 def _is_small(matrix: Array) -> bool:
     # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
-    return len(matrix) <= (LOOPED_SIZE if on_cpu() else _UNROLLED_SIZE)
+    return len(matrix) <= (SMALL_SIZE if on_cpu() else _UNROLLED_SIZE)
 
 
 def _sweep(size: int, body: Callable[[Array, T], T], start: T) -> T:

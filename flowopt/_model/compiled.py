@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._linalg.arrays import epsilon, scattered
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
 from .._loops.routine import self_contained
@@ -161,7 +161,7 @@ class Compiled(Functions):
 
 def _suits_loops(graph: Graph) -> bool:
     """Loops copy their data at each call, and have code for each column of an array."""
-    if not LOOPED_SIZE < graph.x.size <= _MOST_IN_LOOPS:
+    if not SMALL_SIZE < graph.x.size <= _MOST_IN_LOOPS:
         return False
     operations = [equation for part in graph.jaxprs for equation in equations(part.jaxpr)]
     shapes = (sorted(shape_of(v)) for equation in operations for v in equation.invars)

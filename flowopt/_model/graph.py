@@ -14,7 +14,7 @@ from jax import Array
 
 from .._backend import xp
 from .._checks import tracing
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._tracing.arguments import Key, join, shapes, split
 from .._tracing.building import building
 from .._tracing.guards import guarded
@@ -49,7 +49,7 @@ class Graph:
         self.data = [_abstract(leaf) for leaf in (*data, *self.captured)]
         self.jaxprs = [self._closed(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
         # A small problem is dense, and its loops are unrolled in lanes.
-        plain = map(hoisted, self.jaxprs) if x.size > LOOPED_SIZE else self.jaxprs
+        plain = map(hoisted, self.jaxprs) if x.size > SMALL_SIZE else self.jaxprs
         functions = [differentiable(guarded(jaxpr)) for jaxpr in plain]
         self.parts = [jax.jit(function) for function in functions]
         self.has_products = not any(map(forms_jacobians, functions))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._devices import on_cpu
 from .._linalg.band import Band, find_band
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._linalg.resources import dense_bytes, device_memory_limit, memory_limit, require_memory
 from .._linalg.sparse import Sparsity
 from .._tracing.building import building
@@ -86,7 +86,7 @@ class Structure:
     @functools.cached_property
     def constant(self) -> tuple[bool, bool]:
         """Whether J is the same at every point, and whether W is but for the objective's weight."""
-        if self.size <= LOOPED_SIZE:
+        if self.size <= SMALL_SIZE:
             return False, False
         still = [False] * len(self.known)
         jacobian, hessian = self._jaxprs
@@ -101,7 +101,7 @@ class Structure:
 
     @functools.cached_property
     def patterns(self) -> tuple[Pattern, Pattern] | None:
-        if self.size <= LOOPED_SIZE or self.jacobian_pattern is None:
+        if self.size <= SMALL_SIZE or self.jacobian_pattern is None:
             return None
         if (hessian := self._pattern("Hessian", self._jaxprs[1])) is None:
             return None
@@ -181,7 +181,7 @@ def structure_of(graph: Graph, data: list[Any], finds_patterns: bool = True) -> 
         graph.derived["any data"] = Structure(graph, [None] * len(data))
     general = graph.derived["any data"]
     known = [leaf if _is_index(leaf) else None for leaf in data]
-    if general.size <= LOOPED_SIZE or all(leaf is None for leaf in known):
+    if general.size <= SMALL_SIZE or all(leaf is None for leaf in known):
         return general
     if not finds_patterns or general.patterns:
         return general

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._linalg.band import Band
 from .._linalg.banded import Banded
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Dense, Derivatives
 from .._tracing.colouring import Probes
@@ -103,7 +103,7 @@ class Traced(Functions):
                 return None
             if seeds[index] is None:
                 # Gathers and scatters are far quicker with many directions along the last axis.
-                axis = int(x.size > LOOPED_SIZE)
+                axis = int(x.size > SMALL_SIZE)
                 return jax.vmap(forward, axis)(jnp.eye(x.size, dtype=x.dtype))
             columns, rows = seeds[index]
             return jax.vmap(forward)(columns), jax.vmap(backward)(rows) if rows.size else x[:0]

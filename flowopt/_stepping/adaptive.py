@@ -13,7 +13,7 @@ from .._checks import number, require_instance, require_parameter
 from .._flows.base import Flow, State
 from .._flows.size import LARGEST_DENSE, is_sparse
 from .._linalg.arrays import largest, ratio, without_derivatives
-from .._linalg.dense import LOOPED_SIZE
+from .._linalg.dense import SMALL_SIZE
 from .._model.layout import flatten
 from .._termination.estimates import fitted_residuals
 from .._termination.status import Ending, first_ending
@@ -86,7 +86,7 @@ class Adaptive(Integration):
     def _switches(self, run: Run) -> bool:
         """On a small problem a stiff step is cheap, and a second solver is not worth compiling."""
         is_open = self.solver is None and not run.flow._traits.is_newton
-        return is_open and run.start.size > LOOPED_SIZE
+        return is_open and run.start.size > SMALL_SIZE
 
     def _first_pace(self, run: Run, t: Array) -> Pace:
         mode = Mode.first(t) if self._switches(run) else None

@@ -20,14 +20,14 @@ def quick_jit(
     options: dict[str, Any] = {"xla_disable_hlo_passes": "constant_folding"}
     if size < _SMALL:
         options["xla_backend_optimization_level"] = 0
-    # JAX 0.10's older emitters compile twice as fast, but turn a scatter into a slow loop.
-    may_scatter = not jaxprs or any(map(_scatters, jaxprs))
-    if jax.__version_info__ < (0, 11) and (size < _SMALL or not may_scatter):
+    # JAX 0.10's older emitters compile twice as fast, but are slow on scatters and in loops.
+    is_slowed = not jaxprs or any(map(_scatters_or_loops, jaxprs))
+    if jax.__version_info__ < (0, 11) and (size < _SMALL or not is_slowed):
         options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(building(function), compiler_options=options)
 
 
-def _scatters(jaxpr: Any) -> bool:
-    """Whether it, or its gradient, writes through an array of indices."""
+def _scatters_or_loops(jaxpr: Any) -> bool:
+    """The gradient of a gather is a scatter."""
     names = operations(jaxpr.jaxpr)
-    return any(name.startswith(("gather", "scatter", "bcoo", "bcsr")) for name in names)
+    return any(name.startswith(("gather", "scatter", "bcoo", "bcsr", "while")) for name in names)
