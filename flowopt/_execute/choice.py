@@ -25,7 +25,7 @@ from .watch import Watch
 # The host's overhead on this many steps of the default solver is about the time to compile it.
 _REPAYS_A_LANE = 800
 # Unless it is asked for, a solve is compiled whole only if that takes about three seconds: up to
-# this many operations in its functions in a lane, and in loops up to this many, and these variables.
+# this many operations in its functions in a lane, and in loops up to these two sizes.
 _OPERATIONS_IN_A_LANE, _OPERATIONS_IN_LOOPS, _LARGEST_PROGRAM = 400, 80, 300
 # A program cannot be interrupted, so it hands back a run that is this many times longer than any
 # that the host has seen.

@@ -14,6 +14,7 @@ from .._linalg.dense import SMALL_SIZE
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
 from .._loops.routine import self_contained
+from .._tracing.arguments import shapes
 from .._tracing.jaxprs import equations, shape_of
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
@@ -25,7 +26,7 @@ from .traced import Traced, assembled, compressed_in_turn, probes_of, read
 _MOST_IN_LOOPS = 100_000
 # With more columns, as in a grid or a matrix of data, XLA is ready sooner and runs faster.
 _FEW_COLUMNS = 16
-# An array weighs little beside a step up to this many entries, and these for each row of its matrix.
+# Copying data costs little up to this many entries, and these for each row of the Newton matrix.
 _SMALL_ARRAY, _ENTRIES_A_ROW = 4096, 8
 
 
@@ -137,8 +138,11 @@ class Compiled(Functions):
         self, function: Callable[..., Any], fixed: tuple, x: Any, weight: Any, y: Any, *more: Any
     ) -> Any:
         arguments = np.concatenate([x, [weight], y], dtype=self.graph.x.dtype), self.data, *more
-        if (program := self.graph.derived.get((function, fixed))) is None:
-            program = self.graph.derived[function, fixed] = self._made(function, fixed, arguments)
+        # The seeds' number changes with the sparsity.
+        seeds, structure = jax.tree.flatten(more)
+        key = function, fixed, structure, shapes(seeds)
+        if (program := self.graph.derived.get(key)) is None:
+            program = self.graph.derived[key] = self._made(function, fixed, arguments)
         return program(*arguments)
 
     def _made(self, function: Callable[..., Any], fixed: tuple, arguments: Any) -> Any:

@@ -74,12 +74,22 @@ def test_a_run_that_is_dragged_into_its_bounds_gets_out(push, track, least):
     assert np.all(np.abs(sol.x) <= limits)
 
 
+def test_index_arrays_that_need_other_numbers_of_colours_share_a_problem():
+    problem = fo.Problem(lambda x, near: jnp.sum((x - 1) ** 2) + jnp.sum((x - x[near]) ** 4))
+    x0, places = np.linspace(0, 2, 400), np.arange(400)
+    for near in (places, np.roll(places, 1), places // 8 * 8):
+        sol = fo.solve(problem, x0, args=(near,))
+        assert sol.success and sol.steps < 15
+        assert_allclose(sol.x, 1, atol=1e-7)
+
+
 def test_a_warm_start_a_record_and_an_infeasible_room():
     cold = brake(1000, save=True)
     assert cold.trajectory.x["q"].shape == (cold.steps + 1, 1001)
-    warm = brake(1000, 0.1112, warm_start=cold)
-    assert warm.success
-    assert warm.steps < cold.steps
+    warm = [brake(1000, room, warm_start=cold) for room in (0.11112, 0.1112, 0.1122)]
+    assert all(sol.success for sol in warm)
+    # Rounding moves each count by a step or two.
+    assert np.mean([sol.steps for sol in warm]) < 0.8 * cold.steps
     cramped = brake(1000, -0.1)
     assert cramped.status is fo.Status.INFEASIBLE
     assert "ineq[0]" in cramped.message
