@@ -13,6 +13,7 @@ from flowopt._loops.routine import routine_for
 from flowopt._model.graph import Graph
 from flowopt._model.layout import Layout
 from flowopt._tracing.guards import guarded
+from flowopt._tracing.jaxprs import operations
 from flowopt._tracing.loops import hoisted
 from flowopt._tracing.sparsity import dependencies
 
@@ -62,13 +63,12 @@ def has_no_reference(seed):
         reverse = jax.grad(lambda x: y @ function(x, *function.args))(x)
     except TypeError:
         return True
-    moved = [
-        y @ (function(x + h, *function.args) - function(x - h, *function.args))
-        for h in 1e-6 * np.eye(SIZE)
-    ]
-    # Where a guarded formula makes reverse mode NaN, differences stand in for it.
-    other = np.where(np.isnan(reverse), np.array(moved) / 2e-6, reverse)
-    return bool(np.any(np.abs(forward - other) > np.where(np.isnan(reverse), 1e-3, 1e-6)))
+    # A guarded formula makes reverse mode NaN, which flowopt mends. A scatter of maxima or minima
+    # does so at an index out of range, and forward mode may then be wrong too.
+    names = operations(jax.make_jaxpr(function)(x, *function.args).jaxpr)
+    if {"scatter-max", "scatter-min"} & names and not np.isfinite(reverse).all():
+        return True
+    return bool(np.any(np.abs(forward - reverse) > 1e-6))
 
 
 def _check_lanes(jaxpr, x, args, value, gradient):

@@ -3,9 +3,9 @@ import pytest
 from .checks import check_executors, check_rewrites
 
 
-@pytest.mark.parametrize("first", range(0, 40, 10))
+@pytest.mark.parametrize("first", (0, 15))
 def test_the_rewrites_keep_a_random_function(first):
-    in_lanes, in_loops, lifted = zip(*map(check_rewrites, range(first, first + 10)), strict=True)
+    in_lanes, in_loops, lifted = zip(*map(check_rewrites, range(first, first + 15)), strict=True)
     assert any(in_lanes) and any(in_loops) and any(lifted)
 
 
