@@ -29,22 +29,29 @@ def assert_close(found, right, what):
     assert_allclose(found, right, rtol=1e-7, atol=1e-8 * np.abs(right).max(initial=1), err_msg=what)
 
 
-def check_rewrites(seed):
-    """Returns whether the function ran in lanes and in loops, and whether it had kinks to lift."""
-    function, rng = Generator(seed), np.random.default_rng([seed, 1])
-    (x, y), args = rng.normal(size=(2, SIZE)), function.args
-    jaxpr = jax.make_jaxpr(function)(x, *args)
-    plain, rewritten = map(jax.extend.core.jaxpr_as_fun, (jaxpr, guarded(hoisted(jaxpr))))
-
-    def value_and_gradient(x, *args):
-        value, transposed = jax.vjp(lambda x: rewritten(x, *args)[0], x)
-        return value, transposed(y)[0]
+def _reference(jaxpr, x, args, y):
+    """The Hessian of y·f, with the value and the Jacobian."""
+    plain = jax.extend.core.jaxpr_as_fun(jaxpr)
 
     def with_jacobian(x):
         value, jacobian = plain(x, *args)[0], jax.jacfwd(lambda x: plain(x, *args)[0])(x)
         return y @ jacobian, (value, jacobian)
 
-    hessian, (value, jacobian) = jax.jit(jax.jacfwd(with_jacobian, has_aux=True))(x)
+    return jax.jit(jax.jacfwd(with_jacobian, has_aux=True))(x)
+
+
+def check_rewrites(seed):
+    """Returns whether the function ran in lanes and in loops, and whether it had kinks to lift."""
+    function, rng = Generator(seed), np.random.default_rng([seed, 1])
+    (x, y), args = rng.normal(size=(2, SIZE)), function.args
+    jaxpr = jax.make_jaxpr(function)(x, *args)
+    rewritten = jax.extend.core.jaxpr_as_fun(guarded(hoisted(jaxpr)))
+
+    def value_and_gradient(x, *args):
+        value, transposed = jax.vjp(lambda x: rewritten(x, *args)[0], x)
+        return value, transposed(y)[0]
+
+    hessian, (value, jacobian) = _reference(jaxpr, x, args, y)
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
     in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
@@ -58,14 +65,15 @@ def has_no_reference(seed):
     x, function.args = jax.device_put((x, function.args))
     if not np.allclose(function(x, *function.args), jax.jit(function)(x, *function.args)):
         return True
-    forward = y @ jax.jit(jax.jacfwd(function))(x, *function.args)
+    jaxpr = jax.make_jaxpr(function)(x, *function.args)
+    forward = y @ _reference(jaxpr, x, function.args, y)[1][1]
     try:
         reverse = jax.grad(lambda x: y @ function(x, *function.args))(x)
     except TypeError:
         return True
     # A guarded formula makes reverse mode NaN, which flowopt mends. A scatter of maxima or minima
     # does so at an index out of range, and forward mode may then be wrong too.
-    names = operations(jax.make_jaxpr(function)(x, *function.args).jaxpr)
+    names = operations(jaxpr.jaxpr)
     if {"scatter-max", "scatter-min"} & names and not np.isfinite(reverse).all():
         return True
     return bool(np.any(np.abs(forward - reverse) > 1e-6))
