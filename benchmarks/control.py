@@ -22,15 +22,15 @@ TICKS, LONG_RUN, FLEET, FLEET_TICKS = 100, 1200, 32, 10
 VEHICLES = vehicles.Car, vehicles.Quadrotor
 PEERS = "ipopt", "fatrop", "ipopt in C", "fatrop in C"
 OURS = "compile=True", "jit", "no option"
-# Higher levels take many minutes on these functions.
-IN_C = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1", "-march=native"]}}
+# At this level the functions already take half a minute to compile.
+IN_C = {"jit": True, "jit_cleanup": False, "compiler": "shell"}
+IN_C["jit_options"] = {"flags": ["-O1", "-march=native"], "cleanup": False}
 
 
 def _by_casadi(v: Any, name: str) -> Iterator[Any]:
     """Is sent the state, and yields the control, the steps and whether it succeeded."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        more = IN_C | {"jit_cleanup": False} if name.endswith("C") else {}
-        solver, fixed = vehicles.in_casadi(v, name.split()[0], more)
+        solver, fixed = vehicles.in_casadi(v, name.split()[0], IN_C if name.endswith("C") else {})
         z, states, width = vehicles.guess(v), len(v.start), len(v.start) + len(v.rest)
         start, now = {"x0": np.r_[np.c_[z["s"][:-1], z["u"]].ravel(), z["s"][-1]]}, v.start
         while True:
