@@ -22,7 +22,7 @@ test-jax-range:
 	$(MAKE) VENV=.venv-oldest test
 	$(MAKE) VENV=.venv-newest PYTHON=$(NEW_PYTHON) test
 
-# About half an hour on two cores.
+# About forty minutes on two cores.
 fuzz: $(VENV)/installed-test
 	cd tests && $(abspath $(BIN))/python -m fuzzing
 

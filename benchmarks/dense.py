@@ -188,7 +188,7 @@ def compare(name: str, limit: float) -> tuple[list[Any], float]:
 def growth(side: int) -> list[str]:
     model = models.deblur(side)
     problem = fo.Problem(model.objective, bounds=model.bounds)
-    fo.solve(problem, model.x0, max_steps=1)
+    fo.solve(problem, model.x0, callback=lambda now: True)
     began = time.process_time()
     sol = fo.solve(problem, model.x0)
     step = (time.process_time() - began) / int(sol.steps) / side**2
