@@ -161,11 +161,9 @@ def _read_devices(devices: Any, request: Request) -> list[Any]:
         named = named_device()
         given = placed(request)[:1] or [named] * isinstance(named, jax.Device)
         local = jax.local_devices(backend=given[0].platform if given else named)
-        return (
-            local
-            if local[0].platform != "cpu" and not isinstance(named, jax.Device)
-            else (given or local)[:1]
-        )
+        if local[0].platform == "cpu":
+            return local[:1]
+        return given if isinstance(named, jax.Device) else local
     listed = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         raise TypeError(f"`devices` must be a list like `jax.devices()`, but is {devices!r}.")

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from .._backend import Array
+from .._devices import require_own_process
 from .._model.compiled import Compiled
 from .._model.graph import Graph
 from .._model.model import Duals, Model, build_model
@@ -35,6 +36,7 @@ _RUN_EFFORT = 4
 def solve_on_host(
     request: Request, watch: Watch, spent: int = 0, may_compile: bool = True
 ) -> tuple[Solution, int]:
+    require_own_process()
     model, x = build_model(request.problem, request.x0, request.args, _compiled)
     return solve_model(request, model, x, watch, spent, may_compile)
 

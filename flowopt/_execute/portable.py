@@ -1,7 +1,7 @@
 """The default solver's steps on the host: in NumPy, or compiled to loops once that pays.
 
-The compiled step calls the programs that the host has for the user's functions. So it takes the same
-time to make whatever those are: two seconds, or four with limited memory.
+The compiled step calls the programs that the host has for the user's functions. So whatever those
+are, it takes two seconds to make, or four with limited memory.
 """
 
 import dataclasses
