@@ -102,12 +102,20 @@ def side_by_side(function: Callable[..., T], demand: Demand, *sides: Any) -> T:
     else:
         results = _primitive.bind(
             *operands,
-            jaxpr=jax.make_jaxpr(closed)(*operands),
+            jaxpr=_in_plain_operations(closed, operands),
             vary=(False,) * len(operands),
             captured=len(captured),
             demand=demand,
         )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _in_plain_operations(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
+    """JAX 0.12 keeps `searchsorted` and others whole, and cannot spell them out inside ours."""
+    jaxpr = jax.make_jaxpr(function)(*operands)
+    if not getattr(jaxpr, "is_high", False):
+        return jaxpr
+    return jax.jit(function).trace(*operands).lojax.jaxpr  # type: ignore[attr-defined]
 
 
 def _count(operands: Sequence[Any], vary: Sequence[bool]) -> tuple[int, ...]:

@@ -106,6 +106,14 @@ def _marked(values: Array) -> Array:
         return lax.max(values, jnp.full_like(values, -np.inf))
 
 
+@functools.cache
+def _makes_last_jump(right: str | None) -> list[bool]:
+    """Whether `interp` does so at a last knot that is given twice, and past it. Versions differ."""
+    with jax.ensure_compile_time_eval():
+        table = np.array([0.0, 1, 1]), np.array([0.0, 0, 1])
+        return (np.asarray(jnp.interp(np.array([1.0, 2]), *table, right=right)) > 0).tolist()
+
+
 def _table(x: Array, knots: Array, values: Array, ends: Any, dtype: Any) -> Array:
     """A straight line plus a hinge at each knot, times the change of slope there."""
     x, knots, values = (jnp.asarray(v, dtype) for v in (x, knots, values))
@@ -117,8 +125,9 @@ def _table(x: Array, knots: Array, values: Array, ends: Any, dtype: Any) -> Arra
     beyond = x[..., None] - lax.broadcast(knots, x.shape)
     with jax.named_scope(TABLE):
         hinges = jnp.maximum(beyond, 0)
-    # A knot that is given twice is a jump. At the last knot JAX makes it later, or never.
-    is_past = beyond[..., 1:-1] >= 0, (beyond[..., -1:] > 0) & (ends[1] is None)
+    # A knot that is given twice is a jump.
+    (at_knot, past_it), last = _makes_last_jump(ends[1]), beyond[..., -1:]
+    is_past = beyond[..., 1:-1] >= 0, (last == 0) & at_knot | (last > 0) & past_it
     jumps = jnp.concatenate(is_past, -1).astype(x.dtype) @ jnp.where(widths > 0, 0, rises)
     line = values[0] + outer[0][0] * beyond[..., 0]
     return line + hinges @ jnp.where(is_straight, 0, changes) + jumps
