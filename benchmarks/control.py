@@ -1,6 +1,5 @@
 """Control loops beside IPOPT and fatrop, on one core: python -m benchmarks.control [--parts ...]"""
 
-import argparse
 import contextlib
 import tempfile
 import time
@@ -14,7 +13,7 @@ import numpy as np
 import flowopt as fo
 
 from . import vehicles
-from .timing import in_new_process, print_setting, print_table, timed, use_one_core
+from .timing import in_new_process, print_table, run_parts, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -124,16 +123,5 @@ def pauses() -> None:
     print_table(header.split("|"), rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (ticks, fleets, pauses)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    use_one_core()
-    print_setting()
-    for name in options.parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, ticks, fleets, pauses)

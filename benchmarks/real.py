@@ -1,6 +1,5 @@
 """Models of real size beside IPOPT, on one core: python -m benchmarks.real [--parts ...]"""
 
-import argparse
 import functools
 from typing import Any
 
@@ -15,10 +14,9 @@ from .timing import (
     best_time,
     in_new_process,
     peak_gigabytes,
-    print_setting,
     print_table,
+    run_parts,
     timed,
-    use_one_core,
 )
 
 jax.config.update("jax_enable_x64", True)
@@ -130,17 +128,6 @@ def gradient() -> None:
     print_table(header.split("|"), [row])
 
 
-def main() -> None:
-    # A new process inherits the peak memory of this one, so those that measure it come early.
-    parts = {part.__name__: part for part in (speed, growth, meshes, gradient)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    use_one_core()
-    print_setting()
-    for name in options.parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    # A new process inherits the peak memory of this one, so those that measure it come early.
+    run_parts(__doc__, speed, growth, meshes, gradient)

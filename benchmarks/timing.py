@@ -1,5 +1,6 @@
 """Timing and printing, for all the benchmarks."""
 
+import argparse
 import multiprocessing
 import os
 import platform
@@ -55,3 +56,15 @@ def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Those that the command line names, or else all, on one core."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    options = parser.parse_args()
+    use_one_core()
+    print_setting()
+    for name in options.parts:
+        named[name]()

@@ -1,6 +1,7 @@
 """The lanes executor: many instances of one traced program, side by side.
 
-On a CPU that is our own machine code, if `routes` finds any. Otherwise it is `vmap`.
+On a CPU that is our own machine code, if `routes` finds any. On an accelerator a small program
+is written out number by number. Otherwise it is `vmap`.
 """
 
 import functools
@@ -23,7 +24,7 @@ from .._loops.routine import InTurn
 from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
 from .cores import cores, share_out
-from .routes import Demand, route_for
+from .routes import Demand, route_for, wide_for
 
 # XLA dispatches each operation of a program on a CPU, and this many small instances share that.
 _XLA_LANES = 128
@@ -138,6 +139,15 @@ def _by_xla(*operands: Array, jaxpr: Any, vary: Sequence[bool], lanes: int = 0, 
     return in_groups(one, own, lanes or _count(operands, vary)[0]) if any(vary) else one(own)
 
 
+def _on_accelerator(
+    *operands: Array, jaxpr: Any, vary: tuple[bool, ...], demand: Demand, **_: Any
+) -> Any:
+    count = _count(operands, vary)
+    if count in ((), (0,)) or (wide := wide_for(jaxpr, demand, vary)) is None:
+        return _by_xla(*operands, jaxpr=jaxpr, vary=vary)
+    return wide(count[0], *operands)
+
+
 def _on_cpu(*operands: Array, jaxpr: Any, vary: tuple[bool, ...], demand: Demand, **_: Any) -> Any:
     count = _count(operands, vary)
     results = [jax.ShapeDtypeStruct(count + v.shape, v.dtype) for v in jaxpr.out_avals]
@@ -203,5 +213,5 @@ _primitive.multiple_results = True
 _primitive.def_impl(_by_xla)
 _primitive.def_abstract_eval(_shapes)
 batching.primitive_batchers[_primitive] = _batched
-mlir.register_lowering(_primitive, mlir.lower_fun(_by_xla))
+mlir.register_lowering(_primitive, mlir.lower_fun(_on_accelerator))
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")

@@ -1,10 +1,11 @@
-"""Which compiler runs a traced program on a CPU. The architecture page has the table."""
+"""Which compiler runs a traced program. The architecture page has the table."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._lanes.kernel import Kernel
-from .._lanes.variants import kernel_or_reason
+from .._lanes.variants import built, kernel_or_reason
+from .._lanes.wide import Wide
 from .._linalg.dense import SMALL_SIZE
 from .._loops.routine import InTurn, routine_for
 from .request import Request
@@ -65,3 +66,10 @@ def route_for(
     # XLA's chunks shorten their records as they go, where ours would hold all at full length.
     routine = routine_for(jaxpr) if demand.may_loop and (is_single or not demand.records) else found
     return Route(None if isinstance(routine, str) else InTurn(routine, vary), found)
+
+
+def wide_for(jaxpr: Any, demand: Demand, vary: tuple[bool, ...]) -> Wide | None:
+    """The program for a batch on an accelerator, or `None` for `vmap`."""
+    suits = demand.may_loop and not demand.records and demand.variables <= SMALL_SIZE
+    found = built(Wide, jaxpr, vary) if suits else None
+    return found if isinstance(found, Wide) else None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, while_loop, xp
+from .._backend import Array, choose, if_needed, usually, while_loop, xp
 from .._linalg.arrays import largest, ratio
 from .._model.functions import Evaluation
 from .._model.model import Model
@@ -110,7 +110,8 @@ class LineSearch:
             terms = self.at.derivatives.absolute.jacobian_times(xp.ones_like(self.at.size))
             funnel = xp.maximum(funnel, _NARROWEST_FUNNEL * xp.sum(terms))
         first = self._attempt(self.primal, self.primal * self.change.x, self.primal * self.change.s)
-        found = if_needed(~self._contracts(first), lambda: self._backtrack(first, funnel), first)
+        fails = ~self._contracts(first)
+        found = usually(fails, lambda: self._backtrack(first, fails, funnel), first)
         after = xp.sum(xp.abs(found.c + found.point.s))
         narrower = xp.minimum(funnel, (funnel + after) / 2)
         return found, xp.where(after < self.violation, narrower, funnel)
@@ -158,7 +159,7 @@ class LineSearch:
         barrier = merit.barrier_function(self.kkt, self.path, damped, point.s, distance)
         return barrier, xp.sum(merit.penalty(self.path, c + point.s))
 
-    def _backtrack(self, first: Trial, funnel: Array) -> Trial:
+    def _backtrack(self, first: Trial, fails: Array, funnel: Array) -> Trial:
         kkt, point, path, at = self.kkt, self.point, self.path, self.at
         barrier_slope, penalty_slope = merit.slopes(kkt, point, path, at, self.direction)
         slope = xp.minimum(barrier_slope + penalty_slope, 0)
@@ -226,7 +227,7 @@ class LineSearch:
             )
             return choose(accepted, found, stay)
 
-        return if_needed(~descends(first), shorten, first)
+        return if_needed(fails & ~descends(first), shorten, first)
 
     def _lowers_lagrangian(self, trial: Trial, rise: Array, slope: Array, funnel: Array) -> Array:
         """Armijo's test on the Lagrangian, given the barrier function's `rise` and `slope`.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, only_if, traced_once, xp
+from .._backend import Array, choose, if_needed, only_if, traced_once, usually, xp
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._model.perturbation import perturbed
@@ -12,7 +12,7 @@ from .._termination.infeasibility import is_least_violation
 from .._termination.optimality import Optimality, Residuals, is_better, violation, within
 from .._termination.site import Site
 from .._termination.status import Ending, first_ending
-from .._termination.unboundedness import falls_without_limit
+from .._termination.unboundedness import falls_without_limit, is_far
 from . import adaptive, barrier, feasibility, penalty, progress, projection, quasi_newton, scaling
 from .correctors import search_direction
 from .direction import Newton, Trust, newton_direction
@@ -131,7 +131,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     norm, evaluated = largest(*newton.residual), secants and secants.evaluated
     stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, norm, evaluated)
     goes_on = ~within(residuals, tol) | newton.is_escaping
-    found, funnel, last = if_needed(goes_on, searched, (stay, memory.funnel, memory.last))
+    found, funnel, last = usually(goes_on, searched, (stay, memory.funnel, memory.last))
     # What a step along negative curvature gains is part of the distance from the optimum.
     gain = xp.where(may_pass, -newton.curvature * found.step**2 / kkt.weights.objective, 0)
     new = _recorded(now, test, choose(gain > 0, test.including(gain, residuals), residuals))
@@ -233,13 +233,17 @@ def _reviewed(
     """End the run, or begin its next phase, if the point calls for that."""
     memory, x = new.memory, new.point.x
     is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
-    has_ray = _has_ray(model, site, x, tol) & (new.phase != Phase.FEASIBILITY)
+    may_be_ray = _may_be_ray(model, site.x, x) & (new.phase != Phase.FEASIBILITY)
     may_be_least = (
         ~is_feasible & (memory.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
     )
-    is_least, lowest = if_needed(
-        may_be_least, lambda: is_least_violation(model, site), (np.False_, site.x)
-    )
+    neither = np.False_, np.False_, site.x
+
+    def tested() -> tuple[Array, Array, Array]:
+        ray = only_if(may_be_ray, lambda: falls_without_limit(model, site.x, x, site.y, tol))
+        return ray, *if_needed(may_be_least, lambda: is_least_violation(model, site), neither[1:])
+
+    has_ray, is_least, lowest = if_needed(may_be_ray | may_be_least, tested, neither)
     # No derivative leads off a flat saddle of the violation, or off a singular point.
     x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
     x = if_needed(
@@ -276,14 +280,11 @@ def _reviewed(
     )
 
 
-def _has_ray(model: Model, site: Site, x: Array, tol: Array) -> Array:
-    def test() -> Array:
-        return falls_without_limit(model, site.x, x, site.y, tol)
-
+def _may_be_ray(model: Model, last: Array, x: Array) -> Array:
     if not model.functions.is_first_order:
-        return test()
+        return is_far(model, last, x)
     # The test costs as much as several quasi-Newton steps, and along a ray those grow quickly.
-    return only_if(largest(x - site.x) > _RAY_SHARE * largest(site.x), test)
+    return largest(x - last) > _RAY_SHARE * largest(last)
 
 
 def _shown(path: Path, step: Array) -> dict[str, Array]:

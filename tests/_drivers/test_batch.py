@@ -64,7 +64,7 @@ def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(mon
 
     monkeypatch.setattr(driver, "_is_accelerator", lambda device: True)
     monkeypatch.setattr(driver, "run_sharded", spy)
-    monkeypatch.setattr(lanes, "_on_cpu", lanes._by_xla)
+    monkeypatch.setattr(lanes, "_on_cpu", lanes._on_accelerator)
     sols = solve_all(data, chunk_size=4)
     assert min(budgets) < max(expected.steps) < budgets[-1]
     assert np.array_equal(sols.status, expected.status)

@@ -44,6 +44,22 @@ def test_every_product_of_a_solve_and_its_derivative_has_the_highest_precision(h
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+def test_a_small_batch_is_elementwise_on_an_accelerator_and_keeps_its_answers(has_gpu, monkeypatch):
+    # Its own problem, so that no trace for the CPU serves. A negative area is infeasible.
+    problem = fo.Problem(lambda x, aim, _: (x - aim) @ (x - aim), ineq=lambda x, _, r: x @ x - r)
+    areas = np.where(np.arange(16) == 5, -1.0, 1.0)
+    solve = jax.jit(jax.vmap(lambda *args: fo.solve(problem, np.zeros(2), args=args)))
+    text = solve.trace(AIMS, areas).lower(lowering_platforms=("cuda",)).as_text()
+    # Only the tests of whether any instance wants a branch reduce an array in the steps.
+    assert text.count("stablehlo.reduce") < 2 * len(re.findall("stablehlo.(while|case)", text))
+    monkeypatch.setattr(lanes, "_on_cpu", lanes._on_accelerator)
+    found = solve(AIMS, areas)
+    assert np.array_equal(
+        found.status, np.where(areas > 0, fo.Status.OPTIMAL, fo.Status.INFEASIBLE)
+    )
+    assert_allclose(found.x[areas > 0], POINTS[areas > 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("how", ["devices", "placed", "default_device"])
 def test_work_for_the_cpu_keeps_its_lanes_beside_a_gpu(how, has_gpu, capsys):
     (cpu,) = jax.devices("cpu")

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import flowopt as fo
 from flowopt._execute import lanes
 from flowopt._execute.cores import share_out
-from flowopt._lanes import kernel, native, pieces, variants
+from flowopt._lanes import kernel, native, pieces, variants, wide
 
 
 def in_lanes(function, *arrays):
@@ -29,9 +29,17 @@ def in_lanes(function, *arrays):
     return outputs
 
 
-def assert_as_xla(function, *arrays, rtol=1e-12):
+def in_wide_arrays(function, *arrays):
+    program = wide.Wide(jax.make_jaxpr(function)(*(a[0] for a in arrays)), [True] * len(arrays))
+    return jax.jit(functools.partial(program, len(arrays[0])))(*arrays)
+
+
+EITHER_WAY = pytest.mark.parametrize("run", [in_lanes, in_wide_arrays])
+
+
+def assert_as_xla(function, *arrays, rtol=1e-12, run=in_lanes):
     expected = jax.tree.leaves(jax.jit(lambda *a: lax.map(lambda v: function(*v), a))(*arrays))
-    for index, (found, right) in enumerate(zip(in_lanes(function, *arrays), expected, strict=True)):
+    for index, (found, right) in enumerate(zip(run(function, *arrays), expected, strict=True)):
         assert found.dtype == right.dtype
         if found.dtype.kind == "f":
             assert_allclose(found, right, rtol=rtol, atol=rtol / 10, err_msg=f"output {index}")
@@ -79,8 +87,13 @@ def test_operations_on_floats_agree_with_xla(dtype, rtol, feature, monkeypatch):
     assert_as_xla(on_floats, *pairs(AWKWARD, dtype), rtol=rtol)
 
 
+def test_operations_on_wide_arrays_agree_with_xla():
+    assert_as_xla(on_floats, *pairs(AWKWARD, np.float64), run=in_wide_arrays)
+
+
+@EITHER_WAY
 @pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64, np.uint32])
-def test_operations_on_integers_agree_with_xla_and_never_trap(dtype):
+def test_operations_on_integers_agree_with_xla_and_never_trap(dtype, run):
     def function(a, b):
         names = "add sub mul div rem max min eq lt ge bitwise_and bitwise_or bitwise_xor"
         found = [getattr(lax, name)(a, b) for name in names.split()]
@@ -88,7 +101,7 @@ def test_operations_on_integers_agree_with_xla_and_never_trap(dtype):
         return found, casts, a // b, a % b, ~a, -a, jnp.abs(a), jnp.sign(a), a**2
 
     limits = np.iinfo(dtype)
-    assert_as_xla(function, *pairs([0, 1, -1, 7, -5, limits.min, limits.max], dtype))
+    assert_as_xla(function, *pairs([0, 1, -1, 7, -5, limits.min, limits.max], dtype), run=run)
 
 
 @settings(max_examples=6)
@@ -171,7 +184,8 @@ def test_pivoted_factors_agree_with_lapack(size):
     assert_as_xla(function, awkward_matrices(size, float), rtol=1e-9)
 
 
-def test_each_lane_takes_its_own_branches_and_turns():
+@EITHER_WAY
+def test_each_lane_takes_its_own_branches_and_turns(run):
     def collatz(n):
         def turn(state):
             n, count, pair, fixed = state
@@ -199,7 +213,9 @@ def test_each_lane_takes_its_own_branches_and_turns():
             lax.scan(lambda c, k: (c + k, c), n, jnp.arange(3), reverse=True),
         )
 
-    assert_as_xla(function, np.arange(1, 204))
+    assert_as_xla(function, np.arange(1, 204), run=run)
+    # No instance takes the first branch or the last.
+    assert_as_xla(function, np.arange(1, 30, 3), run=run)
 
 
 def test_a_straggler_is_put_aside_and_a_branch_is_compiled_only_if_taken(monkeypatch):

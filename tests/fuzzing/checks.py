@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt._kinks.lifting import Kinks
 from flowopt._kinks.spelling import may_have_kinks
-from flowopt._lanes.variants import kernel_for
+from flowopt._lanes.variants import built, kernel_for
+from flowopt._lanes.wide import Wide
 from flowopt._loops.routine import routine_for
 from flowopt._model.graph import Graph
 from flowopt._model.layout import Layout
@@ -19,7 +20,7 @@ from flowopt._tracing.sparsity import dependencies
 
 from .functions import SIZE, Generator
 
-# The loops' check compiles the function anew for a stack of points.
+# The checks of the loops and of the wide arrays each compile the function anew.
 _LOOPED_EVERY = 5
 
 
@@ -54,6 +55,8 @@ def check_rewrites(seed):
     hessian, (value, jacobian) = _reference(jaxpr, x, args, y)
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
     in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
+    if in_lanes and seed % _LOOPED_EVERY == 1:
+        _check_wide(first, x, args, value, y @ jacobian)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
     in_loops = seed % _LOOPED_EVERY == 0 and _check_loops(first, x, args, seed // _LOOPED_EVERY)
     return in_lanes, in_loops, _check_lifting(jaxpr, x, args, y, value)
@@ -92,6 +95,13 @@ def _check_lanes(jaxpr, x, args, value, gradient):
     assert_close(found[0], value, "the value")
     assert_close(found[1], gradient, "the gradient")
     return kernel is not None
+
+
+def _check_wide(jaxpr, x, args, value, gradient):
+    if isinstance(wide := built(Wide, jaxpr, (True, *[False] * len(args))), Wide):
+        found = jax.jit(wide, static_argnums=0)(3, np.stack([-x, x, x[::-1]]), *args)
+        assert_close(found[0][1], value, "the value in wide arrays")
+        assert_close(found[1][1], gradient, "the gradient in wide arrays")
 
 
 def _check_loops(jaxpr, x, args, seed):
