@@ -20,6 +20,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def require(
     name: str, value: Any, wanted: str, holds: Callable[[np.ndarray], Any], scalar: bool = True
 ) -> None:

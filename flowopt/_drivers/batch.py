@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -87,10 +87,27 @@ def solve_batch(
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
     say = print if verbose else lambda text: None
-    if not compiling.is_eager() or is_traced(batch):
-        return on_each_device(lambda own: _within_program(own, devices[:1], chunk_size, say), batch)
-    with _meant_for(devices[0]):
-        return _at_once(batch, devices, chunk_size, progress, say)
+    with _explaining_scalar_starts(batch):
+        if not compiling.is_eager() or is_traced(batch):
+            return on_each_device(
+                lambda own: _within_program(own, devices[:1], chunk_size, say), batch
+            )
+        with _meant_for(devices[0]):
+            return _at_once(batch, devices, chunk_size, progress, say)
+
+
+@contextlib.contextmanager
+def _explaining_scalar_starts(batch: Batch) -> Iterator[None]:
+    """A vector `x0` that was meant to be shared makes the user's functions fail on a number."""
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        if {leaf.ndim for leaf in jax.tree.leaves(batch.varying.x0)} == {1}:
+            error.add_note(
+                "Each entry of `x0` was taken as the start of one instance. To share one start, "
+                "pass `in_axes=(None, 0)`."
+            )
+        raise
 
 
 def _meant_for(device: Any) -> Any:
@@ -125,7 +142,7 @@ def _at_once(
         report = (lambda count: None) if bar is None else bar.update
         if _is_accelerator(devices[0]) or devices != [first_cpu()]:
             width = chunk_size or _fitting_width(batch, sample, devices)
-            say(f"The batch runs under `vmap`, {width:,} instances at a time on each device.")
+            say(f"The batch runs side by side, {width:,} instances at a time on each device.")
             return _run_in_lockstep(batch, width, devices, report)
         shared, varying = host_arrays(batch.shared), host_arrays(batch.varying)
         inputs, vary = shared + varying, (False,) * len(shared) + (True,) * len(varying)

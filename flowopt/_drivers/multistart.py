@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._checks import require_count, require_instance, require_positive
+from .._checks import counted, require_count, require_instance, require_positive
 from .._flows.base import Flow
 from .._model.layout import Layout, flatten
 from .._model.model import broadcast_bound, dtype_of, read_start
@@ -33,7 +33,8 @@ class Multistart(NamedTuple):
 
     def __repr__(self) -> str:
         return (
-            f"{len(self.local)} distinct solutions from {len(self.runs)} starts. Best: {self.best}"
+            f"{counted(len(self.local), 'distinct solution')} from "
+            f"{counted(len(self.runs), 'start')}. Best: {self.best}"
         )
 
 

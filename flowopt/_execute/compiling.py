@@ -69,7 +69,8 @@ class _Compiled:
     def _hinted(self, *arguments: Any) -> Any:
         if set_xla_metadata is None or is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
             raise _NotInline
-        if not all(map(_is_inline, equations(_lowered(self.ordinary.trace(*arguments))))):
+        jaxpr = low_level(self.ordinary.trace(*arguments))
+        if jaxpr is None or not all(map(_is_inline, equations(jaxpr))):
             raise _NotInline
         result, touched = jax.jit(self._touching)(*arguments)
         # The attributes go to the operation that made the value, which is the whole call.
@@ -191,11 +192,9 @@ def is_eager() -> bool:
 _nothing = jax.jit(lambda: False)
 
 
-def _lowered(traced: Any) -> Any:
-    """The low-level jaxpr, which spells out composite operations such as `einsum`."""
-    if not hasattr(traced, "lojax"):
-        raise _NotInline
-    return traced.lojax.jaxpr
+def low_level(traced: Any) -> Any:
+    """The jaxpr that spells out composite operations such as `einsum`, if JAX shows it."""
+    return traced.lojax.jaxpr if hasattr(traced, "lojax") else None
 
 
 def _kernel_options(work: Work) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from .._linalg.dense import SMALL_SIZE
 from .._loops.routine import InTurn
 from .._tracing.arguments import split
 from .._tracing.constants import is_numeric
+from .compiling import low_level
 from .cores import cores, share_out
 from .routes import Demand, route_for, wide_for
 
@@ -98,12 +99,13 @@ def side_by_side(function: Callable[..., T], demand: Demand, *sides: Any) -> T:
         return jax.core.eval_jaxpr(traced.jaxpr, consts, *operands[len(captured) :])
 
     operands = lax.stop_gradient([*captured.values(), *jax.tree.leaves(sides)])
-    if traced.effects:
+    jaxpr = None if traced.effects else _in_plain_operations(closed, operands)
+    if jaxpr is None:
         results = closed(*operands)
     else:
         results = _primitive.bind(
             *operands,
-            jaxpr=_in_plain_operations(closed, operands),
+            jaxpr=jaxpr,
             vary=(False,) * len(operands),
             captured=len(captured),
             demand=demand,
@@ -112,11 +114,14 @@ def side_by_side(function: Callable[..., T], demand: Demand, *sides: Any) -> T:
 
 
 def _in_plain_operations(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """JAX 0.12 keeps `searchsorted` and others whole, and cannot spell them out inside ours."""
+    """JAX 0.12 keeps `searchsorted` and others whole, and cannot spell them out inside ours.
+
+    `None` if JAX does not show how it would.
+    """
     jaxpr = jax.make_jaxpr(function)(*operands)
     if not getattr(jaxpr, "is_high", False):
         return jaxpr
-    return jax.jit(function).trace(*operands).lojax.jaxpr  # type: ignore[attr-defined]
+    return low_level(jax.jit(function).trace(*operands))
 
 
 def _count(operands: Sequence[Any], vary: Sequence[bool]) -> tuple[int, ...]:

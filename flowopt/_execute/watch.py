@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._checks import require, require_function
+from .._checks import counted, require, require_function
 from .._model.model import Model
 from .._model.problem import PyTree
 from .._solution import Multipliers
@@ -116,7 +116,7 @@ def _print_row(model: Model, shown: dict[str, Any], steps: int) -> None:
     columns |= {"stationarity": shown["residuals"].stationarity} | dict(list(scalars.items())[:1])
     columns |= {"t": shown["t"]} if length is None else {"length": length}
     if not steps:
-        print(f"{model.unit.size:,} variables, {model.count:,} constraints.")
+        print(f"{counted(model.unit.size, 'variable')}, {counted(model.count, 'constraint')}.")
         if model.functions.summary:
             print(model.functions.summary)
         print(f"{'step':>6}{'objective':>17}" + "".join(f"{name:>13}" for name in columns))

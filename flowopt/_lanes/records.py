@@ -28,7 +28,7 @@ def record_type(variables: dict[str, Any], lanes: int, start: int = 0) -> np.dty
 
 def field_variables(build: Builder, buffer: str, record: Any, name: str) -> np.ndarray:
     field, offset = record.fields[name]
-    variables = [build.variable(field.base) for _ in range(field.shape[0])]
+    variables = [build.variable(field.base, name.startswith("in")) for _ in range(field.shape[0])]
     for row, variable in enumerate(variables):
         variable.place = buffer, offset + row * field.shape[1] * field.base.itemsize
     return np.array(variables, object)

@@ -37,14 +37,16 @@ class Scalar:
         operands: For a variable, all that is ever assigned to it.
         value: Of a constant.
         block: Where an operation is computed.
+        is_fixed: Whether it depends on the inputs alone, and so on no loop or branch.
         place: A buffer's name and an offset, if it is kept in memory.
     """
 
-    __slots__ = ("block", "dtype", "op", "operands", "place", "value")
+    __slots__ = ("block", "dtype", "is_fixed", "op", "operands", "place", "value")
 
     def __init__(self, op: str, dtype: np.dtype, operands: Any, block: Any = None) -> None:
         self.op, self.dtype, self.operands, self.block = op, dtype, operands, block
         self.value: Any = None
+        self.is_fixed = op != "variable" and all(operand.is_fixed for operand in operands)
         self.place: tuple[str, int] | None = None
 
 
@@ -64,10 +66,14 @@ class Guarded(NamedTuple):
 
 
 class Block:
-    """Statements, and the lanes for which they run. Operations are computed as these need them."""
+    """Statements, and the lanes for which they run. Operations are computed as these need them.
 
-    def __init__(self, mask: Scalar) -> None:
+    A loop's body has the block `around` it compute what is the same in every turn.
+    """
+
+    def __init__(self, mask: Scalar, around: "Block | None" = None) -> None:
         self.mask, self.statements = mask, list[Assign | Guarded]()
+        self.for_fixed: Block = self if around is None else around.for_fixed
 
 
 class Builder:
@@ -91,8 +97,10 @@ class Builder:
             self._constants[key].value = value
         return self._constants[key]
 
-    def variable(self, dtype: np.dtype) -> Scalar:
-        return Scalar("variable", dtype, [])
+    def variable(self, dtype: np.dtype, is_input: bool = False) -> Scalar:
+        variable = Scalar("variable", dtype, [])
+        variable.is_fixed = is_input
+        return variable
 
     def assign(self, pairs: list[tuple[Scalar, Scalar]], first: Sequence[Scalar] = ()) -> None:
         for variable, value in pairs:
@@ -119,6 +127,8 @@ class Builder:
             found = self._simplified(op, operands, dtype)
             if found is None:
                 found = Scalar(op, dtype, operands, self.block)
+                if found.is_fixed:
+                    found.block = self.block.for_fixed
                 self.count += 1
                 if self.count > self.most:
                     raise Unsuitable("it is too long")
@@ -145,7 +155,10 @@ class Builder:
             return first
         if last.value == 0 and op in ("mul", "and") or dtype == BOOL and op == "or":
             return last
-        if last.value == 1 and op in ("mul", "fdiv") or dtype == BOOL and op == "and":
+        # XLA too multiplies by the reciprocal of a constant, which is quicker.
+        if op == "fdiv" and last.value is not None and _is_normal(inverse := 1 / last.value):
+            return self.apply("mul", first, self.constant(inverse, dtype))
+        if last.value == 1 and op == "mul" or dtype == BOOL and op == "and":
             return first
         return None
 
@@ -155,3 +168,7 @@ class Builder:
         if op == "convert":
             return self.constant(values[0].astype(dtype), dtype)
         return self.constant(_FOLDS[op](*values), dtype) if op in _FOLDS else None
+
+
+def _is_normal(value: Any) -> bool:
+    return bool(np.finfo(value.dtype).tiny <= abs(value) < np.inf)

@@ -238,7 +238,7 @@ def _loop(
     changing |= {k for k, entry in enumerate(first) if entry.value is None or not in_array[k]}
     changing |= set() if build.seeks_constants else set(range(len(first)))
     while True:
-        body, build.count = Block(build.variable(BOOL)), count
+        body, build.count = Block(build.variable(BOOL), build.block), count
         state = [build.variable(v.dtype) if k in changing else v for k, v in enumerate(first)]
         with build.within(body):
             after = turn(_shaped(state, start))

@@ -42,6 +42,11 @@ def ratio(top: Array, bottom: Array) -> Array:
     return top / xp.where(top == 0, 1, bottom)
 
 
+def over(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, for a divisor of several quotients. A program divides by it only once."""
+    return top * (1 / bottom) if is_jax(bottom) else top / bottom
+
+
 def epsilon(like: Array) -> float:
     return float(np.finfo(like.dtype).eps)
 

@@ -15,7 +15,7 @@ from scipy.linalg import get_lapack_funcs
 
 from .._backend import T, is_jax
 from .._devices import on_cpu
-from .arrays import largest, matmul
+from .arrays import largest, matmul, over
 from .resources import blas_threads
 
 Solve = Callable[[Array], Array]
@@ -81,7 +81,7 @@ def cholesky(matrix: Array) -> Array:
 
     def fill_row(j: Array, upper: Array) -> Array:
         row = _at(matrix, j) - matmul(_at(upper, j, axis=1), upper)
-        return _put(upper, j, jnp.where(columns >= j, row / jnp.sqrt(_at(row, j)), 0))
+        return _put(upper, j, jnp.where(columns >= j, over(row, jnp.sqrt(_at(row, j))), 0))
 
     return _sweep(len(matrix), fill_row, jnp.zeros_like(matrix))
 
@@ -95,7 +95,7 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     size = len(factor)
 
     def substitute(j: Array, row: Array, known: Array, target: Array) -> Array:
-        return _put(known, j, (_at(target, j) - jnp.sum(row * known)) / _at(row, j))
+        return _put(known, j, over(_at(target, j) - jnp.sum(row * known), _at(row, j)))
 
     zero = jnp.zeros_like(rhs)
     half = _sweep(size, lambda j, y: substitute(j, _at(factor, j, axis=1), y, rhs), zero)

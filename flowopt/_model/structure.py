@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._checks import counted
 from .._devices import on_cpu
 from .._linalg.band import Band, find_band
 from .._linalg.dense import SMALL_SIZE
@@ -170,7 +171,7 @@ class Structure:
         lines = []
         parts = ("Jacobian", "Hessian"), (form.rows, form.first), self.probes, self.constant
         for name, entries, probes, constant in zip(*parts, strict=True):
-            how = f"{probes.width} colours and {probes.full.size} full rows"
+            how = f"{counted(probes.width, 'colour')} and {counted(probes.full.size, 'full row')}"
             lines.append(f"{name}: {len(entries):,} entries, {how}{', constant' * constant}.")
         return "\n".join([*lines, f"Sparse factor: {form.factoriser.entries:,} entries."])
 

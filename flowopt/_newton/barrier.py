@@ -14,7 +14,10 @@ from .start import FIRST_MU
 
 # A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
 _NEAR = 30.0
-# That needs dual steps this long. On a fine mesh a small R says nothing after a shorter one.
+# Above this μ the first is the wider. After an inertia correction ‖R‖ must there be below μ itself:
+# such a step is held back, and on a fine mesh leaves a small R with the objective far from settled.
+_EARLY = 1 / _NEAR**2
+# Nearness needs dual steps this long. On a fine mesh a small R says nothing after a shorter one.
 _LONG_DUAL_STEP = 0.5
 # Near the path μ falls to μ^1.5, and at least by the first factor (Wächter and Biegler, 2006,
 # equation 7); by up to the second after a step that left the other conditions nearly exact.
@@ -50,7 +53,10 @@ def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: Last
     unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
     was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
-    is_near = xp.maximum(unmet, largest(r.slack, r.bound)) <= xp.maximum(reach, at.rounding**0.6)
+    reach = xp.where((last.delta > 0) & (path.mu > _EARLY), xp.minimum(reach, path.mu), reach)
+    error = xp.maximum(unmet, largest(r.slack, r.bound))
+    # Or else it is below the power 3/5 of the rounding, in whole powers since those are quicker.
+    is_near = (error <= reach) | (error**5 <= at.rounding**3)
     return Centrality(
         largest(at.c + point.s),
         xp.where((last.primal == 1) & (last.dual == 1), unmet, np.inf),

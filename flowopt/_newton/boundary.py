@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Array, xp
-from .._linalg.arrays import largest
+from .._linalg.arrays import largest, over
 from .kkt import KKT, Linearisation, Path, Point
 
 # A step leaves at least the share μ of each distance to a boundary, or else this share (Wächter
@@ -22,6 +22,10 @@ class Pairs(NamedTuple):
     gap_change: Array
     multiplier: Array
     multiplier_change: Array
+
+    def rates(self) -> tuple[Array, Array]:
+        """Each change, relative to its value."""
+        return over(self.gap_change, self.gap), over(self.multiplier_change, self.multiplier)
 
     def products(self, primal: Array, dual: Array) -> Array:
         """After steps of these lengths."""
@@ -48,9 +52,9 @@ class Direction(NamedTuple):
         cls, kkt: KKT, point: Point, path: Path, at: Linearisation, move: Array, change: Point
     ) -> "Direction":
         approach = xp.where(kkt.has_barrier, -kkt.signs * change.x[None], 0)
-        both, left = _pairs(kkt, point, at, change, approach), share_left(kkt, path)
-        primal = largest_step(left, *(pair.gap_change / pair.gap for pair in both))
-        dual = largest_step(left, *(pair.multiplier_change / pair.multiplier for pair in both))
+        rates = (pair.rates() for pair in _pairs(kkt, point, at, change, approach))
+        left = share_left(kkt, path)
+        primal, dual = (largest_step(left, *both) for both in zip(*rates, strict=True))
         return cls(move, change, approach, primal, dual)
 
     def pairs(self, kkt: KKT, point: Point, at: Linearisation) -> tuple[Pairs, Pairs]:

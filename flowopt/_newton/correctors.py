@@ -96,7 +96,7 @@ def _second_order(pair: Pairs, is_first: Array, weight: Array, mu: Array) -> Arr
         lambda: weight * pair.gap_change * pair.multiplier_change,
         lambda: pair.products(1, 1) - mu,
     )
-    rates = pair.gap_change / pair.gap, pair.multiplier_change / pair.multiplier
+    rates = pair.rates()
     faster = xp.minimum(xp.minimum(*rates), -0.5)
     both_fall = (xp.maximum(*rates) < 0) & (error > 0)
     return xp.where(both_fall, xp.maximum(_HASTE / faster**2, 1) * error, error)

@@ -16,7 +16,8 @@ from .._termination.site import Site
 from .kkt import KKT, Path, Point
 from .start import FIRST_SIGMA, centred, inside
 
-# The phase starts this many units from the bounds that drew the last run, lest it repeat that.
+# The phase starts this many units from the bounds that the objective favours, and from those at
+# which the last run ended, lest it repeat that run.
 _AWAY = 10
 # A stall is often that of a σ or of multipliers gone wild, which a new path puts right.
 MOST_RESTARTS = 3
@@ -60,8 +61,9 @@ def has_run_away(origin: Array, x: Array) -> Array:
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
     """Where the next path begins, for a run that began at `origin` and has come to `site`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
-    away = xp.where(site.gradient > 0, xp.maximum(origin, model.lower + gap), origin)
-    away = xp.where(site.gradient < 0, xp.minimum(away, model.upper - gap), away)
-    is_lost = has_run_away(origin, site.x)
-    here = choose(is_lost, origin, inside(model, site.x, _RESTART_CLEARANCE))
+    clear = inside(model, site.x, _RESTART_CLEARANCE)
+    up, down = (site.gradient > 0) | (clear > site.x), (site.gradient < 0) | (clear < site.x)
+    away = xp.where(up, xp.maximum(origin, model.lower + gap), origin)
+    away = xp.where(down, xp.minimum(away, model.upper - gap), away)
+    here = choose(has_run_away(origin, site.x), origin, clear)
     return choose(begins_phase, away, here)

@@ -8,7 +8,7 @@ slack is zero.
 from typing import NamedTuple
 
 from .._backend import Array, xp
-from .._linalg.arrays import largest
+from .._linalg.arrays import largest, over
 from .._linalg.system import Derivatives, System
 from .._model.functions import Evaluation
 from .._model.model import Model
@@ -146,23 +146,23 @@ class KKT:
 
     def system(self, point: Point, path: Path, at: Linearisation) -> System:
         """[[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
-        dual_regularisation = path.sigma + point.s / self._divisor(point)
+        dual_regularisation = path.sigma + over(point.s, self._divisor(point))
         return at.derivatives.system(self.barrier_diagonal(point, at), dual_regularisation)
 
     def barrier_diagonal(self, point: Point, at: Linearisation) -> Array:
         """Σ, with 1 for a fixed variable."""
-        return xp.where(at.size > 0, at.size**2 * xp.sum(point.z / at.distance, axis=0), 1)
+        return xp.where(at.size > 0, at.size**2 * xp.sum(over(point.z, at.distance), axis=0), 1)
 
     def reduced(self, point: Point, at: Linearisation, r: Residual) -> tuple[Array, Array]:
         """The right-hand side that goes with `system`, for a step that cancels `r`."""
-        top = at.size * self.model.bound_gradient(r.bound / at.distance) - r.dual
-        return top, r.slack / self._divisor(point) - r.primal
+        top = at.size * self.model.bound_gradient(over(r.bound, at.distance)) - r.dual
+        return top, over(r.slack, self._divisor(point)) - r.primal
 
     def expand(self, point: Point, at: Linearisation, r: Residual, move: Array, dy: Array) -> Point:
         """The whole step, from the solution of the reduced system."""
         dx = at.size * move
-        dz = (point.z * self.signs * dx[None] - r.bound) / at.distance
-        return Point(dx, -(r.slack + point.s * dy) / self._divisor(point), dy, dz)
+        dz = over(point.z * self.signs * dx[None] - r.bound, at.distance)
+        return Point(dx, -over(r.slack + point.s * dy, self._divisor(point)), dy, dz)
 
 
 def free_size(model: Model, x: Array) -> Array:

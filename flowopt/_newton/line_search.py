@@ -64,6 +64,7 @@ class LastStep(NamedTuple):
         left: The share of the violation that a whole step would have left, to first order.
         cost: What that is worth to the objective.
         violation: The largest entry of c + s before the step.
+        delta: Its inertia correction.
     """
 
     primal: Array
@@ -72,6 +73,7 @@ class LastStep(NamedTuple):
     left: Array
     cost: Array
     violation: Array
+    delta: Array
 
 
 class LineSearch:
@@ -121,7 +123,7 @@ class LineSearch:
         left = self.path.sigma * xp.abs(y - self.path.estimate)
         share = ratio(xp.sum(left), self.violation)
         cost, before = xp.sum(xp.abs(y) * left), largest(self.at.c + self.point.s)
-        return LastStep(found.step, self.dual, self.primal, share, cost, before)
+        return LastStep(found.step, self.dual, self.primal, share, cost, before, self.newton.delta)
 
     def _attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
         kkt, point, at, change = self.kkt, self.point, self.at, self.change
@@ -258,7 +260,8 @@ def _reset_slacks(kkt: KKT, path: Path, c: Array, s: Array) -> Array:
     count = kkt.equalities
     own, given = -c[count:], s[count:]
     penalty = merit.penalty(path._replace(estimate=path.estimate[count:]), given - own)
-    better = penalty > path.mu * xp.log(given / own)
+    holds = own > 0
+    better = holds & (penalty > path.mu * xp.log(given / xp.where(holds, own, given)))
     return xp.concatenate([s[:count], xp.where(better, own, given)])
 
 

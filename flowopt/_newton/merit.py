@@ -5,6 +5,7 @@ e = c + s.
 """
 
 from .._backend import Array, xp
+from .._linalg.arrays import over
 from .boundary import Direction
 from .kkt import KKT, Linearisation, Path, Point
 
@@ -28,8 +29,8 @@ def slopes(
 ) -> tuple[Array, Array]:
     """Of the barrier function, with its damping, and of the penalty."""
     move, ds = direction.move, direction.change.s
-    logs = xp.sum(ds / xp.where(kkt.has_slack, point.s, 1))
-    logs += xp.sum(direction.approach / at.distance)
+    logs = xp.sum(over(ds, xp.where(kkt.has_slack, point.s, 1)))
+    logs += xp.sum(over(direction.approach, at.distance))
     gradient = at.gradient + path.mu * at.size * at.damping
     changes = at.derivatives.jacobian_times(move) + ds
     return (

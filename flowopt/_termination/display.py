@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._checks import counted
 from .status import Status
 
 _SHOWN = 8
@@ -65,8 +66,7 @@ def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     if not solution.success:
         rows.append(("message", solution.message))
     noun = "step" if solution.stages is None else "stage"
-    count = int(solution.steps)
-    return f"{solution.status.name} after {count:,} {noun}{'s' * (count != 1)}", rows
+    return f"{solution.status.name} after {counted(int(solution.steps), noun)}", rows
 
 
 def _rows(name: str, tree: Any) -> list[tuple[str, str]]:

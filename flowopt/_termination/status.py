@@ -100,7 +100,8 @@ MESSAGES = {
     ),
     Ending.MAX_STEPS: (
         "The step limit was reached before the point was optimal. Raise `max_steps`, or go on from "
-        "this point. If you chose explicit steps, note that they crawl once a penalty is large."
+        "this point. But if x keeps growing, add bounds. If you chose explicit steps, they may be "
+        "unstable or crawling: both happen once a penalty is large."
     ),
     Ending.STAGE_UNFINISHED: (
         "A stage did not come to rest. Raise `Staged(max_steps=)`, loosen `Staged(tolerance=)`, or "
@@ -111,8 +112,9 @@ MESSAGES = {
         "array of steps or, to `Stochastic` with a function for them, a larger `max_steps`."
     ),
     Ending.INFEASIBLE: (
-        "The point is a local minimum of the violation, and is not feasible. In conflict: "
-        "{conflicts}. Relax one of these or, if the problem is not convex, try another start."
+        "The point is not feasible, and is a local minimum of the weighted violations. In "
+        "conflict: {conflicts}. Relax one of these or, if the problem is not convex, try another "
+        "start."
     ),
     Ending.UNBOUNDED: (
         "The objective falls without end on the feasible set. Look for a missing constraint or "
@@ -135,9 +137,9 @@ MESSAGES = {
         "must be infinite. Let them fall no faster than 1/(1 + s)."
     ),
     Ending.STALLED: (
-        "The steps no longer make progress. Check that the functions are smooth "
-        "and finite near it, and that rounding in them allows `tol`. In float32, try "
-        "`jax_enable_x64`."
+        "The steps no longer make progress. If x is huge, add bounds or begin with a larger "
+        "penalty. Otherwise check that the functions are smooth and finite near x, and that "
+        "rounding in them allows `tol`. In float32, try `jax_enable_x64`."
     ),
     Ending.ONLY_FEASIBLE: (
         "The point is feasible, but not optimal: this flow ignores the objective. State the "

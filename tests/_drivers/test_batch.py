@@ -72,6 +72,12 @@ def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(mon
     assert_allclose(sols.x, expected.x, atol=1e-6)
 
 
+def test_a_start_that_was_meant_to_be_shared_gets_a_hint():
+    problem = fo.Problem(lambda x, aim: (x[0] - aim) ** 2 + x[1] ** 2)
+    with pytest.raises(IndexError, match=r"in_axes=\(None, 0\)"):
+        fo.solve_batch(problem, np.zeros(2), args=(np.ones(2),))
+
+
 def test_axes_bounds_and_warm_starts():
     def distance(v, target, weight):
         return weight * jnp.sum((v["p"] - target) ** 2)

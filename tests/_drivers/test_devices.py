@@ -138,6 +138,13 @@ def test_mapped_solves_and_their_gradients_run_under_shard_map():
     assert_allclose(found, [POINTS, POINTS, AIMS - POINTS], atol=1e-6)
 
 
+def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):
+    monkeypatch.setattr(lanes, "_in_plain_operations", lambda function, operands: None)
+    problem = fo.Problem(lambda x, aim: (x - aim) @ (x - aim))
+    found = jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x)(AIMS)
+    assert_allclose(found, AIMS, atol=1e-6)
+
+
 def test_the_check_of_a_device_passes_and_can_fail(capsys, monkeypatch):
     assert command.main(["check", "--instances", "16"]) == 0
     assert capsys.readouterr().out.count("100.0%") == 4

@@ -218,6 +218,17 @@ def test_each_lane_takes_its_own_branches_and_turns(run):
     assert_as_xla(function, np.arange(1, 30, 3), run=run)
 
 
+def test_a_loop_computes_only_once_what_its_turns_share():
+    def function(a, n):
+        return lax.fori_loop(0, n, lambda _, total: jnp.sin(total) + jnp.exp(a) / 10, 0.0)
+
+    schedule = kernel.Kernel(jax.make_jaxpr(function)(1.0, 1), [True, True])._schedule
+    (loop,) = (part for part in schedule.parts if hasattr(part, "repeats"))
+    inside = {getattr(step, "op", None) for piece in loop.parts for step in piece.steps}
+    assert "sin" in inside and not {"exp", "fdiv"} & inside
+    assert_as_xla(function, np.linspace(-1, 1, 20), np.arange(20))
+
+
 def test_a_straggler_is_put_aside_and_a_branch_is_compiled_only_if_taken(monkeypatch):
     def function(n):
         def turn(state):

@@ -18,7 +18,7 @@ from flowopt._newton.progress import Standing, Watchdog
 
 ZERO, ONE = np.float64(0), np.float64(1)
 HS71 = fo.examples.hs71
-WHOLE = LastStep(ONE, ONE, ONE, ZERO, ZERO, ZERO)
+WHOLE = LastStep(ONE, ONE, ONE, ZERO, ZERO, ZERO, ZERO)
 BOWL = fo.Problem(
     lambda x: jnp.sum(jnp.cosh(x - 2)), lambda x: x.sum() - 5, lambda x: x @ x - 9, (0, 4)
 )
@@ -184,8 +184,16 @@ def test_mu_falls_superlinearly_near_the_path_and_rises_after_short_steps():
     assert next_mu(state, WHOLE, 1e-4) == 1e-4
     assert_allclose(next_mu(state, WHOLE, 1e-4, is_near=True), 1e-6)
     assert_allclose(next_mu(state, WHOLE._replace(primal=0.05), 1e-6), state[2].mu)
-    tiny = LastStep(*np.full(3, 1e-3), ONE, ZERO, ZERO)
+    tiny = LastStep(*np.full(3, 1e-3), ONE, ZERO, ZERO, ZERO)
     assert_allclose(next_mu(state, tiny, 1e-6), 10 * state[2].mu)
+
+
+@pytest.mark.parametrize(("mu", "delta", "is_near"), [(0.1, 0, 1), (0.1, 1, 0), (1e-4, 1, 1)])
+def test_an_inertia_correction_narrows_the_neighbourhood_of_an_early_path(mu, delta, is_near):
+    """Every product is 5 μ, and the other conditions hold."""
+    kkt, point, path, at = first(fo.Problem(lambda x: (x[0] - 1) ** 2, bounds=(0, 2)), [1])
+    point, path = point._replace(z=5 * mu / at.distance), path._replace(mu=np.float64(mu))
+    assert barrier.centrality(kkt, point, path, at, WHOLE._replace(delta=delta)).is_near == is_near
 
 
 def test_the_barriers_never_outweigh_the_objective_at_a_feasible_point():
@@ -225,6 +233,9 @@ def test_it_starts_away_from_the_bounds_that_drew_the_run():
     problem = fo.Problem(lambda x: x[0] - x[1], bounds=(0, np.array([np.inf, 4, 4])))
     kkt, point, _, _ = first(problem, [1, 3, 1])
     assert_allclose(feasibility.next_start(kkt.model, True, point.x, kkt.site(point)), [10, 2, 1])
+    # The objective does not favour the bound at which the last variable has ended.
+    stuck = kkt.site(point._replace(x=np.array([1, 3, 1e-9])))
+    assert_allclose(feasibility.next_start(kkt.model, True, point.x, stuck), [10, 2, 2])
 
 
 @pytest.mark.parametrize(
