@@ -141,7 +141,13 @@ def _by_xla(*operands: Array, jaxpr: Any, vary: Sequence[bool], lanes: int = 0, 
         return jax.extend.core.jaxpr_as_fun(jaxpr)(*merged)
 
     own = [v if varies else None for v, varies in zip(operands, vary, strict=True)]
-    return in_groups(one, own, lanes or _count(operands, vary)[0]) if any(vary) else one(own)
+    if not any(vary):
+        return one(own)
+    mapped = functools.partial(in_groups, one, lanes=lanes or _count(operands, vary)[0])
+    # A trace that was made without the mesh cannot be mapped over one of its explicit axes.
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        return jax.sharding.auto_axes(mapped, out_sharding=jax.P())(own)
+    return mapped(own)
 
 
 def _on_accelerator(
@@ -150,7 +156,7 @@ def _on_accelerator(
     count = _count(operands, vary)
     if count in ((), (0,)) or (wide := wide_for(jaxpr, demand, vary)) is None:
         return _by_xla(*operands, jaxpr=jaxpr, vary=vary)
-    return wide(count[0], *operands)
+    return wide(*operands)
 
 
 def _on_cpu(*operands: Array, jaxpr: Any, vary: tuple[bool, ...], demand: Demand, **_: Any) -> Any:

@@ -78,13 +78,15 @@ class Kernel:
         inputs = []
         for k, variable in enumerate(opened(jaxpr)[0].invars):
             where = ("record", self._record) if self._vary[k] else ("common", self._common)
-            stored = field_variables(build, *where, f"in{k}").reshape(shape_of(variable))
+            stored = field_variables(build, *where, f"in{k}", is_input=True).reshape(
+                shape_of(variable)
+            )
             inputs.append(converted(build, stored, variable.aval.dtype))
         for k, entry, value in infinities:
             inputs[k].flat[entry] = build.constant(value, inputs[k].flat[entry].dtype)
         results: list[Scalar] = []
         for k, output in enumerate(unroll(build, jaxpr, inputs)):
-            stored = field_variables(build, "record", self._record, f"out{k}")
+            stored = field_variables(build, "record", self._record, f"out{k}", is_input=False)
             values = converted(build, output, self._record[f"out{k}"].base)
             build.assign(list(zip(stored, values.flat, strict=True)))
             results += entries([stored])

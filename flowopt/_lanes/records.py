@@ -26,9 +26,11 @@ def record_type(variables: dict[str, Any], lanes: int, start: int = 0) -> np.dty
     return np.dtype(fields | {"itemsize": _rounded_up(start)})
 
 
-def field_variables(build: Builder, buffer: str, record: Any, name: str) -> np.ndarray:
+def field_variables(
+    build: Builder, buffer: str, record: Any, name: str, is_input: bool
+) -> np.ndarray:
     field, offset = record.fields[name]
-    variables = [build.variable(field.base, name.startswith("in")) for _ in range(field.shape[0])]
+    variables = [build.variable(field.base, is_input) for _ in range(field.shape[0])]
     for row, variable in enumerate(variables):
         variable.place = buffer, offset + row * field.shape[1] * field.base.itemsize
     return np.array(variables, object)

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.dtypes import canonicalize_dtype
 
 from .._tracing.jaxprs import opened, shape_of
 from .scalars import Builder, Scalar
@@ -40,6 +41,7 @@ class Wide:
     def __init__(self, jaxpr: Any, vary: Sequence[bool]) -> None:
         build, inner = Builder(_MOST_OPERATIONS, seeks_constants=True), opened(jaxpr)[0]
 
+        # None is marked as an input, since XLA itself moves out of a loop what its turns share.
         def variables(like: Any) -> np.ndarray:
             shape, dtype = shape_of(like), checked_dtype(like)
             return np.reshape([build.variable(dtype) for _ in np.ndindex(shape)], shape)
@@ -52,13 +54,16 @@ class Wide:
         build.assign(list(zip(entries(self._outputs), results, strict=True)))
         self._parts = Schedule(build.block, entries(self._outputs)).parts
 
-    def __call__(self, count: int, *operands: Array) -> list[Array]:
+    def __call__(self, *operands: Array) -> list[Array]:
+        first = operands[self._vary.index(True)]
+        # Constants are made like this, so that they are sharded as the batch is.
+        count, blank = len(first), jnp.sum(first, range(1, first.ndim), bool)
         given: dict[Any, Array] = {
-            stored[place]: array[:, *place] if varies else lax.broadcast(array[place], [count])
+            stored[place]: array[:, *place] if varies else _filled(blank, array[place], array.dtype)
             for stored, array, varies in zip(self._inputs, operands, self._vary, strict=True)
             for place in np.ndindex(stored.shape)
         }
-        values = _Run(count, _reads(self._parts)).after(self._parts, given)
+        values = _Run(blank, _reads(self._parts)).after(self._parts, given)
         return [
             jnp.stack([values[entry] for entry in stored.flat], 1).reshape(count, *stored.shape)
             if stored.size
@@ -70,8 +75,8 @@ class Wide:
 class _Run:
     """Traces the parts of a program, in all of which each scalar has so many `reads`."""
 
-    def __init__(self, count: int, reads: collections.Counter[Scalar]) -> None:
-        self._count, self._reads = count, reads
+    def __init__(self, blank: Array, reads: collections.Counter[Scalar]) -> None:
+        self._blank, self._reads = blank, reads
 
     def after(self, parts: Parts, before: Values) -> Values:
         values = dict(before)
@@ -90,7 +95,7 @@ class _Run:
         """A variable that only a skipped branch assigns is zero, and no instance uses it."""
         if value in values:
             return values[value]
-        return lax.full([self._count], 0 if value.value is None else value.value, value.dtype)
+        return _filled(self._blank, 0 if value.value is None else value.value, value.dtype)
 
     def _loop(self, region: Region, values: Values) -> Values:
         carried = [variable for variable in _assigned(region.parts) if variable in values]
@@ -120,7 +125,10 @@ class _Run:
             return [jnp.stack([found[variable] for variable in group]) for group in groups.values()]
 
         def skip() -> list[Array]:
-            return [jnp.zeros((len(group), self._count), dtype) for dtype, group in groups.items()]
+            zeros = (
+                (_filled(self._blank, 0, dtype), len(group)) for dtype, group in groups.items()
+            )
+            return [lax.broadcast(zero, [rows]) for zero, rows in zeros]
 
         is_wanted = self._read(region.mask, values).any()
         return {
@@ -128,6 +136,10 @@ class _Run:
             for group, stack in zip(groups.values(), lax.cond(is_wanted, run, skip), strict=True)
             for row, variable in enumerate(group)
         }
+
+
+def _filled(like: Array, value: Any, dtype: np.dtype) -> Array:
+    return lax.full_like(like, value, canonicalize_dtype(dtype))
 
 
 def _walk(parts: Parts) -> Iterator[Any]:
@@ -152,7 +164,7 @@ def _reads(parts: Parts) -> collections.Counter[Scalar]:
 
 def _computed(value: Scalar, operands: list[Array]) -> Array:
     if value.op == "convert":
-        return lax.convert_element_type(operands[0], value.dtype)
+        return lax.convert_element_type(operands[0], canonicalize_dtype(value.dtype))
     if value.op == "bitcast":
         return lax.bitcast_convert_type(operands[0], value.dtype)
     return (_OPERATIONS.get(value.op) or getattr(lax, value.op))(*operands)

@@ -138,6 +138,16 @@ def test_mapped_solves_and_their_gradients_run_under_shard_map():
     assert_allclose(found, [POINTS, POINTS, AIMS - POINTS], atol=1e-6)
 
 
+@pytest.mark.parametrize("route", [lanes._on_accelerator, lanes._by_xla])
+def test_a_batch_may_be_sharded_over_an_explicit_axis(route, monkeypatch):
+    monkeypatch.setattr(lanes, "_on_cpu", route)
+    mesh, problem = jax.make_mesh((1,), ("instances",)), fo.Problem(NEAREST.objective)
+    aims = jax.device_put(AIMS, jax.NamedSharding(mesh, PartitionSpec("instances")))
+    solve = jax.jit(jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x))
+    with jax.set_mesh(mesh):
+        assert_allclose(solve(aims), AIMS, atol=1e-6)
+
+
 def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):
     monkeypatch.setattr(lanes, "_in_plain_operations", lambda function, operands: None)
     problem = fo.Problem(lambda x, aim: (x - aim) @ (x - aim))

@@ -31,7 +31,7 @@ def in_lanes(function, *arrays):
 
 def in_wide_arrays(function, *arrays):
     program = wide.Wide(jax.make_jaxpr(function)(*(a[0] for a in arrays)), [True] * len(arrays))
-    return jax.jit(functools.partial(program, len(arrays[0])))(*arrays)
+    return jax.jit(program)(*arrays)
 
 
 EITHER_WAY = pytest.mark.parametrize("run", [in_lanes, in_wide_arrays])
@@ -85,6 +85,16 @@ def test_operations_on_floats_agree_with_xla(dtype, rtol, feature, monkeypatch):
             pytest.skip(f"This processor lacks {feature}.")
         monkeypatch.setattr(kernel, "processor", lambda: PROCESSORS[feature])
     assert_as_xla(on_floats, *pairs(AWKWARD, dtype), rtol=rtol)
+
+
+@pytest.mark.filterwarnings("error")
+def test_wide_arrays_index_without_64_bits():
+    def function(table, k):
+        return table.at[k].add(1)[k[::-1]]
+
+    with jax.enable_x64(False):
+        tables, places = np.eye(3, dtype="f4"), np.array([[0, 0], [1, 2], [-1, 7]], "i4")
+        assert_as_xla(function, tables, places, run=in_wide_arrays)
 
 
 def test_operations_on_wide_arrays_agree_with_xla():

@@ -99,7 +99,7 @@ def _check_lanes(jaxpr, x, args, value, gradient):
 
 def _check_wide(jaxpr, x, args, value, gradient):
     if isinstance(wide := built(Wide, jaxpr, (True, *[False] * len(args))), Wide):
-        found = jax.jit(wide, static_argnums=0)(3, np.stack([-x, x, x[::-1]]), *args)
+        found = jax.jit(wide)(np.stack([-x, x, x[::-1]]), *args)
         assert_close(found[0][1], value, "the value in wide arrays")
         assert_close(found[1][1], gradient, "the gradient in wide arrays")
 
