@@ -43,7 +43,10 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 
 def over(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, for a divisor of several quotients. A program divides by it only once."""
+    """`top / bottom`, for a divisor of several quotients. A program divides by it only once.
+
+    If `top` is a constant zero, lanes give zero even where `bottom` is NaN.
+    """
     return top * (1 / bottom) if is_jax(bottom) else top / bottom
 
 

@@ -95,7 +95,8 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     size = len(factor)
 
     def substitute(j: Array, row: Array, known: Array, target: Array) -> Array:
-        return _put(known, j, over(_at(target, j) - jnp.sum(row * known), _at(row, j)))
+        # A true quotient, so that a constant zero too shows a factor's NaN.
+        return _put(known, j, (_at(target, j) - jnp.sum(row * known)) / _at(row, j))
 
     zero = jnp.zeros_like(rhs)
     half = _sweep(size, lambda j, y: substitute(j, _at(factor, j, axis=1), y, rhs), zero)
