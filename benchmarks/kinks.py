@@ -129,7 +129,8 @@ def main() -> None:
     rng = np.random.default_rng(0)
     noisy = np.repeat(rng.normal(size=40), 500) + rng.normal(size=20_000) / 4
     problem = fo.Problem(lambda x: jnp.sum((x - noisy) ** 2) / 2 + 2 * jnp.abs(jnp.diff(x)).sum())
-    seconds, solution = timed(lambda: fo.solve(problem, noisy))
+    # The check below adds up the errors of all the samples, which the default `tol` just misses.
+    seconds, solution = timed(lambda: fo.solve(problem, noisy, tol=1e-9))
     # The running sums of the residual are the dual variables, which the weight must bound.
     duals = np.cumsum(np.asarray(solution.x) - noisy)[:-1]
     assert solution.success and np.abs(duals).max() <= 2 + 1e-6

@@ -72,7 +72,6 @@ def cpu_timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def brockett_table() -> None:
     """Minimise trace(XᵀAXN)/2 over XᵀX = I, beside RK45 on the same field in NumPy."""
-    use_one_core()
     random = np.random.default_rng(0)
     A = random.normal(size=(ROWS, ROWS))
     A, N = (A + A.T) / 2, np.arange(1.0, COLUMNS + 1)[None]
@@ -122,8 +121,10 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=20_000, help="of the chain")
     size = parser.parse_args().size
     print_setting()
-    in_new_process(brockett_table)
     chain_table(size)
+    # Importing this module starts JAX's threads, so the new process must inherit the one core.
+    use_one_core()
+    in_new_process(brockett_table)
 
 
 if __name__ == "__main__":

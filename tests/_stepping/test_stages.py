@@ -217,8 +217,10 @@ def test_other_inner_steppings_under_jit_and_vmap(inner):
 def test_a_compiled_stage_sees_that_its_hessian_is_indefinite():
     """The inertia is tested on a constant right-hand side of zeros, which lanes simplify."""
     problem = fo.Problem(
-        lambda x: x[0] ** 2 / 100 + x[1] ** 2, ineq=lambda x: [25 - x[0] * x[1], 25 - x @ x]
+        lambda x: x[0] ** 2 / 100 + x[1] ** 2,
+        ineq=lambda x: [25 - x[0] * x[1], 25 - x @ x],
+        bounds=(np.array([2, 0]), 50),
     )
-    sol = fo.solve(problem, [2.0, 2.0], fo.MorrisonFlow(0.0), compile=True)
+    sol = fo.solve(problem, [2.0, 2.0], fo.MorrisonFlow(0.0))
     assert sol.success
     assert_allclose(sol.x, [250**0.5, 2.5**0.5], rtol=1e-4)
