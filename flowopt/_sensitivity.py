@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._backend import each, if_needed, xp
-from ._linalg.arrays import epsilon, largest, ratio, scattered, uneven
+from ._linalg.arrays import epsilon, largest, ratio, scattered, sized, uneven
 from ._linalg.dense import Solve
 from ._linalg.iterative import projected_conjugate_gradients
 from ._linalg.low_rank import LimitedMemory
@@ -20,7 +20,6 @@ from ._model.matrix_free import MatrixFree
 from ._model.model import Duals, Model
 from ._model.perturbation import SHARE, nearby
 from ._model.scale import objective_slopes
-from ._newton.kkt import sized
 
 # The regularisation that every factor has, as a power of the machine epsilon. Refinement removes it
 # from any direction that curves more. One that curves less is flat, as far as rounding can tell.

@@ -11,12 +11,13 @@ import numpy as np
 from .._tracing.jaxprs import opened, shape_of
 from .arrays import converted
 from .bulk import is_sooner_unrolled
-from .driver import HEADER_BYTES, driver_text
+from .driver import HEADER_BYTES, Team, driver_text
 from .native import compile_text, processor
 from .pieces import SLOT_BYTES, Writer
 from .records import BYTE, aligned, collect, deal, field_variables, record_type
 from .scalars import Builder, Scalar, Unsuitable
 from .schedule import Piece, Schedule
+from .slots import allot
 from .unroll import checked_dtype, entries, unroll
 
 # The input, the flat place and the value of each infinite entry that all instances share.
@@ -31,6 +32,8 @@ _MOST_OPERATIONS = 500_000
 # of few steps hardly notices. Level 2 gains nothing on code that is already simple.
 _LEVEL, _LEVEL_FOR_ONE = 1, 0
 _CACHE_BYTES = 2**20
+# A team has this many members, if their frames take no more bytes than leave the code in the cache.
+_MEMBERS, _TEAM_BYTES = 2, _CACHE_BYTES // 2
 
 
 class Kernel:
@@ -68,7 +71,10 @@ class Kernel:
             results = self._unroll(build, jaxpr, infinities)
         self._schedule = Schedule(build.block, results)
         self._addresses = np.zeros(len(self._schedule.pieces), np.uintp)
-        text = driver_text(self._schedule.parts, self.lanes, self._record.itemsize)
+        frame_bytes = allot(self._schedule.parts) * self.lanes * SLOT_BYTES
+        members = 1 if is_single or _MEMBERS * frame_bytes > _TEAM_BYTES else _MEMBERS
+        self._team = Team(members, self.lanes, frame_bytes, self._record.itemsize)
+        text = driver_text(self._schedule.parts, self._team)
         level = _LEVEL_FOR_ONE if is_single else _LEVEL
         self._native = functools.partial(compile_text, target=self._target, level=level)
         self._engines, self._lock = [self._native(text)], threading.Lock()
@@ -138,11 +144,12 @@ class Kernel:
         self, inputs: Sequence[Any], groups: int
     ) -> tuple[np.ndarray, Callable[[bool], None]]:
         """Blank records for some groups of lanes, and the function that runs them."""
-        common, records = np.zeros((), self._common), aligned((groups,), self._record)
+        members, common = self._team.members, np.zeros((), self._common)
+        records = aligned((groups + -groups % members,), self._record)[:groups]
         for k, array in enumerate(inputs):
             if not self._vary[k]:
                 common[f"in{k}"][:, 0] = np.asarray(array).ravel()
-        frame = aligned((self._schedule.slots * self.lanes * SLOT_BYTES,), BYTE)
+        frame = aligned((members * self._team.frame_bytes,), BYTE)
         # Each pointer keeps its array alive.
         buffers = frame, records, common, self._addresses
         pointers = [array.ctypes.data_as(ctypes.c_void_p) for array in buffers]

@@ -19,7 +19,7 @@ class Writer(Instructions):
             self._lines.append(f"define void @piece{piece.number}({BUFFERS}) nounwind {{")
             for step in piece.steps:
                 if isinstance(step, tuple):
-                    self._keep(step[0], self._read(step[1]))
+                    self._copy(*step)
                 else:
                     self._keep(step, self._computed(step))
             self._lines.append("ret void\n}")
@@ -30,6 +30,14 @@ class Writer(Instructions):
         buffer, offset = value.place
         offset *= SLOT_BYTES * self.lanes if buffer == "frame" else 1
         return self._emit(f"getelementptr i8, ptr %{buffer}, i64 {offset}")
+
+    def _copy(self, variable: Scalar, value: Scalar) -> None:
+        if variable.place != value.place:
+            self._keep(variable, self._read(value))
+        elif value in self._names:
+            self._names[variable] = self._names[value]
+        else:
+            self._names.pop(variable, None)
 
     def _keep(self, value: Scalar, name: str) -> None:
         self._names[value] = name

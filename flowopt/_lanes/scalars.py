@@ -6,7 +6,7 @@ its result, even though the other operand might prove to be NaN.
 
 import collections
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,10 +51,10 @@ class Scalar:
 
 
 class Assign(NamedTuple):
-    """Each variable in turn takes its value, once all of `first` has been computed."""
+    """Each variable takes its value. If `at_once`, their block reads only their old values."""
 
     pairs: list[tuple[Scalar, Scalar]]
-    first: Sequence[Scalar] = ()
+    at_once: bool
 
 
 class Guarded(NamedTuple):
@@ -102,10 +102,10 @@ class Builder:
         variable.is_fixed = is_input
         return variable
 
-    def assign(self, pairs: list[tuple[Scalar, Scalar]], first: Sequence[Scalar] = ()) -> None:
+    def assign(self, pairs: list[tuple[Scalar, Scalar]], at_once: bool = False) -> None:
         for variable, value in pairs:
             variable.operands += value, self.block.mask
-        self.block.statements.append(Assign(pairs, first))
+        self.block.statements.append(Assign(pairs, at_once))
 
     @contextlib.contextmanager
     def within(self, block: Block) -> Iterator[None]:
@@ -138,9 +138,7 @@ class Builder:
     def _simplified(self, op: str, operands: tuple[Scalar, ...], dtype: np.dtype) -> Scalar | None:
         first, last = operands[0], operands[-1]
         if op == "select":
-            if first.value is not None:
-                return operands[1] if first.value else last
-            return last if operands[1] is last else None
+            return self._selected(*operands)
         if first.value is None and last.value is None:
             return first if first is last and op in ("max", "min", "and", "or") else None
         if first.value is not None and last.value is not None:
@@ -161,6 +159,14 @@ class Builder:
         if last.value == 1 and op == "mul" or dtype == BOOL and op == "and":
             return first
         return None
+
+    def _selected(self, mask: Scalar, yes: Scalar, no: Scalar) -> Scalar | None:
+        if mask.value is not None:
+            return yes if mask.value else no
+        if yes.op == "select" and yes.operands[2] is no:
+            both = self.apply("and", mask, yes.operands[0])
+            return self.apply("select", both, yes.operands[1], no)
+        return no if yes is no else None
 
     def _folded(self, op: str, values: list[Any], dtype: np.dtype) -> Scalar | None:
         if op == "bitcast":

@@ -96,7 +96,7 @@ def _rule(build: Builder, equation: Any, used: tuple[bool, ...]) -> Rule:
         case "cond":
             return lambda index, *arrays: _branch(build, p["branches"], index.item(), arrays, used)
         case "while":
-            return lambda *arrays: _while(build, equation, list(arrays))
+            return lambda *arrays: _while(build, equation, list(arrays), used)
         case "scan":
             return lambda *arrays: _scan(build, equation, list(arrays))
     if (found := definition(equation)) is not None:
@@ -198,7 +198,7 @@ def _masked(build: Builder, mask: Scalar, pairs: Any) -> list[tuple[Scalar, Scal
     return [(old, build.apply("select", mask, new, old)) for old, new in pairs if new is not old]
 
 
-def _while(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
+def _while(build: Builder, equation: Any, arrays: Arrays, wanted: Sequence[bool]) -> Arrays:
     p = equation.params
     tested, used, start = parted(arrays, p["cond_nconsts"], p["body_nconsts"])
 
@@ -218,7 +218,7 @@ def _while(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
     def unfinished(state: Arrays) -> Scalar:
         return functools.reduce(functools.partial(build.apply, "or"), holds(state).flat)
 
-    return _loop(build, equation, unfinished, turn, start)
+    return _loop(build, equation, unfinished, turn, start, wanted)
 
 
 def _loop(
@@ -227,6 +227,7 @@ def _loop(
     unfinished: Callable[[Arrays], Scalar],
     turn: Callable[[Arrays], Arrays],
     start: Arrays,
+    wanted: Sequence[bool],
 ) -> Arrays:
     """The constant entries of arrays are supposed to stay so, until a trial of the body refutes it.
 
@@ -250,11 +251,17 @@ def _loop(
             break
         changing |= refuted
     with build.within(body):
-        # Each new value must be worked out from the old state.
-        old = {entry for entry in state if entry.value is None}
-        pairs = _masked(build, body.mask, zip(state, new, strict=True))
-        needed = [value if value.operands[1] in old else value.operands[1] for _, value in pairs]
-        build.assign([*pairs, (body.mask, goes_on)], first=[*needed, goes_on])
+        # A lane that has finished need keep only what is wanted. The mask makes a copy of an old
+        # entry too, which might otherwise be overwritten before it is read.
+        kept, old = set(entries([*itertools.compress(_shaped(state, start), wanted)])), set(state)
+        pairs = [
+            (entry, build.apply("select", body.mask, value, entry))
+            if entry in kept or value.value is None and value in old
+            else (entry, value)
+            for entry, value in zip(state, new, strict=True)
+            if value is not entry
+        ]
+        build.assign([*pairs, (body.mask, goes_on)], at_once=True)
     entered = body.mask, build.apply("and", build.block.mask, begins)
     build.assign([*((state[k], first[k]) for k in sorted(changing)), entered])
     build.block.statements.append(Guarded(body.mask, body, repeats=True))
@@ -291,6 +298,7 @@ def _scan(build: Builder, equation: Any, arrays: Arrays) -> Arrays:
                 *unroll(build, p["jaxpr"], used + now[1:]),
             ],
             [constants(build, 0, _COUNTER), *state],
+            [False] + [True] * carried,
         )[1:]
     outputs = [np.empty(shape_of(variable), object) for variable in equation.outvars[carried:]]
     for index in range(length)[:: -1 if p["reverse"] else 1]:

@@ -6,7 +6,7 @@ Every operation is then elementwise and of one shape, so XLA fuses them into a f
 
 import collections
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.dtypes import canonicalize_dtype
 
 from .._tracing.jaxprs import opened, shape_of
 from .scalars import Builder, Scalar
-from .schedule import Piece, Region, Schedule
+from .schedule import Parts, Region, Schedule, walk
 from .unroll import checked_dtype, entries, unroll
 
 # XLA takes about two seconds over each thousand operations.
@@ -31,7 +31,6 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "roundeven": functools.partial(lax.round, rounding_method=lax.RoundingMethod.TO_NEAREST_EVEN),
 }  # fmt: skip
 
-Parts = Sequence[Piece | Region]
 Values = dict[Scalar, Array]
 
 
@@ -110,7 +109,7 @@ class _Run:
         return now(lax.while_loop(lambda state: now(state)[region.mask].any(), turn, start))
 
     def _branch(self, region: Region, values: Values) -> Values:
-        inside = list(_walk(region.parts))
+        inside = list(walk(region.parts))
         has_loop = any(isinstance(part, Region) and part.repeats for part in inside)
         if not has_loop and len(inside) < _WORTH_A_BRANCH:
             return self.after(region.parts, values)
@@ -142,19 +141,13 @@ def _filled(like: Array, value: Any, dtype: np.dtype) -> Array:
     return lax.full_like(like, value, canonicalize_dtype(dtype))
 
 
-def _walk(parts: Parts) -> Iterator[Any]:
-    """The steps and the regions, at any depth."""
-    for part in parts:
-        yield from part.steps if isinstance(part, Piece) else (part, *_walk(part.parts))
-
-
 def _assigned(parts: Parts) -> list[Scalar]:
-    return list(dict.fromkeys(step[0] for step in _walk(parts) if type(step) is tuple))
+    return list(dict.fromkeys(step[0] for step in walk(parts) if type(step) is tuple))
 
 
 def _reads(parts: Parts) -> collections.Counter[Scalar]:
     found = collections.Counter[Scalar]()
-    for step in _walk(parts):
+    for step in walk(parts):
         if isinstance(step, Region):
             found[step.mask] += 1
         else:

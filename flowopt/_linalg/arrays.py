@@ -50,6 +50,13 @@ def over(top: Array, bottom: Array) -> Array:
     return top * (1 / bottom) if is_jax(bottom) else top / bottom
 
 
+def sized(size: Array, slopes: Array) -> Array:
+    """Slopes per size of each variable. Those of a fixed one, of size zero, need not be finite."""
+    if not is_jax(size, slopes) and size.min(initial=1) > 0:
+        return size * slopes
+    return xp.where(size > 0, size * slopes, 0)
+
+
 def epsilon(like: Array) -> float:
     return float(np.finfo(like.dtype).eps)
 

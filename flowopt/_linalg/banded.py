@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import epsilon
+from .arrays import epsilon, sized
 from .band import Band, Table
 from .dense import Solve
 from .system import Condensed, Derivatives, System
@@ -80,11 +80,7 @@ class Banded(Derivatives):
         once, ordered = _take(size, self.band.columns), _take(size, self.band.order)
         later = [jnp.roll(ordered, -offset) for offset in range(self.hessian.shape[1])]
         twice = ordered[:, None] * jnp.stack(later, axis=1)
-        return Banded(
-            self.band,
-            jnp.where(once > 0, once * self.jacobian, 0),
-            jnp.where(twice > 0, twice * self.hessian, 0),
-        )
+        return Banded(self.band, sized(once, self.jacobian), sized(twice, self.hessian))
 
     def hessian_diagonal(self) -> Array:
         return _take(self.hessian[:, 0], self.band.position)

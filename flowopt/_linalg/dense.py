@@ -15,7 +15,7 @@ from scipy.linalg import get_lapack_funcs
 
 from .._backend import T, is_jax
 from .._devices import on_cpu
-from .arrays import largest, matmul, over
+from .arrays import largest, matmul
 from .resources import blas_threads
 
 Solve = Callable[[Array], Array]
@@ -38,6 +38,13 @@ def add_diagonal(matrix: Any, entries: Any) -> Any:
         return total
     row, column = (lax.broadcasted_iota(np.int32, matrix.shape, axis) for axis in (0, 1))
     return jnp.where(row == column, matrix + jnp.broadcast_to(entries, len(matrix))[None], matrix)
+
+
+def mirrored(matrix: Array) -> Array:
+    """A symmetric matrix from its upper triangle, if it is small. Lanes then skip the other."""
+    if not is_jax(matrix) or len(matrix) > SMALL_SIZE:
+        return matrix
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
 def gram(columns: Array, weights: Array) -> Array:
@@ -79,11 +86,15 @@ def cholesky(matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     columns = np.arange(len(matrix), dtype=np.int32)
 
-    def fill_row(j: Array, upper: Array) -> Array:
-        row = _at(matrix, j) - matmul(_at(upper, j, axis=1), upper)
-        return _put(upper, j, jnp.where(columns >= j, over(row, jnp.sqrt(_at(row, j))), 0))
+    # UᵀDU with 1/D on the diagonal, so that neither a root nor a quotient holds up a solve.
+    def eliminate(j: Array, rest: Array) -> Array:
+        pivot, row = _at(_at(rest, j), j), jnp.where(columns > j, _at(rest, j), 0)
+        inverse = jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        multiples = inverse * row
+        rest -= multiples[:, None] * row[None]
+        return _put(rest, j, jnp.where(columns == j, inverse, multiples))
 
-    return _sweep(len(matrix), fill_row, jnp.zeros_like(matrix))
+    return _sweep(len(matrix), eliminate, matrix)
 
 
 def cholesky_solve(factor: Array, rhs: Array) -> Array:
@@ -92,17 +103,9 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
         return solve(factor, rhs, lower=True)[0]
     if not _is_small(factor):
         return jsl.cho_solve((factor, True), rhs)
-    size = len(factor)
-
-    def substitute(j: Array, row: Array, known: Array, target: Array) -> Array:
-        # A true quotient, so that a constant zero too shows a factor's NaN.
-        return _put(known, j, (_at(target, j) - jnp.sum(row * known)) / _at(row, j))
-
-    zero = jnp.zeros_like(rhs)
-    half = _sweep(size, lambda j, y: substitute(j, _at(factor, j, axis=1), y, rhs), zero)
-    return _sweep(
-        size, lambda j, x: substitute(size - 1 - j, _at(factor, size - 1 - j), x, half), zero
-    )
+    last, upper = len(factor) - 1, jnp.triu(factor, 1)
+    half = _sweep(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs) * diagonal(factor)
+    return _sweep(last, lambda j, x: x - _at(x, last - j) * _at(upper, last - j, axis=1), half)
 
 
 def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:

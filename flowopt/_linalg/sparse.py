@@ -12,6 +12,7 @@ import scipy.sparse
 
 from .._backend import Array, is_jax, xp
 from .._host_call import host_call
+from .arrays import sized
 from .dense import Solve
 from .ldl import Factoriser
 from .system import Derivatives, System
@@ -77,11 +78,7 @@ class Sparse(Derivatives):
         if not is_jax(size) and np.all(size == 1):
             return self
         once, twice = size[where.columns], size[where.first] * size[where.second]
-        return Sparse(
-            where,
-            xp.where(once > 0, once * self.jacobian, 0),
-            xp.where(twice > 0, twice * self.hessian, 0),
-        )
+        return Sparse(where, sized(once, self.jacobian), sized(twice, self.hessian))
 
     def jacobian_times(self, move: Array) -> Array:
         if not is_jax(move, self.jacobian):

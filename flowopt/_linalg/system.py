@@ -9,8 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, kept_on_host, while_loop, xp
-from .arrays import all_finite, epsilon, matmul
-from .dense import Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram, lu_solver
+from .arrays import all_finite, epsilon, matmul, sized
+from .dense import (
+    Solve,
+    add_diagonal,
+    cholesky,
+    cholesky_solve,
+    diagonal,
+    gram,
+    lu_solver,
+    mirrored,
+)
 
 # Each inertia correction δ that fails is multiplied by this, as in IPOPT.
 _DELTA_GROWTH = 8
@@ -128,11 +137,8 @@ class Dense(Derivatives):
     hessian: Array
 
     def sized(self, size: Array) -> "Dense":
-        free = size > 0
-        return Dense(
-            xp.where(free[:, None], size[:, None] * self.transposed, 0),
-            xp.where(free[:, None] & free[None], size[:, None] * self.hessian * size[None], 0),
-        )
+        hessian = sized(size[None], sized(size[:, None], self.hessian))
+        return Dense(sized(size[:, None], self.transposed), mirrored(hessian))
 
     def jacobian_times(self, move: Array) -> Array:
         return matmul(move, self.transposed)

@@ -8,7 +8,7 @@ slack is zero.
 from typing import NamedTuple
 
 from .._backend import Array, xp
-from .._linalg.arrays import largest, over
+from .._linalg.arrays import largest, over, sized
 from .._linalg.system import Derivatives, System
 from .._model.functions import Evaluation
 from .._model.model import Model
@@ -100,7 +100,8 @@ class KKT:
         f, c, gradient, _ = known or functions.evaluate(x)
         free = self.model.is_free.astype(x.dtype)
         derivatives = functions.derivatives(x, xp.ones_like(a), y, free)
-        return Site(x, y, point.z / a, f, c, gradient, derivatives.transpose_times(y), derivatives)
+        z = over(point.z, a)
+        return Site(x, y, z, f, c, gradient, derivatives.transpose_times(y), derivatives)
 
     def linearise(self, site: Site) -> Linearisation:
         model, (a, b), x = self.model, self.weights, site.x
@@ -167,8 +168,3 @@ class KKT:
 
 def free_size(model: Model, x: Array) -> Array:
     return xp.minimum(model.size(x), model.upper - model.lower)
-
-
-def sized(size: Array, gradient: Array) -> Array:
-    """A gradient per size of each variable. That of a fixed variable need not be finite."""
-    return xp.where(size > 0, size * gradient, 0)

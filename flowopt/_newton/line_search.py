@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, if_needed, usually, while_loop, xp
-from .._linalg.arrays import largest, ratio
+from .._linalg.arrays import largest, ratio, sized
 from .._model.functions import Evaluation
 from .._model.model import Model
 from . import merit
 from .boundary import Direction, share_left
 from .direction import Newton
-from .kkt import KKT, Linearisation, Path, Point, Residual, sized
+from .kkt import KKT, Linearisation, Path, Point, Residual
 
 # The longest step is taken if it cuts ‖R‖ by this factor. Far from the path that need not mean a
 # better point, so ‖R‖ must be small too.

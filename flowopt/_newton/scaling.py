@@ -6,12 +6,12 @@ This is gradient-based scaling (Wächter and Biegler, 2006, section 3.8), renewe
 import numpy as np
 
 from .._backend import Array, if_needed, xp
-from .._linalg.arrays import largest
+from .._linalg.arrays import largest, sized
 from .._linalg.system import Derivatives
 from .._model.model import Model
 from .._model.scale import objective_slopes
 from .._termination.site import Site
-from .kkt import KKT, Path, Point, Weights, free_size, sized
+from .kkt import KKT, Path, Point, Weights, free_size
 
 # A function is weighted anew if its slope is off by this factor. Each change costs about a step.
 _MISSCALED = 30.0

@@ -1,10 +1,10 @@
 """The first point of a primal-dual run, from a guess or from an earlier solution."""
 
 from .._backend import Array, choose, if_needed, traced_once, xp
-from .._linalg.arrays import all_finite, largest
+from .._linalg.arrays import all_finite, largest, sized
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
-from .kkt import KKT, Linearisation, Path, Point, Weights, free_size, sized
+from .kkt import KKT, Linearisation, Path, Point, Weights, free_size
 from .scaling import ideal_weights
 
 # A small problem starts with this μ and σ. They are a tenth of IPOPT's μ, and a tenth of that.
