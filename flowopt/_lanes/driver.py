@@ -33,7 +33,7 @@ class Team(NamedTuple):
 
 
 def driver_text(parts: Parts, team: Team) -> str:
-    """There must be records for whole teams, though only so many `groups` run."""
+    """There must be records for whole teams, since an absent member's header is written too."""
     numbers, counters = itertools.count(), list[str]()
 
     def written(parts: Parts, r: str) -> str:

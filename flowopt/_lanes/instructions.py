@@ -96,21 +96,14 @@ class Instructions(abc.ABC):
         return self._emit(f"select {self._type(BOOL)} {mask}, {vector} {yes}, {vector} {no}")
 
     def _extreme(self, value: Scalar, first: str, second: str) -> str:
-        """NaN if either is, by quicker instructions than LLVM's own, which also orders ±0."""
+        """NaN if either is, by fewer instructions than LLVM's own, which also orders ±0."""
         vector, test = self._type(value.dtype), "ogt" if value.op == "max" else "olt"
-
-        def unless_beaten(own: str, other: str) -> str:
-            wins = self._emit(f"fcmp {test} {vector} {other}, {own}")
-            return self._select(vector, wins, other, own)
-
-        result = unless_beaten(first, second)
+        wins = self._emit(f"fcmp {test} {vector} {second}, {first}")
+        result = self._select(vector, wins, second, first)
         if (known := value.operands[1].value) is not None and not np.isnan(known):
             return result
-        # The two orders differ if one gives NaN, and no bits that are added make that a number.
-        bits = self._type(np.dtype(f"i{value.dtype.itemsize}"))
-        both = result, unless_beaten(second, first)
-        one, other = (self._emit(f"bitcast {vector} {name} to {bits}") for name in both)
-        return self._emit(f"bitcast {bits} {self._emit(f'or {bits} {one}, {other}')} to {vector}")
+        is_nan = self._emit(f"fcmp uno {vector} {second}, {second}")
+        return self._select(vector, is_nan, second, result)
 
     def _converted(self, name: str, old: np.dtype, new: np.dtype) -> str:
         if old.kind == "f" and new.kind != "f":

@@ -32,7 +32,7 @@ _MOST_OPERATIONS = 500_000
 # of few steps hardly notices. Level 2 gains nothing on code that is already simple.
 _LEVEL, _LEVEL_FOR_ONE = 1, 0
 _CACHE_BYTES = 2**20
-# A team has this many members, if their frames take no more bytes than leave the code in the cache.
+# A team has this many members, unless their frames would take so much that the code left the cache.
 _MEMBERS, _TEAM_BYTES = 2, _CACHE_BYTES // 2
 
 

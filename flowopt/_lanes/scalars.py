@@ -51,7 +51,7 @@ class Scalar:
 
 
 class Assign(NamedTuple):
-    """Each variable takes its value. If `at_once`, their block reads only their old values."""
+    """Each variable takes its value. If `at_once`, the block's operations read the old ones."""
 
     pairs: list[tuple[Scalar, Scalar]]
     at_once: bool

@@ -9,8 +9,8 @@ from .schedule import Parts, Piece, Region, Step, walk
 # The most scalars that are compared for sharing a slot, since the work grows as the square.
 _MOST_RELATED = 32
 
-# For each scalar, the set to which it belongs.
-Sets = dict[Scalar, list[Scalar]]
+# For each scalar, all those that are classed with it.
+Classes = dict[Scalar, list[Scalar]]
 
 
 def allot(parts: Parts) -> int:
@@ -74,39 +74,40 @@ def _needs_place(value: Scalar) -> bool:
     return value.value is None and value.place is None
 
 
-def _sharing(parts: Parts) -> Sets:
+def _sharing(parts: Parts) -> Classes:
     """The scalars that take one slot, so that the copies among them cost nothing.
 
     This is coalescing (Chaitin, 1982). Otherwise a branch or loop copies all that it changes.
     """
     copies = [step for step in walk(parts) if type(step) is tuple and all(map(_needs_place, step))]
+    # Only scalars that a chain of copies links are related, and so compared.
     related = _joined(copies, lambda one, other: len(one) + len(other) <= _MOST_RELATED)
     clashes = _clashes(parts, related)
 
-    def agree(one: list[Scalar], other: list[Scalar]) -> bool:
+    def may_share(one: list[Scalar], other: list[Scalar]) -> bool:
         are_related = related[one[0]] is related[other[0]]
         return are_related and all(clashes[value].isdisjoint(other) for value in one)
 
-    return _joined(copies, agree)
+    return _joined(copies, may_share)
 
 
 def _joined(
     copies: Sequence[tuple[Scalar, Scalar]], may_join: Callable[[list[Scalar], list[Scalar]], bool]
-) -> Sets:
-    sets: Sets = {}
+) -> Classes:
+    classes: Classes = {}
     for pair in copies:
-        one, other = (sets.setdefault(value, [value]) for value in pair)
+        one, other = (classes.setdefault(value, [value]) for value in pair)
         if one is not other and may_join(one, other):
             one += other
-            sets.update(dict.fromkeys(other, one))
-    return sets
+            classes.update(dict.fromkeys(other, one))
+    return classes
 
 
-def _clashes(parts: Parts, related: Sets) -> dict[Scalar, set[Scalar]]:
+def _clashes(parts: Parts, related: Classes) -> dict[Scalar, set[Scalar]]:
     """Two related scalars clash if one gets a new value while the other is still to be read."""
     clashes: dict[Scalar, set[Scalar]] = collections.defaultdict(set)
 
-    def undo(step: Step, live: set[Scalar]) -> None:
+    def step_back(step: Step, live: set[Scalar]) -> None:
         target, copied = step if isinstance(step, tuple) else (step, None)
         if target in related:
             live.discard(target)
@@ -119,13 +120,13 @@ def _clashes(parts: Parts, related: Sets) -> dict[Scalar, set[Scalar]]:
         live = set(after)
         for part in reversed(parts):
             if isinstance(part, Region):
-                # It may be skipped. A turn of a loop is followed by the test and by another turn.
+                # It may be skipped. A second pass adds what the next turn of a loop reads.
                 live.add(part.mask)
                 for _ in range(1 + part.repeats):
                     live |= live_before(part.parts, live)
             else:
                 for step in reversed(part.steps):
-                    undo(step, live)
+                    step_back(step, live)
         return live
 
     live_before(parts, set())

@@ -251,8 +251,8 @@ def _loop(
             break
         changing |= refuted
     with build.within(body):
-        # A lane that has finished need keep only what is wanted. The mask makes a copy of an old
-        # entry too, which might otherwise be overwritten before it is read.
+        # A lane that has finished need keep only what is wanted. A value that is itself an old
+        # entry goes through a select in any case, so that it is read before it is overwritten.
         kept, old = set(entries([*itertools.compress(_shaped(state, start), wanted)])), set(state)
         pairs = [
             (entry, build.apply("select", body.mask, value, entry))

@@ -50,6 +50,15 @@ def over(top: Array, bottom: Array) -> Array:
     return top * (1 / bottom) if is_jax(bottom) else top / bottom
 
 
+@jax.custom_jvp
+def reciprocal(value: Array) -> Array:
+    """JAX's own derivative squares the result first, which overflows in float32 from 1e19."""
+    return 1 / value
+
+
+reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
+
+
 def sized(size: Array, slopes: Array) -> Array:
     """Slopes per size of each variable. Those of a fixed one, of size zero, need not be finite."""
     if not is_jax(size, slopes) and size.min(initial=1) > 0:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import epsilon, sized
+from .arrays import epsilon, reciprocal, sized
 from .band import Band, Table
 from .dense import Solve
 from .system import Condensed, Derivatives, System
@@ -127,7 +127,7 @@ class _BandSystem(Condensed):
         # What the next rows owe to those that are eliminated is laid out like the band.
         def eliminate(owed: Array, row: Array) -> tuple[Array, Array]:
             row = row - owed[0]
-            inverse = jnp.where(row[0] > 0, 1 / row[0], jnp.nan)
+            inverse = jnp.where(row[0] > 0, reciprocal(row[0]), jnp.nan)
             multiples, padded = inverse * row[1:], jnp.pad(row[1:], (0, width))
             later = jnp.stack([padded[k : k + width + 1] for k in range(width)])
             owed = jnp.pad(owed[1:], ((0, 1), (0, 0))) + multiples[:, None] * later

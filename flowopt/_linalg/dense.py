@@ -15,7 +15,7 @@ from scipy.linalg import get_lapack_funcs
 
 from .._backend import T, is_jax
 from .._devices import on_cpu
-from .arrays import largest, matmul
+from .arrays import largest, matmul, reciprocal
 from .resources import blas_threads
 
 Solve = Callable[[Array], Array]
@@ -41,7 +41,7 @@ def add_diagonal(matrix: Any, entries: Any) -> Any:
 
 
 def mirrored(matrix: Array) -> Array:
-    """A symmetric matrix from its upper triangle, if it is small. Lanes then skip the other."""
+    """A symmetric matrix from its upper triangle, if it is small. Lanes then skip the lower."""
     if not is_jax(matrix) or len(matrix) > SMALL_SIZE:
         return matrix
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
@@ -89,7 +89,7 @@ def cholesky(matrix: Array) -> Array:
     # UᵀDU with 1/D on the diagonal, so that neither a root nor a quotient holds up a solve.
     def eliminate(j: Array, rest: Array) -> Array:
         pivot, row = _at(_at(rest, j), j), jnp.where(columns > j, _at(rest, j), 0)
-        inverse = jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        inverse = jnp.where(pivot > 0, reciprocal(pivot), jnp.nan)
         multiples = inverse * row
         rest -= multiples[:, None] * row[None]
         return _put(rest, j, jnp.where(columns == j, inverse, multiples))
@@ -103,8 +103,10 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
         return solve(factor, rhs, lower=True)[0]
     if not _is_small(factor):
         return jsl.cho_solve((factor, True), rhs)
-    last, upper = len(factor) - 1, jnp.triu(factor, 1)
-    half = _sweep(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs) * diagonal(factor)
+    last, upper, inverses = len(factor) - 1, jnp.triu(factor, 1), diagonal(factor)
+    half = _sweep(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs)
+    # A product alone would not pass on the factor's NaN, where lanes know an entry to be zero.
+    half = jnp.where(inverses > 0, inverses * half, jnp.nan)
     return _sweep(last, lambda j, x: x - _at(x, last - j) * _at(upper, last - j, axis=1), half)
 
 

@@ -83,9 +83,7 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     test = (curvature + matmul(pulled.T, matmul(stiffness, pulled))) / scale
     none = here[:0]
     trial = Dense(test[:, :0], test).system(here, none)
-    # Only the inertia matters, which any right-hand side but zero shows.
-    first, anywhere = jnp.asarray(_FIRST_SHIFT, x.dtype), float(jnp.finfo(x.dtype).max)
-    shift = bounded_solve(trial, here + 1, none, first, anywhere)[1]
+    shift = bounded_solve(trial, here, none, jnp.asarray(_FIRST_SHIFT, x.dtype), 1.0)[1]
 
     rows = 1 / jnp.maximum(jnp.abs(diagonal(stiffness)) / scale, 1)
     system = jnp.block([

@@ -19,6 +19,7 @@ import flowopt as fo
 from flowopt._execute import lanes
 from flowopt._execute.cores import share_out
 from flowopt._lanes import kernel, native, pieces, variants, wide
+from flowopt._linalg import dense
 
 
 def in_lanes(function, *arrays):
@@ -192,6 +193,15 @@ def test_pivoted_factors_agree_with_lapack(size):
         return lax.linalg.lu(a), wide, tall, jnp.linalg.solve(regular, jnp.diagonal(a))
 
     assert_as_xla(function, awkward_matrices(size, float), rtol=1e-9)
+
+
+def test_a_constant_zero_on_the_right_does_not_hide_a_bad_pivot():
+    def function(pivot):
+        factor = dense.cholesky(jnp.diag(jnp.array([1, pivot])))
+        return dense.cholesky_solve(factor, jnp.array([1.0, 0]))
+
+    (found,) = in_lanes(function, np.array([2, -1, 0, np.inf, np.nan]))
+    assert found[0].tolist() == [1, 0] and np.isnan(found[1:]).any(axis=1).all()
 
 
 @EITHER_WAY

@@ -87,6 +87,18 @@ def test_dense_factorisations(n):
     assert np.isnan(by_cholesky(-definite)).any()
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_a_small_factor_has_its_derivative_at_any_scale(scale):
+    matrix, rhs = np.float32([[2, 1], [1, 3]]), np.float32([1, 2])
+
+    def solution(t):
+        return dense.cholesky_solve(dense.cholesky(t * scale * matrix), scale * rhs)
+
+    for derivative in (jax.jacfwd, jax.jacrev):
+        found = derivative(solution)(jnp.float32(1))
+        assert_allclose(found, -np.linalg.solve(matrix, rhs), rtol=1e-5)
+
+
 @pytest.mark.parametrize("scale", [0, 1e-200, 1, 1e200])
 @pytest.mark.parametrize("rank", [0, 2, 5])
 def test_least_squares_gives_the_shortest_solution(rank, scale):
