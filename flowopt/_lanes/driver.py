@@ -117,15 +117,19 @@ def driver_text(parts: Parts, team: Team) -> str:
 
 
 def _wanted(r: str, region: Region, team: Team) -> str:
-    """The members' masks, side by side."""
+    """The members' masks, side by side.
+
+    A member that skipped the store holds stale bytes, and LLVM leaves it undefined to load those as
+    a vector of bits. So whole bytes are loaded, and only the lanes' own bits are kept.
+    """
     assert region.mask.place is not None
     offset, lanes = region.mask.place[1] * SLOT_BYTES * team.lanes, team.lanes
     return f"%{r}.wanted0 = or i64 0, 0" + "".join(
         f"""
             %{r}.at{m} = getelementptr i8, ptr %frame{m}, i64 {offset}
-            %{r}.mask{m} = load <{lanes} x i1>, ptr %{r}.at{m}, align 1
-            %{r}.narrow{m} = bitcast <{lanes} x i1> %{r}.mask{m} to i{lanes}
-            %{r}.wide{m} = zext i{lanes} %{r}.narrow{m} to i64
+            %{r}.bytes{m} = load i{max(lanes, 8)}, ptr %{r}.at{m}, align 1
+            %{r}.all{m} = zext i{max(lanes, 8)} %{r}.bytes{m} to i64
+            %{r}.wide{m} = and i64 %{r}.all{m}, {2**lanes - 1}
             %{r}.shifted{m} = shl i64 %{r}.wide{m}, {m * lanes}
             %{r}.wanted{m + 1} = or i64 %{r}.wanted{m}, %{r}.shifted{m}"""
         for m in range(team.members)
