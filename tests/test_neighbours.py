@@ -16,8 +16,9 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt import _checks
+from flowopt._compiler import Kernel, Target, Unsupported, compile_jaxpr
+from flowopt._compiler.llvm import engine
 from flowopt._execute import compiling
-from flowopt._lanes import native, variants
 
 
 def ball(size=2):
@@ -122,9 +123,9 @@ def test_without_llvmlite_xla_serves_after_one_warning(fault, monkeypatch):
     def refuse(*_):
         raise RuntimeError("no target")
 
-    llvm = native._llvm()
-    monkeypatch.setattr(native, "_failures", [])
-    monkeypatch.setattr(native, "_llvm", native._llvm.__wrapped__)
+    llvm = engine._bindings()
+    monkeypatch.setattr(engine, "_failures", [])
+    monkeypatch.setattr(engine, "_load_bindings", engine._load_bindings.__wrapped__)
     if fault == "missing":
         monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     else:
@@ -132,10 +133,10 @@ def test_without_llvmlite_xla_serves_after_one_warning(fault, monkeypatch):
         monkeypatch.setattr(llvm, *broken)
     with pytest.warns(UserWarning, match="llvmlite") as caught:
         for function in (jnp.sin, jnp.cos):
-            assert (
-                variants.kernel_for(jax.make_jaxpr(lambda x, f=function: f(x))(1.0), (True,))
-                is None
-            )
+            with pytest.raises(Unsupported, match="llvmlite"):
+                compile_jaxpr(
+                    Kernel, jax.make_jaxpr(lambda x, f=function: f(x))(1.0), Target(), (True,)
+                )
         if fault == "missing":
             problem, x0, aim, right = ball(30)
             assert_allclose(fo.solve(problem, x0, args=(aim,)).x, right, atol=1e-6)

@@ -1,45 +1,41 @@
-"""`solve_batch`: cutting a batch into chunks, running them, and joining the results."""
+"""`solve_batch`: checking its arguments, and running the batch as its plan says."""
 
 import contextlib
 import dataclasses
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._blas import blas_threads
 from .._checks import is_traced, require_count
-from .._devices import first_cpu, memory_of, named_device, placed, platform, require_own_process
+from .._devices import first_cpu, named_device, placed, platform, require_own_process
 from .._execute import compiling
 from .._execute.axes import Batch, split_batch
-from .._execute.chunks import bytes_for, in_program, in_turn, run_sharded, solve_instance
-from .._execute.cores import cores, share_out
-from .._execute.lanes import host_arrays, run_kernel, xla_lanes
+from .._execute.chunks import in_program, solve_instance
+from .._execute.cores import cores
+from .._execute.cpu_batch import run_in_turn, run_natively
+from .._execute.device_batch import fitting_width, run_in_lockstep
 from .._execute.manual_axes import on_each_device
+from .._execute.native import compile_by_plan, host_arrays
+from .._execute.parts import instance_bytes, power_of_two
+from .._execute.plan import Backend, choose_plan
+from .._execute.planner import history_of, request_stats
 from .._execute.request import Request
-from .._execute.routes import demand_of, route_for
-from .._execute.watch import progress_bar
+from .._execute.side_by_side import xla_lanes
+from .._execute.watch import Watch, progress_bar
 from .._flows.base import Flow
-from .._lanes.kernel import Kernel
-from .._linalg.resources import blas_threads
-from .._loops.routine import InTurn
 from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
+from .._tracing.arguments import shapes, split
 from .solve import read_request
 
 # The most instances and bytes in a chunk that a core solves in turn, which then stays in its cache.
 _CPU_CHUNK, _CACHE_BYTES = 2048, 2**23
-# The most in a chunk that runs side by side, and the bytes for it if the device does not say.
-_ACCELERATOR_CHUNK, _ASSUMED_BYTES = 2**15, 2**31
 _SAVED_STEPS = 1023
-_NO_BUDGET = 2**31 - 1
-
-Part = tuple[np.ndarray, Solution]
-# Is told how many more instances are solved.
-Report = Callable[[int], Any]
 
 
 def solve_batch(
@@ -59,6 +55,7 @@ def solve_batch(
     save: Any = False,
     warm_start: Solution | None = None,
     verbose: bool = False,
+    max_seconds: float | None = None,
 ) -> Solution:
     """Solve many instances of a problem, each as `solve` would.
 
@@ -72,9 +69,12 @@ def solve_batch(
             cores of the CPU. With devices of several hosts, every process makes the same call.
         progress: Whether to show a bar. By default, on long runs in terminals and notebooks.
         verbose: Print how the batch is run, and what keeps it out of vector lanes.
+        max_seconds: Stop once the call has taken this long. An instance that is unfinished then
+            has the status `MAX_SECONDS`.
 
     The other arguments are those of `solve`. Under `jit` or `grad` it runs on one device.
     """
+    watch = Watch(max_seconds=max_seconds)
     require_own_process()
     x0 = read_start(x0)
     request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
@@ -86,14 +86,19 @@ def solve_batch(
     batch, devices = split_batch(request, in_axes), _read_devices(devices, request)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
+    if max_seconds is not None and len({device.process_index for device in devices}) > 1:
+        raise ValueError(
+            "`max_seconds` cannot work on several hosts, whose clocks would stop them at different "
+            "chunks. Use `max_steps`."
+        )
     say = print if verbose else lambda text: None
     with _explaining_scalar_starts(batch):
         if not compiling.is_eager() or is_traced(batch):
             return on_each_device(
-                lambda own: _within_program(own, devices[:1], chunk_size, say), batch
+                lambda own: _within_program(own, devices[:1], chunk_size, watch, say), batch
             )
         with _meant_for(devices[0]):
-            return _at_once(batch, devices, chunk_size, progress, say)
+            return _at_once(batch, devices, chunk_size, progress, watch, say)
 
 
 @contextlib.contextmanager
@@ -116,10 +121,13 @@ def _meant_for(device: Any) -> Any:
     return contextlib.nullcontext() if is_usual else jax.default_device(device)
 
 
-def _within_program(batch: Batch, devices: list[Any], chunk_size: int | None, say: Any) -> Solution:
+def _within_program(
+    batch: Batch, devices: list[Any], chunk_size: int | None, watch: Watch, say: Any
+) -> Solution:
+    watch.require_no_demands("solve_batch")
     sample = compiling.Program(solve_instance, *_first_instance(batch))
-    if _is_accelerator(devices[0]):
-        lanes = chunk_size or _fitting_width(batch, sample, devices)
+    if devices[0].platform != "cpu":
+        lanes = chunk_size or fitting_width(batch, sample.outputs, devices, sample.is_traced)
     else:
         # A search for a solution arranges its own lanes.
         lanes = chunk_size or (batch.size if _runs_to_end(batch) else xla_lanes(_variables(sample)))
@@ -129,35 +137,43 @@ def _within_program(batch: Batch, devices: list[Any], chunk_size: int | None, sa
 
 
 def _at_once(
-    batch: Batch, devices: list[Any], chunk_size: int | None, progress: bool | None, say: Any
+    batch: Batch,
+    devices: list[Any],
+    chunk_size: int | None,
+    progress: bool | None,
+    watch: Watch,
+    say: Any,
 ) -> Solution:
     sample = compiling.Program(solve_instance, *_first_instance(batch))
     if sample.is_traced:
-        return _within_program(batch, devices[:1], chunk_size, say)
-    batch, variables = (
-        Batch(jax.tree.map(np.asarray, batch.varying), batch.shared),
-        _variables(sample),
+        return _within_program(batch, devices[:1], chunk_size, watch, say)
+    batch, results = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared), sample.outputs
+    stats, shared = request_stats(batch.shared, _variables(sample)), host_arrays(batch.shared)
+    context = batch.shared.context._replace(
+        on_cpu=devices[0].platform == "cpu", is_batch=True, is_sharded=devices != [first_cpu()]
     )
+    inputs = shared + host_arrays(batch.varying)
+    vary = tuple(k >= len(shared) for k in range(len(inputs)))
+    backend, code, reason = compile_by_plan(choose_plan(stats, context), sample.jaxpr, vary, inputs)
+    if code is not None and backend is Backend.LANES:
+        say(f"The batch runs in {code.lanes} vector lanes.")
+    else:
+        say(f"The batch runs {backend.value}, and not in lanes, because {reason}.")
     with progress_bar(progress, total=batch.size, unit="solve") as bar:
         report = (lambda count: None) if bar is None else bar.update
-        if _is_accelerator(devices[0]) or devices != [first_cpu()]:
-            width = chunk_size or _fitting_width(batch, sample, devices)
-            say(f"The batch runs side by side, {width:,} instances at a time on each device.")
-            return _run_in_lockstep(batch, width, devices, report)
-        shared, varying = host_arrays(batch.shared), host_arrays(batch.varying)
-        inputs, vary = shared + varying, (False,) * len(shared) + (True,) * len(varying)
-        code, obstacle = route_for(sample.jaxpr, demand_of(batch.shared, variables), vary, inputs)
-        if isinstance(code, Kernel):
-            say(f"The batch runs in {code.lanes} vector lanes.")
-        else:
-            say(f"The batch runs one instance after another, and not in lanes, because {obstacle}.")
         if code is not None:
-            return _run_natively(code, inputs, sample, batch.size, chunk_size, report)
-        width = chunk_size or _power_of_two(
-            min(_CPU_CHUNK, _CACHE_BYTES // _own_bytes(batch, sample))
-        )
-        with blas_threads(variables):
-            return _run_in_turn(batch, width, 1 if sample.needs_whole_pool else cores(), report)
+            return run_natively(code, inputs, batch, results, chunk_size, watch, report)
+        if backend is not Backend.XLA:
+            width = chunk_size or fitting_width(batch, results, devices, False)
+            say(f"Each device takes {width:,} instances at a time.")
+            return run_in_lockstep(batch, results, width, devices, watch, report)
+        fitting = min(_CPU_CHUNK, _CACHE_BYTES // instance_bytes(batch, results))
+        width = chunk_size or power_of_two(fitting)
+        key, dynamic = split((*_first_instance(batch), width))
+        history = history_of(key, shapes(dynamic), stats)
+        with blas_threads(stats.variables):
+            threads = 1 if sample.needs_whole_pool else cores()
+            return run_in_turn(batch, results, width, threads, history, watch, report)
 
 
 def _runs_to_end(batch: Batch) -> bool:
@@ -166,10 +182,6 @@ def _runs_to_end(batch: Batch) -> bool:
 
 def _variables(sample: compiling.Program) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
-
-
-def _is_accelerator(device: Any) -> bool:
-    return device.platform != "cpu"
 
 
 def _read_devices(devices: Any, request: Request) -> list[Any]:
@@ -191,137 +203,3 @@ def _read_devices(devices: Any, request: Request) -> list[Any]:
 
 def _first_instance(batch: Batch) -> tuple[Request, Request]:
     return batch.shared, jax.tree.map(lambda leaf: leaf[0, ...], batch.varying)
-
-
-def _own_bytes(batch: Batch, sample: compiling.Program) -> int:
-    """Of one instance's inputs and results."""
-    inputs = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(batch.varying))
-    return inputs // batch.size + sample.output_bytes
-
-
-def _power_of_two(most: float) -> int:
-    return 2 ** int(math.log2(max(most, 1)))
-
-
-def _fitting_width(batch: Batch, sample: compiling.Program, devices: list[Any]) -> int:
-    """The instances for each device, whose program XLA says will fit in half of its free memory."""
-    # All processes must agree, and each sees only its own devices' memory.
-    free = [memory_of(device) for device in devices] if jax.process_count() == 1 else [None]
-    room = min(_ASSUMED_BYTES if known is None else known // 2 for known in free)
-    guess = _own_bytes(batch, sample) * (1 + 20 * min(_variables(sample), 1000))
-    share = 2 ** math.ceil(math.log2(math.ceil(batch.size / len(devices))))
-    width = _power_of_two(min(_ACCELERATOR_CHUNK, share, room // guess))
-    while width > 1 and not sample.is_traced:
-        if (needed := bytes_for(devices, batch, width)) is None or needed <= room:
-            break
-        width = _power_of_two(width * room / needed)
-    return width
-
-
-def _select(batch: Batch, indices: np.ndarray, size: int) -> Batch:
-    """These instances, padded to `size` with copies of the last so that no shape is new."""
-    padded = np.concatenate([indices, np.full(size - len(indices), indices[-1])])
-
-    def take(leaf: Any) -> Any:
-        return leaf[padded] if is_traced(leaf) else np.take(np.asarray(leaf), padded, axis=0)
-
-    return Batch(jax.tree.map(take, batch.varying), batch.shared)
-
-
-def _cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
-    return [indices[start : start + size] for start in range(0, len(indices), size)]
-
-
-def _run_natively(
-    kernel: Kernel | InTurn,
-    inputs: list[np.ndarray],
-    sample: compiling.Program,
-    size: int,
-    longest: int | None,
-    report: Report,
-) -> Solution:
-    outputs = kernel.blank_outputs(size)
-    run_kernel(kernel, inputs, outputs, longest, report)
-    result = jax.tree.unflatten(jax.tree.structure(sample.outputs), outputs)
-    return jax.device_put(result._map_records(_shortened), may_alias=True)
-
-
-def _run_in_turn(batch: Batch, width: int, threads: int, report: Report) -> Solution:
-    device = named_device()
-    x64, parts = jax.dtypes.canonicalize_dtype(float) == np.float64, list[Part]()
-
-    def run(rows: slice) -> int:
-        indices = np.arange(rows.start, rows.stop)
-        with jax.enable_x64(x64), jax.default_device(device):
-            chunk = compiling.call(in_turn, _select(batch, indices, width), np.int32(len(indices)))
-        parts.append((indices, _to_host(chunk, len(indices))))
-        return len(indices)
-
-    share_out(run, batch.size, (1, width), threads, report)
-    return _join(parts, batch.size)
-
-
-def _run_in_lockstep(batch: Batch, width: int, devices: list[Any], report: Report) -> Solution:
-    """A chunk lasts as long as its slowest instance, so stragglers are put off to run together."""
-    budget, postponed, parts = _NO_BUDGET, [], list[Part]()
-
-    def run(indices: np.ndarray, budget: int) -> np.ndarray:
-        """Returns the steps of each. A chunk for which the device has no room is halved."""
-        nonlocal width
-        if len(indices) > (size := width * len(devices)):
-            return np.concatenate([run(part, budget) for part in _cut(indices, size)])
-        try:
-            chunk = _to_host(
-                run_sharded(devices, _select(batch, indices, size), budget), len(indices)
-            )
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) or width == 1 or jax.process_count() > 1:
-                raise
-            width //= 2
-            return run(indices, budget)
-        done = np.asarray(chunk.steps) < budget
-        parts.append((indices[done], _to_host(chunk, done)))
-        report(done.sum())
-        return np.asarray(chunk.steps)
-
-    for indices in _cut(np.arange(batch.size), width * len(devices)):
-        steps = run(indices, budget)
-        postponed.append(indices[steps >= budget])
-        if budget == _NO_BUDGET or np.mean(steps < budget) < 0.9:
-            budget = int(1.5 * np.quantile(steps, 0.95)) + 2
-    if len(late := np.concatenate(postponed)):
-        run(late, _NO_BUDGET)
-    return _join(parts, batch.size)
-
-
-def _to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
-    """Some rows of a chunk, without the padding that all their records share."""
-    chunk = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[:rows] if isinstance(rows, int) else np.asarray(leaf)[rows],
-        chunk,
-    )
-    return chunk._map_records(_shortened)
-
-
-def _shortened(record: Any) -> Any:
-    length = np.max(record.length, initial=1)
-    return jax.tree.map(lambda v: v[:, :length].copy() if v.ndim > 1 else v, record)
-
-
-def _join(parts: list[Part], size: int) -> Solution:
-    def join(*pieces: np.ndarray) -> Any:
-        shape = max(piece.shape[1:] for piece in pieces)
-        whole = np.empty((size, *shape), pieces[0].dtype)
-        for (indices, _), piece in zip(parts, pieces, strict=True):
-            if piece.shape[1:] != shape:
-                piece = piece[:, np.minimum(np.arange(shape[0]), piece.shape[1] - 1)]
-            whole[_as_slice(indices)] = piece
-        return jax.device_put(whole, may_alias=True)
-
-    return jax.tree.map(join, *(solution for _, solution in parts))
-
-
-def _as_slice(indices: np.ndarray) -> Any:
-    """A slice for increasing indices without gaps, since that copies much faster."""
-    is_range = len(indices) and indices[-1] - indices[0] == len(indices) - 1
-    return slice(indices[0], indices[-1] + 1) if is_range else indices

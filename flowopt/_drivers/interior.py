@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._checks import is_traced
+from .._devices import on_cpu
 from .._execute import compiling, single
+from .._execute.plan import choose_plan
+from .._execute.planner import request_stats
 from .._execute.request import Request
 from .._linalg.arrays import largest
 from .._model.model import Model, build_model, read_start
 from .._model.problem import Problem, PyTree
+from .._tracing.arguments import split
 from .solve import read_request, solve
 
 _CLEARANCE = 0.1
@@ -27,7 +32,14 @@ def find_interior(problem: Problem, x0: PyTree, *, args: tuple[Any, ...] = ()) -
     """
     x0 = read_start(x0)
     request = read_request(problem, x0, None, None, args, None, None, None, False, None)
-    point, found = compiling.call(_search, request, work="few steps", by=single.call_split)
+    key, dynamic = split((request,))
+    stats = request_stats(request, sum(leaf.size for leaf in jax.tree.leaves(x0)))
+    plan = choose_plan(stats, request.context._replace(on_cpu=on_cpu()))
+    is_eager = compiling.is_eager() and not is_traced(dynamic)
+    if is_eager and (search := single.compile_whole(_search, plan, key, dynamic)):
+        point, found = search(*dynamic)
+    else:
+        point, found = compiling.call(_search, request, work="few steps")
     if not is_traced(found) and not found:
         raise ValueError(
             "No strictly feasible point was found from `x0`. The constraints may conflict, or "

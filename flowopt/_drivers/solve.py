@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import is_traced, require, require_count, require_instance, require_positive
 from .._execute.choice import execute
+from .._execute.planner import ambient_context
 from .._execute.request import Request
 from .._execute.watch import Watch
 from .._flows.base import Flow
@@ -81,7 +82,7 @@ def solve(
             moves from the one to the other when it has been solved often enough to repay that.
             Under a transformation the solve is always compiled, and when watched it never is.
         progress: Whether to show a bar. By default, on long runs in terminals and notebooks.
-        verbose: Print the structure that was found, and a row for each step.
+        verbose: Print the structure that was found, how the solve runs, and a row for each step.
         callback: Called after each accepted step with an object that has its `x`, `objective`,
             `multipliers`, `residuals` and `steps`. A true result ends the run as `STOPPED`.
         max_seconds: End the run as `MAX_SECONDS` once the call has taken this long.
@@ -145,6 +146,7 @@ def read_request(
         capacity=capacity,
         save_steps=times is None and bool(save),
         keep_stages=isinstance(stepping, Staged),
+        context=ambient_context(),
     )
 
 

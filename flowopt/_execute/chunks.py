@@ -15,37 +15,46 @@ from .._solution import Solution
 from .._tracing.arguments import join, split
 from . import compiling
 from .axes import Batch
-from .lanes import in_groups
 from .program import solve_one
 from .request import Request
+from .side_by_side import in_groups
 
 _AXIS = "instances"
+# No run takes this many steps.
+NO_BUDGET = 2**31 - 1
 
 
-def solve_instance(shared: Request, varying: Request, pause: Array | None = None) -> Solution:
-    """Batches of any size share its trace, and so their kernel."""
-    return compiling.inline(solve_one, eqx.combine(varying, shared), pause, True)
+def solve_instance(shared: Request, varying: Request, budget: Any = None) -> Solution:
+    """Solve one instance for at most `budget` steps. All batches share its trace and kernel."""
+    budget = np.int32(NO_BUDGET) if budget is None else budget
+    return compiling.inline(solve_one, eqx.combine(varying, shared), budget, True)
 
 
-def in_turn(batch: Batch, count: Array) -> Solution:
-    """Solve the first `count` instances one after another, for programs that do not suit lanes."""
+def in_turn(batch: Batch, count: Array, budget: Array) -> tuple[Solution, Array]:
+    """Solve up to `count` instances one after another, and return how many were begun.
+
+    None is begun after `budget` steps in all, and none takes more than that by itself.
+    """
 
     def instance(index: Any) -> Solution:
         pick = functools.partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
-        return solve_instance(batch.shared, jax.tree.map(pick, batch.varying))
+        return solve_instance(batch.shared, jax.tree.map(pick, batch.varying), budget)
 
-    def store(index: Array, results: Solution) -> Solution:
+    def solve_next(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        results, index, left = state
         put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return jax.tree.map(put, results, instance(index))
+        found = instance(index)
+        return jax.tree.map(put, results, found), index + 1, left - jnp.maximum(found.steps, 1)
 
     shapes = jax.eval_shape(instance, count)
     blank = jax.tree.map(lambda leaf: jnp.zeros((batch.size, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(jnp.zeros_like(count), count, store, blank)
+    start = blank, jnp.zeros_like(count), budget
+    return lax.while_loop(lambda state: (state[1] < count) & (state[2] > 0), solve_next, start)[:2]
 
 
 def in_lockstep(batch: Batch, budget: Array) -> Solution:
     """Solve all instances side by side for at most `budget` steps."""
-    return jax.vmap(functools.partial(solve_instance, batch.shared, pause=budget))(batch.varying)
+    return jax.vmap(functools.partial(solve_instance, batch.shared, budget=budget))(batch.varying)
 
 
 def in_program(batch: Batch, lanes: int) -> Solution:

@@ -89,19 +89,11 @@ def _compiled(function: Callable[..., Any], key: Key, _: Key) -> _Compiled:
     return _Compiled(function, key)
 
 
-def call(
-    function: Callable[..., Any],
-    *arguments: Any,
-    work: Work = "batch",
-    by: Callable[..., Any] | None = None,
-) -> Any:
-    """`function(*arguments)`, compiled once for each structure and shape of the arguments.
-
-    Outside any transformation it is run `by` this stand-in for `call_split`, if there is one.
-    """
+def call(function: Callable[..., Any], *arguments: Any, work: Work = "batch") -> Any:
+    """Call a function that is compiled once for each structure and shape of the arguments."""
     key, dynamic = split(arguments)
     if is_eager() and not is_traced(dynamic):
-        return (by or call_split)(function, key, dynamic, work=work)
+        return call_split(function, key, dynamic, work=work)
     return inline(function, *arguments)
 
 
@@ -162,10 +154,6 @@ class Program:
     def is_traced(self) -> bool:
         """Whether it closes over a value that an outer transformation is tracing."""
         return is_traced(self._jaxpr.consts)
-
-    @property
-    def output_bytes(self) -> int:
-        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.outputs))
 
     @property
     def needs_whole_pool(self) -> bool:

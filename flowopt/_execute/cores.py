@@ -1,14 +1,14 @@
 """Sharing the instances of a batch among a CPU's cores. XLA alone would use just one."""
 
+import contextlib
 import math
 import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from .watch import next_piece
+from .watch import PIECE_SECONDS, Watch, next_piece
 
 # Other threads are started only for work that would take one thread longer than this.
 _SECONDS_ALONE = 1e-3
@@ -24,17 +24,19 @@ def share_out(
     lengths: tuple[int, int],
     threads: int,
     report: Callable[[int], Any],
+    watch: Watch,
 ) -> None:
     """Call `work` on pieces of `range(size)`, and `report` what it returns, in this thread.
 
     The pieces are multiples of the first of the `lengths`. They grow to the second for as long as
-    they stay quick, so that Ctrl-C is soon heard, and shrink again so that threads end together.
+    they stay quick, and shrink again so that the threads end together. None is begun once the
+    `watch` has expired. A failure in any thread, or Ctrl-C, makes it expire and is raised here.
     """
     (least, most), lock, finished = lengths, threading.Lock(), list[int]()
-    start, length = 0, least
+    start, length, failures = 0, least, list[BaseException]()
 
     def do_piece() -> float:
-        """Returns the seconds that the rest would take."""
+        """Do the next piece, and return the seconds that the rest would take."""
         nonlocal start, length
         with lock:
             fair = math.ceil((size - start) / threads)
@@ -49,23 +51,41 @@ def share_out(
         return seconds * (size - start) / taken
 
     def help_out() -> None:
-        while start < size:
-            do_piece()
+        try:
+            while start < size and not watch.has_expired():
+                do_piece()
+        except BaseException as failure:
+            failures.append(failure)
+            watch.cancel()
 
     def tell() -> None:
         while finished:
             report(finished.pop())
 
-    helpers: list[Future[None]] = []
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            while start < size and not any(helper.done() for helper in helpers):
-                if do_piece() > _SECONDS_ALONE and not helpers:
-                    helpers = [pool.submit(help_out) for _ in range(threads - 1)]
+    helpers: list[threading.Thread] = []
+    try:
+        while start < size and not watch.has_expired():
+            if do_piece() > _SECONDS_ALONE and not helpers:
+                _start_threads(help_out, threads - 1, helpers)
+            tell()
+        for helper in helpers:
+            # Windows hears Ctrl-C only between waits.
+            while helper.is_alive():
+                helper.join(PIECE_SECONDS)
                 tell()
-        finally:
-            with lock:
-                start = size
-    for helper in helpers:
-        helper.result()
+    except BaseException:
+        watch.cancel()
+        for helper in helpers:
+            helper.join()
+        raise
+    if failures:
+        raise failures[0]
     tell()
+
+
+def _start_threads(work: Callable[[], None], count: int, started: list[threading.Thread]) -> None:
+    """Start as many as Python allows. A pool would refuse all once the main script has ended."""
+    with contextlib.suppress(RuntimeError):
+        for _ in range(count):
+            (thread := threading.Thread(target=work)).start()
+            started.append(thread)

@@ -13,14 +13,16 @@ from .._model.functions import Values
 from .._model.layout import raveled
 from .._model.model import Duals, Model
 from .._tracing.building import building
-from .lanes import side_by_side
-from .routes import Demand
+from .plan import Context, ProblemStats
+from .side_by_side import side_by_side
 
 Answer = tuple[Array, Array, Duals]
 
 
 @eqx.filter_custom_jvp
-def attach_derivatives(model: Model, answer: Answer, success: Array, hessian: str | None) -> Answer:
+def attach_derivatives(
+    model: Model, answer: Answer, success: Array, hessian: str | None, context: Context
+) -> Answer:
     """Return `answer = (x, f, duals)`, as a function of the model's arrays.
 
     The derivatives of a failed solve are zero.
@@ -31,7 +33,7 @@ def attach_derivatives(model: Model, answer: Answer, success: Array, hessian: st
 @attach_derivatives.def_jvp
 @building
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
-    model, _, success, hessian = primals
+    model, _, success, hessian, context = primals
     answer = attach_derivatives(*primals)
     x, _, duals = answer
 
@@ -56,10 +58,11 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     d_gradient, d_values = with_zeros(
         *eqx.filter_jvp(conditions, (model,), (masked(success, tangents[0]),))
     )
+    jitted = context._replace(is_jitted=True)
     change = lax.custom_linear_solve(
         undone,
         xp.concatenate([d_gradient, d_values.g, d_values.h]),
-        lambda _, change: side_by_side(response, Demand(x.size, is_jitted=True), change),
+        lambda _, change: side_by_side(response, ProblemStats(x.size), jitted, change),
         symmetric=True,
     )
     dx, d_duals = parted(change)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._backend import Array
-from .._devices import require_own_process
+from .._devices import on_cpu, require_own_process
 from .._model.compiled import Compiled
 from .._model.graph import Graph
 from .._model.model import Duals, Model, build_model
@@ -22,6 +22,9 @@ from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
 from .attempts import solve_lifted, unlifted
+from .native import FunctionsInLoops
+from .plan import Backend, Plan
+from .planner import History, Planner, graph_stats, request_stats
 from .portable import OnHost
 from .report import Outcome, fields, judged, solution
 from .request import Request
@@ -33,29 +36,42 @@ from .watch import Watch, next_piece, piece_seconds, progress_bar
 _RUN_EFFORT = 4
 
 
-def solve_on_host(
-    request: Request, watch: Watch, spent: int = 0, may_compile: bool = True
-) -> tuple[Solution, int]:
+def solve_on_host(request: Request, watch: Watch, planner: Planner | None = None) -> Solution:
+    """Return the solution in NumPy's arrays. Without a `planner`, no earlier use counts."""
     require_own_process()
-    model, x = build_model(request.problem, request.x0, request.args, _compiled)
-    return solve_model(request, model, x, watch, spent, may_compile)
+    planner = _for_host(planner, request)
+
+    def compiler_for(graph: Graph) -> FunctionsInLoops | None:
+        plan = planner.plan(variables=graph.x.size, **graph_stats(graph))
+        backends = plan.functions, Backend.XLA
+        in_loops = plan.functions is Backend.LOOPS
+        return FunctionsInLoops(Plan(backends, target=plan.target)) if in_loops else None
+
+    def compile_functions(graph: Graph, data: list[Any]) -> Compiled:
+        if graph.captured:
+            raise compiling.Captured
+        planner.learn(**graph_stats(graph))
+        return Compiled(graph, data, compiler_for)
+
+    model, x = build_model(request.problem, request.x0, request.args, compile_functions)
+    return solve_model(request, model, x, watch, planner)
 
 
-def _compiled(graph: Graph, data: list[Any]) -> Compiled:
-    if graph.captured:
-        raise compiling.Captured
-    return Compiled(graph, data)
+def _for_host(planner: Planner | None, request: Request) -> Planner:
+    """Return a planner that keeps the rest of this solve on the host."""
+    if planner is not None:
+        return Planner(planner.history, planner.context._replace(needs_host=True))
+    stats = request_stats(request, sum(leaf.size for leaf in jax.tree.leaves(request.x0)))
+    return Planner(History(stats), request.context._replace(needs_host=True, on_cpu=on_cpu()))
 
 
 def solve_model(
-    request: Request, model: Model, x: Array, watch: Watch, spent: int = 0, may_compile: bool = True
-) -> tuple[Solution, int]:
-    """The solution in NumPy's arrays, and the host's effort in steps of the default solver.
-
-    `spent` is its effort on earlier requests that would share a program.
-    """
+    request: Request, model: Model, x: Array, watch: Watch, planner: Planner | None = None
+) -> Solution:
+    """Do the work of `solve_on_host`, for a model that has been built."""
+    planner = _for_host(planner, request)
     require_room(request.flow, request.stepping, model)
-    names, efforts = ("warm", "tol", "t1", "times"), []
+    names = "warm", "tol", "t1", "times"
     request = dataclasses.replace(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )
@@ -63,20 +79,24 @@ def solve_model(
     def run(solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any) -> Outcome:
         task = prepare(request, solved, x, warm, steps)
         portable = request.stepping._is_portable
-        runner = OnHost(task, may_compile) if portable else InSlices(task, request, spent)
+        runner = OnHost(task, planner) if portable else InSlices(task, request, planner)
+        if watch.verbose and not steps:
+            print(
+                f"The host runs the steps {runner.backend.value}, because {planner.plan().reason}."
+            )
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
-        efforts.append(_RUN_EFFORT + int(runner.effort))
+        planner.spend(_RUN_EFFORT)
         return judged(task, runner.trace()._replace(ending=ending))
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
-        return jax.tree.map(np.array, solution(request, model, unlifted(model, outcome))), sum(
-            efforts
-        )
+        result = jax.tree.map(np.array, solution(request, model, unlifted(model, outcome)))
+    planner.finish_solve(int(result.steps))
+    return result
 
 
 def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
@@ -86,7 +106,7 @@ def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], 
         watch.see(model, run.observe(), shown, 0)
     with progress_bar(watch.progress, unit="step") as bar:
         while (ending := int(run.now.ending)) == Ending.RUNNING:
-            if watch.seconds_left <= 0:
+            if watch.has_expired():
                 return np.int32(Ending.MAX_SECONDS)
             began = time.perf_counter()
             run.advance(steps + piece)

@@ -16,15 +16,15 @@ from .._termination.status import Ending
 from .._tracing.building import building
 from .attempts import solve_lifted, unlifted
 from .derivatives import attach_derivatives, masked, with_zeros
-from .lanes import side_by_side
+from .planner import request_stats
 from .report import Outcome, Trace, judged, read_trace, solution
 from .request import Request
-from .routes import demand_of
+from .side_by_side import side_by_side
 from .task import Task, prepare, starting_point
 
 
 def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = True) -> Solution:
-    """A run that has not ended after `pause` steps is cut short, as `MAX_STEPS`.
+    """Trace a whole solve. A run of more than `pause` steps is cut short, as `MAX_STEPS`.
 
     It `is_jitted` if it is part of a program of the user's.
     """
@@ -41,7 +41,8 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
         return measured.unit, solve_lifted(request, measured, *start, run)
 
     if request.t1 is None:
-        unit, outcome = side_by_side(search, demand_of(request, x.size, is_jitted))
+        context = request.context._replace(is_jitted=is_jitted)
+        unit, outcome = side_by_side(search, request_stats(request, x.size), context)
         model = model.in_units(unit)
         outcome = unlifted(model, outcome, functools.partial(_with_derivatives, request))
     else:
@@ -60,6 +61,7 @@ def _with_derivatives(request: Request, model: Model, outcome: Outcome) -> Outco
         (end.x, end.f, end.duals),
         outcome.ending == Ending.OPTIMAL,
         request.flow._traits.hessian,
+        request.context,
     )
     return outcome._replace(end=end._replace(x=x, f=f, duals=duals))
 

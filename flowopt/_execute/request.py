@@ -10,6 +10,7 @@ from .._flows.base import Flow
 from .._model.problem import Problem, PyTree
 from .._solution import Multipliers
 from .._stepping.base import Stepping
+from .plan import Context
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,8 @@ class Request:
     capacity: int = dataclasses.field(metadata={"static": True})
     save_steps: bool = dataclasses.field(metadata={"static": True})
     keep_stages: bool = dataclasses.field(metadata={"static": True})
+    # It is static so that no program that was made under another setting serves.
+    context: Context = dataclasses.field(metadata={"static": True})
 
     @property
     def records(self) -> bool:

@@ -1,4 +1,4 @@
-"""A single run in our own machine code, which is ready far sooner than XLA's program."""
+"""A whole call for one instance in our own machine code, which is ready far sooner than XLA's."""
 
 import functools
 import threading
@@ -8,73 +8,57 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._devices import on_cpu
-from .._lanes.kernel import Kernel
-from .._lanes.variants import kernel_for
-from .._loops.routine import InTurn
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key
 from . import compiling
+from .native import Code, compile_by_plan, has_own_backend
 from .packing import pack, unpack
-from .routes import Demand, route_for
+from .plan import Plan
 
 
-def single_kernel(program: compiling.Program, shared: int = 0) -> Kernel | None:
-    """`None` if it does not suit. The first `shared` arrays stay the same from call to call."""
-    if not on_cpu() or program.is_traced:
-        return None
-    vary = tuple(k >= shared for k in range(len(program.jaxpr.in_avals)))
-    return kernel_for(program.jaxpr, vary, is_single=True)
-
-
-def call_split(
-    function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any, work: compiling.Work
-) -> Any:
-    """`compiling.call_split`, in a lane if that suits."""
-    if lane := lane_for(function, Demand(0, may_loop=False), key, dynamic, *more):
-        return lane(*dynamic, *more)
-    return compiling.call_split(function, key, dynamic, *more, work=work)
-
-
-def lane_for(
+def compile_whole(
     function: Callable[..., Any],
-    demand: Demand,
+    plan: Plan,
     key: Key,
     dynamic: list[Any],
-    *more: Any,
     is_optimised: bool = False,
-) -> "Lane | None":
-    """It is complete, so that no later run pauses to compile a branch."""
-    return compiling.kept(_builder(function, demand, is_optimised), key, dynamic, *more)
+) -> "NativeCall | None":
+    """Compile a function of arguments that were `split`, or return `None` to leave it to others.
+
+    Every branch is compiled, so that no later call pauses for one.
+    """
+    if not has_own_backend(plan):
+        return None
+    return compiling.kept(_builder(function, plan, is_optimised), key, dynamic)
 
 
 @functools.lru_cache(KEPT_PROBLEMS)
 def _builder(
-    function: Callable[..., Any], demand: Demand, is_optimised: bool
-) -> Callable[..., "Lane | None"]:
-    def build(*arguments: Any) -> Lane | None:
-        if not on_cpu():
-            return None
-        program = compiling.Program(_packed, function, *arguments)
-        if program.is_traced or (code := route_for(program.jaxpr, demand).code) is None:
+    function: Callable[..., Any], plan: Plan, is_optimised: bool
+) -> Callable[..., "NativeCall | None"]:
+    def build(*arguments: Any) -> NativeCall | None:
+        program = compiling.Program(_call_packed, function, *arguments)
+        if program.is_traced or (code := compile_by_plan(plan, program.jaxpr).code) is None:
             return None
         code.complete(is_optimised)
-        return Lane(code, compiling.Program(function, *arguments).outputs)
+        return NativeCall(code, compiling.Program(function, *arguments).outputs)
 
     return build
 
 
 @jax.tree_util.register_static
-class Lane:
-    def __init__(self, kernel: Kernel | InTurn, outputs: Any) -> None:
-        self._kernel, self._own = kernel, threading.local()
+class NativeCall:
+    """Calls machine code on the arrays of the arguments, and returns a pytree of JAX's arrays."""
+
+    def __init__(self, code: Code, outputs: Any) -> None:
+        self._code, self._own = code, threading.local()
         self._unpack = jax.jit(functools.partial(unpack, outputs))
 
     def __call__(self, *inputs: Any) -> Any:
         if not hasattr(self._own, "run"):
-            self._own.run = self._kernel.for_one([])
+            self._own.run = self._code.bind([])
         return self._unpack(self._own.run(*inputs))
 
 
-def _packed(function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
+def _call_packed(function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
     return pack(compiling.inline(function, *arguments))

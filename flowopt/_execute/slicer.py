@@ -16,17 +16,15 @@ from .._model.model import build_model
 from .._stepping.base import Progress
 from .._tracing.arguments import split
 from . import compiling
-from .lanes import host_arrays
+from .native import compile_by_plan, has_own_backend, host_arrays
 from .packing import pack, unpack, zeros
+from .plan import Plan
 from .report import read_trace
 from .request import Request
-from .single import single_kernel
 from .task import Task, prepare, starting_point
 
 # The program examines its own steps if each pause would copy a state of more numbers than this.
 _LARGEST_STATE = 500_000
-# Up to a state of this many numbers, the lanes' compiler has a program ready sooner than XLA.
-_LARGEST_IN_A_LANE = 20
 
 
 class Help(NamedTuple):
@@ -61,18 +59,17 @@ class Slice(NamedTuple):
 
 @jax.tree_util.register_static
 class Slicer:
-    """It is in a lane if it `may_take_lane` and that suits, and otherwise XLA's."""
+    """The program, in a lane if the plan has one and it suits, and otherwise XLA's."""
 
-    def __init__(self, request: Request, unit: Array, examines: bool, may_take_lane: bool) -> None:
+    def __init__(self, request: Request, unit: Array, plan: Plan) -> None:
         bare, self.kernel = _bare(request), None
-        start = compiling.Program(_begin, bare, unit).outputs
-        examines &= request.stepping._traces and request.t1 is None
-        examines &= _numbers(start) <= _LARGEST_STATE
-        if may_take_lane and _numbers(start.y) <= _LARGEST_IN_A_LANE:
+        examines = plan.tests_on_host and request.stepping._traces and request.t1 is None
+        examines &= _numbers(compiling.Program(_begin, bare, unit).outputs) <= _LARGEST_STATE
+        if has_own_backend(plan):
             self._trace(bare, unit, Help(examines, request.records, request.times is not None))
             fixed, state = (bare, unit, self.help), pack(zeros(self.shapes.now))
             program = compiling.Program(_packed_slice, *fixed, *state, *_no_goal(unit))
-            self.kernel = single_kernel(program, len(split(fixed)[1]))
+            self.kernel = compile_by_plan(plan, program.jaxpr, shared=len(split(fixed)[1])).code
         if self.kernel is None:
             # Each pause would copy the whole record, which on a large model outlasts a step.
             help = Help(examines, request.records and unit.size > LARGEST_DENSE)
@@ -88,11 +85,16 @@ class Slicer:
     def bound(self, request: Request, unit: Array) -> Callable[..., list[np.ndarray]]:
         """`_packed_slice`, as a function of the arguments after `help`."""
         if self.kernel is not None:
-            return self.kernel.for_one(host_arrays((_bare(request), unit)))
+            return self.kernel.bind(host_arrays((_bare(request), unit)))
         request = _unrecorded(request) if self.help.records else request
         key, dynamic = split((request, unit, self.help))
         call = functools.partial(compiling.call_split, _packed_slice, key, jax.device_put(dynamic))
         return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
+
+
+def state_size(request: Request, unit: Array) -> int:
+    """Count the numbers in the state that the stepping advances."""
+    return _numbers(compiling.Program(_begin, _bare(request), unit).outputs.y)
 
 
 def _numbers(tree: Any) -> int:

@@ -15,28 +15,29 @@ from .._termination.status import Ending
 from .._tracing.arguments import split
 from . import compiling
 from .packing import pack, unpack, zeros
+from .plan import Backend, Plan
+from .planner import Planner
 from .report import Trace, read_record
 from .request import Request
-from .slicer import Slicer
+from .slicer import Slicer, state_size
 from .task import Task
 from .watch import PIECE_SECONDS
 
 # The host's overhead on an examination and on a kept point, in steps of the default solver.
 _EXAMINATION_EFFORT, _RECORD_EFFORT = 1, 0.03
-# After this effort it pays to move the examinations into the program: a lane, or XLA's.
-_REPAYS_A_LANE, _REPAYS_XLA = 600, 2000
 
 
 class InSlices:
-    """`spent` is the host's effort on earlier runs of the same program."""
+    """A flow's run that can be advanced and observed."""
 
     now: Progress
     _signs: Signs
 
-    def __init__(self, task: Task, request: Request, spent: int) -> None:
-        self.task, self.request, self.effort, self._spent = task, request, 0.0, spent
-        self._choose(examines=True, may_take_lane=True)
-        self._move_examinations_if_repaid()
+    def __init__(self, task: Task, request: Request, planner: Planner) -> None:
+        self.task, self.request, self._planner = task, request, planner
+        if not planner.history.stats.state_size:
+            planner.learn(state_size=state_size(request, task.model.unit))
+        self._follow(planner.plan())
         help, shapes = self._slicer.help, self._slicer.shapes
         self.now, self._no_time = zeros(shapes.now), np.zeros(1, task.model.dtype)
         self._samples = _Samples(task.times, shapes.sample) if help.samples else None
@@ -51,11 +52,11 @@ class InSlices:
         was_slow, self._was_slow = self._was_slow, bool(self.task.stepping._is_slow(self.now))
         if not self._call(int(self.now.steps) + 1 if self._was_slow > was_slow else pause):
             return
-        self.effort += _EXAMINATION_EFFORT
+        self._planner.spend(_EXAMINATION_EFFORT)
         if (verdict := self.task.run(self.now.clock).examine(self._signs)) != Ending.RUNNING:
             self.now = toggled(self.now._replace(ending=verdict))
-        if self.now.ending == Ending.RUNNING:
-            self._move_examinations_if_repaid()
+        if self.now.ending == Ending.RUNNING and (plan := self._planner.plan()) != self._plan:
+            self._follow(plan)
 
     def observe(self) -> Observation:
         end = self._trace.end
@@ -67,29 +68,27 @@ class InSlices:
         sampled = self._samples.read() if self._samples else self._trace.sampled
         return self._trace._replace(recorded=read_record(self.now), sampled=sampled)
 
-    def _choose(self, examines: bool, may_take_lane: bool) -> None:
-        fixed = self.request, self.task.model.unit
-        self._slicer = compiling.kept(Slicer, *split((*fixed, examines, may_take_lane)))
-        self._run = self._slicer.bound(*fixed)
+    @property
+    def backend(self) -> Backend:
+        return Backend.XLA if self._slicer.kernel is None else Backend.LANES
 
-    def _move_examinations_if_repaid(self) -> None:
-        in_lane = self._slicer.kernel is not None
-        left = _REPAYS_A_LANE - self._spent if in_lane else _REPAYS_XLA
-        if self._slicer.help.examines and self.effort > left:
-            self._choose(examines=False, may_take_lane=in_lane)
+    def _follow(self, plan: Plan) -> None:
+        fixed = self.request, self.task.model.unit
+        self._plan, self._slicer = plan, compiling.kept(Slicer, *split((*fixed, plan)))
+        self._run = self._slicer.bound(*fixed)
 
     def _call(self, pause: int) -> bool:
         """Go on until the step `pause` at most, and say whether the last step wants examining."""
         kept, samples = self.now.recorder if self._slicer.help.records else None, self._samples
         state = pack(self.now._replace(recorder=None) if kept else self.now)
         steps = int(self.now.steps) if pause else -1
-        deadline = time.perf_counter() + PIECE_SECONDS
+        deadline, calls = time.perf_counter() + PIECE_SECONDS, 0
         while True:
             stop = min(kept.next_wanted(steps), pause) if kept else pause
             stop = min(steps + samples.stride, stop) if samples else stop
             times = samples.wanted if samples else self._no_time
             *after, floats, others, entry, sample, news = self._run(*state, np.int32(stop), times)
-            self.effort += _RECORD_EFFORT * bool(kept or samples)
+            calls += 1
             if samples and not samples.take(sample):
                 continue
             reached, ending, is_due = news.tolist()
@@ -100,6 +99,7 @@ class InSlices:
                 break
             if time.perf_counter() > deadline:
                 break
+        self._planner.spend(calls * _RECORD_EFFORT * bool(kept or samples))
         self.now = unpack(self._slicer.shapes.now, state)
         self.now = self.now._replace(recorder=kept) if kept else self.now
         self._signs, self._trace = unpack(self._slicer.shapes.end, (floats, others))

@@ -1,8 +1,10 @@
 """Showing a run as it goes, and stopping it."""
 
 import contextlib
+import copy
 import importlib.util
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -76,6 +78,7 @@ class Watch:
             require("max_seconds", max_seconds, "a positive number or None", lambda s: s > 0)
         self.progress, self.verbose, self.callback = progress, verbose, callback
         self.deadline = None if max_seconds is None else time.perf_counter() + max_seconds
+        self._cancelled = threading.Event()
 
     @property
     def demands(self) -> list[str]:
@@ -90,7 +93,31 @@ class Watch:
 
     @property
     def seconds_left(self) -> float:
+        if self._cancelled.is_set():
+            return 0
         return np.inf if self.deadline is None else self.deadline - time.perf_counter()
+
+    def has_expired(self) -> bool:
+        return self.seconds_left <= 0
+
+    def cancel(self) -> None:
+        """End the time for every thread that looks at this watch, or at a quiet copy of it."""
+        self._cancelled.set()
+
+    def quietly(self) -> "Watch":
+        """Return a watch that shows nothing, and expires with this one."""
+        quiet = copy.copy(self)
+        quiet.progress, quiet.verbose, quiet.callback = False, False, None
+        return quiet
+
+    def require_no_demands(self, function: str) -> None:
+        """Raise an error if any argument needs Python, as none may under a transformation."""
+        if self.demands:
+            raise ValueError(
+                f"`{self.demands[0]}` needs Python between the steps, so it cannot work under "
+                f"`jit`, `vmap` or `grad`. Leave it out, or call `{function}` outside them. "
+                "`save=True` and `max_steps` work everywhere."
+            )
 
     def see(self, model: Model, point: Observation, present: Any, steps: int) -> Ending:
         """Show the start or an accepted step, as `present` puts it, and say whether to go on."""

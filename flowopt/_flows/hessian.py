@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._backend import xp
 from .._linalg.arrays import epsilon, largest, scattered, with_derivative_of, without_derivatives
-from .._linalg.dense import convexified_solve
+from .._linalg.dense import Factor, convexified_solve
 from .._linalg.system import Derivatives, System
 from .._model.functions import Values
 from .._model.model import Model
@@ -96,7 +96,7 @@ def newton_solve(
 
 def _convexified(
     system: System, probe: Array, none: Array, bound: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Factor, Array, Array]:
     """The factor with the shift -2λ, the least eigenvalue λ and its vector; zeros unless λ < 0.
 
     A factorisation shows the inertia, so λ ≥ -`bound` is found by bisection.
@@ -120,7 +120,7 @@ def _convexified(
             jnp.where(is_above, found, vector),
         )
 
-    def search() -> tuple[Array, Array, Array]:
+    def search() -> tuple[Factor, Array, Array]:
         _, high, vector = lax.while_loop(is_wide, halved, (zero, 2 * bound, 0 * probe))
         return system.factor(2 * high), -high, vector
 

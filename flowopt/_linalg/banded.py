@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .arrays import epsilon, reciprocal, sized
 from .band import Band, Table
-from .dense import Solve
+from .dense import Factor, Solve, are_positive
 from .system import Condensed, Derivatives, System
 
 # Takes a direction to the changes in the constraints and in the Lagrangian's gradient.
@@ -123,11 +123,11 @@ class _BandSystem(Condensed):
     def diagonal(self) -> Array:
         return _take(self.entries[:, 0], self.band.position)
 
-    def factor(self, delta: Array) -> Array:
+    def factor(self, delta: Array) -> Factor:
         # What the next rows owe to those that are eliminated is laid out like the band.
         def eliminate(owed: Array, row: Array) -> tuple[Array, Array]:
             row = row - owed[0]
-            inverse = jnp.where(row[0] > 0, reciprocal(row[0]), jnp.nan)
+            inverse = reciprocal(row[0])
             multiples, padded = inverse * row[1:], jnp.pad(row[1:], (0, width))
             later = jnp.stack([padded[k : k + width + 1] for k in range(width)])
             owed = jnp.pad(owed[1:], ((0, 1), (0, 0))) + multiples[:, None] * later
@@ -135,9 +135,10 @@ class _BandSystem(Condensed):
 
         width = self.entries.shape[1] - 1
         rows = _shifted(self.entries, self.rounding + delta, self.band)
-        return lax.scan(eliminate, jnp.zeros((width, width + 1), rows.dtype), rows)[1]
+        _, entries = lax.scan(eliminate, jnp.zeros((width, width + 1), rows.dtype), rows)
+        return Factor(entries, are_positive(entries[:, 0]))
 
-    def substitute(self, factor: Array, rhs: Array) -> Array:
+    def substitute(self, factor: Factor, rhs: Array) -> Array:
         # The carries are separate scalars, which stay in registers.
         def forward(owed: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
             row, target = line
@@ -151,7 +152,7 @@ class _BandSystem(Condensed):
                 value -= row[k] * later[k - 1]
             return [value, *later[:-1]], value
 
-        zero = [jnp.zeros((), rhs.dtype)] * (factor.shape[1] - 1)
-        _, half = lax.scan(forward, zero, (factor, _take(rhs, self.band.order)))
-        _, solution = lax.scan(backward, zero, (factor, half), reverse=True)
-        return _take(solution, self.band.position)
+        zero = [jnp.zeros((), rhs.dtype)] * (factor.entries.shape[1] - 1)
+        _, half = lax.scan(forward, zero, (factor.entries, _take(rhs, self.band.order)))
+        _, solution = lax.scan(backward, zero, (factor.entries, half), reverse=True)
+        return factor.guard(_take(solution, self.band.position))

@@ -5,7 +5,7 @@ arithmetic, and would keep XLA from compiling a whole run into one kernel.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
@@ -13,16 +13,29 @@ import numpy as np
 from jax import Array, lax
 from scipy.linalg import get_lapack_funcs
 
-from .._backend import T, is_jax
+from .._backend import T, choose, is_jax, xp
+from .._blas import blas_threads
 from .._devices import on_cpu
 from .arrays import largest, matmul, reciprocal
-from .resources import blas_threads
 
 Solve = Callable[[Array], Array]
 
 _UNROLLED_SIZE = 6
 # A problem or a matrix is small up to this size: it is dense, and is worked on entry by entry.
 SMALL_SIZE = 24
+
+
+class Factor(NamedTuple):
+    """A factorisation, whose `entries` mean nothing unless the matrix `is_definite`."""
+
+    entries: Any
+    is_definite: Any
+
+    def guard(self, solution: Any) -> Any:
+        """Return a solution that came of this factor, or NaN if the factorisation failed."""
+        if self.is_definite is np.True_:
+            return solution
+        return choose(self.is_definite, solution, xp.full_like(solution, np.nan))
 
 
 def diagonal(matrix: Array) -> Array:
@@ -75,39 +88,47 @@ def _put(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def cholesky(matrix: Array) -> Array:
-    """The factor that `cholesky_solve` takes; it holds NaN unless `matrix` is definite."""
+def cholesky(matrix: Array) -> Factor:
+    """Factor a symmetric matrix for `cholesky_solve`."""
     if not is_jax(matrix):
         (factorise,) = get_lapack_funcs(("potrf",), (matrix,))
         with blas_threads(len(matrix)):
-            factor, failed = factorise(matrix.T, lower=True, clean=False)
-        return factor * np.nan if failed else factor
+            lower, failed = factorise(matrix.T, lower=True, clean=False)
+        # Some builds of LAPACK take NaN for a positive pivot.
+        return Factor(lower, np.bool_(not failed and lower[-1, -1] > 0))
     if not _is_small(matrix):
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return Factor(lower, jnp.all(diagonal(lower) > 0))
     columns = np.arange(len(matrix), dtype=np.int32)
 
     # UᵀDU with 1/D on the diagonal, so that neither a root nor a quotient holds up a solve.
     def eliminate(j: Array, rest: Array) -> Array:
-        pivot, row = _at(_at(rest, j), j), jnp.where(columns > j, _at(rest, j), 0)
-        inverse = jnp.where(pivot > 0, reciprocal(pivot), jnp.nan)
+        inverse, row = reciprocal(_at(_at(rest, j), j)), jnp.where(columns > j, _at(rest, j), 0)
         multiples = inverse * row
         rest -= multiples[:, None] * row[None]
         return _put(rest, j, jnp.where(columns == j, inverse, multiples))
 
-    return _sweep(len(matrix), eliminate, matrix)
+    entries = _sweep(len(matrix), eliminate, matrix)
+    return Factor(entries, are_positive(diagonal(entries)))
 
 
-def cholesky_solve(factor: Array, rhs: Array) -> Array:
-    if not is_jax(factor, rhs):
-        (solve,) = get_lapack_funcs(("potrs",), (factor,))
-        return solve(factor, rhs, lower=True)[0]
-    if not _is_small(factor):
-        return jsl.cho_solve((factor, True), rhs)
-    last, upper, inverses = len(factor) - 1, jnp.triu(factor, 1), diagonal(factor)
-    half = _sweep(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs)
-    # A product alone would not pass on the factor's NaN, where lanes know an entry to be zero.
-    half = jnp.where(inverses > 0, inverses * half, jnp.nan)
-    return _sweep(last, lambda j, x: x - _at(x, last - j) * _at(upper, last - j, axis=1), half)
+def are_positive(inverse_pivots: Array) -> Array:
+    """Tell from their reciprocals whether all the pivots were positive and finite."""
+    return jnp.all((inverse_pivots > 0) & (inverse_pivots < np.inf))
+
+
+def cholesky_solve(factor: Factor, rhs: Array) -> Array:
+    """Solve a factored system. The result is NaN unless the matrix is definite."""
+    entries = factor.entries
+    if not is_jax(entries, rhs):
+        (solve,) = get_lapack_funcs(("potrs",), (entries,))
+        return factor.guard(solve(entries, rhs, lower=True)[0])
+    if not _is_small(entries):
+        return factor.guard(jsl.cho_solve((entries, True), rhs))
+    last, upper = len(entries) - 1, jnp.triu(entries, 1)
+    half = diagonal(entries) * _sweep(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs)
+    whole = _sweep(last, lambda j, x: x - _at(x, last - j) * _at(upper, last - j, axis=1), half)
+    return factor.guard(whole)
 
 
 def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backend import Array, each, is_jax, put_row, xp
 from .arrays import epsilon, matmul
-from .dense import Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram
+from .dense import Factor, Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram
 from .system import Derivatives, System
 
 
@@ -143,7 +143,7 @@ class _Woodbury(System):
     def blank(self) -> Any:
         return self.base.blank(), xp.tile(self.pairs.mixed, (2, 2))
 
-    def factor(self, delta: Array) -> Any:
+    def factor(self, delta: Array) -> Factor:
         (steps, changes, _, _, initial), at = self.pairs, self.at
         factor, total = self.base.factor(delta), self.own + self.extra + delta
         # The two shares of the diagonal are formed apart, since either may be lost in their sum.
@@ -154,15 +154,17 @@ class _Woodbury(System):
         )
         if self.none.size:
             capacitance += at.weight * self._constrained(factor, total, delta)
-        return factor, capacitance
+        return Factor((factor.entries, capacitance), factor.is_definite)
 
-    def _constrained(self, factor: Any, total: Array, like: Array) -> Array:
+    def _constrained(self, factor: Factor, total: Array, like: Array) -> Array:
         """What the constraints take from P diag(1 / total) Pᵀ."""
         (steps, changes, _, _, initial), stretch = self.pairs, self.at.stretch
         if isinstance(self.base, _Schur):
             rows = self.base.rows * (stretch / total)[None]
             images = xp.vstack([matmul(steps, (rows * initial[None]).T), matmul(changes, rows.T)])
-            solved = each(functools.partial(cholesky_solve, factor[1]), images, like)
+            solved = each(
+                functools.partial(cholesky_solve, self.base.complement(factor)), images, like
+            )
             return matmul(images, solved.T)
 
         def both(row: Array) -> tuple[Array, Array]:
@@ -172,8 +174,9 @@ class _Woodbury(System):
         images, solved = each(both, xp.vstack([steps * initial[None], changes]), like)
         return matmul(images, solved.T)
 
-    def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]:
-        (base, capacitance), stretch = factor, self.at.stretch
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
+        (entries, capacitance), stretch = factor.entries, self.at.stretch
+        base = Factor(entries, factor.is_definite)
         move, _ = self.base.solve(base, top, bottom)
         weights = self.at.weight * self.pairs.solve(capacitance, self.pairs.project(stretch * move))
         return self.base.solve(base, top + stretch * self.pairs.combine(weights), bottom)
@@ -228,19 +231,25 @@ class _Schur(System):
     def blank(self) -> Any:
         return self.extra, xp.outer(self.regularisation, self.regularisation)
 
-    def factor(self, delta: Array) -> Any:
+    def factor(self, delta: Array) -> Factor:
         inverse = 1 / (self.extra + delta)
         schur = gram(self.rows, inverse)
         # Raised by its rounding error, the matrix of redundant rows is definite.
         shift = self.regularisation + len(schur) * epsilon(schur) * diagonal(schur)
-        return inverse, cholesky(add_diagonal(schur, shift)) if len(schur) else schur
+        found = cholesky(add_diagonal(schur, shift)) if len(schur) else Factor(schur, np.True_)
+        return Factor((inverse, found.entries), found.is_definite)
 
-    def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]:
-        inverse, schur = factor
+    @staticmethod
+    def complement(factor: Factor) -> Factor:
+        """Return the factor of the Schur complement alone."""
+        return Factor(factor.entries[1], factor.is_definite)
+
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
+        inverse, schur = factor.entries[0], self.complement(factor)
         if not len(self.rows):
             return inverse * top, bottom
         dy = cholesky_solve(schur, matmul(self.rows, inverse * top) - bottom)
-        return inverse * (top - matmul(dy, self.rows)), dy
+        return factor.guard(inverse * (top - matmul(dy, self.rows))), dy
 
 
 def _solved(matrix: Array, rhs: Array) -> Array:

@@ -13,7 +13,7 @@ import scipy.sparse
 from .._backend import Array, is_jax, xp
 from .._host_call import host_call
 from .arrays import sized
-from .dense import Solve
+from .dense import Factor, Solve
 from .ldl import Factoriser
 from .system import Derivatives, System
 
@@ -128,12 +128,16 @@ class Sparse(Derivatives):
         return xp.concatenate([np.zeros(1, self.hessian.dtype), self.hessian])[places]
 
     def inverse(self, extra: Array, regularisation: Array) -> Solve:
-        entries = self.system(extra, regularisation).factor(0)
+        entries = self.system(extra, regularisation).factor(0).entries
         return lambda rhs: solve_entries(self.sparsity, entries, rhs, inertia=False)
 
 
 class _Augmented(System):
-    """A factor here is only the matrix's entries. The `Factoriser` keeps its own of the last."""
+    """A factor here is only the matrix's entries. The `Factoriser` keeps its own of the last.
+
+    Only a solve's residual vouches for the pivots. So the flag is always true, and a failure shows
+    as a solution of NaN. That comes from the host, where no compiler can fold it away.
+    """
 
     def __init__(self, derivatives: Sparse, extra: Array, regularisation: Array) -> None:
         self.derivatives, self.extra, self.regularisation = derivatives, extra, regularisation
@@ -142,14 +146,17 @@ class _Augmented(System):
         return self.extra
 
     def blank(self) -> Array:
-        return self.factor(0)
+        return self.factor(0).entries
 
-    def factor(self, delta: Array) -> Array:
+    def factor(self, delta: Array) -> Factor:
         at = self.derivatives
-        return xp.concatenate([self.extra + delta, -self.regularisation, at.hessian, at.jacobian])
+        parts = [self.extra + delta, -self.regularisation, at.hessian, at.jacobian]
+        return Factor(xp.concatenate(parts), np.True_)
 
-    def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
-        solution = solve_entries(self.derivatives.sparsity, factor, xp.concatenate([top, bottom]))
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
+        solution = solve_entries(
+            self.derivatives.sparsity, factor.entries, xp.concatenate([top, bottom])
+        )
         return solution[: top.size], solution[top.size :]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._backend import Array, kept_on_host, while_loop, xp
 from .arrays import all_finite, epsilon, matmul, sized
 from .dense import (
+    Factor,
     Solve,
     add_diagonal,
     cholesky,
@@ -33,16 +34,16 @@ class System(abc.ABC):
         """Of the matrix in the variables that is factored; it shows the size of the rounding."""
 
     @abc.abstractmethod
-    def blank(self) -> Array:
-        """An array of a factor's shape."""
+    def blank(self) -> Any:
+        """Return arrays that are shaped like the entries of a factor."""
 
     @abc.abstractmethod
-    def factor(self, delta: Array) -> Array:
-        """What `solve` needs for this inertia correction."""
+    def factor(self, delta: Array) -> Factor:
+        """Factor the matrix with this inertia correction. The flag says that it is a minimum's."""
 
     @abc.abstractmethod
-    def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
-        """The two parts of the solution. It holds NaN unless the inertia is that of a minimum."""
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Return the two parts of the solution. The first is NaN if the factorisation failed."""
 
 
 class Derivatives(abc.ABC):
@@ -114,18 +115,16 @@ class Condensed(System):
     def blank(self) -> Array:
         return self.entries
 
-    def factor(self, delta: Array) -> Array:
+    def factor(self, delta: Array) -> Factor:
         return cholesky(add_diagonal(self.entries, self.rounding + delta))
 
-    def substitute(self, factor: Array, rhs: Array) -> Array:
+    def substitute(self, factor: Factor, rhs: Array) -> Array:
         return cholesky_solve(factor, rhs)
 
-    def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
         return self.solve_by(self.substitute, factor, top, bottom)
 
-    def solve_by(
-        self, invert: Any, matrix: Array, top: Array, bottom: Array
-    ) -> tuple[Array, Array]:
+    def solve_by(self, invert: Any, matrix: Any, top: Array, bottom: Array) -> tuple[Array, Array]:
         move = invert(matrix, top + self.derivatives.transpose_times(self.stiffness * bottom))
         return move, self.stiffness * (self.derivatives.jacobian_times(move) - bottom)
 
@@ -171,8 +170,8 @@ class Dense(Derivatives):
 
 def bounded_solve(
     system: System, top: Array, bottom: Array, first_delta: Array, radius: Any
-) -> tuple[Array, Array, Array, Array]:
-    """The factor, δ and the two parts of the solution.
+) -> tuple[Factor, Array, Array, Array]:
+    """Return the factor, δ and the two parts of the solution.
 
     δ is the first of 0, `first_delta` and its growing multiples that makes the inertia
     right and keeps the first part within `radius`.
@@ -182,8 +181,8 @@ def bounded_solve(
     most = xp.where(is_finite, float(np.finfo(top.dtype).max) ** 0.5, 0)
 
     def failed(last: tuple[Array, ...]) -> Array:
-        _, delta, move, _ = last
-        return ~xp.all(xp.abs(move) <= radius) & (delta < most)
+        factor, delta, move, _ = last
+        return ~(factor.is_definite & xp.all(xp.abs(move) <= radius)) & (delta < most)
 
     def attempt(last: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         before = last[1]
@@ -191,5 +190,5 @@ def bounded_solve(
         factor = system.factor(delta)
         return factor, delta, *system.solve(factor, top, bottom)
 
-    untried = system.blank(), -xp.ones_like(first_delta), xp.full_like(top, np.inf), bottom
+    untried = Factor(system.blank(), np.False_), -xp.ones_like(first_delta), top, bottom
     return while_loop(failed, attempt, untried)

@@ -1,7 +1,6 @@
 """A problem's functions and derivatives, compiled by themselves for a solver in NumPy."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,30 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._linalg.arrays import epsilon, scattered
-from .._linalg.dense import SMALL_SIZE
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
-from .._loops.routine import self_contained
 from .._tracing.arguments import shapes
-from .._tracing.jaxprs import equations, shape_of
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
 from .structure import Structure, structure_of
 from .traced import Traced, assembled, compressed_in_turn, probes_of, read
 
-# With more variables XLA gains by its threads.
-_MOST_IN_LOOPS = 100_000
-# With more columns, as in a grid or a matrix of data, XLA is ready sooner and runs faster.
-_FEW_COLUMNS = 16
-# Copying data costs little up to this many entries, and these for each row of the Newton matrix.
-_SMALL_ARRAY, _ENTRIES_A_ROW = 4096, 8
+# Compiles a function for arguments like these, or declines with `None`. It can be hashed.
+Compiler = Callable[..., Callable[..., Any] | None]
 
 
 class Compiled(Functions):
-    """A graph with its data. One program evaluates it, and one gives its derivatives."""
+    """A graph with its data. One program evaluates it, and one gives its derivatives.
 
-    def __init__(self, graph: Graph, data: list[Any]) -> None:
+    Args:
+        compiler_for: Gives the compiler to try before XLA for a graph, if there is one.
+    """
+
+    def __init__(
+        self, graph: Graph, data: list[Any], compiler_for: Callable[[Graph], Compiler | None]
+    ) -> None:
+        self._compiler_for, self._compiler = compiler_for, compiler_for(graph)
         self.graph, self.given, self.data = graph, data, jax.device_put(data)
         self.structure: Structure | None = None
         self.form: Sparsity | None = None
@@ -69,7 +68,7 @@ class Compiled(Functions):
 
     def on(self, graph: Graph, *more: Any) -> "Compiled":
         """Another graph, with these data and some more."""
-        return Compiled(graph, [*self.given, *more])
+        return Compiled(graph, [*self.given, *more], self._compiler_for)
 
     def prepared(self, x: np.ndarray) -> "Compiled":
         self.structure = structure = structure_of(self.graph, self.given)
@@ -140,38 +139,27 @@ class Compiled(Functions):
         arguments = np.concatenate([x, [weight], y], dtype=self.graph.x.dtype), self.data, *more
         # The seeds' number changes with the sparsity.
         seeds, structure = jax.tree.flatten(more)
-        key = function, fixed, structure, shapes(seeds)
+        key = function, fixed, structure, shapes(seeds), self._compiler
         if (program := self.graph.derived.get(key)) is None:
-            program = self.graph.derived[key] = self._made(function, fixed, arguments)
+            program = self.graph.derived[key] = self._compile(function, fixed, arguments)
         return program(*arguments)
 
-    def _made(self, function: Callable[..., Any], fixed: tuple, arguments: Any) -> Any:
-        """In loops of our own, which are ready several times sooner, or else by XLA."""
+    def _compile(self, function: Callable[..., Any], fixed: tuple, arguments: Any) -> Any:
+        """Compile a function of the graph, by XLA if the other compiler has once declined."""
         graph, size = self.graph, self.graph.x.size
 
         def flat(function: Callable[..., Any], numbers: Any, data: list[Any], *more: Any) -> Any:
             vectors = numbers[:size], numbers[size], numbers[size + 1 :]
             return function(graph, data, *fixed, *more, *vectors)
 
-        if not graph.derived.setdefault("needs XLA", not _suits_loops(graph)):
+        if self._compiler is not None and not graph.derived.get("needs XLA"):
             in_turn = compressed_in_turn if function is _compressed else function
             if (
-                program := self_contained(functools.partial(flat, in_turn), *arguments)
+                program := self._compiler(functools.partial(flat, in_turn), *arguments)
             ) is not None:
                 return program
             graph.derived["needs XLA"] = True
         return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
-
-
-def _suits_loops(graph: Graph) -> bool:
-    """Loops copy their data at each call, and have code for each column of an array."""
-    if not SMALL_SIZE < graph.x.size <= _MOST_IN_LOOPS:
-        return False
-    operations = [equation for part in graph.jaxprs for equation in equations(part.jaxpr)]
-    shapes = (sorted(shape_of(v)) for equation in operations for v in equation.invars)
-    most = _SMALL_ARRAY + _ENTRIES_A_ROW * (graph.x.size + graph.count)
-    is_light = all(array.size <= most for array in graph.data)
-    return is_light and all(math.prod(shape[:-1]) <= _FEW_COLUMNS for shape in shapes)
 
 
 def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import Array, if_needed, repeat, xp
 from .._linalg.arrays import all_finite, epsilon, largest, scattered
+from .._linalg.dense import Factor
 from .._linalg.system import System, bounded_solve
 from .kkt import KKT, Linearisation, Path, Point, Residual
 
@@ -109,7 +110,7 @@ def _next_delta(trust: Trust) -> Array:
 
 
 def _negative_curvature(
-    system: System, factor: Array, delta: Array, at: Linearisation, move: Array
+    system: System, factor: Factor, delta: Array, at: Linearisation, move: Array
 ) -> tuple[Array, Array]:
     """A direction in which the merit curves down, by inverse iteration, and its curvature."""
 

@@ -123,7 +123,7 @@ def _solve(
     low = np.concatenate([b_eq, np.full_like(b_ub, -np.inf)])
     rows = Rows.between(low, np.concatenate([b_eq, b_ub]))
     functions = Given([Linear(c[None]), Linear(A_eq), Linear(A_ub)], rows)
-    return solve_model(request, *functions.model(x0, problem.bounds), Watch(progress=None))[0]
+    return solve_model(request, *functions.model(x0, problem.bounds), Watch(progress=None))
 
 
 def _cost(x: Array, c: Array, *_: Array) -> Array:

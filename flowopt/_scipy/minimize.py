@@ -142,9 +142,9 @@ class _Job:
         budget = request.max_steps if self.max_steps is None else self.max_steps
         request = dataclasses.replace(request, max_steps=budget - self.steps)
         if traces is None:
-            solution, _ = solve_model(request, *functions.model(x0, problem.bounds), watch)
+            solution = solve_model(request, *functions.model(x0, problem.bounds), watch)
         else:
-            solution, _ = solve_on_host(request, watch)
+            solution = solve_on_host(request, watch)
         self.steps += int(solution.steps)
         return solution
 

@@ -15,7 +15,7 @@ UFUNCS: dict[str, Any] = {
     "gt": np.greater, "le": np.less_equal, "lt": np.less, "max": np.maximum, "min": np.minimum,
     "mul": np.multiply, "ne": np.not_equal, "neg": np.negative, "not": np.invert,
     "or": np.bitwise_or, "rem": np.fmod, "sign": np.sign, "sub": np.subtract,
-    "convert_element_type": np.asarray, "copy": np.asarray, "stop_gradient": np.asarray,
+    "copy": np.asarray, "stop_gradient": np.asarray,
 }  # fmt: skip
 _REDUCTIONS: dict[str, Any] = {"reduce_and": np.all, "reduce_or": np.any, "reduce_sum": np.sum}
 
@@ -23,6 +23,18 @@ _REDUCTIONS: dict[str, Any] = {"reduce_and": np.all, "reduce_or": np.any, "reduc
 def is_numeric(value: Any) -> bool:
     """Whether NumPy can hold it, as it cannot a random key."""
     return not jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)
+
+
+def cast(values: Any, dtype: np.dtype) -> np.ndarray:
+    """Convert as XLA does: a float saturates at the limits of an integer, and NaN becomes 0."""
+    values = np.asarray(values)
+    if values.dtype.kind != "f" or dtype.kind not in "iu":
+        return values.astype(dtype)
+    limits = np.iinfo(dtype)
+    is_low, is_high = values <= float(limits.min), values >= float(limits.max)
+    result = np.where(is_low | is_high | np.isnan(values), 0, values).astype(dtype)
+    result[is_low], result[is_high] = limits.min, limits.max
+    return result
 
 
 def evaluate(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
@@ -53,6 +65,8 @@ def _computed(equation: Any, values: list[np.ndarray]) -> list[Any] | None:
     if name in _REDUCTIONS:
         return [_REDUCTIONS[name](values[0], tuple(p["axes"]))]
     match name:
+        case "convert_element_type":
+            return [cast(values[0], equation.outvars[0].aval.dtype)]
         case "iota":
             return [np.broadcast_to(np.indices(shape, sparse=True)[p["dimension"]], shape)]
         case "div":

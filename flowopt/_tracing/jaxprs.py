@@ -9,6 +9,10 @@ import jax.extend.core
 import numpy as np
 from jax.extend import source_info_util
 
+# A jaxpr, closed or not. JAX has two classes for these, or one, depending on its version.
+Jaxpr = Any
+Equation = jax.extend.core.JaxprEqn
+
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt
@@ -71,6 +75,10 @@ def scan_parts(scan: Any) -> tuple[int, int]:
     body = opened(scan.params["jaxpr"])[0]
     carried = unstacked(scan.outvars, body.outvars)
     return unstacked(scan.invars, body.invars) - carried, carried
+
+
+def dtype_of(variable: Any) -> np.dtype:
+    return variable.aval.dtype
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

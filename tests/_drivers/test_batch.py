@@ -13,10 +13,11 @@ from convex import GENERAL, ORIGIN, mixed, random_case, stack
 from numpy.testing import assert_allclose
 
 import flowopt as fo
-from flowopt._drivers import batch as driver
 from flowopt._drivers.solve import read_request
-from flowopt._execute import chunks, compiling, lanes, slicer
+from flowopt._execute import chunks, compiling, device_batch, side_by_side
 from flowopt._execute.axes import split_batch
+from flowopt._execute.plan import Backend, Plan
+from flowopt._execute.planner import using_plan
 from flowopt._tracing.arguments import join, split
 
 
@@ -51,7 +52,7 @@ def test_another_size_compiles_nothing_and_shows_progress(compilations, capsys):
 
 
 def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(monkeypatch):
-    data, budgets, run_sharded = mixed(70), [], driver.run_sharded
+    data, budgets, run_sharded = mixed(70), [], device_batch.run_sharded
     data.d[15::20] += 100
     data.b[40::20] = 1e9
     data.c[31::20] *= 1e8
@@ -62,10 +63,9 @@ def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(mon
         budgets.append(budget)
         return run_sharded(devices, batch, budget)
 
-    monkeypatch.setattr(driver, "_is_accelerator", lambda device: True)
-    monkeypatch.setattr(driver, "run_sharded", spy)
-    monkeypatch.setattr(lanes, "_on_cpu", lanes._on_accelerator)
-    sols = solve_all(data, chunk_size=4)
+    monkeypatch.setattr(device_batch, "run_sharded", spy)
+    with using_plan(Plan((Backend.VMAP,))):
+        sols = solve_all(data, chunk_size=4)
     assert min(budgets) < max(expected.steps) < budgets[-1]
     assert np.array_equal(sols.status, expected.status)
     assert np.array_equal(sols.steps[sols.success], expected.steps[sols.success])
@@ -142,9 +142,9 @@ def test_small_programs_become_one_kernel(monkeypatch):
     used, find = set(), compiling._compiled
     monkeypatch.setattr(compiling, "_compiled", lambda *a: used.add(find(*a)) or find(*a))
     solve_all(mixed(7))
-    monkeypatch.setattr(slicer, "_LARGEST_IN_A_LANE", 0)
     problem = fo.Problem(lambda x, p: convex.objective(x, p), convex.eq, convex.ineq)
-    fo.solve(problem, ORIGIN, fo.ExteriorFlow(), args=random_case(0).args, save=True)
+    with using_plan(Plan((Backend.XLA,), on_host=True)):
+        fo.solve(problem, ORIGIN, fo.ExteriorFlow(), args=random_case(0).args, save=True)
     assert [compiled.is_refused for compiled in used if compiled.kernels] == [False, False]
 
 
@@ -187,9 +187,11 @@ def test_a_batch_says_which_route_it_takes(target, route, capsys):
 
 
 def test_a_jitted_batch_keeps_to_its_chunk_size(monkeypatch):
-    sizes, run_kernel = [], lanes.run_kernel
+    sizes, run_batch = [], side_by_side.run_batch
     monkeypatch.setattr(
-        lanes, "run_kernel", lambda *given: (sizes.append(len(given[2][0])), run_kernel(*given))
+        side_by_side,
+        "run_batch",
+        lambda *given: (sizes.append(len(given[2][0])), run_batch(*given)),
     )
     data = stack([random_case(seed).data for seed in range(10)])
     options = {"in_axes": (None, 0), "chunk_size": 4}

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt import __main__ as command
 from flowopt import _device_check, _devices
-from flowopt._drivers import batch as driver
-from flowopt._execute import chunks, lanes
+from flowopt._execute import chunks, device_batch, parts, side_by_side
+from flowopt._execute.plan import Backend, Plan
+from flowopt._execute.planner import using_plan
 from flowopt._linalg import resources
 from flowopt._model.model import build_model
 from flowopt._model.structure import structure_of
@@ -44,7 +45,7 @@ def test_every_product_of_a_solve_and_its_derivative_has_the_highest_precision(h
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
-def test_a_small_batch_is_elementwise_on_an_accelerator_and_keeps_its_answers(has_gpu, monkeypatch):
+def test_a_small_batch_is_elementwise_on_an_accelerator_and_keeps_its_answers(has_gpu):
     # Its own problem, so that no trace for the CPU serves. A negative area is infeasible.
     problem = fo.Problem(lambda x, aim, _: (x - aim) @ (x - aim), ineq=lambda x, _, r: x @ x - r)
     areas = np.where(np.arange(16) == 5, -1.0, 1.0)
@@ -52,8 +53,8 @@ def test_a_small_batch_is_elementwise_on_an_accelerator_and_keeps_its_answers(ha
     text = solve.trace(AIMS, areas).lower(lowering_platforms=("cuda",)).as_text()
     # Only the tests of whether any instance wants a branch reduce an array in the steps.
     assert text.count("stablehlo.reduce") < 2 * len(re.findall("stablehlo.(while|case)", text))
-    monkeypatch.setattr(lanes, "_on_cpu", lanes._on_accelerator)
-    found = solve(AIMS, areas)
+    with using_plan(Plan((Backend.WIDE,))):
+        found = fo.solve_batch(problem, np.zeros(2), args=(AIMS, areas), in_axes=(None, 0))
     assert np.array_equal(
         found.status, np.where(areas > 0, fo.Status.OPTIMAL, fo.Status.INFEASIBLE)
     )
@@ -110,14 +111,13 @@ def test_a_chunk_fits_its_temporaries_and_is_halved_if_it_still_fails(monkeypatc
         sizes.append(batch.size)
         if len(sizes) == 2:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return chunks.run_sharded(devices, driver._select(batch, np.arange(batch.size), 16), budget)
+        return chunks.run_sharded(devices, parts.select(batch, np.arange(batch.size), 16), budget)
 
-    monkeypatch.setattr(driver, "_is_accelerator", lambda device: True)
-    monkeypatch.setattr(driver, "memory_of", lambda device: free)
-    monkeypatch.setattr(driver, "bytes_for", measured)
-    monkeypatch.setattr(driver, "run_sharded", run)
-    monkeypatch.setattr(lanes, "_on_cpu", lanes._by_xla)
-    found = fo.solve_batch(FIT, 0.0, args=(rates,), in_axes=(None, 0))
+    monkeypatch.setattr(device_batch, "memory_of", lambda device: free)
+    monkeypatch.setattr(device_batch, "bytes_for", measured)
+    monkeypatch.setattr(device_batch, "run_sharded", run)
+    with using_plan(Plan((Backend.VMAP,))):
+        found = fo.solve_batch(FIT, 0.0, args=(rates,), in_axes=(None, 0))
     assert_allclose(found.x, rates, atol=1e-5)
     assert each["bytes"] > TIMES.nbytes
     assert free / 4 < sizes[0] * each["bytes"] <= free / 2
@@ -138,18 +138,17 @@ def test_mapped_solves_and_their_gradients_run_under_shard_map():
     assert_allclose(found, [POINTS, POINTS, AIMS - POINTS], atol=1e-6)
 
 
-@pytest.mark.parametrize("route", [lanes._on_accelerator, lanes._by_xla])
-def test_a_batch_may_be_sharded_over_an_explicit_axis(route, monkeypatch):
-    monkeypatch.setattr(lanes, "_on_cpu", route)
+@pytest.mark.parametrize("backend", [Backend.WIDE, Backend.VMAP])
+def test_a_batch_may_be_sharded_over_an_explicit_axis(backend):
     mesh, problem = jax.make_mesh((1,), ("instances",)), fo.Problem(NEAREST.objective)
     aims = jax.device_put(AIMS, jax.NamedSharding(mesh, PartitionSpec("instances")))
     solve = jax.jit(jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x))
-    with jax.set_mesh(mesh):
+    with jax.set_mesh(mesh), using_plan(Plan((backend,))):
         assert_allclose(solve(aims), AIMS, atol=1e-6)
 
 
 def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):
-    monkeypatch.setattr(lanes, "_in_plain_operations", lambda function, operands: None)
+    monkeypatch.setattr(side_by_side, "_in_plain_operations", lambda function, operands: None)
     problem = fo.Problem(lambda x, aim: (x - aim) @ (x - aim))
     found = jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x)(AIMS)
     assert_allclose(found, AIMS, atol=1e-6)

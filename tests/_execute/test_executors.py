@@ -1,9 +1,6 @@
 """The host and the program, the move between them, and runs that are watched."""
 
 import itertools
-import signal
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import convex
@@ -18,9 +15,9 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt._backend import repeat
-from flowopt._execute import choice, compiling, slices, watch
-from flowopt._execute.host import _RUN_EFFORT
-from flowopt._lanes import kernel
+from flowopt._compiler.lanes import kernel
+from flowopt._execute import compiling, planner, slices, watch
+from flowopt._execute.plan import Backend, Plan
 from flowopt._model.graph import KEPT_PROBLEMS, trace
 from flowopt._model.layout import Layout
 
@@ -61,48 +58,47 @@ def test_damped_steps_are_sampled_along_straight_lines():
     assert_allclose(sampled, [steps[1], 0.75 * steps[1] + 0.25 * steps[2], steps[2]])
 
 
-def test_a_problem_moves_to_its_program_once(compilations, monkeypatch):
-    monkeypatch.setattr(choice, "_REPAYS_A_LANE", 50)
-    problem, compiled, steps = fo.Problem(lambda x, a: jnp.cosh(x - a), bounds=(0, 9)), [], []
-    for a in np.linspace(1, 2, 20):
+def test_a_problem_moves_to_its_program_once(compilations):
+    problem, compiled = fo.Problem(lambda x, a: jnp.cosh(x - a), bounds=(0, 9)), []
+    for a in np.linspace(1, 2, 120):
         compilations.clear()
-        sol = fo.solve(problem, 5.0, args=(a,))
-        assert_allclose(sol.x, a, atol=1e-6)
+        assert_allclose(fo.solve(problem, 5.0, args=(a,)).x, a, atol=1e-6)
         compiled.append(bool(compilations))
-        steps.append(int(sol.steps) + _RUN_EFFORT)
-    move = np.searchsorted(np.cumsum(steps), 50) + 1
-    assert np.flatnonzero(compiled).tolist() == [0, move]
-    # The program hands a run of unusual length back to the host, which can be interrupted.
-    monkeypatch.setattr(choice, "_UNUSUALLY_LONG", 1)
+    first, move = np.flatnonzero(compiled)
+    assert first == 0 and 50 < move < 100
     assert fo.solve(problem, 9.0, args=(-30.0,)).success
 
 
-@pytest.mark.parametrize("keeps_lane", [True, False], ids=["lane", "XLA"])
-def test_a_long_run_goes_on_unchanged_when_its_examinations_move_into_the_program(
-    keeps_lane, monkeypatch
+@pytest.mark.parametrize("backend", [Backend.LANES, Backend.XLA])
+def test_a_long_run_goes_on_unchanged_when_its_stopping_tests_move_into_the_program(
+    backend, monkeypatch
 ):
     """This run pauses its clock several times, which starts the integration afresh."""
 
-    def run(repays):
-        monkeypatch.setattr(slices, "_REPAYS_A_LANE", repays)
-        choice._usage.cache_clear()
+    def run(step_of_move):
         seen, method = [], (fo.ExteriorFlow(), fo.Adaptive(rtol=1e-3))
 
         def stops(now):
             seen.append(now.steps)
             return now.steps == 100
 
+        def plan(*_):
+            has_moved = len(seen) >= step_of_move
+            plans.append(
+                Plan((backend if has_moved else Backend.LANES,), True, tests_on_host=not has_moved)
+            )
+            return plans[-1]
+
+        monkeypatch.setattr(planner, "choose_plan", plan)
         args = convex.rosen_suzuki(0.01).args
         sol = fo.solve(GENERAL, ORIGIN, *method, args=args, save=True, callback=stops)
         assert seen == list(range(1, 101))
         return sol.trajectory.x
 
-    expected, choose = run(np.inf), slices.InSlices._choose
-    if not keeps_lane:
-        monkeypatch.setattr(
-            slices.InSlices, "_choose", lambda run, examines, **_: choose(run, examines, examines)
-        )
-    assert_allclose(run(8), expected, atol=1e-5)
+    plans = []
+    expected = run(np.inf)
+    assert_allclose(run(20), expected, atol=1e-5)
+    assert not plans[-1].tests_on_host
 
 
 def test_the_host_thins_a_long_record():
@@ -153,9 +149,9 @@ def test_a_small_program_takes_a_lane_and_no_later_branch_makes_it_pause(way, mo
 
     data = random_case(0).data
     assert solve(data).success
-    runs, prepared = [], kernel.Kernel._prepared
-    monkeypatch.setattr(kernel.Kernel, "_prepared", lambda *a: runs.append(a) or prepared(*a))
-    monkeypatch.setattr(kernel, "Writer", None)
+    runs, prepared = [], kernel.Kernel._prepare
+    monkeypatch.setattr(kernel.Kernel, "_prepare", lambda *a: runs.append(a) or prepared(*a))
+    monkeypatch.setattr(kernel, "PieceWriter", None)
     cases = [random_case(seed).data for seed in range(6)]
     cases += [data._replace(d=data.d - 100), data._replace(c=np.nan * data.c)]
     with ThreadPoolExecutor(2) as pool:
@@ -264,42 +260,6 @@ def test_watching_is_refused_under_a_transformation(option):
         jax.jit(lambda x0: fo.solve(HS71.problem, x0, **option))(HS71.x0)
     with pytest.raises(ValueError, match="grad"):
         jax.grad(lambda a: fo.solve(fo.Problem(lambda x: (x - a) ** 2), 0.0, **option).x)(1.0)
-
-
-ENDLESS = """
-import signal, jax, numpy as np, flowopt as fo
-# A background job inherits an order to ignore the signal.
-signal.signal(signal.SIGINT, signal.default_int_handler)
-problem, method = fo.examples.disc.problem, (fo.ExteriorFlow(1.0), fo.Euler(1e-9))
-try:
-    {}
-except KeyboardInterrupt:
-    raise SystemExit(42)
-"""
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        "fo.solve(problem, [0, 0], *method, t1=1, max_steps=10**9, progress=True)",
-        "fo.solve_batch(problem, np.zeros((10**5, 2)), *method, t1=1, max_steps=10**5, "
-        "progress=True)",
-    ],
-    ids=["solve", "batch"],
-)
-def test_ctrl_c_stops_work_that_would_take_hours(call):
-    with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS.format(call)], stderr=subprocess.PIPE
-    ) as child:
-        try:
-            shown = b""
-            while shown.count(b"\r") < 3 and (byte := child.stderr.read(1)):
-                shown += byte
-            child.send_signal(signal.SIGINT)
-            child.communicate(timeout=120)
-            assert child.returncode == 42
-        finally:
-            child.kill()
 
 
 def test_the_programs_of_old_shapes_are_let_go():

@@ -3,14 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from backends import FORMS, target_of
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._compiler import Kernel, Routine, Unsupported, Wide, compile_jaxpr
+from flowopt._compiler.interpreter import interpret
+from flowopt._execute.plan import Backend, Plan
+from flowopt._execute.planner import using_plan
 from flowopt._kinks.lifting import Kinks
 from flowopt._kinks.spelling import may_have_kinks
-from flowopt._lanes.variants import built, kernel_for
-from flowopt._lanes.wide import Wide
-from flowopt._loops.routine import routine_for
 from flowopt._model.graph import Graph
 from flowopt._model.layout import Layout
 from flowopt._tracing.guards import guarded
@@ -20,7 +22,7 @@ from flowopt._tracing.sparsity import dependencies
 
 from .functions import SIZE, Generator
 
-# The checks of the loops and of the wide arrays each compile the function anew.
+# The checks of the loops, of the wide arrays and of float32 each compile the function anew.
 _LOOPED_EVERY = 5
 
 
@@ -54,7 +56,7 @@ def check_rewrites(seed):
 
     hessian, (value, jacobian) = _reference(jaxpr, x, args, y)
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
-    in_lanes = _check_lanes(first, x, args, value, y @ jacobian)
+    in_lanes = _check_lanes(first, x, args, value, y @ jacobian, seed)
     if in_lanes and seed % _LOOPED_EVERY == 1:
         _check_wide(first, x, args, value, y @ jacobian)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
@@ -82,23 +84,56 @@ def has_no_reference(seed):
     return bool(np.any(np.abs(forward - reverse) > 1e-6))
 
 
-def _check_lanes(jaxpr, x, args, value, gradient):
-    inputs = [np.stack([array] * 3) for array in (x, *args)]
-    if kernel := kernel_for(jaxpr, (True,) * len(inputs)):
-        # The neighbours take other branches.
-        inputs[0] = np.stack([-x, x, x[::-1]])
-        outputs = kernel.blank_outputs(3)
-        kernel.run(inputs, outputs, slice(0, 3), is_patient=True)
-        found = [output[1] for output in outputs]
+def _compiled(backend, jaxpr, *options):
+    try:
+        return compile_jaxpr(backend, jaxpr, *options)
+    except Unsupported:
+        return None
+
+
+def _random_target(seed):
+    return target_of(*FORMS[np.random.default_rng([seed, 3]).integers(len(FORMS))])
+
+
+def _check_lanes(jaxpr, x, args, value, gradient, seed):
+    """At a random place among neighbours that take other branches, for a random target."""
+    rng = np.random.default_rng([seed, 4])
+    count = rng.integers(1, 40)
+    place, inputs = rng.integers(count), [np.stack([array] * count) for array in (x, *args)]
+    if kernel := _compiled(Kernel, jaxpr, _random_target(seed), (True,) * len(inputs)):
+        inputs[0] = np.where(np.arange(count)[:, None] == place, x, rng.normal(size=(count, SIZE)))
+        kernel.run(inputs, outputs := kernel.blank_outputs(count), slice(0, count))
+        runs = [[out[place] for out in own] for own in (outputs, interpret(kernel.program, inputs))]
     else:
-        found = jax.jit(jax.extend.core.jaxpr_as_fun(jaxpr))(x, *args)
-    assert_close(found[0], value, "the value")
-    assert_close(found[1], gradient, "the gradient")
+        runs = [jax.jit(jax.extend.core.jaxpr_as_fun(jaxpr))(x, *args)]
+    for found in runs:
+        assert_close(found[0], value, "the value")
+        assert_close(found[1], gradient, "the gradient")
+    if kernel and seed % _LOOPED_EVERY == 2:
+        _check_float32(jaxpr, inputs, seed)
     return kernel is not None
 
 
+def _check_float32(jaxpr, inputs, seed):
+    """Its lanes are narrower. They must not change an answer, whatever rounding does to it."""
+
+    def in_float32(x, *args):
+        results = jax.extend.core.jaxpr_as_fun(jaxpr)(x.astype(float), *args)
+        return [result.astype(np.float32) for result in results]
+
+    inputs, runs = [inputs[0].astype(np.float32), *inputs[1:]], []
+    narrow = jax.make_jaxpr(in_float32)(*(array[0] for array in inputs))
+    for options in ((_random_target(seed), False), (target_of(), True)):
+        if not (kernel := _compiled(Kernel, narrow, options[0], (True,) * len(inputs), options[1])):
+            return
+        kernel.run(inputs, outputs := kernel.blank_outputs(len(inputs[0])), slice(0, None))
+        runs.append(outputs)
+    for found, right in zip(*runs, strict=True):
+        assert_allclose(found, right, rtol=1e-5, atol=1e-6 * np.abs(np.nan_to_num(right)).max())
+
+
 def _check_wide(jaxpr, x, args, value, gradient):
-    if isinstance(wide := built(Wide, jaxpr, (True, *[False] * len(args))), Wide):
+    if wide := _compiled(Wide, jaxpr, None, (True, *[False] * len(args))):
         found = jax.jit(wide)(np.stack([-x, x, x[::-1]]), *args)
         assert_close(found[0][1], value, "the value in wide arrays")
         assert_close(found[1][1], gradient, "the gradient in wide arrays")
@@ -116,7 +151,7 @@ def _check_loops(jaxpr, x, args, seed):
     except AssertionError:
         # JAX cannot map a `device_put` of several arrays along different axes.
         return False
-    if isinstance(routine := routine_for(mapped), str):
+    if not (routine := _compiled(Routine, mapped, _random_target(seed))):
         return False
     found, right = routine(points, *args), jax.jit(function)(points, *args)
     # Under `jit` a fused product can break a tie, and so change a derivative.
@@ -178,8 +213,10 @@ def check_executors(seed):
     runs = [
         fo.solve(problem, x0, compile=False, **options),
         jax.jit(lambda x0: fo.solve(problem, x0, **options))(x0),
-        fo.solve_batch(problem, x0[None], in_axes=(0, None), **options)[0],
     ]
+    with using_plan(Plan((Backend.LANES, Backend.LOOPS, Backend.XLA), target=_random_target(seed))):
+        starts = x0 + np.outer(np.arange(11), np.linspace(0, 1, SIZE))
+        runs.append(fo.solve_batch(problem, starts, in_axes=(0, None), **options)[0])
     if not any(run.success and run.steps < 30 for run in runs):
         return False
     for run in runs:

@@ -1,0 +1,27 @@
+"""A compiler from jaxprs to machine code. It knows nothing of optimisation.
+
+`compile_jaxpr(backend, jaxpr, target, ...)` is the entry point. The back ends are `Kernel`, which
+puts an instance in each vector lane, `Routine`, which runs one instance as loops over its arrays,
+and `Wide`, which gives the program back to JAX. docs/architecture.md has the overview.
+"""
+
+from .cache import compile_jaxpr, shared_infinities
+from .ir import Unsupported
+from .lanes.kernel import Kernel
+from .loops.layout import is_wide
+from .loops.routine import Resident, Routine
+from .target import Target, host_target
+from .wide import Wide
+
+__all__ = [
+    "Kernel",
+    "Resident",
+    "Routine",
+    "Target",
+    "Unsupported",
+    "Wide",
+    "compile_jaxpr",
+    "host_target",
+    "is_wide",
+    "shared_infinities",
+]

@@ -1,0 +1,1 @@
+"""The front end turns the primitives of a jaxpr into operations on scalars."""

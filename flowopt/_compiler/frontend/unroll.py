@@ -1,0 +1,235 @@
+"""Unrolling a jaxpr into a scalar program, in which each branch and loop runs under a mask."""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._tracing.jaxprs import Equation, Jaxpr, called, opened, scan_parts, shape_of, size_of
+from ..cache import Infinities
+from ..ir import Block, Builder, Guarded, Scalar, Unsupported
+from ..operations import BOOL
+from ..schedule import ScalarProgram, entries
+from ..verifier import verify
+from .arrays import array_rule
+from .elementwise import constants, each_entry, is_at
+from .translator import Rule, Translator, Used, plain_dtype, split_list, with_gaps
+
+Arrays = list[np.ndarray]
+
+_COUNTER = np.dtype(np.int32)
+# A program with an array of more entries would soon prove too long.
+_LARGEST_ARRAY = 25_000
+
+
+def scalar_program(
+    jaxpr: Jaxpr,
+    max_operations: int,
+    infinities: Infinities = (),
+    seeks_constants: bool = True,
+    hoists: bool = True,
+) -> ScalarProgram:
+    """Build and verify a jaxpr's scalar program. Raise `Unsupported` if it has none.
+
+    Args:
+        max_operations: The most operations that it may have.
+        infinities: Entries of the inputs that are taken to be infinite.
+        seeks_constants: Whether to look for entries of a loop's state that never change. That takes
+            two or three passes over the loop.
+        hoists: Whether what depends on the inputs alone is computed before a loop, and not in it.
+    """
+    build, inner = Builder(max_operations), opened(jaxpr)[0]
+    unroller = _Unroller(build, seeks_constants)
+
+    def variables(like: Any, is_invariant: bool = False) -> np.ndarray:
+        dtype = unroller.dtype_of(like)
+        made = [build.variable(dtype, is_invariant) for _ in range(size_of(like))]
+        return np.array(made, object).reshape(shape_of(like))
+
+    inputs, outputs = [variables(v, hoists) for v in inner.invars], [*map(variables, inner.outvars)]
+    given = [array.copy() for array in inputs]
+    for k, entry, value in infinities:
+        given[k].flat[entry] = build.constant(value, given[k].flat[entry].dtype)
+    results = entries(unroller.translate(jaxpr, given))
+    build.assign(list(zip(entries(outputs), results, strict=True)))
+    verify(program := ScalarProgram(build.block, inputs, outputs))
+    return program
+
+
+class _Unroller(Translator[np.ndarray]):
+    """A value is a NumPy array of scalars, one for each entry."""
+
+    def __init__(self, build: Builder, seeks_constants: bool) -> None:
+        super().__init__()
+        self.build, self._seeks_constants = build, seeks_constants
+        # For each loop's equation, the entries of its state that have been seen to change.
+        self._changing: dict[Equation, set[int]] = collections.defaultdict(set)
+
+    def constant(self, values: Any, dtype: np.dtype) -> np.ndarray:
+        return constants(self.build, values, dtype)
+
+    def scalar(self, value: np.ndarray) -> Scalar:
+        return value.item()
+
+    def as_value(self, result: Any) -> np.ndarray:
+        return np.asarray(result, object)
+
+    def has_type(self, value: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+        return value.shape == shape and (not value.size or value.item(0).dtype == dtype)
+
+    def dtype_of(self, variable: Any) -> np.dtype:
+        if size_of(variable) > _LARGEST_ARRAY:
+            raise Unsupported("it holds a large array")
+        return plain_dtype(variable)
+
+    def primitive_rule(self, equation: Equation) -> Rule:
+        return array_rule(self.build, equation)
+
+    def branch(
+        self, branches: Sequence[Jaxpr], index: Scalar, operands: Sequence[np.ndarray], used: Used
+    ) -> Sequence[np.ndarray | None]:
+        build = self.build
+        outer, taken, true = build.block, [], constants(build, True, BOOL)
+        for position, jaxpr in enumerate(branches):
+            chosen = is_at(build, index, position, len(branches))
+            block = Block(build.apply("and", outer.mask, chosen))
+            with build.within(block):
+                # Within a branch its condition is known.
+                given = [true if not a.ndim and a[()] is chosen else a for a in operands]
+                results = list(itertools.compress(self.translate(jaxpr, given, used), used))
+            taken.append((block, entries(results)))
+        # What all the branches agree on needs no variable.
+        merged = [
+            cases[0] if all(case is cases[0] for case in cases) else build.variable(cases[0].dtype)
+            for cases in zip(*(values for _, values in taken), strict=True)
+        ]
+        for position, (block, values) in enumerate(taken):
+            pairs = [pair for pair in zip(merged, values, strict=True) if pair[0] is not pair[1]]
+            if not position and not opened(branches[0])[0].eqns:
+                build.assign(pairs)
+                continue
+            with build.within(block):
+                build.assign([self._masked(*pair) for pair in pairs] if position else pairs)
+            outer.statements.append(Guarded(block.mask, block, repeats=False))
+        return with_gaps(_shape_like(merged, results), used)
+
+    def while_loop(self, equation: Equation, used: Used, *operands: np.ndarray) -> Arrays:
+        p, apply = equation.params, self.build.apply
+        tested, fixed, start = split_list(operands, p["cond_nconsts"], p["body_nconsts"])
+
+        def holds(state: Arrays) -> np.ndarray:
+            return self.translate(p["cond_jaxpr"], tested + state)[0]
+
+        def turn(state: Arrays) -> Arrays:
+            after = self.translate(p["body_jaxpr"], fixed + state)
+            if not shape_of(opened(p["cond_jaxpr"])[0].outvars[0]):
+                return after
+            # Under `vmap` each part of the state has a condition of its own.
+            choose, goes_on = functools.partial(apply, "select"), holds(state)
+            pairs = zip(after, state, strict=True)
+            return [each_entry(choose, goes_on.T, new.T, old.T).T for new, old in pairs]
+
+        def unfinished(state: Arrays) -> Scalar:
+            return functools.reduce(functools.partial(apply, "or"), holds(state).flat)
+
+        return self._loop(equation, unfinished, turn, start, used)
+
+    def scan(self, equation: Equation, *operands: np.ndarray) -> Arrays:
+        p, build, (shared, carried) = equation.params, self.build, scan_parts(equation)
+        length, (fixed, state, rows) = p["length"], split_list(operands, shared, carried)
+        if not is_unrolled(equation):
+            one, end = (build.constant(number, _COUNTER) for number in (1, length))
+            return self._loop(
+                equation,
+                lambda now: build.apply("lt", now[0].item(), end),
+                lambda now: [
+                    np.asarray(build.apply("add", now[0].item(), one)),
+                    *self.translate(p["jaxpr"], fixed + now[1:]),
+                ],
+                [constants(build, 0, _COUNTER), *state],
+                (False, *[True] * carried),
+            )[1:]
+        outputs = [np.empty(shape_of(variable), object) for variable in equation.outvars[carried:]]
+        for index in range(length)[:: -1 if p["reverse"] else 1]:
+            results = self.translate(p["jaxpr"], fixed + state + [row[index, ...] for row in rows])
+            state = results[:carried]
+            for output, result in zip(outputs, results[carried:], strict=True):
+                output[index, ...] = result
+        return state + outputs
+
+    def _masked(self, variable: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        """Return an assignment that spares the instances for which the block does not run."""
+        return variable, self.build.apply("select", self.build.block.mask, value, variable)
+
+    def _loop(
+        self,
+        equation: Equation,
+        unfinished: Callable[[Arrays], Scalar],
+        turn: Callable[[Arrays], Arrays],
+        start: Arrays,
+        used: Used,
+    ) -> Arrays:
+        """Build a loop, and return its final state.
+
+        The constant entries of arrays are supposed to stay so, until a trial of the body refutes
+        it. So the terms of an infinite bound, or the zeros of a factor, are dropped in loops too.
+        """
+        build, changing = self.build, self._changing[equation]
+        begins, first, count = unfinished(start), entries(start), build.count
+        may_stay = [self._seeks_constants and a.ndim > 0 for a in start for _ in range(a.size)]
+        changing |= {k for k, entry in enumerate(first) if entry.value is None or not may_stay[k]}
+        while True:
+            body, build.count = Block(build.variable(BOOL), build.block), count
+            state = [build.variable(v.dtype) if k in changing else v for k, v in enumerate(first)]
+            with build.within(body):
+                after = turn(_shape_like(state, start))
+                goes_on, new = build.apply("and", body.mask, unfinished(after)), entries(after)
+            if begins.value and goes_on.value is not None:
+                return turn(start)
+            refuted = {k for k, entry in enumerate(new) if entry is not state[k]} - changing
+            if not refuted:
+                break
+            changing |= refuted
+        with build.within(body):
+            # An instance that has finished need keep only what is used. A value that is itself an
+            # old entry goes through a select in any case, so that it is read before it changes.
+            kept, old = (
+                set(entries(itertools.compress(_shape_like(state, start), used))),
+                set(state),
+            )
+            pairs = [
+                self._masked(entry, value)
+                if entry in kept or value.value is None and value in old
+                else (entry, value)
+                for entry, value in zip(state, new, strict=True)
+                if value is not entry
+            ]
+            build.assign([*pairs, (body.mask, goes_on)], at_once=True)
+        entered = body.mask, build.apply("and", build.block.mask, begins)
+        build.assign([*((state[k], first[k]) for k in sorted(changing)), entered])
+        build.block.statements.append(Guarded(body.mask, body, repeats=True))
+        return _shape_like(state, start)
+
+
+def is_unrolled(scan: Equation) -> bool:
+    """Tell whether a scan is written out turn by turn, which pays only if its counter indexes."""
+    fixed, carried = scan_parts(scan)
+    has_rows = len(scan.invars) > fixed + carried or len(scan.outvars) > carried
+    return has_rows or _slices(scan.params["jaxpr"])
+
+
+def _slices(jaxpr: Jaxpr) -> bool:
+    """Tell whether a jaxpr slices at a computed place, other than in a loop of its own."""
+    for equation in opened(jaxpr)[0].eqns:
+        inner = called(equation)
+        if equation.primitive.name.startswith("dynamic") or inner is not None and _slices(inner):
+            return True
+    return False
+
+
+def _shape_like(scalars: list[Scalar], like: Arrays) -> Arrays:
+    parts = split_list(scalars, *(array.size for array in like))
+    return [np.array(part, object).reshape(a.shape) for part, a in zip(parts, like, strict=False)]

@@ -1,0 +1,161 @@
+"""The intermediate form: operations on the scalars of one instance, simplified as they are built.
+
+Constants are folded, and nothing is computed twice. A constant zero factor or infinite term decides
+its result, even though the other operand might prove to be NaN.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .operations import BOOL, OPERATIONS, evaluate
+
+# XLA's arithmetic on booleans is logic, where a processor's would wrap round.
+_ON_BOOLEANS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
+
+
+class Unsupported(Exception):
+    """A back end cannot take this program. The message is a clause that says why."""
+
+
+class Scalar:
+    """A constant, a variable, or the result of an operation in `OPERATIONS`.
+
+    Attributes:
+        operands: Of an operation. For a variable, they are all that its assignments read.
+        value: The number that a constant stands for, and otherwise `None`.
+        block: The block in which an operation is computed.
+        is_invariant: Whether it depends on the inputs alone, and so on no loop or branch.
+        place: Where a back end keeps it in memory, if it does.
+    """
+
+    __slots__ = ("block", "dtype", "is_invariant", "op", "operands", "place", "value")
+
+    def __init__(self, op: str, dtype: np.dtype, operands: Any, block: Any = None) -> None:
+        self.op, self.dtype, self.operands, self.block = op, dtype, operands, block
+        self.value: Any = None
+        self.is_invariant = op != "variable" and all(operand.is_invariant for operand in operands)
+        self.place: Any = None
+
+
+class Assign(NamedTuple):
+    """Each variable takes its value. If `at_once`, the block's operations read the old ones."""
+
+    pairs: list[tuple[Scalar, Scalar]]
+    at_once: bool
+
+
+class Guarded(NamedTuple):
+    """The `body` runs if `mask` holds for some instance: once, or while it does if it `repeats`."""
+
+    mask: Scalar
+    body: "Block"
+    repeats: bool
+
+
+class Block:
+    """A list of statements, with the mask of the instances for which they run.
+
+    An operation is computed only once a statement needs it. The body of a loop leaves its invariant
+    operations to the block `around` it.
+    """
+
+    def __init__(self, mask: Scalar, around: "Block | None" = None) -> None:
+        self.mask, self.statements = mask, list[Assign | Guarded]()
+        self.for_invariants: Block = self if around is None else around.for_invariants
+
+
+class Builder:
+    """Builds scalars, and raises `Unsupported` once there are more than `max_operations`."""
+
+    def __init__(self, max_operations: int) -> None:
+        self.count, self.max_operations = 0, max_operations
+        self._constants: dict[tuple[Any, ...], Scalar] = {}
+        self._known: dict[tuple[Any, ...], Scalar] = {}
+        self.block = Block(self.constant(True, BOOL))
+
+    def constant(self, value: Any, dtype: np.dtype) -> Scalar:
+        value = dtype.type(value)
+        key = dtype, value.tobytes()
+        if key not in self._constants:
+            self._constants[key] = Scalar("constant", dtype, ())
+            self._constants[key].value = value
+        return self._constants[key]
+
+    def variable(self, dtype: np.dtype, is_invariant: bool = False) -> Scalar:
+        variable = Scalar("variable", dtype, [])
+        variable.is_invariant = is_invariant
+        return variable
+
+    def assign(self, pairs: list[tuple[Scalar, Scalar]], at_once: bool = False) -> None:
+        for variable, value in pairs:
+            variable.operands += value, self.block.mask
+        self.block.statements.append(Assign(pairs, at_once))
+
+    @contextlib.contextmanager
+    def within(self, block: Block) -> Iterator[None]:
+        """Build in another block. Nothing that is computed there is reused outside it."""
+        outer, self.block, known = self.block, block, len(self._known)
+        yield
+        self.block = outer
+        while len(self._known) > known:
+            self._known.popitem()
+
+    def apply(self, op: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
+        """Return the result of an operation. Only a conversion needs the `dtype`."""
+        if op in _ON_BOOLEANS and operands[0].dtype == BOOL:
+            op = _ON_BOOLEANS[op]
+        key = op, operands, dtype
+        found = self._known.get(key)
+        if found is None:
+            if dtype is None:
+                dtype = BOOL if OPERATIONS[op].is_comparison else operands[-1].dtype
+            found = self._simplify(op, operands, dtype)
+            if found is None:
+                found = Scalar(op, dtype, operands, self.block)
+                if found.is_invariant:
+                    found.block = self.block.for_invariants
+                self.count += 1
+                if self.count > self.max_operations:
+                    raise Unsupported("it is too long")
+            self._known[key] = found
+        return found
+
+    def _simplify(self, op: str, operands: Sequence[Scalar], dtype: np.dtype) -> Scalar | None:
+        first, last = operands[0], operands[-1]
+        if op == "select":
+            return self._simplify_select(*operands)
+        if first.value is None and last.value is None:
+            return first if first is last and op in ("max", "min", "and", "or") else None
+        if first.value is not None and last.value is not None:
+            return self.constant(evaluate(op, [v.value for v in operands], dtype), dtype)
+        if OPERATIONS[op].commutes and first.value is not None:
+            return self.apply(op, last, first)
+        if op in ("add", "sub") and last.value is not None and np.isinf(last.value):
+            return last if op == "add" else self.apply("neg", last)
+        if op == "sub" and first.value in (-np.inf, np.inf):
+            return first
+        if last.value == 0 and op in ("add", "sub", "or"):
+            return first
+        if last.value == 0 and op in ("mul", "and") or dtype == BOOL and op == "or":
+            return last
+        # XLA too multiplies by the reciprocal of a constant, which is quicker.
+        if op == "div" and dtype.kind == "f" and last.value and _is_normal(1 / last.value):
+            return self.apply("mul", first, self.constant(1 / last.value, dtype))
+        if last.value == 1 and op == "mul" or dtype == BOOL and op == "and":
+            return first
+        return None
+
+    def _simplify_select(self, mask: Scalar, yes: Scalar, no: Scalar) -> Scalar | None:
+        if mask.value is not None:
+            return yes if mask.value else no
+        if yes.op == "select" and yes.operands[2] is no:
+            both = self.apply("and", mask, yes.operands[0])
+            return self.apply("select", both, yes.operands[1], no)
+        return no if yes is no else None
+
+
+def _is_normal(value: Any) -> bool:
+    return bool(np.finfo(value.dtype).tiny <= abs(value) < np.inf)

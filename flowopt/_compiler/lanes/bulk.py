@@ -1,0 +1,31 @@
+"""An estimate of whether a jaxpr compiles sooner in a lane or by XLA."""
+
+import jax.extend.core
+import numpy as np
+
+from ..._tracing.jaxprs import ELEMENTWISE, Jaxpr, opened, size_of
+from ..frontend.unroll import is_unrolled
+
+# XLA takes as long over one operation on arrays as lanes do over this many of their entries.
+_ENTRIES_AN_OPERATION = 40
+
+
+def is_sooner_unrolled(jaxpr: Jaxpr) -> bool:
+    operations, entries = _bulk(jaxpr, {})
+    return entries <= _ENTRIES_AN_OPERATION * operations
+
+
+def _bulk(closed: Jaxpr, known: dict[int, np.ndarray]) -> np.ndarray:
+    """Count the operations, and their entries before any are found to be constant or repeated."""
+    jaxpr = opened(closed)[0]
+    if id(jaxpr) not in known:
+        own, inner = 0, np.zeros(2)
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            if name in ELEMENTWISE or name == "dot_general" or name.startswith("reduce"):
+                own += max(map(size_of, equation.invars))
+            turns = equation.params["length"] if name == "scan" and is_unrolled(equation) else 1
+            for part in jax.extend.core.jaxprs_in_params(equation.params):
+                inner += _bulk(part, known) * [1, turns]
+        known[id(jaxpr)] = inner + [len(jaxpr.eqns), own]
+    return known[id(jaxpr)]

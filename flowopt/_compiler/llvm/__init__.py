@@ -1,0 +1,1 @@
+"""The layer over LLVM writes its instructions, and turns them into machine code."""

@@ -1,0 +1,96 @@
+"""Turning LLVM's language into machine code in this process, through llvmlite."""
+
+import contextlib
+import ctypes
+import functools
+import importlib
+import warnings
+from typing import Any
+
+from ..ir import Unsupported
+
+# It reads the language that we write.
+_OLDEST_LLVM = 20
+
+_failures: list[str] = []
+
+
+def host_processor() -> tuple[str, str]:
+    """Return LLVM's names for this processor and its features, or empty ones if it cannot tell."""
+    llvm = _bindings()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return "", ""
+
+
+@functools.cache
+def library_function(name: str) -> int | None:
+    """Return the address of a function in C's mathematical library, if there is one."""
+    for library in (None, "libm.so.6", "libmvec.so.1"):
+        with contextlib.suppress(OSError, AttributeError):
+            return ctypes.cast(getattr(ctypes.CDLL(library), name), ctypes.c_void_p).value
+    return None
+
+
+def compile_text(text: str, cpu: str, features: str, level: int) -> Any:
+    """Return an engine with `get_function_address`. The code lasts for as long as it does.
+
+    It is given only the machine code. One that compiled the text itself would keep a megabyte.
+    """
+    llvm, options = _bindings(), (cpu, features, level)
+    try:
+        machine = _shared_machine(*options)
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(*options))
+        engine.add_object_file(code)
+        engine.finalize_object()
+    except RuntimeError as error:
+        raise Unsupported(_warn_once(error)) from error
+    return engine
+
+
+def _bindings() -> Any:
+    if isinstance(llvm := _load_bindings(), str):
+        raise Unsupported(llvm)
+    return llvm
+
+
+@functools.cache
+def _load_bindings() -> Any:
+    """Import llvmlite, and return it, or else the reason why it cannot serve."""
+    try:
+        llvm = importlib.import_module("llvmlite.binding")
+        if llvm.llvm_version_info[0] < _OLDEST_LLVM:
+            raise ImportError("it is older than 0.45")
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+    except (ImportError, OSError, RuntimeError) as error:
+        return _warn_once(error)
+    return llvm
+
+
+def _warn_once(error: Exception) -> str:
+    """Warn of the first failure of llvmlite, and return the reason for this one."""
+    reason = f"llvmlite cannot be used: {error}"
+    if not _failures:
+        _failures.append(reason)
+        remedy = (
+            "so batches and compiled solves on a CPU are slower. Install llvmlite 0.45 or later"
+        )
+        warnings.warn(
+            f"flowopt goes on without its own compiler, {remedy} ({reason}).", stacklevel=2
+        )
+    return reason
+
+
+def _machine(cpu: str, features: str, level: int) -> Any:
+    llvm = _bindings()
+    kind = llvm.Target.from_triple(llvm.get_process_triple())
+    return kind.create_target_machine(cpu, features, level, jit=True)
+
+
+# An engine must own its machine, but compiling can share one, which takes long to set up.
+_shared_machine = functools.cache(_machine)

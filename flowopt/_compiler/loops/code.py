@@ -1,0 +1,271 @@
+"""The segments of a function in LLVM's language."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..ir import Scalar
+from ..llvm.instructions import Writer, element_type
+from ..operations import BOOL, identity
+from .dataflow import Access, Buffer, Call, Store
+from .frame import Acquire, Count, Frame, Return
+from .function import Segment
+from .layout import SLOT_BYTES, first_slots
+from .memory import size_class
+
+PARAMETERS = "ptr %frame, ptr %context"
+
+
+class _Code(Writer):
+    frame: Frame
+
+    def _slot(self, slot: int, base: int = 0) -> str:
+        return self.offset("%frame", base + slot * SLOT_BYTES)
+
+    def _pointer(self, buffer: Buffer) -> str:
+        if buffer.constant is not None:
+            self.frame.function.kept.append(buffer.constant)
+            return f"inttoptr (i64 {buffer.constant.ctypes.data} to ptr)"
+        return self.emit(f"load ptr, ptr {self._slot(self.frame.slots[buffer])}")
+
+    def _number(self, value: Scalar) -> str:
+        """Load a number from its slot into every lane."""
+        return self.load_shared(value.dtype, self._slot(self.frame.slots[value]))
+
+    def _advance(self, pointer: str, dtype: np.dtype, entries: Any, kind: str = "i64") -> str:
+        return self.emit(f"getelementptr {element_type(dtype)}, ptr {pointer}, {kind} {entries}")
+
+
+class Straight(_Code):
+    """Steps on single numbers, with the calls and the care of memory."""
+
+    def write(self, frame: Frame, segment: Segment, invocation: Callable[[Any, str], str]) -> None:
+        self.frame, self._invocation = frame, invocation
+        self.names.clear()
+        for step in segment.steps:
+            if type(step) is Scalar:
+                self._scalar(step)
+            elif type(step) is Store:
+                self._store(step)
+            elif type(step) is Call:
+                self._run(step)
+            elif type(step) is Acquire:
+                self._acquire(step.buffer)
+            elif type(step) is Count:
+                self._count(step.verb, self._slot(step.slot))
+            elif type(step) is Return:
+                self._hand(step.value, self._slot(step.slot))
+
+    def fetch(self, value: Scalar) -> str:
+        return self._number(value)
+
+    def _address(self, access: Access, dtype: np.dtype) -> str:
+        address = self._advance(self._pointer(access.buffer), dtype, access.start)
+        if access.offset is None:
+            return address
+        return self._advance(address, dtype, self.read(access.offset))
+
+    def _scalar(self, value: Any) -> None:
+        if value.op == "load":
+            address = self._address(value.place, value.dtype)
+            self.names[value] = self.load(value.dtype, address)
+        else:
+            self.names[value] = self.compute(value)
+        if value in self.frame.slots:
+            self._hand(value, self._slot(self.frame.slots[value]))
+
+    def _store(self, store: Store) -> None:
+        dtype, name = store.value.dtype, self.read(store.value)
+        address = self._address(store.access, dtype)
+        if store.op is not None:
+            old = self.load(dtype, address)
+            name = self.apply(store.op, dtype, old, name)
+        self.store(dtype, name, address)
+
+    def _hand(self, value: Scalar | Buffer, address: str) -> None:
+        if isinstance(value, Buffer):
+            self.lines.append(f"store ptr {self._pointer(value)}, ptr {address}")
+        else:
+            self.store(value.dtype, self.read(value), address)
+
+    def _count(self, verb: str, address: str) -> None:
+        self.lines.append(f"call void @{verb}(ptr %context, ptr {address})")
+
+    def _acquire(self, buffer: Buffer) -> None:
+        function, size = self.frame.function, buffer.type.bytes
+        function.largest_bytes = max(function.largest_bytes, size)
+        given = f"ptr %context, ptr {self._slot(self.frame.slots[buffer])}, i64 {size_class(size)}"
+        if buffer.source is None:
+            self.lines.append(f"call void @allocate({given})")
+        else:
+            source = self._pointer(buffer.source)
+            self.lines.append(f"call void @own({given}, ptr {source}, i64 {size})")
+
+    def _run(self, call: Call) -> None:
+        base, first = self.frame.bytes, first_slots(call.functions[0].inputs)[-1]
+        for slot, value in call.arguments.items():
+            self._hand(value, self._slot(slot, base))
+        invocations = [self._invocation(f, self._slot(0, base)) for f in call.functions]
+        if call.selector is not None:
+            self._switch(call.selector, invocations)
+        elif call.state is not None:
+            self._repeat(call, invocations[0], first)
+            first = call.state
+        else:
+            self.lines += invocations
+        for slot, value in call.results.items():
+            address = self._slot(first + slot, base)
+            if value in self.frame.slots:
+                word = self.emit(f"load i64, ptr {address}")
+                self.lines.append(f"store i64 {word}, ptr {self._slot(self.frame.slots[value])}")
+            elif type(value) is Buffer:
+                self._count("release", address)
+
+    def _switch(self, selector: Scalar, invocations: list[str]) -> None:
+        """Call the function at the selector, which JAX has clipped to their range."""
+        label, kind = f"b{len(self.lines)}", self.type_of(selector.dtype)
+        cases = " ".join(f"{kind} {k}, label %{label}.{k}" for k in range(1, len(invocations)))
+        self.lines.append(f"switch {kind} {self.read(selector)}, label %{label}.0 [{cases}]")
+        for k, invocation in enumerate(invocations):
+            self.lines += [f"{label}.{k}:", invocation, f"br label %{label}"]
+        self.lines.append(f"{label}:")
+
+    def _repeat(self, call: Call, invocation: str, first: int) -> None:
+        """Write a loop. A failure in Python sets the context's first word, and ends every loop."""
+        assert call.state is not None
+        label, base = f"b{len(self.lines)}", self.frame.bytes
+        self.lines += [f"br label %{label}.test", f"{label}.test:"]
+        is_sound = self.emit(f"icmp eq i64 {self.emit('load i64, ptr %context')}, 0")
+        goes_on = self.apply("and", BOOL, self.load(BOOL, self._slot(first - 1, base)), is_sound)
+        self.lines += [f"br i1 {goes_on}, label %{label}.turn, label %{label}", f"{label}.turn:"]
+        for slot in sorted(call.functions[0].takes):
+            if slot < call.state:
+                self._count("retain", self._slot(slot, base))
+        self.lines.append(invocation)
+        ends = f"ptr {self._slot(call.state, base)}, ptr {self._slot(first, base)}"
+        size = (first - call.state) * SLOT_BYTES
+        self.lines.append(f"call void @llvm.memcpy.p0.p0.i64({ends}, i64 {size}, i1 0)")
+        self.lines += [f"br label %{label}.test", f"{label}:"]
+
+
+class Loop(_Code):
+    """Steps on columns, a vector at a time.
+
+    The last vector ends with the columns, and so repeats some entries. Sums leave those out.
+    """
+
+    def write(self, frame: Frame, segment: Segment) -> None:
+        self.frame, lanes, lines = frame, self.lanes, self.lines
+        self.names.clear()
+        # The last vector begins at `length - lanes`.
+        assert segment.length >= lanes
+        self._single = Straight(self.module, self.target, 1)
+        self._single.frame = frame
+        self._fresh: str | None = "splat (i1 1)" if segment.length % lanes == 0 else None
+        sums = [step for step in segment.steps if type(step) is Scalar and step.op == "reduce"]
+        lines += ["entry:", "br label %turn", "turn:"]
+        lines.append("%count = phi i64 [0, %entry], [%next, %turn]")
+        for k, total in enumerate(sums):
+            start = self._identity(total.place[0], total.dtype)
+            vector = self.type_of(total.dtype)
+            lines.append(f"%sum{k} = phi {vector} [{start}, %entry], [%new{k}, %turn]")
+        lines.append(f"%at = call i64 @llvm.smin.i64(i64 %count, i64 {segment.length - lanes})")
+        self.module.helpers["llvm.smin.i64"] = "declare i64 @llvm.smin.i64(i64, i64)"
+        lines.append("%spills = getelementptr i64, ptr %frame, i64 %count")
+        for step in segment.steps:
+            if type(step) is Store:
+                self._store(step)
+            elif step.op == "reduce":
+                k, op, vector = sums.index(step), step.place[0], self.type_of(step.dtype)
+                new = self.apply(op, step.dtype, f"%sum{k}", self._once(op, step.operands[0]))
+                lines.append(f"%new{k} = bitcast {vector} {new} to {vector}")
+            else:
+                name = self.names[step] = self.compute(step)
+                if step in frame.spills:
+                    self.store(step.dtype, name, self._spill(step))
+        lines += [
+            f"%next = add i64 %count, {lanes}",
+            f"%more = icmp slt i64 %next, {segment.length}",
+        ]
+        lines += ["br i1 %more, label %turn, label %done", "done:"]
+        for k, total in enumerate(sums):
+            self._across_lanes(total, f"%new{k}")
+
+    def _identity(self, op: str, dtype: np.dtype) -> str:
+        return self.literal(dtype.type(identity(op, dtype)), dtype)
+
+    def _once(self, op: str, column: Scalar) -> str:
+        """Read a column, with the identity of `op` in the lanes that repeat an entry."""
+        if self._fresh is None:
+            repeated = self.splat("i64", self.emit("sub i64 %count, %at"))
+            self._fresh = self.emit(f"icmp sge {self._steps(1)}, {repeated}")
+        dtype = column.dtype
+        return self.select(dtype, self._fresh, self.read(column), self._identity(op, dtype))
+
+    def _across_lanes(self, total: Any, name: str) -> None:
+        vector, half = self.type_of(total.dtype), self.lanes
+        while half := half // 2:
+            order = ", ".join(f"i32 {lane ^ half}" for lane in range(self.lanes))
+            order = f"<{self.lanes} x i32> <{order}>"
+            other = self.emit(f"shufflevector {vector} {name}, {vector} poison, {order}")
+            name = self.apply(total.place[0], total.dtype, name, other)
+        name, slot = self.emit(f"extractelement {vector} {name}, i32 0"), self.frame.slots[total]
+        self._single.store(total.dtype, name, self._slot(slot))
+
+    def _steps(self, stride: int) -> str:
+        steps = ", ".join(f"i64 {lane * stride}" for lane in range(self.lanes))
+        return f"<{self.lanes} x i64> <{steps}>"
+
+    def _spill(self, column: Scalar) -> str:
+        return self.offset("%spills", self.frame.spills[column])
+
+    def fetch(self, value: Any) -> str:
+        vector = self.type_of(value.dtype)
+        if value not in self.frame.function.lengths:
+            return self._number(value)
+        if value.op != "load":
+            return self.load(value.dtype, self._spill(value))
+        if self._is_contiguous(value.place):
+            return self.load(value.dtype, self._first(value.place, value.dtype))
+        name = "poison"
+        for lane, address in enumerate(self._addresses(value.place, value.dtype)):
+            element = element_type(value.dtype)
+            entry = self.emit(f"load {element}, ptr {address}")
+            name = self.emit(f"insertelement {vector} {name}, {element} {entry}, i32 {lane}")
+        return name
+
+    def _is_table(self, index: Scalar | None) -> bool:
+        return index in self.frame.function.lengths
+
+    def _is_contiguous(self, access: Access) -> bool:
+        return access.stride == 1 and not self._is_table(access.offset)
+
+    def _first(self, access: Access, dtype: np.dtype) -> str:
+        """Return the address for the first lane, without a table's part."""
+        address = self._advance(self._pointer(access.buffer), dtype, access.start)
+        if access.offset is not None and not self._is_table(access.offset):
+            address = self._advance(address, dtype, self._single._number(access.offset))
+        return self._advance(address, dtype, self.emit(f"mul i64 %at, {access.stride}"))
+
+    def _addresses(self, access: Any, dtype: np.dtype) -> list[str]:
+        """List each lane's address. The processors' own gathers and scatters are mostly slower."""
+        first, lanes = self._first(access, dtype), range(self.lanes)
+        if not self._is_table(access.offset):
+            return [self._advance(first, dtype, lane * access.stride) for lane in lanes]
+        table = self._addresses(access.offset.place, access.offset.dtype)
+        return [self._advance(first, dtype, self.emit(f"load i32, ptr {a}"), "i32") for a in table]
+
+    def _store(self, store: Store) -> None:
+        access, dtype, op = store.access, store.value.dtype, store.op
+        vector, element = self.type_of(dtype), element_type(dtype)
+        name = self.read(store.value) if op is None else self._once(op, store.value)
+        if op is None and self._is_contiguous(access):
+            self.store(dtype, name, self._first(access, dtype))
+            return
+        for lane, address in enumerate(self._addresses(access, dtype)):
+            entry = self.emit(f"extractelement {vector} {name}, i32 {lane}")
+            if op is not None:
+                old = self.emit(f"load {element}, ptr {address}")
+                entry = self._single.apply(op, dtype, old, entry)
+            self.lines.append(f"store {element} {entry}, ptr {address}")

@@ -1,0 +1,151 @@
+"""A function's graph, and the order of its work."""
+
+import collections
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from ..ir import Scalar
+from ..schedule import depth_first
+from ..verifier import verify_operation
+from .dataflow import Array, Body, Buffer, Call, Dataflow, Store
+from .layout import ArrayType, first_slots
+
+Node = Scalar | Buffer | Store | Call
+
+# The steps in one native function. LLVM's time grows faster than their number.
+_SEGMENT_LENGTH = 400
+
+
+class Segment(NamedTuple):
+    """Steps for each entry of columns of this `length`, or on single numbers if that is 0."""
+
+    length: int
+    steps: list[Any]
+
+
+class Function:
+    """A function in the generated code. It borrows its buffers, but for those it `takes` over.
+
+    Attributes:
+        results: What stands in the slots of its outputs.
+        reads, takes: Slots of its inputs.
+        lengths: Of the columns.
+        address: Of its machine code, if other modules call it.
+    """
+
+    def __init__(
+        self, body: Body, inputs: list[ArrayType], known: Sequence[Any], max_operations: int
+    ) -> None:
+        graph, self.inputs = Dataflow(max_operations), inputs
+        arrays = [
+            graph.from_slots(kind, None, first) if value is None else Array.of(value)
+            for kind, first, value in zip(inputs, first_slots(inputs), known, strict=False)
+        ]
+        outputs = body(graph, arrays)
+        self.outputs = [array.type for array in outputs]
+        self.results = [part for array in outputs for part in graph.to_slots(array)]
+        self.operations, self.lengths = graph.build.count, dict[Scalar, int]()
+        self.nodes = depth_first(self.results, _needs, set())
+        for node in self.nodes:
+            if type(node) is Scalar and node.op not in ("constant", "load", "reduce", "slot"):
+                verify_operation(node)
+        self.reads = {
+            origin[1] for origin in map(origin_of, self.nodes) if origin and not origin[0]
+        }
+        consumed = [*self.results, *(buffer for node in self.nodes for buffer in taken_by(node))]
+        self.takes = {
+            buffer.origin[1]
+            for buffer in consumed
+            if type(buffer) is Buffer and buffer.origin and not buffer.origin[0]
+        }
+        self.address: int | None = None
+        self.frame_bytes = self.largest_bytes = 0
+        self.calls_python = False
+        self.kept: list[Any] = []
+
+    def take(self, slots: Iterable[int]) -> None:
+        """Take over these inputs too, as another branch or the next turn of a loop does."""
+        slots, pairs = set(slots), zip(self.inputs, first_slots(self.inputs), strict=False)
+        self.reads |= slots
+        self.takes |= {first for kind, first in pairs if kind.is_long and first in slots}
+
+    def segments(self) -> list[Segment]:
+        """Cut the work into loops and stretches of steps on single numbers.
+
+        The sums and stores that are ready at one stage share a loop if they have one length.
+        A column is computed in the first loop that needs it.
+        """
+        stages, lengths = dict[Node, int](), self.lengths
+        loops: Any = collections.defaultdict(list)
+        for node in self.nodes:
+            needs = _needs(node)
+            stage = max((stages[other] for other in needs), default=0)
+            if length := _loop_length(node):
+                loops[stage, length].append(node)
+                stage += 1
+            elif type(node) is Scalar and (length := _column_length(node, lengths)):
+                lengths[node] = length
+            elif type(node) is not Buffer or node.source is not None and not node.stores:
+                loops[stage, 0].append(node)
+            stages[node] = stage
+
+        def columns(node: Any) -> list[Any]:
+            return [other for other in _needs(node) if other in lengths]
+
+        segments, done = [], set[Node]()
+        for (_, length), ends in sorted(loops.items(), key=lambda pair: pair[0]):
+            steps = depth_first(ends, columns, done) if length else ends
+            # What is in memory already is read by each segment that needs it.
+            steps = [s for s in steps if not _is_at_hand(s, bool(length))]
+            for start in range(0, len(steps), _SEGMENT_LENGTH):
+                segments.append(Segment(length, steps[start : start + _SEGMENT_LENGTH]))
+        return segments
+
+
+def origin_of(node: Node) -> tuple[Call | None, int] | None:
+    if type(node) is Buffer:
+        return node.origin
+    return node.place if type(node) is Scalar and node.op == "slot" else None  # type: ignore[return-value]
+
+
+def taken_by(node: Node) -> list[Buffer]:
+    """List the buffers of which a node uses up a reference."""
+    if type(node) is Buffer:
+        return [] if node.source is None else [node.source]
+    if type(node) is not Call:
+        return []
+    takes, state = node.functions[0].takes, node.state or 0
+    return [node.arguments[slot] for slot in sorted(takes) if slot >= state]  # type: ignore[misc]
+
+
+def _is_at_hand(node: Node, in_loop: bool) -> bool:
+    if type(node) is not Scalar:
+        return False
+    return node.op in ("constant", "slot") or in_loop and node.op == "load"
+
+
+def _needs(node: Any) -> Sequence[Any]:
+    if type(node) is Scalar:
+        if node.op == "load":
+            return (*node.operands, node.place.buffer)  # type: ignore[union-attr]
+        return node.place[:1] if node.op == "slot" and node.place[0] else node.operands  # type: ignore[index]
+    if type(node) is Store:
+        parts: Any = node.value, node.access.offset, node.access.buffer.source
+    elif type(node) is Buffer:
+        parts = *node.stores, node.source, node.origin and node.origin[0]
+    else:
+        parts = *node.arguments.values(), node.selector
+    return [part for part in parts if part is not None]
+
+
+def _loop_length(node: Any) -> int:
+    """Return the length of the column that a node stores or reduces, or else 0."""
+    if type(node) is Store:
+        return node.access.length
+    return node.place[1] if type(node) is Scalar and node.op == "reduce" else 0  # type: ignore[index]
+
+
+def _column_length(value: Any, lengths: dict[Scalar, int]) -> int:
+    if value.op == "load":
+        return value.place.length
+    return next((lengths[other] for other in value.operands if other in lengths), 0)

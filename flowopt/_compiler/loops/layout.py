@@ -1,0 +1,76 @@
+"""How an array lies in memory, and how arrays are to_slots from one function to another."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+# An axis of this length fills the widest vector. It gets a loop, and a shorter one is unrolled.
+LONG = 8
+SLOT_BYTES = 8
+# Nor is a second axis beyond this length unrolled, or more columns than this.
+_LONGEST_UNROLLED, _MOST_COLUMNS = 48, 256
+
+
+def loop_axis(shape: Sequence[int]) -> int | None:
+    """Return the longest axis, or the last of equals, if it is long enough for a loop."""
+    longest = max(shape, default=0)
+    if longest < LONG or not all(shape):
+        return None
+    return max(axis for axis, length in enumerate(shape) if length == longest)
+
+
+def is_wide(shape: Sequence[int]) -> bool:
+    """Tell whether an array has too many columns to unroll, and so is one column, or NumPy's."""
+    others = sorted(shape)[:-1]
+    return all(shape) and (
+        max(others, default=0) > _LONGEST_UNROLLED or math.prod(others) > _MOST_COLUMNS
+    )
+
+
+def collapse(shape: Sequence[int], axis: int | None) -> Shape:
+    return tuple(1 if k == axis else length for k, length in enumerate(shape))
+
+
+@functools.lru_cache(2**12)
+def strides_along(shape: Shape, axis: int | None) -> Shape:
+    """Return the strides in entries, if `axis` is contiguous and the others are in C's order."""
+    strides, step = [1] * len(shape), 1 if axis is None else shape[axis]
+    for k in reversed(range(len(shape))):
+        if k != axis:
+            strides[k], step = step, step * shape[k]
+    return tuple(strides)
+
+
+def standard_strides(shape: Shape) -> Shape:
+    return strides_along(shape, loop_axis(shape))
+
+
+class ArrayType(NamedTuple):
+    """A long array is to_slots over as a pointer in one slot, and a short one entry by entry."""
+
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def is_long(self) -> bool:
+        return loop_axis(self.shape) is not None
+
+    @property
+    def slots(self) -> int:
+        return 1 if self.is_long else math.prod(self.shape)
+
+    @property
+    def bytes(self) -> int:
+        """The size with a spare entry, which takes the writes that a scatter drops."""
+        return (math.prod(self.shape) + 1) * self.dtype.itemsize
+
+
+def first_slots(types: Sequence[ArrayType]) -> list[int]:
+    """List the first slot of each array, and then that of whatever follows them."""
+    return [0, *itertools.accumulate(kind.slots for kind in types)]

@@ -1,0 +1,59 @@
+"""Compiling a function, with those that only it calls."""
+
+from typing import Any
+
+from ..llvm.engine import compile_text
+from ..llvm.instructions import Module
+from ..target import Target
+from .code import PARAMETERS, Loop, Straight
+from .frame import Frame
+from .function import Function
+from .layout import LONG, SLOT_BYTES
+from .memory import MEMORY_TEXT
+from .runtime import InPython
+
+# Higher levels only take longer, on code that is already simple.
+_LEVEL = 1
+# A call costs about as much as this many operations.
+_CALL_WORK = 10
+
+
+def compile_module(entry: Function, target: Target) -> None:
+    """Set a function's `address`, its needs of memory, and what must be `kept` while it is used."""
+    module, kept, lanes = Module(), entry.kept, min(target.lanes(SLOT_BYTES), LONG)
+    straight, loop, lines = Straight(module, target, 1), Loop(module, target, lanes), module.lines
+    functions, needs = [entry], list[tuple[Function, int, list[Any]]]()
+    for number, function in enumerate(functions):
+        function.kept, frame, called = kept, Frame(function, lanes), list[Any]()
+        needs.append((function, frame.bytes, called))
+
+        def invocation(other: Any, base: str, called: list[Any] = called) -> str:
+            called.append(other)
+            if isinstance(other, InPython):
+                kept.append(other)
+                return f"call void @python(ptr %context, ptr {base}, i64 {other.number})"
+            if other.address is not None:
+                kept.append(other)
+                return f"call void inttoptr (i64 {other.address} to ptr)(ptr {base}, ptr %context)"
+            functions.append(other)
+            return f"call void @function{len(functions) - 1}(ptr {base}, ptr %context)"
+
+        # Each loop is a function of its own, and so is each long stretch of other steps.
+        work = sum(len(steps) * max(length, 1) for length, steps in frame.segments)
+        calls = [f"call void @spend(ptr %context, ptr %frame, i64 {_CALL_WORK + work})"]
+        for k, segment in enumerate(frame.segments):
+            calls.append(f"call void @segment{number}.{k}({PARAMETERS})")
+            lines.append(f"define internal void @segment{number}.{k}({PARAMETERS}) nounwind {{")
+            if segment.length:
+                loop.write(frame, segment)
+            else:
+                straight.write(frame, segment, invocation)
+            lines.append("ret void\n}")
+        lines += [f"define void @function{number}({PARAMETERS}) nounwind {{", *calls, "ret void\n}"]
+    for function, own, called in reversed(needs):
+        function.frame_bytes = own + max((other.frame_bytes for other in called), default=0)
+        function.largest_bytes = max(other.largest_bytes for other in (function, *called))
+        function.calls_python = any(other.calls_python for other in called)
+        del function.nodes, function.results, function.lengths
+    kept.append(compile_text(module.text() + MEMORY_TEXT, target.cpu, target.features, _LEVEL))
+    entry.address = kept[-1].get_function_address("function0")

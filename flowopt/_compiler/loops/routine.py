@@ -1,0 +1,128 @@
+"""A jaxpr as machine code, to be called on NumPy's arrays."""
+
+import queue
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._tracing.jaxprs import Jaxpr, opened, shape_of
+from ..buffers import aligned_array
+from ..frontend.translator import plain_dtype
+from ..target import Target
+from .layout import ArrayType, first_slots
+from .module import compile_module
+from .runtime import Machine, Slots, Stopped
+from .translate import build_function
+
+# Beyond this many operations XLA compiles sooner.
+_MOST_OPERATIONS = 400_000
+_MOST_KEPT_BYTES = 2**27
+
+
+class Routine:
+    """Machine code that runs one instance at a time. It has the methods of a `Kernel`.
+
+    Args:
+        vary: Which inputs of a batch have a first axis over the instances.
+        carried: How many of the last inputs are the state of a `Resident`.
+    """
+
+    # A batch is shared among threads in chunks of at most this many instances.
+    lanes, chunk = 1, 256
+
+    def __init__(
+        self, jaxpr: Jaxpr, target: Target, vary: Sequence[bool] = (), carried: int = 0
+    ) -> None:
+        types = [ArrayType(shape_of(v), plain_dtype(v)) for v in opened(jaxpr)[0].invars]
+        self.function = build_function(
+            lambda inside, arrays: inside.translate(jaxpr, arrays),
+            types,
+            [None] * len(types),
+            target,
+            _MOST_OPERATIONS,
+        )
+        fixed, firsts = len(types) - carried, first_slots(types)
+        self.function.take(range(firsts[-1]))
+        compile_module(self.function, target)
+        self.fixed, self.state = Slots(types[:fixed]), Slots(types[fixed:], firsts[fixed])
+        self.outputs = Slots(self.function.outputs, firsts[-1])
+        self._target, self._vary, self._idle = target, vary, queue.SimpleQueue[Machine]()
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether it leaves some primitives to NumPy, or holds a callback."""
+        return self.function.calls_python
+
+    def __call__(self, *inputs: Any, should_stop: Callable[[], bool] = bool) -> list[np.ndarray]:
+        machine = self.borrow_machine()
+        machine.write(self.fixed, inputs)
+        with np.errstate(all="ignore"):
+            machine.run(should_stop)
+        return self.return_machine(machine, self.outputs)
+
+    def blank_outputs(self, count: int) -> list[np.ndarray]:
+        return [aligned_array((count, *shape), dtype) for shape, dtype in self.outputs.types]
+
+    def run(
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[np.ndarray],
+        rows: slice | np.ndarray,
+        defers: bool = False,
+        should_stop: Callable[[], bool] = bool,
+    ) -> np.ndarray:
+        """Fill these rows of the outputs, and return the positions of those that are unfinished."""
+        chosen = range(len(outputs[0]))[rows] if isinstance(rows, slice) else rows
+        for position, row in enumerate(chosen):
+            own = [v[row] if varies else v for v, varies in zip(inputs, self._vary, strict=True)]
+            try:
+                results = self(*own, should_stop=should_stop)
+            except Stopped:
+                return np.arange(position, len(chosen))
+            for output, result in zip(outputs, results, strict=True):
+                output[row] = result
+        return np.arange(0)
+
+    def bind(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+        """Return a function of the inputs after the `shared` ones."""
+        return lambda *inputs: self(*shared, *inputs)
+
+    def complete(self, is_optimised: bool = False) -> None:
+        """Do nothing, since a routine is compiled whole."""
+
+    def borrow_machine(self) -> Machine:
+        try:
+            return self._idle.get_nowait()
+        except queue.Empty:
+            return Machine(self.function, self._target)
+
+    def return_machine(self, machine: Machine, slots: Slots) -> list[np.ndarray]:
+        """Return the arrays in these slots. A small machine serves again, with its memory warm."""
+        if machine.bytes > _MOST_KEPT_BYTES:
+            return machine.read(slots)
+        results = [np.array(view, order="C") for view in machine.read(slots)]
+        machine.release(slots)
+        self._idle.put(machine)
+        return results
+
+
+class Resident:
+    """A routine's state, which stays in its memory between runs."""
+
+    def __init__(self, routine: Routine, state: Sequence[Any]) -> None:
+        self._routine, self._machine = routine, routine.borrow_machine()
+        self._machine.write(routine.state, state)
+
+    def advance(self, *fixed: Any) -> list[np.ndarray]:
+        """Run the routine, and return the new state as views that hold until the next run."""
+        routine, machine = self._routine, self._machine
+        machine.write(routine.fixed, fixed)
+        machine.run()
+        machine.move(routine.outputs, routine.state)
+        return machine.read(routine.state)
+
+    def finish(self) -> list[np.ndarray]:
+        """Return the state for good, and give up the memory."""
+        routine = self._routine
+        return [array[()] for array in routine.return_machine(self._machine, routine.state)]

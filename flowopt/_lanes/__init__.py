@@ -1,1 +1,0 @@
-"""Running many instances of a traced program side by side, in a CPU's vector lanes."""
