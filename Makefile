@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-jax-range fuzz lint
+.PHONY: demo test test-arm test-jax-range fuzz lint
 
 demo: $(VENV)/installed
 	$(BIN)/python -m flowopt
@@ -13,12 +13,16 @@ PLUGINS := --disable-plugin-autoload -p xdist -p hypothesispytest
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q $(PLUGINS) -n auto --maxprocesses 4 --dist worksteal
 
-# The oldest and the newest JAX that pyproject.toml allows. The newest needs a recent Python.
+test-arm:
+	PYTHON=$(PYTHON) .ci/test-arm
+
+# Every dependency at its lower bound, and then the newest that pyproject.toml allows. The newest JAX
+# needs a recent Python.
 NEW_PYTHON ?= python3.13
 
 test-jax-range:
 	$(MAKE) VENV=.venv-oldest .venv-oldest/installed-test
-	.venv-oldest/bin/python -m pip install -q jax==0.10.0 jaxlib==0.10.0
+	.venv-oldest/bin/python -m pip install -q $$($(PYTHON) .ci/requirements.py --oldest)
 	$(MAKE) VENV=.venv-oldest test
 	$(MAKE) VENV=.venv-newest PYTHON=$(NEW_PYTHON) test
 

@@ -1,7 +1,8 @@
-"""Solve the example problems by each flow, or `check` an accelerator against the CPU."""
+"""Solve the example problems by each flow and in batches, or `check` an accelerator against the CPU."""
 
 import argparse
 import sys
+import time
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,10 @@ import numpy as np
 import flowopt as fo
 
 from ._device_check import check
+
+_INSTANCES = 10_000
+# Beside a constraint that is barely active, the error in x is the root of that in the objective.
+_LARGEST_ERROR = 1e-3
 
 
 def main(arguments: Sequence[str] = ()) -> int:
@@ -51,7 +56,26 @@ def _demonstrate() -> int:
         promised = fo.Status.PENALTY_LIMIT if isinstance(flow, fo.MaxMinFlow) else fo.Status.OPTIMAL
         as_promised &= sol.status is promised
     print("\nMaxMinFlow stops by design at the minimiser of its penalty function, O(1/T) away.")
+    as_promised &= _demonstrate_batches()
     return 0 if as_promised else 1
+
+
+def _demonstrate_batches() -> bool:
+    """Project many points on a ball, and return whether all the answers are the known ones."""
+    problem = fo.Problem(lambda x, aim: (x - aim) @ (x - aim), ineq=lambda x, aim: x @ x - 1)
+    aims = np.random.default_rng(0).normal(size=(_INSTANCES, 3))
+    nearest = aims / np.maximum(np.linalg.norm(aims, axis=1, keepdims=True), 1)
+    row, all_right = "{:<16} {:>8} {:>14} {:>24}".format, True
+    print(f"\nA batch finds the nearest point of a ball to each of {_INSTANCES:,} points.\n")
+    print(row("flow", "right", "largest error", "seconds, with compiling"))
+    for flow in (fo.PrimalDualFlow(), fo.ExteriorFlow()):
+        began = time.perf_counter()
+        sols = fo.solve_batch(problem, np.zeros(3), flow, args=(aims,), in_axes=(None, 0))
+        errors, seconds = np.abs(np.asarray(sols.x) - nearest).max(1), time.perf_counter() - began
+        right = np.count_nonzero(np.asarray(sols.success) & (errors < _LARGEST_ERROR))
+        print(row(type(flow).__name__, f"{right:,}", f"{errors.max():.1e}", f"{seconds:.1f}"))
+        all_right &= bool(right == _INSTANCES)
+    return all_right
 
 
 if __name__ == "__main__":
