@@ -4,7 +4,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,16 +15,20 @@ from jax import Array
 from .._backend import xp
 from .._checks import tracing
 from .._linalg.dense import SMALL_SIZE
-from .._tracing.arguments import Key, join, shapes, split
+from .._tracing.arguments import Key, join, split
 from .._tracing.building import building
 from .._tracing.guards import guarded
+from .._tracing.jaxprs import equations, is_real
 from .._tracing.loops import hoisted
+from .._tracing.sanitising import clip_gathers, copy_constants
 from .layout import Layout, PyTree, flatten
 from .modes import differentiable, forms_jacobians
 from .problem import Problem
 
-# Traces, and the programs made from them, are kept for this many problems.
+# Programs are kept for this many problems.
 KEPT_PROBLEMS = 64
+# A trace is far lighter. It outlasts its programs, so that a new one solves the same problem.
+_KEPT_TRACES = 16 * KEPT_PROBLEMS
 
 # Takes the flat variables and the data to a flat vector.
 Part = Callable[[Array, list[Any]], Array]
@@ -50,7 +54,7 @@ class Graph:
         self.jaxprs = [self._closed(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
         # A small problem is dense, and its loops are unrolled in lanes.
         plain = map(hoisted, self.jaxprs) if x.size > SMALL_SIZE else self.jaxprs
-        functions = [differentiable(guarded(jaxpr)) for jaxpr in plain]
+        functions = [differentiable(guarded(clip_gathers(jaxpr))) for jaxpr in plain]
         self.parts = [jax.jit(function) for function in functions]
         self.has_products = not any(map(forms_jacobians, functions))
         self.equalities, self.count = layouts[0].size, layouts[0].size + layouts[1].size
@@ -90,43 +94,78 @@ class Graph:
         return jax.jvp(gradient, (x,), (direction,))[1]
 
 
+class _Variant(NamedTuple):
+    """Which data of a trace are weakly typed, and the mesh of devices under which it is made."""
+
+    weak: tuple[bool, ...]
+    mesh: jax.sharding.AbstractMesh
+
+
 def trace(problem: Problem, layout: Layout, dtype: Any, args: tuple) -> tuple[Graph, list[Any]]:
-    """The graph for variables of this layout, and its data."""
+    """Return the graph for variables of this layout, and its data.
+
+    Every route gets the same graph, so what the functions close over is read once. The cache of
+    `jit` would not do: it traces again under the settings with which a whole solve is compiled.
+    """
     key, data = split((problem.objective, problem.eq, problem.ineq, args))
-    graph = _tracer(key, shapes(data), problem.maximize, layout, dtype)(data)
+    types = [_abstract(leaf) for leaf in data]
+    signature = tuple((v.shape, v.dtype) for v in types), jax.dtypes.canonicalize_dtype(float)
+    graphs = _graphs(key, signature, problem.maximize, layout, dtype)
+    variant = _Variant(tuple(v.weak_type for v in types), jax.sharding.get_abstract_mesh())
+    if variant not in graphs:
+        known = (old for kind, old in [*graphs.items()] if _can_reuse(old, kind, variant))
+        found = next(known, None) or _new_graph(key, types, problem.maximize, layout, dtype)
+        graphs.setdefault(variant, found)
+    graph = graphs[variant]
+    _keep_programs(graph)
     return graph, [*data, *graph.captured]
 
 
+@functools.lru_cache(_KEPT_TRACES)
+def _graphs(*signature: Any) -> dict[_Variant, Graph]:
+    """Return the graphs that have been traced for one problem."""
+    return {}
+
+
 @functools.lru_cache(KEPT_PROBLEMS)
-def _tracer(key: Key, _: Key, maximize: bool, layout: Layout, dtype: Any) -> Any:
-    """Its result is static, and `jit` knows when a setting or a dtype calls for a new one."""
-    x, made = jax.ShapeDtypeStruct((layout.size,), dtype), list[Graph]()
+def _keep_programs(graph: Graph) -> object:
+    """Return a token whose eviction from the cache frees what was derived from the graph."""
+    token = _Token()
+    weakref.finalize(token, graph.derived.clear)
+    return token
 
-    @building
-    def graph(data: list[Any]) -> Graph:
-        layouts: list[Layout] = []
 
-        def part(index: int, x: Array, *data: Any) -> Array:
-            *functions, args = join(key, list(data))
-            name = ("objective", "eq", "ineq")[index]
-            output = _call(name, functions[index], layout.unflatten(x), args)
-            layouts.append(Layout.of(output))
-            flat = jnp.asarray(flatten(output, dtype))
-            return -flat if maximize and not index else flat
+class _Token:
+    pass
 
-        data = [_abstract(leaf) for leaf in data]
-        jaxprs = [jax.make_jaxpr(functools.partial(part, index))(x, *data) for index in range(3)]
-        made.append(Graph(x, data, jaxprs, layouts[1:]))
-        return made[-1]
 
-    def forget() -> None:
-        for old in made:
-            old.derived.clear()
+@building
+def _new_graph(key: Key, types: list[Any], maximize: bool, layout: Layout, dtype: Any) -> Graph:
+    x, layouts = jax.ShapeDtypeStruct((layout.size,), dtype), list[Layout]()
 
-    # JAX's own caches keep the graphs for longer than this one, and must not keep their programs.
-    tracer = functools.partial(jax.jit(graph).eval_shape)
-    weakref.finalize(tracer, forget)
-    return tracer
+    def part(index: int, x: Array, *data: Any) -> Array:
+        *functions, args = join(key, list(data))
+        name = ("objective", "eq", "ineq")[index]
+        output = _call(name, functions[index], layout.unflatten(x), args)
+        layouts.append(Layout.of(output))
+        flat = jnp.asarray(flatten(output, dtype))
+        return -flat if maximize and not index else flat
+
+    traces = (jax.make_jaxpr(functools.partial(part, index))(x, *types) for index in range(3))
+    jaxprs = [copy_constants(jaxpr) for jaxpr in traces]
+    return Graph(x, types, jaxprs, layouts[1:])
+
+
+def _can_reuse(graph: Graph, traced: _Variant, wanted: _Variant) -> bool:
+    # A Python number and an array's entry differ only in how they mix with another precision.
+    fits_data = traced.weak == wanted.weak or _has_one_precision(graph)
+    return fits_data and (traced.mesh.empty or traced.mesh == wanted.mesh)
+
+
+def _has_one_precision(graph: Graph) -> bool:
+    operations = (equation for part in graph.jaxprs for equation in equations(part.jaxpr))
+    variables = (v for equation in operations for v in (*equation.invars, *equation.outvars))
+    return len({v.aval.dtype for v in variables if is_real(v)}) <= 1
 
 
 def _abstract(leaf: Any) -> Any:

@@ -41,18 +41,19 @@ def with_closures(tree: T) -> T:
 
 
 def _replaced(
-    value: Any, change: Callable[[Any], Any], seen: dict[int, Any], depth: int = 0
+    value: Any, change: Callable[[Any], Any], seen: dict[int, tuple[Any, Any]], depth: int = 0
 ) -> Any:
     """With `change` applied to each tracer that can be reached. What has none is not copied."""
     if isinstance(value, jax.core.Tracer):
         return change(value)
     if id(value) not in seen and depth < _DEEPEST:
-        seen[id(value)] = value
+        # The old value is kept too, so that no other takes its `id`.
+        seen[id(value)] = value, value
         parts, rebuild = _parts(value)
         new = [_replaced(part, change, seen, depth + 1) for part in parts]
         if any(a is not b for a, b in zip(new, parts, strict=True)):
-            seen[id(value)] = rebuild(new)
-    return seen.get(id(value), value)
+            seen[id(value)] = value, rebuild(new)
+    return seen[id(value)][1] if id(value) in seen else value
 
 
 def _parts(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:

@@ -1,5 +1,6 @@
 """The state of an ordinary object, so that a trace is not reused once that has changed."""
 
+import array
 import collections
 import enum
 import functools
@@ -16,6 +17,8 @@ _CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufu
 # The classes of these packages are code too, such as a jitted function.
 _LIBRARIES = frozenset({"builtins", "jax", "jaxlib", "logging", "numpy", "threading"})
 _CONTAINERS = (list, tuple, set, frozenset, collections.deque)
+_BUFFERS = (bytearray, memoryview, array.array)
+_TRANSPARENT = (dict, types.MethodType, functools.partial, *_CONTAINERS, *_BUFFERS)
 
 
 class Snapshot:
@@ -31,45 +34,85 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._key == other._key
 
 
+class _Identity:
+    """A key that equals only another for the same object. It keeps that alive, and so its `id`."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
 def snapshot(value: Any) -> Any:
-    """`value` itself, if it has no state."""
-    if isinstance(value, _PLAIN + _CODE):
+    """Return a key for the value in its present state: the value itself, if it has no state."""
+    if isinstance(value, _PLAIN + _CODE) or (parts := _parts(value)) is None:
         return value
-    state = _state(value, {})
-    return Snapshot(value, state) if isinstance(state, tuple) else value
+    seen = {id(value): (0, value)}
+    return Snapshot(value, (type(value), *(_state(part, seen) for part in parts)))
 
 
 def restored(value: Any) -> Any:
     return value.value if isinstance(value, Snapshot) else value
 
 
-def _state(value: Any, seen: dict[int, Any]) -> Any:
-    """All that can be reached from a value, in a hashable form."""
+def _state(value: Any, seen: dict[int, tuple[int, Any]]) -> Any:
+    """Return all that can be reached from a value, in a hashable form.
+
+    `seen` numbers the objects in the order in which they were met, and keeps them alive.
+    """
     if isinstance(value, _PLAIN):
         return type(value), repr(value)
-    if isinstance(value, _CODE + (jax.core.Tracer,)) or id(value) in seen:
-        return id(value)
-    seen[id(value)] = value
+    if isinstance(value, _CODE + (jax.core.Tracer,)):
+        return _Identity(value)
+    if id(value) in seen:
+        return seen[id(value)][0]
+    seen[id(value)] = len(seen), value
     if isinstance(value, np.ndarray | jax.Array) and isinstance(value.dtype, np.dtype):
         if value.dtype.hasobject:
             return _state(value.tolist(), seen)
         return value.shape, value.dtype, hashlib.sha1(np.asarray(value).tobytes()).digest()
     if (parts := _parts(value)) is None:
-        return id(value)
-    return tuple(_state(part, seen) for part in parts)
+        return _opaque_key(value)
+    own = _opaque_key(value) if _hides_state(value) else type(value)
+    return own, *(_state(part, seen) for part in parts)
+
+
+def _opaque_key(value: Any) -> Any:
+    """Return a key for an object that cannot be looked into: by its value, if it has a hash."""
+    try:
+        hash(value)
+    except (TypeError, ValueError):
+        return _Identity(value)
+    return type(value), value
+
+
+def _hides_state(value: Any) -> bool:
+    """Say whether an object holds more than `_parts` finds, as a class or a date does."""
+    if isinstance(value, _TRANSPARENT):
+        return False
+    constructors = (vars(kind).get("__new__") for kind in type(value).__mro__[:-1])
+    return any(isinstance(new, types.BuiltinFunctionType) for new in constructors)
 
 
 def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, dict):
-        return [*value, *value.values()]
+        return [*value, *value.values(), getattr(value, "__dict__", None)]
     if isinstance(value, _CONTAINERS):
-        return list(value)
+        return [*value, getattr(value, "__dict__", None)]
+    if isinstance(value, _BUFFERS):
+        return [np.asarray(value)]
+    if isinstance(value, types.MappingProxyType):
+        return [*value.items()]
     if isinstance(value, types.MethodType):
-        return [value.__self__]
+        return [value.__self__, value.__func__]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if hasattr(value, "to_numpy") and not isinstance(value, type):
-        return [value.to_numpy()]
+        return [value.to_numpy(), getattr(value, "axes", None)]
     kinds = (value if isinstance(value, type) else type(value)).__mro__
     kinds = tuple(kind for kind in kinds if kind.__module__.partition(".")[0] not in _LIBRARIES)
     if not kinds:
