@@ -16,6 +16,7 @@ from .._linalg.arrays import scattered
 from .._model.modes import differentiable
 from .._tracing.guards import guarded
 from .._tracing.quick import quick_jit
+from .._tracing.sanitising import clip_gathers
 from .oracle import Function, Oracle
 
 # A function in NumPy is differenced, which compiles nothing, up to this many variables.
@@ -54,13 +55,13 @@ def has_kinks(jaxpr: Any) -> bool:
 
 def trusted(oracle: Oracle, jaxpr: Any) -> Function | None:
     """The function of a jaxpr, if it gives the values that the plain call does."""
-    function = jax.jit(differentiable(guarded(jaxpr)))
+    function = jax.jit(differentiable(guarded(clip_gathers(jaxpr))))
     points = oracle.domain.x0, _beside(oracle)
     return function if all(agrees(oracle, function, x) for x in points) else None
 
 
 def _beside(oracle: Oracle) -> np.ndarray:
-    lower, upper, x0 = oracle.domain
+    lower, upper, x0, _ = oracle.domain
     return np.clip(x0 + np.maximum(np.abs(x0), 1) * scattered(x0) / 10, lower, upper)
 
 

@@ -4,19 +4,35 @@ from typing import Any
 
 import numpy as np
 
+from .oracle import dense
 
-def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper bounds, from a `Bounds`, a pair for each variable, or one for all."""
+
+def read_bounds(
+    bounds: Any, size: int, allows_column: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and upper bounds, from a `Bounds` or a pair for each variable.
+
+    One pair holds for all the variables. SciPy's `linprog`, but not its `minimize`, takes that as a
+    column too.
+    """
+    wanted = (
+        f"`bounds` must be a `Bounds`, or a `(min, max)` pair of real numbers for each of the "
+        f"{size} variables, with None for no bound."
+    )
     try:
         if hasattr(bounds, "lb"):
             bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-        pairs = np.array(_plain(bounds), np.float64, ndmin=2)
-        lower, upper = np.broadcast_to(pairs, (size, 2)).T
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`bounds` must be a `Bounds`, or a `(min, max)` pair for each of the {size} "
-            "variables, with None for no bound."
-        ) from error
+        pairs = np.atleast_2d(dense(_plain(bounds), "`bounds`"))
+    except TypeError as error:
+        raise ValueError(f"{wanted} {error}") from error
+    except ValueError as error:
+        raise ValueError(wanted) from error
+    if allows_column and pairs.shape == (2, 1):
+        pairs = pairs.T
+    if pairs.shape not in ((size, 2), (1, 2)):
+        remedy = " Transpose it." * (pairs.shape == (2, size))
+        raise ValueError(f"{wanted} Its shape is {pairs.shape}.{remedy}")
+    lower, upper = np.broadcast_to(pairs, (size, 2)).T
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .oracle import Domain, Linear, Oracle, as_matrix
+from .oracle import Domain, Linear, Oracle, as_matrix, dense
 
 
 class Constraint(NamedTuple):
@@ -73,8 +73,12 @@ def _from_dict(name: str, constraint: dict[str, Any], domain: Domain) -> tuple[O
 
 def _from_object(name: str, constraint: Any, domain: Domain) -> tuple[Any, Any, Any]:
     if hasattr(constraint, "A"):
-        if (matrix := as_matrix(constraint.A)).shape[1] != domain.x0.size:
-            raise ValueError(f"`A` of {name} must have a column for each entry of `x0`.")
+        matrix = as_matrix(constraint.A, f"`A` of {name}")
+        if matrix.shape[1] != domain.x0.size:
+            raise ValueError(
+                f"`A` of {name} must have a column for each entry of `x0`, but its shape is "
+                f"{matrix.shape}." + " Transpose it." * (matrix.shape[0] == domain.x0.size)
+            )
         return Linear(matrix), constraint.lb, constraint.ub
     if not hasattr(constraint, "fun"):
         raise TypeError(f"{name} must be a dict, a `LinearConstraint` or a `NonlinearConstraint`.")
@@ -89,8 +93,9 @@ def _from_object(name: str, constraint: Any, domain: Domain) -> tuple[Any, Any, 
 
 
 def _sides(name: str, low: Any, high: Any, count: int) -> np.ndarray:
+    low, high = dense(low, f"`lb` of {name}"), dense(high, f"`ub` of {name}")
     try:
-        sides = np.array([np.broadcast_to(side, count) for side in (low, high)], np.float64)
+        sides = np.array([np.broadcast_to(side, count) for side in (low, high)])
     except ValueError as error:
         raise ValueError(
             f"`lb` and `ub` of {name} must be scalars or have {count} entries."

@@ -74,8 +74,8 @@ def linprog(
         raise ValueError(f"`c` must be a vector with an entry for each variable, but is {c.shape}.")
     A_ub, b_ub = _read_rows("ub", A_ub, b_ub, c.size)
     A_eq, b_eq = _read_rows("eq", A_eq, b_eq, c.size)
-    no_bounds = bounds is None or (isinstance(bounds, list | tuple) and not bounds)
-    lower, upper = read_bounds((0, None) if no_bounds else bounds, c.size)
+    no_bounds = bounds is None or np.array_equal(bounds, []) or np.array_equal(bounds, [[]])
+    lower, upper = read_bounds((0, None) if no_bounds else bounds, c.size, allows_column=True)
     x0 = np.zeros(c.size) if x0 is None else _finite("x0", x0)
     if x0.shape != c.shape:
         raise ValueError(f"`x0` must have the shape of `c`, {c.shape}, but has {x0.shape}.")
@@ -139,7 +139,7 @@ def _equalities(x: Array, c: Array, A_ub: Array, b_ub: Array, A_eq: Array, b_eq:
 
 
 def _finite(name: str, value: Any, read: Any = dense) -> Matrix:
-    array = read(value)
+    array = read(value, f"`{name}`")
     if not np.isfinite(array.data if scipy.sparse.issparse(array) else array).all():
         raise ValueError(f"`{name}` holds an infinity, a NaN or None. Give finite numbers.")
     return array
@@ -152,5 +152,7 @@ def _read_rows(kind: str, A: Any, b: Any, size: int) -> tuple[Matrix, np.ndarray
         raise ValueError(
             f"`A_{kind}` must have a row for each of the {b.size} entries of `b_{kind}` and a "
             f"column for each of the {size} of `c`, but its shape is {A.shape}."
+            + " Transpose it."
+            * (A.shape == (size, b.size))
         )
     return A, b

@@ -3,25 +3,27 @@
 import dataclasses
 import functools
 import inspect
+import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._checks import require, require_function
+from .._backend import Array
+from .._checks import require, require_function, require_positive
 from .._drivers.solve import least_tol, read_request
 from .._execute.host import solve_model, solve_on_host
 from .._execute.watch import Now, Watch
 from .._model.first_order import LARGEST_DENSE
 from .._model.problem import Problem
-from .._solution import Solution
+from .._solution import Multipliers, Solution
 from .._termination.status import Status
 from . import autodiff
 from .bounds import finite_sides, read_bounds
 from .constraints import Constraint, given, is_update, read_constraints, warn_unsupported
 from .given import Given, GivenFirstOrder, Rows
-from .oracle import Domain, Escaping, Linear, Oracle, as_matrix
+from .oracle import Domain, Escaping, Linear, Oracle, as_matrix, dense
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -31,6 +33,9 @@ _ANY_STEPS = 2**30
 _STOPPED_BY_CALLBACK = 99
 # Up to this many variables, a whole Hessian from `hessp` repays its calls in fewer steps.
 _FEW_PRODUCTS = 50
+# A run for a `tol` that cannot be met ends after this many steps that do not halve the residuals.
+_PATIENCE = 20
+_OPTIONS = "The options are `maxiter`, `eps`, `disp` and `verbose`."
 
 
 def minimize(
@@ -52,13 +57,15 @@ def minimize(
 
     The functions may be written in NumPy or in JAX, and are called only within the bounds. Missing
     derivatives come from autodiff for a JAX function, and as a rule from finite differences for a
-    NumPy one; `tol` is then 1e-6 by default, and otherwise 1e-8. The options are `maxiter`, and
-    `disp` or `verbose`. Any other, and a `method`, draws an `OptimizeWarning`.
+    NumPy one; `tol` is then 1e-6 by default, and otherwise 1e-8. If rounding puts a smaller `tol`
+    out of reach, the result is the point where progress ended, and succeeds if that meets the
+    default. The options are `maxiter`, `eps`, which is the step of finite differences, and `disp`
+    or `verbose`. Any other, and a `method`, draws an `OptimizeWarning`.
 
     The steps are quasi-Newton ones if a Hessian is missing, or if `hess` is `BFGS()` or `SR1()`,
     both of which mean limited-memory BFGS. `hess="2-point"` takes each Hessian by differences.
 
-    The result's `status` is the value of a `Status`, or 99 if `callback` raised `StopIteration`,
+    The result's `status` is the value of a `Status`, or 99 if `callback` stopped the run,
     and its `solution` is flowopt's own. Its `multipliers` are as SLSQP gives them, and its `v`,
     `constr_violation`, `optimality` and `niter` as trust-constr does.
     """
@@ -66,23 +73,25 @@ def minimize(
     options = (options or {}) | more_options
     tol, max_steps = options.pop("tol", tol), options.pop("maxiter", None)
     display = any([options.pop("disp", False), options.pop("verbose", 0)])
+    eps = options.pop("eps", None)
     for name in options:
-        warn_unsupported(f"the option `{name}`", "The options are `maxiter`, `disp` and `verbose`.")
+        warn_unsupported(f"the option `{name}`", _OPTIONS)
     if method is not None and method is not minimize:
         warn_unsupported(f"`method={method!r}`", "It always follows `PrimalDualFlow`.")
-    x0 = np.atleast_1d(np.array(x0, np.float64))
+    x0 = np.atleast_1d(dense(x0, "`x0`"))
     if x0.ndim != 1 or not x0.size:
         raise ValueError(f"`x0` must be a vector, but has the shape {x0.shape}. Flatten it.")
     lower, upper = read_bounds((None, None) if bounds is None else bounds, x0.size)
     Problem(None, bounds=(lower, upper))
-    domain = Domain(lower, upper, np.clip(x0, lower, upper))
+    domain = Domain(lower, upper, np.clip(x0, lower, upper), _read_eps(eps, x0.size))
     args = args if isinstance(args, tuple) else (args,)
     try:
         with jax.enable_x64(True):
             objective = _objective(fun, jac, hess, hessp, args, domain)
             constraints = read_constraints(constraints, domain)
-            job = _Job(objective, constraints, hess, tol, max_steps, callback)
-            result = job.result(job.solve(), has_bounds=bounds is not None)
+            report = _read_callback(callback, method)
+            job = _Job(objective, constraints, bounds is not None, hess, tol, max_steps, report)
+            result = job.result(job.solve())
     except Escaping as escaping:
         raise escaping.__cause__ from None  # type: ignore[misc]
     if display:
@@ -95,23 +104,30 @@ class _Job:
         self,
         objective: Oracle,
         constraints: list[Constraint],
+        has_bounds: bool,
         hess: Any,
         tol: Any,
         maxiter: Any,
-        callback: Any,
+        callback: "_Callback | None",
     ) -> None:
         self.objective, self.constraints, self.domain = objective, constraints, objective.domain
         self.sources = [objective, *(constraint.source for constraint in constraints)]
         sides = (np.concatenate([[], *(c[side] for c in constraints)]) for side in (2, 3))
-        self.rows, self.report = Rows.between(*sides), _reporter(callback)
+        self.rows, self.callback = Rows.between(*sides), callback
         if tol is not None:
             require("tol", tol, "a finite number, at least 0", lambda tol: tol >= 0)
         self.tol, self.max_steps = tol, _read_count(maxiter)
-        self.hess, self.steps, self.stopped = hess, 0, False
+        self.hess, self.steps, self.began = hess, 0, time.perf_counter()
+        self.has_bounds = has_bounds
+        # Why the callback stopped the run, and what to add to the solution's message.
+        self.stopped = self.remark = ""
 
     def solve(self) -> Solution:
         """By JAX's derivatives where they are wanted, and again without if a trace proves false."""
         lacking = [s for s in self.sources if isinstance(s, Oracle) and not s.is_exact]
+        if self.domain.is_coarse:
+            # Autodiff would see the flat treads of a rounded function, which `eps` is to step over.
+            return self._run(None)
         givens = {oracle: (*oracle.given[1:], oracle.product) for oracle in lacking}
         jaxprs = {oracle: jaxpr for oracle in lacking if (jaxpr := autodiff.traced(oracle))}
         is_whole = all(isinstance(source, Linear) or source in jaxprs for source in self.sources)
@@ -129,24 +145,41 @@ class _Job:
 
     def _run(self, traces: dict[Oracle, Any] | None) -> Solution:
         """With `traces` for all the functions they are solved as a `Problem`, which lifts kinks."""
-        lower, upper, x0 = self.domain
+        lower, upper, x0, _ = self.domain
         kind = GivenFirstOrder if traces is None and self._estimates_hessian() else Given
         functions, least = kind(self.sources, self.rows), least_tol(x0.dtype)
         objective, eq, ineq = (None,) * 3 if traces is None else functions.traced(traces)
         problem = Problem(objective, eq, ineq, finite_sides(lower, upper))
         default = _TOL if all(source.is_exact for source in self.sources) else _DIFFERENCES_TOL
-        # A `tol` that rounding forbids asks for as much as can be had.
-        tol = default if self.tol is None or self.tol < least else self.tol
-        watch = Watch(None, callback=self.report and self._report)
-        request = read_request(problem, x0, None, None, (), tol, None, None, False, None)
-        budget = request.max_steps if self.max_steps is None else self.max_steps
-        request = dataclasses.replace(request, max_steps=budget - self.steps)
-        if traces is None:
-            solution, _ = solve_model(request, *functions.model(x0, problem.bounds), watch)
-        else:
-            solution, _ = solve_on_host(request, watch)
-        self.steps += int(solution.steps)
-        return solution
+
+        def run(tol: float, start: Solution | None, *tests: Callable[[Now], bool]) -> Solution:
+            tests = (self._report, *tests) if self.callback else tests
+            watch = Watch(
+                None, callback=(lambda now: any(t(now) for t in tests)) if tests else None
+            )
+            request = read_request(problem, x0, None, None, (), tol, None, None, False, start)
+            if self.max_steps is not None:
+                request = dataclasses.replace(request, max_steps=self.max_steps - self.steps)
+            if traces is None:
+                solution, _ = solve_model(request, *functions.model(x0, problem.bounds), watch)
+            else:
+                solution, _ = solve_on_host(request, watch)
+            self.steps += int(solution.steps)
+            return solution
+
+        asked, self.remark = default if self.tol is None else self.tol, ""
+        solution = run(asked, None) if asked >= least else run(least, None, _stall_test(default))
+        # No run could have met a `tol` below the least, so `maxiter` is not to blame there.
+        is_cut_short = self.steps == self.max_steps and asked >= least
+        if solution.success or asked >= default or self.stopped or is_cut_short:
+            return solution
+        # In SciPy a tiny `tol` asks for as much as can be had. A success keeps its multipliers.
+        success: Array = np.True_
+        settled = run(default, dataclasses.replace(solution, success=success))
+        if not settled.success:
+            return solution
+        self.remark = f" It meets a `tol` of {default:g}; {asked:g} could not be reached."
+        return settled
 
     def _estimates_hessian(self) -> bool:
         """Whether the steps are quasi-Newton ones: as `hess` says, or else if that is cheaper."""
@@ -158,42 +191,87 @@ class _Job:
         return size > LARGEST_DENSE or any(oracle.given[2] is None for oracle in oracles)
 
     def _report(self, now: Now) -> bool:
-        self.stopped = self.report(now, self.steps + now.steps)
-        return self.stopped
+        from scipy.optimize import OptimizeResult
 
-    def result(self, solution: Solution, has_bounds: bool) -> "OptimizeResult":
+        assert self.callback is not None
+        state = OptimizeResult(x=now.x, fun=float(now.objective))
+        state.constr_violation = state.maxcv = float(now.residuals.feasibility)
+        if self.callback.is_trust_constr:
+            state.update(self._lagrangian(now.x, now.multipliers))
+        state.update(self._counts(self.steps + now.steps))
+        try:
+            if self.callback.function(state) and self.callback.is_trust_constr:
+                self.stopped = "`callback` returned True."
+        except StopIteration:
+            self.stopped = "`callback` raised `StopIteration`."
+        return bool(self.stopped)
+
+    def _counts(self, steps: int) -> dict[str, Any]:
+        calls, seconds = self.objective.calls, time.perf_counter() - self.began
+        counts = {"nfev": calls[0], "njev": calls[1], "nhev": calls[2]}
+        return {"nit": steps, "niter": steps, **counts, "execution_time": seconds}
+
+    def _lagrangian(self, x: np.ndarray, multipliers: Multipliers) -> dict[str, Any]:
+        """Return the fields that trust-constr has for the Lagrangian and its parts."""
+        eq, ineq, lower, upper = multipliers
+        functions, y = Given(self.sources, self.rows), np.concatenate([eq, ineq])
+        _, _, gradient, constraint_gradient = functions.evaluate(x, y)
+        total, weights = gradient + constraint_gradient - lower + upper, functions.per_source(y)
+        order = np.argsort([constraint.place for constraint in self.constraints])
+        return {
+            "grad": gradient,
+            "lagrangian_grad": total,
+            "optimality": float(np.abs(total).max()),
+            "constr": [functions.sources[k].value(x).copy() for k in order] + [x] * self.has_bounds,
+            "v": [weights[k] for k in order] + [upper - lower] * self.has_bounds,
+        }
+
+    def _slsqp_multipliers(self, eq: np.ndarray, ineq: np.ndarray) -> np.ndarray:
+        """Return the equalities' multipliers and then the inequalities', in SLSQP's order."""
+        places = np.array([constraint.place for constraint in self.constraints], int)
+        sizes = np.array([constraint.source.size for constraint in self.constraints], int)
+        owners = np.repeat(places, sizes)[self.rows.entry]
+        is_inequality = np.arange(owners.size) >= eq.size
+        # SciPy moves the inequalities of a constraint that has both kinds behind all the others.
+        is_moved = is_inequality & np.isin(owners, owners[: eq.size])
+        return np.concatenate([-eq, ineq])[np.lexsort((owners, is_moved, is_inequality))]
+
+    def result(self, solution: Solution) -> "OptimizeResult":
         from scipy.optimize import OptimizeResult
 
         status, message = int(solution.status), solution.message.replace("max_steps", "maxiter")
+        message += self.remark
         if self.stopped:
-            status, message = _STOPPED_BY_CALLBACK, "`callback` raised `StopIteration`."
-        x, (eq, ineq, lower, upper), rows = solution.x, solution.multipliers, self.rows
-        functions, y = Given(self.sources, rows), np.concatenate([eq, ineq])
-        _, _, gradient, constraint_gradient = functions.evaluate(x, y)
-        places = np.array([constraint.place for constraint in self.constraints], int)
-        v = [functions.per_source(y)[index] for index in np.argsort(places)]
-        owners = np.repeat(places, np.diff(functions.ends))[rows.entry]
-        order = np.lexsort((owners, np.arange(y.size) >= eq.size))
+            status, message = _STOPPED_BY_CALLBACK, self.stopped
+        parts = self._lagrangian(solution.x, solution.multipliers)
         violation = float(solution.residuals.feasibility)
         return OptimizeResult(
-            x=x,
+            x=solution.x,
             fun=float(solution.objective),
-            jac=gradient,
+            jac=parts["grad"],
             success=status == Status.OPTIMAL,
             status=status,
             message=message,
-            nit=self.steps,
-            niter=self.steps,
-            nfev=self.objective.calls[0],
-            njev=self.objective.calls[1],
-            nhev=self.objective.calls[2],
+            **self._counts(self.steps),
             maxcv=violation,
             constr_violation=violation,
-            optimality=float(np.abs(gradient + constraint_gradient - lower + upper).max()),
-            multipliers=np.concatenate([-eq, ineq])[order],
-            v=v + [upper - lower] * has_bounds,
+            multipliers=self._slsqp_multipliers(*solution.multipliers[:2]),
+            **parts,
             solution=solution,
         )
+
+
+def _stall_test(tol: float) -> Callable[[Now], bool]:
+    """Return a test of whether a run that has come within `tol` has stopped gaining."""
+    least, step = np.inf, 0
+
+    def has_stalled(now: Now) -> bool:
+        nonlocal least, step
+        if (error := max(now.residuals)) < least / 2:
+            least, step = error, now.steps
+        return bool(error <= tol and now.steps >= step + _PATIENCE)
+
+    return has_stalled
 
 
 def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: Domain) -> Oracle:
@@ -202,10 +280,10 @@ def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: D
         return fun(np.frombuffer(point).copy(), *args)
 
     def product(x: np.ndarray, weights: np.ndarray, move: np.ndarray) -> np.ndarray:
-        return weights[0] * as_matrix(hessp(x, move, *args))
+        return weights[0] * as_matrix(hessp(x, move, *args), "The result of `hessp`")
 
     def weighted(x: np.ndarray, weights: np.ndarray) -> Any:
-        return weights[0] * as_matrix(hessian(x))  # type: ignore[misc]
+        return weights[0] * as_matrix(hessian(x), "The result of `hess`")  # type: ignore[misc]
 
     hessian = None if is_update(hess) else given("hess", hess, *args)
     value, gradient = lambda x: fun(x, *args), None if jac is True else given("jac", jac, *args)
@@ -220,36 +298,48 @@ def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: D
     return oracle
 
 
-def _reporter(callback: Any) -> Any:
-    """Call `callback` in whichever of SciPy's three forms it has, and say whether to stop."""
-    from scipy.optimize import OptimizeResult
+class _Callback(NamedTuple):
+    """A user's callback, as a function of the state.
 
+    If it `is_trust_constr`, the state has that method's fields, and a true result stops the run.
+    """
+
+    function: Callable[["OptimizeResult"], Any]
+    is_trust_constr: bool
+
+
+def _read_callback(callback: Any, method: Any) -> _Callback | None:
+    """Find which of SciPy's three forms `callback` has."""
     if callback is None:
         return None
     require_function("callback", callback, "lambda x: print(x)")
+    is_named = isinstance(method, str) and method.lower() == "trust-constr"
     try:
-        parameters = dict(inspect.signature(callback).parameters)
+        signature = inspect.signature(callback)
     except ValueError:
-        parameters = {}
-    required = [
-        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
-    ]
+        return _Callback(lambda state: callback(state.x.copy()), False)
 
-    def report(now: Now, steps: int) -> bool:
-        state = OptimizeResult(x=now.x, fun=float(now.objective), nit=steps, niter=steps)
-        state.constr_violation = float(now.residuals.feasibility)
+    def takes(count: int) -> bool:
         try:
-            if set(parameters) == {"intermediate_result"}:
-                callback(intermediate_result=state)
-            elif len(required) != 2:
-                callback(now.x)
-            else:
-                return bool(callback(now.x, state))
-        except StopIteration:
-            return True
-        return False
+            signature.bind(*[None] * count)
+        except TypeError:
+            return False
+        return True
 
-    return report
+    if set(signature.parameters) == {"intermediate_result"}:
+        return _Callback(lambda state: callback(intermediate_result=state), is_named)
+    if takes(2) and (is_named or not takes(1)):
+        return _Callback(lambda state: callback(state.x.copy(), state), True)
+    return _Callback(lambda state: callback(state.x.copy()), False)
+
+
+def _read_eps(eps: Any, size: int) -> np.ndarray:
+    if eps is None:
+        return np.zeros(size)
+    require_positive("eps", eps, scalar=False)
+    if np.shape(eps) not in ((), (1,), (size,)):
+        raise ValueError(f"`eps` must be a scalar or have {size} entries, but is {eps!r}.")
+    return np.broadcast_to(dense(eps), size)
 
 
 def _read_count(maxiter: Any) -> int | None:

@@ -3,12 +3,15 @@
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+
+from .._linalg.arrays import uneven
 
 _EPS = float(np.finfo(np.float64).eps)
 # The solver asks about the same few points several times over.
@@ -24,6 +27,11 @@ _FORMED_SIZE = 200
 _OFFSET = 100.0
 # A function's variation is measured over this share of each variable's size.
 _VARIED = 0.1
+# An imaginary part up to this share of the largest entry is rounding, as after a Fourier transform.
+_IMAGINARY_ROUNDING = 100 * _EPS
+# A square Jacobian is taken as transposed if that predicts a difference this many times better.
+_TRANSPOSED_EVIDENCE = 1e3
+_TRANSPOSE = "Transpose it, so that it has a row for each value and a column for each variable."
 Function = Callable[..., Any]
 # Dense, or sparse in rows.
 Matrix = Any
@@ -34,11 +42,17 @@ class Escaping(BaseException):
 
 
 class Domain(NamedTuple):
-    """The bounds, and a start within them."""
+    """The bounds, a start within them, and the user's step for finite differences, or else 0."""
 
     lower: np.ndarray
     upper: np.ndarray
     x0: np.ndarray
+    eps: np.ndarray
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether `eps` is above SciPy's default, as it is for functions with steps or noise."""
+        return bool(np.any(self.eps > _FORWARD))
 
 
 class Linear:
@@ -92,8 +106,9 @@ class Oracle:
         self._stencil: _Stencil | None = None
         self._formed: tuple[np.ndarray, np.ndarray, Matrix] | None = None
         self.first = self._call(0, domain.x0)
-        self._at_start = self._recent[0][domain.x0.tobytes()] = dense(self.first).ravel()
+        self._at_start = self._recent[0][domain.x0.tobytes()] = self._read(0, self.first).ravel()
         self.size = self._at_start.size
+        self._may_be_transposed = jac is not None and self.size == domain.x0.size > 1
 
     @property
     def is_exact(self) -> bool:
@@ -165,25 +180,51 @@ class Oracle:
         except OverflowError:
             # `math` raises where NumPy gives infinity. Either way the solver tries a nearer point.
             return np.full(shape, np.nan)
-        result = as_matrix(result) if order else dense(result)
-        try:
-            return as_matrix(result.reshape(shape))
-        except ValueError as error:
+        result = self._read(order, result)
+        # Rows may be stacked along several axes, or run together along one, but not be columns.
+        axes = [length for length in result.shape if length != 1]
+        is_misaligned = order == 1 and len(axes) > 1 and min(shape) > 1 and axes[-1] != shape[1]
+        if is_misaligned or math.prod(axes) != math.prod(shape):
             raise ValueError(
-                f"`{('fun', 'jac', 'hess', 'hessp')[order]}` of {self.name} returned the shape "
-                f"{result.shape}. It must return {shape}."
-            ) from error
+                f"{self._title(order)} returned the shape {result.shape}. It must return {shape}."
+                + f" {_TRANSPOSE}" * (order == 1 and result.shape == shape[::-1])
+            )
+        return as_matrix(result.reshape(shape))
+
+    def _read(self, order: int, result: Any) -> Matrix:
+        return (as_matrix if order else dense)(result, f"The result of {self._title(order)}")
+
+    def _title(self, order: int) -> str:
+        return f"`{('fun', 'jac', 'hess', 'hessp')[order]}` of {self.name}"
 
     def _value(self, x: np.ndarray) -> np.ndarray:
         return self._result(0, (self.size,), x)
 
+    def _check_orientation(self, x: np.ndarray, jacobian: Matrix) -> None:
+        """Refuse a square Jacobian that is transposed, at the first point that can show it."""
+        steps = _FORWARD * np.maximum(np.abs(x), 1) * uneven(x)
+        steps = np.where(x + steps > self.domain.upper, -steps, steps)
+        steps = np.where(x + steps < self.domain.lower, -steps, steps)
+        point = np.clip(x + steps, self.domain.lower, self.domain.upper)
+        as_given, transposed = jacobian @ (point - x), (point - x) @ jacobian
+        gap = np.linalg.norm(as_given - transposed)
+        if not _TRANSPOSED_EVIDENCE * gap > np.linalg.norm(as_given):
+            return
+        change = self._value(point) - self.value(x)
+        if _TRANSPOSED_EVIDENCE * np.linalg.norm(change - transposed) < gap:
+            raise ValueError(f"{self._title(1)} matches `fun` only if transposed. {_TRANSPOSE}")
+        self._may_be_transposed = not np.linalg.norm(change - as_given) < gap / 2
+
     def _jacobian(self, x: np.ndarray) -> Matrix:
         if self.is_exact:
-            return self._result(1, (self.size, x.size), x)
+            jacobian = self._result(1, (self.size, x.size), x)
+            if self._may_be_transposed:
+                self._check_orientation(x, jacobian)
+            return jacobian
         self.calls[1] += 1
         here = self.value(x)
         if self.is_rough:
-            steps = self._steps(x, _FORWARD)
+            steps = self._steps(x, _FORWARD, self.domain.eps)
             return _per(self._along(x, steps) - here, steps).T
         # These are of second order: central, or one-sided beside a bound.
         _, steps, is_central, ahead, other = self._around(x)
@@ -202,7 +243,9 @@ class Oracle:
 
     def _around(self, x: np.ndarray) -> _Stencil:
         if self._stencil is None or not np.array_equal(self._stencil.x, x):
-            steps = self._steps(x, _CENTRAL)
+            # An `eps` that suits forward differences would leave second ones mere rounding.
+            longest = np.maximum(self.domain.eps, _CENTRAL * self._sizes(x))
+            steps = self._steps(x, _CENTRAL, longest)
             is_central = (self.domain.lower <= x - steps) & (x - steps <= self.domain.upper)
             values = self._along(x, steps), self._along(x, np.where(is_central, -1, 2) * steps)
             self._stencil = _Stencil(x, steps, is_central, *values)
@@ -218,7 +261,8 @@ class Oracle:
     def hides_slopes(self, x: np.ndarray, share: float) -> bool:
         """Whether a difference's rounding is over this share of the first value's variation."""
         here = self.value(x)[0]
-        needed = _CENTRAL**2 * abs(here) / share
+        step = max(_CENTRAL, np.min(self.domain.eps / self._sizes(x)))
+        needed = _EPS / step * abs(here) / share
         if (variation := np.nan_to_num(abs(self._at_start[0] - here))) >= needed:
             return False
         for i, h in enumerate(self._steps(x, _VARIED)):
@@ -256,12 +300,18 @@ class Oracle:
         """The longest step of which two fit on one side."""
         return np.maximum(self.domain.upper - x, x - self.domain.lower) / 2
 
-    def _steps(self, x: np.ndarray, share: float) -> np.ndarray:
-        """A share of each variable's size, towards the side where two fit."""
-        _, upper, x0 = self.domain
-        size = np.minimum(np.abs(x - x0), np.abs(x))
-        size = np.maximum(size, np.minimum(self._units, np.maximum(np.abs(x), 1)))
-        step = np.minimum(np.maximum(share * size, np.spacing(np.abs(x))), self._room(x))
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        size = np.minimum(np.abs(x - self.domain.x0), np.abs(x))
+        return np.maximum(size, np.minimum(self._units, np.maximum(np.abs(x), 1)))
+
+    def _steps(self, x: np.ndarray, share: float, lengths: np.ndarray | float = 0) -> np.ndarray:
+        """Return steps of these `lengths`, towards the side where two fit.
+
+        Where a length is lost in rounding, the step is a `share` of the variable's size.
+        """
+        is_lost, upper = x + lengths == x, self.domain.upper
+        step = np.where(is_lost, share * self._sizes(x), lengths) if is_lost.any() else lengths
+        step = np.minimum(np.maximum(step, np.spacing(np.abs(x))), self._room(x))
         # The step that rounding lets `x` take.
         return x + np.where(x + 2 * step > upper, -step, step) - x
 
@@ -276,17 +326,37 @@ def _per(changes: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return changes / np.where(steps == 0, np.inf, steps)[:, None]
 
 
-def dense(value: Any) -> np.ndarray:
+def _real_part(value: Any, name: str) -> Any:
+    """Return the real part of an array, and refuse one whose imaginary part is not rounding."""
+    if value.dtype.kind != "c":
+        return value
+    entries = value.data if scipy.sparse.issparse(value) else value
+    size = np.abs(entries[np.isfinite(entries)]).max(initial=0)
+    if np.any(np.abs(entries.imag) > _IMAGINARY_ROUNDING * size):
+        raise TypeError(
+            f"{name} holds complex numbers, and flowopt takes only real ones. State the real and "
+            "imaginary parts as separate variables or constraints, or take `np.real` or `np.abs`."
+        )
+    return value.real
+
+
+def dense(value: Any, name: str = "An array") -> np.ndarray:
+    """Return a dense copy in float64. An error calls the value by this `name`."""
     if isinstance(value, scipy.sparse.linalg.LinearOperator):
-        return np.column_stack([value.matvec(unit) for unit in np.eye(value.shape[1])])
-    return np.array(value.toarray() if scipy.sparse.issparse(value) else value, np.float64)
+        value = np.column_stack([value.matvec(unit) for unit in np.eye(value.shape[1])])
+    array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    if array.dtype == object:
+        # Complex numbers may stand beside None.
+        array = array.astype(complex)
+    return np.array(_real_part(array, name), np.float64)
 
 
-def as_matrix(value: Any) -> Matrix:
-    """A copy in float64, which is sparse if `value` is."""
+def as_matrix(value: Any, name: str = "An array") -> Matrix:
+    """Return a copy in float64, which is sparse if `value` is."""
     if scipy.sparse.issparse(value):
-        return scipy.sparse.csr_array(value, dtype=np.float64, copy=True)
-    return dense(value)
+        matrix = _real_part(scipy.sparse.csr_array(value), name)
+        return scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    return dense(value, name)
 
 
 def stacked(blocks: list[Matrix]) -> Matrix:

@@ -243,7 +243,6 @@ def test_an_objectives_own_stop_iteration_gets_through():
 def test_what_scipy_accepts():
     assert solve(options={"maxiter": 0}).nit == 0
     assert solve(options={"maxiter": np.inf}).success
-    assert solve(tol=0).success
     pairs = [(np.array([2.0]), np.array([3.0])), (None, np.array(1.0))]
     assert_allclose(fo.minimize(lambda x: x[0] - x[1], [0, 0], bounds=pairs).x, [2, 1], atol=1e-7)
 
@@ -267,6 +266,152 @@ def test_the_multipliers_are_those_of_slsqp_and_of_trust_constr():
     assert_allclose(np.concatenate(ours.v), np.concatenate(theirs.v), atol=1e-3)
     assert (ours.niter, ours.constr_violation) == (ours.nit, ours.maxcv)
     assert ours.optimality < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_the_multipliers_of_mixed_constraints_are_in_slsqps_order():
+    rows, inf = np.eye(8), np.inf
+    constraints = [
+        NonlinearConstraint(lambda x: x[:3], [-inf, 0, 9], [0, 0, inf]),
+        {"type": "ineq", "fun": lambda x: -x[3]},
+        LinearConstraint(rows[4:6], [0, -1], [0, 0]),
+        LinearConstraint(rows[6], -inf, 0),
+        {"type": "eq", "fun": lambda x: x[7]},
+    ]
+    ours, theirs = (
+        front(lambda x: np.sum((x - np.arange(1, 9)) ** 2), np.zeros(8), constraints=constraints)
+        for front in (fo.minimize, scipy.optimize.minimize)
+    )
+    assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-3)
+
+
+def bowl(x):
+    return np.sum((x - 1) ** 2)
+
+
+def linear_rows(matrix, form):
+    matrix = np.array(matrix, float)
+    return {"type": "ineq", "fun": lambda x: 1 - matrix @ x, "jac": lambda x: form(-matrix)}
+
+
+WIDE, SQUARE = [[1, 2, 0], [0, 0, 3]], [[1, 2, 0], [0, 1, 0], [0, 0, 3]]
+
+
+@pytest.mark.parametrize("matrix", [WIDE, SQUARE, [*SQUARE, [1, 1, 1]]], ids=len)
+@pytest.mark.parametrize("form", [np.transpose, lambda matrix: scipy.sparse.csr_array(matrix.T)])
+def test_a_transposed_jacobian_is_refused(matrix, form):
+    with pytest.raises(ValueError, match=r"`jac` of `constraints\[0\]`.*Transpose it"):
+        fo.minimize(bowl, np.zeros(3), bounds=[(0, 5)] * 3, constraints=linear_rows(matrix, form))
+
+
+def test_a_transposed_jacobian_is_refused_though_symmetric_at_the_start():
+    def jac(x):
+        return np.array([[-1, -2 * x[1]], [0, -1]]).T
+
+    rows = {"type": "ineq", "fun": lambda x: [1 - x[0] - x[1] ** 2, 1 - x[1]], "jac": jac}
+    with pytest.raises(ValueError, match="only if transposed"):
+        fo.minimize(bowl, np.zeros(2), constraints=rows)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "form"), [(WIDE, np.ravel), (SQUARE, np.array), ([[0, 0, 3]], np.transpose)]
+)
+def test_a_jacobian_with_one_reading_is_accepted(matrix, form):
+    result = fo.minimize(bowl, np.zeros(3), constraints=linear_rows(matrix, form))
+    assert result.success
+    assert_allclose(result.x[2], 1 / 3, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fun": lambda x: bowl(x) + 1j * x[0]},
+        {"fun": lambda x: jnp.sum((x - 1 - 1j * x[0]) ** 2)},
+        {"x0": np.array([1j, 0])},
+        {"jac": lambda x: x + 1j},
+        {"hess": lambda x: scipy.sparse.eye_array(2) * 1j},
+        {"hessp": lambda x, p: 1j * p},
+        {"bounds": [(np.complex128(1j), None)] * 2},
+        {"constraints": {"type": "eq", "fun": lambda x: x[0] + 1j * x[1] - 2}},
+        {"constraints": NonlinearConstraint(np.sum, np.array(1j), 5)},
+        {"constraints": LinearConstraint(scipy.sparse.csr_array([[1j, 1]]), 0, 1)},
+    ],
+)
+def test_complex_values_are_refused(options):
+    with pytest.raises((TypeError, ValueError), match="complex.*real and imaginary parts"):
+        fo.minimize(**{"fun": bowl, "x0": np.zeros(2)} | options)
+
+
+def test_a_real_value_of_a_complex_type_is_accepted():
+    result = fo.minimize(lambda x: np.vdot(x - 1 + 0j, x - 1), np.zeros(2))
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("eps", [1e-2, [1e-3, 1e-9]])
+def test_eps_is_the_step_of_scipys_differences(eps):
+    def first_points(front):
+        seen = {}
+        front(lambda x: seen.setdefault(tuple(x), bowl(x)), [3.0, 2], options={"eps": eps})
+        return {point for point in seen if np.abs(np.subtract(point, [3, 2])).max() < 0.02}
+
+    theirs = first_points(scipy.optimize.minimize)
+    assert len(theirs) == 3 and theirs <= first_points(fo.minimize)
+
+
+@pytest.mark.parametrize("library", [np, jnp])
+def test_eps_steps_over_rounding(library):
+    room = {"type": "ineq", "fun": lambda x: library.round(x[0] - 2, 4)}
+    options = {"constraints": room, "options": {"eps": 1e-2}}
+    result = fo.minimize(lambda x: library.round(bowl(x), 4), [3.0, 2], **options)
+    assert_allclose(result.x, [2, 1], atol=1e-2)
+
+
+@pytest.mark.parametrize("eps", [0, -1, np.nan, [1e-3] * 3])
+def test_a_bad_eps(eps):
+    with pytest.raises(ValueError, match="`eps`"):
+        fo.minimize(bowl, [0, 0], options={"eps": eps})
+
+
+@pytest.mark.parametrize("tol", [1e-20, 0])
+def test_a_tiny_tol_gives_all_the_digits_that_scipy_gets(tol):
+    ours, theirs = (
+        front(rosen, [-1.2, 1, 0.5], jac=rosen_der, tol=tol)
+        for front in (fo.minimize, scipy.optimize.minimize)
+    )
+    assert ours.success
+    assert_allclose(ours.x, theirs.x, rtol=1e-14)
+
+
+def test_a_tol_out_of_reach_is_reported():
+    result = solve(tol=0)
+    assert result.success and "0 could not be reached" in result.message and result.nit < 100
+    first = scipy.optimize.brentq(lambda a: rosen_der([a, 1 - 2 * a]) @ [1, -2], 0.3, 0.5)
+    assert_allclose(result.x, [first, 1 - 2 * first], atol=1e-9, rtol=0)
+    assert not solve(tol=1e-15, options={"maxiter": 12}).success
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.parametrize("method", [None, "trust-constr"])
+def test_an_optional_second_argument_of_a_callback_is_filled_as_by_scipy(method):
+    def run(front):
+        states = []
+        result = solve(front=front, method=method, callback=lambda x, s=None: [states.append(s)])
+        return states[0], result.success
+
+    (ours, success), (theirs, their_success) = run(fo.minimize), run(scipy.optimize.minimize)
+    assert (ours is None, success) == (theirs is None, their_success)
+    if method:
+        for name in ("x", "fun", "grad", "lagrangian_grad", "optimality", "nfev", "nit"):
+            assert np.shape(ours[name]) == np.shape(theirs[name])
+        for name in ("constr", "v"):
+            assert [*map(np.shape, ours[name])] == [*map(np.shape, theirs[name])]
+        assert_allclose(ours.grad, rosen_der(ours.x), atol=1e-4)
+
+
+@pytest.mark.parametrize("bounds", [[[0], [1]], [0], [[0, 0, 0], [1, 1, 1]]])
+def test_bounds_that_are_no_pairs_are_refused(bounds):
+    with pytest.raises(ValueError, match="pair"):
+        fo.minimize(bowl, [0, 0], bounds=bounds)
 
 
 def test_an_overflow_far_away_only_shortens_the_step():
