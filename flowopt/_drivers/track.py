@@ -7,25 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, choose, put_row, while_loop, xp
+from .._backend import Array, choose, if_needed, put_row, while_loop, xp
 from .._checks import is_traced, require
 from .._execute.choice import execute
+from .._execute.request import Request
 from .._execute.watch import Watch
 from .._linalg.arrays import largest, with_derivative_of, without_derivatives
-from .._model.layout import flatten
+from .._model.graph import trace
+from .._model.layout import Layout, flatten
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution, Trajectory
 from .._termination.status import Ending, first_ending
+from .continuity import Correction, examine_correction
 from .solve import read_args, read_request
 
 # A step is halved if the correction moves x by more than this share of its largest entry.
 _MISS = 0.05
+# That depends on the origin. So a correction is also examined if it moves some variable by more
+# than this share of the furthest that it has been from its first value.
+_SUSPECT = 1e-3
 # The shortest step, as a share of the way between two of the times.
 _RESOLUTION = 2.0**-14
 # Across that step x may jump, as in a linear program, unless the objective does so too: by this
 # share of all that it has been seen to change, and by more than this many of its errors.
 _JUMP, _NOISE = 1e-3, 100
+# The solver ignores gains of some ten roundings, so a solution may be off by a few times that.
+_ROUNDINGS = 50
 # If a parabola leaves more Newton steps than this, the path has a corner and its past is no guide.
 _SMOOTH = 2
 _FIELDS = [f.name for f in dataclasses.fields(Trajectory) if f.name != "length" and not f.kw_only]
@@ -41,6 +49,8 @@ class _Path(NamedTuple):
         rows, length: The solutions at the times that have been reached.
         stride: The length of the next step.
         swing: The furthest that the objective has been from its first value.
+        reach: The same for each variable.
+        gain: The most by which an accepted correction has changed the objective.
         failure: Why the last refused step was refused.
     """
 
@@ -51,6 +61,8 @@ class _Path(NamedTuple):
     length: Array
     stride: Array
     swing: Array
+    reach: Array
+    gain: Array
     steps: Array
     failure: Solution
     has_ended: Array
@@ -84,11 +96,11 @@ def track(
     x0, args = read_start(x0), read_args(args)
     given = _read_times(times, dtype_of(x0))
 
+    def request_at(t: Array, guess: Solution | None) -> Request:
+        return read_request(problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess)
+
     def corrected(t: Array, guess: Solution | None) -> Solution:
-        request = read_request(
-            problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess
-        )
-        found = execute(request, None, Watch(None, False, None, None))
+        found = execute(request_at(t, guess), None, Watch(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
     def solved(t: Array, guess: Solution | None = None) -> Solution:
@@ -103,6 +115,12 @@ def track(
         xp.zeros_like(first.objective),
     )
     unit, last = xp.where(start > 0, xp.minimum(start, 1), 1), len(times) - 1
+    origin, eps = flatten(first.x, times.dtype), np.finfo(times.dtype).eps
+    accuracy = without_derivatives(request_at(given[0], None).tol)
+
+    def examine(solutions: tuple[Solution, Solution, Solution], is_suspect: Array) -> Correction:
+        graph, data = trace(problem, Layout.of(x0), dtype_of(x0), (solutions[-1].t, *args))
+        return examine_correction(problem, graph, data, solutions, is_suspect, accuracy)
 
     def advance(path: _Path) -> _Path:
         now, goal = path.now, times[xp.minimum(path.length, last)]
@@ -113,13 +131,22 @@ def track(
         found = solved(t, guess)
 
         x, expected = (flatten(solution.x, times.dtype) for solution in (found, guess))
-        is_near = largest(x - expected) <= _MISS * xp.maximum(largest(x), unit)
-        least = xp.maximum(_RESOLUTION * interval, 4 * np.finfo(times.dtype).eps * xp.abs(t))
+        miss = xp.abs(x - expected)
+        is_near = largest(miss) <= _MISS * xp.maximum(largest(x), unit)
+        is_suspect = miss > _SUSPECT * path.reach + accuracy * unit + _ROUNDINGS * eps * xp.abs(x)
+        correction = if_needed(
+            found.success & (xp.any(is_suspect) | ~is_near),
+            lambda: examine((now, guess, found), is_suspect),
+            Correction(xp.asarray(True), zero, xp.zeros_like(x)),
+        )
+        least = xp.maximum(_RESOLUTION * interval, 4 * eps * xp.abs(t))
         change = xp.where(found.success, xp.abs(found.objective - first.objective), 0)
-        swing = xp.maximum(path.swing, change)
-        noise = _NOISE * np.finfo(times.dtype).eps ** 0.5 * xp.abs(now.objective)
+        swing, gain = xp.maximum(path.swing, change), xp.maximum(path.gain, correction.gain)
+        noise = _objective_error(
+            now.objective, correction.slopes, x, xp.maximum(path.reach, unit), gain
+        )
         is_level = xp.abs(found.objective - now.objective) <= _JUMP * swing + noise
-        accepted = found.success & (is_near | (step <= least) & is_level)
+        accepted = found.success & (is_near & correction.is_continuous | (step <= least) & is_level)
 
         # Predictions from predictions would magnify their errors.
         is_news, is_smooth = (
@@ -134,6 +161,8 @@ def track(
             path.length + (accepted & arrives),
             xp.where(accepted, xp.maximum(2 * step, path.stride), step / 2),
             swing,
+            xp.where(accepted, xp.maximum(path.reach, xp.abs(x - origin)), path.reach),
+            xp.where(accepted, gain, path.gain),
             path.steps + found.steps,
             choose(accepted, path.failure, _failure(path.failure, now, found, goal)),
             ~accepted & (step <= least),
@@ -148,6 +177,8 @@ def track(
         rows,
         length,
         zero + np.inf,
+        zero,
+        xp.zeros_like(origin),
         zero,
         first.steps,
         first,
@@ -167,6 +198,17 @@ def _read_times(times: Any, dtype: Any) -> Array:
 
     require("times", times, "finite, and increasing or decreasing", is_monotone, scalar=False)
     return times
+
+
+def _objective_error(value: Array, slopes: Array, x: Array, sizes: Array, gain: Array) -> Array:
+    """Return a bound on the error of a solution's objective. A constant adds only its rounding.
+
+    Where the slopes vanish, the `gain` of the corrections shows the objective's scale.
+    """
+    eps = np.finfo(x.dtype).eps
+    share = _NOISE * eps**0.5
+    solver = share * xp.minimum(xp.abs(value), xp.sum(slopes * sizes)) + min(share, _JUMP) * gain
+    return solver + _ROUNDINGS * eps * (xp.abs(value) + xp.sum(slopes * xp.abs(x)))
 
 
 def _predicted(path: _Path, t: Array) -> Solution:

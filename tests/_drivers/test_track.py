@@ -38,6 +38,61 @@ def test_a_fold_is_found_and_the_path_kept():
     assert_allclose(x**3 - x, t, atol=1e-7)
 
 
+def well(u, t):
+    """Its minimum at u > 0 ceases to exist at t = FOLD."""
+    return u**4 / 4 - u**2 / 2 + t * u
+
+
+FOLD = 2 / 27**0.5
+MOVED_WELL = fo.Problem(
+    lambda x, t, origin, width, constant, sway: (
+        well((x[0] - origin) / width, t) + constant + (x[1] - origin - sway * jnp.sin(3 * t)) ** 2
+    )
+)
+
+
+@pytest.mark.parametrize(
+    "args",
+    [(100, 1, 0, 0), (-1e6, 1, 0, 0), (100, 1e-3, 0, 0), (0, 1, 1e11, 0), (0, 1, 0, 1e3)],
+    ids=["offset", "large offset", "narrow", "constant", "fast neighbour"],
+)
+def test_a_fold_is_found_wherever_the_origin_is(args):
+    origin, width, _, _ = args = tuple(map(float, args))
+    sol = fo.track(MOVED_WELL, [origin + width, origin], np.linspace(0, 1, 6), args=args)
+    assert "folds" in sol.message
+    assert_allclose(sol.t, FOLD, atol=1e-3)
+
+
+# Each is a function of u = x - 1000, which starts at 1.
+FAR_FOLDS = {
+    "in a constraint": (lambda u, t: u[1], lambda u, t: well(u[0], t) - u[1], None, FOLD),
+    "between vertices": (lambda u, t: 3 * t * u[0] - u[0] ** 2 + u[1], None, (999, 1001), 2 / 3),
+    "at a ridge": (lambda u, t: 3 * t * u[0] + u @ u - 2 * jnp.abs(u[0]), None, None, 2 / 3),
+}
+
+
+@pytest.mark.parametrize("name", FAR_FOLDS)
+def test_other_kinds_of_fold_far_from_zero(name):
+    objective, ineq, bounds, fold = FAR_FOLDS[name]
+    functions = (f and (lambda x, t, f=f: f(x - 1000, t)) for f in (objective, None, ineq))
+    sol = fo.track(fo.Problem(*functions, bounds), [1001.0, 1000], np.linspace(0, 1, 6))
+    assert "folds" in sol.message
+    assert_allclose(sol.t, fold, atol=1e-3)
+
+
+def test_a_steep_path_far_from_zero_is_no_fold():
+    def aim(t):
+        return 1000 + jnp.tanh(200 * (t - 0.41))
+
+    problem, times = (
+        fo.Problem(lambda x, t: jnp.log1p((x - aim(t)) ** 2) + 1e6),
+        np.linspace(0, 1, 6),
+    )
+    sol = fo.track(problem, 999.0, times)
+    assert sol.success and sol.steps < 200
+    assert_allclose(sol.trajectory.x, aim(times), atol=1e-4)
+
+
 def test_the_jump_of_a_linear_program_is_no_fold():
     sol = fo.track(fo.Problem(lambda x, t: (t - 0.33) * x, bounds=(0, 1)), 0.5, [0, 0.2, 0.4, 1])
     assert sol.success

@@ -1,0 +1,164 @@
+"""Whether a corrected point of `track` lies on the branch that was predicted.
+
+The test looks at the shape of the problem between the two points. So it depends neither on the
+variables' origin and units, nor on a constant in the objective.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import Array, xp
+from .._checks import is_traced
+from .._kinks.spelling import may_have_kinks
+from .._linalg.arrays import largest, scattered, without_derivatives
+from .._model.graph import Graph
+from .._model.layout import flatten
+from .._model.model import broadcast_bound
+from .._model.problem import Problem
+from .._solution import Solution
+from .._tracing.building import building
+
+# The segment between the points is sampled in this many pieces, and their box at this many points.
+_PIECES, _BOX_POINTS = 16, 4
+# A function is nearly linear if it leaves its chord by at most this share of its variation. A cubic
+# with two turning points on the segment leaves it by over 0.19.
+_BEND = 0.1
+# A slope counts as rising if it falls back by at most this share of its rise, as beside a kink.
+_FALL = 0.01
+# A constraint has become active if its multiplier has grown by this factor.
+_GROWTH = 100
+# An error is taken to be at most this many roundings.
+_ROUNDINGS = 100
+
+
+class Correction(NamedTuple):
+    """What lies between a predicted point and the solution that was found from it.
+
+    Attributes:
+        is_continuous: Whether the problem's shape there leaves no room for a second solution.
+        gain: The difference of the objective between the two.
+        slopes: The sizes of the entries of the objective's gradient at the solution.
+    """
+
+    is_continuous: Array
+    gain: Array
+    slopes: Array
+
+
+def examine_correction(
+    problem: Problem,
+    graph: Graph,
+    data: list[Array],
+    solutions: tuple[Solution, Solution, Solution],
+    is_suspect: Array,
+    tol: Array,
+) -> Correction:
+    """Examine a step, given its last, its predicted and its corrected solution in that order.
+
+    `is_suspect` marks the variables that the correction has moved by enough to matter.
+    """
+    last, guess, found = solutions
+    dtype = graph.x.dtype
+    lower, upper = (
+        np.full(graph.x.shape, absent, dtype)
+        if side is None
+        else broadcast_bound(side, found.x, dtype)
+        for side, absent in zip(problem.bounds, (-np.inf, np.inf), strict=True)
+    )
+    points = flatten(found.x, dtype), flatten(guess.x, dtype), flatten(last.x, dtype), lower, upper
+    multipliers = flatten(found.multipliers, dtype), flatten(last.multipliers, dtype)
+    if _examine not in graph.derived:
+        graph.derived[_examine] = jax.jit(building(lambda *given: _examine(graph, *given)))
+    arguments = data, points, multipliers, is_suspect, xp.asarray(tol, dtype)
+    correction = graph.derived[_examine](*without_derivatives(arguments))
+    return correction if is_traced(correction) else jax.device_get(correction)
+
+
+def _examine(
+    graph: Graph,
+    data: list[Array],
+    points: tuple[Array, ...],
+    multipliers: tuple[Array, Array],
+    is_suspect: Array,
+    tol: Array,
+) -> Correction:
+    x, guess, last, lower, upper = points
+    found = jax.lax.map(
+        lambda end: _examine_segment(
+            graph, data, (x, end, lower, upper), multipliers, is_suspect, tol
+        ),
+        jnp.stack([guess, last]),
+    )
+    # A poor prediction may itself have crossed the ridge between two minima.
+    is_predicted = largest(guess - x) <= _BEND * largest(last - x)
+    is_continuous = found.is_continuous[0] & (is_predicted | found.is_continuous[1])
+    return Correction(is_continuous, found.gain[0], found.slopes[0])
+
+
+def _examine_segment(
+    graph: Graph,
+    data: list[Array],
+    points: tuple[Array, Array, Array, Array],
+    multipliers: tuple[Array, Array],
+    is_suspect: Array,
+    tol: Array,
+) -> Correction:
+    """Examine the problem between the solution `x` and another point, the segment's `end`."""
+    (x, end, lower, upper), (y, old_y) = points, multipliers
+    move, eps = jnp.clip(end, lower, upper) - x, np.finfo(x.dtype).eps
+
+    def sample(offset: Array) -> tuple[Array, Array, Array, Array]:
+        point = jnp.clip(x + offset, lower, upper)
+        f, gradient = jax.value_and_grad(graph.objective)(point, data)
+        c, transposed = jax.vjp(lambda point: graph.constraints(point, data), point)
+        return f, c, gradient, gradient + transposed(y[: graph.count])[0]
+
+    # A constraint is level along a tangent, so its variation is measured in the box as well.
+    shares = np.linspace(0, 1, _PIECES + 1, dtype=x.dtype)[:, None]
+    in_box = [move * (1 + scattered(x, seed)) / 2 for seed in range(_BOX_POINTS)]
+    nudge = _ROUNDINGS * eps * x * scattered(x)
+    f, c, gradients, lagrangian = jax.lax.map(
+        sample, jnp.vstack([shares * move[None], *in_box, nudge])
+    )
+
+    def errors(values: Array, terms: Array) -> Array:
+        return jnp.abs(values[-1] - values[0]) + _ROUNDINGS * eps * terms
+
+    slopes = jnp.abs(gradients[0])
+    noise = errors(lagrangian, slopes + jnp.abs(lagrangian[0]))
+    # Each variable is judged alone too, since one that moves far could hide another's fold.
+    terms, term_noise = lagrangian * move[None], noise * jnp.abs(move)
+    is_regular = _is_linear(terms, term_noise) | _is_rising(terms, term_noise)
+    # Along a kink the gradient's entries jump to and fro, and only their sum means anything.
+    is_regular |= any(map(may_have_kinks, graph.jaxprs))
+
+    is_active = jnp.maximum(y, old_y) > jnp.sqrt(tol) * largest(y, slopes)
+    is_inequality = np.arange(y.size) >= graph.equalities
+    binds = (is_active | ~is_inequality)[: graph.count]
+    is_flat = _is_linear(c, errors(c, jnp.abs(c[0])) + tol)
+
+    # Across its active constraints the Lagrangian may well curve downwards.
+    slope, slope_noise = terms[: _PIECES + 1].sum(1, keepdims=True), term_noise.sum(keepdims=True)
+    has_entered = jnp.any(is_inequality & is_active & (y > _GROWTH * old_y))
+    is_one_basin = _is_rising(slope, slope_noise) | _is_linear(slope, slope_noise) & ~has_entered
+
+    is_continuous = is_one_basin[0] & jnp.all(is_regular | ~is_suspect) & jnp.all(is_flat | ~binds)
+    return Correction(is_continuous, jnp.nan_to_num(jnp.abs(f[_PIECES] - f[0]), posinf=0), slopes)
+
+
+def _is_linear(samples: Array, noise: Array) -> Array:
+    """Say for each column whether it is nearly linear along the segment, in its first rows."""
+    changes = samples - samples[:1]
+    shares = np.linspace(0, 1, _PIECES + 1, dtype=samples.dtype)[:, None]
+    bend = jnp.abs(changes[: _PIECES + 1] - shares * changes[_PIECES][None]).max(0)
+    return bend <= _BEND * jnp.abs(changes).max(0) + noise
+
+
+def _is_rising(samples: Array, noise: Array) -> Array:
+    """Say for each column whether it rises along the segment, in its first rows."""
+    along = samples[: _PIECES + 1]
+    fall = (jax.lax.cummax(along) - along).max(0)
+    return fall <= _FALL * (along[-1] - along[0]) + noise
