@@ -1,6 +1,7 @@
 """A request on the flat model, and the start of its run."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from .._model import first_order
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
+from .._model.structure import structure_of
 from .._stepping.base import Limits, Progress, Stepping
 from .._stepping.clock import Clock, set_clock
 from .._stepping.run import Run
@@ -63,8 +65,18 @@ class Task(NamedTuple):
         return self.stepping._advance(run, now, Limits(self.max_steps - self.spent, self.t1, pause))
 
 
-def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent: Array = 0) -> Task:
-    """The task for a model with its units. It refuses one that the method cannot take."""
+def prepare(
+    request: Request,
+    model: Model,
+    x: Array,
+    warm: Duals | None,
+    spent: Array = 0,
+    seconds: float = math.inf,
+) -> Task:
+    """Return the task for a model with its units.
+
+    Raise `ValueError` if the method cannot take the model, or not one step within `seconds`.
+    """
     flow, stepping = request.flow, request.stepping
     require_room(flow, stepping, model)
 
@@ -82,7 +94,8 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         times = xp.minimum(times, t1)
     portable = stepping._is_portable
     if portable:
-        functions = first_order.prepared(model.functions, model.clip(x), flow._traits.hessian)
+        hessian = flow._traits.hessian
+        functions = first_order.prepared(model.functions, model.clip(x), hessian, seconds)
         model = dataclasses.replace(model, functions=functions)
     elif is_jax(x):
         require_single((request.flow, request.stepping))
@@ -97,6 +110,12 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         with tracing(f"a schedule or function of this {type(flow).__name__}"):
             flow = flow._fit(model, x)
             _require_scalar_merit(model, flow, x)
+    elif seconds < math.inf and (
+        stepping._uses_structure(flow, x.size) or flow._uses_structure(model)
+    ):
+        graph = model.functions.graph  # type: ignore[attr-defined]
+        structure = structure_of(graph, [None] * len(graph.data))
+        first_order.require_time_for_exact(structure, True, seconds, REMEDY)
     capacity = 0
     if request.records:
         width = 2 * (x.size + model.count + model.limits.size)

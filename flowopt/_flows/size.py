@@ -4,8 +4,9 @@ import dataclasses
 import warnings
 
 from .._backend import Array
+from .._linalg.sparse import Sparsity
+from .._model.cost import dense_work
 from .._model.model import Model
-from .._model.structure import dense_work
 
 # Up to this many variables dense matrices cost less than compiling the sparse steps.
 LARGEST_DENSE = 300
@@ -46,7 +47,12 @@ def require_quick(name: str, work: float, cause: str) -> None:
 
 
 def dense_cost(model: Model) -> tuple[float, str]:
-    """The work of factoring the Newton matrix of a model with its structure, if dense, and why."""
+    """Return the work of factoring a model's Newton matrix, if its factor is dense, and why."""
+    if isinstance(form := getattr(model.functions, "form", None), Sparsity):
+        analysis = form.factoriser.analysis
+        # The factor of a long, thin model is large, but costs little for each of its entries.
+        work = analysis.work if form.factoriser.prefers_feral else 0
+        return work, f"its sparse factor fills in to {analysis.entries:,} entries"
     if is_sparse(model) or not has_structure(model):
         return 0, ""
     size, cause = model.unit.size, model.functions.structure.why_dense  # type: ignore[attr-defined]

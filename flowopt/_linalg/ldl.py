@@ -4,16 +4,19 @@ import contextlib
 import functools
 import queue
 import threading
+import weakref
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import feral
 import numpy as np
 import qdldl
 import scipy.sparse
+import scipy.sparse.csgraph
 
 from .arrays import ratio
+from .resources import memory_limit
 
 # The least sizes of the diagonal entries, so that a fixed order of pivots meets no zero. Refinement
 # removes them, if they are below what a fine mesh makes matter. For the variables, the first size
@@ -35,6 +38,70 @@ _CANCELLING = 1e-6
 _LONG_COLUMNS, _SHORT_COLUMNS = 150, 50
 # An entry of a factor, with its index.
 _BYTES_AN_ENTRY = 16
+# An analysis takes time in proportion to the factor's entries: about two seconds for this many.
+_QUICKLY_ANALYSED = 5e7
+# Where there may be more, these shares of the unknowns are analysed first. A factor that fills in
+# has about four times the entries from each share to the next.
+_SHARES = 2 ** np.arange(-5, -0.5, 0.5)
+# As in AMD, a row is set aside as dense if it has more entries than this times √order.
+_DENSE_ROW = 10
+
+
+class Analysis(NamedTuple):
+    """What the pattern of a matrix shows of its factor.
+
+    Attributes:
+        entries: The number of the factor's entries.
+        longest: The number in its longest column.
+        work: The multiplications in one factorisation.
+        bytes: The memory that one thread needs to factor and solve.
+    """
+
+    entries: int
+    longest: int
+    work: float
+    bytes: int
+
+
+def _for_feral(lower: Any) -> Any:
+    starts, rows = (index.astype(np.int64) for index in (lower.indptr, lower.indices))
+    return feral.CscMatrix(lower.shape[0], starts, rows, lower.data)
+
+
+def _analyse(lower: Any) -> Analysis:
+    """Analyse the matrix with this lower triangle. No factor is allocated."""
+    found = feral.analyze(_for_feral(lower), ordering="amd")
+    lengths = np.array(found.col_counts, float)
+    entries, work = int(lengths.sum()), float(lengths @ lengths)
+    # Each solver has a factor, and one more copy reports the pivots. feral also stacks its updates.
+    factors = _BYTES_AN_ENTRY * entries * (len(_least_pivots(entries, work)) + 2)
+    pivoting = _BYTES_AN_ENTRY * found.factor_nnz_estimate + found.peak_contrib_bytes
+    return Analysis(entries, int(lengths.max()), work, max(factors, pivoting))
+
+
+def _least_pivots(entries: int, work: float) -> tuple[float, ...]:
+    """A second try in a fixed order pays only while it is far quicker than pivoting."""
+    return _LEAST_PIVOTS[: 2 if work < _SHORT_COLUMNS * entries else 1]
+
+
+def _growing_parts(lower: Any) -> list[np.ndarray]:
+    """Return ever larger sets of neighbouring unknowns, or none if the factor is surely small."""
+    order = lower.shape[0]
+    if order**2 / 2 <= _QUICKLY_ANALYSED:
+        return []
+    whole = (lower + lower.T).tocsr()
+    (kept,) = np.nonzero(np.diff(whole.indptr) <= _DENSE_ROW * order**0.5)
+    if not kept.size:
+        return []
+    whole = whole if kept.size == order else whole[kept][:, kept]
+    sequence = scipy.sparse.csgraph.reverse_cuthill_mckee(whole, symmetric_mode=True)
+    place = np.empty(kept.size, np.int64)
+    place[sequence] = np.arange(kept.size)
+    # In that order the factor lies within the envelope, and AMD's order is seldom worse.
+    envelope = np.sum(place - np.minimum.reduceat(place[whole.indices], whole.indptr[:-1]))
+    if envelope <= _QUICKLY_ANALYSED:
+        return []
+    return [np.sort(kept[sequence[-int(share * kept.size) - 1 :]]) for share in _SHARES]
 
 
 class Factoriser:
@@ -54,38 +121,41 @@ class Factoriser:
         self.lower = self.upper.T.tocsc()
         self.mirror = self.lower.data.astype(np.intp) - 1
         self._idle: queue.SimpleQueue[_Workspace] = queue.SimpleQueue()
-
-    def for_feral(self) -> Any:
-        starts, rows = (index.astype(np.int64) for index in (self.lower.indptr, self.lower.indices))
-        return feral.CscMatrix(self.size + self.count, starts, rows, self.lower.data)
+        self._of_parts: dict[int, Analysis] = {}
+        self._lock, self._workspaces = threading.Lock(), 0
 
     @functools.cached_property
-    def _lengths(self) -> np.ndarray:
-        return np.array(feral.analyze(self.for_feral(), ordering="amd").col_counts, float)
+    def analysis(self) -> Analysis:
+        return _analyse(self.lower)
+
+    @functools.cached_property
+    def _parts(self) -> list[np.ndarray]:
+        return _growing_parts(self.lower)
+
+    def analyse_until(self, is_too_costly: Callable[[Analysis], bool]) -> Analysis:
+        """Return the analysis of the matrix, or of a part of it that already `is_too_costly`.
+
+        To analyse the whole of a factor that fills in could take hours.
+        """
+        for index, part in enumerate([] if "analysis" in vars(self) else self._parts):
+            if index not in self._of_parts:
+                self._of_parts[index] = _analyse(self.lower[:, part][part].sorted_indices())
+            if is_too_costly(self._of_parts[index]):
+                return self._of_parts[index]
+        return self.analysis
 
     @property
-    def entries(self) -> int:
-        """In the factor. It is found from the pattern, and allocates no factor."""
-        return int(self._lengths.sum())
-
-    @property
-    def bytes(self) -> int:
-        """For each solver's factor, and for the copy that reports the pivots."""
-        return _BYTES_AN_ENTRY * self.entries * (len(self.least_pivots) + 2)
-
-    @property
-    def work(self) -> float:
-        """The multiplications in one factorisation."""
-        return float(self._lengths @ self._lengths)
+    def is_allocated(self) -> bool:
+        """Whether an earlier solve has left its factors, whose memory the next one uses again."""
+        return self._workspaces > 0
 
     @functools.cached_property
     def prefers_feral(self) -> bool:
-        return self.work > _LONG_COLUMNS * self.entries
+        return self.analysis.work > _LONG_COLUMNS * self.analysis.entries
 
     @property
     def least_pivots(self) -> tuple[float, ...]:
-        """A second try in a fixed order pays only while it is far quicker than pivoting."""
-        return _LEAST_PIVOTS[: 2 if self.work < _SHORT_COLUMNS * self.entries else 1]
+        return _least_pivots(self.analysis.entries, self.analysis.work)
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
         """NaN if it fails or, with `inertia`, if more than `count` eigenvalues are negative.
@@ -100,9 +170,24 @@ class Factoriser:
         try:
             workspace = self._idle.get_nowait()
         except queue.Empty:
+            workspace = self._new_workspace() or self._idle.get()
+        try:
+            yield workspace
+        except BaseException:
+            # It may have been left with half a factor.
             workspace = _Workspace(self)
-        yield workspace
-        self._idle.put(workspace)
+            raise
+        finally:
+            self._idle.put(workspace)
+
+    def _new_workspace(self) -> "_Workspace | None":
+        """Return one more, unless its factors would not fit beside those of the others."""
+        with self._lock:
+            if self._workspaces and (self._workspaces + 1) * self.analysis.bytes > memory_limit():
+                return None
+            workspace = _Workspace(self)
+            self._workspaces += 1
+        return workspace
 
 
 class _InFixedOrder:
@@ -145,29 +230,46 @@ class _Pivoting:
 class _FeralThread:
     """feral's solver panics unless one thread makes, uses and frees it, and XLA calls from any."""
 
-    _own = threading.local()
-
     def __init__(self, pattern: Factoriser) -> None:
-        self._thread = ThreadPoolExecutor(1)
-        self._thread.submit(self._begin, pattern).result()
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        # An executor would refuse work once the main script has ended, while other threads go on.
+        threading.Thread(target=_serve, args=(self._requests,), daemon=True).start()
+        weakref.finalize(self, self._requests.put, None).atexit = False
+        self._call(_begin, pattern.lower)
 
     def factor(self, values: np.ndarray) -> int:
-        return self._thread.submit(self._factor, values).result()
+        return self._call(_factor, values)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return self._thread.submit(lambda: self._own.solver.solve(rhs)).result()
+        return self._call(lambda own, rhs: own["solver"].solve(rhs), rhs)
 
-    def _begin(self, pattern: Factoriser) -> None:
-        self._own.solver = feral.Solver(parallel=False, fma=True)
-        self._own.lower = pattern.for_feral()
+    def _call(self, function: Callable[[dict[str, Any], Any], Any], argument: Any) -> Any:
+        self._requests.put((function, argument, reply := Future[Any]()))
+        return reply.result()
 
-    def _factor(self, values: np.ndarray) -> int:
-        self._own.lower.set_values(values)
+
+def _serve(requests: "queue.SimpleQueue[Any]") -> None:
+    """Answer requests until `None` comes. Their functions share what this thread owns."""
+    own: dict[str, Any] = {}
+    for function, argument, reply in iter(requests.get, None):
         try:
-            status, inertia = self._own.solver.factor(self._own.lower)
-        except feral.FeralError:
-            return -1
-        return inertia.n_neg if status == feral.FactorStatus.SUCCESS else -1
+            reply.set_result(function(own, argument))
+        except BaseException as error:
+            reply.set_exception(error)
+    own.clear()
+
+
+def _begin(own: dict[str, Any], lower: Any) -> None:
+    own.update(solver=feral.Solver(parallel=False, fma=True), lower=_for_feral(lower))
+
+
+def _factor(own: dict[str, Any], values: np.ndarray) -> int:
+    own["lower"].set_values(values)
+    try:
+        status, inertia = own["solver"].factor(own["lower"])
+    except feral.FeralError:
+        return -1
+    return inertia.n_neg if status == feral.FactorStatus.SUCCESS else -1
 
 
 class _Workspace:

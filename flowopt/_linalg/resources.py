@@ -2,18 +2,18 @@
 
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import threadpoolctl
 
 from .._devices import memory_of, named_device
+from .memory import resource_limits, total_memory
 
-_ASSUMED_MEMORY = 2**34
+# An allocation beyond an rlimit fails at once, so this share of what is left of it is kept spare.
+_SPARE = 0.25
 # A dense step holds about this many copies of its Hessian and Jacobian, of eight bytes an entry.
 _DENSE_COPIES = 8
 # Below the second order BLAS's threads gain little, and on a busy machine they wait for each other.
@@ -21,14 +21,14 @@ _DENSE_COPIES = 8
 _UNTHREADED_ORDER, _THREADED_ORDER = 64, 3000
 
 
-@functools.cache
 def memory_limit() -> int:
-    """Half of the memory of the machine, or of its container."""
-    total = _ASSUMED_MEMORY
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total // 2
+    """Return the bytes that a step may take: half of what the process may have, if that is free."""
+    capped = (min(cap / 2, (1 - _SPARE) * (cap - used)) for cap, used in resource_limits())
+    return max(int(min([total_memory() / 2, *capped])), 0)
+
+
+def fits(needed: float) -> bool:
+    return needed <= memory_limit()
 
 
 def device_memory_limit() -> int:
@@ -43,10 +43,11 @@ def dense_bytes(variables: int, constraints: int) -> int:
 
 
 def require_memory(needed: int, cause: str) -> None:
-    if needed > memory_limit():
+    if not fits(needed):
         raise ValueError(
-            f"The matrices of a step would need {needed / 1e9:,.0f} GB, and the limit is "
-            f"{memory_limit() / 1e9:.0f} GB, half of the memory. {cause}"
+            f"The matrices of a step would need at least {needed / 1e9:,.2f} GB, and the limit is "
+            f"{memory_limit() / 1e9:.2f} GB, at most half of the memory that this process may use. "
+            f"{cause}"
         )
 
 

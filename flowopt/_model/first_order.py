@@ -2,76 +2,190 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import scipy.sparse
 
 from .._backend import Array, is_jax, xp
+from .._linalg.ldl import Analysis
 from .._linalg.low_rank import FewRows, LimitedMemory
-from .._linalg.resources import dense_bytes, memory_limit, require_memory
+from .._linalg.resources import dense_bytes, fits, require_memory
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Derivatives
-from .._tracing.colouring import plan
+from .._tracing.colouring import Probes, plan
 from .._tracing.quick import quick_jit
+from .._tracing.work import map_identity, map_rows
+from .cost import (
+    Cost,
+    dense_factor_cost,
+    graph_blocks,
+    graph_work,
+    limited_memory_seconds,
+    product_seconds,
+    require_time,
+    sparse_factor_cost,
+)
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
-from .structure import Structure, require_room, structure_of
+from .structure import REMEDY, Structure, require_room, require_room_for_probes, structure_of
 
 # Up to this many variables a dense Hessian is factored in a tenth of a second, and is worth that.
 LARGEST_DENSE = 2000
 # Up to this many rows of J, finding its pattern would cost more than it could save.
 FEW_ROWS = 50
+# Limited memory's last test takes about this many products, so a smaller Hessian is always formed.
+FEW_COLUMNS = 100
+# Newton's method is the more reliable, so it is kept if its run takes no more seconds than this.
+_PATIENCE = 30.0
+# A run of Newton's method takes about this many steps, or the second number if W is constant.
+_NEWTON_STEPS = 20, 10
+# One with limited memory takes this many. Each step carries news only to a variable's neighbours,
+# so it takes the second number more for each unit of the model's diameter.
+_LIMITED_STEPS, _STEPS_A_DIAMETER = 500, 10
+
+_JACOBIAN_REMEDY = "Give a sum that many constraints share a variable and an equality of its own."
 
 
-def prepared(functions: Functions, x: Array, hessian: str | None) -> Functions:
-    """The functions, ready to give the derivatives that `hessian` asks for, or else the cheaper."""
-    if hessian == "exact" or (graph := getattr(functions, "graph", None)) is None:
+def prepared(
+    functions: Functions, x: Array, hessian: str | None, seconds: float = math.inf
+) -> Functions:
+    """Return the functions, ready to give the derivatives that `hessian` asks for, or the cheaper.
+
+    Raise `ValueError` if those would not fit, or if one step would take more than `seconds`.
+    """
+    is_asked = hessian == "limited-memory"
+    if (graph := getattr(functions, "graph", None)) is None:
         return functions.prepared(x)
     data = functions.given  # type: ignore[attr-defined]
-    structure = structure_of(graph, data, finds_patterns=hessian is None)
-    if hessian is None and not _is_too_dense(structure):
+    structure, why = structure_of(graph, data, finds_patterns=not is_asked), "it was asked for"
+    if hessian is None:
+        why = _reason_for_limited_memory(structure, is_jax(x), seconds)
+    if hessian == "exact" or not why:
+        require_time_for_exact(structure, is_jax(x), seconds, REMEDY)
         return functions.prepared(x)
-    if (_Jacobian, structure) not in graph.derived:
-        graph.derived[_Jacobian, structure] = _Jacobian(structure)
-    why = "it was asked for" if hessian else structure.why_dense
-    ready = FirstOrder(functions, None, graph.derived[_Jacobian, structure], why)
+    jacobian = _jacobian_of(structure)
+    jacobian.require(seconds)
+    ready = FirstOrder(functions, None, jacobian, why)
     return dataclasses.replace(ready, constant=ready.entries(x)) if structure.constant[0] else ready
 
 
-def _is_too_dense(structure: Structure) -> bool:
-    if structure.size <= LARGEST_DENSE or structure.patterns is not None:
+def require_time_for_exact(
+    structure: Structure, in_program: bool, seconds: float, remedy: str
+) -> None:
+    """Refuse exact derivatives if one step with them would take more than `seconds`."""
+    if seconds < math.inf:
+        cost = structure.cost(in_program, _exceeds_limits(seconds))
+        # More time is no remedy for a form that does not fit, which `Structure.form` refuses.
+        if fits(cost.bytes):
+            require_time(cost, seconds, remedy)
+
+
+def _exceeds_limits(seconds: float) -> Callable[[Cost], bool]:
+    return lambda cost: not fits(cost.bytes) or cost.overruns(seconds)
+
+
+def is_too_slow(exact: Cost, limited: Callable[[], Cost], size: int, is_constant: bool) -> bool:
+    """Whether a run with the exact Hessian is long, and longer than one with limited memory."""
+    run = exact.once + _NEWTON_STEPS[is_constant] * exact.step
+    if size <= FEW_COLUMNS or run <= _PATIENCE:
         return False
+    # The factor's longest column is about a cross-section of the model.
+    steps = _LIMITED_STEPS + _STEPS_A_DIAMETER * size / exact.longest
+    return fits((other := limited()).bytes) and run > steps * other.step
+
+
+def _reason_for_limited_memory(structure: Structure, in_program: bool, seconds: float) -> str:
+    """Say why the exact Hessian is the worse choice, or return an empty string."""
+    size = structure.size
+    if size <= FEW_COLUMNS and seconds == math.inf:
+        return ""
     # A constant Hessian is computed once, and gives the answer in a few steps.
-    fits = dense_bytes(structure.size, structure.count) <= memory_limit()
-    return not (structure.constant[1] and fits)
+    if size > LARGEST_DENSE and structure.patterns is None and not structure.constant[1]:
+        return structure.why_dense
+    limited = functools.cache(lambda: _jacobian_of(structure).step_cost(seconds))
+
+    def reason(exact: Cost) -> str:
+        if not fits(exact.bytes):
+            return "the exact one would not fit in memory"
+        if is_too_slow(exact, limited, size, structure.constant[1]):
+            return "the exact one would take too long to evaluate and factor"
+        if exact.overruns(seconds) and not _exceeds_limits(seconds)(limited()):
+            return "one step with the exact one would take longer than `max_seconds`"
+        return ""
+
+    return reason(structure.cost(in_program, lambda c: bool(reason(c)) or c.overruns(seconds)))
+
+
+def _jacobian_of(structure: Structure) -> "_Jacobian":
+    if (_Jacobian, structure) not in structure.graph.derived:
+        structure.graph.derived[_Jacobian, structure] = _Jacobian(structure)
+    return structure.graph.derived[_Jacobian, structure]
 
 
 class _Jacobian:
     """How J is computed and stored: by its pattern, or else row by row."""
 
     def __init__(self, structure: Structure) -> None:
-        size, count = structure.size, structure.count
+        self.structure, size = structure, structure.size
         self.graph: Graph = structure.graph
-        pattern = None if count <= FEW_ROWS else structure.jacobian_pattern
+        self.pattern = None if structure.count <= FEW_ROWS else structure.jacobian_pattern
         self.where = None
-        if pattern is not None:
-            self.where = Sparsity(pattern, scipy.sparse.csr_array((size, size), dtype=bool))
-            require_room(self.where)
-            self.probes = plan(pattern, self.where.rows, self.where.columns, symmetric=False)
+        if self.pattern is not None:
+            self.where = Sparsity(self.pattern, scipy.sparse.csr_array((size, size), dtype=bool))
+
+    @functools.cached_property
+    def probes(self) -> Probes:
+        assert self.where is not None
+        return plan(self.pattern, self.where.rows, self.where.columns, symmetric=False)
+
+    def step_cost(self, seconds: float) -> Cost:
+        """Estimate a limited-memory step's cost, or return a lower bound that exceeds a limit."""
+        size, count, exceeds = self.structure.size, self.structure.count, _exceeds_limits(seconds)
+        if self.where is None:
+            cost, entries, products = dense_factor_cost(count, size), 0, count
         else:
-            remedy = "Give a sum that many constraints share a variable and an equality of its own."
-            cause = f"The Jacobian is dense, because {structure.why_dense}. {remedy}"
-            require_memory(dense_bytes(count, size), cause)
+            factoriser = self.where.factoriser
+
+            def factor_cost(analysis: Analysis) -> Cost:
+                return sparse_factor_cost(analysis, factoriser.is_allocated)
+
+            analysis = factoriser.analyse_until(lambda part: exceeds(factor_cost(part)))
+            if exceeds(cost := factor_cost(analysis)):
+                return cost
+            cost = cost._replace(bytes=cost.bytes + self.probes.bytes)
+            entries, products = analysis.entries, self.probes.products
+        constraints, everything = graph_work(self.graph)
+        rest = limited_memory_seconds(everything, size + count, entries)
+        rest += 0 if self.structure.constant[0] else product_seconds(constraints, products)
+        return cost._replace(dense=cost.dense + rest)
+
+    def require(self, seconds: float) -> None:
+        """Refuse a Jacobian that would not fit, or whose step would take more than `seconds`."""
+        structure = self.structure
+        if seconds < math.inf and fits((cost := self.step_cost(seconds)).bytes):
+            require_time(cost, seconds, f"No Hessian is formed. {_JACOBIAN_REMEDY}")
+        if self.where is None:
+            cause = f"The Jacobian is dense, because {structure.why_dense}. {_JACOBIAN_REMEDY}"
+            require_memory(dense_bytes(structure.count, structure.size), cause)
+        else:
+            require_room(self.where, _JACOBIAN_REMEDY)
+            require_room_for_probes("Jacobian", self.probes, _JACOBIAN_REMEDY)
 
     def __call__(self, data: list[Any], x: Array) -> Array:
-        c, transposed = jax.vjp(lambda x: self.graph.constraints(x, data), x)
+        c, pull_back = jax.vjp(lambda x: self.graph.constraints(x, data), x)
+        block, _ = graph_blocks(self.graph)
+
+        def transposed(y: Array) -> Array:
+            return pull_back(y)[0]
+
         if self.where is None:
-            return jax.vmap(transposed)(jnp.eye(c.size, dtype=x.dtype))[0]
+            return map_identity(transposed, c, block)
         columns, rows = self.probes.seeds(x)
-        products = jax.vmap(lambda column: self.graph.jacobian_times(column, x, data))(columns)
-        return self.probes.read(products, jax.vmap(transposed)(rows)[0])
+        products = map_rows(lambda seed: self.graph.jacobian_times(seed, x, data), columns, block)
+        return self.probes.read(products, map_rows(transposed, rows, block))
 
     @functools.cached_property
     def compiled(self) -> Any:

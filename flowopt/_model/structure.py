@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +12,20 @@ from .._checks import counted
 from .._devices import on_cpu
 from .._linalg.band import Band, find_band
 from .._linalg.dense import SMALL_SIZE
-from .._linalg.resources import dense_bytes, device_memory_limit, memory_limit, require_memory
+from .._linalg.ldl import Analysis
+from .._linalg.resources import dense_bytes, device_memory_limit, fits, memory_limit, require_memory
 from .._linalg.sparse import Sparsity
 from .._tracing.building import building
 from .._tracing.colouring import Probes, plan
 from .._tracing.sparsity import Pattern, TooDense, dependencies, varies
+from .cost import (
+    Cost,
+    dense_factor_cost,
+    dense_work,
+    graph_work,
+    product_seconds,
+    sparse_factor_cost,
+)
 from .graph import Graph
 
 # A pattern is given up at this many entries, plus some a variable.
@@ -30,15 +40,11 @@ _DENSE_ADVANTAGE = 10
 # A band's condensed matrix lacks the digits that a finer mesh than this needs.
 _LONGEST_BAND = 1000
 
-_REMEDY = (
+REMEDY = (
     "Give a sum that many terms share a variable and an equality of its own, and close over index "
     "arrays and masks; see the manual's page on large models. Or use "
     "`PrimalDualFlow(hessian='limited-memory')`, which forms no Hessian."
 )
-
-
-def dense_work(size: int, count: int) -> float:
-    return size**2 * (size / 3 + count)
 
 
 def may_be_sparse(size: int, count: int) -> bool:
@@ -47,23 +53,36 @@ def may_be_sparse(size: int, count: int) -> bool:
 
 def prefers_sparse(sparsity: Sparsity, in_program: bool = False) -> bool:
     size, count = sparsity.size, sparsity.count
-    if dense_bytes(size, count) > memory_limit():
+    if not fits(dense_bytes(size, count)):
         return True
     work = dense_work(size, count)
     little = _LITTLE_WORK_IN_A_PROGRAM if in_program else _LITTLE_WORK
     # While either is quick, the sparse form is worth more: it does not lose digits to JᵀJ.
     advantage = _DENSE_ADVANTAGE if work > _LITTLE_WORK_IN_A_PROGRAM else 2
-    return work > little and work > advantage * sparsity.factoriser.work
+
+    def is_slower(analysis: Analysis) -> bool:
+        return advantage * analysis.work >= work
+
+    return work > little and not is_slower(sparsity.factoriser.analyse_until(is_slower))
 
 
-def require_room(sparsity: Sparsity) -> None:
+def require_room(sparsity: Sparsity, remedy: str = REMEDY) -> None:
+    """Refuse a factor that would not fit, since a failed allocation would abort the process."""
+    if sparsity.factoriser.is_allocated:
+        return
+    analysis = sparsity.factoriser.analyse_until(lambda part: not fits(part.bytes))
     lengths = np.bincount(np.concatenate([sparsity.first, sparsity.second, sparsity.columns, [0]]))
     cause = (
         f"The Jacobian has {len(sparsity.rows):,} entries and the Hessian {len(sparsity.first):,}, "
         f"at most {lengths.max():,} for one variable, but their coupling fills the factor to "
-        f"{sparsity.factoriser.entries:,}. {_REMEDY}"
+        f"{analysis.entries:,} or more. {remedy}"
     )
-    require_memory(sparsity.factoriser.bytes, cause)
+    require_memory(analysis.bytes, cause)
+
+
+def require_room_for_probes(name: str, probes: Probes, remedy: str = REMEDY) -> None:
+    cause = f"The {name} is sparse, but takes {probes.products:,} directional derivatives."
+    require_memory(probes.bytes, f"{cause} {remedy}")
 
 
 class Structure:
@@ -141,23 +160,59 @@ class Structure:
             else find_band(*self.patterns)
         )
 
-    def form(self, in_program: bool) -> Band | Sparsity | None:
-        """How the derivatives are best stored; `None` is dense. It refuses what would not fit."""
-        needed = dense_bytes(self.size, self.count)
-        on_accelerator = in_program and not on_cpu()
+    def _preferred_form(self, in_program: bool) -> Band | Sparsity | None:
         if in_program and self.band is not None:
             return self.band
-        if (
-            on_accelerator
-            and needed <= device_memory_limit()
-            or not may_be_sparse(self.size, self.count)
-        ):
+        if self._is_dense_on_device(in_program) or not may_be_sparse(self.size, self.count):
             return None
-        if self.sparsity is not None and prefers_sparse(self.sparsity, in_program):
-            require_room(self.sparsity)
-            return self.sparsity
-        require_memory(needed, f"They are dense, because {self.why_dense}. {_REMEDY}")
-        return None
+        is_sparse = self.sparsity is not None and prefers_sparse(self.sparsity, in_program)
+        return self.sparsity if is_sparse else None
+
+    def _is_dense_on_device(self, in_program: bool) -> bool:
+        on_accelerator = in_program and not on_cpu()
+        return on_accelerator and dense_bytes(self.size, self.count) <= device_memory_limit()
+
+    def form(self, in_program: bool) -> Band | Sparsity | None:
+        """How the derivatives are best stored; `None` is dense. It refuses what would not fit."""
+        form = self._preferred_form(in_program)
+        if isinstance(form, Sparsity):
+            require_room(form)
+            for name, probes in zip(("Jacobian", "Hessian"), self.probes, strict=True):
+                require_room_for_probes(name, probes)
+        elif form is None and may_be_sparse(self.size, self.count):
+            needed = (
+                0 if self._is_dense_on_device(in_program) else dense_bytes(self.size, self.count)
+            )
+            require_memory(needed, f"They are dense, because {self.why_dense}. {REMEDY}")
+        return form
+
+    def cost(self, in_program: bool, is_too_costly: Callable[[Cost], bool]) -> Cost:
+        """Estimate the cost of the `form`, or return a lower bound that `is_too_costly`."""
+        if in_program and self.band is not None or self._is_dense_on_device(in_program):
+            return Cost()
+        dense = self._with_products(dense_factor_cost(self.size, self.count), self.size, self.size)
+        if not may_be_sparse(self.size, self.count) or self.sparsity is None:
+            return dense
+        factoriser = self.sparsity.factoriser
+
+        def is_hopeless(analysis: Analysis) -> bool:
+            factor = sparse_factor_cost(analysis, factoriser.is_allocated)
+            return is_too_costly(factor) and is_too_costly(dense)
+
+        analysis = factoriser.analyse_until(is_hopeless)
+        sparse = sparse_factor_cost(analysis, factoriser.is_allocated)
+        if is_hopeless(analysis):
+            return sparse
+        if self._preferred_form(in_program) is None:
+            return dense
+        sparse = sparse._replace(bytes=sparse.bytes + sum(probes.bytes for probes in self.probes))
+        return self._with_products(sparse, *(probes.products for probes in self.probes))
+
+    def _with_products(self, factor: Cost, *counts: int) -> Cost:
+        """Add the time for so many products with J and with W to the cost of a factor."""
+        seconds = [*map(product_seconds, graph_work(self.graph), counts)]
+        once = sum(part for part, is_kept in zip(seconds, self.constant, strict=True) if is_kept)
+        return factor._replace(dense=factor.dense + sum(seconds) - once, once=once)
 
     def distrust(self) -> None:
         """Give up the patterns, which a check at run time has found wanting."""
@@ -170,10 +225,11 @@ class Structure:
             return f"Dense, because {self.why_dense}."
         lines = []
         parts = ("Jacobian", "Hessian"), (form.rows, form.first), self.probes, self.constant
-        for name, entries, probes, constant in zip(*parts, strict=True):
+        for name, places, probes, constant in zip(*parts, strict=True):
             how = f"{counted(probes.width, 'colour')} and {counted(probes.full.size, 'full row')}"
-            lines.append(f"{name}: {len(entries):,} entries, {how}{', constant' * constant}.")
-        return "\n".join([*lines, f"Sparse factor: {form.factoriser.entries:,} entries."])
+            lines.append(f"{name}: {len(places):,} entries, {how}{', constant' * constant}.")
+        entries = form.factoriser.analysis.entries
+        return "\n".join([*lines, f"Sparse factor: {entries:,} entries."])
 
 
 def structure_of(graph: Graph, data: list[Any], finds_patterns: bool = True) -> Structure:

@@ -14,6 +14,8 @@ from .._linalg.dense import SMALL_SIZE
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Dense, Derivatives
 from .._tracing.colouring import Probes
+from .._tracing.work import map_identity, map_rows
+from .cost import graph_blocks
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
 from .structure import Structure, structure_of
@@ -87,7 +89,7 @@ class Traced(Functions):
 
     def compressed(self, wanted: Any, seeds: Any, x: Array, weight: Array, y: Array) -> list[Any]:
         """Of J and of W with their `seeds`, or the whole matrix where those are `None`."""
-        graph, data = self.graph, self.data
+        graph, data, blocks = self.graph, self.data, graph_blocks(self.graph)
 
         def jacobian(direction: Array) -> Array:
             return graph.jacobian_times(direction, x, data)
@@ -104,9 +106,10 @@ class Traced(Functions):
             if seeds[index] is None:
                 # Gathers and scatters are far quicker with many directions along the last axis.
                 axis = int(x.size > SMALL_SIZE)
-                return jax.vmap(forward, axis)(jnp.eye(x.size, dtype=x.dtype))
+                return map_identity(forward, x, blocks[index], axis)
             columns, rows = seeds[index]
-            return jax.vmap(forward)(columns), jax.vmap(backward)(rows) if rows.size else x[:0]
+            products = map_rows(forward, columns, blocks[index])
+            return products, map_rows(backward, rows, blocks[index]) if rows.size else x[:0]
 
         return [probe(0, jacobian, transposed), probe(1, hessian, hessian)]
 

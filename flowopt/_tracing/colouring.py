@@ -8,6 +8,9 @@ import numpy as np
 from .._backend import Array, is_jax, xp
 from .sparsity import Pattern
 
+# Seeds and their products are dense arrays, of which about three copies exist at once.
+_BYTES_AN_ENTRY = 3 * 8
+
 
 class Probes(NamedTuple):
     """How to read a matrix A of `height` rows from its products with a few seeds.
@@ -26,6 +29,16 @@ class Probes(NamedTuple):
     @property
     def width(self) -> int:
         return _count(self.colours)
+
+    @property
+    def products(self) -> int:
+        """The number of products that give the whole matrix."""
+        return self.width + self.full.size
+
+    @property
+    def bytes(self) -> int:
+        """The memory that the seeds and their products take."""
+        return _BYTES_AN_ENTRY * self.products * (self.height + self.colours.size)
 
     def seeds(self, like: Array) -> tuple[Array, Array]:
         """The vectors by which to multiply A and its transpose, one to a row."""
