@@ -56,12 +56,13 @@ def solve_model(
     """
     require_room(request.flow, request.stepping, model)
     names, efforts = ("warm", "tol", "t1", "times"), []
+    seconds = watch.seconds_left
     request = dataclasses.replace(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )
 
     def run(solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any) -> Outcome:
-        task = prepare(request, solved, x, warm, steps)
+        task = prepare(request, solved, x, warm, steps, seconds)
         portable = request.stepping._is_portable
         runner = OnHost(task, may_compile) if portable else InSlices(task, request, spent)
         ending = _drive(
