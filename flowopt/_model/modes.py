@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._linalg.arrays import epsilon
 from .._tracing.interpreter import bind, interpret
 from .._tracing.jaxprs import called, operations
+from .._tracing.work import jacfwd_in_blocks, jacrev_in_blocks
 
 Function = Callable[..., Array]
 # Takes a function and the index of an argument to the function that gives that Jacobian.
@@ -46,8 +47,8 @@ def differentiable(jaxpr: Any) -> Function:
         yield function
         if "while" not in found:
             yield lambda *inputs: interpret(jaxpr, inputs, _with_forward_mode)[0]
-        modes = (mode for mode in (jax.jacrev, jax.jacfwd) if _traces(mode(function, 0), inputs))
-        first = next(modes, _differences)
+        modes = jacrev_in_blocks, jacfwd_in_blocks
+        first = next((mode for mode in modes if _traces(mode(function, 0), inputs)), _differences)
         for second in dict.fromkeys((first, _differences)):
             yield _with_rule(function, _by_jacobian(_twice(first, second)))
 

@@ -56,7 +56,7 @@ def _count(jaxpr: Any, inputs: Sequence[bool]) -> Work:
         parts.append(_count_operation(equation, marks))
         if any(marks):
             marked.update(equation.outvars)
-    return total(parts)
+    return total([Work(), *parts])
 
 
 def _count_operation(equation: Any, marks: list[bool]) -> Work:
@@ -134,6 +134,50 @@ def map_identity(
         return jax.vmap(function, axis)(units.T if axis else units)
 
     return _in_blocks(apply, like.size, block)
+
+
+def jacfwd_in_blocks(function: Callable[..., Array], index: int = 0) -> Callable[..., Array]:
+    """Return `jax.jacfwd(function, index)`, taken in as many blocks of columns as memory needs."""
+
+    def jacobian(*inputs: Any) -> Array:
+        point, of_point, result, block = _measure(function, inputs, index)
+        if point.size <= block:
+            return jax.jacfwd(of_point)(point)
+
+        def column(unit: Array) -> Array:
+            return jax.jvp(of_point, (point,), (unit.reshape(point.shape),))[1]
+
+        columns = map_identity(column, point.ravel(), block)
+        return jnp.moveaxis(columns, 0, -1).reshape(result.shape + point.shape)
+
+    return jacobian
+
+
+def jacrev_in_blocks(function: Callable[..., Array], index: int = 0) -> Callable[..., Array]:
+    """Return `jax.jacrev(function, index)`, taken in as many blocks of rows as memory needs."""
+
+    def jacobian(*inputs: Any) -> Array:
+        point, of_point, result, block = _measure(function, inputs, index)
+        if result.size <= block:
+            return jax.jacrev(of_point)(point)
+        value, pull_back = jax.vjp(of_point, point)
+        rows = map_identity(lambda u: pull_back(u.reshape(value.shape))[0], value.ravel(), block)
+        return rows.reshape(result.shape + point.shape)
+
+    return jacobian
+
+
+def _measure(
+    function: Callable[..., Array], inputs: Any, index: int
+) -> tuple[Array, Any, Any, int]:
+    """Return one input, the function of it alone, its result's shape, and its `block_size`."""
+
+    def of_point(point: Array) -> Array:
+        return function(*inputs[:index], point, *inputs[index + 1 :])
+
+    point = jnp.asarray(inputs[index])
+    jaxpr = jax.make_jaxpr(of_point)(point)
+    return point, of_point, jaxpr.out_avals[0], block_size(count_work(jaxpr).entries + point.size)
 
 
 def _in_blocks(apply: Callable[[Array], Array], count: int, block: int) -> Array:
