@@ -16,6 +16,7 @@ from .._linalg.arrays import scattered
 from .._model.modes import differentiable
 from .._tracing.guards import guarded
 from .._tracing.quick import quick_jit
+from .._tracing.work import jacfwd_in_blocks, jacrev_in_blocks
 from .oracle import Function, Oracle
 
 # A function in NumPy is differenced, which compiles nothing, up to this many variables.
@@ -84,8 +85,8 @@ def differentiate(oracle: Oracle, function: Function) -> None:
 
     size, second = oracle.domain.x0.size, (oracle.given[2], oracle.product)
     if not any(second):
-        second = quick_jit(jax.hessian(weighted), size), quick_jit(product, size)
-    oracle.differentiate(quick_jit(jax.jacrev(function), size), *second)
+        second = quick_jit(jacfwd_in_blocks(jax.grad(weighted)), size), quick_jit(product, size)
+    oracle.differentiate(quick_jit(jacrev_in_blocks(function), size), *second)
 
 
 def _reachable(function: Function) -> dict[Any, Any]:

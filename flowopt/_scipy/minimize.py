@@ -19,6 +19,7 @@ from .._solution import Solution
 from .._termination.status import Status
 from . import autodiff
 from .bounds import finite_sides, read_bounds
+from .choice import has_costly_factor, has_costly_products
 from .constraints import Constraint, given, is_update, read_constraints, warn_unsupported
 from .given import Given, GivenFirstOrder, Rows
 from .oracle import Domain, Escaping, Linear, Oracle, as_matrix
@@ -120,6 +121,8 @@ class _Job:
         traces = {o: f for o in wanted if (f := autodiff.trusted(o, jaxprs[o])) is not None}
         for oracle, function in traces.items():
             autodiff.differentiate(oracle, function)
+        sizes = self.domain.x0.size, self.rows.entry.size
+        self.is_costly = has_costly_products([jaxprs[oracle] for oracle in traces], *sizes)
         solution = self._run(traces if lifts and len(traces) == len(wanted) else None)
         if self.stopped or all(autodiff.agrees(*pair, solution.x) for pair in traces.items()):
             return solution
@@ -151,11 +154,13 @@ class _Job:
     def _estimates_hessian(self) -> bool:
         """Whether the steps are quasi-Newton ones: as `hess` says, or else if that is cheaper."""
         if is_update(self.hess) or callable(self.hess) or isinstance(self.hess, str):
-            return is_update(self.hess)
+            functions, x0 = Given(self.sources, self.rows), self.domain.x0
+            return is_update(self.hess) or callable(self.hess) and has_costly_factor(functions, x0)
         size, oracles = self.domain.x0.size, [s for s in self.sources if isinstance(s, Oracle)]
         if self.objective.given[2] is None and self.objective.product is not None:
             return size > _FEW_PRODUCTS
-        return size > LARGEST_DENSE or any(oracle.given[2] is None for oracle in oracles)
+        is_lacking = any(oracle.given[2] is None for oracle in oracles)
+        return size > LARGEST_DENSE or self.is_costly or is_lacking
 
     def _report(self, now: Now) -> bool:
         self.stopped = self.report(now, self.steps + now.steps)

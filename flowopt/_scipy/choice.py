@@ -1,0 +1,55 @@
+"""Whether `minimize` is quicker without a Hessian that it could have."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg.ldl import Analysis
+from .._linalg.resources import fits
+from .._linalg.sparse import Sparsity
+from .._model.cost import (
+    Cost,
+    dense_factor_cost,
+    limited_memory_seconds,
+    product_seconds,
+    sparse_factor_cost,
+)
+from .._model.first_order import LARGEST_DENSE, is_too_slow
+from .._tracing.work import Work, count_work, total
+from .given import Given
+
+
+def has_costly_products(jaxprs: Iterable[Any], size: int, count: int) -> bool:
+    """Whether JAX would take too long over the Hessian of the functions with these jaxprs."""
+    work = total([Work(), *map(count_work, jaxprs)])
+    rows = dense_factor_cost(count, size)
+    limited = rows._replace(dense=rows.dense + limited_memory_seconds(work, size + count))
+    exact = Cost(dense=product_seconds(work, size), longest=size)
+    return is_too_slow(exact, lambda: limited, size, is_constant=False)
+
+
+def has_costly_factor(functions: Given, x: np.ndarray) -> bool:
+    """Whether the Hessian at `x` is sparse, but makes the factor too large or too slow."""
+    size, count = x.size, functions.rows.entry.size
+    if size <= LARGEST_DENSE:
+        return False
+    hessian = functions._hessian(x, 1.0, np.ones(count))
+    if not scipy.sparse.issparse(hessian):
+        return False
+    jacobian = scipy.sparse.csr_array(functions._jacobian(x)) != 0
+
+    @functools.cache
+    def limited() -> Cost:
+        where = Sparsity(jacobian, scipy.sparse.csr_array((size, size), dtype=bool))
+        analysis = where.factoriser.analyse_until(lambda part: not fits(part.bytes))
+        rest = limited_memory_seconds(Work(), size + count, analysis.entries)
+        return sparse_factor_cost(analysis)._replace(dense=rest)
+
+    def is_too_costly(analysis: Analysis) -> bool:
+        cost = sparse_factor_cost(analysis)
+        return not fits(cost.bytes) or is_too_slow(cost, limited, size, is_constant=False)
+
+    return is_too_costly(Sparsity(jacobian, hessian != 0).factoriser.analyse_until(is_too_costly))
