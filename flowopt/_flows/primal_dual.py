@@ -25,7 +25,8 @@ class PrimalDualFlow(Flow):
 
     Args:
         hessian: `"exact"`, or `"limited-memory"` for a BFGS estimate from the last steps. By
-            default it is exact unless it is dense and has over 2,000 variables.
+            default it is exact unless it is dense and has over 2,000 variables, or would not
+            fit in memory, or would take too long to evaluate and factor.
     """
 
     hessian: str | None = eqx.field(default=None, static=True)
