@@ -15,10 +15,12 @@ from .._flows.size import REMEDY, dense_cost, require_quick, warn_if_slow, with_
 from .._linalg.arrays import all_finite, without_derivatives
 from .._linalg.resources import dense_bytes, require_memory
 from .._model import first_order
+from .._model.large_constants import require_room_in_program
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
 from .._model.structure import structure_of
+from .._model.traced import Traced
 from .._stepping.base import Limits, Progress, Stepping
 from .._stepping.clock import Clock, set_clock
 from .._stepping.run import Run
@@ -79,6 +81,8 @@ def prepare(
     """
     flow, stepping = request.flow, request.stepping
     require_room(flow, stepping, model)
+    if isinstance(model.functions, Traced):
+        require_room_in_program(model.functions.graph)
 
     def number(value: Any) -> Array:
         return (jnp if is_jax(x) else xp).asarray(value).astype(model.dtype)

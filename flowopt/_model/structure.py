@@ -27,6 +27,7 @@ from .cost import (
     sparse_factor_cost,
 )
 from .graph import Graph
+from .large_constants import Constant
 
 # A pattern is given up at this many entries, plus some a variable.
 _FEW_ENTRIES, _ENTRIES_A_VARIABLE = 2**21, 256
@@ -133,8 +134,10 @@ class Structure:
             memory_limit() // _BYTES_AN_ENTRY, _FEW_ENTRIES + _ENTRIES_A_VARIABLE * self.size
         )
         unknown = [None] * (len(jaxpr.in_avals) - 1 - len(self.known))
+        pairs = zip(self.graph.data, self.known, strict=True)
+        known = [shape.value if isinstance(shape, Constant) else given for shape, given in pairs]
         try:
-            return dependencies(jaxpr, unknown + self.known, most)
+            return dependencies(jaxpr, unknown + known, most)
         except TooDense as cause:
             self.why_dense = f"the {name} fills up in {cause}"
             return None
@@ -237,7 +240,8 @@ def structure_of(graph: Graph, data: list[Any], finds_patterns: bool = True) -> 
     if "any data" not in graph.derived:
         graph.derived["any data"] = Structure(graph, [None] * len(data))
     general = graph.derived["any data"]
-    known = [leaf if _is_index(leaf) else None for leaf in data]
+    pairs = zip(graph.data, data, strict=True)
+    known = [v if _is_index(v) and not isinstance(shape, Constant) else None for shape, v in pairs]
     if general.size <= SMALL_SIZE or all(leaf is None for leaf in known):
         return general
     if not finds_patterns or general.patterns:

@@ -1,0 +1,105 @@
+"""Passing the large arrays that functions close over to their programs, as data.
+
+XLA copies a constant many times over for each program that holds it, and aborts the process if one
+of those allocations fails.
+"""
+
+import dataclasses
+import functools
+import types
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._linalg.resources import require_memory
+from .._tracing.building import building
+from .._tracing.constants import is_numeric
+from .._tracing.interpreter import interpret
+from .._tracing.jaxprs import called, opened
+from .graph import Graph
+
+# From this many bytes on, copying a constant takes longer than tracing the functions again.
+_LARGE = 2**25
+# Compiling a whole solve takes up to about this many copies of each constant.
+_COPIES_IN_A_PROGRAM = 4
+
+
+class Constant(jax.ShapeDtypeStruct):
+    """The shape of a datum that never changes. Sparsity patterns may rely on its `value`."""
+
+    value: Any
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value.shape, jax.dtypes.canonicalize_dtype(value.dtype))
+        object.__setattr__(self, "value", value)
+
+
+@dataclasses.dataclass(eq=False)
+class _Passed:
+    graph: Graph
+    arrays: list[Array]
+
+
+def pass_large_constants(graph: Graph, data: list[Any]) -> tuple[Graph, list[Any]]:
+    """Return the same functions with their large constants as more data, and all the data."""
+    if graph.captured:
+        return graph, data
+    if _Passed not in graph.derived:
+        graph.derived[_Passed] = _with_constants_as_data(graph)
+    passed = graph.derived[_Passed]
+    return (graph, data) if passed is None else (passed.graph, [*data, *passed.arrays])
+
+
+def require_room_in_program(graph: Graph) -> None:
+    """Refuse to compile a whole solve if the copies of its constants would not fit."""
+    if size := sum(v.size * v.dtype.itemsize for v in graph.data if isinstance(v, Constant)):
+        cause = (
+            f"The functions close over {size / 1e9:.2f} GB of arrays, of which a compiled solve "
+            "makes several copies. Pass them in `args`, and as arguments of any function that you "
+            "give to `jit`."
+        )
+        require_memory(_COPIES_IN_A_PROGRAM * size, cause)
+
+
+def _large_constants(jaxpr: Any) -> dict[int, Any]:
+    """Return those of a jaxpr and of the jitted functions that it calls, by identity."""
+    jaxpr, consts = opened(jaxpr)
+    found = {id(c): c for c in consts if is_numeric(c) and getattr(c, "nbytes", 0) >= _LARGE}
+    for inner in {called(e) for e in jaxpr.eqns if e.primitive.name == "jit"}:
+        found |= _large_constants(inner)
+    return found
+
+
+@building
+def _with_constants_as_data(graph: Graph) -> _Passed | None:
+    large = {key: c for jaxpr in graph.jaxprs for key, c in _large_constants(jaxpr).items()}
+    if not large or any(isinstance(c, jax.core.Tracer) for c in large.values()):
+        return None
+
+    def part(jaxpr: Any, *inputs: Any) -> Array:
+        passed = dict(zip(large, inputs[-len(large) :], strict=True))
+
+        def evaluate(closed: Any, operands: Any) -> list[Any]:
+            inner, consts = opened(closed)
+            consts = [passed.get(id(const), const) for const in consts]
+            return interpret(types.SimpleNamespace(jaxpr=inner, consts=consts), operands, inline)
+
+        def inline(equation: Any, operands: list[Any]) -> list[Any] | None:
+            holds_one = equation.primitive.name == "jit" and _large_constants(called(equation))
+            return evaluate(called(equation), operands) if holds_one else None
+
+        return evaluate(jaxpr, inputs[: -len(large)])[0]
+
+    data = [*graph.data, *map(Constant, large.values())]
+    jaxprs = [jax.make_jaxpr(functools.partial(part, j))(graph.x, *data) for j in graph.jaxprs]
+    with jax.ensure_compile_time_eval():
+        arrays = [
+            jax.device_put(c if isinstance(c, Array) else np.asarray(c)) for c in large.values()
+        ]
+    passed = _Passed(Graph(graph.x, data, jaxprs, graph.layouts), arrays)
+    # JAX's caches keep the new graph for longer than the old one keeps its programs.
+    weakref.finalize(passed, passed.graph.derived.clear)
+    return passed
