@@ -12,6 +12,7 @@ from .._backend import Array, if_needed, kept_on_host, xp
 from .._linalg.arrays import without_derivatives
 from .functions import Functions, Values
 from .graph import Graph, trace
+from .large_constants import pass_large_constants
 from .layout import Layout, PyTree, flatten
 from .problem import Problem, gather_numbers
 from .traced import Traced
@@ -184,7 +185,7 @@ def build_model(
 ) -> tuple[Model, Array]:
     """The model of a problem, and its flat start. Its units are all 1."""
     graph, data = trace(problem, Layout.of(x0), dtype_of(x0), args)
-    functions = make_functions(graph, data)
+    functions = make_functions(*pass_large_constants(graph, data))
     model, x = assemble(functions, graph.layouts, problem, x0, graph.x.dtype)
     # The type of these decides who computes with them.
     convert = jax.numpy.asarray if isinstance(functions, Traced) else np.asarray
