@@ -12,6 +12,7 @@ from .._linalg.dense import convexified_solve
 from .._linalg.system import Derivatives, System
 from .._model.functions import Values
 from .._model.model import Model
+from .._tracing.work import jacfwd_in_blocks
 from .base import Flow, Parameters
 from .size import has_structure
 
@@ -75,7 +76,7 @@ def newton_solve(
         return flow._gradient(model, x, p)
 
     if not has_structure(model):
-        return convexified_solve(jax.jacfwd(gradient)(x), rhs, singular)
+        return convexified_solve(jacfwd_in_blocks(gradient)(x), rhs, singular)
 
     def product(vector: Array) -> Array:
         return jax.jvp(gradient, (x,), (vector,))[1]

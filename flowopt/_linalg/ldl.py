@@ -42,7 +42,7 @@ _BYTES_AN_ENTRY = 16
 _QUICKLY_ANALYSED = 5e7
 # Where there may be more, these shares of the unknowns are analysed first. A factor that fills in
 # has about four times the entries from each share to the next.
-_SHARES = 2 ** np.arange(-5, -0.5, 0.5)
+_SHARES = 2 ** np.arange(-5, 0, 0.5)
 # As in AMD, a row is set aside as dense if it has more entries than this times √order.
 _DENSE_ROW = 10
 

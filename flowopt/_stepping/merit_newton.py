@@ -18,6 +18,7 @@ from .._linalg.system import Dense, bounded_solve
 from .._model.layout import Layout, flatten
 from .._model.model import Model
 from .._termination.status import Ending, first_ending
+from .._tracing.work import jacfwd_in_blocks
 from .run import Run
 
 _LONGEST_MOVE = 100.0
@@ -69,8 +70,8 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
 
     here = jnp.zeros_like(x)
     slopes, stiffness = jax.grad(merit)(values(here)), jax.hessian(merit)(values(here))
-    jacobian = jax.jacfwd(values)(here)
-    curvature = jax.hessian(lambda move: jnp.sum(slopes * values(move)))(here)
+    jacobian = jacfwd_in_blocks(values)(here)
+    curvature = jacfwd_in_blocks(jax.grad(lambda move: jnp.sum(slopes * values(move))))(here)
 
     heights = jnp.abs(diagonal(stiffness)) * jnp.sum(jacobian**2, axis=1)
     scale = largest(

@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._linalg.arrays import all_finite, matmul
 from .._linalg.dense import Solve, add_diagonal, lu_solver
 from .._model.layout import raveled
+from .._tracing.work import jacfwd_in_blocks
 
 
 def _lower_triangle(*rows: tuple[float, ...]) -> np.ndarray:
@@ -107,7 +108,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
     def _stage_solver(self, increment: Solve, start: Array, span: Any, y: Any, args: Any) -> Solve:
         """The inverse of I/γ minus the Jacobian of `increment` at `start`, the flat `y`."""
-        jacobian = jax.jacfwd(increment)(start)
+        jacobian = jacfwd_in_blocks(increment)(start)
         return lu_solver(add_diagonal(-jacobian, jnp.asarray(1 / GAMMA, start.dtype)))
 
     def step(
