@@ -157,7 +157,7 @@ def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     partner = np.random.default_rng(0).permutation(20_000)
     problem = fo.Problem(lambda x: jnp.sum((x * x[partner] * jnp.roll(x, 1)) ** 2))
     with pytest.raises(ValueError, match="fills the factor"):
-        fo.solve(problem, np.ones(20_000))
+        fo.solve(problem, np.ones(20_000), fo.PrimalDualFlow(hessian="exact"))
 
 
 @given(seeds)
