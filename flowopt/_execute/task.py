@@ -58,6 +58,15 @@ class Task(NamedTuple):
         run = self.run(clock, differentiable)
         return self.stepping._begin(run, state, self.capacity, self.times)
 
+    def should_restart_exactly(self, steps: int, elapsed: float, seconds_left: float) -> bool:
+        """Whether limited memory has taken as long as the exact Hessian would, which still can.
+
+        The choice between them knows nothing of conditioning. This bounds what a wrong one costs.
+        """
+        has_steps = 2 * (self.spent + steps) <= self.max_steps
+        seconds = min(elapsed, seconds_left / 2)
+        return has_steps and first_order.is_exact_affordable(self.model.functions, seconds)
+
     def run(self, clock: Clock, differentiable: bool = False) -> Run:
         kind = self.t1 is None, differentiable, self.in_slices
         return Run(self.model, self.flow, self.x, self.tol, clock, None, *kind)
@@ -74,10 +83,12 @@ def prepare(
     warm: Duals | None,
     spent: Array = 0,
     seconds: float = math.inf,
+    hessian: str | None = None,
 ) -> Task:
     """Return the task for a model with its units.
 
     Raise `ValueError` if the method cannot take the model, or not one step within `seconds`.
+    `hessian` overrules the flow's option of that name.
     """
     flow, stepping = request.flow, request.stepping
     require_room(flow, stepping, model)
@@ -98,7 +109,7 @@ def prepare(
         times = xp.minimum(times, t1)
     portable = stepping._is_portable
     if portable:
-        hessian = flow._traits.hessian
+        hessian = hessian or flow._traits.hessian
         functions = first_order.prepared(model.functions, model.clip(x), hessian, seconds)
         model = dataclasses.replace(model, functions=functions)
     elif is_jax(x):

@@ -46,6 +46,7 @@ _NEWTON_STEPS = 20, 10
 # so it takes the second number more for each unit of the model's diameter.
 _LIMITED_STEPS, _STEPS_A_DIAMETER = 500, 10
 
+_TOO_SLOW = "the exact one would take too long to evaluate and factor"
 _JACOBIAN_REMEDY = "Give a sum that many constraints share a variable and an equality of its own."
 
 
@@ -87,9 +88,25 @@ def _exceeds_limits(seconds: float) -> Callable[[Cost], bool]:
     return lambda cost: not fits(cost.bytes) or cost.overruns(seconds)
 
 
+def _newton_seconds(exact: Cost, is_constant: bool) -> float:
+    return exact.once + _NEWTON_STEPS[is_constant] * exact.step
+
+
+def is_exact_affordable(functions: Functions, seconds: float) -> bool:
+    """Whether limited memory was chosen only for speed, and an exact run fits in `seconds`."""
+    if not isinstance(functions, FirstOrder) or functions.why != _TOO_SLOW or seconds < _PATIENCE:
+        return False
+    structure = functions.jacobian.structure
+
+    def is_too_costly(cost: Cost) -> bool:
+        return not fits(cost.bytes) or _newton_seconds(cost, structure.constant[1]) > seconds
+
+    return not is_too_costly(structure.cost(False, is_too_costly))
+
+
 def is_too_slow(exact: Cost, limited: Callable[[], Cost], size: int, is_constant: bool) -> bool:
     """Whether a run with the exact Hessian is long, and longer than one with limited memory."""
-    run = exact.once + _NEWTON_STEPS[is_constant] * exact.step
+    run = _newton_seconds(exact, is_constant)
     if size <= FEW_COLUMNS or run <= _PATIENCE:
         return False
     # The factor's longest column is about a cross-section of the model.
@@ -111,7 +128,7 @@ def _reason_for_limited_memory(structure: Structure, in_program: bool, seconds: 
         if not fits(exact.bytes):
             return "the exact one would not fit in memory"
         if is_too_slow(exact, limited, size, structure.constant[1]):
-            return "the exact one would take too long to evaluate and factor"
+            return _TOO_SLOW
         if exact.overruns(seconds) and not _exceeds_limits(seconds)(limited()):
             return "one step with the exact one would take longer than `max_seconds`"
         return ""
