@@ -61,13 +61,17 @@ def solve_model(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )
 
-    def run(solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any) -> Outcome:
-        task = prepare(request, solved, x, warm, steps, seconds)
+    def run(
+        solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any, hessian: Any = None
+    ) -> Outcome:
+        task = prepare(request, solved, x, warm, steps, seconds, hessian)
         portable = request.stepping._is_portable
         runner = OnHost(task, may_compile) if portable else InSlices(task, request, spent)
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
+        if ending == Ending.RUNNING:
+            return run(solved, x, warm, steps + int(runner.now.steps), restore, "exact")
         efforts.append(_RUN_EFFORT + int(runner.effort))
         return judged(task, runner.trace()._replace(ending=ending))
 
@@ -81,7 +85,8 @@ def solve_model(
 
 
 def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
-    """Advance a run until it ends or is stopped, and say why."""
+    """Advance a run until it ends or is stopped, and say why. `RUNNING` asks for a restart."""
+    start = time.perf_counter()
     model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf
     if watch.verbose and not earlier:
         watch.see(model, run.observe(), shown, 0)
@@ -90,6 +95,8 @@ def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], 
             if watch.seconds_left <= 0:
                 return np.int32(Ending.MAX_SECONDS)
             began = time.perf_counter()
+            if run.task.should_restart_exactly(steps, began - start, watch.seconds_left):
+                return np.int32(Ending.RUNNING)
             run.advance(steps + piece)
             taken = int(run.now.steps) - steps
             steps += taken

@@ -1,10 +1,12 @@
 """The form of the derivatives follows from their cost, and what cannot be afforded is refused."""
 
+import itertools
 import math
 import subprocess
 import sys
 import textwrap
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._execute import host
 from flowopt._linalg import ldl, resources
 from flowopt._linalg.sparse import Sparsity
 from flowopt._model import first_order, large_constants
@@ -105,6 +108,18 @@ def test_a_long_factorisation_is_refused_under_a_time_limit(flow):
 def test_a_flow_that_factors_for_each_evaluation_refuses_a_factor_that_fills_in():
     with pytest.raises(ValueError, match="its sparse factor fills in"):
         fo.solve(CROWDED, np.zeros(13_000), fo.NewtonFlow(), fo.Euler(0.1))
+
+
+def test_limited_memory_gives_way_once_it_has_taken_as_long_as_newtons_method(monkeypatch):
+    clock = itertools.count(step=10.0)
+    monkeypatch.setattr(host, "time", types.SimpleNamespace(perf_counter=clock.__next__))
+    monkeypatch.setattr(first_order, "is_too_slow", lambda *_: True)
+    problem = fo.Problem(lambda x: jnp.sum(jnp.diff(x) ** 2) + (x[0] - 1) ** 2)
+    sol = fo.solve(problem, np.zeros(300), max_steps=20, compile=False)
+    assert sol.success and sol.steps > fo.solve(problem, np.zeros(300), EXACT).steps
+    assert_allclose(sol.x, 1, atol=1e-6)
+    limited = fo.PrimalDualFlow(hessian="limited-memory")
+    assert not fo.solve(problem, np.zeros(300), limited, max_steps=20, compile=False).success
 
 
 def test_only_a_part_of_a_hopeless_factor_is_analysed():
