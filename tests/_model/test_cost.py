@@ -105,7 +105,9 @@ def test_a_long_factorisation_is_refused_under_a_time_limit(flow):
         fo.solve(CROWDED, np.zeros(13_000), flow, max_seconds=2)
 
 
-def test_a_flow_that_factors_for_each_evaluation_refuses_a_factor_that_fills_in():
+def test_a_flow_that_factors_for_each_evaluation_refuses_a_factor_that_fills_in(monkeypatch):
+    # With more memory the dense form would be preferred.
+    monkeypatch.setattr(resources, "total_memory", lambda: 10**10)
     with pytest.raises(ValueError, match="its sparse factor fills in"):
         fo.solve(CROWDED, np.zeros(13_000), fo.NewtonFlow(), fo.Euler(0.1))
 
