@@ -4,8 +4,10 @@ It uses JAX's default device, so it runs unchanged on a GPU. The race is on one 
 """
 
 import argparse
+import dataclasses
 import functools
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import flowopt as fo
+from flowopt._compiler import host_target
+from flowopt._execute.plan import Backend, Plan
+from flowopt._execute.planner import using_plan
 
 from . import peers
 from .timing import (
@@ -51,7 +56,7 @@ def break_even(compilation: float, saving: float) -> str:
 
 
 def _race(index: int) -> tuple[list[Any], list[list[Any]]]:
-    """A workload's row of the summary, and a row for each peer."""
+    """Return a workload's summary, ending in the fastest peer's time, and each peer's row."""
     use_one_core()
     workload = WORKLOADS[index]
     solve, p, symbolic = batch_solver(workload), sample(workload), peers.Symbolic(workload)
@@ -75,7 +80,7 @@ def _race(index: int) -> tuple[list[Any], list[list[Any]]]:
     return [
         workload.name, f"{ours * 1e6:.1f}", f"{right.mean():.3%}", f"{ipopt / ours:.0f}", fastest,
         f"{theirs[fastest] / ours:.1f}", f"{first - seconds:.1f}",
-        break_even(first - seconds, ipopt - ours),
+        break_even(first - seconds, ipopt - ours), theirs[fastest],
     ], details  # fmt: skip
 
 
@@ -83,7 +88,26 @@ def throughput() -> None:
     summary, details = zip(*(in_new_process(_race, k) for k in range(len(WORKLOADS))), strict=True)
     print_table(["workload", "peer", "µs a right answer", "right"], sum(details, []))
     header = "workload|µs|optimal|× IPOPT|fastest peer|× that|compile s|beats IPOPT from"
-    print_table(header.split("|"), summary)
+    print(f"With {host_target().lanes(8)} lanes:\n")
+    print_table(header.split("|"), [row[:-1] for row in summary])
+    if host_target().has_mask_registers:
+        times = [in_new_process(_time_in_four_lanes, k) for k in range(len(WORKLOADS))]
+        pairs = zip(summary, times, strict=True)
+        rows = [[row[0], f"{own * 1e6:.1f}", f"{row[-1] / own:.1f}"] for row, own in pairs]
+        print_table(["with 4 lanes", "µs", "× the fastest peer"], rows)
+
+
+def _time_in_four_lanes(index: int) -> float:
+    """Time the code that a processor with AVX2 and no AVX-512 would run."""
+    use_one_core()
+    features = re.sub(r"\+(avx512|avx10|evex)", r"-\1", host_target().features)
+    narrow = dataclasses.replace(
+        host_target(), features=features, vector_bytes=32, has_mask_registers=False
+    )
+    solve, p = batch_solver(WORKLOADS[index]), sample(WORKLOADS[index])
+    with using_plan(Plan((Backend.LANES,), target=narrow)):
+        seconds, sols = best_time(lambda: solve(p))
+    return seconds / int(np.sum(sols.success))
 
 
 def _time_on_cores(count: int) -> float:

@@ -27,6 +27,11 @@ def on_cpu() -> bool:
     return platform() == "cpu"
 
 
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def placed(tree: Any) -> list[Any]:
     """The devices on which the user has put some of these arrays."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))

@@ -10,11 +10,10 @@ import numpy as np
 
 from .._blas import blas_threads
 from .._checks import is_traced, require_count
-from .._devices import first_cpu, named_device, placed, platform, require_own_process
+from .._devices import cores, first_cpu, named_device, placed, platform, require_own_process
 from .._execute import compiling
 from .._execute.axes import Batch, split_batch
 from .._execute.chunks import in_program, solve_instance
-from .._execute.cores import cores
 from .._execute.cpu_batch import run_in_turn, run_natively
 from .._execute.device_batch import fitting_width, run_in_lockstep
 from .._execute.manual_axes import on_each_device

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -12,10 +11,6 @@ from .watch import PIECE_SECONDS, Watch, next_piece
 
 # Other threads are started only for work that would take one thread longer than this.
 _SECONDS_ALONE = 1e-3
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def share_out(

@@ -71,13 +71,15 @@ def solve_model(
     """Do the work of `solve_on_host`, for a model that has been built."""
     planner = _for_host(planner, request)
     require_room(request.flow, request.stepping, model)
-    names = "warm", "tol", "t1", "times"
+    names, seconds = ("warm", "tol", "t1", "times"), watch.seconds_left
     request = dataclasses.replace(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )
 
-    def run(solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any) -> Outcome:
-        task = prepare(request, solved, x, warm, steps)
+    def run(
+        solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any, hessian: Any = None
+    ) -> Outcome:
+        task = prepare(request, solved, x, warm, steps, seconds, hessian)
         portable = request.stepping._is_portable
         runner = OnHost(task, planner) if portable else InSlices(task, request, planner)
         if watch.verbose and not steps:
@@ -87,6 +89,8 @@ def solve_model(
         ending = _drive(
             runner, watch, lambda point: fields(model, restore(point) if restore else point)
         )
+        if ending == Ending.RUNNING:
+            return run(solved, x, warm, steps + int(runner.now.steps), restore, "exact")
         planner.spend(_RUN_EFFORT)
         return judged(task, runner.trace()._replace(ending=ending))
 
@@ -100,7 +104,8 @@ def solve_model(
 
 
 def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
-    """Advance a run until it ends or is stopped, and say why."""
+    """Advance a run until it ends or is stopped, and say why. `RUNNING` asks for a restart."""
+    start = time.perf_counter()
     model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf
     if watch.verbose and not earlier:
         watch.see(model, run.observe(), shown, 0)
@@ -109,6 +114,8 @@ def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], 
             if watch.has_expired():
                 return np.int32(Ending.MAX_SECONDS)
             began = time.perf_counter()
+            if run.task.should_restart_exactly(steps, began - start, watch.seconds_left):
+                return np.int32(Ending.RUNNING)
             run.advance(steps + piece)
             taken = int(run.now.steps) - steps
             steps += taken

@@ -15,11 +15,12 @@ from .._compiler import (
     host_target,
     shared_infinities,
 )
+from .._devices import cores
 from .._tracing.arguments import split
 from .._tracing.building import building
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import Jaxpr
-from .cores import cores, share_out
+from .cores import share_out
 from .plan import Backend, Plan
 from .watch import Watch
 

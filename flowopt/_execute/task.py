@@ -1,6 +1,7 @@
 """A request on the flat model, and the start of its run."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,9 +15,12 @@ from .._flows.size import REMEDY, dense_cost, require_quick, warn_if_slow, with_
 from .._linalg.arrays import all_finite, without_derivatives
 from .._linalg.resources import dense_bytes, require_memory
 from .._model import first_order
+from .._model.large_constants import require_room_in_program
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
+from .._model.structure import structure_of
+from .._model.traced import Traced
 from .._stepping.base import Limits, Progress, Stepping
 from .._stepping.clock import Clock, set_clock
 from .._stepping.run import Run
@@ -54,6 +58,15 @@ class Task(NamedTuple):
         run = self.run(clock, differentiable)
         return self.stepping._begin(run, state, self.capacity, self.times)
 
+    def should_restart_exactly(self, steps: int, elapsed: float, seconds_left: float) -> bool:
+        """Whether limited memory has taken as long as the exact Hessian would, which still can.
+
+        The choice between them knows nothing of conditioning. This bounds what a wrong one costs.
+        """
+        has_steps = 2 * (self.spent + steps) <= self.max_steps
+        seconds = min(elapsed, seconds_left / 2)
+        return has_steps and first_order.is_exact_affordable(self.model.functions, seconds)
+
     def run(self, clock: Clock, differentiable: bool = False) -> Run:
         kind = self.t1 is None, differentiable, self.in_slices
         return Run(self.model, self.flow, self.x, self.tol, clock, None, *kind)
@@ -63,10 +76,24 @@ class Task(NamedTuple):
         return self.stepping._advance(run, now, Limits(self.max_steps - self.spent, self.t1, pause))
 
 
-def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent: Array = 0) -> Task:
-    """The task for a model with its units. It refuses one that the method cannot take."""
+def prepare(
+    request: Request,
+    model: Model,
+    x: Array,
+    warm: Duals | None,
+    spent: Array = 0,
+    seconds: float = math.inf,
+    hessian: str | None = None,
+) -> Task:
+    """Return the task for a model with its units.
+
+    Raise `ValueError` if the method cannot take the model, or not one step within `seconds`.
+    `hessian` overrules the flow's option of that name.
+    """
     flow, stepping = request.flow, request.stepping
     require_room(flow, stepping, model)
+    if isinstance(model.functions, Traced):
+        require_room_in_program(model.functions.graph)
 
     def number(value: Any) -> Array:
         return (jnp if is_jax(x) else xp).asarray(value).astype(model.dtype)
@@ -82,7 +109,8 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         times = xp.minimum(times, t1)
     portable = stepping._is_portable
     if portable:
-        functions = first_order.prepared(model.functions, model.clip(x), flow._traits.hessian)
+        hessian = hessian or flow._traits.hessian
+        functions = first_order.prepared(model.functions, model.clip(x), hessian, seconds)
         model = dataclasses.replace(model, functions=functions)
     elif is_jax(x):
         require_single((request.flow, request.stepping))
@@ -97,6 +125,12 @@ def prepare(request: Request, model: Model, x: Array, warm: Duals | None, spent:
         with tracing(f"a schedule or function of this {type(flow).__name__}"):
             flow = flow._fit(model, x)
             _require_scalar_merit(model, flow, x)
+    elif seconds < math.inf and (
+        stepping._uses_structure(flow, x.size) or flow._uses_structure(model)
+    ):
+        graph = model.functions.graph  # type: ignore[attr-defined]
+        structure = structure_of(graph, [None] * len(graph.data))
+        first_order.require_time_for_exact(structure, True, seconds, REMEDY)
     capacity = 0
     if request.records:
         width = 2 * (x.size + model.count + model.limits.size)
