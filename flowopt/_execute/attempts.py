@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import Array, choose, each, if_needed, is_jax, traced_once, while_loop, xp
 from .._kinks.lifting import kinks_of
-from .._kinks.relaxation import Relaxation
+from .._kinks.relaxation import Doubt, Relaxation, Review
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._termination.optimality import is_better
@@ -26,7 +26,7 @@ from .request import Request
 Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
 
 # After this many relaxations have been refuted, the model is solved as it is written.
-_MOST_REFUTED = 2
+_MOST_REFUTED = 3
 # A run that is still finding lower points beyond concave kinks gives up after this many attempts.
 _MOST_ATTEMPTS = 6
 
@@ -57,29 +57,39 @@ def solve_lifted(
     """The relaxation's outcome. Only the default solver lifts, and only to find a solution."""
     lifts = request.t1 is None and request.stepping._is_portable
     kinks, tol = kinks_of(model) if lifts else None, request.tol
-    may_be_concave = kinks is not None and not all(kink.is_convex for kink in kinks.all)
-    if kinks is None or not (kinks.size or may_be_concave):
+    if kinks is None or not (kinks.size or kinks.may_be_concave or kinks.has_switches):
         return solve(model, x, warm, 0, None)
     plain, x = without_derivatives((model, model.clip(x) if kinks.size else x))
     mask, zero = np.ones(kinks.size, bool), xp.zeros_like(x[0])
-    mask = plain.functions.apply(kinks.survey, x, mask) if kinks.size else mask
+    if kinks.size:
+        t = plain.functions.apply(kinks.values, x)
+        mask = plain.functions.apply(kinks.survey, x, t, mask, ~mask)
 
     @traced_once
-    def attempt(x: Array, mask: Array, spent: Array) -> tuple[Any, ...]:
-        relaxed = Relaxation(plain, kinks, mask, plain.functions.apply(kinks.values, x))
-        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, relaxed.restore)
-        end, review = relaxed.restore(outcome.end), (mask, np.False_)
+    def attempt(x: Array, mask: Array, spent: Array) -> tuple[Outcome, Any, Review, Doubt]:
+        t = plain.functions.apply(kinks.values, x) if kinks.size else None
+        relaxed = Relaxation(plain, kinks, mask, t)
+        restore = relaxed.restore if kinks.size else None
+        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, restore)
+        end, review = outcome.end, Review(np.False_, mask, x)
+        is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
-            review = relaxed.reviewed(outcome.end, outcome.ending, tol)
-        doubt = np.False_, x, mask
-        if may_be_concave:
-            is_solved = (outcome.ending == Ending.OPTIMAL) & ~review[1]
+            end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
+            # Only a program is differentiated.
+            active = relaxed.active(outcome.end, tol) if is_jax(x) else mask
+            outcome = outcome._replace(lifted=choose(is_optimal, active, mask))
+        is_solved, doubt = is_optimal & ~review.repeats, Doubt(np.False_, mask, x)
+        if kinks.may_be_concave:
             doubt = if_needed(is_solved, lambda: relaxed.concave_kink(end, tol), doubt)
-        return outcome._replace(lifted=mask), (end.f, end.residuals.feasibility), review, doubt
+        if kinks.has_switches:
+            is_solved &= ~doubt.repeats
+            doubt = if_needed(is_solved, lambda: relaxed.concave_switch(outcome.end, tol), doubt)
+        return outcome, (end.f, end.residuals.feasibility), review, doubt
 
     def again(last: _Attempts) -> _Attempts:
-        outcome, rank, (mask, is_refuted), doubt = attempt(last.x, last.mask, last.steps)
-        (is_doubted, beyond, rest), ending, steps = doubt, outcome.ending, outcome.trace.steps
+        outcome, rank, review, doubt = attempt(last.x, last.mask, last.steps)
+        is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
+        is_refuted = review.repeats & (xp.any(last.mask) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
         is_doubted = is_doubted & ~(rank[0] >= last.doubted - tol * xp.abs(last.doubted))
         gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
@@ -92,7 +102,8 @@ def solve_lifted(
             last.count + 1,
             refuted,
             is_refuted | is_doubted & ~gives_up,
-            *choose(is_doubted, (beyond, rest), (last.x, mask & (refuted < _MOST_REFUTED))),
+            choose(is_doubted, doubt.x, review.x),
+            choose(is_doubted, doubt.mask, review.mask & (refuted < _MOST_REFUTED)),
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),
@@ -116,6 +127,7 @@ def unlifted(
     if outcome.lifted is None or (kinks := kinks_of(model)) is None:
         return finish(model, outcome)
     relaxed = Relaxation(model, kinks, outcome.lifted)
+    outcome = outcome._replace(end=relaxed.without_idle_multipliers(outcome.end))
     trace, end, *_ = outcome = finish(relaxed.model, outcome)
     if trace.recorded is not None:
         points, work, length = trace.recorded

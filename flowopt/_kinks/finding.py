@@ -4,11 +4,12 @@ import enum
 import re
 from typing import Any, NamedTuple
 
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
 from .._tracing import constants
-from .._tracing.jaxprs import MOVING, describe, is_literal, is_real, opened, shape_of
+from .._tracing.jaxprs import MOVING, describe, equations, is_literal, is_real, opened, shape_of
 from .spelling import LARGE_TABLE, SENSES, TABLE
 
 _RISING = frozenset(
@@ -17,6 +18,11 @@ _RISING = frozenset(
 )
 _POWERS = frozenset({"integer_pow", "log", "pow", "rsqrt", "sqrt", "square"})
 _BLOCKING = frozenset({"abs", "ceil", "floor", "round", "sign", "stop_gradient"})
+# On real numbers, these choose among the smooth pieces of a function.
+_SWITCHES = frozenset(
+    """argmax argmin ceil clamp cummax cummin floor ge gt le lt reduce_window_max reduce_window_min
+    rem round scatter-max scatter-min sign sort top_k""".split()  # noqa: SIM905
+)
 
 
 class Use(enum.Flag):
@@ -120,6 +126,29 @@ def find_kinks(flat: Any) -> list[Kink]:
                 passed = _passed(equation, index, use, [value(v) for v in operands])
                 uses[variable] = uses.get(variable, Use(0)) | passed
     return kinks[::-1]
+
+
+def has_switches(flat: Any) -> bool:
+    """Whether a `flattened` function may have kinks or jumps that `find_kinks` does not list.
+
+    They come from comparisons, as in a `where`, and from kinks within loops and branches.
+    """
+    jaxpr, nested = opened(flat)[0], _SWITCHES | SENSES.keys() - {"sqrt"}
+    varying = {jaxpr.invars[0]}
+
+    def is_among(equation: Any, names: frozenset[str]) -> bool:
+        return equation.primitive.name in names and any(map(is_real, equation.invars))
+
+    for equation in jaxpr.eqns:
+        if any(not is_literal(v) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            inner = jax.extend.core.jaxprs_in_params(equation.params)
+            is_switch = is_among(equation, _SWITCHES) or any(
+                is_among(within, nested) for body in inner for within in equations(body)
+            )
+            if is_switch and TABLE not in _scopes(equation):
+                return True
+    return False
 
 
 def _is_squares(variable: Any, makers: dict[Any, Any]) -> bool:

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import scattered
+from .._linalg.arrays import epsilon, scattered, uneven
 from .._model.graph import Graph
 from .._model.layout import Layout
 from .._model.model import Duals, Model
 from .._tracing.building import building
 from .._tracing.interpreter import bind, interpret
-from .finding import Kink, find_kinks
+from .finding import Kink, find_kinks, has_switches
 from .spelling import flattened, may_have_kinks
 
 _OBJECTIVE, _EQ, _INEQ = range(3)
@@ -32,6 +32,11 @@ _NESTING = 3
 _BENT = 0.1
 # Kinks cancel if they leave less than this share of one of them.
 _CANCELLED = 1e-2
+# One move may chance to run along a kink, so the distance to it is measured with this many.
+_PROBES = 3
+# A lifted term that exceeds its function by this power of the machine epsilon must cancel against
+# another, and its rounding would hide the solution.
+_SWAMPING_POWER = -0.4
 
 
 class Kinks:
@@ -44,6 +49,8 @@ class Kinks:
         found = [find_kinks(j) if may_have_kinks(j) else [] for j in self.flat]
         found[_EQ] = [kink._replace(may_lift=False, is_convex=False) for kink in found[_EQ]]
         self.all = [kink for kinks in found for kink in kinks]
+        self.may_be_concave = not all(kink.is_convex for kink in self.all)
+        self.has_switches = any(map(has_switches, self.flat))
         self.liftable = [kink for kink in self.all if kink.may_lift]
         sizes = [math.prod(kink.shape) for kink in self.liftable]
         ends = np.cumsum(sizes, dtype=int)
@@ -56,6 +63,19 @@ class Kinks:
         self.is_norm = np.repeat([kink.name == "sqrt" for kink in self.liftable], sizes) > 0
         self._is_in_table = np.repeat([kink.is_in_table for kink in self.liftable], sizes)
         self._by_equation = {id(kink.equation): kink for kink in self.all}
+
+    @functools.cached_property
+    def row_entries(self) -> np.ndarray:
+        """The entry of `t` that each of the extra inequalities bounds."""
+        parts = []
+        for kink in self.liftable:
+            entries = np.arange(self.size)[self._spans[id(kink.equation)]].reshape(kink.shape)
+            if kink.name.startswith("reduce"):
+                entries = np.expand_dims(entries, tuple(kink.equation.params["axes"]))
+                parts.append(np.broadcast_to(entries, kink.equation.invars[0].aval.shape))
+            else:
+                parts += [entries] * (1 if kink.name == "sqrt" else 2)
+        return np.concatenate([part.ravel() for part in parts])
 
     def lifted(self, masked: bool) -> Graph:
         """The graph on `(x, t)`. If `masked`, a last datum says which entries are lifted."""
@@ -135,9 +155,49 @@ class Kinks:
         """The `t` that is tight at `x`."""
         return self._joined(self._outputs(x, data)[1]).astype(x.dtype)
 
-    def survey(self, data: Any, x: Array, allowed: Array) -> Array:
-        """Which `allowed` entries enter the right way at `x`."""
-        t = self.values(data, x)
+    def _pieces(self, data: Any, x: Array) -> list[Array]:
+        """The smooth pieces of each liftable kink, with a row for each of its entries."""
+        found = {}
+
+        def keep(equation: Any, operands: list[Any]) -> None:
+            if id(equation) not in self._spans:
+                return
+            kink = self._by_equation[id(equation)]
+            if kink.name.startswith("reduce"):
+                axes = tuple(equation.params["axes"])
+                pieces = jnp.moveaxis(operands[0], axes, range(-len(axes), 0))
+            else:
+                # A norm, like `abs`, is at its kink where it meets its own negative.
+                value = jnp.sqrt(operands[0]) if kink.name == "sqrt" else operands[0]
+                pair = operands if len(operands) == 2 else [value, -value]
+                pieces = jnp.stack([jnp.broadcast_to(piece, kink.shape) for piece in pair], -1)
+            size = math.prod(kink.shape)
+            found[id(equation)] = pieces.reshape(size, pieces.size // max(size, 1)).astype(x.dtype)
+
+        for index in (_OBJECTIVE, _INEQ):
+            interpret(self.flat[index], [x, *data], keep)
+        return [found[id(kink.equation)] for kink in self.liftable]
+
+    def at_kink(self, data: Any, x: Array, t: Array, reach: Array) -> Array:
+        """Which entries of `t` meet two of their pieces, if each variable may move by `reach`."""
+        points = jnp.stack([x, *(x + reach * uneven(x, seed) for seed in range(_PROBES))])
+        found = []
+        for kink, pieces in zip(
+            self.liftable, jax.lax.map(lambda x: self._pieces(data, x), points), strict=True
+        ):
+            changes = jnp.where(jnp.isinf(pieces[:1]), 0, jnp.abs(pieces[1:] - pieces[:1]))
+            slacks = kink.sense * (t[self._spans[id(kink.equation)], None] - pieces[0])
+            # Where a move leaves the domain, the distance is NaN and counts as near.
+            is_far = slacks > jnp.max(changes, axis=(0, 2), initial=0)[:, None]
+            found.append(jnp.sum(~is_far, axis=1) >= 2)
+        return jnp.concatenate(found)
+
+    def survey(self, data: Any, x: Array, t: Array, allowed: Array, is_needed: Array) -> Array:
+        """Which `allowed` entries enter the right way at `(x, t)`, and are fit to be lifted.
+
+        An entry whose rounding would swamp its function is fit only if it `is_needed`.
+        """
+        allowed, t = allowed & jnp.isfinite(t), jnp.where(jnp.isfinite(t), t, 0)
         # The slopes at the apex of a norm are taken just beside it.
         beside = jnp.where(self.is_norm & (t == 0), 1, t)
 
@@ -158,7 +218,9 @@ class Kinks:
             found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 1))
             # A knot at which the slope does not change is no kink.
             is_straight = self._is_in_table & jnp.all(found == 0, axis=0)
-            return allowed & ~jnp.any(found < 0, axis=0) & ~is_straight
+            most = epsilon(x) ** _SWAMPING_POWER * jnp.maximum(jnp.abs(f[0]), 1)
+            swamps = ~is_needed & (jnp.abs(found[0] * t) > most)
+            return allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
 
         return jax.lax.fori_loop(0, min(len(self.liftable), _NESTING), right_way, allowed)
 
@@ -182,12 +244,12 @@ class Kinks:
         return jnp.where(jnp.any(found), jnp.argmax(found), -1).astype(jnp.int32)
 
     def concave(
-        self, data: Any, x: Array, move: Array, mask: Array, y: Duals, share: Array
+        self, data: Any, x: Array, move: Array, mask: Array, y: Duals, share: Array, most: Array
     ) -> tuple[Array, Array, Array]:
         """Look for a kink that is not lifted, and bends the Lagrangian down within `move` of `x`.
 
         The gradient there is that of one side, so the test of optimality proves nothing. A bend
-        counts if it is this `share` of the objective's change.
+        counts if it is this `share` of the objective's change, or more than `most`.
 
         Returns:
             Whether there is one, the sign of `move` that crosses it, and the lifted entries that
@@ -202,6 +264,7 @@ class Kinks:
         slopes = jax.grad(lagrangian, 1)(x, jax.tree.map(jnp.zeros_like, jumps))
         bends = [jnp.where(j == 0, 0, slope * j) for slope, j in zip(slopes, jumps, strict=True)]
         least = share * jnp.sum(jnp.abs(jax.grad(self.base.objective)(x, data) * move))
+        least = jnp.fmin(least, most)
         depths = [
             jnp.where((bend < -least) & ~self._is_lifted(kink, mask), -bend, 0)
             for kink, bend in zip(self.all, bends, strict=True)

@@ -1,20 +1,47 @@
 """A model with its kinks lifted, and the checks that its solution is the original's."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, if_needed, is_jax, xp
-from .._linalg.arrays import with_derivative_of, without_derivatives
+from .._backend import Array, choose, each, if_needed, is_jax, xp
+from .._linalg.arrays import all_finite, with_derivative_of, without_derivatives
+from .._model.functions import Values
 from .._model.layout import Layout
 from .._model.model import Duals, Model
-from .._model.perturbation import SHARE, both_ways
+from .._model.perturbation import SHARE, both_ways, nearby
 from .._stepping.run import Observation
 from .._termination.optimality import violation
-from .._termination.status import Ending
+from .._termination.status import Ending, was_cut_short
 from .lifting import Kinks
 
+# The objective is known to this many roundings of its terms.
 _ROUNDINGS = 100
+# No variable's term counts as more than this many times the objective, lest a steep one excuse all.
+_LARGEST_TERM = 100
+# A barrier leaves an active piece a slack of at most about √tol. This many times that is inactive.
+_ACTIVE_REACH = 10
+# A relaxation's ray to infinity is checked this many times further out than its run went.
+_FURTHER = 1e6
+# A jump in a slope or a value exceeds by this factor the smooth change on either side of it.
+_SUDDEN = 4
+
+
+class Review(NamedTuple):
+    """Whether the end of a relaxation calls for another attempt, what that lifts, and its start."""
+
+    repeats: Array
+    mask: Array
+    x: Array
+
+
+class Doubt(NamedTuple):
+    """Whether a solution sits on a concave kink, what to lift then, and a start beyond the kink."""
+
+    repeats: Array
+    mask: Array
+    x: Array
 
 
 class Relaxation:
@@ -25,7 +52,7 @@ class Relaxation:
 
     def __init__(self, original: Model, kinks: Kinks, mask: Array, t: Array = None) -> None:
         self.original, self.kinks, self.mask = original, kinks, mask
-        self.t = np.zeros(kinks.size, original.dtype) if t is None else t
+        self.t = np.zeros(kinks.size, original.dtype) if t is None else xp.where(mask, t, 0)
         self.model, self.size = original, original.unit.size
         if not kinks.size or not is_jax(mask) and not mask.any():
             return
@@ -84,38 +111,135 @@ class Relaxation:
             upper_bound=xp.where(violation(values) <= 0, values.f, np.inf),
         )
 
-    def reviewed(self, end: Observation, ending: Array, tol: Array) -> tuple[Array, Array]:
-        """What to lift in another attempt, and whether this end calls for one."""
-        count = self.original.ineq_layout.size
-        x, (stated, _) = end.x[: self.size], self.model.split(end.duals.h)
-        true, relaxed = self.original.values(x), self.model.values(end.x)
-        y, differences = stated[:count], xp.abs(true.h[:count] - relaxed.h[:count])
+    def without_idle_multipliers(self, point: Observation) -> Observation:
+        """Return the point with no multipliers on the rows and bounds of unlifted entries."""
+        if self.model is self.original:
+            return point
+        own, bounds = (
+            np.ones(n, bool) for n in (self.original.ineq_layout.size, self.model.limits.size)
+        )
+        is_kept = xp.concatenate([own, self.mask[self.kinks.row_entries], bounds])
+        h = xp.where(is_kept & self.model.present, point.duals.h, 0)
+        return point._replace(duals=Duals(point.duals.g, h))
+
+    def active(self, end: Observation, tol: Array) -> Array:
+        """Return the lifted entries that a solution holds at their kinks.
+
+        Only those need their extra variable in a derivative. That of any other may have drifted
+        from its kink's value, if it has little or no weight.
+        """
+        return self.mask & self._at_kink(end.x[: self.size], end.x[self.size :], tol)
+
+    def _at_kink(self, x: Array, t: Array, tol: Array) -> Array:
+        reach = _ACTIVE_REACH * xp.sqrt(tol) * self.original.size(x)
+        return self.original.functions.apply(self.kinks.at_kink, x, t, reach)
+
+    def review(self, start: Array, end: Observation, ending: Array, tol: Array) -> Review:
+        """Check the end of a run against the original functions, and plan any further attempt.
+
+        Only a solution, or a verdict that the original functions share, is final. After anything
+        else, the next attempt does without the entries to blame, or else without any.
+        """
+        original, x, t = self.original, end.x[: self.size], end.x[self.size :]
+        is_lifted, is_unbounded = xp.any(self.mask), ending == Ending.UNBOUNDED
+        true = original.values(x)
+        is_tight, is_no_higher = self._compare(end, true, tol)
+        is_solved = (ending == Ending.OPTIMAL) & (is_tight | ~is_lifted)
+        is_open = xp.where(x > start, original.upper == np.inf, original.lower == -np.inf)
+        is_shared = is_unbounded & is_no_higher & xp.any(is_open & (x != start))
+        is_shared |= (ending == Ending.INFEASIBLE) & (violation(true) > tol)
+
+        def plan() -> Review:
+            tight = original.functions.apply(self.kinks.values, x)
+            is_near = self._at_kink(x, tight, tol)
+            wanted = self.mask | is_near & (ending == Ending.STALLED)
+            # A ray proves something only if the kinks enter the right way all along it.
+            here = xp.concatenate([x, tight])
+            there = end.x if t.size else here
+            far = there + _FURTHER * (there - xp.concatenate([start, self.t]))
+            far = xp.concatenate([original.clip(far[: self.size]), far[self.size :]])
+            points = xp.stack([here, *choose(is_unbounded, (there, far), (here, here))])
+
+            def survey(point: Array) -> Array:
+                found = point[: self.size], point[self.size :], wanted, is_near | is_unbounded
+                return original.functions.apply(self.kinks.survey, *found)
+
+            mask = xp.all(each(survey, points, x), axis=0)
+            has_changed = xp.any(mask != self.mask)
+            # A run that has gained from a slack kink may have strayed far.
+            goes_on = (ending == Ending.STALLED) & is_no_higher & all_finite((x, true))
+            repeats = has_changed | is_lifted & ~is_shared
+            return Review(repeats, mask & has_changed, choose(goes_on, x, start))
+
+        is_final = is_solved | was_cut_short(ending) | ~is_lifted & (ending != Ending.STALLED)
+        return if_needed(~is_final, plan, Review(np.False_, self.mask, start))
+
+    def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
+        """Return whether the `true` values equal the relaxation's, and whether they are no worse."""
+        count, model = self.original.ineq_layout.size, self.model
+        relaxed, y = model.values(end.x), end.duals.h[:count]
         # The barriers keep each `t` a little off its kink, by as much as their own gaps allow.
         gaps = xp.sum(xp.abs(end.duals.h * relaxed.h))
-        slopes = xp.abs(self.model.objective_gradient(end.x))
-        rounding = _ROUNDINGS * self.model.eps * (xp.abs(true.f) + xp.sum(slopes * xp.abs(end.x)))
-        allowed = 2 * gaps + tol * xp.sum(slopes * self.model.size(end.x)) + rounding
-        is_tight = (xp.abs(true.f - relaxed.f) + xp.sum(y * differences) <= allowed) & (
-            violation(true) <= tol
-        )
-        is_refuted = (ending == Ending.OPTIMAL) & ~is_tight
-        is_refuted |= (ending == Ending.UNBOUNDED) & ~(true.f <= relaxed.f + allowed)
-        is_refuted |= (ending == Ending.UNBOUNDED) & ~(violation(true) <= violation(relaxed) + tol)
-        is_refuted &= xp.any(self.mask)
+        slopes = xp.abs(model.objective_gradient(end.x))
+        rounding = _ROUNDINGS * model.eps * (xp.abs(true.f) + xp.sum(slopes * xp.abs(end.x)))
+        terms = xp.minimum(slopes * model.size(end.x), _largest_term(relaxed.f))
+        allowed = 2 * gaps + tol * xp.sum(terms) + xp.minimum(rounding, tol**0.5 * xp.sum(terms))
+        allowed += _ROUNDINGS * model.eps * xp.abs(relaxed.f)
+        differences = xp.where(y == 0, 0, y * xp.abs(true.h[:count] - relaxed.h[:count]))
+        error = xp.abs(true.f - relaxed.f) + xp.sum(differences)
+        is_tight = xp.isfinite(true.f) & (error <= allowed) & (violation(true) <= tol)
+        is_as_feasible = violation(true) <= violation(relaxed) + tol
+        return is_tight, (true.f <= relaxed.f + allowed) & is_as_feasible
 
-        def right_way() -> Array:
-            return self.original.functions.apply(self.kinks.survey, x, self.mask)
-
-        failed = (ending == Ending.STALLED) | (ending == Ending.INFEASIBLE)
-        right = if_needed(is_refuted | failed, right_way, self.mask)
-        turned = xp.any(right != self.mask)
-        repeats = is_refuted | turned | (ending == Ending.STALLED) & xp.any(self.mask)
-        return right & turned, repeats
-
-    def concave_kink(self, end: Observation, tol: Array) -> tuple[Array, Array, Array]:
-        """Whether a restored solution sits on one, a start beyond it, and what to lift then."""
+    def concave_kink(self, end: Observation, tol: Array) -> Doubt:
+        """Look among the listed kinks for a concave one on which a restored solution sits."""
         model, x = self.original, end.x
-        y, reach = Duals(end.duals.g, model.split(end.duals.h)[0]), tol**0.75
-        found = x, both_ways(model, x, reach), self.mask, y, tol**0.5
+        y, reach = Duals(end.duals.g, model.split(end.duals.h)[0]), _concave_reach(tol)
+        least = tol**0.5, tol**0.5 * reach * _largest_term(end.f)
+        found = x, both_ways(model, x, reach), self.mask, y, *least
         is_on_one, side, cancelling = model.functions.apply(self.kinks.concave, *found)
-        return is_on_one, x + side * both_ways(model, x, SHARE), self.mask & ~cancelling
+        return Doubt(is_on_one, self.mask & ~cancelling, x + side * both_ways(model, x, SHARE))
+
+    def concave_switch(self, end: Observation, tol: Array) -> Doubt:
+        """Look beside a solution for a sudden fall in the Lagrangian, or in its slope.
+
+        This needs only values and gradients, so it finds a kink or a jump however that is written.
+        """
+        model, original, x = self.model, self.original, end.x[: self.size]
+        y = xp.concatenate([end.duals.g, model.split(end.duals.h)[0]])
+        move = both_ways(original, x, 3 * _concave_reach(tol))
+
+        def lagrangian(offset: Array) -> tuple[Array, Array, Array]:
+            point = xp.concatenate([x + offset * move, end.x[self.size :]])
+            f, c, *gradients = model.functions.evaluate(point, y)
+            own, constraints = (gradient[: self.size] for gradient in gradients)
+            value = f + xp.sum(xp.where(y == 0, 0, y * c))
+            return value, own + constraints, xp.abs(own) + xp.abs(constraints)
+
+        offsets = np.array([-1, -1 / 3, 0, 1 / 3, 1], x.dtype)
+        values, slopes, terms = each(lagrangian, offsets, x)
+        smooth = xp.abs(slopes[1] - slopes[0]) + xp.abs(slopes[4] - slopes[3])
+        least = xp.minimum(terms[2], _largest_term(end.f) / original.size(x))
+        jump = slopes[3] - slopes[1]
+        is_sudden = xp.abs(jump) > _SUDDEN * smooth + tol**0.5 * least
+        is_concave = is_sudden & (jump * move < 0)
+        # The gradient at x is that of one side, so this is what the other side adds to it.
+        other = slopes[1] + slopes[3] - 2 * slopes[2]
+        across = xp.where(xp.abs(other) > xp.abs(jump) / 2, other, move)
+        downhill = xp.where(is_sudden, -xp.sign(across), 0) * SHARE * original.size(x)
+
+        fall = values[2] - xp.minimum(values[1], values[3])
+        expected = xp.sum((xp.abs(slopes[1]) + xp.abs(slopes[3])) * xp.abs(move))
+        drops = fall > _SUDDEN * expected + tol * xp.maximum(xp.abs(end.f), 1)
+        lower = x + xp.where(values[1] < values[3], -move, move)
+        beyond = choose(drops, lower, nearby(original, x, downhill))
+        return Doubt(drops | xp.any(is_concave), self.mask, beyond)
+
+
+def _largest_term(objective: Array) -> Array:
+    return _LARGEST_TERM * xp.maximum(xp.abs(objective), 1)
+
+
+def _concave_reach(tol: Array) -> Array:
+    """Return the share of each size within which a solution cannot be told from a kink."""
+    return tol**0.75

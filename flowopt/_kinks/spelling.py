@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.arrays import epsilon
+from .._linalg.arrays import epsilon, largest
 from .._tracing.interpreter import bind, interpret, retraced
-from .._tracing.jaxprs import called, is_real, opened, operations
+from .._tracing.jaxprs import called, is_real, opened, operations, size_of
 
 # 1 for a convex kink, which a variable can bound from above, and -1 for a concave one.
 SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "sqrt": 1, "min": -1, "reduce_min": -1}
@@ -24,8 +24,12 @@ SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "sqrt": 1, "min": -1, "reduce_min
 TABLE, LARGE_TABLE = "flowopt_table", "flowopt_large_table"
 # Lifting takes a variable for each knot, at each place where the table is read.
 _MOST_HINGES = 20_000
-# A smaller change of slope, as a power of the machine epsilon, is rounding on a straight line.
+# A change of slope below this power of the machine epsilon, as a share of the two slopes that meet,
+# is rounding on a straight line.
 _STRAIGHT_POWER = 0.75
+# A segment that ends at infinity is lifted as if it were steeper than all the others, by this power
+# of the machine epsilon. That is an exact penalty for entering it.
+_WALL_POWER = -1
 _JAX = os.path.dirname(jax.__file__)
 
 
@@ -64,11 +68,13 @@ def _spelled(equation: Any, operands: list[Any], varies: list[bool], rule: Any) 
         forms = (lambda function: function), functools.partial(jax.vmap, in_axes=axes)
         for form, left, right in itertools.product(forms, *[(None, "extrapolate")] * 2):
             if _is_call_of(form(functools.partial(jnp.interp, left=left, right=right)), equation):
-                (original,), ends = bind(equation, operands), (left, right)
-                table = functools.partial(_table, ends=ends, dtype=original.dtype)
                 knots = jnp.shape(operands[1])[-1]
-                is_small = knots > 1 and knots * original.size <= _MOST_HINGES
-                return [form(table)(*operands) if is_small else _marked(original)]
+                if knots < 2 or knots * size_of(equation.outvars[0]) > _MOST_HINGES:
+                    return [_marked(*bind(equation, operands))]
+                with jax.named_scope(TABLE):
+                    (original,) = bind(equation, operands)
+                    options = (left, right), original.dtype, not any(varies[1:])
+                    return [original + form(functools.partial(_hinges, *options))(*operands)]
     # Within a function of JAX's own, the line to name is the one that calls it.
     is_library = _JAX in (opened(inner)[0].debug_info.func_src_info or "")
     return interpret(inner, operands, rule, equation.source_info.traceback if is_library else None)
@@ -106,28 +112,40 @@ def _marked(values: Array) -> Array:
         return lax.max(values, jnp.full_like(values, -np.inf))
 
 
-@functools.cache
-def _makes_last_jump(right: str | None) -> list[bool]:
-    """Whether `interp` does so at a last knot that is given twice, and past it. Versions differ."""
-    with jax.ensure_compile_time_eval():
-        table = np.array([0.0, 1, 1]), np.array([0.0, 0, 1])
-        return (np.asarray(jnp.interp(np.array([1.0, 2]), *table, right=right)) > 0).tolist()
+def _hinges(ends: Any, dtype: Any, is_fixed: bool, x: Array, knots: Array, values: Array) -> Array:
+    """Return a zero that, added to a table, exposes the kink at each of its knots.
 
-
-def _table(x: Array, knots: Array, values: Array, ends: Any, dtype: Any) -> Array:
-    """A straight line plus a hinge at each knot, times the change of slope there."""
+    Each hinge is added as a `maximum`, which can be lifted, and taken away as a `where`, which
+    cannot. So the table keeps its own values and derivatives wherever a hinge is not lifted.
+    """
     x, knots, values = (jnp.asarray(v, dtype) for v in (x, knots, values))
-    widths, rises = jnp.diff(knots), jnp.diff(values)
-    slopes = jnp.where(widths > 0, rises / jnp.where(widths > 0, widths, 1), 0)
+    before, after = _slopes_beside(knots, values, ends)
+    changes, sizes = after - before, (jnp.abs(before), jnp.abs(after))
+    is_bent = jnp.abs(changes) > epsilon(x) ** _STRAIGHT_POWER * (sizes[0] + sizes[1])
+    is_bent &= jnp.isfinite(values) & jnp.isfinite(knots)
+    beyond = x[..., None] - lax.broadcast(jnp.where(jnp.isfinite(knots), knots, 0), x.shape)
+    # `interp` gives each knot to the segment after it, except for the last.
+    is_after = jnp.concatenate([beyond[..., :-1] >= 0, beyond[..., -1:] > 0], -1)
+    # A hinge is zero on its gentler side, so that no steep slope has to cancel there.
+    opens_right = lax.broadcast((sizes[1] >= sizes[0]) | (not is_fixed), x.shape)
+    ramps = jnp.where(opens_right, beyond, -beyond)
+    excess = jnp.maximum(ramps, 0) - jnp.where(is_after == opens_right, ramps, 0)
+    return excess @ jnp.where(is_bent, changes, 0)
+
+
+def _slopes_beside(knots: Array, values: Array, ends: Any) -> tuple[Array, Array]:
+    """Return a table's slope before each knot and after it, as finite numbers."""
+    finite_knots, finite_values = (jnp.where(jnp.isfinite(v), v, 0) for v in (knots, values))
+    has_width = jnp.diff(knots) > 0
+    is_plain = has_width & jnp.isfinite(jnp.diff(knots)) & jnp.isfinite(jnp.diff(values))
+    widths = jnp.where(is_plain, jnp.diff(finite_knots), 1)
+    slopes = jnp.where(is_plain, jnp.diff(finite_values) / widths, 0)
+    steepest = largest(lax.stop_gradient(slopes))
+    wall = epsilon(knots) ** _WALL_POWER * jnp.where(steepest > 0, steepest, 1)
+    is_wall = has_width & jnp.isinf(jnp.diff(values))
+    slopes = jnp.where(is_wall, jnp.where(jnp.diff(values) > 0, wall, -wall), slopes)
     outer = [slopes[k, None] * (end is not None) for k, end in zip((0, -1), ends, strict=True)]
-    changes = jnp.diff(jnp.concatenate([outer[0], slopes, outer[1]]))
-    is_straight = jnp.abs(changes) <= epsilon(x) ** _STRAIGHT_POWER * jnp.max(jnp.abs(slopes))
-    beyond = x[..., None] - lax.broadcast(knots, x.shape)
-    with jax.named_scope(TABLE):
-        hinges = jnp.maximum(beyond, 0)
-    # A knot that is given twice is a jump.
-    (at_knot, past_it), last = _makes_last_jump(ends[1]), beyond[..., -1:]
-    is_past = beyond[..., 1:-1] >= 0, (last == 0) & at_knot | (last > 0) & past_it
-    jumps = jnp.concatenate(is_past, -1).astype(x.dtype) @ jnp.where(widths > 0, 0, rises)
-    line = values[0] + outer[0][0] * beyond[..., 0]
-    return line + hinges @ jnp.where(is_straight, 0, changes) + jumps
+    # A knot that is given twice has one hinge, since the empty segment takes the slope before it.
+    places = jnp.where(has_width, np.arange(1, knots.size, dtype=np.int32), 0)
+    filled = jnp.concatenate([outer[0], slopes])[lax.associative_scan(lax.max, places)]
+    return jnp.concatenate([outer[0], filled]), jnp.concatenate([filled, outer[1]])
