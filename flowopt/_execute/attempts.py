@@ -44,7 +44,7 @@ class _Attempts(NamedTuple):
     refuted: Array
     repeats: Array
     x: Array
-    mask: Array
+    shares: Array
     steps: Array
     rank: tuple[Array, Array]
     doubted: Array
@@ -60,25 +60,25 @@ def solve_lifted(
     if kinks is None or not (kinks.size or kinks.may_be_concave or kinks.has_switches):
         return solve(model, x, warm, 0, None)
     plain, x = without_derivatives((model, model.clip(x) if kinks.size else x))
-    mask, zero = np.ones(kinks.size, bool), xp.zeros_like(x[0])
+    shares, zero = np.zeros(0, x.dtype), xp.zeros_like(x[0])
     if kinks.size:
-        t = plain.functions.apply(kinks.values, x)
-        mask = plain.functions.apply(kinks.survey, x, t, mask, ~mask)
+        t, every = plain.functions.apply(kinks.values, x), np.ones(kinks.size, bool)
+        shares = plain.functions.apply(kinks.survey, x, t, plain.size(x), every, ~every)
 
     @traced_once
-    def attempt(x: Array, mask: Array, spent: Array) -> tuple[Outcome, Any, Review, Doubt]:
+    def attempt(x: Array, shares: Array, spent: Array) -> tuple[Outcome, Any, Review, Doubt]:
         t = plain.functions.apply(kinks.values, x) if kinks.size else None
-        relaxed = Relaxation(plain, kinks, mask, t)
+        relaxed = Relaxation(plain, kinks, shares, t)
         restore = relaxed.restore if kinks.size else None
         outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, restore)
-        end, review = outcome.end, Review(np.False_, mask, x)
+        end, review = outcome.end, Review(np.False_, shares, x)
         is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
             end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
             # Only a program is differentiated.
-            active = relaxed.active(outcome.end, tol) if is_jax(x) else mask
-            outcome = outcome._replace(lifted=choose(is_optimal, active, mask))
-        is_solved, doubt = is_optimal & ~review.repeats, Doubt(np.False_, mask, x)
+            active = relaxed.active(outcome.end, tol) if is_jax(x) else shares
+            outcome = outcome._replace(lifted=choose(is_optimal, active, shares))
+        is_solved, doubt = is_optimal & ~review.repeats, Doubt(np.False_, shares, x)
         if kinks.may_be_concave:
             doubt = if_needed(is_solved, lambda: relaxed.concave_kink(end, tol), doubt)
         if kinks.has_switches:
@@ -87,9 +87,9 @@ def solve_lifted(
         return outcome, (end.f, end.residuals.feasibility), review, doubt
 
     def again(last: _Attempts) -> _Attempts:
-        outcome, rank, review, doubt = attempt(last.x, last.mask, last.steps)
+        outcome, rank, review, doubt = attempt(last.x, last.shares, last.steps)
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
-        is_refuted = review.repeats & (xp.any(last.mask) | (last.refuted + 1 < _MOST_REFUTED))
+        is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
         is_doubted = is_doubted & ~(rank[0] >= last.doubted - tol * xp.abs(last.doubted))
         gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
@@ -103,7 +103,7 @@ def solve_lifted(
             refuted,
             is_refuted | is_doubted & ~gives_up,
             choose(is_doubted, doubt.x, review.x),
-            choose(is_doubted, doubt.mask, review.mask & (refuted < _MOST_REFUTED)),
+            choose(is_doubted, doubt.shares, review.shares * (refuted < _MOST_REFUTED)),
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),
@@ -112,9 +112,9 @@ def solve_lifted(
 
     none, blank = np.int32(0), None
     if is_jax(x):
-        shapes = jax.eval_shape(attempt, x, mask, none)[0]
+        shapes = jax.eval_shape(attempt, x, shares, none)[0]
         blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
-    first = _Attempts(none, none, np.True_, x, mask, none, (zero, zero), zero + np.inf, blank)
+    first = _Attempts(none, none, np.True_, x, shares, none, (zero, zero), zero + np.inf, blank)
     return while_loop(lambda last: last.repeats, again, first).outcome
 
 

@@ -2,6 +2,9 @@
 
 A convex kink k(u) gives way to a variable t with k(u) ≤ t: one inequality for each linear piece,
 or ‖u‖²/t ≤ t and the bound t ≥ 0 for a norm. A concave one is bounded from below likewise.
+
+Each entry has a share: 1 if it is lifted, and 0 if it is not. A kink of huge weight would need
+multipliers as huge, so only a small share of it is lifted. That is still an exact penalty.
 """
 
 import functools
@@ -13,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import epsilon, scattered, uneven
+from .._linalg.arrays import epsilon, largest, scattered, uneven
 from .._model.graph import Graph
 from .._model.layout import Layout
 from .._model.model import Duals, Model
@@ -37,6 +40,9 @@ _PROBES = 3
 # A lifted term that exceeds its function by this power of the machine epsilon must cancel against
 # another, and its rounding would hide the solution.
 _SWAMPING_POWER = -0.4
+# A weight is huge if it is the first of these times the function's other slopes. The share that is
+# lifted then leaves the second: enough for an exact penalty, and little enough for the solver.
+_HUGE, _TEMPERED = 1e6, 1e4
 
 
 class Kinks:
@@ -78,7 +84,7 @@ class Kinks:
         return np.concatenate([part.ravel() for part in parts])
 
     def lifted(self, masked: bool) -> Graph:
-        """The graph on `(x, t)`. If `masked`, a last datum says which entries are lifted."""
+        """The graph on `(x, t)`. If `masked`, a last datum gives the share of each entry."""
         if (type(self), masked) not in self.base.derived:
             self.base.derived[type(self), masked] = self._lifted(masked)
         return self.base.derived[type(self), masked]
@@ -89,17 +95,17 @@ class Kinks:
 
         def part(index: int, point: Array, *data: Any) -> Array:
             x, t = point[:size], point[size:]
-            data, mask = (data[:-1], data[-1]) if masked else (data, None)
+            data, shares = (data[:-1], data[-1]) if masked else (data, None)
             if index == _EQ:
                 return base.parts[_EQ](x, *data)
-            f, rows = self._evaluate(_OBJECTIVE, x, data, t, mask)
+            f, rows = self._evaluate(_OBJECTIVE, x, data, t, shares)
             if index == _OBJECTIVE:
                 return f
-            h, more = self._evaluate(_INEQ, x, data, t, mask)
+            h, more = self._evaluate(_INEQ, x, data, t, shares)
             return xp.concatenate([h, *rows, *more])
 
         point = jax.ShapeDtypeStruct((size + self.size,), base.x.dtype)
-        data = base.data + [jax.ShapeDtypeStruct((self.size,), bool)] * masked
+        data = base.data + [jax.ShapeDtypeStruct((self.size,), base.x.dtype)] * masked
         jaxprs = [
             jax.make_jaxpr(functools.partial(part, index))(point, *data) for index in range(3)
         ]
@@ -111,7 +117,7 @@ class Kinks:
         x: Array,
         data: Any,
         t: Array,
-        mask: Array | None,
+        shares: Array | None,
         nudge: Array | None = None,
     ) -> tuple[Array, list[Array]]:
         """A function with `t` in place of its kinks, and the inequalities that bound `t`."""
@@ -122,8 +128,8 @@ class Kinks:
                 return None
             kink = self._by_equation[id(equation)]
             own = t[span].reshape(kink.shape).astype(equation.outvars[0].aval.dtype)
-            on = None if mask is None else mask[span].reshape(kink.shape)
-            value, bounding = _lift(kink, operands, own, on)
+            share = None if shares is None else shares[span].reshape(kink.shape).astype(own.dtype)
+            value, bounding = _lift(kink, operands, own, share)
             rows.extend(row.ravel().astype(x.dtype) for row in bounding)
             return [
                 value
@@ -192,37 +198,47 @@ class Kinks:
             found.append(jnp.sum(~is_far, axis=1) >= 2)
         return jnp.concatenate(found)
 
-    def survey(self, data: Any, x: Array, t: Array, allowed: Array, is_needed: Array) -> Array:
-        """Which `allowed` entries enter the right way at `(x, t)`, and are fit to be lifted.
+    def survey(
+        self, data: Any, x: Array, t: Array, size: Array, allowed: Array, is_needed: Array
+    ) -> Array:
+        """Return the share to lift of each `allowed` entry, from how it enters at `(x, t)`.
 
-        An entry whose rounding would swamp its function is fit only if it `is_needed`.
+        It is zero for one that enters the wrong way. So it is for one whose rounding would swamp
+        the objective, unless that one `is_needed`. `size` is that of each variable.
         """
         allowed, t = allowed & jnp.isfinite(t), jnp.where(jnp.isfinite(t), t, 0)
         # The slopes at the apex of a norm are taken just beside it.
         beside = jnp.where(self.is_norm & (t == 0), 1, t)
 
-        def right_way(_: Array, mask: Array) -> Array:
-            def outputs(nudge: Array) -> tuple[Array, Array]:
+        def revise(_: Array, shares: Array) -> Array:
+            whole = (shares > 0).astype(x.dtype)
+
+            def outputs(x: Array, nudge: Array) -> tuple[Array, Array]:
                 (f, rows), (h, more) = (
-                    self._evaluate(i, x, data, beside, mask, nudge) for i in (_OBJECTIVE, _INEQ)
+                    self._evaluate(i, x, data, beside, whole, nudge) for i in (_OBJECTIVE, _INEQ)
                 )
                 return f, xp.concatenate([h, *rows, *more])
 
-            (f, h), transposed = jax.vjp(outputs, jnp.zeros_like(t))
+            (f, h), transposed = jax.vjp(outputs, x, jnp.zeros_like(t))
 
-            def effects(turn: Array) -> Array:
-                weights = jnp.exp(_SPREAD * scattered(h, turn)) * (turn > 0)
-                (slopes,) = transposed((jnp.ones_like(f) * (turn == 0), weights))
-                return self.senses * slopes
+            def effects(turn: Array) -> tuple[Array, Array]:
+                # The objective comes first, then the user's inequalities, then all of them.
+                is_stated = (turn == 1) & (np.arange(h.size) < self.base.layouts[1].size)
+                weights = jnp.where(turn > 1, jnp.exp(_SPREAD * scattered(h, turn - 1)), is_stated)
+                smooth, slopes = transposed((jnp.ones_like(f) * (turn == 0), weights))
+                return largest(smooth * size), self.senses * slopes
 
-            found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 1))
+            smooth, found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 2))
             # A knot at which the slope does not change is no kink.
             is_straight = self._is_in_table & jnp.all(found == 0, axis=0)
             most = epsilon(x) ** _SWAMPING_POWER * jnp.maximum(jnp.abs(f[0]), 1)
             swamps = ~is_needed & (jnp.abs(found[0] * t) > most)
-            return allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
+            is_fit = allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
+            tempered = (_tempered(jnp.where(is_fit, found[k], 0), smooth[k]) for k in (0, 1))
+            return jnp.where(is_fit, jnp.minimum(*tempered), 0).astype(x.dtype)
 
-        return jax.lax.fori_loop(0, min(len(self.liftable), _NESTING), right_way, allowed)
+        rounds = min(len(self.liftable), _NESTING)
+        return jax.lax.fori_loop(0, rounds, revise, allowed.astype(x.dtype))
 
     def _jumps(self, data: Any, x: Array, move: Array) -> list[Array]:
         """The second difference of each kink's value, where it bends within `move` of `x`."""
@@ -235,7 +251,7 @@ class Kinks:
 
     def _is_lifted(self, kink: Kink, mask: Array) -> Array:
         span = self._spans.get(id(kink.equation))
-        return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape)
+        return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape) > 0
 
     def nearest(self, data: Any, x: Array, move: Array, mask: Array) -> Array:
         """The index of the first kink that is not lifted and lies within `move` of `x`, or -1."""
@@ -296,15 +312,28 @@ def kinks_of(model: Model) -> Kinks | None:
     return graph.derived[Kinks]
 
 
-def _lift(kink: Kink, operands: list[Any], t: Array, on: Array | None) -> tuple[Array, list[Array]]:
-    """The value and the inequalities. Where `on` is false they are the kink itself, and -1."""
+def _tempered(weights: Array, smooth: Array) -> Array:
+    """Return the share to lift of each weight, beside the largest slope of the `smooth` terms."""
+    least = jnp.min(jnp.where(weights > 0, weights, np.inf))
+    usual = jnp.fmax(jnp.where(smooth > 0, smooth, least), 1)
+    return jnp.where(weights > _HUGE * usual, _TEMPERED * usual / weights, 1)
+
+
+def _lift(
+    kink: Kink, operands: list[Any], t: Array, share: Array | None
+) -> tuple[Array, list[Array]]:
+    """Return the value and the inequalities. For a `share` of 0 they are the kink itself, and -1.
+
+    The rest of a `max` or `min` stays as it is, since a solution lies on its gentle side. Both
+    sides of an `abs` or a norm are steep, so the rest of that is left out; it is 0 at a solution.
+    """
 
     def masked(yes: Any, no: Any, axes: tuple[int, ...] = ()) -> Array:
-        return yes if on is None else jnp.where(jnp.expand_dims(on, axes), yes, no)
+        return yes if share is None else jnp.where(jnp.expand_dims(share > 0, axes), yes, no)
 
     if kink.name == "sqrt":
         (squares,), positive = operands, masked(t, 1)
-        value = t if on is None else masked(t, jnp.sqrt(masked(1, squares)))
+        value = t if share is None else masked(share * t, jnp.sqrt(masked(1, squares)))
         return value, [masked(squares / positive - positive, -1)]
     axes = tuple(kink.equation.params.get("axes", ()))
     pieces = [operands[0], -operands[0]] if kink.name == "abs" else operands
@@ -313,4 +342,8 @@ def _lift(kink: Kink, operands: list[Any], t: Array, on: Array | None) -> tuple[
     rows = [
         masked(jnp.where(jax.lax.stop_gradient(row) == -jnp.inf, -1, row), -1, axes) for row in rows
     ]
-    return (t if on is None else masked(t, bind(kink.equation, operands)[0])), rows
+    if share is None:
+        return t, rows
+    (own,) = bind(kink.equation, operands)
+    rest = 0 if kink.name == "abs" else jnp.where(share < 1, own, 0)
+    return masked(rest + share * (t - rest), own), rows

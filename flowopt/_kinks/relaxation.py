@@ -12,7 +12,7 @@ from .._model.layout import Layout
 from .._model.model import Duals, Model
 from .._model.perturbation import SHARE, both_ways, nearby
 from .._stepping.run import Observation
-from .._termination.optimality import violation
+from .._termination.optimality import is_better, violation
 from .._termination.status import Ending, was_cut_short
 from .lifting import Kinks
 
@@ -32,7 +32,7 @@ class Review(NamedTuple):
     """Whether the end of a relaxation calls for another attempt, what that lifts, and its start."""
 
     repeats: Array
-    mask: Array
+    shares: Array
     x: Array
 
 
@@ -40,23 +40,24 @@ class Doubt(NamedTuple):
     """Whether a solution sits on a concave kink, what to lift then, and a start beyond the kink."""
 
     repeats: Array
-    mask: Array
+    shares: Array
     x: Array
 
 
 class Relaxation:
-    """A model with the entries in `mask` lifted. The extra variables and rows come last.
+    """A model with these `shares` of its kinks lifted. The extra variables and rows come last.
 
     `t` are the kinks' values at the start.
     """
 
-    def __init__(self, original: Model, kinks: Kinks, mask: Array, t: Array = None) -> None:
-        self.original, self.kinks, self.mask = original, kinks, mask
+    def __init__(self, original: Model, kinks: Kinks, shares: Array, t: Array = None) -> None:
+        self.original, self.kinks, self.shares = original, kinks, shares
+        self.mask = mask = shares > 0
         self.t = np.zeros(kinks.size, original.dtype) if t is None else xp.where(mask, t, 0)
         self.model, self.size = original, original.unit.size
         if not kinks.size or not is_jax(mask) and not mask.any():
             return
-        masked = is_jax(mask) or not mask.all()
+        masked = is_jax(mask) or not np.all(shares == 1)
         graph = kinks.lifted(masked)
         sides = tuple(sorted({*original.sides, *[-1] * bool(kinks.is_norm.any())}))
         dtype, free = original.dtype, np.full(kinks.size, np.inf)
@@ -69,7 +70,7 @@ class Relaxation:
         unit = xp.concatenate([original.unit, np.ones(kinks.size, dtype)])
         self.model = dataclasses.replace(
             original,
-            functions=original.functions.on(graph, *[mask] * masked),  # type: ignore[attr-defined]
+            functions=original.functions.on(graph, *[shares] * masked),  # type: ignore[attr-defined]
             limits=xp.stack([rows[side] for side in sides])
             if sides
             else xp.broadcast_to(unit, (0, unit.size)),
@@ -123,12 +124,12 @@ class Relaxation:
         return point._replace(duals=Duals(point.duals.g, h))
 
     def active(self, end: Observation, tol: Array) -> Array:
-        """Return the lifted entries that a solution holds at their kinks.
+        """Return the shares of only those entries that a solution holds at their kinks.
 
         Only those need their extra variable in a derivative. That of any other may have drifted
         from its kink's value, if it has little or no weight.
         """
-        return self.mask & self._at_kink(end.x[: self.size], end.x[self.size :], tol)
+        return self.shares * self._at_kink(end.x[: self.size], end.x[self.size :], tol)
 
     def _at_kink(self, x: Array, t: Array, tol: Array) -> Array:
         reach = _ACTIVE_REACH * xp.sqrt(tol) * self.original.size(x)
@@ -161,18 +162,25 @@ class Relaxation:
             points = xp.stack([here, *choose(is_unbounded, (there, far), (here, here))])
 
             def survey(point: Array) -> Array:
-                found = point[: self.size], point[self.size :], wanted, is_near | is_unbounded
+                x, t = point[: self.size], point[self.size :]
+                found = x, t, original.size(x), wanted, is_near | is_unbounded
                 return original.functions.apply(self.kinks.survey, *found)
 
-            mask = xp.all(each(survey, points, x), axis=0)
-            has_changed = xp.any(mask != self.mask)
+            shares = xp.min(each(survey, points, x), axis=0)
+            has_changed = xp.any((shares > 0) != self.mask)
             # A run that has gained from a slack kink may have strayed far.
-            goes_on = (ending == Ending.STALLED) & is_no_higher & all_finite((x, true))
+            has_gained = is_better(_rank(true), _rank(original.values(start)), tol)
+            goes_on = (ending == Ending.STALLED) & has_gained & all_finite((x, true))
+            # If no entry is to blame, a share may have been too small, or should now be smaller.
+            was_tempered = xp.any(self.mask & (self.shares < 1))
+            is_tempered = xp.any(self.mask & (shares < 1))
+            shares = choose(was_tempered & ~has_changed, self.mask.astype(x.dtype), shares)
+            has_changed |= was_tempered | is_tempered & ~is_shared
             repeats = has_changed | is_lifted & ~is_shared
-            return Review(repeats, mask & has_changed, choose(goes_on, x, start))
+            return Review(repeats, shares * has_changed, choose(goes_on, x, start))
 
         is_final = is_solved | was_cut_short(ending) | ~is_lifted & (ending != Ending.STALLED)
-        return if_needed(~is_final, plan, Review(np.False_, self.mask, start))
+        return if_needed(~is_final, plan, Review(np.False_, self.shares, start))
 
     def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
         """Return whether the `true` values equal the relaxation's, and whether they are no worse."""
@@ -198,7 +206,7 @@ class Relaxation:
         least = tol**0.5, tol**0.5 * reach * _largest_term(end.f)
         found = x, both_ways(model, x, reach), self.mask, y, *least
         is_on_one, side, cancelling = model.functions.apply(self.kinks.concave, *found)
-        return Doubt(is_on_one, self.mask & ~cancelling, x + side * both_ways(model, x, SHARE))
+        return Doubt(is_on_one, self.shares * ~cancelling, x + side * both_ways(model, x, SHARE))
 
     def concave_switch(self, end: Observation, tol: Array) -> Doubt:
         """Look beside a solution for a sudden fall in the Lagrangian, or in its slope.
@@ -233,7 +241,11 @@ class Relaxation:
         drops = fall > _SUDDEN * expected + tol * xp.maximum(xp.abs(end.f), 1)
         lower = x + xp.where(values[1] < values[3], -move, move)
         beyond = choose(drops, lower, nearby(original, x, downhill))
-        return Doubt(drops | xp.any(is_concave), self.mask, beyond)
+        return Doubt(drops | xp.any(is_concave), self.shares, beyond)
+
+
+def _rank(values: Values) -> tuple[Array, Array]:
+    return values.f, violation(values)
 
 
 def _largest_term(objective: Array) -> Array:

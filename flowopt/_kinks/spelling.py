@@ -29,7 +29,7 @@ _MOST_HINGES = 20_000
 _STRAIGHT_POWER = 0.75
 # A segment that ends at infinity is lifted as if it were steeper than all the others, by this power
 # of the machine epsilon. That is an exact penalty for entering it.
-_WALL_POWER = -1
+_WALL_POWER = -0.5
 _JAX = os.path.dirname(jax.__file__)
 
 

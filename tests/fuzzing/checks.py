@@ -155,7 +155,8 @@ def _check_lifting(jaxpr, x, args, y, value):
     @jax.jit
     def lifted(x, mask):
         point = jnp.concatenate([x, kinks.values(args, x)])
-        return graph.objective(point, [*args, mask]), graph.constraints(point, [*args, mask])
+        data = [*args, mask.astype(x.dtype)]
+        return graph.objective(point, data), graph.constraints(point, data)
 
     mask = np.random.default_rng(kinks.size).random(kinks.size) < 0.8
     objective, rows = lifted(x, mask)

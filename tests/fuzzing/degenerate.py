@@ -51,7 +51,8 @@ def _table(rng, is_convex):
 
 def _separable(x, d):
     tables = jax.vmap(jnp.interp)(x, d["knots"], d["values"])
-    kinks = d["abs"] * jnp.abs(x - d["a"]) + d["max"] * (jnp.maximum(x, d["b"]) - d["b"])
+    hinges = jnp.maximum(x - d["b"] + d["shift"], d["shift"]) - d["shift"]
+    kinks = d["abs"] * jnp.abs(x - d["a"]) + d["max"] * hinges
     return jnp.sum(tables + kinks + (x - d["aim"]) ** 2)
 
 
@@ -72,6 +73,7 @@ def _draw_separable(rng):
     data = {"knots": knots, "values": values, "aim": _grid(rng, -1, 6)}
     data |= {name: _weights(rng, SIZE) for name in ("abs", "max")}
     data |= {name: rng.choice([1.25, 1.5, 2, 1.9], SIZE) for name in "ab"}
+    data["shift"] = rng.choice([0.0, 0, 2], SIZE)
     x0 = ends[:, 0] + rng.choice([0.1, 0.5, 0.77, 0.9], SIZE) * (ends[:, 1] - ends[:, 0])
     return data, x0, (knots[:, 0], knots[:, -1]), is_convex
 
@@ -227,7 +229,7 @@ def check_degenerate(seed, is_traced=True):
         # The reference needs weights that stay positive, so these move only upwards.
         small = {name: data[name] < 1e-3 for name in ("abs", "worst", "prices")}
         upwards = {name: np.zeros_like(value) for name, value in direction.items()}
-        upwards |= {name: np.abs(direction[name]) * small[name] for name in small}
+        upwards |= {name: np.abs(direction[name]) * small[name] for name in ("abs", "worst")}
         direction |= {name: direction[name] * ~small[name] for name in small}
         slope = _solve_with_derivative(family, data, x0, bounds, upwards)[0][-1]
         ends = [family.reference(x0, data, upwards, s)[-1] for s in (0, family.step / 10)]
