@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kinks.finding import find_kinks
+from .._kinks.finding import find_kinks, has_switches
 from .._kinks.spelling import flattened, may_have_kinks
 from .._linalg.arrays import scattered
 from .._model.modes import differentiable
@@ -49,7 +49,8 @@ def traced(oracle: Oracle) -> Any:
 
 
 def has_kinks(jaxpr: Any) -> bool:
-    return may_have_kinks(jaxpr) and bool(find_kinks(flattened(jaxpr)))
+    flat = flattened(jaxpr) if may_have_kinks(jaxpr) else jaxpr
+    return has_switches(flat) or bool(find_kinks(flat))
 
 
 def trusted(oracle: Oracle, jaxpr: Any) -> Function | None:
