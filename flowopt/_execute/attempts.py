@@ -75,15 +75,19 @@ def solve_lifted(
         is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
             end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
-            # Only a program is differentiated.
-            active = relaxed.active(outcome.end, tol) if is_jax(x) else shares
-            outcome = outcome._replace(lifted=choose(is_optimal, active, shares))
+            outcome = outcome._replace(lifted=shares)
+        if kinks.size and is_jax(x):
+            # A derivative needs only the extra variables at their kinks. Others may have drifted.
+            is_idle = is_optimal & (relaxed.active_pieces(outcome.end.x, tol) < 2)
+            outcome = outcome._replace(lifted=shares * ~is_idle)
         is_solved, doubt = is_optimal & ~review.repeats, Doubt(np.False_, shares, x)
         if kinks.may_be_concave:
             doubt = if_needed(is_solved, lambda: relaxed.concave_kink(end, tol), doubt)
         if kinks.has_switches:
             is_solved &= ~doubt.repeats
             doubt = if_needed(is_solved, lambda: relaxed.concave_switch(outcome.end, tol), doubt)
+        if kinks.may_be_concave or kinks.has_switches:
+            doubt = if_needed(doubt.repeats, lambda: relaxed.weigh(doubt, outcome.end, tol), doubt)
         return outcome, (end.f, end.residuals.feasibility), review, doubt
 
     def again(last: _Attempts) -> _Attempts:
@@ -91,7 +95,8 @@ def solve_lifted(
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
         is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
-        is_doubted = is_doubted & ~(rank[0] >= last.doubted - tol * xp.abs(last.doubted))
+        is_back = rank[0] >= last.doubted - tol * xp.abs(last.doubted)
+        is_doubted = is_doubted & (doubt.is_proved | ~is_back)
         gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
         ending = xp.where(gives_up, np.int32(Ending.STALLED), ending)
         # A new attempt that is cut short may not yet have got as far as the last.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tracing import constants
-from .._tracing.jaxprs import MOVING, describe, equations, is_literal, is_real, opened, shape_of
+from .._tracing.jaxprs import MOVING, called, describe, equations, is_literal, is_real, opened, shape_of
 from .spelling import LARGE_TABLE, SENSES, TABLE
 
 _RISING = frozenset(
@@ -18,11 +18,13 @@ _RISING = frozenset(
 )
 _POWERS = frozenset({"integer_pow", "log", "pow", "rsqrt", "sqrt", "square"})
 _BLOCKING = frozenset({"abs", "ceil", "floor", "round", "sign", "stop_gradient"})
-# On real numbers, these choose among the smooth pieces of a function.
+# On real numbers, these choose among the smooth pieces of a function. So does an operation that
+# turns them into truth values or integers, unless it picks out only single points.
 _SWITCHES = frozenset(
-    """argmax argmin ceil clamp cummax cummin floor ge gt le lt reduce_window_max reduce_window_min
-    rem round scatter-max scatter-min sign sort top_k""".split()  # noqa: SIM905
+    """ceil clamp cummax cummin floor reduce_window_max reduce_window_min rem round scatter-max
+    scatter-min sign sort top_k""".split()  # noqa: SIM905
 )
+_POINTWISE = frozenset({"eq", "is_finite", "ne"})
 
 
 class Use(enum.Flag):
@@ -137,7 +139,11 @@ def has_switches(flat: Any) -> bool:
     varying = {jaxpr.invars[0]}
 
     def is_among(equation: Any, names: frozenset[str]) -> bool:
-        return equation.primitive.name in names and any(map(is_real, equation.invars))
+        name = equation.primitive.name
+        types = [getattr(v.aval, "dtype", float) for v in equation.outvars[:1]]
+        is_discrete = any(not jnp.issubdtype(dtype, jnp.inexact) for dtype in types)
+        is_discrete &= name not in _POINTWISE and called(equation) is None
+        return (name in names or is_discrete) and any(map(is_real, equation.invars))
 
     for equation in jaxpr.eqns:
         if any(not is_literal(v) and v in varying for v in equation.invars):

@@ -40,9 +40,9 @@ _PROBES = 3
 # A lifted term that exceeds its function by this power of the machine epsilon must cancel against
 # another, and its rounding would hide the solution.
 _SWAMPING_POWER = -0.4
-# A weight is huge if it is the first of these times the function's other slopes. The share that is
-# lifted then leaves the second: enough for an exact penalty, and little enough for the solver.
-_HUGE, _TEMPERED = 1e6, 1e4
+# A lifted weight exceeds the other slopes by at most these factors, in the objective and in the
+# inequalities. The second is lower, since the weight multiplies what its rows are violated by.
+_STEEPEST = 1e6, 1e3
 
 
 class Kinks:
@@ -184,8 +184,8 @@ class Kinks:
             interpret(self.flat[index], [x, *data], keep)
         return [found[id(kink.equation)] for kink in self.liftable]
 
-    def at_kink(self, data: Any, x: Array, t: Array, reach: Array) -> Array:
-        """Which entries of `t` meet two of their pieces, if each variable may move by `reach`."""
+    def count_active(self, data: Any, x: Array, t: Array, reach: Array) -> Array:
+        """Count the pieces that each entry of `t` meets, if each variable may move by `reach`."""
         points = jnp.stack([x, *(x + reach * uneven(x, seed) for seed in range(_PROBES))])
         found = []
         for kink, pieces in zip(
@@ -195,7 +195,7 @@ class Kinks:
             slacks = kink.sense * (t[self._spans[id(kink.equation)], None] - pieces[0])
             # Where a move leaves the domain, the distance is NaN and counts as near.
             is_far = slacks > jnp.max(changes, axis=(0, 2), initial=0)[:, None]
-            found.append(jnp.sum(~is_far, axis=1) >= 2)
+            found.append(jnp.sum(~is_far, axis=1, dtype=np.int32))
         return jnp.concatenate(found)
 
     def survey(
@@ -234,10 +234,11 @@ class Kinks:
             most = epsilon(x) ** _SWAMPING_POWER * jnp.maximum(jnp.abs(f[0]), 1)
             swamps = ~is_needed & (jnp.abs(found[0] * t) > most)
             is_fit = allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
-            tempered = (_tempered(jnp.where(is_fit, found[k], 0), smooth[k]) for k in (0, 1))
+            tempered = map(_tempered, jnp.where(is_fit[None], found[:2], 0), smooth[:2], _STEEPEST)
             return jnp.where(is_fit, jnp.minimum(*tempered), 0).astype(x.dtype)
 
-        rounds = min(len(self.liftable), _NESTING)
+        # The smooth slopes are right only in a round after the wrong entries have gone.
+        rounds = min(len(self.liftable), _NESTING) + 1
         return jax.lax.fori_loop(0, rounds, revise, allowed.astype(x.dtype))
 
     def _jumps(self, data: Any, x: Array, move: Array) -> list[Array]:
@@ -312,11 +313,11 @@ def kinks_of(model: Model) -> Kinks | None:
     return graph.derived[Kinks]
 
 
-def _tempered(weights: Array, smooth: Array) -> Array:
+def _tempered(weights: Array, smooth: Array, factor: float) -> Array:
     """Return the share to lift of each weight, beside the largest slope of the `smooth` terms."""
     least = jnp.min(jnp.where(weights > 0, weights, np.inf))
-    usual = jnp.fmax(jnp.where(smooth > 0, smooth, least), 1)
-    return jnp.where(weights > _HUGE * usual, _TEMPERED * usual / weights, 1)
+    most = factor * jnp.fmax(jnp.where(smooth > 0, smooth, least), 1)
+    return jnp.where(weights > most, most / weights, 1)
 
 
 def _lift(

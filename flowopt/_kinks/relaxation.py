@@ -26,6 +26,9 @@ _ACTIVE_REACH = 10
 _FURTHER = 1e6
 # A jump in a slope or a value exceeds by this factor the smooth change on either side of it.
 _SUDDEN = 4
+# A point disproves a solution if it is lower by this many tolerances. It is sought at these shares
+# of the way to the next start, since the valley beyond a slight kink is narrow.
+_LOWER, _LENGTHS = 10, (1, 1e-1, 1e-2)
 
 
 class Review(NamedTuple):
@@ -37,11 +40,16 @@ class Review(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """Whether a solution sits on a concave kink, what to lift then, and a start beyond the kink."""
+    """Whether a solution sits on a concave kink, what to lift then, and a start beyond the kink.
+
+    Constraints may hold the solution there, unless a lower point has shown that the doubt
+    `is_proved`.
+    """
 
     repeats: Array
     shares: Array
     x: Array
+    is_proved: Array = np.False_
 
 
 class Relaxation:
@@ -123,17 +131,14 @@ class Relaxation:
         h = xp.where(is_kept & self.model.present, point.duals.h, 0)
         return point._replace(duals=Duals(point.duals.g, h))
 
-    def active(self, end: Observation, tol: Array) -> Array:
-        """Return the shares of only those entries that a solution holds at their kinks.
+    def active_pieces(self, point: Array, tol: Array) -> Array:
+        """Count the pieces that each extra variable meets at a point of the relaxation.
 
-        Only those need their extra variable in a derivative. That of any other may have drifted
-        from its kink's value, if it has little or no weight.
+        With two it is at its kink. With none it has drifted, since it has little or no weight.
         """
-        return self.shares * self._at_kink(end.x[: self.size], end.x[self.size :], tol)
-
-    def _at_kink(self, x: Array, t: Array, tol: Array) -> Array:
+        x, t = point[: self.size], point[self.size :]
         reach = _ACTIVE_REACH * xp.sqrt(tol) * self.original.size(x)
-        return self.original.functions.apply(self.kinks.at_kink, x, t, reach)
+        return self.original.functions.apply(self.kinks.count_active, x, t, reach)
 
     def review(self, start: Array, end: Observation, ending: Array, tol: Array) -> Review:
         """Check the end of a run against the original functions, and plan any further attempt.
@@ -151,11 +156,10 @@ class Relaxation:
         is_shared |= (ending == Ending.INFEASIBLE) & (violation(true) > tol)
 
         def plan() -> Review:
-            tight = original.functions.apply(self.kinks.values, x)
-            is_near = self._at_kink(x, tight, tol)
+            here = xp.concatenate([x, original.functions.apply(self.kinks.values, x)])
+            is_near = self.active_pieces(here, tol) >= 2
             wanted = self.mask | is_near & (ending == Ending.STALLED)
             # A ray proves something only if the kinks enter the right way all along it.
-            here = xp.concatenate([x, tight])
             there = end.x if t.size else here
             far = there + _FURTHER * (there - xp.concatenate([start, self.t]))
             far = xp.concatenate([original.clip(far[: self.size]), far[self.size :]])
@@ -242,6 +246,21 @@ class Relaxation:
         lower = x + xp.where(values[1] < values[3], -move, move)
         beyond = choose(drops, lower, nearby(original, x, downhill))
         return Doubt(drops | xp.any(is_concave), self.shares, beyond)
+
+    def weigh(self, doubt: Doubt, end: Observation, tol: Array) -> Doubt:
+        """Try to prove a doubt by a lower point, and stop lifting the entries that have drifted."""
+        x, shares = end.x[: self.size], doubt.shares
+        f, worst = _rank(self.original.values(x))
+
+        def is_lower(length: Array) -> Array:
+            value, violated = _rank(self.original.values(x + length * (doubt.x - x)))
+            return (value < f - _LOWER * tol * xp.maximum(xp.abs(f), 1)) & (violated <= worst)
+
+        if end.x.size > self.size:
+            # Such an entry could carry the next run back over the kink.
+            shares = shares * (self.active_pieces(end.x, tol) > 0)
+        is_proved = xp.any(each(is_lower, np.array(_LENGTHS, x.dtype), x))
+        return doubt._replace(shares=shares, is_proved=is_proved)
 
 
 def _rank(values: Values) -> tuple[Array, Array]:

@@ -197,7 +197,9 @@ def _check_solution(family, sol, data, direction, is_convex):
         return None
     right = family.reference(np.asarray(sol.x), data, direction, 0)
     assert_allclose(sol.x, right[:-1].astype(float), atol=NEAR, err_msg="x")
-    assert_allclose(sol.objective, float(right[-1]), rtol=1e-6, atol=1e-6, err_msg="objective")
+    # One rounding of x shows in the objective, if that has a steep kink there.
+    atol = 1e-6 + min(1e-15 * data["abs"].max(), 1e-3)
+    assert_allclose(sol.objective, float(right[-1]), rtol=1e-6, atol=atol, err_msg="objective")
     return right
 
 
