@@ -63,7 +63,11 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         symmetric=True,
     )
     dx, d_duals = parted(change)
-    df = d_values.f + jnp.sum(model.objective_gradient(x) * dx)
+    # By the Lagrangian, whose gradient vanishes, so that no steep slope magnifies an error in dx.
+    df = d_values.f + jnp.sum(conditions(model)[0] * dx)
+    df += sum(
+        jnp.sum(jnp.where(y == 0, 0, y * d)) for y, d in zip(duals, d_values[1:], strict=True)
+    )
     return answer, masked(success, (dx, df, d_duals))
 
 
