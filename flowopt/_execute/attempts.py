@@ -1,8 +1,8 @@
 """The attempts at a model with kinks, on any executor.
 
 The relaxation's solution is the model's own if it is feasible there with the same Lagrangian. If it
-is not, the entries to blame are left as they are and the solve is repeated. So it is, from the
-other side, if the solution sits on a concave kink.
+is not, or if the run fails, the solve is repeated with other entries lifted, and at last with none.
+It is also repeated, from the other side, if the solution sits on a concave kink.
 """
 
 from collections.abc import Callable
@@ -97,6 +97,8 @@ def solve_lifted(
         # Coming back to the same value from the other side shows that the kink is held there.
         is_back = rank[0] >= last.doubted - tol * xp.abs(last.doubted)
         is_doubted = is_doubted & (doubt.is_proved | ~is_back)
+        # If it is not held, the barriers of the lifted kinks may have carried the run back.
+        rest = doubt.shares * ~is_back
         gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
         ending = xp.where(gives_up, np.int32(Ending.STALLED), ending)
         # A new attempt that is cut short may not yet have got as far as the last.
@@ -108,7 +110,7 @@ def solve_lifted(
             refuted,
             is_refuted | is_doubted & ~gives_up,
             choose(is_doubted, doubt.x, review.x),
-            choose(is_doubted, doubt.shares, review.shares * (refuted < _MOST_REFUTED)),
+            choose(is_doubted, rest, review.shares * (refuted < _MOST_REFUTED)),
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),

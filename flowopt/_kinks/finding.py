@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tracing import constants
-from .._tracing.jaxprs import MOVING, called, describe, equations, is_literal, is_real, opened, shape_of
+from .._tracing.jaxprs import (
+    MOVING,
+    called,
+    describe,
+    equations,
+    is_literal,
+    is_real,
+    opened,
+    shape_of,
+)
 from .spelling import LARGE_TABLE, SENSES, TABLE
 
 _RISING = frozenset(

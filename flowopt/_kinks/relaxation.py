@@ -187,7 +187,7 @@ class Relaxation:
         return if_needed(~is_final, plan, Review(np.False_, self.shares, start))
 
     def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
-        """Return whether the `true` values equal the relaxation's, and whether they are no worse."""
+        """Return whether the `true` values equal the relaxed ones, and if they are no worse."""
         count, model = self.original.ineq_layout.size, self.model
         relaxed, y = model.values(end.x), end.duals.h[:count]
         # The barriers keep each `t` a little off its kink, by as much as their own gaps allow.

@@ -69,7 +69,8 @@ def _switched(x, d):
 
 def _draw_separable(rng):
     is_convex = rng.random() < 0.7
-    knots, values, ends = map(np.array, zip(*(_table(rng, is_convex) for _ in range(SIZE))))  # noqa: B905
+    tables = [_table(rng, is_convex) for _ in range(SIZE)]
+    knots, values, ends = map(np.array, zip(*tables, strict=True))
     data = {"knots": knots, "values": values, "aim": _grid(rng, -1, 6)}
     data |= {name: _weights(rng, SIZE) for name in ("abs", "max")}
     data |= {name: rng.choice([1.25, 1.5, 2, 1.9], SIZE) for name in "ab"}
@@ -81,7 +82,6 @@ def _draw_separable(rng):
 def _draw_switched(rng):
     data = {name: rng.integers(-2, 3, SIZE) / 2 for name in ("a", "b", "c", "e", "aim")}
     bends = rng.choice([0, 0, 1e-2, 1, 3], (SIZE, 4))
-    # A concave kink that shares its place with the convex one would hide it from the lifting.
     data |= {"bends": bends, "abs": _weights(rng, SIZE, (1e6,)) * (rng.random(SIZE) < 0.3)}
     return data, _grid(rng, -2, 2), (np.full(SIZE, -9.0), np.full(SIZE, 9.0)), False
 
@@ -190,7 +190,7 @@ def _solve_with_derivative(family, data, x0, bounds, direction):
     return jax.jvp(answer, (data,), (direction,), has_aux=True)[1:]
 
 
-def _check_solution(family, sol, data, direction, is_convex):
+def _check_solution(family, sol, data, direction):
     """Return the reference's solution if the solve succeeded."""
     assert sol.status not in (fo.Status.UNBOUNDED, fo.Status.INFEASIBLE, fo.Status.BAD_START)
     if not sol.success:
@@ -223,7 +223,7 @@ def check_degenerate(seed, is_traced=True):
     data, x0, bounds, is_convex = family.draw(rng)
     direction = _direction(rng, data)
     sol = _solve(family, data, x0, bounds, compile=False)
-    if _check_solution(family, sol, data, direction, is_convex) is None:
+    if _check_solution(family, sol, data, direction) is None:
         return "unsolved, convex" if is_convex else "unsolved"
     if not is_traced:
         return "solved"
@@ -237,20 +237,21 @@ def check_degenerate(seed, is_traced=True):
         ends = [family.reference(x0, data, upwards, s)[-1] for s in (0, family.step / 10)]
         assert_allclose(slope, (ends[1] - ends[0]) / (family.step / 10), atol=1e-2, rtol=1e-2)
     slopes, sol = _solve_with_derivative(family, data, x0, bounds, direction)
-    if (right := _check_solution(family, sol, data, direction, is_convex)) is None:
+    if (right := _check_solution(family, sol, data, direction)) is None:
         return "unsolved, convex" if is_convex else "unsolved"
-    ahead, behind = (
+    ahead, behind, *wide = (
         ((family.reference(right[:-1], data, direction, step) - right) / step).astype(float)
-        for step in (family.step, -family.step)
+        for size in (family.step, type(family.step)(1e-3))
+        for step in (size, -size)
     )
-    # A weak piece, or one that is nearly so, leaves the solution without a derivative.
-    wide = (
-        ((family.reference(right[:-1], data, direction, step) - right) / step).astype(float)
-        for step in (type(family.step)(1e-3), -type(family.step)(1e-3))
-    )
-    if not all(np.allclose(ahead, other, rtol=2e-2, atol=2e-2) for other in (behind, *wide)):
+    # Kinks that tie, or a piece that is weak or nearly so, leave the solution with no derivative.
+    is_smooth = all(np.allclose(ahead, other, rtol=2e-2, atol=2e-2) for other in wide)
+    if not (is_smooth and np.allclose(ahead, behind, rtol=2e-3, atol=2e-3)):
+        sides = np.array([ahead[-1], behind[-1], *(other[-1] for other in wide)])
+        between = np.clip(slopes[-1], sides.min(), sides.max())
+        assert_allclose(slopes[-1], between, rtol=1e-2, atol=1e-2, err_msg="one-sided derivatives")
         return "solved"
-    assert_allclose(slopes, (ahead + behind) / 2, rtol=1e-2, atol=1e-2, err_msg="derivative")
+    assert_allclose(slopes, (ahead + behind) / 2, rtol=5e-3, atol=5e-3, err_msg="derivative")
     return "differentiated"
 
 
