@@ -29,6 +29,8 @@ Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
 _MOST_REFUTED = 3
 # A run that is still finding lower points beyond concave kinks gives up after this many attempts.
 _MOST_ATTEMPTS = 6
+# A second solution that is higher by more than this many tolerances is at another point.
+_SAME_VALUE = 100
 
 
 class _Attempts(NamedTuple):
@@ -95,7 +97,8 @@ def solve_lifted(
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
         is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
-        is_back = rank[0] >= last.doubted - tol * xp.abs(last.doubted)
+        rise, level = rank[0] - last.doubted, xp.abs(rank[0])
+        is_back = (-tol * level <= rise) & (rise <= _SAME_VALUE * tol * xp.maximum(level, 1))
         is_doubted = is_doubted & (doubt.is_proved | ~is_back)
         # If it is not held, the barriers of the lifted kinks may have carried the run back.
         rest = doubt.shares * ~is_back

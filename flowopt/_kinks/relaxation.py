@@ -251,15 +251,20 @@ class Relaxation:
         """Try to prove a doubt by a lower point, and stop lifting the entries that have drifted."""
         x, shares = end.x[: self.size], doubt.shares
         f, worst = _rank(self.original.values(x))
+        # A convex kink may hold some of the variables, and must not hide the fall along the others.
+        move = doubt.x - x
+        slopes = self.original.objective_gradient(x + _LENGTHS[-1] * move)
+        ways = move, xp.where(slopes * move < 0, move, 0)
+        moves = xp.stack([length * way for way in ways for length in _LENGTHS])
 
-        def is_lower(length: Array) -> Array:
-            value, violated = _rank(self.original.values(x + length * (doubt.x - x)))
+        def is_lower(move: Array) -> Array:
+            value, violated = _rank(self.original.values(x + move))
             return (value < f - _LOWER * tol * xp.maximum(xp.abs(f), 1)) & (violated <= worst)
 
         if end.x.size > self.size:
             # Such an entry could carry the next run back over the kink.
             shares = shares * (self.active_pieces(end.x, tol) > 0)
-        is_proved = xp.any(each(is_lower, np.array(_LENGTHS, x.dtype), x))
+        is_proved = xp.any(each(is_lower, moves, x))
         return doubt._replace(shares=shares, is_proved=is_proved)
 
 

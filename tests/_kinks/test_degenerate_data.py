@@ -97,6 +97,8 @@ def test_a_run_that_is_carried_back_to_a_concave_kink_does_not_succeed_there():
     problem = fo.Problem(lambda x: x**2 + NEGATIVE_PARTS["where"](x) / 100, bounds=(-0.1, 5))
     sol = fo.solve(problem, 1.0, compile=False)
     assert not sol.success or abs(sol.x + 0.005) < 1e-6
+    # Here a steep convex kink holds the other variable.
+    check_degenerate(640, is_traced=False)
 
 
 @pytest.mark.parametrize("family", range(len(FAMILIES)))

@@ -23,9 +23,9 @@ SIZE, KNOTS, ROWS = 2, 6, 4
 NEAR = 3e-4
 
 
-def _weights(rng, shape, steep=(1e6, 1e11, 1e15)):
+def _weights(rng, shape, extremes=(1e-7, 1e6, 1e11, 1e15)):
     plain = rng.integers(1, 9, shape) / 2
-    odd = rng.choice([0, 0, 0, 1e-13, 1e-7, *steep], shape)
+    odd = rng.choice([0, 0, 0, 1e-13, *extremes], shape)
     return np.where(rng.random(shape) < 0.4, odd, plain)
 
 
@@ -82,7 +82,7 @@ def _draw_separable(rng):
 def _draw_switched(rng):
     data = {name: rng.integers(-2, 3, SIZE) / 2 for name in ("a", "b", "c", "e", "aim")}
     bends = rng.choice([0, 0, 1e-2, 1, 3], (SIZE, 4))
-    data |= {"bends": bends, "abs": _weights(rng, SIZE, (1e6,)) * (rng.random(SIZE) < 0.3)}
+    data |= {"bends": bends, "abs": _weights(rng, SIZE, (1e-7, 1e6)) * (rng.random(SIZE) < 0.3)}
     return data, _grid(rng, -2, 2), (np.full(SIZE, -9.0), np.full(SIZE, 9.0)), False
 
 
@@ -134,6 +134,7 @@ def _budget(x, d):
 
 def _draw_coupled(rng):
     data = {"A": rng.integers(-2, 3, (ROWS, SIZE)) * 1.0, "b": _grid(rng, -2, 2, ROWS)}
+    # SLSQP and its differences cannot resolve the more extreme weights.
     data |= {"abs": _weights(rng, ROWS, ()), "worst": _weights(rng, (), ())}
     data |= {"prices": _weights(rng, SIZE, ()), "limit": _grid(rng, 1, 9, ())}
     data["aim"] = _grid(rng, -4, 4)
@@ -210,6 +211,8 @@ def _direction(rng, data):
         knots, shifts = data["knots"], direction["knots"]
         direction["knots"] = np.sin(5 * knots + shifts[:, :1]) * (knots % knots[:, -1:] > 0)
         direction["values"] = np.sin(5 * knots + shifts[:, 1:2])
+        # The shift cancels, and beside the largest weight its rounding alone is about 0.1.
+        direction["shift"] *= data["max"] < 1e15 / 2
     return direction
 
 
