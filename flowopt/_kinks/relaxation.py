@@ -22,6 +22,8 @@ _ROUNDINGS = 100
 _LARGEST_TERM = 100
 # A barrier leaves an active piece a slack of at most about √tol. This many times that is inactive.
 _ACTIVE_REACH = 10
+# The test of optimality places a variable to √tol / 10, so a kink within this many √tol may be hit.
+_CONCAVE_REACH = 0.2
 # A relaxation's ray to infinity is checked this many times further out than its run went.
 _FURTHER = 1e6
 # A jump in a slope or a value exceeds by this factor the smooth change on either side of it.
@@ -278,4 +280,4 @@ def _largest_term(objective: Array) -> Array:
 
 def _concave_reach(tol: Array) -> Array:
     """Return the share of each size within which a solution cannot be told from a kink."""
-    return tol**0.75
+    return _CONCAVE_REACH * tol**0.5

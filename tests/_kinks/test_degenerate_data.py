@@ -101,6 +101,10 @@ def test_a_run_that_is_carried_back_to_a_concave_kink_does_not_succeed_there():
     check_degenerate(640, is_traced=False)
 
 
+def test_a_run_that_ends_just_short_of_a_concave_knot_goes_on():
+    assert check_degenerate(1074, is_traced=False) == "solved"
+
+
 @pytest.mark.parametrize("family", range(len(FAMILIES)))
 def test_random_degenerate_data(family):
     seeds = range(30 + family, 42, len(FAMILIES))
