@@ -1,8 +1,8 @@
 """The attempts at a model with kinks, on any executor.
 
 The relaxation's solution is the model's own if it is feasible there with the same Lagrangian. If it
-is not, the entries to blame are left as they are and the solve is repeated. So it is, from the
-other side, if the solution sits on a concave kink.
+is not, or if the run fails, the solve is repeated with other entries lifted, and at last with none.
+It is also repeated, from the other side, if the solution sits on a concave kink.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import Array, choose, each, if_needed, is_jax, traced_once, while_loop, xp
 from .._kinks.lifting import kinks_of
-from .._kinks.relaxation import Relaxation
+from .._kinks.relaxation import Doubt, Relaxation, Review
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._termination.optimality import is_better
@@ -26,9 +26,11 @@ from .request import Request
 Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
 
 # After this many relaxations have been refuted, the model is solved as it is written.
-_MOST_REFUTED = 2
+_MOST_REFUTED = 3
 # A run that is still finding lower points beyond concave kinks gives up after this many attempts.
 _MOST_ATTEMPTS = 6
+# A second solution that is higher by more than this many tolerances is at another point.
+_SAME_VALUE = 100
 
 
 class _Attempts(NamedTuple):
@@ -44,7 +46,7 @@ class _Attempts(NamedTuple):
     refuted: Array
     repeats: Array
     x: Array
-    mask: Array
+    shares: Array
     steps: Array
     rank: tuple[Array, Array]
     doubted: Array
@@ -57,31 +59,49 @@ def solve_lifted(
     """The relaxation's outcome. Only the default solver lifts, and only to find a solution."""
     lifts = request.t1 is None and request.stepping._is_portable
     kinks, tol = kinks_of(model) if lifts else None, request.tol
-    may_be_concave = kinks is not None and not all(kink.is_convex for kink in kinks.all)
-    if kinks is None or not (kinks.size or may_be_concave):
+    if kinks is None or not (kinks.size or kinks.may_be_concave or kinks.has_switches):
         return solve(model, x, warm, 0, None)
     plain, x = without_derivatives((model, model.clip(x) if kinks.size else x))
-    mask, zero = np.ones(kinks.size, bool), xp.zeros_like(x[0])
-    mask = plain.functions.apply(kinks.survey, x, mask) if kinks.size else mask
+    shares, zero = np.zeros(0, x.dtype), xp.zeros_like(x[0])
+    if kinks.size:
+        t, every = plain.functions.apply(kinks.values, x), np.ones(kinks.size, bool)
+        shares = plain.functions.apply(kinks.survey, x, t, plain.size(x), every, ~every)
 
     @traced_once
-    def attempt(x: Array, mask: Array, spent: Array) -> tuple[Any, ...]:
-        relaxed = Relaxation(plain, kinks, mask, plain.functions.apply(kinks.values, x))
-        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, relaxed.restore)
-        end, review = relaxed.restore(outcome.end), (mask, np.False_)
+    def attempt(x: Array, shares: Array, spent: Array) -> tuple[Outcome, Any, Review, Doubt]:
+        t = plain.functions.apply(kinks.values, x) if kinks.size else None
+        relaxed = Relaxation(plain, kinks, shares, t)
+        restore = relaxed.restore if kinks.size else None
+        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, restore)
+        end, review = outcome.end, Review(np.False_, shares, x)
+        is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
-            review = relaxed.reviewed(outcome.end, outcome.ending, tol)
-        doubt = np.False_, x, mask
-        if may_be_concave:
-            is_solved = (outcome.ending == Ending.OPTIMAL) & ~review[1]
+            end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
+            outcome = outcome._replace(lifted=shares)
+        if kinks.size and is_jax(x):
+            # A derivative needs only the extra variables at their kinks. Others may have drifted.
+            is_idle = is_optimal & (relaxed.active_pieces(outcome.end.x, tol) < 2)
+            outcome = outcome._replace(lifted=shares * ~is_idle)
+        is_solved, doubt = is_optimal & ~review.repeats, Doubt(np.False_, shares, x)
+        if kinks.may_be_concave:
             doubt = if_needed(is_solved, lambda: relaxed.concave_kink(end, tol), doubt)
-        return outcome._replace(lifted=mask), (end.f, end.residuals.feasibility), review, doubt
+        if kinks.has_switches:
+            is_solved &= ~doubt.repeats
+            doubt = if_needed(is_solved, lambda: relaxed.concave_switch(outcome.end, tol), doubt)
+        if kinks.may_be_concave or kinks.has_switches:
+            doubt = if_needed(doubt.repeats, lambda: relaxed.weigh(doubt, outcome.end, tol), doubt)
+        return outcome, (end.f, end.residuals.feasibility), review, doubt
 
     def again(last: _Attempts) -> _Attempts:
-        outcome, rank, (mask, is_refuted), doubt = attempt(last.x, last.mask, last.steps)
-        (is_doubted, beyond, rest), ending, steps = doubt, outcome.ending, outcome.trace.steps
+        outcome, rank, review, doubt = attempt(last.x, last.shares, last.steps)
+        is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
+        is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
-        is_doubted = is_doubted & ~(rank[0] >= last.doubted - tol * xp.abs(last.doubted))
+        rise, level = rank[0] - last.doubted, xp.abs(rank[0])
+        is_back = (-tol * level <= rise) & (rise <= _SAME_VALUE * tol * xp.maximum(level, 1))
+        is_doubted = is_doubted & (doubt.is_proved | ~is_back)
+        # If it is not held, the barriers of the lifted kinks may have carried the run back.
+        rest = doubt.shares * ~is_back
         gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
         ending = xp.where(gives_up, np.int32(Ending.STALLED), ending)
         # A new attempt that is cut short may not yet have got as far as the last.
@@ -92,7 +112,8 @@ def solve_lifted(
             last.count + 1,
             refuted,
             is_refuted | is_doubted & ~gives_up,
-            *choose(is_doubted, (beyond, rest), (last.x, mask & (refuted < _MOST_REFUTED))),
+            choose(is_doubted, doubt.x, review.x),
+            choose(is_doubted, rest, review.shares * (refuted < _MOST_REFUTED)),
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),
@@ -101,9 +122,9 @@ def solve_lifted(
 
     none, blank = np.int32(0), None
     if is_jax(x):
-        shapes = jax.eval_shape(attempt, x, mask, none)[0]
+        shapes = jax.eval_shape(attempt, x, shares, none)[0]
         blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
-    first = _Attempts(none, none, np.True_, x, mask, none, (zero, zero), zero + np.inf, blank)
+    first = _Attempts(none, none, np.True_, x, shares, none, (zero, zero), zero + np.inf, blank)
     return while_loop(lambda last: last.repeats, again, first).outcome
 
 
@@ -116,6 +137,7 @@ def unlifted(
     if outcome.lifted is None or (kinks := kinks_of(model)) is None:
         return finish(model, outcome)
     relaxed = Relaxation(model, kinks, outcome.lifted)
+    outcome = outcome._replace(end=relaxed.without_idle_multipliers(outcome.end))
     trace, end, *_ = outcome = finish(relaxed.model, outcome)
     if trace.recorded is not None:
         points, work, length = trace.recorded

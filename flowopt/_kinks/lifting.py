@@ -2,6 +2,9 @@
 
 A convex kink k(u) gives way to a variable t with k(u) ≤ t: one inequality for each linear piece,
 or ‖u‖²/t ≤ t and the bound t ≥ 0 for a norm. A concave one is bounded from below likewise.
+
+Each entry has a share: 1 if it is lifted, and 0 if it is not. A kink of huge weight would need
+multipliers as huge, so only a small share of it is lifted. That is still an exact penalty.
 """
 
 import functools
@@ -13,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import scattered
+from .._linalg.arrays import epsilon, largest, scattered, uneven
 from .._model.graph import Graph
 from .._model.layout import Layout
 from .._model.model import Duals, Model
 from .._tracing.building import building
 from .._tracing.interpreter import bind, interpret
-from .finding import Kink, find_kinks
+from .finding import Kink, find_kinks, has_switches
 from .spelling import flattened, may_have_kinks
 
 _OBJECTIVE, _EQ, _INEQ = range(3)
@@ -32,6 +35,14 @@ _NESTING = 3
 _BENT = 0.1
 # Kinks cancel if they leave less than this share of one of them.
 _CANCELLED = 1e-2
+# One move may chance to run along a kink, so the distance to it is measured with this many.
+_PROBES = 3
+# A lifted term that exceeds its function by this power of the machine epsilon must cancel against
+# another, and its rounding would hide the solution.
+_SWAMPING_POWER = -0.4
+# A lifted weight exceeds the other slopes by at most these factors, in the objective and in the
+# inequalities. The second is lower, since the weight multiplies what its rows are violated by.
+_STEEPEST = 1e6, 1e3
 
 
 class Kinks:
@@ -44,6 +55,8 @@ class Kinks:
         found = [find_kinks(j) if may_have_kinks(j) else [] for j in self.flat]
         found[_EQ] = [kink._replace(may_lift=False, is_convex=False) for kink in found[_EQ]]
         self.all = [kink for kinks in found for kink in kinks]
+        self.may_be_concave = not all(kink.is_convex for kink in self.all)
+        self.has_switches = any(map(has_switches, self.flat))
         self.liftable = [kink for kink in self.all if kink.may_lift]
         sizes = [math.prod(kink.shape) for kink in self.liftable]
         ends = np.cumsum(sizes, dtype=int)
@@ -57,8 +70,21 @@ class Kinks:
         self._is_in_table = np.repeat([kink.is_in_table for kink in self.liftable], sizes)
         self._by_equation = {id(kink.equation): kink for kink in self.all}
 
+    @functools.cached_property
+    def row_entries(self) -> np.ndarray:
+        """The entry of `t` that each of the extra inequalities bounds."""
+        parts = []
+        for kink in self.liftable:
+            entries = np.arange(self.size)[self._spans[id(kink.equation)]].reshape(kink.shape)
+            if kink.name.startswith("reduce"):
+                entries = np.expand_dims(entries, tuple(kink.equation.params["axes"]))
+                parts.append(np.broadcast_to(entries, kink.equation.invars[0].aval.shape))
+            else:
+                parts += [entries] * (1 if kink.name == "sqrt" else 2)
+        return np.concatenate([part.ravel() for part in parts])
+
     def lifted(self, masked: bool) -> Graph:
-        """The graph on `(x, t)`. If `masked`, a last datum says which entries are lifted."""
+        """The graph on `(x, t)`. If `masked`, a last datum gives the share of each entry."""
         if (type(self), masked) not in self.base.derived:
             self.base.derived[type(self), masked] = self._lifted(masked)
         return self.base.derived[type(self), masked]
@@ -69,17 +95,17 @@ class Kinks:
 
         def part(index: int, point: Array, *data: Any) -> Array:
             x, t = point[:size], point[size:]
-            data, mask = (data[:-1], data[-1]) if masked else (data, None)
+            data, shares = (data[:-1], data[-1]) if masked else (data, None)
             if index == _EQ:
                 return base.parts[_EQ](x, *data)
-            f, rows = self._evaluate(_OBJECTIVE, x, data, t, mask)
+            f, rows = self._evaluate(_OBJECTIVE, x, data, t, shares)
             if index == _OBJECTIVE:
                 return f
-            h, more = self._evaluate(_INEQ, x, data, t, mask)
+            h, more = self._evaluate(_INEQ, x, data, t, shares)
             return xp.concatenate([h, *rows, *more])
 
         point = jax.ShapeDtypeStruct((size + self.size,), base.x.dtype)
-        data = base.data + [jax.ShapeDtypeStruct((self.size,), bool)] * masked
+        data = base.data + [jax.ShapeDtypeStruct((self.size,), base.x.dtype)] * masked
         jaxprs = [
             jax.make_jaxpr(functools.partial(part, index))(point, *data) for index in range(3)
         ]
@@ -91,7 +117,7 @@ class Kinks:
         x: Array,
         data: Any,
         t: Array,
-        mask: Array | None,
+        shares: Array | None,
         nudge: Array | None = None,
     ) -> tuple[Array, list[Array]]:
         """A function with `t` in place of its kinks, and the inequalities that bound `t`."""
@@ -102,8 +128,8 @@ class Kinks:
                 return None
             kink = self._by_equation[id(equation)]
             own = t[span].reshape(kink.shape).astype(equation.outvars[0].aval.dtype)
-            on = None if mask is None else mask[span].reshape(kink.shape)
-            value, bounding = _lift(kink, operands, own, on)
+            share = None if shares is None else shares[span].reshape(kink.shape).astype(own.dtype)
+            value, bounding = _lift(kink, operands, own, share)
             rows.extend(row.ravel().astype(x.dtype) for row in bounding)
             return [
                 value
@@ -135,32 +161,85 @@ class Kinks:
         """The `t` that is tight at `x`."""
         return self._joined(self._outputs(x, data)[1]).astype(x.dtype)
 
-    def survey(self, data: Any, x: Array, allowed: Array) -> Array:
-        """Which `allowed` entries enter the right way at `x`."""
-        t = self.values(data, x)
+    def _pieces(self, data: Any, x: Array) -> list[Array]:
+        """The smooth pieces of each liftable kink, with a row for each of its entries."""
+        found = {}
+
+        def keep(equation: Any, operands: list[Any]) -> None:
+            if id(equation) not in self._spans:
+                return
+            kink = self._by_equation[id(equation)]
+            if kink.name.startswith("reduce"):
+                axes = tuple(equation.params["axes"])
+                pieces = jnp.moveaxis(operands[0], axes, range(-len(axes), 0))
+            else:
+                # A norm, like `abs`, is at its kink where it meets its own negative.
+                value = jnp.sqrt(operands[0]) if kink.name == "sqrt" else operands[0]
+                pair = operands if len(operands) == 2 else [value, -value]
+                pieces = jnp.stack([jnp.broadcast_to(piece, kink.shape) for piece in pair], -1)
+            size = math.prod(kink.shape)
+            found[id(equation)] = pieces.reshape(size, pieces.size // max(size, 1)).astype(x.dtype)
+
+        for index in (_OBJECTIVE, _INEQ):
+            interpret(self.flat[index], [x, *data], keep)
+        return [found[id(kink.equation)] for kink in self.liftable]
+
+    def count_active(self, data: Any, x: Array, t: Array, reach: Array) -> Array:
+        """Count the pieces that each entry of `t` meets, if each variable may move by `reach`."""
+        points = jnp.stack([x, *(x + reach * uneven(x, seed) for seed in range(_PROBES))])
+        found = []
+        for kink, pieces in zip(
+            self.liftable, jax.lax.map(lambda x: self._pieces(data, x), points), strict=True
+        ):
+            changes = jnp.where(jnp.isinf(pieces[:1]), 0, jnp.abs(pieces[1:] - pieces[:1]))
+            slacks = kink.sense * (t[self._spans[id(kink.equation)], None] - pieces[0])
+            # Where a move leaves the domain, the distance is NaN and counts as near.
+            is_far = slacks > jnp.max(changes, axis=(0, 2), initial=0)[:, None]
+            found.append(jnp.sum(~is_far, axis=1, dtype=np.int32))
+        return jnp.concatenate(found)
+
+    def survey(
+        self, data: Any, x: Array, t: Array, size: Array, allowed: Array, is_needed: Array
+    ) -> Array:
+        """Return the share to lift of each `allowed` entry, from how it enters at `(x, t)`.
+
+        It is zero for one that enters the wrong way. So it is for one whose rounding would swamp
+        the objective, unless that one `is_needed`. `size` is that of each variable.
+        """
+        allowed, t = allowed & jnp.isfinite(t), jnp.where(jnp.isfinite(t), t, 0)
         # The slopes at the apex of a norm are taken just beside it.
         beside = jnp.where(self.is_norm & (t == 0), 1, t)
 
-        def right_way(_: Array, mask: Array) -> Array:
-            def outputs(nudge: Array) -> tuple[Array, Array]:
+        def revise(_: Array, shares: Array) -> Array:
+            whole = (shares > 0).astype(x.dtype)
+
+            def outputs(x: Array, nudge: Array) -> tuple[Array, Array]:
                 (f, rows), (h, more) = (
-                    self._evaluate(i, x, data, beside, mask, nudge) for i in (_OBJECTIVE, _INEQ)
+                    self._evaluate(i, x, data, beside, whole, nudge) for i in (_OBJECTIVE, _INEQ)
                 )
                 return f, xp.concatenate([h, *rows, *more])
 
-            (f, h), transposed = jax.vjp(outputs, jnp.zeros_like(t))
+            (f, h), transposed = jax.vjp(outputs, x, jnp.zeros_like(t))
 
-            def effects(turn: Array) -> Array:
-                weights = jnp.exp(_SPREAD * scattered(h, turn)) * (turn > 0)
-                (slopes,) = transposed((jnp.ones_like(f) * (turn == 0), weights))
-                return self.senses * slopes
+            def effects(turn: Array) -> tuple[Array, Array]:
+                # The objective comes first, then the user's inequalities, then all of them.
+                is_stated = (turn == 1) & (np.arange(h.size) < self.base.layouts[1].size)
+                weights = jnp.where(turn > 1, jnp.exp(_SPREAD * scattered(h, turn - 1)), is_stated)
+                smooth, slopes = transposed((jnp.ones_like(f) * (turn == 0), weights))
+                return largest(smooth * size), self.senses * slopes
 
-            found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 1))
+            smooth, found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 2))
             # A knot at which the slope does not change is no kink.
             is_straight = self._is_in_table & jnp.all(found == 0, axis=0)
-            return allowed & ~jnp.any(found < 0, axis=0) & ~is_straight
+            most = epsilon(x) ** _SWAMPING_POWER * jnp.maximum(jnp.abs(f[0]), 1)
+            swamps = ~is_needed & (jnp.abs(found[0] * t) > most)
+            is_fit = allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
+            tempered = map(_tempered, jnp.where(is_fit[None], found[:2], 0), smooth[:2], _STEEPEST)
+            return jnp.where(is_fit, jnp.minimum(*tempered), 0).astype(x.dtype)
 
-        return jax.lax.fori_loop(0, min(len(self.liftable), _NESTING), right_way, allowed)
+        # The smooth slopes are right only in a round after the wrong entries have gone.
+        rounds = min(len(self.liftable), _NESTING) + 1
+        return jax.lax.fori_loop(0, rounds, revise, allowed.astype(x.dtype))
 
     def _jumps(self, data: Any, x: Array, move: Array) -> list[Array]:
         """The second difference of each kink's value, where it bends within `move` of `x`."""
@@ -173,7 +252,7 @@ class Kinks:
 
     def _is_lifted(self, kink: Kink, mask: Array) -> Array:
         span = self._spans.get(id(kink.equation))
-        return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape)
+        return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape) > 0
 
     def nearest(self, data: Any, x: Array, move: Array, mask: Array) -> Array:
         """The index of the first kink that is not lifted and lies within `move` of `x`, or -1."""
@@ -182,12 +261,12 @@ class Kinks:
         return jnp.where(jnp.any(found), jnp.argmax(found), -1).astype(jnp.int32)
 
     def concave(
-        self, data: Any, x: Array, move: Array, mask: Array, y: Duals, share: Array
+        self, data: Any, x: Array, move: Array, mask: Array, y: Duals, share: Array, most: Array
     ) -> tuple[Array, Array, Array]:
         """Look for a kink that is not lifted, and bends the Lagrangian down within `move` of `x`.
 
         The gradient there is that of one side, so the test of optimality proves nothing. A bend
-        counts if it is this `share` of the objective's change.
+        counts if it is this `share` of the objective's change, or more than `most`.
 
         Returns:
             Whether there is one, the sign of `move` that crosses it, and the lifted entries that
@@ -202,6 +281,7 @@ class Kinks:
         slopes = jax.grad(lagrangian, 1)(x, jax.tree.map(jnp.zeros_like, jumps))
         bends = [jnp.where(j == 0, 0, slope * j) for slope, j in zip(slopes, jumps, strict=True)]
         least = share * jnp.sum(jnp.abs(jax.grad(self.base.objective)(x, data) * move))
+        least = jnp.fmin(least, most)
         depths = [
             jnp.where((bend < -least) & ~self._is_lifted(kink, mask), -bend, 0)
             for kink, bend in zip(self.all, bends, strict=True)
@@ -233,15 +313,28 @@ def kinks_of(model: Model) -> Kinks | None:
     return graph.derived[Kinks]
 
 
-def _lift(kink: Kink, operands: list[Any], t: Array, on: Array | None) -> tuple[Array, list[Array]]:
-    """The value and the inequalities. Where `on` is false they are the kink itself, and -1."""
+def _tempered(weights: Array, smooth: Array, factor: float) -> Array:
+    """Return the share to lift of each weight, beside the largest slope of the `smooth` terms."""
+    least = jnp.min(jnp.where(weights > 0, weights, np.inf))
+    most = factor * jnp.fmax(jnp.where(smooth > 0, smooth, least), 1)
+    return jnp.where(weights > most, most / weights, 1)
+
+
+def _lift(
+    kink: Kink, operands: list[Any], t: Array, share: Array | None
+) -> tuple[Array, list[Array]]:
+    """Return the value and the inequalities. For a `share` of 0 they are the kink itself, and -1.
+
+    The rest of a `max` or `min` stays as it is, since a solution lies on its gentle side. Both
+    sides of an `abs` or a norm are steep, so the rest of that is left out; it is 0 at a solution.
+    """
 
     def masked(yes: Any, no: Any, axes: tuple[int, ...] = ()) -> Array:
-        return yes if on is None else jnp.where(jnp.expand_dims(on, axes), yes, no)
+        return yes if share is None else jnp.where(jnp.expand_dims(share > 0, axes), yes, no)
 
     if kink.name == "sqrt":
         (squares,), positive = operands, masked(t, 1)
-        value = t if on is None else masked(t, jnp.sqrt(masked(1, squares)))
+        value = t if share is None else masked(share * t, jnp.sqrt(masked(1, squares)))
         return value, [masked(squares / positive - positive, -1)]
     axes = tuple(kink.equation.params.get("axes", ()))
     pieces = [operands[0], -operands[0]] if kink.name == "abs" else operands
@@ -250,4 +343,8 @@ def _lift(kink: Kink, operands: list[Any], t: Array, on: Array | None) -> tuple[
     rows = [
         masked(jnp.where(jax.lax.stop_gradient(row) == -jnp.inf, -1, row), -1, axes) for row in rows
     ]
-    return (t if on is None else masked(t, bind(kink.equation, operands)[0])), rows
+    if share is None:
+        return t, rows
+    (own,) = bind(kink.equation, operands)
+    rest = 0 if kink.name == "abs" else jnp.where(share < 1, own, 0)
+    return masked(rest + share * (t - rest), own), rows
