@@ -1,4 +1,4 @@
-"""Solve the example problems by each flow and in batches, or `check` an accelerator against the CPU."""
+"""Solve examples by each flow and in batches, or `check` an accelerator against the CPU."""
 
 import argparse
 import sys

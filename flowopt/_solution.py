@@ -13,7 +13,26 @@ from ._checks import is_traced
 from ._model.problem import PyTree
 from ._termination import display
 from ._termination.optimality import Residuals
-from ._termination.status import AT_A_KINK, BREACHES, MESSAGES, Breach, Ending, Status
+from ._termination.status import (
+    AT_A_KINK,
+    BREACHES,
+    MESSAGES,
+    TINY_VARIABLES,
+    Breach,
+    Ending,
+    Status,
+)
+
+# These failures name no cause of their own, and tiny variables may be theirs.
+_MAY_BE_SCALE = (
+    Ending.AT_REST,
+    Ending.LEFT_FEASIBLE_SET,
+    Ending.MAX_STEPS,
+    Ending.NO_FEASIBLE_POINT,
+    Ending.PENALTY_LIMIT,
+    Ending.STAGE_UNFINISHED,
+    Ending.STALLED,
+)
 
 
 class Multipliers(NamedTuple):
@@ -153,6 +172,8 @@ class Solution(_Point):
             return AT_A_KINK.format(kink=self._kinks[int(self._kink)])
         if self.status is Status.INFEASIBLE:
             return text.format(conflicts=display.nonzero_entries(self.multipliers))
+        if int(self._ending) in _MAY_BE_SCALE and (names := display.tiny_variables(self)):
+            return f"{text} {TINY_VARIABLES.format(names=names)}"
         return text.format(culprits=display.culprits(self)) if "{culprits}" in text else text
 
     def __len__(self) -> int:

@@ -26,7 +26,7 @@ from .native import FunctionsInLoops
 from .plan import Backend, Plan
 from .planner import History, Planner, graph_stats, request_stats
 from .portable import OnHost
-from .report import Outcome, fields, judged, solution
+from .report import Outcome, blame_args, fields, judged, solution
 from .request import Request
 from .slices import InSlices
 from .task import prepare, require_room, starting_point
@@ -98,7 +98,8 @@ def solve_model(
     with np.errstate(all="ignore"):
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
-        result = jax.tree.map(np.array, solution(request, model, unlifted(model, outcome)))
+        outcome = blame_args(request, unlifted(model, outcome))
+        result = jax.tree.map(np.array, solution(request, model, outcome))
     planner.finish_solve(int(result.steps))
     return result
 

@@ -17,7 +17,7 @@ from .._tracing.building import building
 from .attempts import solve_lifted, unlifted
 from .derivatives import attach_derivatives, masked, with_zeros
 from .planner import request_stats
-from .report import Outcome, Trace, judged, read_trace, solution
+from .report import Outcome, Trace, blame_args, judged, read_trace, solution
 from .request import Request
 from .side_by_side import side_by_side
 from .task import Task, prepare, starting_point
@@ -38,7 +38,8 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
 
     def search() -> tuple[Array, Outcome]:
         measured = with_units(model)
-        return measured.unit, solve_lifted(request, measured, *start, run)
+        outcome = solve_lifted(request, measured, *start, run)
+        return measured.unit, blame_args(without_derivatives(request), outcome)
 
     if request.t1 is None:
         context = request.context._replace(is_jitted=is_jitted)
@@ -50,7 +51,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
         task = prepare(request, model, *start)
         trace, end, ending, _ = judged(task, _follow_to_time(task, pause))
         duals = jax.tree.map(with_derivative_of, end.duals, trace.end.duals)
-        outcome = Outcome(trace, end._replace(duals=duals), ending)
+        outcome = blame_args(request, Outcome(trace, end._replace(duals=duals), ending))
     return solution(request, model, outcome)
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from .._backend import Array, choose, each, if_needed, only_if, xp
 from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
-from .._model.model import Model
+from .._model.model import Duals, Model
 from .._model.perturbation import SHARE, both_ways
 from .._solution import Multipliers, Solution, Stages, Trajectory
 from .._stepping.base import Progress
 from .._stepping.run import Observation
-from .._termination.diagnosis import culprits, has_faded
+from .._termination.certificate import conflict, find_certificate
+from .._termination.diagnosis import culprits, has_faded, holds_nan
 from .._termination.estimates import tested
-from .._termination.infeasibility import conflict
 from .._termination.optimality import within
 from .._termination.site import is_too_coarse
 from .._termination.status import Ending, Status, first_ending
@@ -82,20 +82,26 @@ def judged(task: Task, trace: Trace) -> Outcome:
         end = end._replace(duals=duals, residuals=residuals)
     passes, is_stuck = within(end.residuals, tol), claimed == Ending.INFEASIBLE
     has_stalled = (claimed == Ending.STALLED) | (claimed == Ending.OPTIMAL)
+    is_in_doubt = claimed == Ending.NO_FEASIBLE_POINT
     ending = first_ending(
         ((claimed // 10 == Status.BAD_START) | (claimed == Ending.UNBOUNDED), claimed),
         (only_if(passes, lambda: has_faded(model, x)), Ending.PLATEAU),
         (only_if(passes, lambda: model.functions.hides_slopes(x, tol)), Ending.DIFFERENCES),
         (passes, Ending.OPTIMAL),
         (is_stuck & (trace.was_feasible > 0), Ending.LEFT_FEASIBLE_SET),
-        ((has_stalled | is_stuck) & is_too_coarse(model, x, tol), Ending.ROUNDING),
+        ((has_stalled | is_stuck | is_in_doubt) & is_too_coarse(model, x, tol), Ending.ROUNDING),
         (has_stalled, Ending.STALLED),
         (task.stepping._is_planned and claimed == Ending.MAX_STEPS, Ending.ALL_STEPS_TAKEN),
         (np.True_, claimed),
     )
-    is_singular = (ending == Ending.VALUE_NOT_FINITE) | (ending == Ending.GRADIENT_NOT_FINITE)
-    duals = if_needed(ending == Ending.INFEASIBLE, lambda: conflict(model, x, duals), duals)
-    end = end._replace(duals=if_needed(is_singular, lambda: culprits(model, x), duals))
+
+    def in_conflict() -> Duals:
+        y = model.stated(duals)
+        is_exact = task.stepping._is_portable and not model.functions.is_first_order
+        return conflict(model, x, y if is_exact else find_certificate(model, x, y)[0])
+
+    duals = if_needed(ending == Ending.INFEASIBLE, in_conflict, duals)
+    end = end._replace(duals=if_needed(_is_singular(ending), lambda: culprits(model, x), duals))
     if trace.best is not None:
         end = choose(_returns_best(ending, end, trace.best), trace.best, end)
     return Outcome(trace._replace(best=None), end, ending)
@@ -112,6 +118,16 @@ def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
     is_about_last |= (status == Status.OPTIMAL) | (ending == Ending.PLATEAU)
     is_no_worse = (best.f <= end.f) & (best.residuals.feasibility <= end.residuals.feasibility)
     return ~is_about_last & ((status != Status.STOPPED) | is_no_worse)
+
+
+def blame_args(request: Request, outcome: Outcome) -> Outcome:
+    """Return the outcome with another ending, if NaN in `args` kept the run from starting."""
+    has_nan = only_if(_is_singular(outcome.ending), lambda: holds_nan(request.args))
+    return outcome._replace(ending=choose(has_nan, np.int32(Ending.NAN_IN_ARGS), outcome.ending))
+
+
+def _is_singular(ending: Array) -> Array:
+    return (ending == Ending.VALUE_NOT_FINITE) | (ending == Ending.GRADIENT_NOT_FINITE)
 
 
 def solution(request: Request, model: Model, outcome: Outcome) -> Solution:

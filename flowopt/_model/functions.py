@@ -36,6 +36,8 @@ class Functions(abc.ABC):
     has_products = True
     # Whether gradients are dear, and are too rough for the optimality test until `sharpen`.
     is_rough = False
+    # Whether the constraints' slopes are finite differences, and so have only half the digits.
+    has_differences = False
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Values: ...

@@ -146,6 +146,10 @@ class Model:
     def clip(self, x: Array) -> Array:
         return xp.clip(x, self.lower, self.upper)
 
+    def stated(self, duals: Duals) -> Array:
+        """Return the multipliers of the constraints in one vector, without those of the bounds."""
+        return xp.concatenate([duals.g, self.split(duals.h)[0]])
+
     def split(self, entries: Array) -> tuple[Array, Array]:
         """Part an array that is laid out like `h` into inequalities and rows of bounds."""
         count = self.ineq_layout.size

@@ -1,15 +1,22 @@
 """Points beside a given one, always within the bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._backend import Array, choose, while_loop, xp
-from .._linalg.arrays import all_finite, uneven
+from .._backend import Array, choose, if_needed, while_loop, xp
+from .._linalg.arrays import all_finite, ratio, uneven
 from .model import Model
 
 # A perturbation moves each variable by about this share of its size.
 SHARE = 1e-2
 # The directions in which to leave a singular point: up, down, mixed, and then with few variables.
 DIRECTIONS = 8
+# Each move towards the feasible set gains a steady share, so this many reach far.
+_MOST_MOVES = 200
+# A move goes this many times as far as the constraints ask, so as to end strictly inside them, and
+# at most this share of the way to a bound.
+_OVERSHOOT, _OF_THE_WAY = 1.5, 0.9
 
 
 def nearby(model: Model, x: Array, move: Array) -> Array:
@@ -33,15 +40,46 @@ def perturbed(model: Model, x: Array, attempt: Array) -> Array:
 
 
 def regular_point(model: Model, x: Array) -> Array:
-    """`x` or, if a value or a slope is not finite there, a point beside it where all are."""
+    """Return `x` or, if a value or a slope is not finite there, another point where all are.
 
-    def unfinished(search: tuple[Array, Array, Array]) -> Array:
-        return ~search[2] & (search[0] < DIRECTIONS)
+    The first tries lie beside `x`. The later ones move towards the feasible set, since constraints
+    often say where the objective is defined. If all fail, the result is `x`.
+    """
 
-    def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point = choose(search[0] < 0, x, perturbed(model, x, search[0]))
+    def unfinished(search: _Search) -> Array:
+        return ~search.is_regular & (search.tries < DIRECTIONS + _MOST_MOVES) & search.can_go_on
+
+    def attempt(search: _Search) -> _Search:
+        tries, is_moving = search.tries, search.tries >= DIRECTIONS
+        point = choose((tries < 0) | is_moving, search.ahead, perturbed(model, x, tries))
         f, c, *gradients = model.functions.evaluate(point, np.ones(model.count, x.dtype))
-        is_finite = all_finite((f, c, xp.where(model.is_free, xp.add(*gradients), 0)))
-        return search[0] + 1, choose(is_finite, point, x), is_finite
+        is_regular = all_finite((f, c, xp.where(model.is_free, xp.add(*gradients), 0)))
+        ahead = search.ahead
+        if model.count:
+            ahead = if_needed(is_moving & ~is_regular, lambda: _relax(model, point, c), ahead)
+        can_go_on = ~is_moving | all_finite(ahead) & xp.any(ahead != point)
+        return _Search(tries + 1, choose(is_regular, point, x), ahead, is_regular, can_go_on)
 
-    return while_loop(unfinished, attempt, (np.int32(-1), x, np.False_))[1]
+    return while_loop(unfinished, attempt, _Search(np.int32(-1), x, x, np.False_, np.True_)).found
+
+
+class _Search(NamedTuple):
+    """The search for a regular point. `ahead` is the next on the way to the feasible set."""
+
+    tries: Array
+    found: Array
+    ahead: Array
+    is_regular: Array
+    can_go_on: Array
+
+
+def _relax(model: Model, x: Array, c: Array) -> Array:
+    """Step through the weighted sum of the violated constraints (Motzkin and Schoenberg, 1954).
+
+    A constraint that is not defined yet is left out, and so is a variable that it spoils.
+    """
+    excess = xp.where(xp.isfinite(c), xp.where(model.is_equality, c, xp.maximum(c, 0)), 0)
+    slopes, size = model.functions.evaluate(x, excess).constraint_gradient, model.size(x)
+    slopes = xp.where(model.is_free & xp.isfinite(slopes), size * slopes, 0)
+    target = x - _OVERSHOOT * ratio(xp.sum(excess**2), xp.sum(slopes**2)) * size * slopes
+    return x + xp.clip(target - x, (model.lower - x) * _OF_THE_WAY, (model.upper - x) * _OF_THE_WAY)

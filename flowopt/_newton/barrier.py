@@ -14,8 +14,8 @@ from .start import FIRST_MU
 
 # A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
 _NEAR = 30.0
-# Above this μ the first is the wider. After an inertia correction ‖R‖ must there be below μ itself:
-# such a step is held back, and on a fine mesh leaves a small R with the objective far from settled.
+# A step with an inertia correction is held back, and on a fine mesh leaves a small R with the
+# objective far from settled. So only the first limit holds after it, and above this μ, μ itself.
 _EARLY = 1 / _NEAR**2
 # Nearness needs dual steps this long. On a fine mesh a small R says nothing after a shorter one.
 _LONG_DUAL_STEP = 0.5
@@ -30,6 +30,9 @@ _SHORT_STEP = 0.1
 _TINY_STEP, _LIFT = 0.03, 10
 # A few tiny steps that leave the violation as it was are usual at the start.
 _USUAL_TINY_STEPS = 4
+# An inertia correction below this power of the machine epsilon shows a Hessian that is barely
+# indefinite, as on a singular arc. A barrier of this share of it is about enough to make up for it.
+_SLIGHT_POWER, _CONVEXIFYING = 0.4, 1e-2
 
 
 class Centrality(NamedTuple):
@@ -52,8 +55,9 @@ def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: Last
     terms = largest(at.derivatives.absolute.transpose_times(xp.abs(point.y)))
     unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
     was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
-    reach = xp.where(was_long, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)), 0)
-    reach = xp.where((last.delta > 0) & (path.mu > _EARLY), xp.minimum(reach, path.mu), reach)
+    corrected = xp.where(path.mu > _EARLY, path.mu, _NEAR * path.mu)
+    reach = xp.where(last.delta > 0, corrected, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)))
+    reach = xp.where(was_long, reach, 0)
     error = xp.maximum(unmet, largest(r.slack, r.bound))
     # Or else it is below the power 3/5 of the rounding, in whole powers since those are quicker.
     is_near = (error <= reach) | (error**5 <= at.rounding**3)
@@ -81,7 +85,7 @@ def updated(
     Near the path μ is `lower`, if that is given.
     """
     least, tiny_steps = _least(kkt, point, mu, at, last, tiny_steps)
-    lower = _lowered(kkt, mu, now, needed_gap) if lower is None else lower
+    lower = _lowered(kkt, mu, now, last, needed_gap) if lower is None else lower
     mu = xp.maximum(xp.where(now.is_near, lower, mu), least)
     # Barriers that outweigh the objective would push a feasible point uphill, perhaps without end.
     most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
@@ -89,9 +93,13 @@ def updated(
     return xp.where(is_feasible, xp.minimum(mu, most), mu), tiny_steps
 
 
-def _lowered(kkt: KKT, mu: Array, now: Centrality, needed_gap: Array) -> Array:
-    """μ stops a little below what the optimality test needs, and goes on if that is not enough."""
-    enough = mu * xp.minimum(needed_gap / now.gap, 1) / (2 * FALL)
+def _lowered(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array) -> Array:
+    """Return a lower μ, which stops a little below what the optimality test needs.
+
+    It goes on if that is not enough, unless negative curvature may be what the test objects to.
+    """
+    needed = mu * needed_gap / (2 * FALL * now.gap)
+    enough = xp.minimum(needed, xp.where(last.delta > 0, mu, mu / (2 * FALL)))
     fall = xp.clip(_STEEPEST_FALL * now.unmet / mu, 1 / _STEEPEST_FALL, 1 / FALL)
     return xp.maximum(mu * xp.minimum(xp.sqrt(mu), fall), xp.maximum(enough, kkt.model.eps**3))
 
@@ -109,10 +117,16 @@ def _least(
     was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)
     was_tiny, violation = last.largest < _TINY_STEP, largest(at.c + point.s)
     centred = xp.where(was_tiny & (last.dual < _TINY_STEP), _LIFT * mean, mean)
+    centred = xp.where(was_short, centred, 0)
+
+    # Along slight negative curvature, a weak barrier lets each step take one variable to its bound.
+    is_slight = (last.delta > 0) & (last.delta < kkt.model.eps**_SLIGHT_POWER)
+    convex = xp.minimum(_STEEPEST_FALL * xp.maximum(mu, mean), _CONVEXIFYING * last.delta)
+    centred = xp.maximum(centred, xp.where(is_slight & (last.largest < LONG_STEP), convex, 0))
 
     # Unmet constraints can drag the point into a corner. μ rises until it matches their pull, y·c.
     is_unmoved = violation > xp.maximum(FIRST_MU / _LIFT, FALLEN * last.violation)
     is_dragged = was_tiny & (last.primal > 0) & is_unmoved
     lifted = xp.minimum(_LIFT * mu, xp.maximum(largest(point.y) * violation, 1) / _LIFT)
     lifted = xp.where(is_dragged & (tiny_steps >= _USUAL_TINY_STEPS), lifted, 0)
-    return xp.maximum(xp.where(was_short, centred, 0), lifted), tiny_steps + is_dragged
+    return xp.maximum(centred, lifted), tiny_steps + is_dragged

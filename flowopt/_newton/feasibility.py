@@ -10,11 +10,12 @@ import enum
 import numpy as np
 
 from .._backend import Array, choose, xp
-from .._linalg.arrays import largest
+from .._linalg.arrays import largest, uneven
 from .._model.model import Model
+from .._model.perturbation import nearby
 from .._termination.site import Site
 from .kkt import KKT, Path, Point
-from .start import FIRST_SIGMA, centred, inside
+from .start import CLEARANCE, FIRST_SIGMA, centred, inside
 
 # The phase starts this many units from the bounds that the objective favours, and from those at
 # which the last run ended, lest it repeat that run.
@@ -67,3 +68,8 @@ def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> 
     away = xp.where(down, xp.minimum(away, model.upper - gap), away)
     here = choose(has_run_away(origin, site.x), origin, clear)
     return choose(begins_phase, away, here)
+
+
+def other_start(model: Model, origin: Array) -> Array:
+    """Return a start that differs from `origin` by about the size of each variable."""
+    return inside(model, nearby(model, origin, model.size(origin) * uneven(origin)), CLEARANCE)

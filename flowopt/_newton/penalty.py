@@ -1,7 +1,8 @@
 """The update of the inverse penalty σ, and of the multiplier estimate λ."""
 
 from .._backend import Array, choose, xp
-from .._linalg.arrays import largest
+from .._linalg.arrays import epsilon, largest
+from .._termination.unboundedness import has_gone_far
 from .barrier import FALL, Centrality
 from .boundary import LONG_STEP
 from .kkt import KKT, Linearisation, Path, Point
@@ -12,7 +13,7 @@ _STIFFENING = 10
 # σ is too large if a Newton step would leave half the violation, and that is worth this share of
 # the barriers' gap. A step shorter than the second says nothing of σ.
 _WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
-# σ is too small if it costs digits, and a long step would have left only this share.
+# σ is not what holds the violation up if a whole step would leave only this share of it.
 _NOTHING_LEFT = 1e-3
 # Scaled multipliers above this are taken for unbounded ones.
 _MODERATE = 30
@@ -24,6 +25,11 @@ def is_worthless(point: Point, at: Linearisation, now: Centrality, needed_gap: A
     return cost <= xp.maximum(needed_gap / (2 * FALL), now.gap)
 
 
+def is_exhausted(path: Path, last: LastStep) -> Array:
+    """Tell whether σ has fallen to rounding, and a whole step would still leave the violation."""
+    return (path.sigma <= epsilon(path.sigma)) & (last.left > 1 / 2)
+
+
 def updated(
     kkt: KKT,
     point: Point,
@@ -33,6 +39,7 @@ def updated(
     last: LastStep,
     before: Array,
     is_met: Array,
+    seeks_feasibility: Array,
 ) -> tuple[Path, Array]:
     """The path for a new μ, and the violation when the point was last near it, as was `before`.
 
@@ -47,10 +54,16 @@ def updated(
     # Only a violation that will not fall justifies a σ at which the Newton system loses digits
     # (Nocedal and Wright, 2006, algorithm 17.4).
     is_rounding = now.violation <= ROUNDINGS**2 * at.rounding
-    persists = now.is_near & (now.violation > before / 2)
+    persists = now.is_near & (now.violation > before / 2) & (last.left > _NOTHING_LEFT)
     is_to_blame = (last.left > 1 / 2) & (last.cost > _WORTH_STIFFENING * now.gap)
-    stiffens = (persists | is_to_blame & (last.primal > _TELLING_STEP)) & ~is_rounding & ~is_met
-    sigma = xp.where(stiffens, xp.minimum(sigma, path.sigma / _STIFFENING), sigma)
+    # A search for the least violation must converge for each σ, or it never converges at all.
+    is_to_blame &= (last.primal > _TELLING_STEP) & ~seeks_feasibility
+    stiffens = (persists | is_to_blame) & ~is_rounding & ~is_met
+    # Far out, a penalty that is too weak lets each step multiply both the point and its violation.
+    # Then σ falls at once by the factor by which the violation grew.
+    is_running_away = has_gone_far(kkt.model, point.x) & (last.violation > at.rounding**0.5)
+    growth = xp.where(is_running_away, xp.clip(last.left, 1, 1 / eps**0.5), 1)
+    sigma = xp.where(stiffens, xp.minimum(sigma, path.sigma / (_STIFFENING * growth)), sigma)
     sigma = xp.where(is_met, path.sigma, xp.maximum(sigma, eps**1.25))
 
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens

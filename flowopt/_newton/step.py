@@ -8,7 +8,8 @@ from .._backend import Array, choose, if_needed, only_if, traced_once, usually, 
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._model.perturbation import perturbed
-from .._termination.infeasibility import is_least_violation
+from .._termination.certificate import ROUNDINGS, find_certificate, has_certificate
+from .._termination.infeasibility import seems_least_violation
 from .._termination.optimality import Optimality, Residuals, is_better, violation, within
 from .._termination.site import Site
 from .._termination.status import Ending, first_ending
@@ -110,7 +111,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     may_pass, secants = within(test.residuals, tol), now.secants
 
     kkt, point, path, at, memory = _scaled(model, site, now)
-    path, memory = _with_new_parameters(kkt, point, path, at, memory, test)
+    path, memory = _with_new_parameters(kkt, point, path, at, memory, test, now.phase)
     is_new_mu = path.mu != now.path.mu
     trust = choose(may_pass, memory.trust.complete(), memory.trust)
     newton = newton_direction(kkt, point, path, at, trust)
@@ -192,7 +193,13 @@ def _scaled(
 
 
 def _with_new_parameters(
-    kkt: KKT, point: Point, path: Path, at: Linearisation, memory: Memory, test: Optimality
+    kkt: KKT,
+    point: Point,
+    path: Path,
+    at: Linearisation,
+    memory: Memory,
+    test: Optimality,
+    phase: Array,
 ) -> tuple[Path, Memory]:
     """The barrier update, and then the penalty's."""
     last, needed_gap = memory.last, test.needed_gap(kkt.barriers) * kkt.weights.objective
@@ -208,7 +215,9 @@ def _with_new_parameters(
     if is_adaptive:
         path = adaptive.penalised(kkt, point, path, at, last, test, is_met)
         return path, memory._replace(tiny_steps=tiny)
-    path, on_path = penalty.updated(kkt, point, path, at, now, last, memory.on_path, is_met)
+    path, on_path = penalty.updated(
+        kkt, point, path, at, now, last, memory.on_path, is_met, phase == Phase.FEASIBILITY
+    )
     return path, memory._replace(on_path=on_path, tiny_steps=tiny)
 
 
@@ -237,13 +246,17 @@ def _reviewed(
     may_be_least = (
         ~is_feasible & (memory.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
     )
-    neither = np.False_, np.False_, site.x
+    base, neither = choose(was_feasible, new.best.x, site.x), (np.False_, np.False_, site.x)
 
     def tested() -> tuple[Array, Array, Array]:
-        ray = only_if(may_be_ray, lambda: falls_without_limit(model, site.x, x, site.y, tol))
-        return ray, *if_needed(may_be_least, lambda: is_least_violation(model, site), neither[1:])
+        ray = only_if(may_be_ray, lambda: falls_without_limit(model, site.x, x, base, site.y, tol))
+        least = if_needed(may_be_least, lambda: seems_least_violation(model, site), neither[1:])
+        return ray, *least
 
-    has_ray, is_least, lowest = if_needed(may_be_ray | may_be_least, tested, neither)
+    has_ray, seems_least, lowest = if_needed(may_be_ray | may_be_least, tested, neither)
+    is_least = only_if(
+        seems_least & (new.phase != Phase.FIRST), lambda: _is_proved(model, new, site)
+    )
     # No derivative leads off a flat saddle of the violation, or off a singular point.
     x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
     x = if_needed(
@@ -252,9 +265,11 @@ def _reviewed(
         x,
     )
 
-    is_stuck = is_least | has_ray & ~was_feasible
+    is_stuck = seems_least | (has_ray | penalty.is_exhausted(new.path, memory.last)) & ~was_feasible
     phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
-    retries = has_stalled | is_least & feasibility.has_run_away(new.origin, site.x)
+    # Where the violation has shown negative curvature, it may well have a lower minimum elsewhere.
+    may_be_local = is_least & (memory.trust.delta > 0) & (new.restarts == 0)
+    retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, site.x)
     retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)
     ending = first_ending(
@@ -262,11 +277,13 @@ def _reviewed(
         (has_ray & was_feasible, Ending.UNBOUNDED),
         (restarts, Ending.RUNNING),
         (is_least, Ending.INFEASIBLE),
+        (has_stalled & (new.phase == Phase.FEASIBILITY), Ending.NO_FEASIBLE_POINT),
         (has_stalled, Ending.STALLED),
     )
 
     def restart() -> tuple[Point, Memory]:
         x = feasibility.next_start(model, is_stuck & (new.phase == Phase.FIRST), new.origin, site)
+        x = choose(may_be_local, feasibility.other_start(model, new.origin), x)
         return new.point._replace(x=x, y=0 * site.y), Memory.blank(xp.zeros_like(tol))
 
     point, memory = if_needed(restarts, restart, (new.point._replace(x=x), memory))
@@ -278,6 +295,14 @@ def _reviewed(
         is_fresh=restarts,
         ending=ending,
     )
+
+
+def _is_proved(model: Model, now: Iterate, site: Site) -> Array:
+    """Tell whether the search for a feasible point has converged, at a point that is not."""
+    if model.functions.is_first_order:
+        return find_certificate(model, site.x, site.y)[1]
+    # Until σ is as small as rounding, it may be σ that holds the steps back.
+    return (now.path.sigma <= ROUNDINGS * model.eps) & has_certificate(model, site)
 
 
 def _may_be_ray(model: Model, last: Array, x: Array) -> Array:

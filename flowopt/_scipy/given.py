@@ -78,6 +78,10 @@ class Given(Functions):
         eq, ineq = (functools.partial(constraints, kind) for kind in kinds)
         return traces[self.objective], eq, ineq
 
+    @property
+    def has_differences(self) -> bool:  # type: ignore[override]
+        return not all(source.is_exact for source in self.sources)
+
     def per_source(self, y: np.ndarray) -> list[np.ndarray]:
         """The weight that the multipliers put on each value of each source."""
         weights = np.bincount(self.rows.entry, self.rows.sign * y, self.ends[-1])

@@ -119,7 +119,7 @@ class _Job:
             require("tol", tol, "a finite number, at least 0", lambda tol: tol >= 0)
         self.tol, self.max_steps = tol, _read_count(maxiter)
         self.hess, self.steps, self.began = hess, 0, time.perf_counter()
-        self.has_bounds = has_bounds
+        self.has_bounds, self.is_costly = has_bounds, False
         # Why the callback stopped the run, and what to add to the solution's message.
         self.stopped = self.remark = ""
 

@@ -13,8 +13,9 @@ from .._flows.base import Flow, Parameters, State
 from .._linalg.arrays import all_finite, largest, ratio, without_derivatives
 from .._model.model import Duals, Model
 from .._model.scale import objective_curvature, objective_slopes
+from .._termination.certificate import find_certificate
 from .._termination.estimates import residuals_at, tested
-from .._termination.infeasibility import is_least_violation
+from .._termination.infeasibility import seems_least_violation
 from .._termination.optimality import Residuals, violation, within
 from .._termination.site import Site
 from .._termination.status import Ending, first_ending
@@ -216,12 +217,13 @@ class Run:
         return final
 
     def _is_infeasible(self, x: Array, duals: Duals) -> Array:
-        return is_least_violation(self.model, Site.at(self.model, x, duals))[0]
+        site = Site.at(self.model, x, duals)
+        seems_so, _ = seems_least_violation(self.model, site)
+        return only_if(seems_so, lambda: find_certificate(self.model, x, site.y)[1])
 
     def _is_unbounded(self, last: Array, x: Array, duals: Duals) -> Array:
         model = self.model
-        y = xp.concatenate([duals.g, model.split(duals.h)[0]])
         return only_if(
-            falls_without_limit(model, last, x, y, self.tol),
+            falls_without_limit(model, last, x, x, model.stated(duals), self.tol),
             lambda: residuals_at(model, x, duals, self.tol).feasibility <= self.tol,
         )

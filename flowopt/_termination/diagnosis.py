@@ -1,5 +1,8 @@
 """The causes that a message can name."""
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from .._backend import Array, choose, only_if, repeat, xp
@@ -20,6 +23,17 @@ def culprits(model: Model, x: Array) -> Duals:
     marks = ~xp.isfinite(choose(all_finite(c), slopes, c))
     marks = xp.concatenate([marks.astype(x.dtype), np.zeros(model.limits.size, x.dtype)])
     return Duals(marks[: model.eq_layout.size], marks[model.eq_layout.size :])
+
+
+def holds_nan(args: Any) -> Array:
+    """Tell whether any float in a pytree is NaN."""
+    found = np.False_
+    for leaf in jax.tree.leaves(args):
+        if isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f":
+            found |= xp.any(
+                xp.isnan(leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf))
+            )
+    return found
 
 
 def has_faded(model: Model, x: Array) -> Array:

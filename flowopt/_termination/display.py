@@ -1,7 +1,7 @@
 """Solutions as text and as HTML."""
 
 import html
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,14 @@ from .._checks import counted
 from .status import Status
 
 _SHOWN = 8
+# Up to this many entries of an array are named one by one.
+_LISTED = 4
+# The square of a smaller variable is lost beside the tolerances.
+_TINY = 1e-5
+
+
+class _Variables(NamedTuple):
+    x: Any
 
 
 def as_text(solution: Any) -> str:
@@ -28,15 +36,36 @@ def as_html(solution: Any) -> str:
     return f"<table><caption {left}><b>{html.escape(title)}</b></caption>{body}</table>"
 
 
-def nonzero_entries(multipliers: Any) -> str:
-    """Name the nonzero multipliers as they are indexed, such as `ineq[0], lower['u'][2]`."""
-    names = [
-        jax.tree_util.keystr(path).lstrip(".") + (str(index.tolist()) if index.size else "")
-        for path, leaf in jax.tree.leaves_with_path(multipliers)
-        for index in np.argwhere(np.asarray(leaf))
-    ]
-    more = f" and {len(names) - 2 * _SHOWN} more" if len(names) > 2 * _SHOWN else ""
-    return ", ".join(names[: 2 * _SHOWN]) + more
+def nonzero_entries(tree: Any) -> str:
+    """Name the nonzero entries as they are indexed, such as `ineq[0], lower['u'][2]`.
+
+    Many entries of one array are summed up, so that they cannot hide those of the others.
+    """
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        array, indices = jax.tree_util.keystr(path).lstrip("."), np.argwhere(np.asarray(leaf))
+        own = [array + (str(index.tolist()) if index.size else "") for index in indices[:_LISTED]]
+        if len(indices) > _LISTED:
+            own = [f"{len(indices):,} entries of {array} ({_span(indices)})"]
+        names += own
+    return ", ".join(names)
+
+
+def _span(indices: np.ndarray) -> str:
+    """Describe indices in increasing order: as the runs of a vector's, or by the first and last."""
+    runs = np.split(indices[:, 0], np.flatnonzero(np.diff(indices[:, 0]) != 1) + 1)
+    if indices.shape[1] > 1 or len(runs) > _SHOWN:
+        return f"from {indices[0].tolist()} to {indices[-1].tolist()}"
+    return ", ".join(f"[{run[0]}:{run[-1] + 1}]" if run.size > 1 else f"[{run[0]}]" for run in runs)
+
+
+def tiny_variables(solution: Any) -> str:
+    """Name the variables that are far below 1, and not zero."""
+
+    def is_tiny(leaf: Any) -> np.ndarray:
+        return (np.asarray(leaf) != 0) & (np.abs(np.asarray(leaf)) < _TINY)
+
+    return nonzero_entries(_Variables(jax.tree.map(is_tiny, solution.x)))
 
 
 def culprits(solution: Any) -> str:

@@ -1,25 +1,24 @@
-"""The test of infeasibility. docs/stopping.md gives its formulas."""
+"""The signs that the violation is at a local minimum. Only a `certificate` makes that a verdict."""
 
 import numpy as np
 
 from .._backend import Array, choose, if_needed, repeat, xp
-from .._linalg.arrays import largest, ratio
+from .._linalg.arrays import ratio
 from .._model.model import Duals, Model
 from .._model.perturbation import DIRECTIONS, SHARE, perturbed
+from .certificate import REACH
 from .site import Site
 
-# To first order, no move of this many sizes would remove the violation.
-_REACH = 100
 # The gradients of the violated constraints cancel to this power of the machine epsilon.
 _CANCELLING_POWER = 1 / 4
 # A perturbed point must be less violated by this many machine epsilons of the terms.
 _ROUNDINGS = 100
 
 
-def is_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
-    """Whether the violation is at a local minimum, and the least violated point that was tried.
+def seems_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
+    """Tell whether the violation seems to be at a local minimum, and return the least violated try.
 
-    The multipliers are then Farkas's certificate: y·c > 0, with a gradient that vanishes.
+    There y·c is positive, its gradient is small, and no point beside it is less violated.
     """
     x, y, z, _, c, _, constraint_gradient, derivatives = site
     size, small = model.size(x), model.eps**_CANCELLING_POWER
@@ -41,7 +40,7 @@ def is_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
         lowest = _least_violated(model, site, 2 * SHARE * xp.sum(cancelled * size) + noise)
         return cancels & xp.all(lowest == x), choose(cancels, lowest, x)
 
-    return if_needed(_REACH * fall < height, examine, (np.False_, x))
+    return if_needed(REACH * fall < height, examine, (np.False_, x))
 
 
 def _least_violated(model: Model, site: Site, margin: Array) -> Array:
@@ -65,20 +64,3 @@ def _least_violated(model: Model, site: Site, margin: Array) -> Array:
         return choose(value < best[0], (value, point), best)
 
     return repeat(DIRECTIONS, lower, (squares(g, h) - margin, site.x))[1]
-
-
-def conflict(model: Model, x: Array, duals: Duals) -> Duals:
-    """Scale the multipliers at an infeasible point to 1, and zero those that take no part."""
-    values, (stated, z) = model.values(x), model.split(duals.h)
-    on_g, on_h = duals.g * values.g, stated * model.split(values.h)[0]
-    least = model.eps**_CANCELLING_POWER * largest(on_g, on_h, z * model.bound_values(x))
-    # A bound that is kept is not violated, so it is known by the gradient that it withstands.
-    z = xp.where(z * model.size(x)[None] > least, z, 0)
-    # A constraint that is barely violated may still bear a large multiplier.
-    small = model.eps**_CANCELLING_POWER * largest(duals.g, stated)
-    g = xp.where((on_g > least) | (on_g > 0) & (xp.abs(duals.g) > small), duals.g, 0)
-    h = xp.concatenate(
-        [xp.where((on_h > least) | (on_h > 0) & (stated > small), stated, 0), z.ravel()]
-    )
-    top = largest(g, h)
-    return Duals(ratio(g, top), ratio(h, top))

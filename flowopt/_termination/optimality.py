@@ -23,6 +23,9 @@ _GAP_WEIGHT, _DECREMENT_WEIGHT = 30, 1e4
 _OWN_STEP_WEIGHT = 200
 # Rounding never excuses a violation above this many `tol`.
 _MOST_EXCUSED = 100
+# Among tiny variables, a violation must be below this share of the constraint's own terms, or below
+# this many machine epsilons of those that ordinary variables would give it.
+_SMALL_SHARE, _ROUNDINGS = 1e-3, 1
 
 
 class Residuals(NamedTuple):
@@ -81,6 +84,7 @@ class Optimality:
         self._change = xp.sum(self._slopes * self._way) + SHARE * curved
         self.scale = self._objective_scale()
 
+        self._share = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
         feasibility, gap, self.constraint_error = self._constraints()
         self._stated = xp.where(model.is_free, site.gradient + site.constraint_gradient, 0)
         self.gradient = xp.where(model.is_free, self._stated + model.bound_gradient(site.z), 0)
@@ -92,8 +96,13 @@ class Optimality:
         error = xp.where(xp.isfinite(site.f) & is_signed, error, np.inf)
 
         may_pass = within(Residuals(error, feasibility, gap), tol)
-        error = if_needed(may_pass, lambda: xp.maximum(error, self._own_step(terms)), error)
-        self.residuals = Residuals(error, feasibility, gap)
+        error, hidden = if_needed(
+            may_pass,
+            lambda: (xp.maximum(error, self._own_step(terms)), self._hidden_violation()),
+            (error, xp.zeros_like(error)),
+        )
+        self.constraint_error = xp.maximum(self.constraint_error, hidden)
+        self.residuals = Residuals(error, feasibility, gap + hidden)
 
     def needed_gap(self, barriers: Array) -> Array:
         """The largest gap that passes, if it is shared evenly among this many barriers."""
@@ -117,7 +126,7 @@ class Optimality:
 
     def _constraints(self) -> tuple[Array, Array, Array]:
         """The feasibility, the complementarity, and what violations contribute to those."""
-        model, site, tol = self.model, self.site, self.tol
+        model, site = self.model, self.site
         # The bounds follow the constraints, as inequalities.
         y, c = _joined(site.y, site.z), _joined(site.c, model.bound_values(site.x))
         terms, noise = (
@@ -127,8 +136,7 @@ class Optimality:
         violated = xp.where(np.arange(c.size) < model.eq_layout.size, xp.abs(c), xp.maximum(c, 0))
         excess = _beyond(violated, noise)
         feasibility = largest(xp.maximum(excess, violated / _MOST_EXCUSED))
-        share = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
-        relative = largest(xp.where(terms > 0, excess / terms, 0)) / share
+        relative = largest(xp.where(terms > 0, excess / terms, 0)) / self._share
         # A violation that lowers the objective counts as its square, since x then solves a problem
         # close by. That is all that can be reached where the multipliers are unbounded.
         worth = xp.where(y == 0, 0, y * xp.sign(c) * _beyond(c, noise))
@@ -139,6 +147,33 @@ class Optimality:
         excused = _finite(xp.sum(xp.where(y == 0, 0, xp.abs(y) * noise)) + self._decrement_noise)
         gap += below + relative + (excused / xp.maximum(xp.abs(site.f), 1)) ** 2
         return feasibility, gap, xp.maximum(feasibility, below + relative)
+
+    def _hidden_violation(self) -> Array:
+        """Return the violation, as a share of its terms, that passes only since all those are tiny.
+
+        Tiny variables are mostly zeros that have not quite converged. If setting them to zero does
+        not mend such a constraint, they are small by nature, as in SI units, and it is not met.
+        """
+        model, (x, _, _, _, c, *_) = self.model, self.site
+        if not model.count:
+            return xp.zeros_like(self.tol)
+        tiny = xp.minimum(self._share * self.tol / _SMALL_SHARE, _SMALL_SHARE) * self._size
+        own, least = (self._absolute.jacobian_times(move) for move in (xp.abs(x), tiny))
+        noise = _ROUNDINGS * model.eps * self._absolute.jacobian_times(self._size)
+
+        def worst(c: Array) -> tuple[Array, Array]:
+            violated = xp.where(model.is_equality, xp.abs(c), xp.maximum(c, 0))
+            violated = xp.where(
+                (own < least) & (violated > _SMALL_SHARE * own + noise), violated, 0
+            )
+            return largest(ratio(violated, least)), largest(ratio(violated, own + violated))
+
+        def unless_mended() -> Array:
+            _, g, h = model.functions(model.clip(xp.where(xp.abs(x) < tiny, 0, x)))
+            return xp.where(worst(xp.concatenate([g, h]))[0] > height / 2, share, 0)
+
+        height, share = worst(c)
+        return if_needed(height > 0, unless_mended, xp.zeros_like(share))
 
     def _own_step(self, terms: Array) -> Array:
         """The weighted square of the longest Newton step of one variable alone, per its size."""

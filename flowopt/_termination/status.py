@@ -53,10 +53,12 @@ class Ending(enum.IntEnum):
     FOLD = 76
     ROUNDING = 77
     DIFFERENCES = 78
+    NO_FEASIBLE_POINT = 79
     NOT_INTERIOR = 81
     EMPTY_BOX = 82
     VALUE_NOT_FINITE = 84
     GRADIENT_NOT_FINITE = 85
+    NAN_IN_ARGS = 86
     STOPPED = 90
     MAX_SECONDS = 100
     # Only in solutions of format 1, whose multipliers do not mark what is not finite.
@@ -93,7 +95,8 @@ MESSAGES = {
     Ending.PENALTY_LIMIT: (
         "The point minimises the penalty function at its cap, and that is all: it does not solve "
         "the problem within the tolerance. Raise the cap (T, or the schedule's), loosen `tol`, or "
-        "use the default flow."
+        "use the default flow. If the violation does not fall as the cap rises, the constraints "
+        "may conflict."
     ),
     Ending.TIME_REACHED: (
         "The final time was reached before the point was optimal. Raise `t1`, or leave it out."
@@ -140,6 +143,16 @@ MESSAGES = {
         "The steps no longer make progress. If x is huge, add bounds or begin with a larger "
         "penalty. Otherwise check that the functions are smooth and finite near x, and that "
         "rounding in them allows `tol`. In float32, try `jax_enable_x64`."
+    ),
+    Ending.NO_FEASIBLE_POINT: (
+        "No feasible point was found, and the violation has stopped falling. The constraints may "
+        "conflict, but that could not be shown: they may also be nearly dependent, or badly "
+        "scaled, or not smooth. Look at those that x violates, or try another start. In float32, "
+        "try `jax_enable_x64`."
+    ),
+    Ending.NAN_IN_ARGS: (
+        "`args` holds NaN, and this is not finite at the start: {culprits}. Remove the NaN from "
+        "the data, or mask it before it is used."
     ),
     Ending.ONLY_FEASIBLE: (
         "The point is feasible, but not optimal: this flow ignores the objective. State the "
@@ -223,6 +236,11 @@ BREACHES = {
         "by τ, so give a schedule that rises, such as `schedules.Exponential()`."
     ),
 }
+
+TINY_VARIABLES = (
+    "Some variables are tiny: {names}. If that is their natural scale, as it often is in SI units, "
+    "measure them in units that bring them near 1."
+)
 
 AT_A_KINK = (
     "The run failed at a kink that was not lifted: {kink}. Only the default solver lifts one, and "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, if_needed, only_if, while_loop, xp
+from .._backend import Array, choose, if_needed, only_if, while_loop, xp
 from .._linalg.arrays import largest, ratio, uneven
 from .._model.model import Model
 from .._model.perturbation import SHARE, nearby
@@ -17,59 +17,80 @@ _FAR = 100
 _HORIZONS = {8: 1e20, 4: 1e15}
 # Over each leg the objective must fall by this share of its last fall, as even a logarithm does.
 _STEADY = 0.9
-# A point is nearly feasible if each violation is below this power of the machine epsilon, as a
-# share of that constraint's terms.
-_NEARLY_POWER = 0.6
+# Far out, a point counts as feasible if each violation is within this many machine epsilons of that
+# constraint's terms, by the size of a float. A direction is no more accurate than that.
+_ROUNDINGS = {8: 3000, 4: 30}
 
 
 class _Leg(NamedTuple):
-    """The length of the next leg, and the objective and its fall at the end of this one."""
+    """The length of the next leg, and the objective and its fall at the end of this one.
+
+    Attributes:
+        holds: Whether every leg so far has ended feasible, finite and steadily lower.
+        has_overflowed: Whether the last one ended feasible, with an objective of -inf.
+    """
 
     length: Array
     value: Array
     fall: Array
     holds: Array
+    has_overflowed: Array
+
+
+def has_gone_far(model: Model, x: Array) -> Array:
+    """Tell whether a point is many times further out than the start."""
+    return largest(x) > _FAR * _start_size(model)
 
 
 def is_far(model: Model, last: Array, x: Array) -> Array:
-    """Whether the step from `last` to `x` calls for the test."""
-    return largest(xp.where(_direction(model, last, x) != 0, x, 0)) > _FAR * _start_size(model)
+    """Tell whether the step from `last` to `x` calls for the test."""
+    return has_gone_far(model, xp.where(_direction(model, last, x) != 0, x, 0))
 
 
-def falls_without_limit(model: Model, last: Array, x: Array, y: Array, tol: Array) -> Array:
-    """Whether the objective does so through nearly feasible points, on the ray of the last step.
+def falls_without_limit(
+    model: Model, last: Array, x: Array, base: Array, y: Array, tol: Array
+) -> Array:
+    """Tell whether the objective does so on a ray from `base`, along the step from `last` to `x`.
 
-    With a feasible point, that shows the problem to be unbounded. The objective pays for what
-    violation is left, at the multipliers `y`.
+    No violation may grow on the way. So if `base` is feasible, the problem is unbounded. The
+    objective pays for what violation rounding might hide, at the multipliers `y`.
     """
     horizon = _HORIZONS[x.dtype.itemsize] * _start_size(model)
 
     def follow() -> Array:
         direction, distance = _direction(model, last, x), largest(x)
-        direction, (f, g, h) = ratio(direction, largest(direction)), model.functions(x)
-        now = _violations(g, h)
+        direction, (f, g, h) = ratio(direction, largest(direction)), model.functions(base)
+        before = _violations(g, h)
+        # Along a curved constraint no ray stays feasible, and the run itself must get there.
+        has_arrived = distance > horizon
 
         def extend(leg: _Leg) -> _Leg:
-            point = x + leg.length * direction
+            point = choose(has_arrived, x, base + leg.length * direction)
             beside = nearby(model, point, SHARE * model.size(point) * uneven(x))
             (value, g, h), there = model.functions(point), model.functions(beside)
             terms = xp.abs(xp.concatenate([there.g - g, there.h - h])) / SHARE
-            more = xp.maximum(_violations(g, h, model.eps * terms) - now, 0)
+            more = xp.maximum(_violations(g, h, model.eps * terms) - before, 0)
+            allowed = tol + _ROUNDINGS[x.dtype.itemsize] * model.eps * terms
+            is_feasible = xp.all((more <= allowed) & (more < np.inf))
             value += xp.sum(xp.where(more > 0, xp.abs(y) * more, 0))
-            fall, allowed = leg.value - value, tol + model.eps**_NEARLY_POWER * terms
-            is_near = xp.all(more <= allowed)
-            return _Leg(_FAR * leg.length, value, fall, is_near & (fall > _STEADY * leg.fall))
+            fall, is_finite = leg.value - value, xp.isfinite(value)
+            holds = is_feasible & is_finite & (has_arrived | (fall > _STEADY * leg.fall))
+            length = xp.where(has_arrived, np.inf, _FAR * leg.length)
+            value, overflows = choose(is_finite, value, leg.value), is_feasible & (value == -np.inf)
+            return _Leg(length, value, fall, holds, overflows)
 
         def unfinished(leg: _Leg) -> Array:
-            return leg.holds & (leg.length <= _FAR * horizon) & (leg.value > -np.inf)
+            return leg.holds & (leg.length <= _FAR * horizon)
 
         def has_fallen() -> Array:
             first, _, slopes, _ = model.functions.evaluate(model.start)
-            return first - f > xp.sqrt(horizon) * largest(slopes)
+            way = xp.where(has_arrived, xp.sqrt(horizon), horizon)
+            return first - end.value > way * largest(slopes)
 
-        end = while_loop(unfinished, extend, _Leg(_FAR * distance, f, xp.zeros_like(f), np.True_))
-        # Along a curved constraint no ray stays feasible, and the run itself must get there.
-        return if_needed(distance > horizon, has_fallen, end.holds)
+        length = _FAR * xp.minimum(distance, horizon)
+        end = while_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), np.True_, np.False_))
+        # An overflow is no evidence. The values before it must already have fallen without measure.
+        return if_needed(has_arrived & end.holds | end.has_overflowed, has_fallen, end.holds)
 
     return only_if(is_far(model, last, x), follow)
 
@@ -79,7 +100,7 @@ def _violations(g: Array, h: Array, rounding: Array = 0) -> Array:
 
 
 def _direction(model: Model, last: Array, x: Array) -> Array:
-    """The last step, without the variables that head for a bound."""
+    """Return the last step, without the variables that head for a bound."""
     is_open = xp.where(x > last, model.upper == np.inf, model.lower == -np.inf)
     return xp.where(is_open, x - last, 0)
 
