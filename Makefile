@@ -26,9 +26,10 @@ test-jax-range:
 	$(MAKE) VENV=.venv-oldest test
 	$(MAKE) VENV=.venv-newest PYTHON=$(NEW_PYTHON) test
 
-# About forty minutes on two cores.
+# About two hours on two cores.
 fuzz: $(VENV)/installed-test
 	cd tests && $(abspath $(BIN))/python -m fuzzing
+	cd tests && $(abspath $(BIN))/python -m fuzzing.planted
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ import enum
 import numpy as np
 
 from .._backend import Array, choose, xp
-from .._linalg.arrays import largest, uneven
+from .._linalg.arrays import largest, scattered, uneven
 from .._model.model import Model
 from .._model.perturbation import nearby
 from .._termination.site import Site
@@ -26,6 +26,8 @@ MOST_RESTARTS = 3
 _RESTART_CLEARANCE = 1e-3
 # This many times further out than its start, a run has lost half the digits of a float64.
 _FAR_AWAY = 2.0**26
+# Bounds that are further apart than this many sizes say nothing of where a variable may lie.
+_NARROW = 100
 
 
 class Phase(enum.IntEnum):
@@ -70,6 +72,10 @@ def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> 
     return choose(begins_phase, away, here)
 
 
-def other_start(model: Model, origin: Array) -> Array:
-    """Return a start that differs from `origin` by about the size of each variable."""
-    return inside(model, nearby(model, origin, model.size(origin) * uneven(origin)), CLEARANCE)
+def other_start(model: Model, origin: Array, restarts: Array) -> Array:
+    """Return a start anywhere in a narrow box, or else about a size from `origin`, or further."""
+    size, width = model.size(origin), model.upper - model.lower
+    beside = nearby(model, origin, 2 ** restarts.astype(size.dtype) * size * uneven(size, restarts))
+    is_narrow, share = width <= _NARROW * size, (1 + scattered(size, restarts)) / 2
+    anywhere = model.lower + share * xp.where(is_narrow, width, 0)
+    return inside(model, xp.where(is_narrow, anywhere, beside), CLEARANCE)

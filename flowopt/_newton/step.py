@@ -268,7 +268,7 @@ def _reviewed(
     is_stuck = seems_least | (has_ray | penalty.is_exhausted(new.path, memory.last)) & ~was_feasible
     phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
     # Where the violation has shown negative curvature, it may well have a lower minimum elsewhere.
-    may_be_local = is_least & (memory.trust.delta > 0) & (new.restarts == 0)
+    may_be_local = is_least & (memory.trust.delta > 0)
     retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, site.x)
     retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)
@@ -283,7 +283,7 @@ def _reviewed(
 
     def restart() -> tuple[Point, Memory]:
         x = feasibility.next_start(model, is_stuck & (new.phase == Phase.FIRST), new.origin, site)
-        x = choose(may_be_local, feasibility.other_start(model, new.origin), x)
+        x = choose(may_be_local, feasibility.other_start(model, new.origin, new.restarts), x)
         return new.point._replace(x=x, y=0 * site.y), Memory.blank(xp.zeros_like(tol))
 
     point, memory = if_needed(restarts, restart, (new.point._replace(x=x), memory))

@@ -22,6 +22,9 @@ REACH = 100
 _CONVERGED_POWER = 1 / 4
 # Each round gains some six digits, and drops the inequalities whose multipliers turn negative.
 _ROUNDS = 3
+# Multipliers that are less accurate than this, as in float32, could pass for a certificate on a
+# chain of equations that grows by an ordinary factor. Then each entry of Jᵀy must cancel as well.
+_COARSE = 1e-10
 
 
 class _Rows(NamedTuple):
@@ -49,6 +52,19 @@ class _Rows(NamedTuple):
         """Return the error in each entry of Jᵀy, if y has this relative accuracy."""
         return accuracy * self.largest_multiplier(y) * self.absolute.transpose_times(self.weights)
 
+    def significant(self, y: Array, accuracy: float) -> Array:
+        """Return y without the multipliers that are lost in the rounding of the largest."""
+        least = accuracy * self.largest_multiplier(y) * self.weights
+        return xp.where((self.weights > 0) & (xp.abs(y) > least), y, 0)
+
+    def slopes(self, derivatives: Any, y: Array, accuracy: float) -> tuple[Array, Array]:
+        """Return Jᵀy, and how much of each entry may be error."""
+        noise = self.noise(y, accuracy)
+        if accuracy > _COARSE:
+            y = self.significant(y, accuracy)
+            noise = xp.minimum(2 * noise, self.absolute.transpose_times(xp.abs(y)) / 2)
+        return derivatives.transpose_times(y), noise
+
 
 def has_certificate(model: Model, site: Site) -> Array:
     """Tell whether the multipliers of a converged Newton iteration are a certificate.
@@ -58,10 +74,11 @@ def has_certificate(model: Model, site: Site) -> Array:
     x, size, accuracy = site.x, model.size(site.x), _accuracy(model)
     rows = _Rows.at(model, x, site.c, site.derivatives.absolute)
     y = xp.where(rows.weights > 0, site.y, 0)
-    gradient, curvature = site.derivatives.transpose_times(y), rows.absolute.hessian_times(size)
+    gradient, noise = rows.slopes(site.derivatives, y, accuracy)
+    curvature = rows.absolute.hessian_times(size)
     # A slope is also excused if a Newton step would gain no more than rounding by removing it.
     bent = xp.fmin(curvature, xp.sqrt(accuracy * xp.abs(xp.sum(y * site.c)) * curvature / size))
-    return _is_certificate(model, x, y, site.c, gradient, rows.noise(y, accuracy) + bent)
+    return _is_certificate(model, x, y, site.c, gradient, noise + bent)
 
 
 def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
@@ -93,12 +110,12 @@ def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
 
     first = xp.where(rows.weights > 0, y, 0)
     y, bend, move = repeat(_ROUNDS, refine, (first, xp.zeros_like(x), xp.zeros_like(x)))
-    gradient, height = derivatives.transpose_times(y) + bend, xp.sum(xp.abs(first * c))
+    gradient, noise = rows.slopes(derivatives, y, _accuracy(model))
+    height = xp.sum(xp.abs(first * c))
     # The point must be near the minimum, where the quadratic model is true and y is as it was.
     is_near = xp.abs(xp.sum(move * bend)) <= model.eps**_CONVERGED_POWER * height
     is_near &= xp.sum(xp.abs((y - first) * c)) <= height / 2
-    noise = rows.noise(y, _accuracy(model))
-    return y, is_near & _is_certificate(model, x, y, c, gradient, noise)
+    return y, is_near & _is_certificate(model, x, y, c, gradient + bend, noise)
 
 
 def conflict(model: Model, x: Array, y: Array) -> Duals:
@@ -108,8 +125,7 @@ def conflict(model: Model, x: Array, y: Array) -> Duals:
     """
     c, derivatives = model.functions.evaluate(x).c, MatrixFree(model, x, xp.zeros_like(x[0]), y)
     rows, least = _Rows.at(model, x, c, derivatives.absolute), _accuracy(model) ** (3 / 4)
-    y = xp.where(xp.abs(y) > least * rows.largest_multiplier(y) * rows.weights, y, 0)
-    y = xp.where(rows.weights > 0, y, 0)
+    y = rows.significant(y, least)
     gradient = derivatives.transpose_times(y)
     is_held = _room(model, x, gradient) <= model.eps**_CONVERGED_POWER * model.size(x)
     push = xp.where(is_held & (xp.abs(gradient) > rows.noise(y, least)), gradient, 0)

@@ -216,7 +216,7 @@ def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     kkt, point, path, at = first(HS71.problem, HS71.x0)
     path = path._replace(mu=np.float64(1e-4), sigma=np.float64(sigma), estimate=0 * point.y - 1)
     now = barrier.Centrality(ONE / 10, ZERO, np.bool_(is_near), path.mu)
-    new, _ = penalty.updated(kkt, point, path, at, now, last, ONE, np.bool_(is_met))
+    new, _ = penalty.updated(kkt, point, path, at, now, last, ONE, np.bool_(is_met), np.False_)
     assert_allclose(new.sigma, expected)
     assert np.array_equal(new.estimate, point.y) == (is_near or expected > sigma)
 

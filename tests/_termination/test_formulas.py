@@ -57,7 +57,7 @@ def test_an_infeasible_problem_comes_with_a_certificate(seed):
         data = case.data._replace(d=case.data.d - less)
         sol = convex.on_host(fo.solve(GENERAL, ORIGIN, args=(data,)))
         assert (sol.status is fo.Status.INFEASIBLE) == is_infeasible
-        found = MANUAL["is_certificate"](sol.x, ORIGIN, *rows(sol.x, sol.multipliers, data))
+        found = MANUAL["seems_infeasible"](sol.x, ORIGIN, *rows(sol.x, sol.multipliers, data))
         assert found == is_infeasible
 
 

@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 # A solve by each executor takes fifty times as long as the other checks.
 SOLVED_EVERY = 200
+# A whole solve on degenerate data, with its derivative. The count is prime, so all families occur.
+DEGENERATE_EVERY = 11
 # Each process is replaced often, since compiled programs use up its memory maps.
 SHARE = 250
 
@@ -21,6 +23,7 @@ def check(seeds):
     import jax
 
     from .checks import check_executors, check_rewrites, has_no_reference
+    from .degenerate import check_degenerate
 
     jax.config.update("jax_enable_x64", True)
     faulthandler.enable()
@@ -31,6 +34,11 @@ def check(seeds):
         except Exception:
             failure = traceback.format_exc().splitlines()[-12:]
             found = {"wrong_in_jax": 1} if has_no_reference(seed) else {"failed": 1, "why": failure}
+        try:
+            if seed % DEGENERATE_EVERY == 0:
+                found[f"degenerate, {check_degenerate(seed)}"] = 1
+        except Exception:
+            found = {"failed": 1, "why": traceback.format_exc().splitlines()[-12:]}
         print(json.dumps(found), flush=True)
 
 
