@@ -42,6 +42,17 @@ def test_a_solution_of_format_2_opens_whole():
     assert default.trajectory.merit is staged.stages.merit is None
 
 
+def test_a_solution_of_format_3_opens_whole():
+    default, staged, infeasible = pickle.loads((HERE / "solutions_format_3.pickle").read_bytes())
+    assert default.status is staged.status is fo.Status.OPTIMAL
+    assert_allclose(default.x, np.array([2, 1]) / 5**0.5, rtol=1e-7)
+    assert_allclose(default.multipliers.ineq, (5**0.5 - 1) / 2, rtol=1e-6)
+    assert default.trajectory.x.shape == (default.steps + 1, 2)
+    assert len(staged.trajectory.merit) == len(staged.trajectory.t)
+    assert infeasible.status is fo.Status.INFEASIBLE
+    assert "ineq[0], ineq[1]" in infeasible.message
+
+
 def test_a_new_pickle_names_only_public_paths():
     solutions = [*stored(), fo.solve(*fo.examples.disc[:2], save=True), fo.Status.STOPPED]
     data = pickle.dumps(solutions)

@@ -28,6 +28,8 @@ _RESTART_CLEARANCE = 1e-3
 _FAR_AWAY = 2.0**26
 # Bounds that are further apart than this many sizes say nothing of where a variable may lie.
 _NARROW = 100
+# Curvature below this power of the machine epsilon, beside the violation, is the objective's.
+_CURVED_POWER = 1 / 4
 
 
 class Phase(enum.IntEnum):
@@ -59,6 +61,18 @@ def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path
 def has_run_away(origin: Array, x: Array) -> Array:
     """Whether the run is so far out that what it finds there says little of the problem."""
     return largest(x) > _FAR_AWAY * xp.maximum(largest(origin), 1)
+
+
+def may_be_nonconvex(model: Model, site: Site, delta: Array) -> Array:
+    """Tell whether the violation may have a lower minimum elsewhere.
+
+    The signs are an inertia correction `delta`, or curvature in a model that has equalities.
+    """
+    if not model.eq_layout.size:
+        return delta > 0
+    size = model.size(site.x)
+    curvature = xp.sum(size * site.derivatives.absolute.hessian_times(size))
+    return (delta > 0) | (curvature > model.eps**_CURVED_POWER * xp.abs(xp.sum(site.y * site.c)))
 
 
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:

@@ -48,7 +48,11 @@ def renewed(
 
     def rescaled() -> tuple[Weights, Point, Path]:
         # What a barrier or a former slope left in the multipliers must not be blown up with them.
-        y, estimate = _limited(point.y, a / b, _MISSCALED**2), _limited(path.estimate, a / b, 1)
+        y = _limited(point.y, a / b, _MISSCALED**2 * xp.maximum(xp.abs(point.y), 1))
+        # σλ shifts the constraints. If it outlasted a fall in their weight, it would shift them
+        # further in the user's units, which lowers the weight again, without end.
+        most = xp.maximum(xp.minimum(b, 1) * xp.abs(path.estimate), 1)
+        estimate = _limited(path.estimate, a / b, most)
         z = xp.minimum(a * point.z, xp.maximum(point.z, 1 / free_size(model, point.x)[None]))
         new = Weights(a * weights.objective, b * weights.constraints)
         return new, Point(point.x, b * point.s, y, z), path._replace(estimate=estimate)
@@ -57,8 +61,7 @@ def renewed(
     return *if_needed(is_due, rescaled, (weights, point, path)), is_due
 
 
-def _limited(multipliers: Array, factor: Array, growth: float) -> Array:
-    most = growth * xp.maximum(xp.abs(multipliers), 1)
+def _limited(multipliers: Array, factor: Array, most: Array) -> Array:
     return xp.clip(factor * multipliers, -most, most)
 
 

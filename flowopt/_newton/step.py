@@ -135,7 +135,8 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     found, funnel, last = usually(goes_on, searched, (stay, memory.funnel, memory.last))
     # What a step along negative curvature gains is part of the distance from the optimum.
     gain = xp.where(may_pass, -newton.curvature * found.step**2 / kkt.weights.objective, 0)
-    new = _recorded(now, test, choose(gain > 0, test.including(gain, residuals), residuals))
+    residuals = choose(gain > 0, test.including(gain, residuals), residuals)
+    new = _recorded(now, site, test, residuals)
 
     has_changed = is_new_mu | progress.has_changed(at, newton, stay, found)
     standing = progress.standing(kkt, path, at, new.current.residuals, tol)
@@ -226,10 +227,13 @@ def _completed(kkt: KKT, at: Linearisation, newton: Newton, test: Optimality) ->
     return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
 
 
-def _recorded(now: Iterate, test: Optimality, residuals: Residuals) -> Iterate:
+def _recorded(now: Iterate, site: Site, test: Optimality, residuals: Residuals) -> Iterate:
     """With the tested point as the current one, if it is finite, and perhaps as the best."""
-    site, shown = test.site, _shown(now.path, now.memory.last.primal)
-    current = Tested(site.x, site.f, site.duals(test.model), residuals, shown)
+    # The test may drop the multipliers, but at an infeasible point they show what is in conflict.
+    duals = choose(
+        residuals.feasibility <= test.tol, *(s.duals(test.model) for s in (test.site, site))
+    )
+    current = Tested(site.x, site.f, duals, residuals, _shown(now.path, now.memory.last.primal))
     current = choose(all_finite((site.f, site.c)), current, now.current)
     own, other = ((point.f, point.residuals.feasibility) for point in (current, now.best))
     best = choose(is_better(own, other, test.tol), current, now.best)
@@ -267,8 +271,9 @@ def _reviewed(
 
     is_stuck = seems_least | (has_ray | penalty.is_exhausted(new.path, memory.last)) & ~was_feasible
     phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
-    # Where the violation has shown negative curvature, it may well have a lower minimum elsewhere.
-    may_be_local = is_least & (memory.trust.delta > 0)
+    may_be_local = only_if(
+        is_least, lambda: feasibility.may_be_nonconvex(model, site, memory.trust.delta)
+    )
     retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, site.x)
     retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)

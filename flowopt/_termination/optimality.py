@@ -161,19 +161,20 @@ class Optimality:
         own, least = (self._absolute.jacobian_times(move) for move in (xp.abs(x), tiny))
         noise = _ROUNDINGS * model.eps * self._absolute.jacobian_times(self._size)
 
-        def worst(c: Array) -> tuple[Array, Array]:
+        def violations(c: Array) -> Array:
             violated = xp.where(model.is_equality, xp.abs(c), xp.maximum(c, 0))
-            violated = xp.where(
-                (own < least) & (violated > _SMALL_SHARE * own + noise), violated, 0
-            )
-            return largest(ratio(violated, least)), largest(ratio(violated, own + violated))
+            return xp.where((own < least) & (violated > _SMALL_SHARE * own + noise), violated, 0)
 
         def unless_mended() -> Array:
-            _, g, h = model.functions(model.clip(xp.where(xp.abs(x) < tiny, 0, x)))
-            return xp.where(worst(xp.concatenate([g, h]))[0] > height / 2, share, 0)
+            zeroed = model.clip(xp.where(xp.abs(x) < tiny, 0, x))
+            after = violations(xp.concatenate(model.functions(zeroed)[1:]))
+            # What the remaining variables cannot account for is a tiny constant of the model's.
+            has_constant = xp.any(after > 2 * self._absolute.jacobian_times(xp.abs(zeroed)) + noise)
+            stays = has_constant | (largest(ratio(after, least)) > height / 2)
+            return xp.where(stays, largest(ratio(before, own + before)), 0)
 
-        height, share = worst(c)
-        return if_needed(height > 0, unless_mended, xp.zeros_like(share))
+        height = largest(ratio(before := violations(c), least))
+        return if_needed(height > 0, unless_mended, xp.zeros_like(height))
 
     def _own_step(self, terms: Array) -> Array:
         """The weighted square of the longest Newton step of one variable alone, per its size."""

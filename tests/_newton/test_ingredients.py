@@ -33,7 +33,9 @@ def quiet():
 
 def first(problem, x0, warm=None, args=()):
     """The conditions, the first point and path, and the linearisation there."""
-    model, x = build_model(problem, np.array(x0, float), args, lambda *given: Compiled(*given, lambda graph: None))
+    model, x = build_model(
+        problem, np.array(x0, float), args, lambda *given: Compiled(*given, lambda graph: None)
+    )
     model.functions.prepared(x)
     point, path, weights = start.first_point(model, x, warm)
     kkt = KKT(model, weights)
