@@ -66,6 +66,8 @@ class Iterate(NamedTuple):
         point: The next point.
         is_fresh: Whether a new path is to begin there.
         current, best: The point that was tested last, and the best so far.
+        has_certificate: Whether `best` is a certified minimum of the violation. Then only a lower
+            such minimum replaces it, or a feasible point.
     """
 
     point: Point
@@ -79,6 +81,7 @@ class Iterate(NamedTuple):
     origin: Array
     current: Tested
     best: Tested
+    has_certificate: Array
     ending: Array
 
 
@@ -100,6 +103,7 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
         origin=point.x,
         current=first,
         best=none,
+        has_certificate=np.False_,
         ending=np.int32(Ending.RUNNING),
     )
 
@@ -236,8 +240,9 @@ def _recorded(now: Iterate, site: Site, test: Optimality, residuals: Residuals) 
     current = Tested(site.x, site.f, duals, residuals, _shown(now.path, now.memory.last.primal))
     current = choose(all_finite((site.f, site.c)), current, now.current)
     own, other = ((point.f, point.residuals.feasibility) for point in (current, now.best))
-    best = choose(is_better(own, other, test.tol), current, now.best)
-    return now._replace(current=current, best=best)
+    stays = now.has_certificate & ~(current.residuals.feasibility <= test.tol)
+    best = choose(is_better(own, other, test.tol) & ~stays, current, now.best)
+    return now._replace(current=current, best=best, has_certificate=stays)
 
 
 def _reviewed(
@@ -277,11 +282,17 @@ def _reviewed(
     retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, site.x)
     retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)
+    is_over = (is_least | has_stalled) & ~restarts
+    new = if_needed(
+        (may_be_local | is_over & new.has_certificate) & ~was_feasible,
+        lambda: _keep_least_violation(new, is_least, is_over),
+        new,
+    )
     ending = first_ending(
         (within(new.current.residuals, tol), Ending.OPTIMAL),
         (has_ray & was_feasible, Ending.UNBOUNDED),
         (restarts, Ending.RUNNING),
-        (is_least, Ending.INFEASIBLE),
+        (is_least | is_over & new.has_certificate, Ending.INFEASIBLE),
         (has_stalled & (new.phase == Phase.FEASIBILITY), Ending.NO_FEASIBLE_POINT),
         (has_stalled, Ending.STALLED),
     )
@@ -300,6 +311,14 @@ def _reviewed(
         is_fresh=restarts,
         ending=ending,
     )
+
+
+def _keep_least_violation(now: Iterate, is_least: Array, is_over: Array) -> Iterate:
+    """Keep the lowest certified minimum of the violation, and end there if no retry is left."""
+    is_lower = now.current.residuals.feasibility < now.best.residuals.feasibility
+    best = choose(is_least & (is_lower | ~now.has_certificate), now.current, now.best)
+    current = choose(is_over, best, now.current)
+    return now._replace(current=current, best=best, has_certificate=np.True_)
 
 
 def _is_proved(model: Model, now: Iterate, site: Site) -> Array:
