@@ -1,7 +1,7 @@
-"""Count what one step of a batch launches on an A100, with no GPU: python -m benchmarks.gpu_census
+"""What a batch's GPU kernel is like, with no GPU: python -m benchmarks.gpu_census
 
-Nothing runs, so this says nothing of speed. It needs JAX 0.12, `ptxas` and libdevice under
-CUDA_HOME, and JAX's plugin: pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin
+Nothing runs, so this says nothing of speed. It needs `ptxas` and libdevice. To count the launches
+it also needs JAX 0.12, and its plugin: pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin
 """
 
 import collections
@@ -10,15 +10,29 @@ import mmap
 import os
 import pathlib
 import re
+import subprocess
+import tempfile
+import time
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
 import flowopt as fo
+from flowopt._compiler import GpuTarget
+from flowopt._compiler.llvm.ptx import find_libdevice
+from flowopt._compiler.threads.outline import length
+from flowopt._drivers.solve import read_request
+from flowopt._execute.axes import split_batch
+from flowopt._execute.plan import Backend, Context, Plan
+from flowopt._execute.thread_batch import compile_steps
 
-from .timing import print_table
+from .batch import problem_of, sample
+from .peers import TOL
+from .timing import print_setting, print_table
+from .workloads import WORKLOADS
 
+INSTANCES = 2**13
 KINDS = "fusion", "copy", "custom-call", "conditional", "while"
 
 
@@ -36,21 +50,22 @@ def a100():
 
 
 def census(hlo):
-    """The largest loop's operations by its cheapest branches and by its dearest.
+    """Count a program's operations by its cheapest branches and by its dearest.
 
-    An inner loop counts once.
+    Each loop counts as one turn.
     """
-    bodies = {}
+    bodies, entry = {}, None
     for line in hlo.splitlines():
         if found := re.match(r"(?:ENTRY )?%([\w.\-]+) \(", line):
             body = bodies[found[1]] = []
+            entry = found[1] if line.startswith("ENTRY") else entry
         elif found := re.search(rf" = .*? ({'|'.join(KINDS)}|call)\(", line):
             body.append((found[1], line))
 
     def count(name, pick):
         total = collections.Counter()
         for operation, line in bodies[name]:
-            total[operation] += operation != "call"
+            total["ours" if "gpu.ptx" in line else operation] += operation != "call"
             if operation == "conditional":
                 listed = " ".join(re.findall(r"_computations?=(\{.*?\}|\S+)", line))
                 branches = (count(branch, pick) for branch in re.findall(r"%([\w.\-]+)", listed))
@@ -60,26 +75,61 @@ def census(hlo):
                     total += count(inner, pick)
         return total
 
-    loop = max(set(re.findall(r"body=%([\w.\-]+)", hlo)), key=lambda name: count(name, max).total())
-    return count(loop, min), count(loop, max)
+    return count(entry, min), count(entry, max)
+
+
+def launches(workload, flow):
+    """Return the launches of our kernel in a whole batch, and all those of XLA's beside it."""
+    problem = problem_of(workload)
+    solve = jax.jit(jax.vmap(lambda p: fo.solve(problem, workload.x0, flow, args=(p,), tol=TOL)))
+    shape, card = (INSTANCES, *sample(workload, 1).shape[1:]), a100()
+    given = jax.ShapeDtypeStruct(shape, float, sharding=jax.sharding.SingleDeviceSharding(card))
+    cheapest, dearest = census(solve.lower(given).compile().as_text())
+    ours = dearest["ours"]
+    return [ours, f"{cheapest.total() - cheapest['ours']} to {dearest.total() - ours}"]
+
+
+def kernel_figures(workload, flow):
+    given = problem_of(workload), workload.x0, flow, None, (sample(workload, 2),), TOL
+    batch = split_batch(read_request(*given, None, None, False, None), (None, 0))
+    # The first pass also traces the solver, as any route must. A new target is compiled anew.
+    for target in (GpuTarget(), GpuTarget(print)):
+        began, plan = time.process_time(), Plan((Backend.THREADS,), target=target)
+        kernel = compile_steps(plan, Context(), [], batch)[0].kernel
+    writing, before = time.process_time() - began, os.times().children_user
+    with tempfile.TemporaryDirectory() as place:
+        pathlib.Path(place, "kernel.ptx").write_text(kernel.ptx)
+        command = "ptxas", "-v", "-arch=sm_80", "kernel.ptx"
+        told = subprocess.run(command, cwd=place, capture_output=True, text=True, check=True).stderr
+    assembling = os.times().children_user - before
+    spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", told)))
+    stores = re.findall(r"st\.local\.(?:v(\d)\.)?\w(\d+)", kernel.ptx)
+    stored = sum(int(count or 1) * int(bits) // 8 for count, bits in stores)
+    return [
+        f"{length(kernel.program.parts):,}",
+        re.search(r"Used (\d+) registers", told)[1],
+        *(f"{size / 1000:.1f}" for size in (spilled, kernel.bytes_a_thread, stored)),
+        f"{writing:.1f} + {assembling:.1f}",
+    ]
 
 
 def main():
-    home = os.environ.get("CUDA_HOME", "/usr/local/cuda")
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={home} --xla_gpu_autotune_level=0"
+    flags = f"--xla_gpu_cuda_data_dir={find_libdevice().parents[2]} --xla_gpu_autotune_level=0"
+    os.environ["XLA_FLAGS"] = flags
     jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_enable_x64", True)
+    print_setting()
     # flowopt then traces what it would on an accelerator.
     jax.default_backend = lambda: "gpu"
-    solve = jax.jit(jax.vmap(lambda x0: fo.solve(fo.examples.hs71.problem, x0).x))
-    starts = jax.ShapeDtypeStruct(
-        (2**15, 4), np.float64, sharding=jax.sharding.SingleDeviceSharding(a100())
+    has_plugin = importlib.util.find_spec("jax_plugins") is not None
+    cases = [(w.name, w, None) for w in WORKLOADS if np.size(w.x0) <= 24]
+    cases.append((f"{WORKLOADS[0].name}, `ExteriorFlow`", WORKLOADS[0], fo.ExteriorFlow()))
+    header = "workload|operations|registers|spill stores, kB|frame, kB|frame stores, kB"
+    header += "|LLVM + ptxas, s" + "|launches of the kernel|XLA's launches" * has_plugin
+    rows = (
+        [name, *kernel_figures(*case), *(launches(*case) if has_plugin else [])]
+        for name, *case in cases
     )
-    counts = zip(
-        ("cheapest", "dearest"), census(solve.lower(starts).compile().as_text()), strict=True
-    )
-    rows = ([name, *(found[kind] for kind in KINDS), found.total()] for name, found in counts)
-    print_table(["HS71's branches", *KINDS, "in all"], rows)
+    print_table(header.split("|"), rows)
 
 
 if __name__ == "__main__":

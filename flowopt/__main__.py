@@ -20,7 +20,7 @@ _LARGEST_ERROR = 1e-3
 def main(arguments: Sequence[str] = ()) -> int:
     parser = argparse.ArgumentParser("python -m flowopt", description=__doc__)
     parser.add_argument("command", nargs="?", choices=["check"])
-    parser.add_argument("--instances", type=int, default=2**15, help="in each batch of the check")
+    parser.add_argument("--instances", type=int, default=2**17, help="in each batch of the check")
     options = parser.parse_args(arguments)
     return _demonstrate() if options.command is None else int(not check(options.instances))
 

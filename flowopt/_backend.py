@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._devices import on_cpu
-
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 # An array or scalar of either library.
@@ -84,16 +82,6 @@ def if_needed(condition: Array, work: Callable[[], T], otherwise: T) -> T:
     return lax.cond(
         _in_any_lane(condition), lambda: choose(condition, work(), otherwise), lambda: otherwise
     )
-
-
-def usually(condition: Array, work: Callable[[], T], otherwise: T) -> T:
-    """`if_needed`, for work that some instance of a large batch nearly always wants.
-
-    On an accelerator it is always done, since a branch would make the host wait.
-    """
-    if is_jax(condition) and not on_cpu():
-        return choose(condition, work(), otherwise)
-    return if_needed(condition, work, otherwise)
 
 
 @jax.custom_batching.custom_vmap

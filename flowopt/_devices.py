@@ -46,6 +46,13 @@ def first_cpu() -> Any:
     return None
 
 
+def cuda_devices() -> list[Any]:
+    """Return this process's NVIDIA GPUs, of which there may be none."""
+    with contextlib.suppress(RuntimeError):
+        return jax.local_devices(backend="cuda")
+    return []
+
+
 def for_one_solve(arrays: Any, variables: int) -> contextlib.AbstractContextManager[Any]:
     """Where its arrays were put; or else the CPU, unless it is large or a device was named."""
     if jax.default_backend() == "cpu":

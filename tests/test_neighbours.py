@@ -123,7 +123,7 @@ def test_without_llvmlite_xla_serves_after_one_warning(fault, monkeypatch):
     def refuse(*_):
         raise RuntimeError("no target")
 
-    llvm = engine._bindings()
+    llvm = engine.bindings()
     monkeypatch.setattr(engine, "_failures", [])
     monkeypatch.setattr(engine, "_load_bindings", engine._load_bindings.__wrapped__)
     if fault == "missing":

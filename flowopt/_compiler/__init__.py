@@ -2,7 +2,7 @@
 
 `compile_jaxpr(backend, jaxpr, target, ...)` is the entry point. The back ends are `Kernel`, which
 puts an instance in each vector lane, `Routine`, which runs one instance as loops over its arrays,
-and `Wide`, which gives the program back to JAX. docs/architecture.md has the overview.
+and `ThreadKernel`, which gives each a GPU's thread. docs/architecture.md has the overview.
 """
 
 from .cache import compile_jaxpr, shared_infinities
@@ -11,17 +11,23 @@ from .lanes.kernel import Kernel
 from .loops.layout import is_wide
 from .loops.routine import Resident, Routine
 from .target import Target, host_target
-from .wide import Wide
+from .threads.kernel import FUEL, ThreadKernel, Threads
+from .threads.launch import GpuTarget
+from .threads.probe import require_working_launch
 
 __all__ = [
+    "FUEL",
+    "GpuTarget",
     "Kernel",
     "Resident",
     "Routine",
     "Target",
+    "ThreadKernel",
+    "Threads",
     "Unsupported",
-    "Wide",
     "compile_jaxpr",
     "host_target",
     "is_wide",
+    "require_working_launch",
     "shared_infinities",
 ]

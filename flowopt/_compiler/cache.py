@@ -11,7 +11,6 @@ import numpy as np
 from .._tracing.building import while_building
 from .._tracing.jaxprs import Jaxpr
 from .ir import Unsupported
-from .target import Target
 
 Code = TypeVar("Code")
 # The input, the flat index and the value of each infinite entry that all instances share.
@@ -28,7 +27,7 @@ _compiling = threading.RLock()
 def compile_jaxpr(
     backend: Callable[..., Code],
     jaxpr: Jaxpr,
-    target: Target | None,
+    target: Hashable,
     *options: Hashable,
     infinities: Infinities = (),
 ) -> Code:

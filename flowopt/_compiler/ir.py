@@ -59,12 +59,16 @@ class Block:
     """A list of statements, with the mask of the instances for which they run.
 
     An operation is computed only once a statement needs it. The body of a loop leaves its invariant
-    operations to the block `around` it.
+    operations to the block around it.
+
+    Attributes:
+        guards: Its own mask, and those of all the blocks around it.
     """
 
-    def __init__(self, mask: Scalar, around: "Block | None" = None) -> None:
+    def __init__(self, mask: Scalar, around: "Block | None" = None, repeats: bool = False) -> None:
         self.mask, self.statements = mask, list[Assign | Guarded]()
-        self.for_invariants: Block = self if around is None else around.for_invariants
+        self.guards: tuple[Scalar, ...] = (mask, *(around.guards if around else ()))
+        self.for_invariants: Block = around.for_invariants if around and repeats else self
 
 
 class Builder:
@@ -91,7 +95,7 @@ class Builder:
 
     def assign(self, pairs: list[tuple[Scalar, Scalar]], at_once: bool = False) -> None:
         for variable, value in pairs:
-            variable.operands += value, self.block.mask
+            variable.operands += value, *self.block.guards
         self.block.statements.append(Assign(pairs, at_once))
 
     @contextlib.contextmanager

@@ -27,7 +27,8 @@ class Piece(NamedTuple):
 class Region(NamedTuple):
     """Parts that run if `mask` holds for some instance: once, or while it does if it `repeats`.
 
-    They may also run for instances whose mask is false, and leave the results of those unchanged.
+    In a masked program they may also run for instances whose mask is false, and leave the results
+    of those unchanged.
     """
 
     mask: Scalar

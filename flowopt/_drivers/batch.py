@@ -10,19 +10,28 @@ import numpy as np
 
 from .._blas import blas_threads
 from .._checks import is_traced, require_count
-from .._devices import cores, first_cpu, named_device, placed, platform, require_own_process
+from .._devices import (
+    cores,
+    cuda_devices,
+    first_cpu,
+    named_device,
+    placed,
+    platform,
+    require_own_process,
+)
 from .._execute import compiling
 from .._execute.axes import Batch, split_batch
 from .._execute.chunks import in_program, solve_instance
 from .._execute.cpu_batch import run_in_turn, run_natively
 from .._execute.device_batch import fitting_width, run_in_lockstep
+from .._execute.groups import xla_lanes
 from .._execute.manual_axes import on_each_device
 from .._execute.native import compile_by_plan, host_arrays
-from .._execute.parts import instance_bytes, power_of_two
-from .._execute.plan import Backend, choose_plan
+from .._execute.parts import Report, instance_bytes, power_of_two
+from .._execute.plan import Backend, Context, Plan, choose_plan
 from .._execute.planner import history_of, request_stats
 from .._execute.request import Request
-from .._execute.side_by_side import xla_lanes
+from .._execute.thread_batch import compile_steps, run_in_threads
 from .._execute.watch import Watch, progress_bar
 from .._flows.base import Flow
 from .._model.model import read_start
@@ -124,9 +133,15 @@ def _within_program(
     batch: Batch, devices: list[Any], chunk_size: int | None, watch: Watch, say: Any
 ) -> Solution:
     watch.require_no_demands("solve_batch")
-    sample = compiling.Program(solve_instance, *_first_instance(batch))
+    sample = compiling.Program(solve_instance, *batch.first_instance())
     if devices[0].platform != "cpu":
-        lanes = chunk_size or fitting_width(batch, sample.outputs, devices, sample.is_traced)
+        plan = choose_plan(
+            request_stats(batch.shared, _variables(sample)), _context(batch, devices)
+        )
+        in_threads = Backend.THREADS in plan.backends
+        lanes = chunk_size or fitting_width(
+            batch, sample.outputs, devices, sample.is_traced, in_threads
+        )
     else:
         # A search for a solution arranges its own lanes.
         lanes = chunk_size or (batch.size if _runs_to_end(batch) else xla_lanes(_variables(sample)))
@@ -143,23 +158,33 @@ def _at_once(
     watch: Watch,
     say: Any,
 ) -> Solution:
-    sample = compiling.Program(solve_instance, *_first_instance(batch))
+    sample = compiling.Program(solve_instance, *batch.first_instance())
     if sample.is_traced:
         return _within_program(batch, devices[:1], chunk_size, watch, say)
-    batch, results = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared), sample.outputs
-    stats, shared = request_stats(batch.shared, _variables(sample)), host_arrays(batch.shared)
-    context = batch.shared.context._replace(
-        on_cpu=devices[0].platform == "cpu", is_batch=True, is_sharded=devices != [first_cpu()]
-    )
-    inputs = shared + host_arrays(batch.varying)
+    stats, context = request_stats(batch.shared, _variables(sample)), _context(batch, devices)
+    plan, results = choose_plan(stats, context), sample.outputs
+    # The hosts of a larger mesh must all make the same launches, and so leave them to XLA's loop.
+    if all(device.process_index == jax.process_index() for device in devices):
+        steps, plan = compile_steps(preferred := plan, context, devices, batch)
+        if steps is not None:
+            width = chunk_size or fitting_width(batch, results, devices, False, in_threads=True)
+            say(f"The batch runs {Backend.THREADS.value}, {width:,} at a time on each device.")
+            with progress_bar(progress, total=batch.size, unit="solve") as bar:
+                return run_in_threads(steps, batch, results, width, devices, watch, _report(bar))
+        batch = _following(batch, plan) if plan != preferred else batch
+    batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
+    inputs = (shared := host_arrays(batch.shared)) + host_arrays(batch.varying)
     vary = tuple(k >= len(shared) for k in range(len(inputs)))
-    backend, code, reason = compile_by_plan(choose_plan(stats, context), sample.jaxpr, vary, inputs)
+    backend, code, reason = compile_by_plan(plan, sample.jaxpr, vary, inputs)
     if code is not None and backend is Backend.LANES:
         say(f"The batch runs in {code.lanes} vector lanes.")
+    elif backend is Backend.THREADS:
+        say(f"The batch runs {backend.value}, if that compiles.")
     else:
-        say(f"The batch runs {backend.value}, and not in lanes, because {reason}.")
+        faster = "threads" if context.on_cuda else "lanes"
+        say(f"The batch runs {backend.value}, and not in {faster}, because {reason}.")
     with progress_bar(progress, total=batch.size, unit="solve") as bar:
-        report = (lambda count: None) if bar is None else bar.update
+        report = _report(bar)
         if code is not None:
             return run_natively(code, inputs, batch, results, chunk_size, watch, report)
         if backend is not Backend.XLA:
@@ -168,11 +193,31 @@ def _at_once(
             return run_in_lockstep(batch, results, width, devices, watch, report)
         fitting = min(_CPU_CHUNK, _CACHE_BYTES // instance_bytes(batch, results))
         width = chunk_size or power_of_two(fitting)
-        key, dynamic = split((*_first_instance(batch), width))
+        key, dynamic = split((*batch.first_instance(), width))
         history = history_of(key, shapes(dynamic), stats)
         with blas_threads(stats.variables):
             threads = 1 if sample.needs_whole_pool else cores()
             return run_in_turn(batch, results, width, threads, history, watch, report)
+
+
+def _context(batch: Batch, devices: list[Any]) -> Context:
+    return batch.shared.context._replace(
+        on_cpu=devices[0].platform == "cpu",
+        on_cuda=devices[0].platform == "gpu" and bool(cuda_devices()),
+        is_batch=True,
+        is_sharded=devices != [first_cpu()],
+    )
+
+
+def _following(batch: Batch, plan: Plan) -> Batch:
+    """Return the batch with a settled plan, so that its lowering does not try threads again."""
+    context = batch.shared.context._replace(requested=plan)
+    parts = (dataclasses.replace(part, context=context) for part in (batch.varying, batch.shared))
+    return Batch(*parts)
+
+
+def _report(bar: Any) -> Report:
+    return (lambda count: None) if bar is None else bar.update
 
 
 def _runs_to_end(batch: Batch) -> bool:
@@ -198,7 +243,3 @@ def _read_devices(devices: Any, request: Request) -> list[Any]:
     if len(set(listed)) < len(listed):
         raise ValueError("`devices` names a device twice. Name each once.")
     return listed
-
-
-def _first_instance(batch: Batch) -> tuple[Request, Request]:
-    return batch.shared, jax.tree.map(lambda leaf: leaf[0, ...], batch.varying)

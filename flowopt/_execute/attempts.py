@@ -77,7 +77,7 @@ def solve_lifted(
         is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
             end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
-            outcome = outcome._replace(lifted=shares)
+            outcome = outcome._replace(lifted=shares, relaxation=(shares, t))
         if kinks.size and is_jax(x):
             # A derivative needs only the extra variables at their kinks. Others may have drifted.
             is_idle = is_optimal & (relaxed.active_pieces(outcome.end.x, tol) < 2)

@@ -26,6 +26,10 @@ class Batch(eqx.Module):
     def size(self) -> int:
         return len(jax.tree.leaves(self.varying)[0])
 
+    def first_instance(self) -> tuple[Request, Request]:
+        """Return the shared part, and the first instance's own."""
+        return self.shared, jax.tree.map(lambda leaf: leaf[0, ...], self.varying)
+
 
 def split_batch(request: Request, in_axes: Any) -> Batch:
     method = request.flow, request.stepping

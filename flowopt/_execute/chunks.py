@@ -15,9 +15,9 @@ from .._solution import Solution
 from .._tracing.arguments import join, split
 from . import compiling
 from .axes import Batch
+from .groups import in_groups
 from .program import solve_one
 from .request import Request
-from .side_by_side import in_groups
 
 _AXIS = "instances"
 # No run takes this many steps.

@@ -15,12 +15,17 @@ from .watch import Watch
 
 # The most instances in a chunk, and the bytes for it if the device does not say.
 _LARGEST_CHUNK, _ASSUMED_BYTES = 2**15, 2**31
+# This many threads fill the largest GPUs twice over.
+_MOST_THREADS = 2**17
 
 
-def fitting_width(batch: Batch, shapes: Solution, devices: list[Any], is_abstract: bool) -> int:
+def fitting_width(
+    batch: Batch, shapes: Solution, devices: list[Any], is_abstract: bool, in_threads: bool = False
+) -> int:
     """Return the instances for each device, such that they fit in half of its free memory.
 
-    XLA is asked what they take, unless the program `is_abstract` and so cannot be compiled now.
+    XLA is asked what they take, unless the program `is_abstract` and so cannot be compiled now, or
+    runs `in_threads` and so takes little.
     """
     # All processes must agree, and each sees only its own devices' memory.
     free = [memory_of(device) for device in devices] if jax.process_count() == 1 else [None]
@@ -28,8 +33,8 @@ def fitting_width(batch: Batch, shapes: Solution, devices: list[Any], is_abstrac
     variables = sum(leaf.size for leaf in jax.tree.leaves(shapes.x))
     guess = instance_bytes(batch, shapes) * (1 + 20 * min(variables, 1000))
     share = 2 ** math.ceil(math.log2(math.ceil(batch.size / len(devices))))
-    width = power_of_two(min(_LARGEST_CHUNK, share, room // guess))
-    while width > 1 and not is_abstract:
+    width = power_of_two(min(_MOST_THREADS if in_threads else _LARGEST_CHUNK, share, room // guess))
+    while width > 1 and not is_abstract and not in_threads:
         if (needed := bytes_for(devices, batch, width)) is None or needed <= room:
             break
         width = power_of_two(width * room / needed)

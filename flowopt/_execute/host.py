@@ -26,7 +26,7 @@ from .native import FunctionsInLoops
 from .plan import Backend, Plan
 from .planner import History, Planner, graph_stats, request_stats
 from .portable import OnHost
-from .report import Outcome, blame_args, fields, judged, solution
+from .report import Criteria, Outcome, blame_args, fields, judged, solution
 from .request import Request
 from .slices import InSlices
 from .task import prepare, require_room, starting_point
@@ -92,7 +92,7 @@ def solve_model(
         if ending == Ending.RUNNING:
             return run(solved, x, warm, steps + int(runner.now.steps), restore, "exact")
         planner.spend(_RUN_EFFORT)
-        return judged(task, runner.trace()._replace(ending=ending))
+        return judged(Criteria.of(task, task.model), runner.trace()._replace(ending=ending))
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 
-from .._compiler import Target
+from .._compiler import GpuTarget, Target
 
 # No problem of more variables is short enough for lanes: in a batch, and by itself.
 _MOST_IN_LANES, _MOST_IN_ONE_LANE = 150, 24
+# A GPU's thread takes this many variables. With more, its kernel would compile for minutes.
+_MOST_IN_A_THREAD = 24
 # Up to a state of this many numbers, a flow's steps compile sooner in a lane than by XLA.
 _LARGEST_STATE_IN_A_LANE = 20
 # With more variables, XLA evaluates the user's functions faster than loops do, by its threads.
@@ -40,7 +42,7 @@ class Backend(enum.Enum):
     HOST = "in NumPy"
     LANES = "in vector lanes"
     LOOPS = "in compiled loops"
-    WIDE = "as elementwise arrays"
+    THREADS = "in one kernel, with a thread for each instance"
     XLA = "by XLA"
     VMAP = "side by side, by XLA"
 
@@ -63,7 +65,7 @@ class Plan:
     on_host: bool = False
     functions: Backend = Backend.XLA
     tests_on_host: bool = True
-    target: Target | None = None
+    target: Target | GpuTarget | None = None
     reason: str = dataclasses.field(default="it was asked for", compare=False)
 
 
@@ -97,6 +99,7 @@ class Context(NamedTuple):
         requested: A plan that overrules the choice.
         compile: The argument of `solve`. It is true under any of JAX's transformations.
         needs_host: Whether Python must run between the steps.
+        on_cuda: Whether the device is one of NVIDIA's GPUs.
         is_jitted: Whether the solve is part of a program of the user's.
         is_sharded: Whether a batch is split among devices, and not among a CPU's cores.
     """
@@ -106,6 +109,7 @@ class Context(NamedTuple):
     compile: bool | None = True
     needs_host: bool = False
     on_cpu: bool = True
+    on_cuda: bool = False
     is_batch: bool = False
     is_jitted: bool = False
     is_sharded: bool = False
@@ -134,14 +138,22 @@ def choose_plan(stats: ProblemStats, context: Context, usage: Usage = Usage()) -
 
 
 def _plan_batch(stats: ProblemStats, context: Context) -> Plan:
+    if context.on_cuda:
+        obstacle = context.compiler_obstacle or _thread_obstacle(stats)
+        backends = (Backend.THREADS,) * (not obstacle) + (Backend.VMAP,)
+        return Plan(backends, reason=obstacle or "it is small")
     if not context.on_cpu:
-        is_small = stats.variables <= _MOST_IN_ONE_LANE and not stats.records
-        is_wide = is_small and stats.is_default_solver and not context.compiler_obstacle
-        return Plan((Backend.WIDE,) * is_wide + (Backend.VMAP,), reason="it is on an accelerator")
+        return Plan((Backend.VMAP,), reason="it is on an accelerator")
     if context.is_sharded:
         return Plan((Backend.VMAP,), reason="it is split among devices")
     compilers, reason = _compilers(stats, context)
     return Plan((*compilers, Backend.VMAP if context.is_jitted else Backend.XLA), reason=reason)
+
+
+def _thread_obstacle(stats: ProblemStats) -> str:
+    if stats.variables > _MOST_IN_A_THREAD:
+        return f"it has over {_MOST_IN_A_THREAD} variables"
+    return "it keeps its steps" if stats.records else ""
 
 
 def _compilers(stats: ProblemStats, context: Context) -> tuple[tuple[Backend, ...], str]:

@@ -21,6 +21,8 @@ _FEW_COLUMNS = 16
 # row of the Newton matrix.
 _SMALL_ARRAY, _ENTRIES_A_ROW = 4096, 8
 
+SWITCHED_OFF = "FLOWOPT_COMPILER is off"
+
 _requested = contextvars.ContextVar[Plan | None]("plan", default=None)
 
 
@@ -42,7 +44,7 @@ def ambient_context() -> Context:
     setting = os.environ.get("FLOWOPT_COMPILER", "").lower()
     if setting not in ("", "on", "off"):
         raise ValueError(f"FLOWOPT_COMPILER is {setting!r}. Set it to `off`, or leave it unset.")
-    obstacle = "FLOWOPT_COMPILER is off" if setting == "off" else ""
+    obstacle = SWITCHED_OFF if setting == "off" else ""
     if os.name != "posix":
         obstacle = "flowopt's compiler has not been tried on this system"
     return Context(obstacle, _requested.get())

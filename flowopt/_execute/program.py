@@ -15,9 +15,11 @@ from .._stepping.base import Progress
 from .._termination.status import Ending
 from .._tracing.building import building
 from .attempts import solve_lifted, unlifted
+from .confirmation import Found, check_of, confirm
 from .derivatives import attach_derivatives, masked, with_zeros
+from .plan import Context, ProblemStats
 from .planner import request_stats
-from .report import Outcome, Trace, blame_args, judged, read_trace, solution
+from .report import Criteria, Outcome, Trace, blame_args, judged, read_trace, solution
 from .request import Request
 from .side_by_side import side_by_side
 from .task import Task, prepare, starting_point
@@ -29,30 +31,62 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
     It `is_jitted` if it is part of a program of the user's.
     """
     model, x = build_model(request.problem, request.x0, request.args)
-    start = starting_point(request, model, x)
+    stats, context = request_stats(request, x.size), request.context._replace(is_jitted=is_jitted)
+    if request.t1 is not None:
+        task = _task_to_time(request, model, x)
+        return _report_path(request, task, _follow_to_time(task, pause, stats, context))
+    search = functools.partial(_search, request, model, x, pause)
+    found = side_by_side(search, stats, context, check=check_of(request, model))
+    return _report_search(request, model, found)
 
+
+def take_steps(request: Request) -> Any:
+    """Trace the part of `solve_one` that a GPU's thread runs."""
+    model, x = build_model(request.problem, request.x0, request.args)
+    if request.t1 is None:
+        return check_of(request, model).select(_search(request, model, x, None))
+    return _follow(_task_to_time(request, model, x), None, False)
+
+
+def report_steps(request: Request, end: Any) -> Solution:
+    """Trace the rest of `solve_one`, given the result of `take_steps`."""
+    model, x = build_model(request.problem, request.x0, request.args)
+    if request.t1 is not None:
+        return _report_path(request, _task_to_time(request, model, x), end)
+    check = check_of(request, model)
+    return _report_search(request, model, check.function(check.given, end))
+
+
+def _search(request: Request, model: Model, x: Array, pause: Array | None) -> Found:
     def run(model: Model, x: Array, warm: Duals | None, spent: Array, _: Any) -> Outcome:
         task = prepare(request, *without_derivatives((model, x, warm)), spent)
         left = None if pause is None else jax.numpy.maximum(pause - spent, 0)
-        return judged(task, _follow(without_derivatives(task), left, False))
+        return judged(
+            Criteria.of(task, task.model), _follow(without_derivatives(task), left, False)
+        )
 
-    def search() -> tuple[Array, Outcome]:
-        measured = with_units(model)
-        outcome = solve_lifted(request, measured, *start, run)
-        return measured.unit, blame_args(without_derivatives(request), outcome)
+    measured = with_units(model)
+    start = starting_point(request, model, x)
+    return Found(measured.unit, solve_lifted(request, measured, *start, run))
 
-    if request.t1 is None:
-        context = request.context._replace(is_jitted=is_jitted)
-        unit, outcome = side_by_side(search, request_stats(request, x.size), context)
-        model = model.in_units(unit)
-        outcome = unlifted(model, outcome, functools.partial(_with_derivatives, request))
-    else:
-        model = with_units(model)
-        task = prepare(request, model, *start)
-        trace, end, ending, _ = judged(task, _follow_to_time(task, pause))
-        duals = jax.tree.map(with_derivative_of, end.duals, trace.end.duals)
-        outcome = blame_args(request, Outcome(trace, end._replace(duals=duals), ending))
-    return solution(request, model, outcome)
+
+def _report_search(request: Request, model: Model, found: Found) -> Solution:
+    model, finish = model.in_units(found.unit), functools.partial(_with_derivatives, request)
+    return solution(request, model, unlifted(model, blame_args(request, found.outcome), finish))
+
+
+def _task_to_time(request: Request, model: Model, x: Array) -> Task:
+    return prepare(request, with_units(model), *starting_point(request, model, x))
+
+
+def _report_path(request: Request, task: Task, trace: Trace) -> Solution:
+    outcome = judged(criteria := Criteria.of(task, model := task.model), trace)
+    # Any other run has just been tested afresh.
+    if criteria.is_default_solver:
+        outcome = confirm(criteria, request.flow._traits.hessian, outcome)
+    duals = jax.tree.map(with_derivative_of, outcome.end.duals, trace.end.duals)
+    outcome = outcome._replace(end=outcome.end._replace(duals=duals))
+    return solution(request, model, blame_args(request, outcome))
 
 
 def _with_derivatives(request: Request, model: Model, outcome: Outcome) -> Outcome:
@@ -87,9 +121,11 @@ def _map_all(size: int, mapped: list[Any], state: Progress) -> tuple[Progress, A
 
 
 @eqx.filter_custom_jvp
-def _follow_to_time(task: Task, pause: Array | None) -> Trace:
+def _follow_to_time(
+    task: Task, pause: Array | None, stats: ProblemStats, context: Context
+) -> Trace:
     """`_follow`, which pays for a loop that can be reversed only when it is differentiated."""
-    return _follow(task, pause, False)
+    return side_by_side(lambda: _follow(task, pause, False), stats, context)
 
 
 @_follow_to_time.def_jvp

@@ -37,12 +37,37 @@ class Trace(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A run, with its judged end, and which entries of its kinks were lifted."""
+    """A run, with its judged end.
+
+    Attributes:
+        lifted: The shares of its kinks that a derivative must lift.
+        relaxation: The shares that the run lifted, and the kinks' values at its start.
+    """
 
     trace: Trace
     end: Observation
     ending: Array
     lifted: Array | None = None
+    relaxation: tuple[Array, Array] | None = None
+
+
+class Criteria(NamedTuple):
+    """What the verdict on a run depends on.
+
+    Attributes:
+        is_default_solver: Whether the steps have themselves applied the whole test of optimality.
+        has_planned_steps: Whether taking all the steps is the run's normal end.
+    """
+
+    model: Model
+    tol: Array
+    is_default_solver: bool
+    has_planned_steps: bool
+
+    @classmethod
+    def of(cls, given: Task | Request, model: Model) -> "Criteria":
+        tol = xp.asarray(given.tol).astype(model.dtype)
+        return cls(model, tol, given.stepping._is_portable, given.stepping._is_planned)
 
 
 def observe(task: Task, now: Progress) -> Observation:
@@ -72,12 +97,14 @@ def read_trace(task: Task, now: Progress) -> Trace:
     return Trace(end, ending, steps, read_record(now), sampled, best, was_feasible, breach)
 
 
-def judged(task: Task, trace: Trace) -> Outcome:
+def judged(criteria: Criteria, trace: Trace) -> Outcome:
     """The point to return and its status. Nothing else can grant `OPTIMAL`."""
-    task, end = without_derivatives(task), trace.end
-    model, tol = task.model, task.tol
+    (model, tol, is_default_solver, has_planned_steps), end = (
+        without_derivatives(criteria),
+        trace.end,
+    )
     x, duals, claimed = without_derivatives((end.x, end.duals, trace.ending.astype(np.int32)))
-    if not task.stepping._is_portable:
+    if not is_default_solver:
         duals, residuals = tested(model, x, duals, tol)
         end = end._replace(duals=duals, residuals=residuals)
     passes, is_stuck = within(end.residuals, tol), claimed == Ending.INFEASIBLE
@@ -91,13 +118,13 @@ def judged(task: Task, trace: Trace) -> Outcome:
         (is_stuck & (trace.was_feasible > 0), Ending.LEFT_FEASIBLE_SET),
         ((has_stalled | is_stuck | is_in_doubt) & is_too_coarse(model, x, tol), Ending.ROUNDING),
         (has_stalled, Ending.STALLED),
-        (task.stepping._is_planned and claimed == Ending.MAX_STEPS, Ending.ALL_STEPS_TAKEN),
+        (has_planned_steps and claimed == Ending.MAX_STEPS, Ending.ALL_STEPS_TAKEN),
         (np.True_, claimed),
     )
 
     def in_conflict() -> Duals:
         y = model.stated(duals)
-        is_exact = task.stepping._is_portable and not model.functions.is_first_order
+        is_exact = is_default_solver and not model.functions.is_first_order
         return conflict(model, x, y if is_exact else find_certificate(model, x, y)[0])
 
     duals = if_needed(ending == Ending.INFEASIBLE, in_conflict, duals)
@@ -131,7 +158,7 @@ def _is_singular(ending: Array) -> Array:
 
 
 def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
-    trace, end, ending, _ = outcome
+    trace, end, ending, *_ = outcome
     trajectory = stages = None
     if trace.sampled is not None:
         points, length = trace.sampled

@@ -11,73 +11,66 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.interpreters import batching, mlir
 
 from .._backend import T
 from .._checks import is_traced
-from .._compiler import Unsupported, Wide, compile_jaxpr
+from .._compiler import ThreadKernel
+from .._devices import cuda_devices
 from .._host_call import filled
-from .._linalg.dense import SMALL_SIZE
+from .._tracing.arguments import split
 from .compiling import low_level
+from .gpu_kernels import compile_for_threads
+from .groups import in_chunks, in_groups, xla_lanes
+from .kernel_check import BoundCheck, Check, with_outputs
 from .native import compile_by_plan, run_batch
-from .plan import Backend, Context, ProblemStats, choose_plan
+from .plan import Context, ProblemStats, choose_plan
 
-# XLA dispatches each operation of a program on a CPU, and this many small instances share that.
-_XLA_LANES = 128
-
-
-def in_groups(function: Callable[[Any], T], instances: Any, lanes: int) -> T:
-    """`vmap(function)`, for `lanes` instances at a time."""
-    size = len(jax.tree.leaves(instances)[0])
-    if lanes >= size:
-        return jax.vmap(function)(instances)
-    if lanes == 1:
-        return lax.map(function, instances)
-    # Copies of the last instance fill the last group, so that the function is compiled only once.
-    groups = -(-size // lanes)
-    members = np.minimum(np.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
-    results = lax.map(
-        jax.vmap(function), jax.tree.map(lambda v: jnp.asarray(v)[members], instances)
-    )
-    return jax.tree.map(lambda v: v.reshape(members.size, *v.shape[2:])[:size], results)
-
-
-def xla_lanes(variables: int) -> int:
-    return _XLA_LANES if variables <= SMALL_SIZE else 1
+# The most bytes that the threads of one launch may save.
+_SAVED_BYTES = 2**28
 
 
 def side_by_side(
-    function: Callable[..., T], stats: ProblemStats, context: Context, *sides: Any
+    function: Callable[..., T],
+    stats: ProblemStats,
+    context: Context,
+    *sides: Any,
+    check: Check | None = None,
 ) -> T:
-    """`function(*sides)`, which `vmap` runs in lanes. It has no derivative.
+    """Return `function(*sides)`, which `vmap` runs in lanes or threads. It has no derivative.
 
     An instance is what the function closes over. A `vmap` of the `sides` alone, such as of several
     right-hand sides, is an ordinary one, which does the rest of the work only once.
     """
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*sides)
     captured = {k: const for k, const in enumerate(traced.consts) if is_traced(const)}
+    key, checked = split(check and check.given)
+    own = {id(array): array for array in (*captured.values(), *checked)}
+    places = {identity: place for place, identity in enumerate(own)}
+    structure = jax.tree.structure(shapes)
 
     def closed(*operands: Array) -> list[Array]:
-        given = dict(zip(captured, operands, strict=False))
-        consts = [given.get(k, const) for k, const in enumerate(traced.consts)]
-        return jax.core.eval_jaxpr(traced.jaxpr, consts, *operands[len(captured) :])
+        consts = [
+            operands[places[id(const)]] if k in captured else const
+            for k, const in enumerate(traced.consts)
+        ]
+        return jax.core.eval_jaxpr(traced.jaxpr, consts, *operands[len(own) :])
 
-    operands = lax.stop_gradient([*captured.values(), *jax.tree.leaves(sides)])
+    operands = lax.stop_gradient([*own.values(), *jax.tree.leaves(sides)])
     jaxpr = None if traced.effects else _in_plain_operations(closed, operands)
     if jaxpr is None:
-        results = closed(*operands)
-    else:
-        results = _primitive.bind(
-            *operands,
-            jaxpr=jaxpr,
-            vary=(False,) * len(operands),
-            captured=len(captured),
-            stats=stats,
-            context=context,
-        )
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return jax.tree.unflatten(structure, closed(*operands))
+    results = _primitive.bind(
+        *operands,
+        jaxpr=jaxpr,
+        vary=(False,) * len(operands),
+        captured=len(own),
+        stats=stats,
+        context=context,
+        check=check and check.bind(key, [places[id(array)] for array in checked], shapes),
+    )
+    return jax.tree.unflatten(structure, results)
 
 
 def _in_plain_operations(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
@@ -104,17 +97,39 @@ def _shapes(*operands: Any, jaxpr: Any, vary: Sequence[bool], **_: Any) -> list[
 
 def _by_xla(*operands: Array, jaxpr: Any, vary: Sequence[bool], lanes: int = 0, **_: Any) -> Any:
     def one(own: list[Array | None]) -> list[Array]:
-        merged = [shared if v is None else v for v, shared in zip(own, operands, strict=True)]
-        return jax.extend.core.jaxpr_as_fun(jaxpr)(*merged)
+        return jax.extend.core.jaxpr_as_fun(jaxpr)(*_merge(own, operands))
 
-    own = [v if varies else None for v, varies in zip(operands, vary, strict=True)]
     if not any(vary):
-        return one(own)
+        return jax.extend.core.jaxpr_as_fun(jaxpr)(*operands)
     mapped = functools.partial(in_groups, one, lanes=lanes or _count(operands, vary)[0])
+    return _on_instances(mapped, operands, vary)
+
+
+def _by_threads(
+    kernel: ThreadKernel, operands: Sequence[Array], vary: Sequence[bool], check: BoundCheck | None
+) -> list[Array]:
+    def run(own: list[Array | None]) -> list[Array]:
+        results = kernel(*(merged := _merge(own, operands)))
+        axes = [0 if varies else None for varies in vary]
+        return results if check is None else jax.vmap(check.apply, (axes, 0))(merged, results)
+
+    most = _SAVED_BYTES // kernel.bytes_a_thread
+    return _on_instances(functools.partial(in_chunks, run, most=most), operands, vary)
+
+
+def _merge(own: Sequence[Array | None], operands: Sequence[Array]) -> list[Array]:
+    return [shared if v is None else v for v, shared in zip(own, operands, strict=True)]
+
+
+def _on_instances(
+    function: Callable[[Any], T], operands: Sequence[Array], vary: Sequence[bool]
+) -> T:
+    """Call a function on a list of the operands that vary, with `None` for the others."""
+    own = [v if varies else None for v, varies in zip(operands, vary, strict=True)]
     # A trace that was made without the mesh cannot be mapped over one of its explicit axes.
     if jax.sharding.get_abstract_mesh().explicit_axes:
-        return jax.sharding.auto_axes(mapped, out_sharding=jax.P())(own)
-    return mapped(own)
+        return jax.sharding.auto_axes(function, out_sharding=jax.P())(own)
+    return function(own)
 
 
 def _by_plan(
@@ -123,21 +138,23 @@ def _by_plan(
     vary: tuple[bool, ...],
     stats: ProblemStats,
     context: Context,
+    check: BoundCheck | None,
     **_: Any,
 ) -> Any:
     count = _count(operands, vary)
-    plan = choose_plan(stats, context._replace(is_batch=bool(count)))
+    context = context._replace(is_batch=bool(count))
     lanes = xla_lanes(stats.variables) if context.on_cpu else 0
     by_xla = functools.partial(_by_xla, *operands, jaxpr=jaxpr, vary=vary, lanes=lanes)
     if count == (0,):
         return by_xla()
-    backend, code, _reason = compile_by_plan(plan, jaxpr, vary if count else None)
-    if backend is Backend.WIDE and count:
-        try:
-            return compile_jaxpr(Wide, jaxpr, None, vary)(*operands)
-        except Unsupported:
-            if Backend.VMAP not in plan.backends:
-                raise
+    plan = choose_plan(stats, context)
+    if count:
+        devices = cuda_devices()[:1] if context.on_cuda else []
+        trace = functools.partial(with_outputs, jaxpr, check and check.selected)
+        kernel, plan = compile_for_threads(plan, context, devices, trace, vary)
+        if kernel is not None:
+            return _by_threads(kernel, operands, vary, check)
+    code = compile_by_plan(plan, jaxpr, vary if count else None).code
     if code is None:
         return by_xla()
     if not count:
@@ -189,12 +206,18 @@ def _batched(
     return [v.reshape(size, *inner, *v.shape[1:]) for v in results], [0] * len(results)
 
 
-def _lower(on_cpu: bool, lowering: Any, *values: Any, context: Context, **params: Any) -> Any:
-    settings = getattr(lowering.module_context, "lowering_parameters", None)
-    if on_cpu and getattr(settings, "for_export", False):
-        context = context._replace(compiler_obstacle="an exported program cannot call Python")
-    planned = functools.partial(_by_plan, context=context._replace(on_cpu=on_cpu), **params)
-    return mlir.lower_fun(planned)(lowering, *values)
+def _lower(
+    platform: str | None, lowering: Any, *values: Any, context: Context, **params: Any
+) -> Any:
+    module, obstacle = lowering.module_context, context.compiler_obstacle
+    if platform == "cuda" and getattr(getattr(module, "axis_context", None), "num_devices", 1) > 1:
+        obstacle = obstacle or "only `jax.shard_map` can split a kernel among devices"
+    if getattr(getattr(module, "lowering_parameters", None), "for_export", False):
+        obstacle = "an exported program holds only XLA's operations"
+    context = context._replace(
+        compiler_obstacle=obstacle, on_cpu=platform == "cpu", on_cuda=platform == "cuda"
+    )
+    return mlir.lower_fun(functools.partial(_by_plan, context=context, **params))(lowering, *values)
 
 
 _primitive = jax.extend.core.Primitive("side_by_side")
@@ -202,5 +225,5 @@ _primitive.multiple_results = True
 _primitive.def_impl(_by_xla)
 _primitive.def_abstract_eval(_shapes)
 batching.primitive_batchers[_primitive] = _batched
-mlir.register_lowering(_primitive, functools.partial(_lower, False))
-mlir.register_lowering(_primitive, functools.partial(_lower, True), platform="cpu")
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(_primitive, functools.partial(_lower, _platform), platform=_platform)

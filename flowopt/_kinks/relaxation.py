@@ -142,6 +142,11 @@ class Relaxation:
         reach = _ACTIVE_REACH * xp.sqrt(tol) * self.original.size(x)
         return self.original.functions.apply(self.kinks.count_active, x, t, reach)
 
+    def is_tight(self, end: Observation, tol: Array) -> Array:
+        """Tell whether a solution of the relaxation is one of the original model."""
+        true = self.original.values(end.x[: self.size])
+        return self._compare(end, true, tol)[0] | ~xp.any(self.mask)
+
     def review(self, start: Array, end: Observation, ending: Array, tol: Array) -> Review:
         """Check the end of a run against the original functions, and plan any further attempt.
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, usually, while_loop, xp
+from .._backend import Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import largest, ratio, sized
 from .._model.functions import Evaluation
 from .._model.model import Model
@@ -113,7 +113,7 @@ class LineSearch:
             funnel = xp.maximum(funnel, _NARROWEST_FUNNEL * xp.sum(terms))
         first = self._attempt(self.primal, self.primal * self.change.x, self.primal * self.change.s)
         fails = ~self._contracts(first)
-        found = usually(fails, lambda: self._backtrack(first, fails, funnel), first)
+        found = if_needed(fails, lambda: self._backtrack(first, fails, funnel), first)
         after = xp.sum(xp.abs(found.c + found.point.s))
         narrower = xp.minimum(funnel, (funnel + after) / 2)
         return found, xp.where(after < self.violation, narrower, funnel)

@@ -15,6 +15,8 @@ from .kkt import KKT, Path, Point, Weights, free_size
 
 # A function is weighted anew if its slope is off by this factor. Each change costs about a step.
 _MISSCALED = 30.0
+# A shift of this share of a constraint's terms comes of a violation, and not of a true multiplier.
+_LARGE_SHIFT = 1e-3
 
 
 def ideal_weights(model: Model, site: Site) -> tuple[Weights, Array]:
@@ -49,9 +51,11 @@ def renewed(
     def rescaled() -> tuple[Weights, Point, Path]:
         # What a barrier or a former slope left in the multipliers must not be blown up with them.
         y = _limited(point.y, a / b, _MISSCALED**2 * xp.maximum(xp.abs(point.y), 1))
-        # σλ shifts the constraints. If it outlasted a fall in their weight, it would shift them
-        # further in the user's units, which lowers the weight again, without end.
-        most = xp.maximum(xp.minimum(b, 1) * xp.abs(path.estimate), 1)
+        # σλ shifts the constraints. If a large shift outlasted a fall in their weight, it would
+        # grow in the user's units, which lowers the weight again, without end.
+        old = xp.abs(path.estimate)
+        is_large = path.sigma * old > _LARGE_SHIFT
+        most = xp.where(is_large & (b < 1), 1, xp.maximum(old, 1))
         estimate = _limited(path.estimate, a / b, most)
         z = xp.minimum(a * point.z, xp.maximum(point.z, 1 / free_size(model, point.x)[None]))
         new = Weights(a * weights.objective, b * weights.constraints)

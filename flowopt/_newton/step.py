@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, only_if, traced_once, usually, xp
+from .._backend import Array, choose, if_needed, only_if, traced_once, xp
 from .._linalg.arrays import all_finite, largest
 from .._model.model import Duals, Model
 from .._model.perturbation import perturbed
@@ -136,7 +136,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     norm, evaluated = largest(*newton.residual), secants and secants.evaluated
     stay = Trial(point, 0 * tol, np.False_, at.f, at.c, at.distance, norm, evaluated)
     goes_on = ~within(residuals, tol) | newton.is_escaping
-    found, funnel, last = usually(goes_on, searched, (stay, memory.funnel, memory.last))
+    found, funnel, last = if_needed(goes_on, searched, (stay, memory.funnel, memory.last))
     # What a step along negative curvature gains is part of the distance from the optimum.
     gain = xp.where(may_pass, -newton.curvature * found.step**2 / kkt.weights.objective, 0)
     residuals = choose(gain > 0, test.including(gain, residuals), residuals)

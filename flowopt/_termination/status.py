@@ -44,6 +44,7 @@ class Ending(enum.IntEnum):
     BAD_STEP_SIZE = 61
     BAD_TEMPERATURE = 62
     VANISHING_STEPS = 63
+    UNCONFIRMED = 64
     STALLED = 70
     ONLY_FEASIBLE = 71
     BOUND_TOO_HIGH = 72
@@ -138,6 +139,10 @@ MESSAGES = {
     Ending.VANISHING_STEPS: (
         "The step sizes have become too small to advance t, which breaks condition (4): their sum "
         "must be infinite. Let them fall no faster than 1/(1 + s)."
+    ),
+    Ending.UNCONFIRMED: (
+        "The GPU's kernel ended at a point that fails the optimality test outside it. Set "
+        "`FLOWOPT_COMPILER=off`, and report this with the output of `python -m flowopt check`."
     ),
     Ending.STALLED: (
         "The steps no longer make progress. If x is huge, add bounds or begin with a larger "

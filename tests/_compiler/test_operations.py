@@ -14,7 +14,7 @@ from backends import (
     by_xla,
     in_lanes,
     in_loops,
-    in_wide_arrays,
+    in_threads,
     interpreted,
     jaxpr_of,
     target_of,
@@ -175,13 +175,13 @@ def test_an_index_at_the_limit_of_its_type_is_clipped(dtype, length):
 
 
 @pytest.mark.filterwarnings("error")
-def test_wide_arrays_index_without_64_bits():
+def test_threads_index_without_64_bits():
     def function(table, k):
         return table.at[k].add(1)[k[::-1]]
 
     with jax.enable_x64(False):
         arrays = np.eye(3, dtype="f4"), np.array([[0, 0], [1, 2], [-1, 7]], "i4")
-        assert_same_outputs(in_wide_arrays(function, *arrays), by_xla(function, *arrays))
+        assert_same_outputs(in_threads(function, *arrays), by_xla(function, *arrays))
 
 
 @pytest.mark.parametrize("length", [4, 13])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import IN_THREADS, RUNS_PTX
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -43,22 +44,6 @@ def test_every_product_of_a_solve_and_its_derivative_has_the_highest_precision(h
     products = re.findall(r"stablehlo.dot_general .*", text)
     assert len(products) > 10
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-
-
-def test_a_small_batch_is_elementwise_on_an_accelerator_and_keeps_its_answers(has_gpu):
-    # Its own problem, so that no trace for the CPU serves. A negative area is infeasible.
-    problem = fo.Problem(lambda x, aim, _: (x - aim) @ (x - aim), ineq=lambda x, _, r: x @ x - r)
-    areas = np.where(np.arange(16) == 5, -1.0, 1.0)
-    solve = jax.jit(jax.vmap(lambda *args: fo.solve(problem, np.zeros(2), args=args)))
-    text = solve.trace(AIMS, areas).lower(lowering_platforms=("cuda",)).as_text()
-    # Only the tests of whether any instance wants a branch reduce an array in the steps.
-    assert text.count("stablehlo.reduce") < 2 * len(re.findall("stablehlo.(while|case)", text))
-    with using_plan(Plan((Backend.WIDE,))):
-        found = fo.solve_batch(problem, np.zeros(2), args=(AIMS, areas), in_axes=(None, 0))
-    assert np.array_equal(
-        found.status, np.where(areas > 0, fo.Status.OPTIMAL, fo.Status.INFEASIBLE)
-    )
-    assert_allclose(found.x[areas > 0], POINTS[areas > 0], atol=1e-6)
 
 
 @pytest.mark.parametrize("how", ["devices", "placed", "default_device"])
@@ -138,12 +123,12 @@ def test_mapped_solves_and_their_gradients_run_under_shard_map():
     assert_allclose(found, [POINTS, POINTS, AIMS - POINTS], atol=1e-6)
 
 
-@pytest.mark.parametrize("backend", [Backend.WIDE, Backend.VMAP])
-def test_a_batch_may_be_sharded_over_an_explicit_axis(backend):
+@pytest.mark.parametrize("plan", [Plan((Backend.VMAP,)), *[IN_THREADS] * RUNS_PTX])
+def test_a_batch_may_be_sharded_over_an_explicit_axis(plan):
     mesh, problem = jax.make_mesh((1,), ("instances",)), fo.Problem(NEAREST.objective)
     aims = jax.device_put(AIMS, jax.NamedSharding(mesh, PartitionSpec("instances")))
     solve = jax.jit(jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x))
-    with jax.set_mesh(mesh), using_plan(Plan((backend,))):
+    with jax.set_mesh(mesh), using_plan(plan):
         assert_allclose(solve(aims), AIMS, atol=1e-6)
 
 
@@ -155,8 +140,10 @@ def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):
 
 
 def test_the_check_of_a_device_passes_and_can_fail(capsys, monkeypatch):
+    monkeypatch.setattr(_device_check, "SIZES", [2])
     assert command.main(["check", "--instances", "16"]) == 0
-    assert capsys.readouterr().out.count("100.0%") == 4
-    errors, timed = iter([0.1, 0] * 4), _device_check._timed
-    monkeypatch.setattr(_device_check, "_timed", lambda *a: (timed(*a)[0] + 9 * next(errors), 1))
+    report = capsys.readouterr().out
+    assert report.count("100.0%") == 4 and f"JAX {jax.__version__}" in report
+    timed = _device_check._timed
+    monkeypatch.setattr(_device_check, "_timed", lambda *a: (1.01 * timed(*a)[0], *timed(*a)[1:]))
     assert command.main(["check", "--instances", "16"]) == 1

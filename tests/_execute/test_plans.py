@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from backends import IN_THREADS, RUNS_PTX
 from numpy.testing import assert_allclose
 
 import flowopt as fo
@@ -45,7 +46,7 @@ def assert_same_run(found, right):
         assert_allclose(*pair, atol=1e-6)
 
 
-HOST, LANES, LOOPS, WIDE, XLA, VMAP = Backend
+HOST, LANES, LOOPS, THREADS, XLA, VMAP = Backend
 # Each plan for one solve, and then each for a batch.
 SINGLE_PLANS = [
     Plan((HOST,), on_host=True),
@@ -57,8 +58,8 @@ SINGLE_FLOW_PLANS = [
     *(Plan((b,), on_host=True, tests_on_host=here) for b in (LANES, XLA) for here in (True, False)),
     *(Plan((backend,)) for backend in (LANES, XLA)),
 ]
-BATCH_PLANS = [Plan((backend,)) for backend in (LANES, LOOPS, WIDE, XLA, VMAP)]
-BATCH_FLOW_PLANS = [Plan((backend,)) for backend in (LANES, XLA, VMAP)]
+BATCH_PLANS = [Plan((backend,)) for backend in (LANES, LOOPS, XLA, VMAP)] + [IN_THREADS] * RUNS_PTX
+BATCH_FLOW_PLANS = [Plan((backend,)) for backend in (LANES, XLA, VMAP)] + [IN_THREADS] * RUNS_PTX
 SEGMENT = fo.Problem(
     lambda x, aim, area: (x - aim) @ (x - aim),
     ineq=lambda x, aim, area: x @ x - area,
@@ -102,6 +103,7 @@ def test_a_plan_that_cannot_be_followed_is_not_quietly_replaced():
 
 SMALL, LARGE, FLOW = ProblemStats(4), ProblemStats(500), ProblemStats(4, False, state_size=4)
 PLAIN, BATCH, OFTEN = Context(compile=None), Context(is_batch=True), Usage(100, 900, 9)
+CUDA = BATCH._replace(on_cpu=False, on_cuda=True)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,11 @@ PLAIN, BATCH, OFTEN = Context(compile=None), Context(is_batch=True), Usage(100, 
         (FLOW, BATCH._replace(is_jitted=True), Usage(), False, [LANES, VMAP]),
         (SMALL._replace(records=True), BATCH, Usage(), False, [XLA]),
         (SMALL, BATCH._replace(is_sharded=True), Usage(), False, [VMAP]),
-        (SMALL, BATCH._replace(on_cpu=False), Usage(), False, [WIDE, VMAP]),
+        (SMALL, BATCH._replace(on_cpu=False), Usage(), False, [VMAP]),
+        (SMALL, CUDA, Usage(), False, [THREADS, VMAP]),
+        (FLOW, CUDA, Usage(), False, [THREADS, VMAP]),
+        (FLOW._replace(records=True), CUDA, Usage(), False, [VMAP]),
+        (LARGE, CUDA, Usage(), False, [VMAP]),
     ],
 )
 def test_the_plan_follows_the_table_in_the_manual(stats, context, usage, on_host, backends):
@@ -138,7 +144,7 @@ def test_the_plan_follows_the_table_in_the_manual(stats, context, usage, on_host
     off = choose_plan(
         stats._replace(has_narrow_arrays=True), context._replace(compiler_obstacle="off"), usage
     )
-    assert not {LANES, LOOPS, WIDE} & {*off.backends, off.functions}
+    assert not {LANES, LOOPS, THREADS} & {*off.backends, off.functions}
 
 
 def test_with_the_compiler_off_xla_does_everything(monkeypatch, capsys):
@@ -156,7 +162,7 @@ def test_with_the_compiler_off_xla_does_everything(monkeypatch, capsys):
     assert fo.solve(SEGMENT, x0, args=(aims[0], 1.0), compile=True).success
     monkeypatch.setenv("FLOWOPT_COMPILER", "off")
     for owner, name in (
-        (engine, "_bindings"),
+        (engine, "bindings"),
         (Kernel, "_prepare"),
         (routine.Routine, "borrow_machine"),
     ):

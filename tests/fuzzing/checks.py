@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from backends import FORMS, target_of
+from backends import EMULATED_GPU, FORMS, RUNS_PTX, run_threads, target_of
 from numpy.testing import assert_allclose
 
 import flowopt as fo
-from flowopt._compiler import Kernel, Routine, Unsupported, Wide, compile_jaxpr
+from flowopt._compiler import Kernel, Routine, ThreadKernel, Unsupported, compile_jaxpr
 from flowopt._compiler.interpreter import interpret
 from flowopt._execute.plan import Backend, Plan
 from flowopt._execute.planner import using_plan
@@ -22,7 +22,7 @@ from flowopt._tracing.sparsity import dependencies
 
 from .functions import SIZE, Generator
 
-# The checks of the loops, of the wide arrays and of float32 each compile the function anew.
+# The checks of the loops, of the threads and of float32 each compile the function anew.
 _LOOPED_EVERY = 5
 
 
@@ -58,7 +58,7 @@ def check_rewrites(seed):
     first = jax.make_jaxpr(value_and_gradient)(x, *args)
     in_lanes = _check_lanes(first, x, args, value, y @ jacobian, seed)
     if in_lanes and seed % _LOOPED_EVERY == 1:
-        _check_wide(first, x, args, value, y @ jacobian)
+        _check_threads(first, x, args, value, y @ jacobian, seed)
     _check_patterns(first, x, args, seed % 2, (jacobian, hessian))
     in_loops = seed % _LOOPED_EVERY == 0 and _check_loops(first, x, args, seed // _LOOPED_EVERY)
     return in_lanes, in_loops, _check_lifting(jaxpr, x, args, y, value)
@@ -132,11 +132,13 @@ def _check_float32(jaxpr, inputs, seed):
         assert_allclose(found, right, rtol=1e-5, atol=1e-6 * np.abs(np.nan_to_num(right)).max())
 
 
-def _check_wide(jaxpr, x, args, value, gradient):
-    if wide := _compiled(Wide, jaxpr, None, (True, *[False] * len(args))):
-        found = jax.jit(wide)(np.stack([-x, x, x[::-1]]), *args)
-        assert_close(found[0][1], value, "the value in wide arrays")
-        assert_close(found[1][1], gradient, "the gradient in wide arrays")
+def _check_threads(jaxpr, x, args, value, gradient, seed):
+    vary = (True, *[False] * len(args))
+    if RUNS_PTX and (kernel := _compiled(ThreadKernel, jaxpr, EMULATED_GPU, vary)):
+        fuel = np.random.default_rng([seed, 5]).choice([1, 100, 2**24])
+        found = run_threads(kernel, (np.stack([-x, x, x[::-1]]), *args), fuel)
+        assert_close(found[0][1], value, "the value in threads")
+        assert_close(found[1][1], gradient, "the gradient in threads")
 
 
 def _check_loops(jaxpr, x, args, seed):

@@ -31,6 +31,7 @@ def scalar_program(
     infinities: Infinities = (),
     seeks_constants: bool = True,
     hoists: bool = True,
+    is_masked: bool = True,
 ) -> ScalarProgram:
     """Build and verify a jaxpr's scalar program. Raise `Unsupported` if it has none.
 
@@ -40,9 +41,11 @@ def scalar_program(
         seeks_constants: Whether to look for entries of a loop's state that never change. That takes
             two or three passes over the loop.
         hoists: Whether what depends on the inputs alone is computed before a loop, and not in it.
+        is_masked: Whether instances share their branches and loops, as lanes do. Otherwise a region
+            runs only for the instances whose mask holds, and so need not spare the others.
     """
     build, inner = Builder(max_operations), opened(jaxpr)[0]
-    unroller = _Unroller(build, seeks_constants)
+    unroller = _Unroller(build, seeks_constants, is_masked)
 
     def variables(like: Any, is_invariant: bool = False) -> np.ndarray:
         dtype = unroller.dtype_of(like)
@@ -62,9 +65,9 @@ def scalar_program(
 class _Unroller(Translator[np.ndarray]):
     """A value is a NumPy array of scalars, one for each entry."""
 
-    def __init__(self, build: Builder, seeks_constants: bool) -> None:
+    def __init__(self, build: Builder, seeks_constants: bool, is_masked: bool) -> None:
         super().__init__()
-        self.build, self._seeks_constants = build, seeks_constants
+        self.build, self._seeks_constants, self._is_masked = build, seeks_constants, is_masked
         # For each loop's equation, the entries of its state that have been seen to change.
         self._changing: dict[Equation, set[int]] = collections.defaultdict(set)
 
@@ -95,7 +98,7 @@ class _Unroller(Translator[np.ndarray]):
         outer, taken, true = build.block, [], constants(build, True, BOOL)
         for position, jaxpr in enumerate(branches):
             chosen = is_at(build, index, position, len(branches))
-            block = Block(build.apply("and", outer.mask, chosen))
+            block = Block(self._within_mask(chosen), outer)
             with build.within(block):
                 # Within a branch its condition is known.
                 given = [true if not a.ndim and a[()] is chosen else a for a in operands]
@@ -112,7 +115,8 @@ class _Unroller(Translator[np.ndarray]):
                 build.assign(pairs)
                 continue
             with build.within(block):
-                build.assign([self._masked(*pair) for pair in pairs] if position else pairs)
+                spares = position and self._is_masked
+                build.assign([self._masked(*pair) for pair in pairs] if spares else pairs)
             outer.statements.append(Guarded(block.mask, block, repeats=False))
         return with_gaps(_shape_like(merged, results), used)
 
@@ -160,6 +164,11 @@ class _Unroller(Translator[np.ndarray]):
                 output[index, ...] = result
         return state + outputs
 
+    def _within_mask(self, condition: Scalar) -> Scalar:
+        """Return a condition that is false for the instances for which the block does not run."""
+        mask = self.build.block.mask
+        return self.build.apply("and", mask, condition) if self._is_masked else condition
+
     def _masked(self, variable: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
         """Return an assignment that spares the instances for which the block does not run."""
         return variable, self.build.apply("select", self.build.block.mask, value, variable)
@@ -182,7 +191,7 @@ class _Unroller(Translator[np.ndarray]):
         may_stay = [self._seeks_constants and a.ndim > 0 for a in start for _ in range(a.size)]
         changing |= {k for k, entry in enumerate(first) if entry.value is None or not may_stay[k]}
         while True:
-            body, build.count = Block(build.variable(BOOL), build.block), count
+            body, build.count = Block(build.variable(BOOL), build.block, True), count
             state = [build.variable(v.dtype) if k in changing else v for k, v in enumerate(first)]
             with build.within(body):
                 after = turn(_shape_like(state, start))
@@ -202,13 +211,13 @@ class _Unroller(Translator[np.ndarray]):
             )
             pairs = [
                 self._masked(entry, value)
-                if entry in kept or value.value is None and value in old
+                if self._is_masked and entry in kept or value.value is None and value in old
                 else (entry, value)
                 for entry, value in zip(state, new, strict=True)
                 if value is not entry
             ]
             build.assign([*pairs, (body.mask, goes_on)], at_once=True)
-        entered = body.mask, build.apply("and", build.block.mask, begins)
+        entered = body.mask, self._within_mask(begins)
         build.assign([*((state[k], first[k]) for k in sorted(changing)), entered])
         build.block.statements.append(Guarded(body.mask, body, repeats=True))
         return _shape_like(state, start)

@@ -15,12 +15,12 @@ from ..ir import Unsupported
 from ..llvm.engine import compile_text
 from ..llvm.instructions import Module
 from ..schedule import Piece
+from ..slots import allocate_slots
 from ..target import Target
 from .bulk import is_sooner_unrolled
 from .driver import FUEL, HEADER_BYTES, DriverWriter, Layout, Word, active_word
 from .pieces import SLOT_BYTES, PieceWriter
 from .records import fill_field, place_in_field, read_field, record_type
-from .slots import allocate_slots
 
 _RUN = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
 # Beyond this many operations XLA compiles far sooner.

@@ -17,7 +17,7 @@ _failures: list[str] = []
 
 def host_processor() -> tuple[str, str]:
     """Return LLVM's names for this processor and its features, or empty ones if it cannot tell."""
-    llvm = _bindings()
+    llvm = bindings()
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -38,7 +38,7 @@ def compile_text(text: str, cpu: str, features: str, level: int) -> Any:
 
     It is given only the machine code. One that compiled the text itself would keep a megabyte.
     """
-    llvm, options = _bindings(), (cpu, features, level)
+    llvm, options = bindings(), (cpu, features, level)
     try:
         machine = _shared_machine(*options)
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
@@ -52,7 +52,8 @@ def compile_text(text: str, cpu: str, features: str, level: int) -> Any:
     return engine
 
 
-def _bindings() -> Any:
+def bindings() -> Any:
+    """Return `llvmlite.binding`. Raise `Unsupported` if it cannot serve."""
     if isinstance(llvm := _load_bindings(), str):
         raise Unsupported(llvm)
     return llvm
@@ -87,7 +88,7 @@ def _warn_once(error: Exception) -> str:
 
 
 def _machine(cpu: str, features: str, level: int) -> Any:
-    llvm = _bindings()
+    llvm = bindings()
     kind = llvm.Target.from_triple(llvm.get_process_triple())
     return kind.create_target_machine(cpu, features, level, jit=True)
 

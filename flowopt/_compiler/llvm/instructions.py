@@ -197,11 +197,15 @@ class Writer:
             return self.select(dtype, self.apply(test, dtype, constant, first), constant, first)
         winners = [k for k, v in enumerate(operands) if _is_never_negative_zero(v, _SIGN_DEPTH)]
         if op == "min" or not winners:
-            return self._intrinsic(f"llvm.{op}imum", dtype, dtype, names)
+            return self.general_extreme(op, dtype, names)
         winner = winners[0]
         tie, other = names[winner], names[1 - winner]
         result = self.select(dtype, self.apply(test, dtype, other, tie), other, tie)
         return self.select(dtype, self.emit(f"fcmp uno {vector} {other}, {other}"), other, result)
+
+    def general_extreme(self, op: str, dtype: np.dtype, names: Any) -> str:
+        """Write such a maximum or minimum, of operands of which nothing is known."""
+        return self._intrinsic(f"llvm.{op}imum", dtype, dtype, names)
 
     def _intrinsic(self, intrinsic: str, result: np.dtype, dtype: np.dtype, names: Any) -> str:
         overloads = [result] if result == dtype else [result, dtype]

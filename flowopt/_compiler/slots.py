@@ -3,8 +3,8 @@
 import collections
 from collections.abc import Callable, Iterable, Sequence
 
-from ..ir import Scalar
-from ..schedule import Parts, Piece, Region, Step, walk
+from .ir import Scalar
+from .schedule import Parts, Piece, Region, Step, walk
 
 # The most scalars that are compared for sharing a slot, since the work grows as the square.
 _MOST_RELATED = 32

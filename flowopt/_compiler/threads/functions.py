@@ -1,0 +1,122 @@
+"""Writing the functions of a thread's program in LLVM's language."""
+
+from typing import Any
+
+import numpy as np
+
+from ..ir import Scalar
+from ..llvm.instructions import Module, Writer, element_type
+from ..llvm.ptx import library_name
+from ..operations import BOOL
+from ..schedule import Parts, Piece, Region, walk
+from ..target import Target
+
+# The place of a scalar that no other function uses.
+REGISTER = ("register", 0)
+# The frame is in a thread's local memory, and each of its slots fits the widest number.
+SLOT_BYTES = 8
+LOCAL, GLOBAL = "ptr addrspace(5)", "ptr addrspace(1)"
+
+
+class ThreadWriter(Writer):
+    """A scalar's `place` is `REGISTER`, a slot of the frame, or an offset in a buffer."""
+
+    def __init__(self, module: Module) -> None:
+        super().__init__(module, Target(), lanes=1)
+        self.block, self._buffers = "entry", dict[str, None]()
+
+    def write_function(self, name: str, parts: Parts) -> str:
+        """Write a function of the buffers that it uses, and return the instruction to call it."""
+        head, self.block = len(self.lines), "entry"
+        self.names.clear()
+        self._buffers.clear()
+        self.lines += ["", "entry:"]
+        self._write_parts(parts)
+        self.lines.append("ret void\n}")
+        given = [(LOCAL if buffer == "frame" else GLOBAL, buffer) for buffer in self._buffers]
+        parameters = ", ".join(f"{kind} noalias %{buffer}" for kind, buffer in given)
+        self.lines[head] = f"define internal void @{name}({parameters}) noinline nounwind {{"
+        return f"call void @{name}({', '.join(f'{kind} %{buffer}' for kind, buffer in given)})"
+
+    def fetch(self, value: Scalar) -> str:
+        if value.place is REGISTER:
+            # A branch is about to assign it, and no path reads what it held before.
+            return self.literal(0, value.dtype)
+        kind = stored_type(value.dtype)
+        name = self.emit(f"load {kind}, {self._address(value)}, align {value.dtype.itemsize}")
+        return self.emit(f"trunc i8 {name} to i1") if value.dtype == BOOL else name
+
+    def call_library(self, function: str, dtype: np.dtype, names: Any) -> str:
+        kind, name = element_type(dtype), library_name(function, dtype.itemsize)
+        self.module.helpers[name] = f"declare {kind} @{name}({', '.join([kind] * len(names))})"
+        return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {n}' for n in names)})")
+
+    def general_extreme(self, op: str, dtype: np.dtype, names: Any) -> str:
+        """PTX's own instruction puts -0 below +0, but passes over NaN."""
+        found = self._intrinsic(f"llvm.{op}num", dtype, dtype, names)
+        has_nan = self.emit(f"fcmp uno {element_type(dtype)} {', '.join(names)}")
+        return self.select(dtype, has_nan, self.literal(np.nan, dtype), found)
+
+    def new_label(self, word: str) -> str:
+        return f"{word}{len(self.lines)}"
+
+    def branch(self, condition: str, yes: str, no: str) -> None:
+        """End this block, and begin the block `yes`."""
+        self.lines.append(f"br i1 {condition}, label %{yes}, label %{no}\n{yes}:")
+        self.block = yes
+
+    def jump(self, label: str, following: str | None = None) -> None:
+        """End this block by going to `label`, and begin that block or else the `following` one."""
+        self.block = following or label
+        self.lines.append(f"br label %{label}\n{self.block}:")
+
+    def _write_parts(self, parts: Parts) -> None:
+        for part in parts:
+            if not isinstance(part, Piece):
+                self._write_branch(part)
+                continue
+            for step in part.steps:
+                if isinstance(step, tuple):
+                    self._copy(*step)
+                else:
+                    self._keep(step, self.compute(step))
+
+    def _write_branch(self, region: Region) -> None:
+        assigned = dict.fromkeys(step[0] for step in walk(region.parts) if type(step) is tuple)
+        before = {value: self.read(value) for value in assigned if value.place is REGISTER}
+        mask, outside, names = self.read(region.mask), self.block, dict(self.names)
+        self.branch(mask, self.new_label("then"), end := self.new_label("end"))
+        self._write_parts(region.parts)
+        inside, after = self.block, self.names
+        self.jump(end)
+        self.names = {value: name for value, name in names.items() if value not in assigned}
+        for value, name in before.items():
+            cases = f"[{name}, %{outside}], [{after[value]}, %{inside}]"
+            self.names[value] = self.emit(f"phi {self.type_of(value.dtype)} {cases}")
+
+    def _copy(self, variable: Scalar, value: Scalar) -> None:
+        if variable.place is REGISTER or variable.place != value.place:
+            self._keep(variable, self.read(value))
+        elif value in self.names:
+            self.names[variable] = self.names[value]
+        else:
+            self.names.pop(variable, None)
+
+    def _keep(self, value: Scalar, name: str) -> None:
+        self.names[value] = name
+        if value.place is not REGISTER:
+            stored = self.emit(f"zext i1 {name} to i8") if value.dtype == BOOL else name
+            where = f"{self._address(value)}, align {value.dtype.itemsize}"
+            self.lines.append(f"store {stored_type(value.dtype)} {stored}, {where}")
+
+    def _address(self, value: Scalar) -> str:
+        """Return a typed pointer to a scalar that is in memory."""
+        buffer, offset = value.place
+        kind, offset = (LOCAL, offset * SLOT_BYTES) if buffer == "frame" else (GLOBAL, offset)
+        self._buffers[buffer] = None
+        return f"{kind} {self.emit(f'getelementptr i8, {kind} %{buffer}, i64 {offset}')}"
+
+
+def stored_type(dtype: np.dtype) -> str:
+    """Return LLVM's type for a number in memory, where a boolean takes a byte."""
+    return "i8" if dtype == BOOL else element_type(dtype)

@@ -1,0 +1,66 @@
+"""A tiny kernel with a known answer, which shows whether kernels work on a device."""
+
+import functools
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..ir import Unsupported
+from .buffers import BLOCK
+from .kernel import ThreadKernel
+from .launch import GpuTarget
+
+# The instances fill one block and part of the next.
+_INSTANCES = BLOCK + 7
+# With so little fuel a thread pauses after each turn, so it needs a launch for each and one more.
+_FUEL, _MOST_TURNS = 1, 3
+
+
+def require_working_launch(target: GpuTarget, device: Any) -> None:
+    """Raise `Unsupported` unless the probe has given the right answer on this device."""
+    if failure := _failure(target, device):
+        raise Unsupported(failure)
+
+
+@functools.cache
+def _failure(target: GpuTarget, device: Any) -> str:
+    """Return why kernels cannot be used, or nothing.
+
+    The caller may be lowering a program. A new thread has none of JAX's contexts for that.
+    """
+    failures = ["a trial kernel gave a wrong answer"]
+
+    def run() -> None:
+        try:
+            if _gives_right_answer(target, device):
+                failures.append("")
+        except Unsupported as reason:
+            failures.append(str(reason))
+        except Exception as error:
+            failures.append(f"a trial kernel raised {type(error).__name__}: {str(error)[:300]}")
+
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    thread.join()
+    return failures[-1]
+
+
+def _gives_right_answer(target: GpuTarget, device: Any) -> bool:
+    x, rate = np.linspace(1, 2, _INSTANCES, dtype=np.float32), np.float32(0.25)
+    turns = np.arange(_INSTANCES, dtype=np.int32) % (_MOST_TURNS + 1)
+    kernel = ThreadKernel(jax.make_jaxpr(_grow)(x[0], turns[0], rate), target, (True, True, False))
+    with jax.default_device(device):
+        inputs, advance = (x, turns, rate), jax.jit(kernel.advance)
+        threads = jax.jit(kernel.start)(inputs)
+        for _ in range(_MOST_TURNS + 1):
+            threads = advance(inputs, threads, _FUEL)
+        (found,) = jax.jit(kernel.results)(inputs, threads)
+    has_finished = not np.any(threads.is_running)
+    return has_finished and np.allclose(found, x * np.exp(rate * turns), rtol=1e-5)
+
+
+def _grow(x: Array, turns: Array, rate: Array) -> Array:
+    return lax.fori_loop(np.int32(0), turns, lambda _, x: x * jnp.exp(rate), x)

@@ -1,0 +1,60 @@
+"""Compiling a batch's program for a GPU's threads, or telling the user why it cannot be."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._compiler import (
+    GpuTarget,
+    ThreadKernel,
+    Unsupported,
+    compile_jaxpr,
+    require_working_launch,
+    shared_infinities,
+)
+from .._tracing.jaxprs import Jaxpr
+from .plan import Backend, Context, Plan
+from .planner import SWITCHED_OFF
+
+_told: set[str] = set()
+
+
+def compile_for_threads(
+    plan: Plan,
+    context: Context,
+    devices: Sequence[Any],
+    trace: Callable[[], Jaxpr],
+    vary: tuple[bool, ...],
+    inputs: Sequence[Any] = (),
+) -> tuple[ThreadKernel | None, Plan]:
+    """Return a kernel, or else the rest of the plan. Raise `Unsupported` if there is no rest.
+
+    Args:
+        devices: Those on which a trial kernel must work first. There are none if the program is
+            only being compiled.
+        trace: Gives the program of one instance, of whose inputs some `vary`.
+        inputs: Those of the batch, if known. The kernel leaves out their infinite bounds.
+    """
+    if plan.backends[0] is Backend.THREADS:
+        target, infinities = plan.target or GpuTarget(), shared_infinities(inputs, vary)
+        assert isinstance(target, GpuTarget)
+        try:
+            for device in devices:
+                require_working_launch(target, device)
+            return compile_jaxpr(ThreadKernel, trace(), target, vary, infinities=infinities), plan
+        except Unsupported as reason:
+            if len(plan.backends) == 1:
+                raise
+            plan = dataclasses.replace(plan, backends=plan.backends[1:], reason=str(reason))
+            _tell_once(plan.reason)
+    elif context.on_cuda and context.requested is None and plan.reason != SWITCHED_OFF:
+        _tell_once(plan.reason)
+    return None, plan
+
+
+def _tell_once(reason: str) -> None:
+    if reason not in _told:
+        _told.add(reason)
+        slower = "A batch on the GPU runs by `vmap`, and not in one kernel"
+        warnings.warn(f"{slower}, because {reason}.", stacklevel=2)

@@ -1,0 +1,166 @@
+"""Running a batch on GPUs, with a thread for each instance.
+
+Each chunk takes one launch, unless some instance is long. Between launches the host reads which
+threads are still running, and nothing else leaves the devices.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._compiler import FUEL, ThreadKernel, Threads
+from .._solution import Solution
+from .._tracing.arguments import Key, join, split
+from .._tracing.building import while_building
+from . import compiling
+from .axes import Batch
+from .gpu_kernels import compile_for_threads
+from .parts import Report, join_parts, shorten, to_host
+from .plan import Backend, Context, Plan
+from .program import report_steps, take_steps
+from .request import Request
+from .watch import Watch, next_piece
+
+_AXIS = "instances"
+# A launch gets no more fuel than a thread can count.
+_MOST_FUEL = 2**30
+
+
+class Steps(NamedTuple):
+    """The kernel that takes a batch's steps.
+
+    Attributes:
+        key: What `join` needs to make a request's two parts from the kernel's inputs.
+        structure: Of the kernel's outputs.
+    """
+
+    kernel: ThreadKernel
+    key: Key
+    structure: Any
+
+
+def compile_steps(
+    plan: Plan, context: Context, devices: list[Any], batch: Batch
+) -> tuple[Steps | None, Plan]:
+    """Return the kernel if the plan has one and it compiles, and else the rest of the plan."""
+    if plan.backends[0] is not Backend.THREADS and not context.on_cuda:
+        return None, plan
+    key, inputs = split(first := batch.first_instance())
+    shared = len(split(batch.shared)[1])
+    vary = tuple(k >= shared for k in range(len(inputs)))
+    program = functools.cache(lambda: compiling.Program(_take_steps, *first))
+    kernel, plan = compile_for_threads(
+        plan, context, devices, lambda: program().jaxpr, vary, inputs
+    )
+    if kernel is None:
+        return None, plan
+    return Steps(kernel, key, jax.tree.structure(program().outputs)), plan
+
+
+def run_in_threads(
+    steps: Steps,
+    batch: Batch,
+    shapes: Solution,
+    width: int,
+    devices: list[Any],
+    watch: Watch,
+    report: Report,
+) -> Solution:
+    """Solve a batch in chunks of `width` instances for each device. The result is on the first."""
+    mesh, size = Mesh(np.array(devices), (_AXIS,)), width * len(devices)
+    shared = jax.device_put(split(batch.shared)[1], NamedSharding(mesh, PartitionSpec()))
+    varying, parts, fuel = split(batch.varying)[1], list[Solution](), FUEL
+    is_unfinished = np.ones(batch.size, bool)
+    for start in range(0, batch.size, size):
+        if watch.has_expired():
+            break
+        own = [_chunk(leaf, start, size) for leaf in varying]
+        own = jax.device_put(own, NamedSharding(mesh, PartitionSpec(_AXIS)))
+        run = functools.partial(_on_devices, mesh, steps, shared, own)
+        threads, waiting = run(_start, (), ()), is_unfinished[start : start + size]
+        while waiting.any() and not watch.has_expired():
+            began, before = time.perf_counter(), np.count_nonzero(waiting)
+            threads, is_running = run(_advance, np.int32(fuel), threads)
+            waiting[:] = np.asarray(is_running)[: len(waiting)]
+            report(int(before - np.count_nonzero(waiting)))
+            if waiting.any():
+                fuel = min(next_piece(fuel, time.perf_counter() - began), _MOST_FUEL)
+        parts.append(jax.device_put(run(_report, (), threads), devices[0]))
+        # The last threads of a chunk run alone, and sooner than a full chunk would.
+        fuel = min(fuel, FUEL)
+    with jax.default_device(devices[0]):
+        return _join(parts, batch, shapes, is_unfinished)
+
+
+def _take_steps(shared: Request, varying: Request) -> Any:
+    return take_steps(eqx.combine(varying, shared))
+
+
+def _chunk(array: Any, start: int, size: int) -> Any:
+    """Return some rows, with copies of the last one if they are too few."""
+    if start + size <= len(array):
+        return array[start : start + size]
+    return array[np.minimum(np.arange(start, start + size), len(array) - 1)]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 4))
+def _on_devices(
+    mesh: Mesh,
+    steps: Steps,
+    shared: list[Array],
+    own: list[Array],
+    stage: Callable[..., Any],
+    fuel: Any,
+    threads: Any,
+) -> Any:
+    """Apply one of the stages below to each device's part of a chunk."""
+    whole, spread = PartitionSpec(), PartitionSpec(_AXIS)
+    specs: Any = {"in_specs": (whole, spread, whole, spread), "out_specs": spread}
+    mapped = jax.shard_map(functools.partial(stage, steps), mesh=mesh, check_vma=False, **specs)
+    return mapped(shared, own, fuel, threads)
+
+
+def _start(steps: Steps, shared: list[Array], own: list[Array], *_: Any) -> Threads:
+    return steps.kernel.start(shared + own)
+
+
+def _advance(
+    steps: Steps, shared: list[Array], own: list[Array], fuel: Array, threads: Threads
+) -> tuple[Threads, Array]:
+    threads = steps.kernel.advance(shared + own, threads, fuel)
+    return threads, threads.is_running[: len(own[0])]
+
+
+def _report(
+    steps: Steps, shared: list[Array], own: list[Array], _: Any, threads: Threads
+) -> Solution:
+    def report(own: list[Array], results: list[Array]) -> Solution:
+        common, varying = join(steps.key, shared + own)
+        end = jax.tree.unflatten(steps.structure, results)
+        return while_building(report_steps, eqx.combine(varying, common), end)
+
+    return jax.vmap(report)(own, steps.kernel.results(shared + own, threads))
+
+
+def _join(
+    parts: list[Solution], batch: Batch, shapes: Solution, is_unfinished: np.ndarray
+) -> Solution:
+    """Join the chunks that were begun. If the time ran out, the host marks what is unfinished."""
+    if not is_unfinished.any():
+        return _concatenate(parts, batch.size)._map_records(shorten)
+    rows = np.flatnonzero(~is_unfinished)
+    done = [(rows, to_host(_concatenate(parts, batch.size), rows))] if len(rows) else []
+    return join_parts(done, Batch(jax.device_get(batch.varying), batch.shared), shapes)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _concatenate(parts: list[Solution], size: int) -> Solution:
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:size], *parts)
