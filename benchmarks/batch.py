@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import flowopt as fo
@@ -31,24 +30,15 @@ from .timing import (
     timed,
     use_one_core,
 )
-from .workloads import WORKLOADS, Workload, hs71
+from .workloads import WORKLOADS, Workload, hs71, problem_of, sample
 
 jax.config.update("jax_enable_x64", True)
-
-
-def problem_of(workload: Workload) -> fo.Problem:
-    functions = workload.objective, workload.eq, workload.ineq
-    return fo.Problem(*(f and functools.partial(f, jnp) for f in functions), workload.bounds)
 
 
 def batch_solver(workload: Workload) -> Callable[[np.ndarray], fo.Solution]:
     problem = problem_of(workload)
     options: dict[str, Any] = {"in_axes": (None, 0), "tol": peers.TOL, "progress": False}
     return lambda p: fo.solve_batch(problem, workload.x0, args=(p,), **options)
-
-
-def sample(workload: Workload, count: int | None = None) -> np.ndarray:
-    return workload.sample(np.random.default_rng(0), count or workload.count)
 
 
 def break_even(compilation: float, saving: float) -> str:

@@ -27,12 +27,10 @@ from flowopt._execute.axes import split_batch
 from flowopt._execute.plan import Backend, Context, Plan
 from flowopt._execute.thread_batch import compile_steps
 
-from .batch import problem_of, sample
-from .peers import TOL
 from .timing import print_setting, print_table
-from .workloads import WORKLOADS
+from .workloads import WORKLOADS, problem_of, sample
 
-INSTANCES = 2**13
+INSTANCES, TOL = 2**13, 1e-8
 KINDS = "fusion", "copy", "custom-call", "conditional", "while"
 
 
@@ -117,6 +115,7 @@ def main():
     flags = f"--xla_gpu_cuda_data_dir={find_libdevice().parents[2]} --xla_gpu_autotune_level=0"
     os.environ["XLA_FLAGS"] = flags
     jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
     print_setting()
     # flowopt then traces what it would on an accelerator.
     jax.default_backend = lambda: "gpu"

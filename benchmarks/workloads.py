@@ -4,10 +4,14 @@ The functions take the variables and parameters as sequences of scalars or as ve
 what the three libraries share.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+
+import flowopt as fo
 
 
 class Workload(NamedTuple):
@@ -26,6 +30,15 @@ class Workload(NamedTuple):
     sample: Callable[[np.random.Generator, int], np.ndarray]
     count: int
     stages: Any = None
+
+
+def problem_of(workload: Workload) -> fo.Problem:
+    functions = workload.objective, workload.eq, workload.ineq
+    return fo.Problem(*(f and functools.partial(f, jnp) for f in functions), workload.bounds)
+
+
+def sample(workload: Workload, count: int | None = None) -> np.ndarray:
+    return workload.sample(np.random.default_rng(0), count or workload.count)
 
 
 def _rosen_suzuki_constraints(xp: Any, x: Any, p: Any) -> Any:

@@ -44,7 +44,20 @@ class ThreadWriter(Writer):
             return self.literal(0, value.dtype)
         kind = stored_type(value.dtype)
         name = self.emit(f"load {kind}, {self._address(value)}, align {value.dtype.itemsize}")
-        return self.emit(f"trunc i8 {name} to i1") if value.dtype == BOOL else name
+        return self.emit(f"icmp ne i8 {name}, 0") if value.dtype == BOOL else name
+
+    def apply(self, op: str, dtype: np.dtype, *names: str) -> str:
+        """A GPU has no instruction to divide, and ptxas would compile a routine at every use."""
+        if op not in ("div", "sqrt") or dtype.kind != "f":
+            return super().apply(op, dtype, *names)
+        kind = element_type(dtype)
+        if (helper := f"{op}_{kind}") not in self.module.helpers:
+            inner, parameters = Writer(Module(), self.target, 1), ["%a", "%b"][: len(names)]
+            result = inner.apply(op, dtype, *parameters)
+            head = f"{kind} @{helper}({', '.join(f'{kind} {p}' for p in parameters)})"
+            body = [f"define internal {head} noinline {{", *inner.lines, f"ret {kind} {result}\n}}"]
+            self.module.helpers |= inner.module.helpers | {helper: "\n".join(body)}
+        return self.emit(f"call {kind} @{helper}({', '.join(f'{kind} {n}' for n in names)})")
 
     def call_library(self, function: str, dtype: np.dtype, names: Any) -> str:
         kind, name = element_type(dtype), library_name(function, dtype.itemsize)

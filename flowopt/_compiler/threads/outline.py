@@ -11,7 +11,7 @@ from ..ir import Scalar
 from ..schedule import Parts, Piece, Region, walk
 
 # The most steps in a function, and in a branch that stays within the function around it.
-_LONGEST_FUNCTION, _LONGEST_INLINE_BRANCH = 2000, 150
+_LONGEST_FUNCTION, _LONGEST_INLINE_BRANCH = 1000, 150
 
 
 class Function(NamedTuple):
