@@ -21,7 +21,7 @@ from .._devices import (
 )
 from .._execute import compiling
 from .._execute.axes import Batch, split_batch
-from .._execute.chunks import in_program, solve_instance
+from .._execute.chunks import solve_in_groups, solve_instance
 from .._execute.cpu_batch import run_in_turn, run_natively
 from .._execute.device_batch import fitting_width, run_in_lockstep
 from .._execute.groups import xla_lanes
@@ -147,7 +147,7 @@ def _within_program(
         lanes = chunk_size or (batch.size if _runs_to_end(batch) else xla_lanes(_variables(sample)))
     lanes = min(lanes, batch.size)
     say(f"The batch is part of a larger program, {lanes:,} instances at a time.")
-    return compiling.call(in_program, batch, lanes)
+    return compiling.call(solve_in_groups, batch, lanes)
 
 
 def _at_once(

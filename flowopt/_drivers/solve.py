@@ -115,19 +115,22 @@ def read_request(
         flow, stepping = with_closures((flow, stepping))
     if isinstance(stepping, Stochastic) and stepping.sample is not None:
         problem = with_closures(problem)
-    max_steps = stepping._count if max_steps is None else max_steps
-    capacity = min(stepping._max_steps + 1, _CAPACITY)
+    traits = stepping._traits(flow._traits.is_primal_dual)
+    max_steps = traits.length if max_steps is None else max_steps
+    capacity = min(traits.max_steps + 1, _CAPACITY)
     if max_steps is None:
-        max_steps = stepping._max_steps
+        max_steps = traits.max_steps
     else:
         require_count("max_steps", max_steps)
-        max_steps = min(int(max_steps), stepping._count or 2**30)
+        max_steps = min(int(max_steps), traits.length or 2**30)
         capacity = min(max_steps + 1, _LARGEST_CAPACITY)
     times, t1 = _read_times(save, t1)
-    if t1 is None and stepping._is_planned:
+    if t1 is None and traits.is_planned:
         t1 = far_time(dtype_of(x0))
     if t1 is None and is_given and is_traced((flow, stepping, x0)):
-        _warn_if_differentiated((flow, stepping), x0 if stepping._traces else None, (problem, args))
+        _warn_if_differentiated(
+            (flow, stepping), x0 if traits.follows_flow else None, (problem, args)
+        )
     warm = None
     if warm_start is not None:
         require_instance("warm_start", warm_start, Solution, "flowopt.solve(problem, x0)")
@@ -173,14 +176,14 @@ def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, St
     flow = _DEFAULT_FLOW if flow is None else flow
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     if stepping is None:
-        return flow, _DEFAULT_STEPPINGS[flow._traits.steppings[0]]._for(flow)
+        return flow, _DEFAULT_STEPPINGS[flow._traits.steppings[0]]
     require_instance("stepping", stepping, Stepping, "flowopt.Adaptive(solver=diffrax.Tsit5())")
     if not any(isinstance(stepping, _KINDS[name]) for name in flow._traits.steppings):
         raise ValueError(
             f"`stepping` {type(stepping).__name__} makes no sense with this {type(flow).__name__}. "
             f"Use {' or '.join(flow._traits.steppings)}."
         )
-    return flow, stepping._for(flow)
+    return flow, stepping
 
 
 def read_args(args: tuple[Any, ...]) -> tuple[Any, ...]:

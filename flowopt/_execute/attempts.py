@@ -16,6 +16,7 @@ from .._kinks.lifting import kinks_of
 from .._kinks.relaxation import Doubt, Relaxation, Review
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
+from .._stepping.run import Observation
 from .._termination.optimality import is_better
 from .._termination.status import Ending, was_cut_short
 from .report import Outcome
@@ -23,7 +24,8 @@ from .request import Request
 
 # Takes a model, its start, any warm multipliers, the steps that earlier attempts have spent, and
 # the way from its points to the user's.
-Solver = Callable[[Model, Array, Duals | None, Array, Any], Outcome]
+Restore = Callable[[Observation], Observation] | None
+Solver = Callable[[Model, Array, Duals | None, Array, Restore], Outcome]
 
 # After this many relaxations have been refuted, the model is solved as it is written.
 _MOST_REFUTED = 3
@@ -56,8 +58,11 @@ class _Attempts(NamedTuple):
 def solve_lifted(
     request: Request, model: Model, x: Array, warm: Duals | None, solve: Solver
 ) -> Outcome:
-    """The relaxation's outcome. Only the default solver lifts, and only to find a solution."""
-    lifts = request.t1 is None and request.stepping._is_portable
+    """Solve a model with its kinks lifted, and return the outcome in the relaxation's terms.
+
+    Only the default solver lifts kinks, and only when it seeks a solution.
+    """
+    lifts = request.t1 is None and request.traits.is_default_solver
     kinks, tol = kinks_of(model) if lifts else None, request.tol
     if kinks is None or not (kinks.size or kinks.may_be_concave or kinks.has_switches):
         return solve(model, x, warm, 0, None)
@@ -68,7 +73,9 @@ def solve_lifted(
         shares = plain.functions.apply(kinks.survey, x, t, plain.size(x), every, ~every)
 
     @traced_once
-    def attempt(x: Array, shares: Array, spent: Array) -> tuple[Outcome, Any, Review, Doubt]:
+    def attempt(
+        x: Array, shares: Array, spent: Array
+    ) -> tuple[Outcome, tuple[Array, Array], Review, Doubt]:
         t = plain.functions.apply(kinks.values, x) if kinks.size else None
         relaxed = Relaxation(plain, kinks, shares, t)
         restore = relaxed.restore if kinks.size else None
@@ -133,13 +140,13 @@ def unlifted(
     outcome: Outcome,
     finish: Callable[[Model, Outcome], Outcome] = lambda model, outcome: outcome,
 ) -> Outcome:
-    """An outcome of `solve_lifted` in the user's terms. `finish` adds the derivatives."""
+    """Return an outcome of `solve_lifted` in the user's terms. `finish` adds the derivatives."""
     if outcome.lifted is None or (kinks := kinks_of(model)) is None:
         return finish(model, outcome)
     relaxed = Relaxation(model, kinks, outcome.lifted)
     outcome = outcome._replace(end=relaxed.without_idle_multipliers(outcome.end))
     trace, end, *_ = outcome = finish(relaxed.model, outcome)
     if trace.recorded is not None:
-        points, work, length = trace.recorded
-        trace = trace._replace(recorded=(each(relaxed.restore, points, points.x), work, length))
+        points, steps, length = trace.recorded
+        trace = trace._replace(recorded=(each(relaxed.restore, points, points.x), steps, length))
     return outcome._replace(trace=trace, end=relaxed.restore(end))

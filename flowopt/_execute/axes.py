@@ -1,7 +1,6 @@
-"""Which arrays of a request vary over a batch."""
+"""Finding which arrays of a request vary over a batch."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._checks import is_traced
 from .._model.graph import Graph, trace
-from .._model.layout import Layout
+from .._model.layout import Layout, PyTree
 from .._model.model import dtype_of
 from . import sweeps
 from .request import Request
@@ -31,9 +30,10 @@ class Batch(eqx.Module):
         return self.shared, jax.tree.map(lambda leaf: leaf[0, ...], self.varying)
 
 
-def split_batch(request: Request, in_axes: Any) -> Batch:
-    method = request.flow, request.stepping
-    parameters = sweeps.with_axes(method)
+def split_batch(request: Request, in_axes: PyTree) -> Batch:
+    """Part a request into what varies over the batch, with its axis first, and the rest."""
+    method: sweeps.Method = request.flow, request.stepping
+    parameters = sweeps.find_parameters(method)
     if isinstance(in_axes, int) and _is_one_start(request, parameters):
         in_axes = None
     x0_axes, args_axes = _broadcast_axes(in_axes, (request.x0, request.args))
@@ -63,9 +63,9 @@ def split_batch(request: Request, in_axes: Any) -> Batch:
         first = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), varying)
         return _graph(eqx.combine(first, shared)).count
 
-    parameters = sweeps.chosen(parameters, set(sizes.values()), count)
+    parameters = sweeps.select_varying(parameters, set(sizes.values()), count)
     size = _one_size(sizes | {parameter.name: parameter.size for parameter in parameters})
-    method, varies = sweeps.swept(method, parameters, size)
+    method, varies = sweeps.expand_for_batch(method, parameters, size)
     request, mask = (
         dataclasses.replace(tree, flow=flow, stepping=stepping)
         for tree, (flow, stepping) in ((request, method), (mask, varies))
@@ -78,7 +78,7 @@ def _graph(request: Request) -> Graph:
 
 
 def _is_one_start(request: Request, parameters: list[sweeps.Parameter]) -> bool:
-    """Whether parameters vary, and `x0` is a vector that the problem takes whole."""
+    """Tell whether parameters vary, and `x0` is a vector that the problem takes whole."""
     is_vector = all(leaf.ndim <= 1 for leaf in jax.tree.leaves(request.x0))
     if not parameters or request.args or not is_vector:
         return False
@@ -92,8 +92,8 @@ def _is_one_start(request: Request, parameters: list[sweeps.Parameter]) -> bool:
     )
 
 
-def _broadcast_axes(in_axes: Any, trees: tuple[Any, Any]) -> list[list[int | None]]:
-    """An axis for each leaf of `x0`, and for each leaf of `args`."""
+def _broadcast_axes(in_axes: PyTree, trees: tuple[PyTree, PyTree]) -> list[list[int | None]]:
+    """Return an axis for each leaf of `x0`, and for each leaf of `args`."""
     is_pair = isinstance(in_axes, tuple | list)
     try:
         prefixes = in_axes if is_pair else (in_axes, in_axes)
@@ -105,10 +105,10 @@ def _broadcast_axes(in_axes: Any, trees: tuple[Any, Any]) -> list[list[int | Non
         ) from error
 
 
-def _leaf_axes(prefix: Any, tree: Any) -> list[int | None]:
+def _leaf_axes(prefix: PyTree, tree: PyTree) -> list[int | None]:
     axes: list[int | None] = []
 
-    def extend(axis: Any, part: Any) -> None:
+    def extend(axis: PyTree, part: PyTree) -> None:
         axes.extend([None if axis is None else axis.__index__()] * len(jax.tree.leaves(part)))
 
     if not all(isinstance(axis, int | np.integer) for axis in jax.tree.leaves(prefix)):
@@ -117,8 +117,8 @@ def _leaf_axes(prefix: Any, tree: Any) -> list[int | None]:
     return axes
 
 
-def _batch_first(name: str, axes: list[int | None], tree: Any) -> Any:
-    def move(leaf: Any, axis: int | None) -> Any:
+def _batch_first(name: str, axes: list[int | None], tree: PyTree) -> PyTree:
+    def move(leaf: PyTree, axis: int | None) -> PyTree:
         if axis is None:
             return leaf
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
@@ -132,8 +132,8 @@ def _batch_first(name: str, axes: list[int | None], tree: Any) -> Any:
     return jax.tree.unflatten(structure, map(move, leaves, axes))
 
 
-def _extra_axis(side: Any, ranks: Any) -> Any:
-    """A bound varies over the batch if it has more axes than the variables that it bounds."""
+def _extra_axis(side: PyTree, ranks: PyTree) -> PyTree:
+    """Tell which bounds vary over the batch: those with more axes than their variables."""
     if side is None:
         return None
     try:

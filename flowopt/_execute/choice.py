@@ -17,6 +17,7 @@ from .watch import Watch
 
 
 def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
+    """Choose the plan of one solve, and run it."""
     require_own_process()
     key, dynamic = split((request,))
     if not compiling.is_eager() or is_traced(dynamic):
@@ -29,7 +30,8 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
         planner = Planner(history_of(key, shapes(dynamic), request_stats(request, size)), context)
         if not (plan := planner.plan()).on_host:
             # Only a trajectory has enough steps for optimised code to show beside Python's part.
-            if run := single.compile_whole(solve_one, plan, key, dynamic, request.stepping._traces):
+            optimises = request.traits.follows_flow
+            if run := single.compile_whole(solve_one, plan, key, dynamic, optimises):
                 return run(*dynamic)._cut()
             if Backend.HOST not in plan.backends:
                 return compiling.call_split(solve_one, key, dynamic, work="one solve")._cut()

@@ -30,7 +30,7 @@ def solve_instance(shared: Request, varying: Request, budget: Any = None) -> Sol
     return compiling.inline(solve_one, eqx.combine(varying, shared), budget, True)
 
 
-def in_turn(batch: Batch, count: Array, budget: Array) -> tuple[Solution, Array]:
+def solve_in_turn(batch: Batch, count: Array, budget: Array) -> tuple[Solution, Array]:
     """Solve up to `count` instances one after another, and return how many were begun.
 
     None is begun after `budget` steps in all, and none takes more than that by itself.
@@ -52,18 +52,18 @@ def in_turn(batch: Batch, count: Array, budget: Array) -> tuple[Solution, Array]
     return lax.while_loop(lambda state: (state[1] < count) & (state[2] > 0), solve_next, start)[:2]
 
 
-def in_lockstep(batch: Batch, budget: Array) -> Solution:
+def solve_in_lockstep(batch: Batch, budget: Array) -> Solution:
     """Solve all instances side by side for at most `budget` steps."""
     return jax.vmap(functools.partial(solve_instance, batch.shared, budget=budget))(batch.varying)
 
 
-def in_program(batch: Batch, lanes: int) -> Solution:
+def solve_in_groups(batch: Batch, lanes: int) -> Solution:
     """Solve `lanes` instances side by side at a time, as part of an outer program."""
     return in_groups(functools.partial(solve_instance, batch.shared), batch.varying, lanes)
 
 
 def run_sharded(devices: Sequence[Any], batch: Batch, budget: int) -> Solution:
-    """Give each device an equal part of `batch`, to solve `in_lockstep`.
+    """Give each device an equal part of `batch`, to solve `solve_in_lockstep`.
 
     Every process holds all of the input, and receives all of the result.
     """
@@ -72,11 +72,11 @@ def run_sharded(devices: Sequence[Any], batch: Batch, budget: int) -> Solution:
         array = np.asarray(leaf)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    return _sharded(*_spread(devices, batch, budget, place))
+    return _run_on_mesh(*_mesh_arguments(devices, batch, budget, place))
 
 
 def bytes_for(devices: Sequence[Any], batch: Batch, width: int) -> int | None:
-    """What `run_sharded` takes of each device for this many instances there, if XLA says.
+    """Return the bytes that `run_sharded` takes on a device with this many instances, if known.
 
     It compiles the program, which that call then finds ready.
     """
@@ -90,31 +90,40 @@ def bytes_for(devices: Sequence[Any], batch: Batch, width: int) -> int | None:
 
     sized = Batch(jax.tree.map(chunk, batch.varying), batch.shared)
     if (
-        found := _sharded.lower(*_spread(devices, sized, 0, shape)).compile().memory_analysis()
+        found := _run_on_mesh.lower(*_mesh_arguments(devices, sized, 0, shape))
+        .compile()
+        .memory_analysis()
     ) is None:
         return None
     return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
 
 
-def _spread(devices: Sequence[Any], batch: Batch, budget: int, place: Any) -> tuple[Any, ...]:
-    """The arguments of `_sharded`."""
+def _mesh_arguments(
+    devices: Sequence[Any], batch: Batch, budget: int, place: Any
+) -> tuple[Any, ...]:
+    """Return the arguments of `_run_on_mesh`, with each array put in its `place`."""
     mesh = Mesh(np.array(devices), (_AXIS,))
 
-    def placed(spec: PartitionSpec, tree: Any) -> Any:
+    def place_all(spec: PartitionSpec, tree: Any) -> Any:
         sharding = NamedSharding(mesh, spec)
         return jax.tree.map(
             lambda leaf: place(leaf, sharding) if eqx.is_array(leaf) else leaf, tree
         )
 
     key, shared = split((batch.shared, np.array(budget, np.int32)))
-    return mesh, key, placed(PartitionSpec(), shared), placed(PartitionSpec(_AXIS), batch.varying)
+    return (
+        mesh,
+        key,
+        place_all(PartitionSpec(), shared),
+        place_all(PartitionSpec(_AXIS), batch.varying),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _sharded(mesh: Mesh, key: Any, shared: list[Any], parts: Any) -> Solution:
+def _run_on_mesh(mesh: Mesh, key: Any, shared: list[Any], parts: Any) -> Solution:
     def on_device(shared: list[Any], parts: Any) -> Solution:
         common, budget = join(key, shared)
-        return in_lockstep(Batch(parts, common), budget)
+        return solve_in_lockstep(Batch(parts, common), budget)
 
     spread, whole = PartitionSpec(_AXIS), PartitionSpec()
     # diffrax's loops do not declare which of their values vary across devices.

@@ -1,7 +1,6 @@
 """Compiling a function of pytrees, with little work on each call."""
 
 import functools
-import math
 import os
 import re
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
 from .._tracing.building import while_building
 from .._tracing.constants import is_numeric
-from .._tracing.jaxprs import CALLS, ELEMENTWISE, equations
+from .._tracing.jaxprs import CALLS, ELEMENTWISE, Equation, Jaxpr, equations, shape_of, size_of
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -50,7 +49,7 @@ _LONGEST_VECTOR = 2**15
 _FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
-class _Compiled:
+class _Programs:
     """The programs of one function, for one structure and shape of its arguments."""
 
     def __init__(self, function: Callable[..., Any], key: Key) -> None:
@@ -63,21 +62,26 @@ class _Compiled:
 
     def kernel(self, work: Work) -> Any:
         if work not in self.kernels:
-            self.kernels[work] = jax.jit(self._hinted, compiler_options=_kernel_options(work))
+            self.kernels[work] = jax.jit(
+                self._as_one_kernel, compiler_options=_kernel_options(work)
+            )
         return self.kernels[work]
 
-    def _hinted(self, *arguments: Any) -> Any:
+    def _as_one_kernel(self, *arguments: Any) -> Any:
         if set_xla_metadata is None or is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
             raise _NotInline
         jaxpr = low_level(self.ordinary.trace(*arguments))
         if jaxpr is None or not all(map(_is_inline, equations(jaxpr))):
             raise _NotInline
-        result, touched = jax.jit(self._touching)(*arguments)
+        result, touched = jax.jit(self._using_every_argument)(*arguments)
         # The attributes go to the operation that made the value, which is the whole call.
         return result, set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
 
-    def _touching(self, *arguments: Any) -> tuple[Any, Any]:
-        """XLA aborts the process if it finds that a kernel has no use for one of its arguments."""
+    def _using_every_argument(self, *arguments: Any) -> tuple[Any, Any]:
+        """Return the result, and a number that depends on every argument.
+
+        XLA aborts the process if it finds that a kernel has no use for one of its arguments.
+        """
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if leaf.size and is_numeric(leaf)]
         firsts = [leaf[(0,) * leaf.ndim].real.astype("float32") for leaf in arrays]
         return self.ordinary(*arguments), sum(firsts[1:], firsts[0])
@@ -85,8 +89,8 @@ class _Compiled:
 
 # Each program holds memory maps, of which a process may have only so many.
 @functools.lru_cache(KEPT_PROBLEMS)
-def _compiled(function: Callable[..., Any], key: Key, _: Key) -> _Compiled:
-    return _Compiled(function, key)
+def _programs_of(function: Callable[..., Any], key: Key, _: Key) -> _Programs:
+    return _Programs(function, key)
 
 
 def call(function: Callable[..., Any], *arguments: Any, work: Work = "batch") -> Any:
@@ -100,14 +104,14 @@ def call(function: Callable[..., Any], *arguments: Any, work: Work = "batch") ->
 def call_split(
     function: Callable[..., Any], key: Key, dynamic: list[Any], *more: Any, work: Work
 ) -> Any:
-    """`call`, outside any transformation, for arguments that are `split` and then `more` arrays.
+    """Do the work of `call` eagerly, for arguments that were `split` and then `more` arrays.
 
     On a small problem XLA's CPU runtime spends longer dispatching each operation than computing it,
     so the whole program is made one native function where that is possible. The request for that
     is a hint which changes no result; if XLA turns it down, the ordinary program runs. The more
     `work` a call does, the longer its kernel is optimised.
     """
-    compiled = _compiled(function, key, shapes(dynamic))
+    compiled = _programs_of(function, key, shapes(dynamic))
     if not compiled.is_refused and on_cpu():
         try:
             return compiled.kernel(work)(dynamic, *more)[0]
@@ -117,13 +121,13 @@ def call_split(
 
 
 def inline(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` as part of an outer program, traced once."""
+    """Call a function as part of an outer program. It is traced only once."""
     key, dynamic = split(arguments)
-    return _compiled(function, key, shapes(dynamic)).ordinary(dynamic)
+    return _programs_of(function, key, shapes(dynamic)).ordinary(dynamic)
 
 
 def kept(build: Callable[..., T], key: Key, dynamic: list[Any], *more: Any) -> T:
-    """`build` of the arguments that were `split`, once for as long as a trace of them would hold.
+    """Call `build` on arguments that were `split`, once for as long as their trace would hold.
 
     It sees only tracers, and returns an object of a class that is registered as static.
     """
@@ -141,13 +145,13 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         key, dynamic = split(arguments)
-        traced = _compiled(function, key, shapes(dynamic)).ordinary
+        traced = _programs_of(function, key, shapes(dynamic)).ordinary
         self._jaxpr, self.outputs = jax.make_jaxpr(traced, return_shape=True)(dynamic)
         self._trace = lambda: traced.trace(dynamic)
 
     @functools.cached_property
-    def jaxpr(self) -> Any:
-        """The same object for as long as the trace holds. It takes the arrays from `split`."""
+    def jaxpr(self) -> Jaxpr:
+        """The jaxpr of the arrays from `split`. It is one object for as long as the trace holds."""
         return self._trace().jaxpr
 
     @property
@@ -159,7 +163,7 @@ class Program:
     def needs_whole_pool(self) -> bool:
         """Whether it factors stacks of matrices, which can deadlock when run from two threads."""
         return any(
-            equation.primitive.name in _FACTORISATIONS and equation.invars[0].aval.ndim > 2
+            equation.primitive.name in _FACTORISATIONS and len(shape_of(equation.invars[0])) > 2
             for equation in equations(self._jaxpr.jaxpr)
         )
 
@@ -169,24 +173,24 @@ class Captured(Exception):
 
 
 class _NotInline(Exception):
-    pass
+    """A program holds an operation that cannot be part of one kernel."""
 
 
 def is_eager() -> bool:
-    """Whether calls are compiled one by one: neither under `jit`, nor with it disabled."""
+    """Tell whether calls are compiled one by one: neither under `jit`, nor with it disabled."""
     return isinstance(result := _nothing(), jax.Array) and not isinstance(result, jax.core.Tracer)
 
 
 _nothing = jax.jit(lambda: False)
 
 
-def low_level(traced: Any) -> Any:
-    """The jaxpr that spells out composite operations such as `einsum`, if JAX shows it."""
+def low_level(traced: jax.stages.Traced) -> Jaxpr | None:
+    """Return the jaxpr that spells out composite operations such as `einsum`, if JAX shows it."""
     return traced.lojax.jaxpr if hasattr(traced, "lojax") else None
 
 
 def _kernel_options(work: Work) -> dict[str, Any]:
-    """These would overrule the user's `XLA_FLAGS`, and so make room for them."""
+    """Return XLA's options for a kernel, leaving room for those in the user's `XLA_FLAGS`."""
     flags = os.environ.get("XLA_FLAGS", "")
     skipped = ["tree_reduction_rewriter", *_SKIPPED[work]]
     skipped += re.findall(r"--xla_disable_hlo_passes=(\S+)", flags)
@@ -200,15 +204,16 @@ def _kernel_options(work: Work) -> dict[str, Any]:
     return options
 
 
-def _is_inline(equation: Any) -> bool:
+def _is_inline(equation: Equation) -> bool:
+    """Tell whether XLA can emit an operation inside one kernel, and should."""
     name = equation.primitive.name
     if name == "dot_general":
         # A library multiplies large matrices much faster than inline loops do.
-        return max(math.prod(v.aval.shape) for v in equation.invars) <= _LARGEST_CONTRACTION
+        return max(size_of(v) for v in equation.invars) <= _LARGEST_CONTRACTION
     if name == "reduce_max":
         # Each step has these, over all the variables. Long ones deserve several cores.
-        return math.prod(equation.invars[0].aval.shape) <= _LONGEST_VECTOR
+        return size_of(equation.invars[0]) <= _LONGEST_VECTOR
     if name in ("scatter", "scatter-add"):
         # At a single index it is the update of a slice.
-        return equation.invars[1].aval.ndim == 1
+        return len(shape_of(equation.invars[1])) == 1
     return name in _INLINE

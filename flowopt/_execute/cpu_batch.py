@@ -10,7 +10,7 @@ from .._devices import named_device
 from .._solution import Solution
 from . import compiling
 from .axes import Batch
-from .chunks import NO_BUDGET, in_turn
+from .chunks import NO_BUDGET, solve_in_turn
 from .cores import share_out
 from .host import solve_on_host
 from .native import Code, run_batch
@@ -58,7 +58,7 @@ def run_in_turn(
     def call(indices: np.ndarray, count: int, budget: int) -> Solution:
         """Solve the first instances, until there have been `count` of them or `budget` steps."""
         given = select(batch, indices, width), np.int32(count), np.int32(budget)
-        chunk, reached = compiling.call(in_turn, *given)
+        chunk, reached = compiling.call(solve_in_turn, *given)
         return to_host(chunk, int(reached))
 
     def advance(indices: np.ndarray) -> int:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .. import _sensitivity as sensitivity
 from .._backend import xp
 from .._model.functions import Values
-from .._model.layout import raveled
+from .._model.layout import PyTree, raveled
 from .._model.model import Duals, Model
 from .._tracing.building import building
 from .plan import Context, ProblemStats
@@ -41,43 +41,43 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         values, transposed = jax.vjp(model.values, x)
         return transposed(Values(jnp.ones_like(values.f), *duals))[0], values
 
-    flat, parted = raveled((x, duals))
+    flat, unravel = raveled((x, duals))
 
-    def undone(change: Array) -> Array:
-        """The changes in the conditions that this change in x and the multipliers makes up for."""
-        gradient, (_, g, h) = jax.jvp(lambda v: conditions(model, *parted(v)), (flat,), (change,))[
+    def offset_by(change: Array) -> Array:
+        """Return the change in the conditions that a change in x and the multipliers offsets."""
+        gradient, (_, g, h) = jax.jvp(lambda v: conditions(model, *unravel(v)), (flat,), (change,))[
             1
         ]
         return -xp.concatenate([gradient, g, h])
 
     def response(change: Array) -> Array:
-        d_gradient, d_values = parted(change)
+        d_gradient, d_values = unravel(change)
         return raveled(sensitivity.response(model, x, duals, d_gradient, d_values, hessian))[0]
 
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
     d_gradient, d_values = with_zeros(
-        *eqx.filter_jvp(conditions, (model,), (masked(success, tangents[0]),))
+        *eqx.filter_jvp(conditions, (model,), (zero_unless(success, tangents[0]),))
     )
     jitted = context._replace(is_jitted=True)
     change = lax.custom_linear_solve(
-        undone,
+        offset_by,
         xp.concatenate([d_gradient, d_values.g, d_values.h]),
         lambda _, change: side_by_side(response, ProblemStats(x.size), jitted, change),
         symmetric=True,
     )
-    dx, d_duals = parted(change)
+    dx, d_duals = unravel(change)
     # By the Lagrangian, whose gradient vanishes, so that no steep slope magnifies an error in dx.
     df = d_values.f + jnp.sum(conditions(model)[0] * dx)
     df += sum(
         jnp.sum(jnp.where(y == 0, 0, y * d)) for y, d in zip(duals, d_values[1:], strict=True)
     )
-    return answer, masked(success, (dx, df, d_duals))
+    return answer, zero_unless(success, (dx, df, d_duals))
 
 
-def masked(keep: Array, tangents: Any) -> Any:
+def zero_unless(keep: Array, tangents: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tangents)
 
 
-def with_zeros(values: Any, tangents: Any) -> Any:
-    """The tangents, with zeros where equinox leaves `None`."""
+def with_zeros(values: PyTree, tangents: PyTree) -> PyTree:
+    """Return the tangents, with zeros where equinox leaves `None`."""
     return jax.tree.map(lambda v, t: jnp.zeros_like(v) if t is None else t, values, tangents)

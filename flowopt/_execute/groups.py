@@ -16,7 +16,7 @@ _XLA_LANES = 128
 
 
 def in_groups(function: Callable[[Any], T], instances: Any, lanes: int) -> T:
-    """`vmap(function)`, for `lanes` instances at a time."""
+    """Map a function over a batch, with `vmap` over `lanes` instances at a time."""
     if lanes == 1 < len(jax.tree.leaves(instances)[0]):
         return lax.map(function, instances)
     return in_chunks(jax.vmap(function), instances, lanes)

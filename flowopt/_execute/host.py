@@ -1,12 +1,12 @@
-"""The host executor: Python drives the run in pieces, and NumPy judges its end.
+"""Running a solve on the host: Python drives the run in pieces, and NumPy judges its end.
 
-The default solver's steps are in `portable`. Those of the other flows are compiled, in `slices`.
+`NewtonRunner` takes the default solver's steps, and `FlowRunner` those of any other flow.
 """
 
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -18,22 +18,36 @@ from .._model.graph import Graph
 from .._model.model import Duals, Model, build_model
 from .._model.scale import with_units
 from .._solution import Solution
+from .._stepping.base import Progress
 from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
-from .attempts import solve_lifted, unlifted
+from .attempts import Restore, solve_lifted, unlifted
+from .flow_runner import FlowRunner
 from .native import FunctionsInLoops
+from .newton_runner import NewtonRunner
 from .plan import Backend, Plan
 from .planner import History, Planner, graph_stats, request_stats
-from .portable import OnHost
 from .report import Criteria, Outcome, blame_args, fields, judged, solution
 from .request import Request
-from .slices import InSlices
-from .task import prepare, require_room, starting_point
+from .task import Task, prepare, require_room, starting_point
 from .watch import Watch, next_piece, piece_seconds, progress_bar
 
 # Starting a run and judging its end cost the host about as much as this many steps.
 _RUN_EFFORT = 4
+
+
+class Runner(Protocol):
+    """A run that the host advances. Making one starts it."""
+
+    task: Task
+    now: Progress[Any]
+
+    def advance(self, pause: int) -> None:
+        """Go on until the run ends, or has taken at most `pause` steps in all."""
+
+    def observe(self) -> Observation:
+        """Return the present point."""
 
 
 def solve_on_host(request: Request, watch: Watch, planner: Planner | None = None) -> Solution:
@@ -70,18 +84,23 @@ def solve_model(
 ) -> Solution:
     """Do the work of `solve_on_host`, for a model that has been built."""
     planner = _for_host(planner, request)
-    require_room(request.flow, request.stepping, model)
+    require_room(request, model)
     names, seconds = ("warm", "tol", "t1", "times"), watch.seconds_left
     request = dataclasses.replace(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )
 
     def run(
-        solved: Model, x: Array, warm: Duals | None, steps: int, restore: Any, hessian: Any = None
+        solved: Model,
+        x: Array,
+        warm: Duals | None,
+        steps: int,
+        restore: Restore,
+        hessian: str | None = None,
     ) -> Outcome:
         task = prepare(request, solved, x, warm, steps, seconds, hessian)
-        portable = request.stepping._is_portable
-        runner = OnHost(task, planner) if portable else InSlices(task, request, planner)
+        is_newton = request.traits.is_default_solver
+        runner = NewtonRunner(task, planner) if is_newton else FlowRunner(task, request, planner)
         if watch.verbose and not steps:
             print(
                 f"The host runs the steps {runner.backend.value}, because {planner.plan().reason}."
@@ -92,7 +111,7 @@ def solve_model(
         if ending == Ending.RUNNING:
             return run(solved, x, warm, steps + int(runner.now.steps), restore, "exact")
         planner.spend(_RUN_EFFORT)
-        return judged(Criteria.of(task, task.model), runner.trace()._replace(ending=ending))
+        return judged(Criteria.of(request, task.model), runner.trace()._replace(ending=ending))
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):
@@ -104,7 +123,7 @@ def solve_model(
     return result
 
 
-def _drive(run: OnHost | InSlices, watch: Watch, shown: Callable[[Observation], Any]) -> Array:
+def _drive(run: Runner, watch: Watch, shown: Callable[[Observation], dict[str, Any]]) -> Array:
     """Advance a run until it ends or is stopped, and say why. `RUNNING` asks for a restart."""
     start = time.perf_counter()
     model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf

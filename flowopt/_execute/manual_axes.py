@@ -17,34 +17,35 @@ from .._backend import T
 
 
 def on_each_device(function: Callable[[Any], T], arguments: Any) -> T:
-    marks = [mark for mark in map(_mark, jax.tree.leaves(arguments)) if mark and mark.varying]
+    """Call a function on arguments without their marks, and mark its results."""
+    marks = [mark for mark in map(_mark_of, jax.tree.leaves(arguments)) if mark and mark.varying]
     if not marks:
         return function(arguments)
     axes = frozenset[Any]().union(*(mark.varying for mark in marks))
 
-    def unmarked(leaf: Any) -> Any:
-        if (mark := _mark(leaf)) is None:
+    def unmark(leaf: Any) -> Any:
+        if (mark := _mark_of(leaf)) is None:
             return leaf
         # The derivative by an array that the devices share is the sum of theirs.
         leaf = jax.lax.pcast(leaf, tuple(axes - mark.varying), to="varying")
         return _primitive.bind(leaf, old=axes, new=frozenset())
 
-    results = function(jax.tree.map(unmarked, arguments))
+    results = function(jax.tree.map(unmark, arguments))
     return jax.tree.map(functools.partial(_primitive.bind, old=frozenset(), new=axes), results)
 
 
-def _mark(leaf: Any) -> Any:
+def _mark_of(leaf: Any) -> Any:
     is_tracer = isinstance(leaf, jax.core.Tracer)
     return getattr(jax.typeof(leaf), "manual_axis_type", None) if is_tracer else None
 
 
-def _marked(aval: Any, *, old: Any, new: Any) -> Any:
+def _with_marks(aval: Any, *, old: Any, new: Any) -> Any:
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=new))
 
 
 _primitive = jax.extend.core.Primitive("recast")
 _primitive.def_impl(lambda array, **_: array)
-_primitive.def_abstract_eval(_marked)
+_primitive.def_abstract_eval(_with_marks)
 ad.deflinear2(_primitive, lambda change, _, old, new: [_primitive.bind(change, old=new, new=old)])
 batching.defvectorized(_primitive)
 mlir.register_lowering(_primitive, lambda _, array, **__: [array])

@@ -1,26 +1,27 @@
-"""A pytree as two vectors. Each array that crosses to or from a program adds to a call's cost."""
+"""Packing a pytree into two vectors, since each array passed to a program adds to a call's cost."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._backend import Array, xp
+from .._model.layout import PyTree
 
 
-def pack(tree: Any) -> list[Array]:
-    """The floats in one vector, and the integers and flags in another."""
+def pack(tree: PyTree) -> list[Array]:
+    """Return the floats in one vector, and the integers and flags in another."""
     leaves = jax.tree.leaves(tree)
     floats = [leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]
     others = [leaf.astype(np.int32).ravel() for leaf in leaves if leaf.dtype.kind != "f"]
     return [xp.concatenate(floats), xp.concatenate([*others, np.zeros(0, np.int32)])]
 
 
-def unpack(shapes: Any, packed: Sequence[Array]) -> Any:
+def unpack(shapes: PyTree, packed: Sequence[Array]) -> PyTree:
+    """Undo `pack`, for a pytree with these shapes and dtypes."""
     starts = [0, 0]
 
-    def take(leaf: Any) -> Array:
+    def take(leaf: PyTree) -> Array:
         kind = int(leaf.dtype.kind != "f")
         starts[kind] += leaf.size
         part = packed[kind][starts[kind] - leaf.size : starts[kind]]
@@ -29,5 +30,5 @@ def unpack(shapes: Any, packed: Sequence[Array]) -> Any:
     return jax.tree.map(take, shapes)
 
 
-def zeros(shapes: Any) -> Any:
+def zeros(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)

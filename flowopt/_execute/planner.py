@@ -51,7 +51,7 @@ def ambient_context() -> Context:
 
 
 def request_stats(request: Request, variables: int) -> ProblemStats:
-    return ProblemStats(variables, request.stepping._is_portable, request.records)
+    return ProblemStats(variables, request.traits.is_default_solver, request.records)
 
 
 def graph_stats(graph: Graph) -> dict[str, Any]:

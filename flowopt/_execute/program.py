@@ -1,4 +1,4 @@
-"""The program executor: a whole solve, traced."""
+"""A whole solve as one traced program."""
 
 import functools
 from typing import Any
@@ -8,15 +8,17 @@ import jax
 from jax import Array, lax
 
 from .._linalg.arrays import with_derivative_of, without_derivatives
+from .._model.layout import PyTree
 from .._model.model import Duals, Model, build_model
 from .._model.scale import with_units
 from .._solution import Solution
-from .._stepping.base import Progress
+from .._stepping.base import Progress, Y
+from .._stepping.integration import Integrator
 from .._termination.status import Ending
 from .._tracing.building import building
-from .attempts import solve_lifted, unlifted
+from .attempts import Restore, solve_lifted, unlifted
 from .confirmation import Found, check_of, confirm
-from .derivatives import attach_derivatives, masked, with_zeros
+from .derivatives import attach_derivatives, with_zeros, zero_unless
 from .plan import Context, ProblemStats
 from .planner import request_stats
 from .report import Criteria, Outcome, Trace, blame_args, judged, read_trace, solution
@@ -34,21 +36,21 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
     stats, context = request_stats(request, x.size), request.context._replace(is_jitted=is_jitted)
     if request.t1 is not None:
         task = _task_to_time(request, model, x)
-        return _report_path(request, task, _follow_to_time(task, pause, stats, context))
+        return _report_path(request, task, _run_to_time(task, pause, stats, context))
     search = functools.partial(_search, request, model, x, pause)
     found = side_by_side(search, stats, context, check=check_of(request, model))
     return _report_search(request, model, found)
 
 
-def take_steps(request: Request) -> Any:
+def take_steps(request: Request) -> PyTree:
     """Trace the part of `solve_one` that a GPU's thread runs."""
     model, x = build_model(request.problem, request.x0, request.args)
     if request.t1 is None:
         return check_of(request, model).select(_search(request, model, x, None))
-    return _follow(_task_to_time(request, model, x), None, False)
+    return _run_task(_task_to_time(request, model, x), None, False)
 
 
-def report_steps(request: Request, end: Any) -> Solution:
+def report_steps(request: Request, end: PyTree) -> Solution:
     """Trace the rest of `solve_one`, given the result of `take_steps`."""
     model, x = build_model(request.problem, request.x0, request.args)
     if request.t1 is not None:
@@ -58,21 +60,24 @@ def report_steps(request: Request, end: Any) -> Solution:
 
 
 def _search(request: Request, model: Model, x: Array, pause: Array | None) -> Found:
-    def run(model: Model, x: Array, warm: Duals | None, spent: Array, _: Any) -> Outcome:
+    """Seek a solution, with no derivatives."""
+
+    def run(model: Model, x: Array, warm: Duals | None, spent: Array, _: Restore) -> Outcome:
         task = prepare(request, *without_derivatives((model, x, warm)), spent)
         left = None if pause is None else jax.numpy.maximum(pause - spent, 0)
         return judged(
-            Criteria.of(task, task.model), _follow(without_derivatives(task), left, False)
+            Criteria.of(request, task.model), _run_task(without_derivatives(task), left, False)
         )
 
     measured = with_units(model)
     start = starting_point(request, model, x)
-    return Found(measured.unit, solve_lifted(request, measured, *start, run))
+    outcome = solve_lifted(request, measured, *start, run)
+    return Found(measured.unit, blame_args(without_derivatives(request), outcome))
 
 
 def _report_search(request: Request, model: Model, found: Found) -> Solution:
     model, finish = model.in_units(found.unit), functools.partial(_with_derivatives, request)
-    return solution(request, model, unlifted(model, blame_args(request, found.outcome), finish))
+    return solution(request, model, unlifted(model, found.outcome, finish))
 
 
 def _task_to_time(request: Request, model: Model, x: Array) -> Task:
@@ -80,7 +85,7 @@ def _task_to_time(request: Request, model: Model, x: Array) -> Task:
 
 
 def _report_path(request: Request, task: Task, trace: Trace) -> Solution:
-    outcome = judged(criteria := Criteria.of(task, model := task.model), trace)
+    outcome = judged(criteria := Criteria.of(request, model := task.model), trace)
     # Any other run has just been tested afresh.
     if criteria.is_default_solver:
         outcome = confirm(criteria, request.flow._traits.hessian, outcome)
@@ -101,46 +106,50 @@ def _with_derivatives(request: Request, model: Model, outcome: Outcome) -> Outco
     return outcome._replace(end=end._replace(x=x, f=f, duals=duals))
 
 
-def _follow(task: Task, pause: Array | None, differentiable: bool) -> Trace:
-    start = task.begin(differentiable)
-    now = task.advance(start if differentiable else _all_mapped(start), pause, differentiable)
+def _run_task(task: Task, pause: Array | None, differentiable: bool) -> Trace:
+    """Take all the steps of a task, or the first `pause` of them."""
+    start = task.start(differentiable)
+    now = task.advance(start if differentiable else _as_mapped(start), pause, differentiable)
     ending = jax.numpy.where(now.ending == Ending.RUNNING, int(Ending.MAX_STEPS), now.ending)
     return read_trace(task, now._replace(ending=ending))
 
 
 @jax.custom_batching.custom_vmap
-def _all_mapped(state: Progress) -> Progress:
-    """`vmap` goes through a loop's body again whenever more of its state proves to be mapped."""
+def _as_mapped(state: Progress[Y]) -> Progress[Y]:
+    """Return the state, all of which counts as mapped under `vmap`.
+
+    Otherwise `vmap` goes through a loop's body again whenever more of it proves to be mapped.
+    """
     return state
 
 
-@_all_mapped.def_vmap
-def _map_all(size: int, mapped: list[Any], state: Progress) -> tuple[Progress, Any]:
+@_as_mapped.def_vmap
+def _map_all(size: int, mapped: list[PyTree], state: Progress[Y]) -> tuple[Progress[Y], PyTree]:
     state = jax.tree.map(lambda v, has: v if has else lax.broadcast(v, [size]), state, mapped[0])
     return state, jax.tree.map(lambda _: True, state)
 
 
 @eqx.filter_custom_jvp
-def _follow_to_time(
-    task: Task, pause: Array | None, stats: ProblemStats, context: Context
-) -> Trace:
-    """`_follow`, which pays for a loop that can be reversed only when it is differentiated."""
-    return side_by_side(lambda: _follow(task, pause, False), stats, context)
+def _run_to_time(task: Task, pause: Array | None, stats: ProblemStats, context: Context) -> Trace:
+    """Run to the final time. Only a derivative of this pays for a loop that can be reversed."""
+    return side_by_side(lambda: _run_task(task, pause, False), stats, context)
 
 
-@_follow_to_time.def_jvp
+@_run_to_time.def_jvp
 @building
 def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Trace, Trace]:
-    if not primals[0].stepping._traces:
+    if not isinstance(primals[0].stepper, Integrator):
         raise ValueError(
-            f"A run to `t1` cannot be differentiated with {type(primals[0].stepping).__name__}, "
-            "which does not follow the trajectory. Use `Adaptive` or `Euler`, or leave `t1` out "
-            "for the derivative of the solution."
+            "A run to `t1` cannot be differentiated with `Damped` or `Staged`, whose steps do not "
+            "follow the trajectory. Use `Adaptive` or `Euler`, or leave `t1` out for the "
+            "derivative of the solution."
         )
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
-    ending = _follow_to_time(*primals).ending
+    ending = _run_to_time(*primals).ending
     sound = (ending == Ending.TIME_REACHED) | (ending == Ending.MAX_STEPS)
     trace, change = eqx.filter_jvp(
-        lambda task: _follow(task, primals[1], True), primals[:1], masked(sound, tangents[:1])
+        lambda task: _run_task(task, primals[1], True),
+        primals[:1],
+        zero_unless(sound, tangents[:1]),
     )
-    return trace, masked(sound, with_zeros(trace, change))
+    return trace, zero_unless(sound, with_zeros(trace, change))

@@ -1,5 +1,6 @@
-"""From the end of a run to its solution."""
+"""Judging the end of a run, and making its solution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._model.perturbation import SHARE, both_ways
 from .._solution import Multipliers, Solution, Stages, Trajectory
-from .._stepping.base import Progress
+from .._stepping.base import Progress, View, Y
 from .._stepping.run import Observation
 from .._termination.certificate import conflict, find_certificate
 from .._termination.diagnosis import culprits, has_faded, holds_nan
@@ -24,12 +25,18 @@ from .task import Task
 
 
 class Trace(NamedTuple):
-    """What a run leaves. Counts are floats, so that the whole has a tangent."""
+    """What a run leaves. Its counts are floats, so that the whole has a tangent.
+
+    Attributes:
+        recorded: The saved points, the step of each, and their number.
+        sampled: The points at given times, and their number.
+        breach: The condition that a given schedule has broken, as a `Breach`.
+    """
 
     end: Observation
     ending: Array
     steps: Array
-    recorded: tuple[Observation, Any, Array] | None
+    recorded: tuple[Observation, Array, Array] | None
     sampled: tuple[Observation, Array] | None
     best: Observation | None
     was_feasible: Array
@@ -37,7 +44,7 @@ class Trace(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A run, with its judged end.
+    """A run, with the verdict on its end.
 
     Attributes:
         lifted: The shares of its kinks that a derivative must lift.
@@ -65,40 +72,38 @@ class Criteria(NamedTuple):
     has_planned_steps: bool
 
     @classmethod
-    def of(cls, given: Task | Request, model: Model) -> "Criteria":
-        tol = xp.asarray(given.tol).astype(model.dtype)
-        return cls(model, tol, given.stepping._is_portable, given.stepping._is_planned)
+    def of(cls, request: Request, model: Model) -> "Criteria":
+        tol, traits = xp.asarray(request.tol).astype(model.dtype), request.traits
+        return cls(model, tol, traits.is_default_solver, traits.is_planned)
 
 
-def observe(task: Task, now: Progress) -> Observation:
-    return task.stepping._observe(task.run(now.clock), now.t, now.y)
-
-
-def read_record(now: Progress) -> tuple[Observation, Any, Array] | None:
-    """The points, their steps and work, and their number."""
+def read_record(now: Progress[Y]) -> tuple[Observation, Array, Array] | None:
+    """Return the saved points, their steps and their number."""
     if now.recorder is None:
         return None
-    (points, work), steps, length = now.recorder.read(now.steps)
-    return points, (steps.astype(now.t.dtype), work), length.astype(now.t.dtype)
+    points, steps, length = now.recorder.read(now.steps)
+    return points, steps.astype(now.t.dtype), length.astype(now.t.dtype)
 
 
-def read_trace(task: Task, now: Progress) -> Trace:
+def read_trace(task: Task, now: Progress[Y]) -> Trace:
+    """Return what a run leaves, if it ends now."""
     run, dtype, sampled = task.run(now.clock), task.model.dtype, None
     if now.sampler is not None:
         times, ys, length = now.sampler.read(now.t, now.y)
-        points = each(lambda at: task.stepping._observe_between(run, *at), (times, ys), now.t)
+        observe = functools.partial(task.stepper.observe, run, view=View.INTERPOLATED)
+        points = each(lambda at: observe(*at), (times, ys), now.t)
         sampled = points, length.astype(dtype)
     counts = now.ending, task.spent + now.steps, now.was_feasible
     ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
-    best = task.stepping._best(run, now.t, now.y)
+    best = task.stepper.observe_best(run, now)
     breach = task.flow._breach(run.clock.read(now.t))
     breach = None if breach is None else breach.astype(dtype)
-    end = observe(task, now)
+    end = task.observe(now)
     return Trace(end, ending, steps, read_record(now), sampled, best, was_feasible, breach)
 
 
 def judged(criteria: Criteria, trace: Trace) -> Outcome:
-    """The point to return and its status. Nothing else can grant `OPTIMAL`."""
+    """Return the point to report and its status. Nothing else can grant `OPTIMAL`."""
     (model, tol, is_default_solver, has_planned_steps), end = (
         without_derivatives(criteria),
         trace.end,
@@ -128,14 +133,14 @@ def judged(criteria: Criteria, trace: Trace) -> Outcome:
         return conflict(model, x, y if is_exact else find_certificate(model, x, y)[0])
 
     duals = if_needed(ending == Ending.INFEASIBLE, in_conflict, duals)
-    end = end._replace(duals=if_needed(_is_singular(ending), lambda: culprits(model, x), duals))
+    end = end._replace(duals=if_needed(_is_not_finite(ending), lambda: culprits(model, x), duals))
     if trace.best is not None:
         end = choose(_returns_best(ending, end, trace.best), trace.best, end)
     return Outcome(trace._replace(best=None), end, ending)
 
 
 def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
-    """Whether a failed run returns the best point that it saw, and not its last.
+    """Tell whether a failed run returns the best point that it saw, and not its last.
 
     The last stays if the status speaks of it. A callback may have stopped the run because the last
     was good enough, so that gives way only to one that is no worse in either respect.
@@ -149,29 +154,38 @@ def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
 
 def blame_args(request: Request, outcome: Outcome) -> Outcome:
     """Return the outcome with another ending, if NaN in `args` kept the run from starting."""
-    has_nan = only_if(_is_singular(outcome.ending), lambda: holds_nan(request.args))
-    return outcome._replace(ending=choose(has_nan, np.int32(Ending.NAN_IN_ARGS), outcome.ending))
+    trace, blamed = outcome.trace, np.int32(Ending.NAN_IN_ARGS)
+    has_nan = only_if(_is_not_finite(trace.ending), lambda: holds_nan(request.args))
+    trace = trace._replace(ending=choose(has_nan, blamed.astype(trace.ending.dtype), trace.ending))
+    return outcome._replace(trace=trace, ending=choose(has_nan, blamed, outcome.ending))
 
 
-def _is_singular(ending: Array) -> Array:
-    return (ending == Ending.VALUE_NOT_FINITE) | (ending == Ending.GRADIENT_NOT_FINITE)
+def _is_not_finite(ending: Array) -> Array:
+    """Tell whether a run could not start because a value or a gradient was not finite."""
+    is_value = (ending == Ending.VALUE_NOT_FINITE) | (ending == Ending.NAN_IN_ARGS)
+    return is_value | (ending == Ending.GRADIENT_NOT_FINITE)
 
 
 def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
+    """Return an outcome as the user's `Solution`."""
     trace, end, ending, *_ = outcome
     trajectory = stages = None
     if trace.sampled is not None:
         points, length = trace.sampled
-        trajectory = Trajectory(**_along(model, points), length=length.astype(np.int32))
+        trajectory = Trajectory(**_fields_with_merit(model, points), length=length.astype(np.int32))
     if trace.recorded is not None:
-        points, (steps, work), length = trace.recorded
+        points, steps, length = trace.recorded
         steps, length = steps.astype(np.int32), length.astype(np.int32)
         if request.save_steps:
-            trajectory = Trajectory(**_along(model, points), length=length, _steps=steps)
+            trajectory = Trajectory(
+                **_fields_with_merit(model, points), length=length, _steps=steps
+            )
         if request.keep_stages:
-            points, work = jax.tree.map(lambda leaf: leaf[1:], (points, work.astype(np.int32)))
+            points = jax.tree.map(lambda leaf: leaf[1:], points)
+            assert points.work is not None
+            work = points.work.astype(np.int32)
             counts = dict(zip(("steps", "evaluations", "hessians"), work.T, strict=True))
-            stages = Stages(**_along(model, points), length=length - 1, **counts)
+            stages = Stages(**_fields_with_merit(model, points), length=length - 1, **counts)
     return Solution(
         **fields(model, end),
         success=ending == Ending.OPTIMAL,
@@ -180,16 +194,16 @@ def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
         stages=stages,
         _ending=ending,
         _breach=None if trace.breach is None else trace.breach.astype(np.int32),
-        **_blame(model, trace.end.x[: end.x.size], ending, outcome.lifted),
+        **_blame_kink(model, trace.end.x[: end.x.size], ending, outcome.lifted),
     )
 
 
-def _along(model: Model, points: Observation) -> dict[str, Any]:
+def _fields_with_merit(model: Model, points: Observation) -> dict[str, Any]:
     return fields(model, points) | {"merit": points.merit}
 
 
-def _blame(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:
-    """The kink at which a run failed, if it did."""
+def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:
+    """Return the fields that name the kink at which a run failed, if it did."""
     kinks = kinks_of(model)
     if kinks is None or not kinks.all:
         return {}
@@ -205,7 +219,7 @@ def _blame(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[
 
 
 def fields(model: Model, point: Observation) -> dict[str, Any]:
-    """An observation, or a stack of them, in the user's structure and sense."""
+    """Return an observation, or a stack of them, in the user's structure and sense."""
     count, size = model.ineq_layout.size, point.x.shape[-1]
     h = point.duals.h
     sides = {

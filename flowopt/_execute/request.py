@@ -4,19 +4,25 @@ import dataclasses
 from typing import Any
 
 import jax
-from jax import Array
 
+from .._backend import Array
 from .._flows.base import Flow
 from .._model.problem import Problem, PyTree
 from .._solution import Multipliers
-from .._stepping.base import Stepping
+from .._stepping.base import Stepper, Stepping, SteppingTraits
 from .plan import Context
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """The checked arguments of `solve`."""
+    """The checked arguments of `solve`.
+
+    Attributes:
+        warm: The point, the multipliers and the success of a warm start.
+        times: Those at which the path is saved.
+        capacity: The most steps that a record keeps.
+    """
 
     problem: Problem
     x0: PyTree
@@ -24,9 +30,9 @@ class Request:
     warm: tuple[PyTree, Multipliers, Array] | None
     flow: Flow
     stepping: Stepping
-    tol: Any
-    t1: Any
-    times: Any
+    tol: Array | float
+    t1: Array | float | None
+    times: Array | None
     max_steps: int = dataclasses.field(metadata={"static": True})
     capacity: int = dataclasses.field(metadata={"static": True})
     save_steps: bool = dataclasses.field(metadata={"static": True})
@@ -38,3 +44,11 @@ class Request:
     def records(self) -> bool:
         """Whether the run keeps its steps."""
         return self.save_steps or self.keep_stages
+
+    @property
+    def traits(self) -> SteppingTraits:
+        return self.stepping._traits(self.flow._traits.is_primal_dual)
+
+    def stepper(self, size: int) -> Stepper[Any]:
+        """Return the stepper for this many variables."""
+        return self.stepping._stepper(self.flow, size, (self.problem, self.args))

@@ -20,6 +20,7 @@ from .._compiler import ThreadKernel
 from .._devices import cuda_devices
 from .._host_call import filled
 from .._tracing.arguments import split
+from .._tracing.jaxprs import Jaxpr
 from .compiling import low_level
 from .gpu_kernels import compile_for_threads
 from .groups import in_chunks, in_groups, xla_lanes
@@ -50,7 +51,7 @@ def side_by_side(
     places = {identity: place for place, identity in enumerate(own)}
     structure = jax.tree.structure(shapes)
 
-    def closed(*operands: Array) -> list[Array]:
+    def of_operands(*operands: Array) -> list[Array]:
         consts = [
             operands[places[id(const)]] if k in captured else const
             for k, const in enumerate(traced.consts)
@@ -58,9 +59,9 @@ def side_by_side(
         return jax.core.eval_jaxpr(traced.jaxpr, consts, *operands[len(own) :])
 
     operands = lax.stop_gradient([*own.values(), *jax.tree.leaves(sides)])
-    jaxpr = None if traced.effects else _in_plain_operations(closed, operands)
+    jaxpr = None if traced.effects else _in_plain_operations(of_operands, operands)
     if jaxpr is None:
-        return jax.tree.unflatten(structure, closed(*operands))
+        return jax.tree.unflatten(structure, of_operands(*operands))
     results = _primitive.bind(
         *operands,
         jaxpr=jaxpr,
@@ -74,9 +75,9 @@ def side_by_side(
 
 
 def _in_plain_operations(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """JAX 0.12 keeps `searchsorted` and others whole, and cannot spell them out inside ours.
+    """Return a jaxpr with no composite operations, or `None` if JAX does not show it.
 
-    `None` if JAX does not show how it would.
+    JAX 0.12 keeps `searchsorted` and others whole, and cannot spell them out inside our primitive.
     """
     jaxpr = jax.make_jaxpr(function)(*operands)
     if not getattr(jaxpr, "is_high", False):
@@ -85,17 +86,17 @@ def _in_plain_operations(function: Callable[..., Any], operands: Sequence[Any]) 
 
 
 def _count(operands: Sequence[Any], vary: Sequence[bool]) -> tuple[int, ...]:
-    """The number of instances, or nothing if there is no axis of them."""
+    """Return the shape of the axis of instances, which is empty if there is none."""
     return next((v.shape[:1] for v, varies in zip(operands, vary, strict=True) if varies), ())
 
 
-def _shapes(*operands: Any, jaxpr: Any, vary: Sequence[bool], **_: Any) -> list[Any]:
+def _shapes(*operands: Any, jaxpr: Jaxpr, vary: Sequence[bool], **_: Any) -> list[Any]:
     count = _count(operands, vary)
     stacked = jax.make_jaxpr(lambda *outputs: [lax.broadcast(v, count) for v in outputs])
     return stacked(*jaxpr.out_avals).out_avals if count else jaxpr.out_avals
 
 
-def _by_xla(*operands: Array, jaxpr: Any, vary: Sequence[bool], lanes: int = 0, **_: Any) -> Any:
+def _by_xla(*operands: Array, jaxpr: Jaxpr, vary: Sequence[bool], lanes: int = 0, **_: Any) -> Any:
     def one(own: list[Array | None]) -> list[Array]:
         return jax.extend.core.jaxpr_as_fun(jaxpr)(*_merge(own, operands))
 
@@ -134,13 +135,14 @@ def _on_instances(
 
 def _by_plan(
     *operands: Array,
-    jaxpr: Any,
+    jaxpr: Jaxpr,
     vary: tuple[bool, ...],
     stats: ProblemStats,
     context: Context,
     check: BoundCheck | None,
     **_: Any,
-) -> Any:
+) -> list[Array]:
+    """Compute the primitive as its plan says, now that the device is known."""
     count = _count(operands, vary)
     context = context._replace(is_batch=bool(count))
     lanes = xla_lanes(stats.variables) if context.on_cpu else 0
@@ -172,7 +174,7 @@ def _by_plan(
     return filled(fill, results, *operands)
 
 
-def _batched(
+def _batching_rule(
     operands: Sequence[Array], axes: Sequence[int | None], **params: Any
 ) -> tuple[list[Array], list[int]]:
     jaxpr, vary = params["jaxpr"], params["vary"]
@@ -184,23 +186,25 @@ def _batched(
             v if axis is None else jnp.moveaxis(v, axis, int(varies))
             for v, axis, varies in zip(operands, axes, vary, strict=True)
         ]
-        widened = jax.vmap(jax.extend.core.jaxpr_as_fun(jaxpr), [0 if m else None for m in mapped])
+        mapped_inside = jax.vmap(
+            jax.extend.core.jaxpr_as_fun(jaxpr), [0 if m else None for m in mapped]
+        )
         one = [v[0] if varies else v for v, varies in zip(moved, vary, strict=True)]
-        results = _primitive.bind(*moved, **params | {"jaxpr": jax.make_jaxpr(widened)(*one)})
+        results = _primitive.bind(*moved, **params | {"jaxpr": jax.make_jaxpr(mapped_inside)(*one)})
         return results, [int(any(vary))] * len(results)
 
     first = [v if a is None else jnp.moveaxis(v, a, 0) for v, a in zip(operands, axes, strict=True)]
     inner = next((v.shape[m : m + 1] for v, m, w in zip(first, mapped, vary, strict=True) if w), ())
 
-    def merged(array: Array, is_outer: bool, is_inner: bool, shape: Any) -> Array:
-        """An axis of instances within another becomes one."""
+    def merge_axes(array: Array, is_outer: bool, is_inner: bool, shape: Any) -> Array:
+        """Merge an axis of instances with the one around it."""
         if not inner or not (is_outer or is_inner):
             return array
         array = array if is_outer else array[None]
         array = jnp.broadcast_to(array if is_inner else array[:, None], (size, *inner, *shape))
         return array.reshape(size * inner[0], *shape)
 
-    flat = map(merged, first, mapped, vary, [v.shape for v in jaxpr.in_avals])
+    flat = map(merge_axes, first, mapped, vary, [v.shape for v in jaxpr.in_avals])
     either = tuple(outer or varies for outer, varies in zip(mapped, vary, strict=True))
     results = _primitive.bind(*flat, **params | {"vary": either})
     return [v.reshape(size, *inner, *v.shape[1:]) for v in results], [0] * len(results)
@@ -224,6 +228,6 @@ _primitive = jax.extend.core.Primitive("side_by_side")
 _primitive.multiple_results = True
 _primitive.def_impl(_by_xla)
 _primitive.def_abstract_eval(_shapes)
-batching.primitive_batchers[_primitive] = _batched
+batching.primitive_batchers[_primitive] = _batching_rule
 for _platform in (None, "cpu", "cuda"):
     mlir.register_lowering(_primitive, functools.partial(_lower, _platform), platform=_platform)

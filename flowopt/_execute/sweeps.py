@@ -1,4 +1,4 @@
-"""Which parameters of a flow or a stepping vary over a batch."""
+"""Finding which parameters of a flow or a stepping vary over a batch."""
 
 import dataclasses
 import warnings
@@ -12,17 +12,18 @@ import numpy as np
 
 from .._flows.base import Flow
 from .._flows.multiplier import MultiplierFlow
+from .._stepping.base import Stepping
 from .._stepping.stochastic import Stochastic
 
 # A flow and its stepping.
-Method = tuple[Flow, Any]
+Method = tuple[Flow, Stepping | None]
 
 # The fields that hold a function of the time, or of the step's index.
 _SCHEDULES = {"tau", "r", "s", "eps", "schedule", "step_sizes", "temperature", "tolerance"}
 
 
 class Parameter(NamedTuple):
-    """One with more axes than a single run takes.
+    """A parameter with more axes than a single run takes.
 
     Attributes:
         place: Among the leaves of the method.
@@ -45,14 +46,14 @@ class _Entry(eqx.Module):
         return jnp.asarray(self.function(t))[self.index]
 
 
-def with_axes(method: Method) -> list[Parameter]:
-    """The parameters that may be meant to vary."""
+def find_parameters(method: Method) -> list[Parameter]:
+    """Return the parameters that may be meant to vary."""
     found = []
     for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(method)):
         if (field := _field(method, path)) is None:
             continue
         if callable(leaf):
-            shape, rank = _returned(leaf) if field.name in _SCHEDULES else (), 0
+            shape, rank = _result_shape(leaf) if field.name in _SCHEDULES else (), 0
         else:
             shape, rank = np.shape(leaf), field.metadata.get("rank", _declared_rank(field))
         if rank is not None and len(shape) > rank:
@@ -64,7 +65,8 @@ def with_axes(method: Method) -> list[Parameter]:
 
 
 def require_single(method: Method) -> None:
-    for parameter in with_axes(method):
+    """Refuse a parameter that has several values, as only a batch may."""
+    for parameter in find_parameters(method):
         if parameter.is_certain:
             raise ValueError(
                 f"`{parameter.name}` has {parameter.size} values, and must be a scalar in one "
@@ -72,8 +74,10 @@ def require_single(method: Method) -> None:
             )
 
 
-def chosen(found: list[Parameter], sizes: set[int], count: Callable[[], int]) -> list[Parameter]:
-    """Those that vary, given the `sizes` of what else does and the `count` of the constraints."""
+def select_varying(
+    found: list[Parameter], sizes: set[int], count: Callable[[], int]
+) -> list[Parameter]:
+    """Return those that vary, given the `sizes` of what else does and the constraints' `count`."""
     sizes = sizes | {parameter.size for parameter in found if parameter.is_certain}
     varying = []
     for parameter in found:
@@ -89,8 +93,8 @@ def chosen(found: list[Parameter], sizes: set[int], count: Callable[[], int]) ->
     return varying
 
 
-def swept(method: Method, varying: list[Parameter], size: int) -> tuple[Method, Method]:
-    """The method for a batch of this size, and which of its leaves vary."""
+def expand_for_batch(method: Method, varying: list[Parameter], size: int) -> tuple[Method, Method]:
+    """Return the method for a batch of this size, and which of its leaves vary."""
     leaves, structure = jax.tree.flatten(method)
     mask: list[Any] = [False] * len(leaves)
     for parameter in varying:
@@ -107,7 +111,7 @@ def swept(method: Method, varying: list[Parameter], size: int) -> tuple[Method, 
 
 
 def _field(method: Method, path: Any) -> dataclasses.Field | None:
-    """The field that holds a leaf, if only fields lead to it."""
+    """Return the field that holds a leaf, if only fields lead to it."""
     owner: Any = method[path[0].idx]
     names = [getattr(key, "name", "") for key in path[1:]]
     for name in names[:-1]:
@@ -117,17 +121,17 @@ def _field(method: Method, path: Any) -> dataclasses.Field | None:
 
 
 def _declared_rank(field: dataclasses.Field) -> int | None:
-    """In a user's class, an array is shared unless it stands where a float was declared."""
+    """Return 0 for a field that is declared as a float. Any other array of a user's is shared."""
     return 0 if field.type in (float, "float") else None
 
 
 def _takes_rows(method: Method) -> bool:
-    """Whether the flow's schedules may return a vector."""
+    """Tell whether the flow's schedules may return a vector."""
     kind = type(method[0])
     return kind is MultiplierFlow or not kind.__module__.startswith("flowopt.")
 
 
-def _returned(function: Callable[..., Any]) -> tuple[int, ...]:
+def _result_shape(function: Callable[..., Any]) -> tuple[int, ...]:
     try:
         return jax.eval_shape(lambda t: jnp.asarray(function(t)), 0.0).shape
     except Exception:

@@ -34,24 +34,27 @@ class Now(NamedTuple):
     """What a `callback` is given. The fields are those of a `Solution`, in NumPy's arrays."""
 
     x: PyTree
-    objective: Any
+    objective: np.floating
     multipliers: Multipliers
     residuals: Residuals
     steps: int
 
 
 def next_piece(last: int, seconds: float, allowed: float = PIECE_SECONDS) -> int:
-    """How many units of work to do next, if the `last` number took `seconds`."""
+    """Return how many units of work to do next, if the `last` number took `seconds`."""
     return int(max(1, min(_GROWTH * last, last * allowed / max(seconds, 1e-9))))
 
 
 def piece_seconds(quickest: float) -> float:
-    """A pause costs no more than the `quickest` piece so far, and must not be most of the next."""
+    """Return how long a piece of work should last.
+
+    A pause costs no more than the `quickest` piece so far, and must not be most of the next.
+    """
     return min(max(PIECE_SECONDS, _OVER_QUICKEST * quickest), _LONGEST_SECONDS)
 
 
 def progress_bar(progress: bool | None, **options: Any) -> Any:
-    """A context with a tqdm bar, or with `None`. By default for terminals and notebooks only."""
+    """Return a context with a tqdm bar or `None`. By default terminals and notebooks get one."""
     if progress is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
         options |= {"delay": _BAR_DELAY, "leave": False}
     elif not progress:
@@ -119,19 +122,28 @@ class Watch:
                 "`save=True` and `max_steps` work everywhere."
             )
 
-    def see(self, model: Model, point: Observation, present: Any, steps: int) -> Ending:
-        """Show the start or an accepted step, as `present` puts it, and say whether to go on."""
+    def see(
+        self,
+        model: Model,
+        point: Observation,
+        present: Callable[[Observation], dict[str, Any]],
+        steps: int,
+    ) -> Ending:
+        """Show the start or an accepted step, and return `RUNNING` or `STOPPED`.
+
+        `present` turns the point into the fields of a solution.
+        """
         shown = present(point)
         if self.verbose:
             _print_row(model, shown, steps)
         if self.callback is None or not steps:
             return Ending.RUNNING
         parts = [shown[name] for name in Now._fields[:-1]]
-        return Ending.STOPPED if self.callback(Now(*_copied(parts), steps)) else Ending.RUNNING  # type: ignore[call-arg]
+        return Ending.STOPPED if self.callback(Now(*_copy_arrays(parts), steps)) else Ending.RUNNING  # type: ignore[call-arg]
 
 
-def _copied(tree: Any) -> Any:
-    """So that a callback can keep or change what it is given."""
+def _copy_arrays(tree: PyTree) -> PyTree:
+    """Copy the arrays, so that a callback can keep or change them."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 

@@ -64,7 +64,7 @@ class PrimalDualFlow(Flow):
         target, system = Residual(*map(jnp.add, r, r_dot)), kkt.system(point, path, at)
         assert isinstance(system, Condensed)
         solution = system.solve_by(
-            convexified_solve, system.entries, *kkt.reduced(point, at, target)
+            convexified_solve, system.entries, *kkt.reduced_rhs(point, at, target)
         )
         move = kkt.expand(point, at, target, *solution)
         return pack(move, drift, jax.tree.map(jnp.zeros_like, weights))
@@ -76,8 +76,7 @@ class PrimalDualFlow(Flow):
         return model.holding_fixed(x, Duals(y[:count], xp.concatenate([y[count:], z])))
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
-        s, y = (p[name][model.eq_layout.size :] for name in "sy")
-        return xp.all((s > 0) & (y > 0)) & xp.all(p["z"] >= 0) & xp.all(x == model.clip(x))
+        return unpack(x, p)[0].is_interior(model)
 
     def _shown(self, p: Parameters) -> Parameters:
         return {name: p[name] for name in ("mu", "sigma")}

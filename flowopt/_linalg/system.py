@@ -170,8 +170,8 @@ class Dense(Derivatives):
 
 def bounded_solve(
     system: System, top: Array, bottom: Array, first_delta: Array, radius: Any
-) -> tuple[Factor, Array, Array, Array]:
-    """Return the factor, δ and the two parts of the solution.
+) -> tuple[Factor, Array, Array, Array, Array]:
+    """Return the factor, δ, the two parts of the solution, and whether the inertia was wrong.
 
     δ is the first of 0, `first_delta` and its growing multiples that makes the inertia
     right and keeps the first part within `radius`.
@@ -181,14 +181,14 @@ def bounded_solve(
     most = xp.where(is_finite, float(np.finfo(top.dtype).max) ** 0.5, 0)
 
     def failed(last: tuple[Array, ...]) -> Array:
-        factor, delta, move, _ = last
+        factor, delta, move, *_ = last
         return ~(factor.is_definite & xp.all(xp.abs(move) <= radius)) & (delta < most)
 
-    def attempt(last: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
+    def attempt(last: tuple[Array, ...]) -> tuple[Factor, Array, Array, Array, Array]:
         before = last[1]
         delta = xp.where(before < 0, 0, xp.where(before == 0, first_delta, _DELTA_GROWTH * before))
         factor = system.factor(delta)
-        return factor, delta, *system.solve(factor, top, bottom)
+        return factor, delta, *system.solve(factor, top, bottom), last[-1] | ~factor.is_definite
 
     untried = Factor(system.blank(), np.False_), -xp.ones_like(first_delta), top, bottom
-    return while_loop(failed, attempt, untried)
+    return while_loop(failed, attempt, (*untried, np.False_))

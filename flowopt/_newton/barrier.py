@@ -6,10 +6,11 @@ import numpy as np
 
 from .._backend import Array, xp
 from .._linalg.arrays import largest
+from .._termination.optimality import Optimality
 from .boundary import LONG_STEP
 from .kkt import KKT, Linearisation, Path, Point
 from .line_search import LastStep
-from .progress import FALLEN
+from .stall import FALLEN
 from .start import FIRST_MU
 
 # A point is near the path if ‖R‖ is below this many μ, or below √μ, which one step squares.
@@ -36,7 +37,7 @@ _SLIGHT_POWER, _CONVEXIFYING = 0.4, 1e-2
 
 
 class Centrality(NamedTuple):
-    """How a point lies to the path.
+    """How near a point is to the path.
 
     Attributes:
         violation: The largest entry of c + s.
@@ -51,6 +52,7 @@ class Centrality(NamedTuple):
 
 
 def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep) -> Centrality:
+    """Measure how near a point is to the path, after the `last` step."""
     r = kkt.residual(point, path, at, at.lagrangian_gradient(point.y))
     terms = largest(at.derivatives.absolute.transpose_times(xp.abs(point.y)))
     unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
@@ -69,7 +71,12 @@ def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: Last
     )
 
 
-def updated(
+def needed_gap(kkt: KKT, test: Optimality) -> Array:
+    """Return the largest gap that passes the test of optimality, in the scaled units."""
+    return test.needed_gap(kkt.barriers) * kkt.weights.objective
+
+
+def next_mu(
     kkt: KKT,
     point: Point,
     mu: Array,
@@ -77,23 +84,24 @@ def updated(
     now: Centrality,
     last: LastStep,
     tiny_steps: Array,
-    needed_gap: Array,
-    lower: Array | None = None,
+    lower: Array,
 ) -> tuple[Array, Array]:
-    """The next μ, and the count of the tiny steps that have left the violation as it was.
+    """Return the next μ, and the count of the tiny steps that have left the violation as it was.
 
-    Near the path μ is `lower`, if that is given.
+    Near the path μ falls to `lower`.
     """
-    least, tiny_steps = _least(kkt, point, mu, at, last, tiny_steps)
-    lower = _lowered(kkt, mu, now, last, needed_gap) if lower is None else lower
+    least, tiny_steps = _least_mu(kkt, point, mu, at, last, tiny_steps)
     mu = xp.maximum(xp.where(now.is_near, lower, mu), least)
-    # Barriers that outweigh the objective would push a feasible point uphill, perhaps without end.
+    return xp.minimum(mu, _largest_mu(kkt, at)), tiny_steps
+
+
+def _largest_mu(kkt: KKT, at: Linearisation) -> Array:
+    """Return the μ at which the barriers would push a feasible point uphill, perhaps for ever."""
     most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
-    is_feasible = largest(kkt.excess(at.c)) <= at.rounding**0.5
-    return xp.where(is_feasible, xp.minimum(mu, most), mu), tiny_steps
+    return xp.where(largest(kkt.excess(at.c)) <= at.rounding**0.5, most, np.inf)
 
 
-def _lowered(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array) -> Array:
+def lower_mu(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array) -> Array:
     """Return a lower μ, which stops a little below what the optimality test needs.
 
     It goes on if that is not enough, unless negative curvature may be what the test objects to.
@@ -105,14 +113,18 @@ def _lowered(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: A
 
 
 def mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
+    """Return the mean of the complementary products, each of which should equal μ."""
     products = xp.sum(point.s * point.y) + xp.sum(at.distance * point.z)
     return products / xp.maximum(kkt.barriers, 1)
 
 
-def _least(
+def _least_mu(
     kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, tiny_steps: Array
 ) -> tuple[Array, Array]:
-    """Short steps are the sign that μ has run ahead of the point."""
+    """Return the μ that the last step calls for, and the new count of tiny steps.
+
+    Short steps are the sign that μ has run ahead of the point.
+    """
     mean = xp.minimum(mean_product(kkt, point, at), FIRST_MU)
     was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)
     was_tiny, violation = last.largest < _TINY_STEP, largest(at.c + point.s)

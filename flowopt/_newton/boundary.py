@@ -15,7 +15,7 @@ _LEFT_IF_BLOCKED = 0.1
 LONG_STEP = 0.9
 
 
-class Pairs(NamedTuple):
+class ComplementaryPairs(NamedTuple):
     """Slacks or distances to bounds, and their multipliers, each with its change."""
 
     gap: Array
@@ -24,11 +24,11 @@ class Pairs(NamedTuple):
     multiplier_change: Array
 
     def rates(self) -> tuple[Array, Array]:
-        """Each change, relative to its value."""
+        """Return each change, relative to its value."""
         return over(self.gap_change, self.gap), over(self.multiplier_change, self.multiplier)
 
     def products(self, primal: Array, dual: Array) -> Array:
-        """After steps of these lengths."""
+        """Return the products after steps of these lengths."""
         gap = self.gap + primal * self.gap_change
         return gap * (self.multiplier + dual * self.multiplier_change)
 
@@ -53,21 +53,24 @@ class Direction(NamedTuple):
     ) -> "Direction":
         approach = xp.where(kkt.has_barrier, -kkt.signs * change.x[None], 0)
         rates = (pair.rates() for pair in _pairs(kkt, point, at, change, approach))
-        left = share_left(kkt, path)
+        left = least_share_left(kkt, path)
         primal, dual = (largest_step(left, *both) for both in zip(*rates, strict=True))
         return cls(move, change, approach, primal, dual)
 
-    def pairs(self, kkt: KKT, point: Point, at: Linearisation) -> tuple[Pairs, Pairs]:
-        """Of the inequalities and of the bounds."""
+    def pairs(
+        self, kkt: KKT, point: Point, at: Linearisation
+    ) -> tuple[ComplementaryPairs, ComplementaryPairs]:
+        """Return the pairs of the inequalities, and those of the bounds."""
         return _pairs(kkt, point, at, self.change, self.approach)
 
 
-def share_left(kkt: KKT, path: Path) -> Array:
+def least_share_left(kkt: KKT, path: Path) -> Array:
+    """Return the share of each distance to a boundary that a step must leave."""
     return xp.clip(path.mu, 10 * kkt.model.eps, _MOST_LEFT)
 
 
 def largest_step(left: Array, *rates: Array) -> Array:
-    """Up to 1, that leaves the share `left` of values that change at these relative rates."""
+    """Return the longest step, up to 1, that leaves the share `left` of values with these rates."""
     # A bound without a barrier has the rate 0/0, which this passes over.
     fall = largest(*(xp.fmin(rate, 0) for rate in rates))
     left = xp.maximum(left, _LEFT_IF_BLOCKED * (1 - 1 / xp.maximum(fall, 1)))
@@ -76,6 +79,6 @@ def largest_step(left: Array, *rates: Array) -> Array:
 
 def _pairs(
     kkt: KKT, point: Point, at: Linearisation, change: Point, approach: Array
-) -> tuple[Pairs, Pairs]:
+) -> tuple[ComplementaryPairs, ComplementaryPairs]:
     slacks = (part[kkt.equalities :] for part in (point.s, change.s, point.y, change.y))
-    return Pairs(*slacks), Pairs(at.distance, approach, point.z, change.z)
+    return ComplementaryPairs(*slacks), ComplementaryPairs(at.distance, approach, point.z, change.z)

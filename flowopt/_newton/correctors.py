@@ -5,7 +5,7 @@ import numpy as np
 from .._backend import Array, choose, cond, if_needed, only_if, while_loop, xp
 from .._linalg.arrays import largest
 from . import merit
-from .boundary import LONG_STEP, Direction, Pairs
+from .boundary import LONG_STEP, ComplementaryPairs, Direction
 from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point, Residual
 
@@ -25,11 +25,10 @@ _HASTE = 0.7
 _State = tuple[Array, Residual, Direction]
 
 
-def search_direction(
+def plain_direction(
     kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton
 ) -> Direction:
-    """The Newton direction, with any negative curvature added, or else corrected."""
-    most = np.int32(_CORRECTIONS)
+    """Return the Newton direction, with any negative curvature added."""
 
     def escape() -> tuple[Array, Point]:
         # Along negative curvature a slack gives way, unless its constraint is active.
@@ -37,6 +36,17 @@ def search_direction(
         ds = plain.s - give * at.derivatives.jacobian_times(newton.downward)
         dx = plain.x + at.size * newton.downward
         return newton.move + newton.downward, plain._replace(x=dx, s=ds)
+
+    plain = kkt.expand(point, at, newton.residual, newton.move, newton.dy)
+    move, change = if_needed(newton.is_escaping, escape, (newton.move, plain))
+    return Direction.of(kkt, point, path, at, move, change)
+
+
+def search_direction(
+    kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton
+) -> Direction:
+    """Return the plain direction, after as many corrections as improve it."""
+    most = np.int32(_CORRECTIONS)
 
     def wants_correcting(state: _State) -> Array:
         count, _, now = state
@@ -54,11 +64,11 @@ def search_direction(
         primal, dual = (xp.minimum(_STRETCH * a + _AMBITION, 1) for a in (now.primal, now.dual))
         weight = xp.sqrt(primal * dual * now.primal * now.dual)
 
-        def error(pair: Pairs) -> Array:
+        def error(pair: ComplementaryPairs) -> Array:
             return cond(
                 recentres,
-                lambda: _outlying(pair, primal, dual, path.mu),
-                lambda: _second_order(pair, is_first, weight, path.mu),
+                lambda: _centrality_error(pair, primal, dual, path.mu),
+                lambda: _second_order_error(pair, is_first, weight, path.mu),
             )
 
         slack, bound = map(error, now.pairs(kkt, point, at))
@@ -66,7 +76,7 @@ def search_direction(
             slack=xp.concatenate([r.slack[: kkt.equalities], r.slack[kkt.equalities :] + slack]),
             bound=r.bound + xp.where(kkt.has_barrier, bound, 0),
         )
-        move, dy = newton.solve(*kkt.reduced(point, at, wider))
+        move, dy = newton.solve(*kkt.reduced_rhs(point, at, wider))
         new = Direction.of(kkt, point, path, at, move, kkt.expand(point, at, wider, move, dy))
         asked = xp.where(recentres, _LEAST_GAIN, _MOST_LOSS)
         better = new.primal * new.dual > asked * now.primal * now.dual
@@ -74,19 +84,18 @@ def search_direction(
         count = xp.where(better | is_first & is_blocked, count + 1, most)
         return count, *choose(better, (wider, new), (r, now))
 
-    plain = kkt.expand(point, at, newton.residual, newton.move, newton.dy)
-    first = Direction.of(
-        kkt, point, path, at, *if_needed(newton.is_escaping, escape, (newton.move, plain))
-    )
-    # With an estimate for W, or an inertia correction, the model is too poor to be worth refining.
-    if not (kkt.model.sides or kkt.model.ineq_layout.size) or kkt.model.functions.is_first_order:
+    first = plain_direction(kkt, point, path, at, newton)
+    if not (kkt.model.sides or kkt.model.ineq_layout.size):
         return first
+    # After an inertia correction, the model is too poor to be worth refining.
     count = xp.where(newton.delta == 0, np.int32(0), most)
     return while_loop(wants_correcting, correct, (count, newton.residual, first))[2]
 
 
-def _second_order(pair: Pairs, is_first: Array, weight: Array, mu: Array) -> Array:
-    """What the linear model leaves out of the products (Mehrotra, 1992).
+def _second_order_error(
+    pair: ComplementaryPairs, is_first: Array, weight: Array, mu: Array
+) -> Array:
+    """Return what the linear model leaves out of the products (Mehrotra, 1992).
 
     Where both factors fall, a Newton step only halves them, and a correction does less than it is
     asked. A fine mesh has many such pairs, so they are asked for more.
@@ -102,8 +111,8 @@ def _second_order(pair: Pairs, is_first: Array, weight: Array, mu: Array) -> Arr
     return xp.where(both_fall, xp.maximum(_HASTE / faster**2, 1) * error, error)
 
 
-def _outlying(pair: Pairs, primal: Array, dual: Array, mu: Array) -> Array:
-    """How far steps of these lengths leave the products from central (Gondzio, 1996)."""
+def _centrality_error(pair: ComplementaryPairs, primal: Array, dual: Array, mu: Array) -> Array:
+    """Return how far steps of these lengths leave the products from central (Gondzio, 1996)."""
     products = pair.products(primal, dual)
     central = xp.clip(products, mu / _CENTRAL, mu * _CENTRAL)
     return xp.minimum(products - central, _CENTRAL * mu)

@@ -32,22 +32,25 @@ class Trust(NamedTuple):
         delta: The last inertia correction.
         radius: The limit on the next Newton step.
         escape: How short that step must be for negative curvature to be tried.
+        was_indefinite: Whether some step's Hessian was, and so showed a nonconvex problem.
     """
 
     delta: Array
     radius: Array
     escape: Array
+    was_indefinite: Array = np.False_
 
     @classmethod
     def first(cls, zero: Array) -> "Trust":
         return cls(zero, zero + 2 * _RADIUS, zero + _ESCAPE)
 
-    def complete(self) -> "Trust":
-        """For the optimality test, which needs the Newton matrix with the least correction."""
+    def for_test(self) -> "Trust":
+        """Return the trust for the optimality test, which needs the least inertia correction."""
         values = epsilon(self.delta), _WIDEST_RADIUS, np.inf
         return Trust(*(xp.full_like(self.delta, value) for value in values))
 
-    def after(self, newton: "Newton", step: Array, was_longest: Array) -> "Trust":
+    def after_step(self, newton: "Newton", step: Array, was_longest: Array) -> "Trust":
+        """Return the trust after a step of this length, which only a boundary may have cut."""
         wider = xp.minimum(_RADIUS_GROWTH * self.radius, _WIDEST_RADIUS)
         # An escape that was cut short cut the Newton step too, which must now have its turn.
         bolder = xp.minimum(_DELTA_DECAY * self.escape + epsilon(step), _ESCAPE)
@@ -55,6 +58,7 @@ class Trust(NamedTuple):
             xp.where(newton.delta > 0, newton.delta, self.delta),
             xp.where(was_longest, wider, _RADIUS),
             xp.where(newton.is_escaping, _ESCAPE * step**2, bolder),
+            self.was_indefinite | newton.is_indefinite,
         )
 
 
@@ -62,12 +66,17 @@ class Newton(NamedTuple):
     """A solved Newton system. Directions are in sizes.
 
     Attributes:
-        length: Of `move`; NaN if the derivatives are not finite.
+        delta: The inertia correction that was added to the Hessian.
+        is_indefinite: Whether the inertia called for that, and not only the trust radius.
+        move, dy: The changes in `x` and in the multipliers.
+        length: The largest entry of `move`, or NaN if the derivatives are not finite.
         downward, curvature: A direction of negative curvature and that curvature, or zeros.
+        solve: Solves the factored system for the two blocks of another right-hand side.
     """
 
     residual: Residual
     delta: Array
+    is_indefinite: Array
     move: Array
     dy: Array
     length: Array
@@ -80,17 +89,19 @@ class Newton(NamedTuple):
         return self.curvature < 0
 
     def decrement(self, kkt: KKT, at: Linearisation, gradient: Array) -> Array:
-        """rᵀK⁻¹r for a `gradient` in the user's units."""
+        """Return rᵀK⁻¹r, for a `gradient` in the user's units."""
         r = kkt.weights.objective * at.size * gradient
         form = xp.where(xp.any(r != 0), xp.sum(r * self.solve(r, xp.zeros_like(at.c))[0]), 0)
         return xp.abs(form) / kkt.weights.objective
 
 
 def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust) -> Newton:
+    """Solve the Newton system, with the least inertia correction that keeps to the `trust`."""
     gradient = at.lagrangian_gradient(point.y) + path.mu * at.size * at.damping
     system, residual = kkt.system(point, path, at), kkt.residual(point, path, at, gradient)
-    rhs = kkt.reduced(point, at, residual)
-    factor, delta, move, dy = bounded_solve(system, *rhs, _next_delta(trust), trust.radius)
+    rhs = kkt.reduced_rhs(point, at, residual)
+    limits = _next_delta(trust), trust.radius
+    factor, delta, move, dy, is_indefinite = bounded_solve(system, *rhs, *limits)
     length = xp.where(all_finite(system.diagonal()), largest(move), np.nan)
     downward, curvature = if_needed(
         (delta > 0) & (length <= trust.escape),
@@ -101,7 +112,7 @@ def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trus
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         return system.solve(factor, top, bottom)
 
-    return Newton(residual, delta, move, dy, length, downward, curvature, solve)
+    return Newton(residual, delta, is_indefinite, move, dy, length, downward, curvature, solve)
 
 
 def _next_delta(trust: Trust) -> Array:
@@ -112,7 +123,7 @@ def _next_delta(trust: Trust) -> Array:
 def _negative_curvature(
     system: System, factor: Factor, delta: Array, at: Linearisation, move: Array
 ) -> tuple[Array, Array]:
-    """A direction in which the merit curves down, by inverse iteration, and its curvature."""
+    """Find a direction in which the merit curves down, by inverse iteration, and its curvature."""
 
     def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         image, _ = system.solve(factor, carry[0], xp.zeros_like(at.c))

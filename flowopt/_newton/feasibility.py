@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.perturbation import nearby
 from .._termination.site import Site
 from .kkt import KKT, Path, Point
-from .start import CLEARANCE, FIRST_SIGMA, centred, inside
+from .start import CLEARANCE, FIRST_SIGMA, central_point, move_inside
 
 # The phase starts this many units from the bounds that the objective favours, and from those at
 # which the last run ended, lest it repeat that run.
@@ -28,30 +28,35 @@ _RESTART_CLEARANCE = 1e-3
 _FAR_AWAY = 2.0**26
 # Bounds that are further apart than this many sizes say nothing of where a variable may lie.
 _NARROW = 100
-# Curvature below this power of the machine epsilon, beside the violation, is the objective's.
+# Curvature below this power of the machine epsilon, beside the violation, may be rounding.
 _CURVED_POWER = 1 / 4
 
 
 class Phase(enum.IntEnum):
+    """Whether a run has yet to seek feasibility alone, is doing so, or has done so."""
+
     FIRST = 0
     FEASIBILITY = 1
     RESUMED = 2
 
 
 def objective_slope(model: Model, phase: Array) -> Array:
-    """What the objective is scaled to. A little of it keeps the solution unique."""
+    """Return the slope that the objective is scaled to. A little keeps the solution unique."""
     return xp.where(phase == Phase.FEASIBILITY, model.eps**0.5, 1).astype(model.dtype)
 
 
 def next_phase(phase: Array, is_feasible: Array, is_stuck: Array) -> Array:
-    """`is_stuck` says that the run has no way to a feasible point."""
+    """Return the next phase. A run `is_stuck` if it has no way to a feasible point."""
     ends = (phase == Phase.FIRST) & is_stuck | (phase == Phase.FEASIBILITY) & is_feasible
     return phase + ends.astype(np.int32)
 
 
 def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path]:
-    """Each restart keeps closer to the constraints, beside which the functions may be rough."""
-    point, path = centred(kkt, x, c)
+    """Return the start of a new path at `x`.
+
+    Each restart keeps closer to the constraints, beside which the functions may be rough.
+    """
+    point, path = central_point(kkt, x, c)
     stiffer = path.sigma * FIRST_SIGMA ** restarts.astype(x.dtype)
     return point, path._replace(
         sigma=xp.maximum(stiffer, xp.minimum(path.sigma, kkt.model.eps**0.6))
@@ -59,26 +64,27 @@ def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path
 
 
 def has_run_away(origin: Array, x: Array) -> Array:
-    """Whether the run is so far out that what it finds there says little of the problem."""
+    """Tell whether the run is so far out that what it finds says little of the problem."""
     return largest(x) > _FAR_AWAY * xp.maximum(largest(origin), 1)
 
 
-def may_be_nonconvex(model: Model, site: Site, delta: Array) -> Array:
+def may_be_nonconvex(model: Model, site: Site, was_indefinite: Array) -> Array:
     """Tell whether the violation may have a lower minimum elsewhere.
 
-    The signs are an inertia correction `delta`, or curvature in a model that has equalities.
+    The signs are a Hessian that `was_indefinite`, and curvature of the equalities.
     """
     if not model.eq_layout.size:
-        return delta > 0
-    size = model.size(site.x)
-    curvature = xp.sum(size * site.derivatives.absolute.hessian_times(size))
-    return (delta > 0) | (curvature > model.eps**_CURVED_POWER * xp.abs(xp.sum(site.y * site.c)))
+        return was_indefinite
+    size, y = model.size(site.x), xp.where(model.is_equality, site.y, 0)
+    _, bend = model.functions.products(site.x, xp.zeros_like(site.f), y, size * uneven(size))
+    curvature, height = xp.sum(size * xp.abs(bend)), xp.abs(xp.sum(site.y * site.c))
+    return was_indefinite | (curvature > model.eps**_CURVED_POWER * height)
 
 
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
-    """Where the next path begins, for a run that began at `origin` and has come to `site`."""
+    """Return where the next path begins, for a run that began at `origin` and has come to `site`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
-    clear = inside(model, site.x, _RESTART_CLEARANCE)
+    clear = move_inside(model, site.x, _RESTART_CLEARANCE)
     up, down = (site.gradient > 0) | (clear > site.x), (site.gradient < 0) | (clear < site.x)
     away = xp.where(up, xp.maximum(origin, model.lower + gap), origin)
     away = xp.where(down, xp.minimum(away, model.upper - gap), away)
@@ -92,4 +98,4 @@ def other_start(model: Model, origin: Array, restarts: Array) -> Array:
     beside = nearby(model, origin, 2 ** restarts.astype(size.dtype) * size * uneven(size, restarts))
     is_narrow, share = width <= _NARROW * size, (1 + scattered(size, restarts)) / 2
     anywhere = model.lower + share * xp.where(is_narrow, width, 0)
-    return inside(model, xp.where(is_narrow, anywhere, beside), CLEARANCE)
+    return move_inside(model, xp.where(is_narrow, anywhere, beside), CLEARANCE)

@@ -27,6 +27,13 @@ class Point(NamedTuple):
     y: Array
     z: Array
 
+    def is_interior(self, model: Model) -> Array:
+        """Tell whether the slacks and the multipliers have their signs, and `x` its bounds."""
+        s, y = (part[model.eq_layout.size :] for part in (self.s, self.y))
+        return (
+            xp.all((s > 0) & (y > 0)) & xp.all(self.z >= 0) & xp.all(self.x == model.clip(self.x))
+        )
+
 
 class Path(NamedTuple):
     """The barrier parameter μ, the inverse penalty σ and the multiplier estimate λ."""
@@ -37,6 +44,8 @@ class Path(NamedTuple):
 
 
 class Weights(NamedTuple):
+    """The factors that scale the objective and each constraint."""
+
     objective: Array
     constraints: Array
 
@@ -70,7 +79,7 @@ class Linearisation(NamedTuple):
     derivatives: Derivatives
 
     def lagrangian_gradient(self, y: Array) -> Array:
-        """Of f + y·c, without the bounds."""
+        """Return the gradient of f + y·c, without the bounds."""
         return self.gradient + self.derivatives.transpose_times(y)
 
 
@@ -84,17 +93,18 @@ class KKT:
         self.barriers = xp.sum(self.has_barrier).astype(model.dtype) + model.ineq_layout.size
 
     def distance(self, x: Array) -> Array:
+        """Return the distance to each bound that has a barrier, and 1 for the others."""
         model = self.model
         # Rounding can put x on a bound, which must not divide by zero.
         least = model.eps / 4 * (xp.abs(x) + model.eps * model.unit)[None]
         return xp.where(self.has_barrier, xp.maximum(-model.bound_values(x), least), 1)
 
     def multipliers(self, point: Point) -> Array:
-        """Those of the constraints, in the user's units."""
+        """Return the multipliers of the constraints, in the user's units."""
         return point.y * (self.weights.constraints / self.weights.objective)
 
     def site(self, point: Point, known: Evaluation | None = None) -> Site:
-        """The point in the user's units. This is where a step takes the second derivatives."""
+        """Evaluate a point in the user's units. This is where a step takes second derivatives."""
         a, functions, x = self.weights.objective, self.model.functions, point.x
         y = self.multipliers(point)
         f, c, gradient, _ = known or functions.evaluate(x)
@@ -104,6 +114,7 @@ class KKT:
         return Site(x, y, z, f, c, gradient, derivatives.transpose_times(y), derivatives)
 
     def linearise(self, site: Site) -> Linearisation:
+        """Return the values and derivatives of a site in the scaled units."""
         model, (a, b), x = self.model, self.weights, site.x
         assert isinstance(site.derivatives, Derivatives)
         size = free_size(model, x)
@@ -121,15 +132,15 @@ class KKT:
         )
 
     def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        """The objective, the constraints and the gradient of f + y·c."""
-        return self.weighted(self.model.functions.evaluate(x, self.weights.constraints * y))
+        """Return the scaled objective, the scaled constraints and the gradient of f + y·c."""
+        return self.apply_weights(self.model.functions.evaluate(x, self.weights.constraints * y))
 
-    def weighted(self, found: Evaluation) -> tuple[Array, Array, Array]:
+    def apply_weights(self, found: Evaluation) -> tuple[Array, Array, Array]:
         (a, b), (f, c, gradient, constraint_gradient) = self.weights, found
         return a * f, b * c, a * gradient + constraint_gradient
 
     def residual(self, point: Point, path: Path, at: Linearisation, gradient: Array) -> Residual:
-        """R, given the sized `gradient` of f + y·c."""
+        """Return R, given the sized `gradient` of f + y·c."""
         return Residual(
             gradient + at.size * self.model.bound_gradient(point.z),
             at.c + point.s + path.sigma * (path.estimate - point.y),
@@ -138,33 +149,34 @@ class KKT:
         )
 
     def excess(self, c: Array) -> Array:
-        """The violation of each constraint, with its sign."""
+        """Return the violation of each constraint, with its sign."""
         return xp.where(self.has_slack, xp.maximum(c, 0), c)
 
     def _divisor(self, point: Point) -> Array:
-        """The y by which the slack equations are divided."""
+        """Return the y by which the slack equations are divided."""
         return xp.where(self.has_slack, point.y, 1)
 
     def system(self, point: Point, path: Path, at: Linearisation) -> System:
-        """[[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
+        """Return [[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
         dual_regularisation = path.sigma + over(point.s, self._divisor(point))
         return at.derivatives.system(self.barrier_diagonal(point, at), dual_regularisation)
 
     def barrier_diagonal(self, point: Point, at: Linearisation) -> Array:
-        """Σ, with 1 for a fixed variable."""
+        """Return the diagonal Σ of the bounds' barriers, with 1 for a fixed variable."""
         return xp.where(at.size > 0, at.size**2 * xp.sum(over(point.z, at.distance), axis=0), 1)
 
-    def reduced(self, point: Point, at: Linearisation, r: Residual) -> tuple[Array, Array]:
-        """The right-hand side that goes with `system`, for a step that cancels `r`."""
+    def reduced_rhs(self, point: Point, at: Linearisation, r: Residual) -> tuple[Array, Array]:
+        """Return the right-hand side that goes with `system`, for a step that cancels `r`."""
         top = at.size * self.model.bound_gradient(over(r.bound, at.distance)) - r.dual
         return top, over(r.slack, self._divisor(point)) - r.primal
 
     def expand(self, point: Point, at: Linearisation, r: Residual, move: Array, dy: Array) -> Point:
-        """The whole step, from the solution of the reduced system."""
+        """Return the whole step, from the solution of the reduced system."""
         dx = at.size * move
         dz = over(point.z * self.signs * dx[None] - r.bound, at.distance)
         return Point(dx, -over(r.slack + point.s * dy, self._divisor(point)), dy, dz)
 
 
 def free_size(model: Model, x: Array) -> Array:
+    """Return the size of each variable, which is at most the width of its bounds."""
     return xp.minimum(model.size(x), model.upper - model.lower)

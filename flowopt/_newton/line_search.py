@@ -8,23 +8,18 @@ from .._backend import Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import largest, ratio, sized
 from .._model.functions import Evaluation
 from .._model.model import Model
-from . import merit
-from .boundary import Direction, share_left
+from .boundary import Direction, least_share_left
 from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point, Residual
+from .merit import barrier_function, first_order_multipliers, penalty, slopes
 
 # The longest step is taken if it cuts ‖R‖ by this factor. Far from the path that need not mean a
 # better point, so ‖R‖ must be small too.
 _CONTRACTION, _SMALL_RESIDUAL = 0.9, 0.3
 # The share of the predicted decrease that Armijo's test asks for.
-_ARMIJO = 1e-4
+ARMIJO = 1e-4
 # The merit is known to within this many of its roundings (Wächter and Biegler, 2006, section 3.10).
 ROUNDINGS = 10
-# Interpolation shortens a step to no less than this share (Dennis and Schnabel, 1983, section 6.3).
-_SHORTEST_SHARE = 0.1
-# A full row changes by the sum of its entries, though its weight goes by the largest. So the funnel
-# of a quasi-Newton step is at least this share of those sums.
-_NARROWEST_FUNNEL = 0.01
 
 
 class Evaluated(NamedTuple):
@@ -54,6 +49,29 @@ class Trial(NamedTuple):
     norm: Array
     evaluated: Evaluated | None = None
 
+    @classmethod
+    def at_rest(
+        cls, point: Point, at: Linearisation, norm: Array, evaluated: Evaluated | None
+    ) -> "Trial":
+        """Return the trial that takes no step."""
+        return cls(point, xp.zeros_like(norm), np.False_, at.f, at.c, at.distance, norm, evaluated)
+
+
+class Merit(NamedTuple):
+    """The penalty-barrier function at the start of a step.
+
+    Attributes:
+        barrier, penalty: Its two parts.
+        slope, barrier_slope: Its slope along the direction, and that of the first part.
+        noise: The rise that rounding excuses.
+    """
+
+    barrier: Array
+    penalty: Array
+    slope: Array
+    barrier_slope: Array
+    noise: Array
+
 
 class LastStep(NamedTuple):
     """What a step showed, for the updates of μ and σ.
@@ -80,8 +98,7 @@ class LineSearch:
     """The steps along one direction, and the three tests of which any accepts one.
 
     They are a fall in a small ‖R‖; in the penalty-barrier function; or in the barrier function
-    alone, while the violation stays within a funnel that narrows. A quasi-Newton step has a
-    fourth test, on the Lagrangian.
+    alone, while the violation stays within a funnel that narrows.
     """
 
     def __init__(
@@ -95,7 +112,11 @@ class LineSearch:
         longest: Array,
     ) -> None:
         self.kkt, self.point, self.path, self.at, self.newton = kkt, point, path, at, newton
-        self.direction, self.change, self.left = direction, direction.change, share_left(kkt, path)
+        self.direction, self.change, self.left = (
+            direction,
+            direction.change,
+            least_share_left(kkt, path),
+        )
         self.primal = xp.minimum(direction.primal, longest)
         self.dual = xp.minimum(direction.dual, longest)
         self.damping = path.mu * at.damping
@@ -103,153 +124,128 @@ class LineSearch:
         self.violation = xp.sum(xp.abs(at.c + point.s))
 
     def run(self, funnel: Array) -> tuple[Trial, Array]:
-        """The accepted trial, whose step is zero if there is none, and the funnel after it.
-
-        A `funnel` of zero is opened anew.
-        """
-        funnel = xp.where(funnel > 0, funnel, xp.maximum(self.violation, 1))
-        if self.kkt.model.functions.is_first_order:
-            terms = self.at.derivatives.absolute.jacobian_times(xp.ones_like(self.at.size))
-            funnel = xp.maximum(funnel, _NARROWEST_FUNNEL * xp.sum(terms))
-        first = self._attempt(self.primal, self.primal * self.change.x, self.primal * self.change.s)
-        fails = ~self._contracts(first)
-        found = if_needed(fails, lambda: self._backtrack(first, fails, funnel), first)
+        """Return the accepted trial, whose step is zero if there is none, and the next funnel."""
+        funnel = self.open_funnel(funnel)
+        first = self.attempt(self.primal, self.primal * self.change.x, self.primal * self.change.s)
+        found = if_needed(~self._contracts(first), lambda: self._backtrack(first, funnel), first)
         after = xp.sum(xp.abs(found.c + found.point.s))
         narrower = xp.minimum(funnel, (funnel + after) / 2)
         return found, xp.where(after < self.violation, narrower, funnel)
 
     def summary(self, found: Trial) -> LastStep:
+        """Return what the step to `found` has shown."""
         y = self.point.y + self.change.y
         left = self.path.sigma * xp.abs(y - self.path.estimate)
         share = ratio(xp.sum(left), self.violation)
         cost, before = xp.sum(xp.abs(y) * left), largest(self.at.c + self.point.s)
         return LastStep(found.step, self.dual, self.primal, share, cost, before, self.newton.delta)
 
-    def _attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
+    def open_funnel(self, funnel: Array) -> Array:
+        """Return the limit on the violation. A `funnel` of zero is opened anew."""
+        return xp.where(funnel > 0, funnel, xp.maximum(self.violation, 1))
+
+    def attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
+        """Evaluate the point that a step of this length and these changes leads to."""
         kkt, point, at, change = self.kkt, self.point, self.at, self.change
-        x = _within(kkt.model, point.x + dx, point.x, self.left)
+        x = _keep_within_bounds(kkt.model, point.x + dx, point.x, self.left)
         s = xp.maximum(point.s + ds, self.left * point.s)
         # An equality's multiplier would grow wild if it ran ahead of a point that is blocked.
         dual = xp.where(kkt.has_slack, self.dual, xp.minimum(self.primal, self.dual))
         y = point.y + dual * change.y
-        found, evaluated = self._evaluation(x, y)
-        f, c, gradient = kkt.weighted(found)
+        found, evaluated = self.evaluate(x, y)
+        f, c, gradient = kkt.apply_weights(found)
         trial = Point(x, _reset_slacks(kkt, self.path, c, s), y, point.z + self.dual * change.z)
         there = at._replace(distance=kkt.distance(x), c=c)
         r = kkt.residual(trial, self.path, there, sized(at.size, gradient + self.damping))
         norm = xp.where(xp.isfinite(f), largest(*r), np.inf)
-        if kkt.model.functions.is_rough:
-            norm = xp.maximum(norm, self.norm)
         return Trial(trial, step, step == self.primal, f, c, there.distance, norm, evaluated)
 
-    def _evaluation(self, x: Array, y: Array) -> tuple[Evaluation, Evaluated | None]:
-        functions = self.kkt.model.functions
-        if functions.is_rough:
-            # Only the point that is accepted is worth a gradient by differences.
-            (f, g, h), zero = functions(x), xp.zeros_like(x)
-            return Evaluation(f, xp.concatenate([g, h]), zero, zero), None
-        found = functions.evaluate(x, self.kkt.weights.constraints * y)
-        return found, Evaluated(x, *found[:3]) if functions.is_first_order else None
+    def evaluate(self, x: Array, y: Array) -> tuple[Evaluation, Evaluated | None]:
+        """Return the functions at a trial point, and what the next step is to keep of them."""
+        return self.kkt.model.functions.evaluate(x, self.kkt.weights.constraints * y), None
+
+    def merit_at(self, trial: Trial) -> tuple[Array, Array]:
+        """Return the barrier function, with its damping, and the penalty."""
+        point = trial.point
+        damped = trial.f + xp.sum(self.damping * (point.x - self.point.x))
+        barrier = barrier_function(self.kkt, self.path, damped, point.s, trial.distance)
+        return barrier, xp.sum(penalty(self.path, trial.c + point.s))
+
+    def passes_filter(self, trial: Trial, barrier: Array, merit: Merit, funnel: Array) -> Array:
+        """Tell whether a trial lowers the `barrier` function enough, and stays in the funnel."""
+        is_inside = xp.sum(xp.abs(trial.c + trial.point.s)) <= funnel
+        is_lower = barrier <= merit.barrier + ARMIJO * trial.step * merit.barrier_slope
+        return (merit.barrier_slope < 0) & ~self.newton.is_escaping & is_inside & is_lower
+
+    def shorter_step(self, trial: Trial, merit: Merit) -> Array:
+        """Return the length to try after one that was refused."""
+        return trial.step / 2
+
+    def is_worth_trying(self, correction: Point, first: Trial, merit: Merit) -> Array:
+        """Tell whether to try the whole step again with its second-order correction."""
+        return np.True_
+
+    def shortest_move(self) -> float:
+        """Return the move, in sizes of the variables, at which the search gives up."""
+        return self.kkt.model.eps
 
     def _contracts(self, trial: Trial) -> Array:
+        """Tell whether a trial is the longest step, and lowers a small ‖R‖ enough."""
         reference = xp.where(self.newton.is_escaping, 0, xp.minimum(self.norm, _SMALL_RESIDUAL))
         return trial.was_longest & (trial.norm <= _CONTRACTION * reference)
 
-    def _merit(self, point: Point, f: Array, c: Array, distance: Array) -> tuple[Array, Array]:
-        """The barrier function, with its damping, and the penalty."""
-        damped = f + xp.sum(self.damping * (point.x - self.point.x))
-        barrier = merit.barrier_function(self.kkt, self.path, damped, point.s, distance)
-        return barrier, xp.sum(merit.penalty(self.path, c + point.s))
-
-    def _backtrack(self, first: Trial, fails: Array, funnel: Array) -> Trial:
+    def _first_merit(self, here: Trial) -> Merit:
         kkt, point, path, at = self.kkt, self.point, self.path, self.at
-        barrier_slope, penalty_slope = merit.slopes(kkt, point, path, at, self.direction)
-        slope = xp.minimum(barrier_slope + penalty_slope, 0)
-        barrier, penalty = self._merit(point, at.f, at.c, at.distance)
-        multipliers = merit.first_order_multipliers(point, path, at)
-        noise = kkt.model.eps * (xp.abs(at.f) + xp.abs(barrier + penalty))
+        barrier_slope, penalty_slope = slopes(kkt, point, path, at, self.direction)
+        barrier, owed = self.merit_at(here)
+        multipliers = first_order_multipliers(point, path, at)
+        noise = kkt.model.eps * (xp.abs(at.f) + xp.abs(barrier + owed))
         noise += at.rounding * (xp.sum(xp.abs(multipliers)) + largest(at.gradient))
         # An escape from a saddle must gain more than rounding could.
         noise *= xp.where(self.newton.is_escaping, -ROUNDINGS, ROUNDINGS).astype(noise.dtype)
-        has_funnel = (barrier_slope < 0) & ~self.newton.is_escaping
+        slope = xp.minimum(barrier_slope + penalty_slope, 0)
+        return Merit(barrier, owed, slope, barrier_slope, noise)
 
-        length = self.newton.length + largest(self.newton.downward)
+    def _backtrack(self, first: Trial, funnel: Array) -> Trial:
+        """Return the first trial if the merit accepts it, or else a shorter one or none."""
+        here = Trial.at_rest(self.point, self.at, self.norm, first.evaluated)
+        merit, length = self._first_merit(here), self.newton.length + largest(self.newton.downward)
         # No test can tell whether a step of mere rounding is good (Wächter and Biegler, 3.9).
-        is_tiny = length <= ROUNDINGS * kkt.model.eps
+        is_tiny = length <= ROUNDINGS * self.kkt.model.eps
 
         def descends(trial: Trial) -> Array:
-            lower, owed = self._merit(trial.point, trial.f, trial.c, trial.distance)
-            asked = _ARMIJO * trial.step
-            by_merit = lower + owed <= barrier + penalty + noise + asked * slope
-            inside = has_funnel & (xp.sum(xp.abs(trial.c + trial.point.s)) <= funnel)
-            by_funnel = inside & (lower <= barrier + asked * barrier_slope)
-            if kkt.model.functions.is_first_order:
-                by_funnel |= self._lowers_lagrangian(
-                    trial, lower - barrier - noise, barrier_slope, funnel
-                )
-            return xp.isfinite(trial.norm) & (by_merit | by_funnel | is_tiny)
-
-        def shorter(trial: Trial) -> Array:
-            if not kkt.model.functions.is_first_order:
-                return trial.step / 2
-            # An estimate can be off by powers of ten, so go to the minimum of a parabola.
-            rise = sum(self._merit(trial.point, trial.f, trial.c, trial.distance))
-            rise -= barrier + penalty + trial.step * slope
-            share = xp.fmax(-trial.step * slope / (2 * rise), _SHORTEST_SHARE)
-            return trial.step * xp.minimum(share, 1 / 2)
+            barrier, owed = self.merit_at(trial)
+            most = merit.barrier + merit.penalty + merit.noise + ARMIJO * trial.step * merit.slope
+            passes = (barrier + owed <= most) | self.passes_filter(trial, barrier, merit, funnel)
+            return xp.isfinite(trial.norm) & (passes | is_tiny)
 
         def shorten() -> Trial:
             correction, is_usable = self._second_order_correction(first, length)
-            if kkt.model.functions.is_first_order:
-                # The correction is worth an evaluation only if the penalty is to blame.
-                lower, owed = self._merit(first.point, first.f, first.c, first.distance)
-                is_usable &= owed - penalty > lower - barrier
-                is_usable &= largest(correction.x) > 0
+            is_usable &= self.is_worth_trying(correction, first, merit)
 
-            def again(last: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-                step, change = last[2], self.change
-                share = (step / self.primal) ** 2
-                dx, ds = (
-                    step * change.x + share * correction.x,
-                    step * change.s + share * correction.s,
-                )
-                trial = self._attempt(step, dx, ds)
-                return trial, self._contracts(trial) | descends(trial), shorter(trial)
+            def retry(last: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+                step, share = last[2], (last[2] / self.primal) ** 2
+                dx = step * self.change.x + share * correction.x
+                trial = self.attempt(step, dx, step * self.change.s + share * correction.s)
+                is_accepted = self._contracts(trial) | descends(trial)
+                return trial, is_accepted, self.shorter_step(trial, merit)
 
-            def unfinished(last: tuple[Trial, Array, Array]) -> Array:
-                # A forward difference says nothing of a step that is shorter than its own.
-                least = kkt.model.eps ** (1 / 2 if kkt.model.functions.is_rough else 1)
-                return ~last[1] & (last[2] * length > least) & xp.isfinite(length)
+            def goes_on(last: tuple[Trial, Array, Array]) -> Array:
+                return ~last[1] & (last[2] * length > self.shortest_move()) & xp.isfinite(length)
 
-            start = first, np.False_, xp.where(is_usable, self.primal, shorter(first))
-            found, accepted, _ = while_loop(unfinished, again, start)
-            zero = xp.zeros_like(length)
-            stay = Trial(
-                point, zero, np.False_, at.f, at.c, at.distance, self.norm, first.evaluated
-            )
-            return choose(accepted, found, stay)
+            step = xp.where(is_usable, self.primal, self.shorter_step(first, merit))
+            found, is_accepted, _ = while_loop(goes_on, retry, (first, np.False_, step))
+            return choose(is_accepted, found, here)
 
-        return if_needed(fails & ~descends(first), shorten, first)
-
-    def _lowers_lagrangian(self, trial: Trial, rise: Array, slope: Array, funnel: Array) -> Array:
-        """Armijo's test on the Lagrangian, given the barrier function's `rise` and `slope`.
-
-        Unlike that function it falls along a curved constraint, with no correction (Ulbrich, 2004).
-        """
-        point, at, excess = self.point, self.at, trial.c + trial.point.s
-        y, linear = point.y + self.change.y, at.derivatives.jacobian_times(self.direction.move)
-        rise = rise + xp.sum(y * (excess - at.c - point.s))
-        slope = slope + xp.sum(y * (linear + self.change.s))
-        is_inside = (xp.sum(xp.abs(excess)) <= funnel) & ~self.newton.is_escaping
-        return is_inside & (slope < 0) & (rise <= _ARMIJO * trial.step * slope)
+        return if_needed(~self._contracts(first) & ~descends(first), shorten, first)
 
     def _second_order_correction(self, first: Trial, length: Array) -> tuple[Point, Array]:
-        """What undoes the constraints' curvature over the first trial, if it is short enough."""
+        """Return what undoes the constraints' curvature over a trial, and whether it is short."""
         kkt, point, at = self.kkt, self.point, self.at
         linear = self.primal * at.derivatives.jacobian_times(self.direction.move)
         r = Residual(*map(xp.zeros_like, self.newton.residual))
         r = r._replace(primal=first.c - at.c - linear)
-        move, dy = self.newton.solve(*kkt.reduced(point, at, r))
+        move, dy = self.newton.solve(*kkt.reduced_rhs(point, at, r))
         is_usable = largest(move) <= self.primal * length
         whole = kkt.expand(point, at, r, move, dy)
         return choose(is_usable, whole, Point(*map(xp.zeros_like, whole))), is_usable
@@ -259,13 +255,13 @@ def _reset_slacks(kkt: KKT, path: Path, c: Array, s: Array) -> Array:
     """Let an inequality that holds take its own slack, if that lowers the merit."""
     count = kkt.equalities
     own, given = -c[count:], s[count:]
-    penalty = merit.penalty(path._replace(estimate=path.estimate[count:]), given - own)
+    owed = penalty(path._replace(estimate=path.estimate[count:]), given - own)
     holds = own > 0
-    better = holds & (penalty > path.mu * xp.log(given / xp.where(holds, own, given)))
+    better = holds & (owed > path.mu * xp.log(given / xp.where(holds, own, given)))
     return xp.concatenate([s[:count], xp.where(better, own, given)])
 
 
-def _within(model: Model, trial: Array, x: Array, left: Array) -> Array:
+def _keep_within_bounds(model: Model, trial: Array, x: Array, left: Array) -> Array:
     """Keep a trial point within the bounds, whatever a correction and rounding do to it."""
     for side, limit in zip(model.sides, model.limits, strict=True):
         # An infinite limit gives NaN here, which these two pass over.

@@ -15,19 +15,19 @@ def barrier_function(kkt: KKT, path: Path, f: Array, s: Array, distance: Array) 
 
 
 def penalty(path: Path, excess: Array) -> Array:
-    """For each constraint."""
+    """Return each constraint's penalty."""
     return excess * (path.estimate + excess / (2 * path.sigma))
 
 
 def first_order_multipliers(point: Point, path: Path, at: Linearisation) -> Array:
-    """The penalty's derivatives."""
+    """Return the penalty's derivatives."""
     return path.estimate + (at.c + point.s) / path.sigma
 
 
 def slopes(
     kkt: KKT, point: Point, path: Path, at: Linearisation, direction: Direction
 ) -> tuple[Array, Array]:
-    """Of the barrier function, with its damping, and of the penalty."""
+    """Return the slopes along a direction of the damped barrier function and of the penalty."""
     move, ds = direction.move, direction.change.s
     logs = xp.sum(over(ds, xp.where(kkt.has_slack, point.s, 1)))
     logs += xp.sum(over(direction.approach, at.distance))

@@ -2,6 +2,7 @@
 
 from .._backend import Array, choose, xp
 from .._linalg.arrays import epsilon, largest
+from .._termination.optimality import Optimality
 from .._termination.unboundedness import has_gone_far
 from .barrier import FALL, Centrality
 from .boundary import LONG_STEP
@@ -19,10 +20,13 @@ _NOTHING_LEFT = 1e-3
 _MODERATE = 30
 
 
-def is_worthless(point: Point, at: Linearisation, now: Centrality, needed_gap: Array) -> Array:
-    """Whether what is left of c + s costs the objective no more than the barriers do."""
+def are_constraints_met(
+    point: Point, at: Linearisation, now: Centrality, test: Optimality, needed_gap: Array
+) -> Array:
+    """Tell whether the violation passes the test, and costs no more than the barriers do."""
     cost = xp.sum(xp.maximum(-point.y * (at.c + point.s), 0))
-    return cost <= xp.maximum(needed_gap / (2 * FALL), now.gap)
+    is_cheap = cost <= xp.maximum(needed_gap / (2 * FALL), now.gap)
+    return (test.constraint_error <= test.tol / 2) & is_cheap
 
 
 def is_exhausted(path: Path, last: LastStep) -> Array:
@@ -30,7 +34,7 @@ def is_exhausted(path: Path, last: LastStep) -> Array:
     return (path.sigma <= epsilon(path.sigma)) & (last.left > 1 / 2)
 
 
-def updated(
+def next_penalty(
     kkt: KKT,
     point: Point,
     path: Path,
@@ -41,8 +45,9 @@ def updated(
     is_met: Array,
     seeks_feasibility: Array,
 ) -> tuple[Path, Array]:
-    """The path for a new μ, and the violation when the point was last near it, as was `before`.
+    """Return the path with the next σ and λ, and the new value of `before`.
 
+    That is the violation when the point was last near the path.
     Once the constraints are met as well as the optimality test needs, σ rests, and so does a large
     λ. Where no multipliers exist they would otherwise never stop.
     """

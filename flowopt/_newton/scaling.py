@@ -20,7 +20,7 @@ _LARGE_SHIFT = 1e-3
 
 
 def ideal_weights(model: Model, site: Site) -> tuple[Weights, Array]:
-    """The weights for this point, or NaN where nothing shows one; and the objective's slope."""
+    """Return the weights for a point, with NaN where none shows, and the objective's slope."""
     assert isinstance(site.derivatives, Derivatives)
     size = free_size(model, site.x)
     curvature = site.derivatives.absolute.hessian_times(size)
@@ -31,7 +31,7 @@ def ideal_weights(model: Model, site: Site) -> tuple[Weights, Array]:
     return Weights(_reciprocal(objective), _reciprocal(rows)), largest(sized(size, site.gradient))
 
 
-def renewed(
+def renew_weights(
     kkt: KKT, site: Site, point: Point, path: Path, objective_slope: Array
 ) -> tuple[Weights, Point, Path, Array]:
     """Weight anew each function whose slope has strayed far, and say whether any has.
@@ -48,24 +48,24 @@ def renewed(
     b = ideal.constraints / weights.constraints
     b = xp.where((b > _MISSCALED) | (b < 1 / _MISSCALED), b, 1)
 
-    def rescaled() -> tuple[Weights, Point, Path]:
+    def rescale() -> tuple[Weights, Point, Path]:
         # What a barrier or a former slope left in the multipliers must not be blown up with them.
-        y = _limited(point.y, a / b, _MISSCALED**2 * xp.maximum(xp.abs(point.y), 1))
+        y = _scale_within(point.y, a / b, _MISSCALED**2 * xp.maximum(xp.abs(point.y), 1))
         # σλ shifts the constraints. If a large shift outlasted a fall in their weight, it would
         # grow in the user's units, which lowers the weight again, without end.
         old = xp.abs(path.estimate)
         is_large = path.sigma * old > _LARGE_SHIFT
         most = xp.where(is_large & (b < 1), 1, xp.maximum(old, 1))
-        estimate = _limited(path.estimate, a / b, most)
+        estimate = _scale_within(path.estimate, a / b, most)
         z = xp.minimum(a * point.z, xp.maximum(point.z, 1 / free_size(model, point.x)[None]))
         new = Weights(a * weights.objective, b * weights.constraints)
         return new, Point(point.x, b * point.s, y, z), path._replace(estimate=estimate)
 
     is_due = (a != 1) | xp.any(b != 1)
-    return *if_needed(is_due, rescaled, (weights, point, path)), is_due
+    return *if_needed(is_due, rescale, (weights, point, path)), is_due
 
 
-def _limited(multipliers: Array, factor: Array, most: Array) -> Array:
+def _scale_within(multipliers: Array, factor: Array, most: Array) -> Array:
     return xp.clip(factor * multipliers, -most, most)
 
 

@@ -23,37 +23,39 @@ _WARM_POWER, _WARM_SHARE = 8, 1e-7
 
 @traced_once
 def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Path, Weights]:
-    x = regular_point(model, inside(model, x0, CLEARANCE if warm is None else model.eps**0.75))
+    """Return the first point, path and weights, from a guess and any earlier multipliers."""
+    x = regular_point(model, move_inside(model, x0, CLEARANCE if warm is None else model.eps**0.75))
     one, y = xp.ones_like(x[0]), xp.broadcast_to(xp.zeros_like(x[0]), model.count)
     plain = KKT(model, Weights(one, y + 1))
     site = plain.site(Point(x, y, y, xp.zeros_like(model.limits)))
     ideal, _ = ideal_weights(model, site)
     kkt = KKT(model, Weights(*(xp.where(weight > 0, weight, 1) for weight in ideal)))
     if warm is not None:
-        return *_warm(kkt, x, warm), kkt.weights
-    x = _spread(plain, x0, x, plain.linearise(site))
-    point, path = centred(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
+        return *_warm_point(kkt, x, warm), kkt.weights
+    x = _spread_from_bounds(plain, x0, x, plain.linearise(site))
+    point, path = central_point(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
     # With no objective to balance them, weak barriers leave Newton's method for the equations.
     share = xp.where(ideal.objective > 0, one, model.eps**0.4)
     point = point._replace(y=share * point.y, z=share * point.z)
     return point, Path(share * path.mu, path.sigma, point.y), kkt.weights
 
 
-def centred(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
-    """The start of a path at `x`, where the scaled constraints are `c`."""
+def central_point(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
+    """Return the start of a path at `x`, where the scaled constraints are `c`."""
     mu = xp.clip(FIRST_MU * kkt.barriers / _FEW_BARRIERS, FIRST_MU, 1)
     sigma = FIRST_SIGMA / max(1, c.size / _FEW_CONSTRAINTS) ** 2
     s = xp.maximum(-c, CLEARANCE)
-    point = _masked(kkt, Point(x, s, xp.where(kkt.has_slack, mu / s, 0), mu / kkt.distance(x)))
+    point = _drop_unused(kkt, Point(x, s, xp.where(kkt.has_slack, mu / s, 0), mu / kkt.distance(x)))
     return point, Path(mu, xp.full_like(mu, max(sigma, kkt.model.eps**0.75)), point.y)
 
 
-def _masked(kkt: KKT, point: Point) -> Point:
+def _drop_unused(kkt: KKT, point: Point) -> Point:
+    """Set the slacks of equalities, and the multipliers of absent bounds, to zero."""
     x, s, y, z = point
     return Point(x, xp.where(kkt.has_slack, s, 0), y, xp.where(kkt.has_barrier, z, 0))
 
 
-def _spread(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Array:
+def _spread_from_bounds(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Array:
     """Move further from the bounds that the start lay on, if the constraints are far from met.
 
     Steps from so near the bounds would be tiny beside the way to go (Mehrotra, 1992). Only linear
@@ -74,7 +76,7 @@ def _spread(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Array:
     return if_needed(CLEARANCE * way > 1, further, x) if model.sides else x
 
 
-def _warm(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
+def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     """Start the further along the path, the nearer the old solution is to a new one."""
     model, weights = kkt.model, kkt.weights
     stated, z = model.split(warm.h * weights.objective)
@@ -83,19 +85,19 @@ def _warm(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     dual = sized(free_size(model, x), gradient + model.bound_gradient(z))
     error = largest(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
     mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_SHARE * error), 10 * model.eps, FIRST_MU)
-    sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), centred(kkt, x, c)[1].sigma)
+    sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), central_point(kkt, x, c)[1].sigma)
 
     # What was active stays so, and the rest take the slack that they have.
     threshold, size = xp.sqrt(mu), model.size(x)[None]
     active = y > threshold
     s = xp.where(active, mu / y, xp.maximum(-c, threshold))
     y = xp.where(kkt.has_slack & ~active, mu / s, y)
-    x = inside(model, x, mu)
+    x = move_inside(model, x, mu)
     z = xp.where(z * size > threshold, z, xp.minimum(mu / kkt.distance(x), threshold / size))
-    return _masked(kkt, Point(x, s, y, z)), Path(mu, sigma, y)
+    return _drop_unused(kkt, Point(x, s, y, z)), Path(mu, sigma, y)
 
 
-def inside(model: Model, x: Array, share: Array | float) -> Array:
+def move_inside(model: Model, x: Array, share: Array | float) -> Array:
     """Move `x` within the bounds, and a share of its size away from them."""
     x = model.clip(x)
     gap = share * free_size(model, x)

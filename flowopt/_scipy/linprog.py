@@ -115,7 +115,7 @@ def _solve(
     problem: Problem, x0: np.ndarray, flow: Any, stepping: Any, program: Any, tol: Any, steps: Any
 ) -> Solution:
     request = read_request(problem, x0, flow, stepping, (), tol, None, steps, False, None)
-    if not request.stepping._is_portable:
+    if not request.traits.is_default_solver:
         args = tuple(BCOO.from_scipy_sparse(a) if scipy.sparse.issparse(a) else a for a in program)
         solution = solve(problem, x0, flow, stepping, args=args, tol=tol, max_steps=steps)
         return jax.tree.map(np.array, solution)

@@ -1,12 +1,13 @@
 """The true trajectory of a flow, with error control."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._backend import choose
 from .._checks import number, require_instance, require_parameter
@@ -17,8 +18,8 @@ from .._linalg.dense import SMALL_SIZE
 from .._model.layout import flatten
 from .._termination.estimates import fitted_residuals
 from .._termination.status import Ending, first_ending
-from .base import Progress
-from .integration import Controller, Integration, Pace
+from .base import Progress, Statement, Stepping, SteppingTraits, View
+from .integration import Controller, Integrator, NextStep
 from .rosenbrock import Rodas4
 from .run import Observation, Run
 from .sparse_rosenbrock import SparseRodas4
@@ -34,7 +35,7 @@ _LARGEST_STIFF_FIELD = 2000
 _FIT_ALLOWANCE = 1.1
 
 
-class Adaptive(Integration):
+class Adaptive(Stepping):
     """Follow the trajectory with a diffrax solver, rejecting steps that leave the flow's domain.
 
     Args:
@@ -44,12 +45,21 @@ class Adaptive(Integration):
             by stiffness. A `FieldFlow` of over 2,000 variables keeps to `diffrax.Tsit5()`.
         rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32.
         atol: The absolute tolerance. By default `rtol / 100`.
+
+    Raises:
+        TypeError: If `solver` is not one of diffrax's.
+        ValueError: If it does not suit a flow, or a tolerance is out of range.
+
+    Example:
+        >>> bowl, flow = fo.Problem(lambda x: x**2 / 2), fo.ExteriorFlow()
+        >>> sol = fo.solve(bowl, 1.0, flow, fo.Adaptive(rtol=1e-8), t1=1.0)
+        >>> print(f"{sol.x:.6f} {np.exp(-1):.6f}")
+        0.367879 0.367879
     """
 
-    solver: Any = eqx.field(static=True, default=None)
-    rtol: Any = number(default=None)
-    atol: Any = number(default=None)
-    _pauses: ClassVar = True
+    solver: diffrax.AbstractSolver | None = eqx.field(static=True, default=None)
+    rtol: ArrayLike | None = number(default=None)
+    atol: ArrayLike | None = number(default=None)
 
     def __check_init__(self) -> None:
         if self.solver is not None:
@@ -60,20 +70,28 @@ class Adaptive(Integration):
         if self.atol is not None:
             require_parameter("atol", self.atol, "a finite number, at least 0", lambda a: a >= 0)
 
-    def _at_size(self, flow: Flow, size: int) -> "Adaptive":
-        if self.solver is None and flow._traits.by_field and size > _LARGEST_STIFF_FIELD:
-            return Adaptive(diffrax.Tsit5(), self.rtol, self.atol)
-        return self
+    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
+        return SteppingTraits()
 
-    def _chosen(self, flow: Flow) -> diffrax.AbstractSolver:
-        if self.solver is not None:
-            return self.solver
-        return diffrax.Tsit5() if flow._traits.is_newton else Rodas4()
+    def _stepper(self, flow: Flow, size: int, statement: Statement) -> "AdaptiveStepper":
+        is_too_large = flow._traits.by_field and size > _LARGEST_STIFF_FIELD
+        given = diffrax.Tsit5() if self.solver is None and is_too_large else self.solver
+        solver = _solver_for(flow, given)
+        matrices = _is_implicit(solver), _uses_structure(flow, solver, size)
+        return AdaptiveStepper(*matrices, given, self.rtol, self.atol)
 
-    def _solver(self, run: Run) -> diffrax.AbstractSolver:
-        solver = self._chosen(run.flow)
-        cost = _DENSE_COST * run.start.size
-        if self._uses_structure(run.flow, run.start.size) and is_sparse(run.model):
+
+class AdaptiveStepper(Integrator):
+    """An integrator with error control. The attributes are the options of `Adaptive`."""
+
+    given: diffrax.AbstractSolver | None = eqx.field(static=True)
+    rtol: ArrayLike | None
+    atol: ArrayLike | None
+    pauses_schedule: ClassVar = True
+
+    def solver(self, run: Run) -> diffrax.AbstractSolver:
+        solver, cost = _solver_for(run.flow, self.given), _DENSE_COST * run.start.size
+        if _uses_structure(run.flow, solver, run.start.size) and is_sparse(run.model):
             solver, cost = SparseRodas4(), _SPARSE_COST
         if self._switches(run):
             # Only a bounded loop over the stages serves both modes of differentiation.
@@ -83,55 +101,61 @@ class Adaptive(Integration):
             return solver
         return diffrax.HalfSolver(solver)
 
-    def _switches(self, run: Run) -> bool:
-        """On a small problem a stiff step is cheap, and a second solver is not worth compiling."""
-        is_open = self.solver is None and not run.flow._traits.is_newton
-        return is_open and run.start.size > SMALL_SIZE
-
-    def _first_pace(self, run: Run, t: Array) -> Pace:
-        mode = Mode.first(t) if self._switches(run) else None
-        return super()._first_pace(run, t)._replace(solver=mode)
-
-    def _is_slow(self, now: Progress) -> Array:
-        return super()._is_slow(now) if now.pace.solver is None else now.pace.solver.is_stiff
-
-    def _controller(self, run: Run) -> Controller:
+    def controller(self, run: Run) -> Controller:
         dtype, eps = run.model.dtype, run.model.eps
         rtol = (1e-6 if dtype == jnp.float64 else 1e-4) if self.rtol is None else self.rtol
         atol = rtol / 100 if self.atol is None else self.atol
-        rtol = jnp.maximum(jnp.asarray(rtol, dtype), 4 * eps)
-        return _ErrorControl(rtol, jnp.asarray(atol, dtype))
+        return _ErrorControl(
+            jnp.maximum(jnp.asarray(rtol, dtype), 4 * eps), jnp.asarray(atol, dtype)
+        )
 
-    def _is_dense(self, flow: Flow) -> bool:
-        return isinstance(self._chosen(flow), Rodas4 | diffrax.AbstractImplicitSolver)
+    def first_solver_state(self, run: Run) -> Mode | None:
+        return Mode.first(run.tol) if self._switches(run) else None
 
-    def _uses_structure(self, flow: Flow, size: int) -> bool:
-        descends = not (flow._traits.is_newton or flow._traits.by_field)
-        return descends and size > LARGEST_DENSE and type(self._chosen(flow)) is Rodas4
-
-    def _entry(self, run: Run, t: Array, y: State) -> tuple[Observation, Any]:
-        return self._observe_between(run, t, y), ()
-
-    def _observe_between(self, run: Run, t: Array, y: State) -> Observation:
-        """A penalty's multipliers magnify the integrator's error by τ, and x is not to blame."""
-        point, traits = self._observe(run, t, y), run.flow._traits
-        if traits.exact or traits.by_field:
+    def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
+        point, traits = super().observe(run, t, y, view), run.flow._traits
+        if view is View.PRESENT or traits.exact or traits.by_field:
             return point
+        # A penalty's multipliers magnify the integrator's error by τ, and x is not to blame.
         own = point.residuals
         fitted = fitted_residuals(*without_derivatives((run.model, point.x, point.duals, run.tol)))
         is_better = fitted.stationarity < own.stationarity
         is_better &= fitted.complementarity <= _FIT_ALLOWANCE * largest(*own)
         return point._replace(residuals=choose(is_better, fitted, own))
 
-    def _work(self, run: Run, now: Progress) -> tuple[Array, Array]:
-        tableau = getattr(self._chosen(run.flow), "tableau", None)
-        stages = getattr(tableau, "num_stages", 6)
+    def count_work(self, run: Run, now: Progress[State]) -> tuple[Array, Array]:
+        solver = _solver_for(run.flow, self.given)
+        stages = getattr(getattr(solver, "tableau", None), "num_stages", 6)
         if self._switches(run):
-            return stages * now.attempts, now.pace.solver.stiff_steps
-        return stages * now.attempts, now.attempts * self._is_dense(run.flow)
+            return stages * now.attempts, now.memory.solver.stiff_steps
+        return stages * now.attempts, now.attempts * _is_implicit(solver)
+
+    def _switches(self, run: Run) -> bool:
+        """Tell whether to switch between explicit and stiff steps.
+
+        On a small problem a stiff step is cheap, and a second solver is not worth compiling.
+        """
+        is_open = self.given is None and not run.flow._traits.is_newton
+        return is_open and run.start.size > SMALL_SIZE
 
 
-def _require_suitable(solver: Any) -> None:
+def _solver_for(flow: Flow, given: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
+    if given is not None:
+        return given
+    return diffrax.Tsit5() if flow._traits.is_newton else Rodas4()
+
+
+def _is_implicit(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, Rodas4 | diffrax.AbstractImplicitSolver)
+
+
+def _uses_structure(flow: Flow, solver: diffrax.AbstractSolver, size: int) -> bool:
+    """Tell whether `SparseRodas4` can stand in for the solver, if the model proves sparse."""
+    descends = not (flow._traits.is_newton or flow._traits.by_field)
+    return descends and size > LARGEST_DENSE and type(solver) is Rodas4
+
+
+def _require_suitable(solver: diffrax.AbstractSolver) -> None:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return _require_suitable(solver.solver)
     if isinstance(solver, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun):
@@ -147,7 +171,7 @@ def _require_suitable(solver: Any) -> None:
 
 
 class _ErrorControl(Controller):
-    """Controls the error in the multipliers as well as in the state.
+    """A controller of the error in the multipliers as well as in the state.
 
     Once the violation 1/τ is below `rtol`, an error that is harmless to `x` can carry it across the
     kink of h₊², where the Jacobian no longer sees the penalty, and the steps then chatter. The
@@ -158,11 +182,11 @@ class _ErrorControl(Controller):
     atol: Array
 
     @eqx.filter_jit
-    def first(self, run: Run, t: Array, y: State) -> Pace:
+    def first(self, run: Run, t: Array, y: State) -> NextStep:
         run, y = without_derivatives((run, y))
-        pace = largest(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
-        step = 0.01 / jnp.where(pace > 1, jnp.minimum(pace, 1e30), 1)
-        return Pace(t + jnp.maximum(step, 4 * run.model.eps * t), jnp.int32(0))
+        speed = largest(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
+        step = 0.01 / jnp.where(speed > 1, jnp.minimum(speed, 1e30), 1)
+        return NextStep(t + jnp.maximum(step, 4 * run.model.eps * t), jnp.int32(0))
 
     @eqx.filter_jit
     def adapt(
@@ -172,10 +196,10 @@ class _ErrorControl(Controller):
         t1: Array,
         y0: State,
         y1: State,
-        error: Any,
-        order: Any,
+        error: State,
+        order: float,
         memory: Array,
-    ) -> tuple[Array, Pace, Array]:
+    ) -> tuple[Array, NextStep, Array]:
         size = _error_size(*without_derivatives((self, run, t1, y0, y1, error)))
         keep = size <= 1
         # After a rejection the step does not grow at once, since the obstacle is still ahead.
@@ -195,13 +219,13 @@ class _ErrorControl(Controller):
         stuck = (step <= least) | ~keep & (t + step >= t1)
         blown = largest(jnp.where(keep, y1.x, y0.x)) > reach
         failure = first_ending((stuck & blown, Ending.DIVERGED), (stuck, Ending.STALLED))
-        return keep, Pace(t + step, (~keep).astype(jnp.int32)), failure
+        return keep, NextStep(t + step, (~keep).astype(jnp.int32)), failure
 
 
 def _error_size(
     control: _ErrorControl, run: Run, t: Array, y0: State, y1: State, error: State
 ) -> Array:
-    """The error as a multiple of what is allowed; infinite outside the domain."""
+    """Return the error as a multiple of what is allowed. It is infinite outside the domain."""
     before, after, difference = (flatten(y, t.dtype) for y in (y0, y1, error))
     allowed = control.atol + control.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
     size = jnp.sqrt(jnp.mean(ratio(difference, allowed) ** 2))

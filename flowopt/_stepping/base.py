@@ -1,152 +1,174 @@
-"""What an executor asks of a stepping."""
+"""The interface between an executor and the ways of advancing a flow.
+
+A `Stepping` holds the user's options. For each solve it makes a `Stepper`, which can start a run,
+advance it, and observe a point of it.
+"""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+import enum
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from .._backend import Array, xp
-from .._flows.base import Flow, Parameters, State
-from .._flows.size import LARGEST_DENSE
+from .._flows.base import Flow, State
 from .._linalg.arrays import without_derivatives
+from .._model.model import Duals
 from .._model.problem import Problem
-from .._termination.optimality import violation
 from .._termination.status import Ending
-from .clock import Clock
+from .clock import Clock, set_clock
 from .recorder import Recorder, Sampler
-from .run import Observation, Run, Signs
+from .run import Observation, Run, StepSummary
+
+# The state that a stepper advances.
+Y = TypeVar("Y")
+# A problem and its `args`, as the user stated them.
+Statement = tuple[Problem, tuple[object, ...]]
 
 
 class Limits(NamedTuple):
-    """Where a run ends at the latest, and the step after which it pauses; `None` for never."""
+    """Where a run ends at the latest, and the step after which it pauses. `None` means never."""
 
     max_steps: int | Array
     t1: Array | None = None
     pause: Array | None = None
 
-    def allow(self, now: "Progress") -> Array:
-        """Whether the run has neither ended nor come to its pause."""
+    def allow(self, now: "Progress[Y]") -> Array:
+        """Tell whether the run has neither ended nor come to its pause."""
         running = now.ending == Ending.RUNNING
         return running if self.pause is None else running & (now.steps < self.pause)
 
 
-class Progress(NamedTuple):
+class Saving(NamedTuple):
+    """What a run keeps: up to `capacity` of its steps, and its states at the `times`."""
+
+    capacity: int = 0
+    times: Array | None = None
+
+
+class Progress(NamedTuple, Generic[Y]):
     """A run so far. It can be resumed from this, and then takes the steps that it would have.
 
     Attributes:
-        y: The stepping's state.
-        pace: What a step-size controller remembers.
-        signs: If examinations are left to the host, those of the last step.
-        was_feasible: Whether any point so far was.
+        attempts: The steps, counting those that were rejected.
+        memory: What the stepper keeps beside `y`, such as the next step size.
+        recorder, sampler: They are shown each accepted step, and each step's dense output.
+        summary: Of the last step, if the stopping tests are left to the host.
+        was_feasible: Whether any point so far was feasible.
     """
 
     t: Array
-    y: Any
+    y: Y
     steps: Array
     attempts: Array
     ending: Array
     clock: Clock
-    pace: Any
+    memory: Any
     recorder: Recorder | None
     sampler: Sampler | None
-    signs: Signs | None = None
+    summary: StepSummary | None = None
     was_feasible: Array = np.False_
 
 
-class Stepping(eqx.Module):
-    """A way to advance a flow, with the way to read its state `y`."""
+class View(enum.Enum):
+    """Why a state is observed: it is the present one, a saved step, or between two steps."""
 
-    _max_steps: ClassVar[int] = 100_000
-    # Whether the steps follow the trajectory, so that they can be differentiated.
-    _traces: ClassVar[bool] = True
-    # Whether it may pause a default schedule; see `Clock`.
-    _pauses: ClassVar[bool] = False
-    # Whether the steps are written for every executor, and not for JAX alone. Such a stepping has
-    # the matrices for the optimality test, and applies it to each point that it reports.
-    _is_portable: ClassVar[bool] = False
-    # Whether it works out a step one turn before it reports it. Its first turn then counts as none.
-    _looks_ahead: ClassVar[bool] = False
+    PRESENT = enum.auto()
+    SAVED = enum.auto()
+    INTERPOLATED = enum.auto()
 
-    def _for(self, flow: Flow) -> "Stepping":
-        """This stepping, in the form that it takes for a flow."""
-        return self
 
-    def _at_size(self, flow: Flow, size: int) -> "Stepping":
-        """This stepping, in the form that it takes for this many variables."""
-        return self
+class Stepper(eqx.Module, Generic[Y]):
+    """A way of advancing one kind of flow, on problems of one size.
 
-    def _on(self, problem: Problem, args: tuple[Any, ...]) -> "Stepping":
-        """This stepping, with what it needs of the problem as that was stated."""
-        return self
+    Attributes:
+        is_dense: Whether each step factors a matrix that is dense unless it `uses_structure`.
+        uses_structure: Whether it needs the derivatives in their best form, such as a sparse one.
+    """
 
-    @property
-    def _count(self) -> int | None:
-        """The number of steps that it has, if that is finite."""
-        return None
-
-    @property
-    def _is_planned(self) -> bool:
-        """Whether it takes all its steps even without `t1`, and looks for no solution meanwhile."""
-        return self._count is not None
+    is_dense: bool = eqx.field(static=True)
+    uses_structure: bool = eqx.field(static=True)
 
     @abc.abstractmethod
-    def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
+    def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[Y]:
+        """Return a run that has taken no step. Its ending says if it cannot take one."""
+
+    @abc.abstractmethod
+    def advance(self, run: Run, now: Progress[Y], limits: Limits) -> Progress[Y]:
         """Go on until the run ends, or until it pauses with the ending `RUNNING`."""
 
     @abc.abstractmethod
-    def _is_dense(self, flow: Flow) -> bool:
-        """Whether each step factors a dense matrix."""
+    def observe(self, run: Run, t: Array, y: Y, view: View) -> Observation:
+        """Return what is reported of a state."""
 
-    def _uses_structure(self, flow: Flow, size: int) -> bool:
-        """Whether the steps factor the derivatives in their best form, and so need it found."""
-        return self._is_portable or size > LARGEST_DENSE and self._is_dense(flow)
-
-    def _is_slow(self, now: Progress) -> Array:
-        """Whether it has gone over to steps that take far longer."""
-        return np.False_
-
-    def _begin(self, run: Run, state: State, capacity: int = 0, times: Array = None) -> Progress:
-        """The start of a run that keeps up to `capacity` steps, or the states at `times`."""
-        t, y, none = xp.zeros_like(run.tol), self._start(run, state), np.int32(0)
-        recorder = Recorder.start(self._entry(run, t, y), capacity, t.dtype) if capacity else None
-        sampler = None if times is None else Sampler.start(times, y)
-        ending = Run.opening(*without_derivatives((run, *self._read(run, t, y))))
-        pace = self._first_pace(run, t)
-        now = Progress(t, y, none, none, ending, run.clock, pace, recorder, sampler)
-        if not self._looks_ahead:
-            return now._replace(was_feasible=self._is_feasible(run, t, y))
-        lead = (ending == Ending.RUNNING).astype(np.int32)
-        return now._replace(t=t - lead.astype(t.dtype), steps=none - lead)
-
-    def _start(self, run: Run, state: State) -> Any:
-        return state
-
-    def _first_pace(self, run: Run, t: Array) -> Any:
+    def observe_best(self, run: Run, now: Progress[Y]) -> Observation | None:
+        """Return the best point so far, if a failed run should report that and not its last."""
         return None
 
-    def _read(self, run: Run, t: Array, y: Any) -> tuple[Array, Parameters]:
-        """The point and parameters that `y` stands for."""
-        return y.x, run.parameters(t, y)
 
-    def _observe(self, run: Run, t: Array, y: Any) -> Observation:
-        return run.observe(t, *self._read(run, t, y), np.False_)
+class StageStepper(Stepper[Y]):
+    """A stepper that can also run a stage of `Staged`. Its state has the attribute `x`."""
 
-    def _observe_between(self, run: Run, t: Array, y: Any) -> Observation:
-        """For a state that was interpolated."""
-        return self._observe(run, t, y)
+    @abc.abstractmethod
+    def count_work(self, run: Run, now: Progress[Y]) -> tuple[Array, Array]:
+        """Return how often the merit with its gradient, and the Hessian, have been evaluated."""
 
-    def _best(self, run: Run, t: Array, y: Any) -> Observation | None:
-        """The best point so far, if the run's last one is not the one to return."""
-        return None
 
-    def _is_feasible(self, run: Run, t: Array, y: Any) -> Array:
-        return violation(run.model.values(self._read(run, t, y)[0])) <= run.tol
+class SteppingTraits(NamedTuple):
+    """What must be known of a stepping before there is a model.
 
-    def _entry(self, run: Run, t: Array, y: Any) -> tuple[Observation, Any]:
-        """What is recorded of a step: the point, and any counts of work."""
-        return self._observe(run, t, y), ()
+    Attributes:
+        max_steps: The default limit on its steps.
+        length: The number of steps that it has, if that is finite.
+        is_planned: Whether it takes all its steps even without `t1`, and seeks no solution.
+        follows_flow: Whether its steps follow the trajectory, and so can be differentiated.
+        is_default_solver: Whether they are those of `_newton`, which also run in NumPy and apply
+            the whole test of optimality themselves.
+        resamples: Whether each step draws new `args`, and so needs the problem as it was stated.
+    """
 
-    def _work(self, run: Run, now: Progress) -> tuple[Array, Array]:
-        """How many times the merit, with its gradient, and the Hessian were evaluated."""
-        return now.attempts, now.attempts * run.flow._traits.is_newton
+    max_steps: int = 100_000
+    length: int | None = None
+    is_planned: bool = False
+    follows_flow: bool = True
+    is_default_solver: bool = False
+    resamples: bool = False
+
+
+class Stepping(eqx.Module):
+    """The user's choice of how a flow is advanced."""
+
+    @abc.abstractmethod
+    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
+        """Return its traits with the primal-dual flow, or with any other."""
+
+    @abc.abstractmethod
+    def _stepper(self, flow: Flow, size: int, statement: Statement) -> Stepper[Any]:
+        """Return the stepper for a flow on this many variables."""
+
+
+def start_flow(
+    run: Run, x: Array, warm: Duals | None, may_pause: bool = False
+) -> tuple[Run, State, Array]:
+    """Return the run with its clock set, the flow's first state, and the ending at that state."""
+    state, t = run.flow._start(run.model, x, warm), xp.zeros_like(run.tol)
+    given = without_derivatives((run.model, run.flow, state.x, run.tol))
+    run = dataclasses.replace(run, clock=set_clock(*given, run.open_ended, may_pause))
+    return (
+        run,
+        state,
+        Run.check_start(*without_derivatives((run, state.x, run.parameters(t, state)))),
+    )
+
+
+def first_progress(
+    stepper: Stepper[Y], run: Run, y: Y, ending: Array, is_feasible: Array, saving: Saving
+) -> Progress[Y]:
+    """Return a run that is in the state `y` at the time zero."""
+    t, none, recorder = xp.zeros_like(run.tol), np.int32(0), None
+    if saving.capacity:
+        recorder = Recorder.start(stepper.observe(run, t, y, View.SAVED), saving.capacity, t.dtype)
+    sampler = None if saving.times is None else Sampler.start(saving.times, y)
+    return Progress(t, y, none, none, ending, run.clock, None, recorder, sampler, None, is_feasible)

@@ -23,12 +23,21 @@ _LONG = 1e10
 
 
 class Clock(NamedTuple):
-    """Reads `min(t - lag, hold)`. It may pause from `earliest` on, and never passes `latest`."""
+    """A clock that reads `min(t - lag, hold)`.
+
+    It may pause from `earliest` on, and never passes `latest`.
+    """
 
     lag: Array
     hold: Array
     earliest: Array
     latest: Array
+
+    @classmethod
+    def endless(cls, like: Array) -> "Clock":
+        """Return a clock that reads the run's own time for ever."""
+        never = xp.full_like(like, np.inf)
+        return cls(xp.zeros_like(like), never, never, never)
 
     @property
     def is_paused(self) -> Array:
@@ -38,27 +47,29 @@ class Clock(NamedTuple):
         return xp.where(t - self.lag < self.hold, t - self.lag, self.hold)
 
     def should_toggle(self, t: Array, residuals: Residuals, aim: Array) -> Array:
-        """Whether to pause or resume, given what the penalty leaves of the residuals."""
+        """Tell whether to pause or resume, given what the penalty leaves of the residuals."""
         owed = xp.maximum(residuals.feasibility, residuals.complementarity)
         may_pause = (self.earliest <= self.read(t)) & (self.read(t) < self.latest)
         return xp.where(self.is_paused, owed > aim, may_pause & (owed <= aim / 4))
 
     def longest_step(self, t: Array) -> Array:
-        """While it runs, short enough not to leap far past the time to pause."""
+        """Return the longest step that does not leap far past the time at which to pause."""
         running = xp.isfinite(self.earliest) & (t - self.lag < self.hold)
         return xp.where(running, xp.maximum(1, self.read(t) / 10), np.inf)
 
-    def toggled(self, t: Array) -> "Clock":
+    def toggle(self, t: Array) -> "Clock":
+        """Return the clock paused at the time `t` if it is running, and otherwise resumed."""
         now = self.read(t)
         return self._replace(lag=t - now, hold=xp.where(self.is_paused, self.latest, now))
 
 
 def set_clock(
-    model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool, pauses: bool
+    model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool, may_pause: bool
 ) -> Clock:
+    """Return the clock for a run from `x`, with the times at which its penalty is large enough."""
     zero, never = xp.zeros_like(tol), xp.full_like(tol, np.inf)
     if (is_sharp := flow._sharpness(open_ended)) is None:
-        return Clock(zero, never, never, never)
+        return Clock.endless(tol)
     # A generous guess at the multipliers: the slope that the objective may reach on the way.
     slope = largest(model.objective_gradient(x)) + largest(objective_curvature(model, x))
     force = slope * jnp.maximum(1, violation(model.values(x)))
@@ -72,4 +83,4 @@ def set_clock(
 
     earliest = first_time_within(jnp.minimum(100 * tol, 0.01), zero)
     latest = first_time_within(jnp.maximum(tol / 1000, 100 * model.eps), earliest)
-    return Clock(zero, latest, earliest if pauses else never, latest)
+    return Clock(zero, latest, earliest if may_pause and open_ended else never, latest)

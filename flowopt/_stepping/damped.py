@@ -1,94 +1,140 @@
-"""The longest safe Newton steps."""
+"""Newton steps that are as long as is safe: the default solver's, and those on a merit function."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from .._backend import Array, if_needed, xp
-from .._flows.base import Flow, Parameters, State
-from .._flows.primal_dual import pack, unpack
+from .._flows.base import Flow
+from .._flows.size import LARGEST_DENSE
+from .._linalg.arrays import without_derivatives
+from .._model.model import Duals
 from .._newton import step
+from .._newton.start import first_point
+from .._newton.state import Iterate, Report
 from .._termination.estimates import residuals_at
 from .._termination.status import Ending
 from . import merit_newton
-from .base import Progress
-from .iteration import Iteration
-from .run import Observation, Run
+from .base import (
+    Limits,
+    Progress,
+    Saving,
+    StageStepper,
+    Statement,
+    Stepper,
+    Stepping,
+    SteppingTraits,
+    View,
+    first_progress,
+    start_flow,
+)
+from .iteration import iterate
+from .merit_newton import MeritIterate
+from .run import Observation, Run, check_start
 
-# The default solver's limit, as IPOPT's. A run that makes no progress ends long before.
-_MAX_PRIMAL_DUAL_STEPS = 3000
+# The default solver's limit is IPOPT's. A run that makes no progress ends long before either.
+_MAX_PRIMAL_DUAL_STEPS, _MAX_MERIT_STEPS = 3000, 500
+
+_State = TypeVar("_State", Iterate, MeritIterate)
 
 
-class Damped(Iteration):
+class Damped(Stepping):
     """Euler steps of the flow's Newton system, of length up to 1 and as long as is safe.
 
     The parameters move on whenever the point is near their path, so only the limit is the flow's.
-    The clock `t` counts the steps, and the trajectory's parameter `"step"` is their length.
+    The time `t` counts the steps, and the trajectory's parameter `"step"` is their length. With
+    `PrimalDualFlow` this is the default solver.
+
+    Example:
+        >>> disc = fo.examples.disc
+        >>> print(fo.solve(disc.problem, disc.x0, stepping=fo.Damped()).status)
+        OPTIMAL
     """
 
-    def _for(self, flow: Flow) -> "Damped":
-        return _PrimalDualSteps() if flow._traits.is_primal_dual else self
+    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
+        most = _MAX_PRIMAL_DUAL_STEPS if is_primal_dual else _MAX_MERIT_STEPS
+        return SteppingTraits(most, follows_flow=False, is_default_solver=is_primal_dual)
 
-    def _is_dense(self, flow: Flow) -> bool:
-        return True
+    def _stepper(
+        self, flow: Flow, size: int, statement: Statement
+    ) -> "DefaultSolver | MeritStepper":
+        if flow._traits.is_primal_dual:
+            return DefaultSolver(is_dense=False, uses_structure=True)
+        return MeritStepper(is_dense=True, uses_structure=size > LARGEST_DENSE)
 
-    def _start(self, run: Run, state: State) -> Any:
-        return merit_newton.start(run, state)
 
-    def _read(self, run: Run, t: Array, y: Any) -> tuple[Array, Parameters]:
-        x, p = merit_newton.read(run, y)
-        return x, p | {"step": y.step}
+class DefaultSolver(Stepper[Iterate]):
+    """The primal-dual interior-point method of `_newton`.
 
-    def _advanced(self, run: Run, y: Any, longest: Array) -> Any:
-        return merit_newton.advance(run, y, longest)
+    The derivatives that test a point also give the next one, so it looks one step ahead. Its first
+    turn tests the start, and counts as no step.
+    """
 
-    def _step(self, run: Run, t: Array, longest: Array, y: Any) -> tuple[Any, Array]:
-        if run.open_ended:
-            new = self._advanced(run, y, longest)
-            return new, new.ending
-        # A run to a fixed time waits at its solution.
-        new = if_needed(y.ending == Ending.RUNNING, lambda: self._advanced(run, y, longest), y)
-        return new, xp.where(new.ending == Ending.OPTIMAL, np.int32(Ending.RUNNING), new.ending)
+    def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[Iterate]:
+        point, path, weights = first_point(run.model, x, warm)
+        model, first = without_derivatives((run.model, point))
+        ending = check_start(model, first.x, first.is_interior(model))
+        y = step.start(run.model, point, path, weights)
+        now = first_progress(self, run, y, ending, np.False_, saving)
+        lead = (ending == Ending.RUNNING).astype(np.int32)
+        return now._replace(t=now.t - lead.astype(now.t.dtype), steps=now.steps - lead)
 
-    def _work(self, run: Run, now: Progress) -> tuple[Array, Array]:
+    def advance(self, run: Run, now: Progress[Iterate], limits: Limits) -> Progress[Iterate]:
+        def take_step(t: Array, longest: Array, y: Iterate) -> tuple[Iterate, Array, Array]:
+            y, ending = _step_or_wait(run, y, lambda: step.advance(run.model, run.tol, y, longest))
+            return y, ending, y.current.residuals.feasibility <= run.tol
+
+        return iterate(self, run, now, limits, take_step, looks_ahead=True)
+
+    def observe(self, run: Run, t: Array, y: Iterate, view: View) -> Observation:
+        point = y.current
+        if view is View.INTERPOLATED:
+            residuals = residuals_at(run.model, point.x, point.duals, run.tol)
+            point = point._replace(f=run.model.functions(point.x).f, residuals=residuals)
+        return _as_observation(run, t, point)
+
+    def observe_best(self, run: Run, now: Progress[Iterate]) -> Observation | None:
+        return _as_observation(run, now.t, now.y.best) if run.open_ended else None
+
+
+class MeritStepper(StageStepper[MeritIterate]):
+    """Newton's method on the merit function of any other flow."""
+
+    def start(
+        self, run: Run, x: Array, warm: Duals | None, saving: Saving
+    ) -> Progress[MeritIterate]:
+        run, state, ending = start_flow(run, x, warm)
+        y = merit_newton.start(state)
+        return first_progress(self, run, y, ending, run.is_feasible(y.x), saving)
+
+    def advance(
+        self, run: Run, now: Progress[MeritIterate], limits: Limits
+    ) -> Progress[MeritIterate]:
+        def take_step(
+            t: Array, longest: Array, y: MeritIterate
+        ) -> tuple[MeritIterate, Array, Array]:
+            y, ending = _step_or_wait(run, y, lambda: merit_newton.advance(run, y, longest))
+            return y, ending, run.is_feasible(y.x)
+
+        return iterate(self, run, now, limits, take_step)
+
+    def observe(self, run: Run, t: Array, y: MeritIterate, view: View) -> Observation:
+        return run.observe(t, y.x, run.parameters(y.clock, y.state) | {"step": y.step}, np.False_)
+
+    def count_work(self, run: Run, now: Progress[MeritIterate]) -> tuple[Array, Array]:
         return now.y.evaluations, now.attempts
 
 
-class _PrimalDualSteps(Damped):
-    """The default solver. Each turn tests a point with the derivatives that give the next one."""
-
-    _max_steps = _MAX_PRIMAL_DUAL_STEPS
-    _is_portable = True
-    _looks_ahead = True
-
-    def _is_dense(self, flow: Flow) -> bool:
-        return False
-
-    def _start(self, run: Run, state: State) -> step.Iterate:
-        return step.start(run.model, *unpack(*state))
-
-    def _read(self, run: Run, t: Array, y: step.Iterate) -> tuple[Array, Parameters]:
-        return pack(y.point, y.path, y.weights)
-
-    def _advanced(self, run: Run, y: step.Iterate, longest: Array) -> step.Iterate:
-        return step.advance(run.model, run.tol, y, longest)
-
-    def _observe(self, run: Run, t: Array, y: step.Iterate) -> Observation:
-        return _observed(run, t, y.current)
-
-    def _observe_between(self, run: Run, t: Array, y: step.Iterate) -> Observation:
-        x, _, duals, *_ = y.current
-        f, residuals = run.model.functions(x).f, residuals_at(run.model, x, duals, run.tol)
-        return _observed(run, t, y.current._replace(f=f, residuals=residuals))
-
-    def _best(self, run: Run, t: Array, y: step.Iterate) -> Observation | None:
-        return _observed(run, t, y.best) if run.open_ended else None
-
-    def _is_feasible(self, run: Run, t: Array, y: step.Iterate) -> Array:
-        return y.current.residuals.feasibility <= run.tol
+def _step_or_wait(run: Run, y: _State, take_step: Callable[[], _State]) -> tuple[_State, Array]:
+    """Return the next state and its ending. A run to a fixed time waits at its solution."""
+    if run.open_ended:
+        return (new := take_step()), new.ending
+    new = if_needed(y.ending == Ending.RUNNING, take_step, y)
+    return new, xp.where(new.ending == Ending.OPTIMAL, np.int32(Ending.RUNNING), new.ending)
 
 
-def _observed(run: Run, t: Array, point: step.Tested) -> Observation:
+def _as_observation(run: Run, t: Array, point: Report) -> Observation:
     x, f, duals, residuals, parameters = point
     upper = xp.where(residuals.feasibility <= 0, f, np.inf)
     duals, lower = run.model.holding_fixed(x, duals), xp.full_like(f, -np.inf)

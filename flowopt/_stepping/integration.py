@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,38 +12,47 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from .._backend import choose, xp
 from .._flows.base import State
+from .._model.model import Duals
 from .._termination.status import Ending, first_ending
-from .base import Limits, Progress, Stepping
-from .run import Run
-from .wrapper import Wrapped
+from .base import Limits, Progress, Saving, StageStepper, View, Y, first_progress, start_flow
+from .run import Observation, Run
+from .switching import Mode
+from .wrapper import StepReport, WrappedSolver
 
 # A step that would end within this many roundings of `t1` goes all the way, as in diffrax.
 _NEARLY_THERE = 100
 
 
-class Pace(NamedTuple):
-    """The end of the next step, or NaN if it is yet to be chosen, and the controller's memory.
+class NextStep(NamedTuple):
+    """What an integration remembers between two steps.
 
     Attributes:
-        solver: The part of the solver's state that a pause must not lose; see `Wrapped`.
+        t: The end of the next step, or NaN if that is yet to be chosen.
+        controller: An integer that the controller keeps.
+        solver: The part of the solver's state that a pause must not lose; see `WrappedSolver`.
     """
 
     t: Array
-    memory: Array
-    solver: Any = None
+    controller: Array
+    solver: Mode | Array | None = None
 
 
 class Controller(eqx.Module):
-    """Chooses the steps of a run forward in time. Implicit solvers read its tolerances."""
+    """A rule that chooses the steps of a run forward in time.
 
-    rtol: eqx.AbstractVar[Any]
-    atol: eqx.AbstractVar[Any]
+    diffrax's implicit solvers read its tolerances.
+    """
+
+    rtol: eqx.AbstractVar[ArrayLike]
+    atol: eqx.AbstractVar[ArrayLike]
 
     @abc.abstractmethod
-    def first(self, run: Run, t: Array, y: State) -> Pace: ...
+    def first(self, run: Run, t: Array, y: State) -> NextStep:
+        """Choose the first step from the state `y`."""
 
     @abc.abstractmethod
     def adapt(
@@ -52,69 +62,92 @@ class Controller(eqx.Module):
         t1: Array,
         y0: State,
         y1: State,
-        error: Any,
-        order: Any,
+        error: State,
+        order: float,
         memory: Array,
-    ) -> tuple[Array, Pace, Array]:
-        """Whether to keep a step, the next one, and the ending if there can be none."""
+    ) -> tuple[Array, NextStep, Array]:
+        """Return whether to keep a step, the next step, and the ending if there can be none."""
 
 
-class Integration(Stepping):
+class Integrator(StageStepper[State]):
     """A diffrax solver under a controller."""
 
-    @abc.abstractmethod
-    def _solver(self, run: Run) -> diffrax.AbstractSolver: ...
+    # Whether a default schedule pauses while the constraints are met well enough; see `Clock`.
+    pauses_schedule: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _controller(self, run: Run) -> Controller: ...
+    def solver(self, run: Run) -> diffrax.AbstractSolver: ...
 
-    def _first_pace(self, run: Run, t: Array) -> Pace:
-        return Pace(jnp.full_like(t, jnp.nan), jnp.int32(0))
+    @abc.abstractmethod
+    def controller(self, run: Run) -> Controller: ...
 
-    def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
-        def next_leg(last: Progress) -> Progress:
-            return toggled(_leg(dataclasses.replace(run, clock=last.clock), self, last, limits))
+    def first_solver_state(self, run: Run) -> Mode | Array | None:
+        """Return the part of the solver's first state that must outlast a pause, if any."""
+        return None
 
-        may_toggle = self._pauses and run.open_ended and run.flow._sharpness(True) is not None
-        if may_toggle and now.signs is None:
+    def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[State]:
+        run, state, ending = start_flow(run, x, warm, self.pauses_schedule)
+        now = first_progress(self, run, state, ending, run.is_feasible(state.x), saving)
+        unchosen = jnp.full_like(now.t, jnp.nan)
+        return now._replace(memory=NextStep(unchosen, jnp.int32(0), self.first_solver_state(run)))
+
+    def advance(self, run: Run, now: Progress[State], limits: Limits) -> Progress[State]:
+        def until_toggle(last: Progress[State]) -> Progress[State]:
+            timed = dataclasses.replace(run, clock=last.clock)
+            return apply_toggle(_integrate(timed, self, last, limits))
+
+        may_toggle = self.pauses_schedule and run.open_ended
+        if may_toggle and run.flow._sharpness(True) is not None and now.summary is None:
             # The clock is part of `args`, so the integration starts afresh when it is toggled.
-            now = lax.while_loop(limits.allow, next_leg, now)
+            now = lax.while_loop(limits.allow, until_toggle, now)
         else:
-            now = _leg(run, self, now, limits)
+            now = _integrate(run, self, now, limits)
         ending = jnp.where(now.ending == Ending.PAUSED, jnp.int32(Ending.RUNNING), now.ending)
         return now._replace(ending=ending)
 
+    def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
+        return run.observe(t, y.x, run.parameters(t, y), np.False_)
 
-def far_time(dtype: Any) -> float:
-    """The end of a run that has no other. Its square is still finite."""
-    return float(np.finfo(dtype).max) ** 0.5
-
-
-def toggled(now: Progress) -> Progress:
-    """With the clock paused or resumed, if the ending calls for that."""
-    parts = now.ending, now.clock, now.pace
-    fresh = now.pace._replace(t=xp.full_like(now.t, np.nan))
-    anew = np.int32(Ending.RUNNING), now.clock.toggled(now.t), fresh
-    ending, clock, pace = choose(now.ending == Ending.TOGGLE_CLOCK, anew, parts)
-    return now._replace(ending=ending, clock=clock, pace=pace)
+    def count_work(self, run: Run, now: Progress[State]) -> tuple[Array, Array]:
+        return now.attempts, now.attempts * run.flow._traits.is_newton
 
 
-def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Progress:
-    dtype, solver, t1 = run.model.dtype, stepping._solver(run), limits.t1
-    controller = stepping._controller(run)
+def far_time(dtype: DTypeLike) -> float:
+    """Return the final time of a run that has no other. Its square is still finite."""
+    return float(jnp.finfo(dtype).max) ** 0.5
+
+
+def takes_stiff_steps(now: Progress[Y]) -> bool:
+    """Tell whether a run has switched from explicit steps to stiff ones, which take far longer."""
+    mode = now.memory.solver if isinstance(now.memory, NextStep) else None
+    return isinstance(mode, Mode) and bool(mode.is_stiff)
+
+
+def apply_toggle(now: Progress[State]) -> Progress[State]:
+    """Pause or resume the run's clock, if its ending calls for that."""
+    parts = now.ending, now.clock, now.memory
+    unchosen = now.memory._replace(t=xp.full_like(now.t, np.nan))
+    anew = np.int32(Ending.RUNNING), now.clock.toggle(now.t), unchosen
+    ending, clock, memory = choose(now.ending == Ending.TOGGLE_CLOCK, anew, parts)
+    return now._replace(ending=ending, clock=clock, memory=memory)
+
+
+def _integrate(
+    run: Run, stepper: Integrator, start: Progress[State], limits: Limits
+) -> Progress[State]:
+    """Call `diffeqsolve` once, until the run ends or pauses, or its clock must be toggled."""
+    dtype, t1, planned = run.model.dtype, limits.t1, start.memory
+    solver, controller, lasting = stepper.solver(run), stepper.controller(run), planned.solver
     end = jnp.asarray(far_time(dtype), dtype) if t1 is None else t1
-    nearly = start.pace.t > end * (1 - _NEARLY_THERE * run.model.eps)
-    resumed, lasting = (
-        Pace(jnp.where(nearly, end, start.pace.t), start.pace.memory),
-        start.pace.solver,
-    )
-    pace = choose(jnp.isnan(resumed.t), controller.first(run, start.t, start.y), resumed)
+    is_nearly_there = planned.t > end * (1 - _NEARLY_THERE * run.model.eps)
+    resumed = NextStep(jnp.where(is_nearly_there, end, planned.t), planned.controller)
+    step = choose(jnp.isnan(resumed.t), controller.first(run, start.t, start.y), resumed)
     # diffrax carries these three itself.
-    first = start._replace(t=None, y=None, clock=None, pace=pace)  # type: ignore[arg-type]
-    supervisor = _Supervisor(controller, stepping, first, limits, solver)  # type: ignore
+    first = start._replace(t=None, y=None, clock=None, memory=step)  # type: ignore[arg-type]
+    supervisor = _Supervisor(controller, stepper, first, limits, solver)  # type: ignore
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        Wrapped(solver, lasting, is_sampled=start.sampler is not None),
+        WrappedSolver(solver, lasting, is_sampled=start.sampler is not None),
         start.t,
         end,
         None,
@@ -140,85 +173,92 @@ def _leg(run: Run, stepping: Integration, start: Progress, limits: Limits) -> Pr
         attempts=start.attempts + result.stats["num_steps"].astype(jnp.int32),
         ending=ending,
         clock=start.clock,
-        pace=now.pace._replace(solver=result.solver_state and result.solver_state[0]),
+        memory=now.memory._replace(solver=result.solver_state and result.solver_state[0]),
     )
 
 
-def _field(t: Any, state: State, run: Run) -> State:
+def _field(t: ArrayLike, state: State, run: Run) -> State:
     return run.field(jnp.asarray(t), state)
 
 
 class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
-    """Wraps the stepping's controller, to record the run and to end it.
+    """A wrapper of the stepper's controller, which also records the run and ends it.
 
     This is a controller because only a controller's state survives a rejected step, and because an
-    event would also fire after one.
+    event would also fire after one. Whatever must see each accepted step belongs here.
     """
 
-    controller: Any
-    stepping: Stepping
-    first: Progress
+    controller: Controller
+    stepper: Integrator
+    first: Progress[State]
     limits: Limits
-    solver: Any
+    solver: diffrax.AbstractSolver
 
     @property  # type: ignore[misc]
-    def rtol(self) -> Any:  # type: ignore
+    def rtol(self) -> ArrayLike:  # type: ignore
         return self.controller.rtol
 
     @property  # type: ignore[misc]
-    def atol(self) -> Any:  # type: ignore
+    def atol(self) -> ArrayLike:  # type: ignore
         return self.controller.atol
 
     @property  # type: ignore[misc]
-    def norm(self) -> Any:  # type: ignore
+    def norm(self) -> Callable[[State], Array]:  # type: ignore
         return optimistix.rms_norm
 
-    def wrap(self, direction: Any) -> "_Supervisor":
+    def wrap(self, direction: object) -> "_Supervisor":
         return self
 
-    def init(self, *_: Any) -> tuple[Any, Progress]:  # type: ignore[override]
-        return self.first.pace.t, self.first
+    def init(self, *_: object) -> tuple[Array, Progress[State]]:  # type: ignore[override]
+        return self.first.memory.t, self.first
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, run: Run, error: Any, order: Any, now: Progress
+        self,
+        t0: Array,
+        t1: Array,
+        y0: State,
+        y1: State,
+        run: Run,
+        report: StepReport,
+        order: float,
+        now: Progress[State],
     ) -> tuple[Any, ...]:
         max_steps, end, pause = self.limits
-        error, dense, slows = error
-        keep, pace, failure = self.controller.adapt(
-            run, t0, t1, y0, y1, error, order, now.pace.memory
+        error, dense, slows = report
+        keep, step, failure = self.controller.adapt(
+            run, t0, t1, y0, y1, error, order, now.memory.controller
         )
         spent = now.steps >= max_steps
         keep = keep & (now.ending == Ending.RUNNING) & ~spent
         t, y = choose(keep, (t1, y1), (t0, y0))
         steps = now.steps + keep.astype(jnp.int32)
-        review, pauses = first_ending(), False if pause is None else steps >= pause
-        if run.in_slices and slows is not None:
+        verdict, pauses = first_ending(), False if pause is None else steps >= pause
+        if run.may_pause_early and slows is not None:
             pauses |= keep & (slows > 0)
         if run.open_ended:
-            step = t1, y, y0.x, jnp.abs(y.x - y0.x) * ((1 + t1) / (t1 - t0))
-            if now.signs is None:
-                review = run.review(*step)
+            taken = t1, y, y0.x, jnp.abs(y.x - y0.x) * ((1 + t1) / (t1 - t0))
+            if now.summary is None:
+                verdict = run.check_step(*taken)
             else:
-                signs = choose(keep, run.signs(*step), now.signs)
-                now = now._replace(signs=signs)
-                pauses |= keep & run.wants_examining(signs)
-            now = now._replace(
-                was_feasible=now.was_feasible | self.stepping._is_feasible(run, t, y)
-            )
+                summary = choose(keep, run.summarise(*taken), now.summary)
+                now = now._replace(summary=summary)
+                pauses |= keep & run.needs_check(summary)
+            now = now._replace(was_feasible=now.was_feasible | run.is_feasible(y.x))
         ending = first_ending(
             (now.ending != Ending.RUNNING, now.ending),
-            (keep & (review != Ending.RUNNING), review),
+            (keep & (verdict != Ending.RUNNING), verdict),
             # A run to a fixed time may arrive on its last allowed step.
             (steps >= max_steps if run.open_ended else spent, Ending.MAX_STEPS),
             (failure != Ending.RUNNING, failure),
             (pauses & (end is None or t < end), Ending.PAUSED),
         )
-        now = now._replace(steps=steps, ending=ending, pace=pace)
+        now = now._replace(steps=steps, ending=ending, memory=step)
         if now.recorder is not None:
-            now = now._replace(recorder=now.recorder.write(steps, self.stepping._entry(run, t, y)))
-        if now.sampler is not None:
+            point = self.stepper.observe(run, t, y, View.SAVED)
+            now = now._replace(recorder=now.recorder.write(steps, point))
+        if now.sampler is not None and dense is not None:
             path = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
             now = now._replace(sampler=now.sampler.write(keep, path))
         results, running = diffrax.RESULTS, now.ending == Ending.RUNNING
         result = results.where(running, results.successful, results.event_occurred)
-        return keep, t, pace.t, False, now, result
+        return keep, t, step.t, False, now, result

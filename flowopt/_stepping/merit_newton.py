@@ -21,7 +21,9 @@ from .._termination.status import Ending, first_ending
 from .._tracing.work import jacfwd_in_blocks
 from .run import Run
 
+# A step moves no variable by more than this many times its size.
 _LONGEST_MOVE = 100.0
+# The clock runs on until some scheduled parameter has changed by this factor.
 _PARAMETER_FACTOR = 5.0
 # The first inertia correction, as a share of the objective's curvature.
 _FIRST_SHIFT = 1e-4
@@ -29,8 +31,14 @@ _FIRST_SHIFT = 1e-4
 _INEXACT, _MOST_IMPROVEMENTS = 1e-3, 10
 
 
-class Iterate(NamedTuple):
-    """The solver's state."""
+class MeritIterate(NamedTuple):
+    """The state of a run.
+
+    Attributes:
+        clock: The time at which the flow's schedule is read.
+        centred: 1 if the point is near the path of the present parameters, and else 0.
+        step: The length of the last step.
+    """
 
     state: State
     clock: Array
@@ -39,18 +47,18 @@ class Iterate(NamedTuple):
     evaluations: Array
     ending: Array
 
+    @property
+    def x(self) -> Array:
+        return self.state.x
 
-def start(run: Run, state: State) -> Iterate:
+
+def start(state: State) -> MeritIterate:
     zero = jnp.zeros((), state.x.dtype)
-    return Iterate(state, zero, zero, zero, zero + 1, jnp.int32(Ending.RUNNING))
-
-
-def read(run: Run, now: Iterate) -> tuple[Array, Parameters]:
-    return now.state.x, run.parameters(now.clock, now.state)
+    return MeritIterate(state, zero, zero, zero, zero + 1, jnp.int32(Ending.RUNNING))
 
 
 def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
-    """The Newton step for the merit m(v(x)), where v = (f, g, h) has the Jacobian J.
+    """Return the Newton step for the merit m(v(x)), where v = (f, g, h) has the Jacobian J.
 
     The Hessian is W + JᵀDJ, with W = Σ m'ᵢ∇²vᵢ and D = m''. Its condition number grows with the
     penalty in D, so this solves W d + Jᵀξ = 0, DJ d - ξ = -m' instead, each row scaled by its D:
@@ -96,9 +104,10 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
 
 
 def _structured_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
-    """By the same system in the model's best form, which has room only for the diagonal of D.
+    """Return that step from the model's sparse or banded system.
 
-    Conjugate gradients make up for the rest, such as the term in f of Morrison's merit.
+    It has room only for the diagonal of D. Conjugate gradients make up for the rest, such as the
+    term in f of Morrison's merit.
     """
     size, eps = model.size(x), model.eps
     hessian, weight = MeritHessian.at(model, flow, x, p, size), flow._slopes(model.values(x), p).f
@@ -113,30 +122,30 @@ def _structured_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array
     here, none = jnp.zeros_like(x), 0 * hessian.ones
     system, rhs = hessian.times(1 / scale).system(eps**0.75), -gradient(here)
     first = jnp.asarray(_FIRST_SHIFT, x.dtype)
-    factor, shift, move, _ = bounded_solve(system, rhs, none, first, _LONGEST_MOVE)
+    factor, shift, move, *_ = bounded_solve(system, rhs, none, first, _LONGEST_MOVE)
 
     def product(move: Array) -> Array:
         return jax.jvp(gradient, (here,), (move,))[1] + (shift + eps**0.75) * move
 
-    def improved() -> Array:
-        def roughly(rhs: Array) -> Array:
+    def improve() -> Array:
+        def precondition(rhs: Array) -> Array:
             return system.solve(factor, rhs, none)[0]
 
-        better, _ = cg(product, rhs, tol=_INEXACT**2, maxiter=_MOST_IMPROVEMENTS, M=roughly)
+        better, _ = cg(product, rhs, tol=_INEXACT**2, maxiter=_MOST_IMPROVEMENTS, M=precondition)
         return jnp.where(jnp.sum(rhs * better) > 0, better, move)
 
     gain = jnp.sum(rhs * move)
     is_inexact = jnp.abs(jnp.sum(move * product(move)) - gain) > _INEXACT * gain
-    return size * lax.cond(is_inexact, improved, lambda: move)
+    return size * lax.cond(is_inexact, improve, lambda: move)
 
 
 @eqx.filter_jit
-def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
+def advance(run: Run, now: MeritIterate, longest: Array) -> MeritIterate:
     """Move the parameters on if the point is near their path, then take one step."""
     model, flow = run.model, run.flow
     state, clock = now.state, now.clock
     if run.rest_tol is None:
-        state, clock = choose(now.centred > 0, _moved_on(run, state, clock), (state, clock))
+        state, clock = choose(now.centred > 0, _next_parameters(run, state, clock), (state, clock))
     x, p = state.x, run.parameters(clock, state)
     move = newton_step(model, flow, x, p)
     move = move / jnp.maximum(1, largest(move / model.size(x)) / _LONGEST_MOVE)
@@ -145,7 +154,7 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     gain = -jnp.sum(flow._gradient(model, x, p) * move)
     noise = 10 * model.eps * (jnp.abs(height) + jnp.abs(slopes.f * values.f))
 
-    def resolved(step: Array) -> Array:
+    def is_resolved(step: Array) -> Array:
         return step * largest(move / model.size(x)) > 2 * model.eps
 
     def shorten(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -155,7 +164,7 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
         return step / 2, lower & run.admits(clock, state._replace(x=trial)), count + 1
 
     step, found, evaluations = lax.while_loop(
-        lambda search: ~search[1] & resolved(search[0]),
+        lambda search: ~search[1] & is_resolved(search[0]),
         shorten,
         (2 * longest, jnp.array(False), now.evaluations),
     )
@@ -168,15 +177,15 @@ def advance(run: Run, now: Iterate, longest: Array) -> Iterate:
     centred = stuck | (gain <= gap / 10)
 
     speed = jnp.where(stuck, 0, jnp.inf).astype(x.dtype)
-    ending = run.review(clock, state, x, speed)
+    ending = run.check_step(clock, state, x, speed)
     final = jnp.array(True)
-    for name, value in run.parameters(*_moved_on(run, state, clock)[::-1]).items():
+    for name, value in run.parameters(*_next_parameters(run, state, clock)[::-1]).items():
         final &= jnp.all(value == p[name])
     ending = first_ending((ending != Ending.RUNNING, ending), (stuck & final, Ending.STALLED))
-    return Iterate(state, clock, centred.astype(x.dtype), step, evaluations, ending)
+    return MeritIterate(state, clock, centred.astype(x.dtype), step, evaluations, ending)
 
 
-def _moved_on(run: Run, state: State, clock: Array) -> tuple[State, Array]:
+def _next_parameters(run: Run, state: State, clock: Array) -> tuple[State, Array]:
     """Update the evolving parameters, and run the clock until a scheduled one has changed much."""
     p = run.parameters(clock, state)
     updated = cast(run.flow.update(*run.model.values(state.x), p), clock.dtype)

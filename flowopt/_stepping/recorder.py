@@ -1,19 +1,32 @@
 """Keeping a run's points in a buffer of fixed size."""
 
 import dataclasses
-from typing import Any
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from .._backend import Array, cond, is_jax, put_row, xp
-from .._model.layout import Layout, flatten
+from .._model.layout import Layout, PyTree, flatten
+from .run import Observation
+
+
+class DenseOutput(Protocol):
+    """The states at all the times within one step."""
+
+    @property
+    def t0(self) -> Array: ...
+
+    @property
+    def t1(self) -> Array: ...
+
+    def evaluate(self, t: Array, /) -> PyTree: ...
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Recorder:
-    """Keeps every step while there is room, then every second, every fourth, and so on.
+    """A record of every step while there is room, then of every second, every fourth, and so on.
 
     Step k goes to row k mod capacity. Since the capacity is odd, a step at the doubled stride lands
     exactly on a row that the doubling made redundant, so nothing is ever moved. One spare row holds
@@ -25,7 +38,7 @@ class Recorder:
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def start(cls, first: Any, capacity: int, dtype: Any) -> "Recorder":
+    def start(cls, first: Observation, capacity: int, dtype: np.dtype) -> "Recorder":
         row = flatten(first, dtype)
         rows = xp.broadcast_to(row, ((capacity | 1) + 1, row.size))
         # The host fills only the rows that it uses.
@@ -36,7 +49,7 @@ class Recorder:
     def _capacity(self) -> int:
         return len(self.rows) - 1
 
-    def write(self, step: Array, entry: Any) -> "Recorder":
+    def write(self, step: Array, entry: Observation) -> "Recorder":
         return self.write_row(step, flatten(entry, self.rows.dtype))
 
     def write_row(self, step: Array, row: Array) -> "Recorder":
@@ -45,11 +58,11 @@ class Recorder:
         return Recorder(put_row(self.rows, index, row), stride, self.layout)
 
     def next_wanted(self, step: int) -> int:
-        """The steps between need not be written, unless one is the last."""
+        """Return the next step that must be written, apart from the run's last."""
         return step - step % int(self.stride) + int(self.stride)
 
-    def read(self, last: Array) -> tuple[Any, Array, Array]:
-        """The entries in order, padded with the last; their steps; and their number."""
+    def read(self, last: Array) -> tuple[Observation, Array, Array]:
+        """Return the points in order and padded with the last, their steps, and their number."""
         stride, half = self.stride, self.stride // 2
         on_stride = last - last % stride
         # The earliest entries are at the full stride, the middle ones at half, the latest at full.
@@ -69,18 +82,19 @@ class Recorder:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Sampler:
-    """Keeps the solver's dense output at given times."""
+    """A record of the solver's dense output at given times."""
 
     times: Array
     rows: Array
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def start(cls, times: Array, y0: Any) -> "Sampler":
+    def start(cls, times: Array, y0: PyTree) -> "Sampler":
         row = flatten(y0, times.dtype)
         return cls(times, xp.broadcast_to(row, (len(times), row.size)), Layout.of(y0))
 
-    def write(self, keep: Array, path: Any) -> "Sampler":
+    def write(self, keep: Array, path: DenseOutput) -> "Sampler":
+        """Add the states at the times within a step, if the step is to be kept."""
         due = keep & (self.times > path.t0) & (self.times <= path.t1)
 
         def row(t: Array) -> Array:
@@ -93,8 +107,8 @@ class Sampler:
 
         return Sampler(self.times, cond(xp.any(due), fill, lambda: self.rows), self.layout)
 
-    def read(self, t: Array, y: Any) -> tuple[Array, Any, Array]:
-        """The times and states up to the end `(t, y)`, padded with that, and their number."""
+    def read(self, t: Array, y: PyTree) -> tuple[Array, PyTree, Array]:
+        """Return the times and states so far, padded with the end `(t, y)`, and their number."""
         reached = self.times <= t
         rows = xp.where(reached[:, None], self.rows, flatten(y, t.dtype)[None])
         count = xp.sum(reached).astype(np.int32)

@@ -71,7 +71,7 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
 
 
 def _as_reals(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """A real vector and the way back. A complex field need not be holomorphic."""
+    """Return a state as a real vector, and the inverse map. So a field need not be holomorphic."""
     is_complex = [jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree)]
     leaves, structure = jax.tree.flatten(tree)
     parts = [
@@ -92,33 +92,63 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
     It is stiffly accurate and L-stable. Each step takes one exact Jacobian by autodiff, one dense
     factorisation and six evaluations of the field, with no Newton iteration. A step that is not
     finite reports an infinite error, so that the controller shortens it.
+
+    Example:
+        >>> import diffrax
+        >>> decay = diffrax.ODETerm(lambda t, y, args: -y)
+        >>> print(f"{diffrax.diffeqsolve(decay, fo.Rodas4(), 0, 1, 0.1, 1.0).ys[0]:.5f}")
+        0.36788
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Any] = _Cubic
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
+        """Return the method's order, which is 4 whatever the `terms`."""
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
+    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        """Return no state, whatever the `terms`, `t0`, `t1`, `y0` and `args`."""
+        return
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Any, y0: Any, args: Any) -> Any:
+        """Return the field of the `terms` at the time `t0` and the state `y0`, for the `args`."""
         return terms.vf(t0, y0, args)
 
     def _stage_solver(self, increment: Solve, start: Array, span: Any, y: Any, args: Any) -> Solve:
-        """The inverse of I/γ minus the Jacobian of `increment` at `start`, the flat `y`."""
+        """Return the inverse of I/γ minus the Jacobian of `increment` at `start`, the flat `y`."""
         jacobian = jacfwd_in_blocks(increment)(start)
         return lu_solver(add_diagonal(-jacobian, jnp.asarray(1 / GAMMA, start.dtype)))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
     ) -> tuple[Any, Any, dict[str, Any], None, diffrax.RESULTS]:
+        """Take one step, as diffrax asks of a solver.
+
+        Args:
+            terms: The equation.
+            t0: The time at the start of the step.
+            t1: The time at its end.
+            y0: The state at its start.
+            args: They are passed to the field.
+            solver_state: It is not used.
+            made_jump: It is not used.
+
+        Returns:
+            The new state, its error estimate, the data of the dense output, `None` and a result.
+        """
         start, unravel = _as_reals(y0)
         control = terms.contr(t0, t1)
 
         def increment(share: Array, y: Array) -> Array:
-            """The field times the step, at a share of the step."""
+            """Return the field times the step, at a share of the step."""
             share = share.astype(jnp.result_type(t0))
             # Rounding must not carry the last stages past `t1`, where the field may jump.
             t = jnp.where(share == 1, t1, t0 + share * (t1 - t0))

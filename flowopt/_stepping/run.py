@@ -24,7 +24,11 @@ from .clock import Clock
 
 
 class Observation(NamedTuple):
-    """All that is reported about one point."""
+    """All that is reported about one point.
+
+    Attributes:
+        work: At the end of a stage, its steps, and its evaluations of the merit and the Hessian.
+    """
 
     t: Array
     x: Array
@@ -35,29 +39,30 @@ class Observation(NamedTuple):
     lower_bound: Array
     upper_bound: Array
     merit: Array | None = None
+    work: Array | None = None
 
 
-class Signs(NamedTuple):
-    """What a step cheaply shows. With the model, it is all that the examination needs.
+class StepSummary(NamedTuple):
+    """What is cheap to find out about a step. The stopping tests need only this and the model.
 
     Attributes:
         last: The point before the step.
-        special: An ending that only the flow can recognise.
-        final: Whether the parameters have stopped changing.
-        still: Whether `x` has.
-        due: Whether the optimality check could pass, or be needed.
-        stuck: Whether `x` is slow and infeasible.
+        flow_ending: An ending that only the flow can recognise.
+        is_final: Whether the parameters have stopped changing.
+        is_still: Whether `x` has stopped changing.
+        is_due: Whether the test of optimality could pass, or be needed.
+        is_stuck: Whether `x` is slow and infeasible.
     """
 
     t: Array
     x: Array
     last: Array
     duals: Duals
-    special: Array
-    final: Array
-    still: Array
-    due: Array
-    stuck: Array
+    flow_ending: Array
+    is_final: Array
+    is_still: Array
+    is_due: Array
+    is_stuck: Array
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +75,7 @@ class Run:
         rest_tol: In a stage, the relative gradient at which the stage is over.
         open_ended: Whether the run looks for a solution, and not for the state at a given time.
         differentiable: Whether derivatives are being taken through the steps.
-        in_slices: Whether the host resumes the run, so that it may pause before it is told to.
+        may_pause_early: Whether the host resumes the run, so that it may pause before it must.
     """
 
     model: Model
@@ -81,7 +86,7 @@ class Run:
     rest_tol: Array | None = None
     open_ended: bool = dataclasses.field(default=True, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
-    in_slices: bool = dataclasses.field(default=False, metadata={"static": True})
+    may_pause_early: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def parameters(self, t: Array, state: State) -> Parameters:
         return self.flow._parameters(self.clock.read(t), state)
@@ -93,7 +98,11 @@ class Run:
     def multipliers(self, x: Array, p: Parameters) -> Duals:
         return self.flow._multipliers(self.model, x, p)
 
+    def is_feasible(self, x: Array) -> Array:
+        return violation(self.model.values(x)) <= self.tol
+
     def admits(self, t: Array, state: State) -> Array:
+        """Tell whether a state is finite and within the flow's domain."""
         inside = self.flow._admits(self.model, state.x, self.parameters(t, state))
         return inside & all_finite((state, self.model.functions(state.x)))
 
@@ -111,23 +120,15 @@ class Run:
         return Observation(t, x, values.f, duals, residuals, shown, lower, upper, merit)
 
     @traced_once
-    def opening(self, x: Array, p: Parameters) -> Array:
-        """The ending of a run that cannot start."""
-        model = self.model
-        f, c, *gradients = model.functions.evaluate(x, np.ones(model.count, x.dtype))
-        smooth = all_finite(xp.where(model.is_free, xp.add(*gradients), 0))
-        return first_ending(
-            (~xp.all(model.lower <= model.upper), Ending.EMPTY_BOX),
-            (~all_finite((x, f, c)), Ending.VALUE_NOT_FINITE),
-            (~smooth, Ending.GRADIENT_NOT_FINITE),
-            (~self.flow._admits(model, x, p), Ending.NOT_INTERIOR),
-        )
+    def check_start(self, x: Array, p: Parameters) -> Array:
+        """Return the ending of a run that cannot start from here, or else `RUNNING`."""
+        return check_start(self.model, x, self.flow._admits(self.model, x, p))
 
     @eqx.filter_jit
-    def review(self, t: Array, state: State, last: Array, speed: Array) -> Array:
-        """The ending called for after a step from `last`, at a `speed` per unit of log t."""
+    def check_step(self, t: Array, state: State, last: Array, speed: Array) -> Array:
+        """Return the ending after a step from `last`, whose `speed` is per unit of log t."""
         if self.rest_tol is None:
-            return self.examine(self.signs(t, state, last, speed))
+            return self.check_termination(self.summarise(t, state, last, speed))
         model, x = self.model, state.x
         # After so long, what still moves is rounding, which a large penalty magnifies.
         least = jnp.where(t > 1 / model.eps, model.eps**0.5, 4 * model.eps)
@@ -137,48 +138,56 @@ class Run:
         return first_ending((unbounded, Ending.UNBOUNDED), (resting, Ending.OPTIMAL))
 
     @eqx.filter_jit
-    def signs(self, t: Array, state: State, last: Array, speed: Array) -> Signs:
+    def summarise(self, t: Array, state: State, last: Array, speed: Array) -> StepSummary:
+        """Return the summary of a step. The arguments are those of `check_step`."""
         model, x, p = self.model, state.x, self.parameters(t, state)
         values, final, size = model.values(x), self._is_final(t, state, p), model.size(x)
         feasible = violation(values) <= self.tol
-        return Signs(
+        return StepSummary(
             t,
             x,
             last,
             self.multipliers(x, p),
             jnp.asarray(self.flow._ending(values, p, self._aim)),
             final,
-            still=jnp.all(speed <= jnp.maximum(self.tol / 100, 4 * model.eps) * size),
-            due=feasible | final | self.clock.is_paused,
-            stuck=jnp.all(speed <= size / 100) & ~feasible,
+            is_still=jnp.all(speed <= jnp.maximum(self.tol / 100, 4 * model.eps) * size),
+            is_due=feasible | final | self.clock.is_paused,
+            is_stuck=jnp.all(speed <= size / 100) & ~feasible,
         )
 
-    def wants_examining(self, signs: Signs) -> Array:
-        return signs.due | signs.stuck | is_far(self.model, signs.last, signs.x)
+    def needs_check(self, step: StepSummary) -> Array:
+        """Tell whether `check_termination` could end the run after this step."""
+        return step.is_due | step.is_stuck | is_far(self.model, step.last, step.x)
 
     @traced_once
-    def examine(self, signs: Signs) -> Array:
-        """Each check costs several gradients, so it waits for a sign that it could pass."""
-        model, x, duals, aim = self.model, signs.x, signs.duals, self._aim
+    def check_termination(self, step: StepSummary) -> Array:
+        """Return the ending after a step.
+
+        Each test costs several gradients, so it waits until the summary shows that it could pass.
+        """
+        model, x, duals, aim = self.model, step.x, step.duals, self._aim
         must_solve = self.flow._traits.by_field and self.flow._traits.exact
 
         def check() -> Array:
             residuals = tested(model, x, duals, aim)[1]
             # Under a large penalty, rounding keeps the gradient from vanishing at rest.
-            at_rest = residuals.stationarity <= xp.where(signs.still, 0.01, self.tol / 100)
-            at_rest &= signs.still | ~self._is_level(x)
+            at_rest = residuals.stationarity <= xp.where(step.is_still, 0.01, self.tol / 100)
+            at_rest &= step.is_still | ~self._is_level(x)
             return first_ending(
                 (within(residuals, aim), Ending.OPTIMAL),
-                ((signs.special != Ending.RUNNING) & (residuals.stationarity > 0), signs.special),
-                (self.clock.should_toggle(signs.t, residuals, aim), Ending.TOGGLE_CLOCK),
-                (signs.final & signs.still & must_solve, Ending.AT_REST),
-                (signs.final & at_rest & (not must_solve), Ending.PENALTY_LIMIT),
+                (
+                    (step.flow_ending != Ending.RUNNING) & (residuals.stationarity > 0),
+                    step.flow_ending,
+                ),
+                (self.clock.should_toggle(step.t, residuals, aim), Ending.TOGGLE_CLOCK),
+                (step.is_final & step.is_still & must_solve, Ending.AT_REST),
+                (step.is_final & at_rest & (not must_solve), Ending.PENALTY_LIMIT),
             )
 
         return first_ending(
-            (self._is_unbounded(signs.last, x, duals), Ending.UNBOUNDED),
-            (only_if(signs.stuck, lambda: self._is_infeasible(x, duals)), Ending.INFEASIBLE),
-            (np.True_, if_needed(signs.due, check, first_ending())),
+            (self._is_unbounded(step.last, x, duals), Ending.UNBOUNDED),
+            (only_if(step.is_stuck, lambda: self._is_infeasible(x, duals)), Ending.INFEASIBLE),
+            (np.True_, if_needed(step.is_due, check, first_ending())),
         )
 
     @property
@@ -187,10 +196,11 @@ class Run:
         return self.tol / 2
 
     def _is_level(self, x: Array) -> Array:
-        """The test then needs no multipliers, so its stationarity says nothing of the merit's."""
+        """Tell whether the objective is level, so that stationarity says nothing of the merit."""
         return xp.all(self.model.objective_gradient(x) == 0)
 
     def _is_stationary(self, x: Array, p: Parameters, tol: Array) -> Array:
+        """Tell whether the merit's gradient is below `tol`, relative to the objective's."""
         model, flow = self.model, self.flow
         slopes = objective_slopes(model.objective_gradient(x), objective_curvature(model, x))
         size = model.size(x)
@@ -198,7 +208,7 @@ class Run:
         return gradient <= tol * flow._slopes(model.values(x), p).f
 
     def _is_final(self, t: Array, state: State, p: Parameters) -> Array:
-        """Whether the parameters have stopped changing."""
+        """Tell whether the parameters have stopped changing."""
         if self.flow._traits.by_field:
             # What has inertia may be still for a moment, so the whole field must vanish.
             pairs = zip(*map(jax.tree.leaves, (self.field(t, state), state)), strict=True)
@@ -227,3 +237,16 @@ class Run:
             falls_without_limit(model, last, x, x, model.stated(duals), self.tol),
             lambda: residuals_at(model, x, duals, self.tol).feasibility <= self.tol,
         )
+
+
+@traced_once
+def check_start(model: Model, x: Array, is_in_domain: Array) -> Array:
+    """Return the ending of a run that cannot start from `x`, or else `RUNNING`."""
+    f, c, *gradients = model.functions.evaluate(x, np.ones(model.count, x.dtype))
+    is_smooth = all_finite(xp.where(model.is_free, xp.add(*gradients), 0))
+    return first_ending(
+        (~xp.all(model.lower <= model.upper), Ending.EMPTY_BOX),
+        (~all_finite((x, f, c)), Ending.VALUE_NOT_FINITE),
+        (~is_smooth, Ending.GRADIENT_NOT_FINITE),
+        (~is_in_domain, Ending.NOT_INTERIOR),
+    )

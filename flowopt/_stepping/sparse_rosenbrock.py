@@ -1,7 +1,6 @@
 """`Rodas4` on a large model, without a dense Jacobian."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +20,15 @@ _ACCEPTABLE, _AIM, _CYCLE = 1e-4, 1e-7, 30
 
 
 class SparseRodas4(Rodas4):
-    """For the gradient flow of a merit m(f, c), whose Jacobian in x is -(W + Jᵀm''J).
+    """`Rodas4` for the gradient flow of a merit m(f, c), whose Jacobian in x is -(W + Jᵀm''J).
 
     That block is solved by the default solver's factorisation, which is exact if m'' is diagonal
     and no parameter evolves. GMRES makes up for the rest; where it cannot, the step is refused.
     """
 
-    def _stage_solver(self, increment: Solve, start: Array, span: Any, y: Any, run: Any) -> Solve:
+    def _stage_solver(
+        self, increment: Solve, start: Array, span: tuple[Array, Array], y: State, run: Run
+    ) -> Solve:
         change = jax.linearize(increment, start)[1]
 
         def product(vector: Array) -> Array:
@@ -37,21 +38,21 @@ class SparseRodas4(Rodas4):
         is_evolving = jnp.arange(start.size) >= y.x.size
         own = lax.stop_gradient(product(is_evolving.astype(start.dtype)))[y.x.size :]
 
-        def roughly(rhs: Array) -> Array:
+        def precondition(rhs: Array) -> Array:
             return xp.concatenate([in_x(rhs[: y.x.size]), rhs[y.x.size :] / own])
 
         def solve(product: Callable[[Array], Array], rhs: Array) -> Array:
-            def improved() -> Array:
+            def improve() -> Array:
                 better, _ = gmres(
-                    product, rhs, first, tol=_AIM, restart=_CYCLE, maxiter=1, M=roughly,
+                    product, rhs, first, tol=_AIM, restart=_CYCLE, maxiter=1, M=precondition,
                     solve_method="incremental",
                 )  # fmt: skip
-                left = largest(roughly(product(better) - rhs))
+                left = largest(precondition(product(better) - rhs))
                 return jnp.where(left <= _ACCEPTABLE * largest(better), better, jnp.nan)
 
-            first = roughly(rhs)
+            first = precondition(rhs)
             is_exact = largest(product(first) - rhs) <= _AIM * largest(rhs)
-            return lax.cond(is_exact, lambda: first, improved)
+            return lax.cond(is_exact, lambda: first, improve)
 
         if not run.differentiable:
             return lambda rhs: solve(product, rhs)
@@ -59,7 +60,7 @@ class SparseRodas4(Rodas4):
 
 
 def _inverse_in_x(run: Run, t0: Array, t1: Array, y: State) -> Solve:
-    """Of I/γ + step·(W + Jᵀm''J), or of its projection for a flow that keeps to g = 0."""
+    """Return the inverse of I/γ + step·(W + Jᵀm''J), projected if the flow keeps to g = 0."""
     model, p, step, ones = run.model, run.parameters(t0, y), t1 - t0, jnp.ones_like(y.x)
     projects = run.flow._traits.matrices == "jacobian" and model.eq_layout.size > 0
     more = run.multipliers(y.x, p).g if projects else 0.0

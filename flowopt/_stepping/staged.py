@@ -1,4 +1,4 @@
-"""Sequential minimisation."""
+"""Sequential minimisation, which holds a flow's parameters fixed in each stage."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,33 +8,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .. import schedules
 from .._backend import choose
 from .._checks import require_count, require_instance, tracing
 from .._flows.base import Flow, Parameters, State, cast
 from .._flows.size import is_sparse
+from .._model.model import Duals
 from .._termination.status import Ending, first_ending
-from .base import Limits, Progress, Stepping
+from .base import (
+    Limits,
+    Progress,
+    Saving,
+    StageStepper,
+    Statement,
+    Stepper,
+    Stepping,
+    SteppingTraits,
+    View,
+    first_progress,
+    start_flow,
+)
 from .damped import Damped
-from .iteration import Iteration
+from .iteration import iterate
 from .run import Observation, Run
 from .stochastic import Stochastic
 
+_MAX_STAGES = 500
 # On a large model a stage pauses for the host after this many sparse steps, or explicit ones.
-_PIECE, _EXPLICIT_PIECE = 2, 100
+_SPARSE_STEPS_A_CALL, _EXPLICIT_STEPS_A_CALL = 2, 100
 
 
-class Stage(NamedTuple):
-    """The end of a stage, with the parameters that it ran under."""
-
-    state: State
-    clock: Array
-    work: Array
-    ending: Array
-
-
-class Staged(Iteration):
+class Staged(Stepping):
     """Hold the flow's parameters, run to rest, update them, and repeat.
 
     Stage k = 0, 1, ... takes the schedule's value at t = k. The solution's `t` and `steps` count
@@ -46,17 +52,28 @@ class Staged(Iteration):
         tolerance: A function `k -> ε_k`, or a constant: stage k is at rest when the merit's
             gradient, relative to the objective's, is below it. By default 1e-6 / 10ᵏ. A stage
             also ends when rounding stops its progress.
-        max_steps: The limit on the steps of one stage.
+        max_steps: The limit on the steps of one stage. By default that of `inner`.
+
+    Raises:
+        TypeError: If `inner` is not a stepping.
+        ValueError: If `inner` is `Staged` or `Stochastic`, or `max_steps` is not positive.
+
+    Example:
+        >>> disc = fo.examples.disc
+        >>> sol = fo.solve(disc.problem, disc.x0, fo.ExteriorFlow(), fo.Staged())
+        >>> print(sol.status, len(sol.stages.t) == sol.steps)
+        OPTIMAL True
     """
 
     inner: Stepping
-    tolerance: Callable[[Any], Any]
+    tolerance: Callable[[Array], ArrayLike]
     max_steps: int = eqx.field(static=True)
-    # The next stage, if it has been run already.
-    _ready: Stage | None
 
     def __init__(
-        self, inner: Stepping | None = None, tolerance: Any = None, max_steps: int | None = None
+        self,
+        inner: Stepping | None = None,
+        tolerance: Callable[[Array], ArrayLike] | ArrayLike | None = None,
+        max_steps: int | None = None,
     ) -> None:
         self.inner = Damped() if inner is None else inner
         require_instance("inner", self.inner, Stepping, "flowopt.Damped()")
@@ -65,70 +82,123 @@ class Staged(Iteration):
                 f"`inner` cannot be `{type(inner).__name__}`, since a stage must come to rest. Use "
                 "`Damped`, `Adaptive` or `Euler`."
             )
-        self.tolerance = _falling if tolerance is None else schedules._read("tolerance", tolerance)
-        max_steps = (self.inner._count or self.inner._max_steps) if max_steps is None else max_steps
-        require_count("max_steps", max_steps)
-        self.max_steps, self._ready = min(max_steps, self.inner._count or max_steps), None
-
-    def _is_dense(self, flow: Flow) -> bool:
-        return self.inner._is_dense(flow)
-
-    def _uses_structure(self, flow: Flow, size: int) -> bool:
-        return self.inner._uses_structure(flow, size)
-
-    def _begin(self, run: Run, state: State, capacity: int = 0, times: Any = None) -> Progress:
-        now = super()._begin(run, state, capacity, times)
-        if not run.in_slices:
-            return now
-        # The pace is the run of the present stage. Zeros stand for one that has ended.
-        stage, _ = _stage(self, run, now.t, now.y)
-        shapes = jax.eval_shape(lambda: self.inner._begin(stage, State(state.x, {})))
-        return now._replace(pace=jax.tree.map(jnp.zeros_like, shapes))
-
-    def _advance(self, run: Run, now: Progress, limits: Limits) -> Progress:
-        if now.pace is None:
-            return super()._advance(run, now, limits)
-        (stage, evolving), paused, now = (
-            _stage(self, run, now.t, now.y),
-            now.pace,
-            now._replace(pace=None),
+        is_default = tolerance is None
+        self.tolerance = (
+            _default_tolerance if is_default else schedules._read("tolerance", tolerance)
         )
-        fresh = self.inner._begin(stage, State(now.y.state.x, {}))
+        traits = self.inner._traits()
+        max_steps = (traits.length or traits.max_steps) if max_steps is None else max_steps
+        require_count("max_steps", max_steps)
+        self.max_steps = min(max_steps, traits.length or max_steps)
+
+    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
+        return SteppingTraits(_MAX_STAGES, follows_flow=False)
+
+    def _stepper(self, flow: Flow, size: int, statement: Statement) -> "StagedStepper":
+        inner = self.inner._stepper(flow, size, statement)
+        assert isinstance(inner, StageStepper)
+        options = inner, self.tolerance, self.max_steps
+        return StagedStepper(inner.is_dense, inner.uses_structure, *options)
+
+
+class Stage(NamedTuple):
+    """The end of a stage.
+
+    Attributes:
+        clock: The time at which the stage read the flow's schedule.
+        work: Its steps, its evaluations of the merit, and those of the Hessian.
+    """
+
+    state: State
+    clock: Array
+    work: Array
+    ending: Array
+
+
+class StagedStepper(Stepper[Stage]):
+    """Takes a whole stage as one step.
+
+    If the host resumes the run, a stage can pause too. The inner run is then the `memory`.
+    """
+
+    inner: StageStepper[Any]
+    tolerance: Callable[[Array], ArrayLike]
+    max_steps: int = eqx.field(static=True)
+
+    def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[Stage]:
+        run, state, ending = start_flow(run, x, warm)
+        zero = jnp.zeros((), x.dtype)
+        y = Stage(state, zero, jnp.zeros(3, zero.dtype), jnp.int32(Ending.RUNNING))
+        now = first_progress(self, run, y, ending, run.is_feasible(state.x), saving)
+        if not run.may_pause_early:
+            return now
+        # Zeros stand for an inner run that has ended.
+        stage, _ = self._next_run(run, now.t, y)
+        shapes = jax.eval_shape(lambda: self.inner.start(stage, state.x, None, Saving()))
+        return now._replace(memory=jax.tree.map(jnp.zeros_like, shapes))
+
+    def advance(self, run: Run, now: Progress[Stage], limits: Limits) -> Progress[Stage]:
+        def whole_stage(k: Array, last: Stage) -> Stage:
+            stage, evolving = self._next_run(run, k, last)
+            inner = self.inner.start(stage, last.state.x, None, Saving())
+            inner = self.inner.advance(stage, inner, Limits(self.max_steps))
+            return self._end_of(stage, inner, evolving, k)
+
+        if (paused := now.memory) is None:
+            return self._iterate(run, now, limits, whole_stage)
+        stage, evolving = self._next_run(run, now.t, now.y)
+        fresh = self.inner.start(stage, now.y.state.x, None, Saving())
         inner = choose(paused.ending == Ending.RUNNING, paused, fresh)
-        piece = _PIECE if is_sparse(run.model) else 1
-        piece = piece if self._is_dense(run.flow) else _EXPLICIT_PIECE
-        inner = self.inner._advance(stage, inner, Limits(self.max_steps, None, inner.steps + piece))
-        ended = _ended(self, stage, inner, evolving, now.t)
-        ready = eqx.tree_at(lambda s: s._ready, self, ended, is_leaf=lambda v: v is None)
+        steps = _SPARSE_STEPS_A_CALL if is_sparse(run.model) else 1
+        steps = steps if self.is_dense else _EXPLICIT_STEPS_A_CALL
+        inner = self.inner.advance(stage, inner, Limits(self.max_steps, None, inner.steps + steps))
+        end = self._end_of(stage, inner, evolving, now.t)
         # Unless the stage has ended, the pause is already due.
-        pause = now.steps + (inner.ending != Ending.RUNNING)
-        return ready._advance(run, now, limits._replace(pause=pause))._replace(pace=inner)
+        limits = limits._replace(pause=now.steps + (inner.ending != Ending.RUNNING))
+        now = self._iterate(run, now._replace(memory=None), limits, lambda k, last: end)
+        return now._replace(memory=inner)
 
-    def _start(self, run: Run, state: State) -> Stage:
-        zero = jnp.zeros((), state.x.dtype)
-        return Stage(state, zero, jnp.zeros(3, zero.dtype), jnp.int32(Ending.RUNNING))
+    def observe(self, run: Run, t: Array, y: Stage, view: View) -> Observation:
+        p, has_rested = run.parameters(y.clock, y.state), y.ending == Ending.OPTIMAL
+        point = run.observe(t, y.state.x, p, has_rested)
+        return point._replace(work=y.work) if view is View.SAVED else point
 
-    def _read(self, run: Run, t: Array, y: Stage) -> tuple[Array, Parameters]:
-        return y.state.x, run.parameters(y.clock, y.state)
+    def _iterate(
+        self,
+        run: Run,
+        now: Progress[Stage],
+        limits: Limits,
+        next_stage: Callable[[Array, Stage], Stage],
+    ) -> Progress[Stage]:
+        def take_step(k: Array, longest: Array, last: Stage) -> tuple[Stage, Array, Array]:
+            new, x = next_stage(k, last), last.state.x
+            is_unfinished, has_failed = new.ending == Ending.MAX_STEPS, new.ending > 0
+            cases = [(is_unfinished, Ending.STAGE_UNFINISHED), (has_failed, new.ending)]
+            if run.open_ended:
+                ending = run.check_step(new.clock, new.state, x, jnp.abs(new.state.x - x))
+                cases.insert(0, (ending != Ending.RUNNING, ending))
+            return new, first_ending(*cases), run.is_feasible(new.state.x)
 
-    def _observe(self, run: Run, t: Array, y: Stage) -> Observation:
-        return run.observe(t, *self._read(run, t, y), y.ending == Ending.OPTIMAL)
+        return iterate(self, run, now, limits, take_step)
 
-    def _entry(self, run: Run, t: Array, y: Stage) -> tuple[Observation, Array]:
-        return self._observe(run, t, y), y.work
+    def _next_run(self, run: Run, k: Array, last: Stage) -> tuple[Run, Parameters]:
+        """Return the run of stage k, and the evolving parameters that it holds."""
+        x, evolving = last.state
+        updated = run.flow.update(*run.model.values(x), run.parameters(last.clock, last.state))
+        evolving = choose(k > 0, evolving | cast(updated, x.dtype), evolving)
+        with tracing("`tolerance`"):
+            rest_tol = jnp.asarray(self.tolerance(k), x.dtype)
+        held = _HeldFlow(run.flow, run.parameters(k, State(x, evolving)))
+        return dataclasses.replace(run, flow=held, rest_tol=rest_tol, open_ended=True), evolving
 
-    def _step(self, run: Run, t: Array, longest: Array, y: Stage) -> tuple[Stage, Array]:
-        new = _run_stage(self, run, t, y) if self._ready is None else self._ready
-        inner = new.ending
-        failures = (inner == Ending.MAX_STEPS, Ending.STAGE_UNFINISHED), (inner > 0, inner)
-        if not run.open_ended:
-            return new, first_ending(*failures)
-        review = run.review(new.clock, new.state, y.state.x, jnp.abs(new.state.x - y.state.x))
-        return new, first_ending((review != Ending.RUNNING, review), *failures)
+    def _end_of(self, stage: Run, inner: Progress[Any], evolving: Parameters, k: Array) -> Stage:
+        counts, x = (inner.steps, *self.inner.count_work(stage, inner)), inner.y.x
+        work = jnp.stack([count.astype(x.dtype) for count in counts])
+        return Stage(State(x, evolving), k, work, inner.ending)
 
 
-class _Held(Flow):
-    """A flow with its parameters held."""
+class _HeldFlow(Flow):
+    """A flow whose parameters are held fixed."""
 
     flow: Flow
     held: Parameters
@@ -137,31 +207,5 @@ class _Held(Flow):
         return self.flow.merit(f, g, h, self.held)
 
 
-def _falling(k: Array) -> Array:
+def _default_tolerance(k: Array) -> Array:
     return jnp.maximum(1e-6 * 0.1**k, 1e-12)
-
-
-def _stage(staged: Staged, run: Run, k: Array, last: Stage) -> tuple[Run, Parameters]:
-    """The run of stage k, and its evolving parameters."""
-    x, evolving = last.state
-    updated = run.flow.update(*run.model.values(x), run.parameters(last.clock, last.state))
-    evolving = choose(k > 0, evolving | cast(updated, x.dtype), evolving)
-    with tracing("`tolerance`"):
-        rest_tol = jnp.asarray(staged.tolerance(k), x.dtype)
-    held = _Held(run.flow, run.parameters(k, State(x, evolving)))
-    return dataclasses.replace(run, flow=held, rest_tol=rest_tol, open_ended=True), evolving
-
-
-def _run_stage(staged: Staged, run: Run, k: Array, last: Stage) -> Stage:
-    (stage, evolving), inner = _stage(staged, run, k, last), staged.inner
-    end = inner._advance(
-        stage, inner._begin(stage, State(last.state.x, {})), Limits(staged.max_steps)
-    )
-    return _ended(staged, stage, end, evolving, k)
-
-
-def _ended(staged: Staged, stage: Run, end: Progress, evolving: Parameters, k: Array) -> Stage:
-    counts = end.steps, *staged.inner._work(stage, end)
-    x, _ = staged.inner._read(stage, end.t, end.y)
-    work = jnp.stack([count.astype(x.dtype) for count in counts])
-    return Stage(State(x, evolving), k, work, end.ending)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
@@ -11,23 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._checks import is_traced, number, require_function, require_parameter, tracing
-from .._flows.base import State
+from .._flows.base import Flow, State
 from .._flows.size import has_structure, with_structure
 from .._linalg.arrays import all_finite
 from .._model.model import build_model
-from .._model.problem import Problem
 from .._termination.status import Ending, first_ending
-from .euler import Euler
-from .integration import Pace
+from .base import Statement, SteppingTraits
+from .euler import Euler, EulerStepper, StepSizes
 from .run import Run
 
 _GENERATOR = "threefry2x32"
 
+Temperature = Callable[[Array], ArrayLike] | ArrayLike
+
 
 class Stochastic(Euler):
-    """x ← x + α_s f(x, t_s) + √(2 α_s T(t_s)) ξ, for a standard normal ξ, and t ← t + α_s.
+    """Take the steps x ← x + α_s f(x, t_s) + √(2 α_s T(t_s)) ξ, for a standard normal ξ.
 
     For a flow that descends a fixed merit P, the density of x tends to exp(-P/T) as the steps get
     small. With T = 0 and minibatches it is Robbins and Monro's method, which converges under
@@ -39,21 +41,30 @@ class Stochastic(Euler):
         temperature: T, a number or a function of t. The noise goes into `x` alone.
         sample: A function `(key, *args) -> args` that gives those of one step, such as a minibatch.
         seed: An integer or a JAX key. Each instance of a batch draws numbers of its own from it.
+
+    Raises:
+        TypeError: If `sample` is not a function, or `seed` is neither an integer nor a key.
+        ValueError: If a step size or the temperature is out of range.
+
+    Example:
+        >>> bowl, noisy = fo.Problem(lambda x: x @ x / 2), fo.Stochastic(0.05, temperature=2.0)
+        >>> sol = fo.solve(bowl, np.zeros(200), fo.ExteriorFlow(), noisy, t1=5.0)
+        >>> print(round(float(np.var(sol.x))))
+        2
     """
 
     sample: Callable[..., Any] | None
-    _stated: tuple[Problem, tuple[Any, ...]] | None
     # The instance's number in its batch, and the data of a key.
-    _stream: Any
-    _key: Any = eqx.field(metadata={"rank": 1})
-    temperature: Any = number()
+    _stream: ArrayLike
+    _key: Array | np.ndarray = eqx.field(metadata={"rank": 1})
+    temperature: Temperature = number()
 
     def __init__(
         self,
-        step_sizes: Any,
-        temperature: Any = 0.0,
+        step_sizes: StepSizes | ArrayLike | Sequence[float],
+        temperature: Temperature = 0.0,
         sample: Callable[..., Any] | None = None,
-        seed: Any = 0,
+        seed: ArrayLike | Sequence[int] = 0,
     ) -> None:
         super().__init__(step_sizes)
         if callable(temperature):
@@ -64,47 +75,56 @@ class Stochastic(Euler):
         if sample is not None:
             require_function("sample", sample, "lambda key, rows: (random.choice(key, rows, [8]),)")
         self.temperature, self.sample = temperature, sample
-        self._key, self._stream, self._stated = _read_seed(seed), np.uint32(0), None
+        self._key, self._stream = _read_seed(seed), np.uint32(0)
 
-    @property
-    def _is_planned(self) -> bool:
-        return True
+    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
+        return super()._traits()._replace(is_planned=True, resamples=self.sample is not None)
 
-    def _on(self, problem: Problem, args: tuple[Any, ...]) -> "Stochastic":
-        if self.sample is None:
-            return self
-        return eqx.tree_at(lambda s: s._stated, self, (problem, args), is_leaf=lambda v: v is None)
+    def _stepper(self, flow: Flow, size: int, statement: Statement) -> "StochasticStepper":
+        resampled = None if self.sample is None else statement
+        return StochasticStepper(False, False, self.step_sizes, self, resampled)
 
-    def _solver(self, run: Run) -> diffrax.AbstractSolver:
+
+class StochasticStepper(EulerStepper):
+    """The Euler-Maruyama method.
+
+    Attributes:
+        statement: The problem and its `args`, if each step draws a sample of those.
+    """
+
+    options: Stochastic
+    statement: Statement | None
+
+    def solver(self, run: Run) -> diffrax.AbstractSolver:
         return _EulerMaruyama(self)
 
-    def _first_pace(self, run: Run, t: Array) -> Pace:
-        return super()._first_pace(run, t)._replace(solver=jnp.int32(0))
+    def first_solver_state(self, run: Run) -> Array:
+        return jnp.int32(0)
 
-    def _failure(self, run: Run, t0: Array, t1: Array, y: State) -> Array:
+    def check_state(self, run: Run, t0: Array, t1: Array, y: State) -> Array:
         # The objective is left out, since it would cost a pass over all the data.
         inside = run.flow._admits(run.model, y.x, run.parameters(t1, y)) & all_finite(y)
-        temperature = self._temperature(t0)
+        temperature = self.temperature(t0)
         return first_ending(
             (~((temperature >= 0) & (temperature < np.inf)), Ending.BAD_TEMPERATURE),
             (~inside, Ending.DIVERGED),
         )
 
-    def _temperature(self, t: Array) -> Array:
+    def temperature(self, t: Array) -> Array:
         with tracing("`temperature`"):
-            given = self.temperature
+            given = self.options.temperature
             value = jnp.asarray(given(t) if callable(given) else given)
         if value.shape != ():
             raise ValueError(f"`temperature` must return a scalar, but its shape is {value.shape}.")
         return value.astype(t.dtype)
 
-    def _sampled(self, run: Run, key: Array, x: Array) -> Run:
-        """The run on the `args` of one step."""
-        if self.sample is None or self._stated is None:
+    def resample(self, run: Run, key: Array, x: Array) -> Run:
+        """Return the run on the `args` of one step."""
+        if self.options.sample is None or self.statement is None:
             return run
-        problem, args = self._stated
+        problem, args = self.statement
         with tracing("`sample`, which is called as `sample(key, *args)`"):
-            drawn = self.sample(key, *args)
+            drawn = self.options.sample(key, *args)
         if not isinstance(drawn, tuple | list) or len(drawn) != len(args):
             raise TypeError(
                 f"`sample` must return a tuple like `args`, of length {len(args)}. For one, write "
@@ -116,8 +136,8 @@ class Stochastic(Euler):
         return dataclasses.replace(run, model=model)
 
 
-def _read_seed(seed: Any) -> Any:
-    """The data of a key, or of one for each instance."""
+def _read_seed(seed: Any) -> Array | np.ndarray:
+    """Return the data of a key, or of one for each instance."""
     if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
         return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
     seed = np.asarray(seed) if isinstance(seed, list | tuple | range) else seed
@@ -139,28 +159,35 @@ def _read_seed(seed: Any) -> Any:
 
 
 class _EulerMaruyama(diffrax.AbstractSolver):
-    """Its state counts the steps, so that the noise is the same however a run is paused."""
+    """A solver whose state counts the steps, so that pauses do not change the noise."""
 
-    stepping: Stochastic
+    stepper: StochasticStepper
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> tuple[Array, None]:
+    def init(self, *_: object) -> tuple[Array, None]:  # type: ignore[override]
         return jnp.int32(0), None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.ODETerm, t0: Array, y0: State, args: Run) -> State:  # type: ignore[override]
         return terms.vf(t0, y0, args)
 
     def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: State, run: Run, state: Any, made_jump: Any
+        self,
+        terms: diffrax.ODETerm,
+        t0: Array,
+        t1: Array,
+        y0: State,
+        run: Run,
+        state: tuple[Array, None],
+        made_jump: Array,
     ) -> tuple[Any, ...]:
-        stepping, size, (count, _) = self.stepping, t1 - t0, state
-        key = jax.random.wrap_key_data(stepping._key, impl=_GENERATOR)
-        key = jax.random.fold_in(jax.random.fold_in(key, stepping._stream), count)
+        stepper, size, (count, _) = self.stepper, t1 - t0, state
+        key = jax.random.wrap_key_data(jnp.asarray(stepper.options._key), impl=_GENERATOR)
+        key = jax.random.fold_in(jax.random.fold_in(key, stepper.options._stream), count)
         for_sample, for_noise = jax.random.split(key)
-        rate = stepping._sampled(run, for_sample, y0.x).field(t0, y0)
+        rate = stepper.resample(run, for_sample, y0.x).field(t0, y0)
         y = jax.tree.map(lambda value, change: value + size * change, y0, rate)
-        variance = 2 * size * stepping._temperature(t0)
+        variance = 2 * size * stepper.temperature(t0)
         # The square root has no derivative at zero.
         spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         y = y._replace(x=y.x + spread * jax.random.normal(for_noise, y.x.shape, y.x.dtype))

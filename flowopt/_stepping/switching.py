@@ -1,4 +1,4 @@
-"""Explicit steps for as long as they are cheaper than stiff ones."""
+"""A solver that takes explicit steps for as long as they are cheaper than stiff ones."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -6,10 +6,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._linalg.arrays import ratio, without_derivatives
-from .._model.layout import flatten
+from .._model.layout import PyTree, flatten
 from .rosenbrock import Rodas4
 
 # Stability, and not accuracy, limits a step that is longer than this over the fastest rate.
@@ -24,16 +25,16 @@ class Mode(NamedTuple):
 
     Attributes:
         since: The time of the last switch.
-        rival: The length of the other solver's last step.
+        other_step: The length of the other solver's last step.
         stiff_steps: Those taken in all.
-        review: The number of those at which explicit steps may be tried again.
+        next_trial: The number of those at which explicit steps may be tried again.
     """
 
     is_stiff: Array
     since: Array
-    rival: Array
+    other_step: Array
     stiff_steps: Array
-    review: Array
+    next_trial: Array
 
     @classmethod
     def first(cls, t: Array) -> "Mode":
@@ -41,7 +42,7 @@ class Mode(NamedTuple):
         return cls(jnp.array(False), zero, zero, jnp.int32(0), jnp.int32(0))
 
 
-class _Either(diffrax.AbstractLocalInterpolation):
+class _SwitchedInterpolation(diffrax.AbstractLocalInterpolation):
     """The dense output of the solver that took the step."""
 
     t0: Any  # type: ignore[misc]
@@ -65,7 +66,7 @@ class Switching(diffrax.AbstractAdaptiveSolver):
     stiff: Rodas4
     cost: float = eqx.field(static=True)
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = _Either
+    interpolation_cls: ClassVar[Any] = _SwitchedInterpolation
 
     def order(self, terms: Any) -> int:
         return self.stiff.order(terms)
@@ -101,26 +102,29 @@ class Switching(diffrax.AbstractAdaptiveSolver):
             "explicit": ends | {"k": stages},
             "stiff": ends | {"second": second, "third": third},
         }
-        mode = self._next(*without_derivatives((mode, t1, t1 - t0, stages)))
+        mode = self._next_mode(*without_derivatives((mode, t1, t1 - t0, stages)))
         return y, error, dense, (mode, memory), diffrax.RESULTS.successful
 
-    def _next(self, mode: Mode, t: Array, step: Array, stages: Any) -> Mode:
-        likely = jnp.maximum(mode.rival, (t - mode.since) / _TRIAL)
+    def _next_mode(self, mode: Mode, t: Array, step: Array, stages: PyTree) -> Mode:
+        likely = jnp.maximum(mode.other_step, (t - mode.since) / _TRIAL)
         leaves = (self._step_times_rate(stages, t.dtype) > _LIMITED) & (self.cost * step < likely)
         count = mode.stiff_steps + mode.is_stiff
-        is_due = count >= mode.review
-        returns = is_due & (step < self.cost * mode.rival)
+        is_due = count >= mode.next_trial
+        returns = is_due & (step < self.cost * mode.other_step)
         switches = jnp.where(mode.is_stiff, returns, leaves)
         return Mode(
             mode.is_stiff ^ switches,
             jnp.where(switches, t, mode.since),
-            jnp.where(switches, step, mode.rival),
+            jnp.where(switches, step, mode.other_step),
             count,
-            jnp.where(is_due, 2 * count + _TRIAL, mode.review),
+            jnp.where(is_due, 2 * count + _TRIAL, mode.next_trial),
         )
 
-    def _step_times_rate(self, stages: Any, dtype: Any) -> Array:
-        """From the last two stages, which share a time: Hairer and Wanner, section IV.2."""
+    def _step_times_rate(self, stages: PyTree, dtype: np.dtype) -> Array:
+        """Estimate the step times the fastest rate, from the last two stages, which share a time.
+
+        This is the test for stiffness of Hairer and Wanner, section IV.2.
+        """
         k, (*_, before, last) = (
             jax.vmap(lambda v: flatten(v, dtype))(stages),
             self.explicit.tableau.a_lower,

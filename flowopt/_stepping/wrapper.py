@@ -1,4 +1,4 @@
-"""Additions to any diffrax solver."""
+"""A wrapper of any diffrax solver, which resets a flow's state and reports on each step."""
 
 from typing import Any, NamedTuple
 
@@ -6,25 +6,29 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from .._flows.base import State
 from .._linalg.arrays import largest
+from .run import Run
 from .switching import Mode
 
 
-class Report(NamedTuple):
+class StepReport(NamedTuple):
     """What the supervisor gets in place of a step's error. diffrax turns it all into floats.
 
     Attributes:
+        dense: The data of the step's dense output, if the run is sampled.
         slows: Whether the next steps will take far longer.
     """
 
-    error: Any
-    dense: Any
-    slows: Any
+    error: State
+    dense: dict[str, Any] | None
+    slows: Array | None
 
 
-class Wrapped(diffrax.AbstractWrappedSolver):
-    """Lets the flow reset its state before each step. diffrax sees through only one wrapper.
+class WrappedSolver(diffrax.AbstractWrappedSolver):
+    """A solver with both additions, since diffrax sees through only one wrapper.
 
     Attributes:
         lasting: If the solver's state is a pair whose first part outlasts a pause, that part.
@@ -33,7 +37,7 @@ class Wrapped(diffrax.AbstractWrappedSolver):
     """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]
-    lasting: Any
+    lasting: Mode | Array | None
     is_sampled: bool = eqx.field(static=True)
 
     @property
@@ -53,7 +57,7 @@ class Wrapped(diffrax.AbstractWrappedSolver):
     def scan_kind(self) -> Any:
         return getattr(self.solver, "scan_kind", None)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.ODETerm) -> Any:
         return self.solver.error_order(terms)
 
     def init(self, *arguments: Any) -> Any:  # type: ignore[override]
@@ -64,17 +68,31 @@ class Wrapped(diffrax.AbstractWrappedSolver):
         return self.solver.func(*arguments)
 
     def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
+        self,
+        terms: diffrax.ODETerm,
+        t0: Array,
+        t1: Array,
+        y0: State,
+        run: Run,
+        state: Any,
+        made_jump: Array,
     ) -> tuple[Any, ...]:
         y, error, dense, new, result = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
         slows = new[0].is_stiff & ~state[0].is_stiff if isinstance(self.lasting, Mode) else None
-        return y, Report(error, dense if self.is_sampled else None, slows), dense, new, result
+        return y, StepReport(error, dense if self.is_sampled else None, slows), dense, new, result
 
 
 # diffrax traces a step three times, and so would each other program with the same step.
 @eqx.filter_jit
 def _step(
-    solver: Any, terms: Any, t0: Any, t1: Any, y0: Any, run: Any, state: Any, made_jump: Any
+    solver: diffrax.AbstractSolver,
+    terms: diffrax.ODETerm,
+    t0: Array,
+    t1: Array,
+    y0: State,
+    run: Run,
+    state: Any,
+    made_jump: Array,
 ) -> tuple[Any, ...]:
     if run.flow._traits.resets:
         y0, before = run.flow._reset(run.model, jnp.asarray(t0), y0), y0

@@ -166,6 +166,7 @@ def test_the_newton_flow_runs_in_lanes(kernels):
     assert_allclose(sols.x, [case.x for case in cases], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:A batch on the GPU.*exported")
 def test_a_mapped_solve_exports_without_callbacks_and_bands_serve_accelerators(monkeypatch):
     def exported(platform):
         # A new function, so that no trace for the other platform serves.

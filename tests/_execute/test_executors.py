@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt._backend import repeat
 from flowopt._compiler.lanes import kernel
-from flowopt._execute import compiling, planner, slices, watch
+from flowopt._execute import compiling, flow_runner, planner, watch
 from flowopt._execute.plan import Backend, Plan
 from flowopt._model.graph import KEPT_PROBLEMS, trace
 from flowopt._model.layout import Layout
@@ -30,7 +30,12 @@ def assert_same_run(problem, x0, *method, save=True, **options):
         fo.solve(problem, x0, *method, save=save, compile=c, **options) for c in (False, True)
     )
     assert (host.status, host.steps) == (program.status, program.steps)
-    assert_allclose(host.trajectory.x, program.trajectory.x, rtol=1e-5, atol=1e-6)
+    (t, x), (own_t, own_x) = ((s.trajectory.t, s.trajectory.x) for s in (host, program))
+    # Rounding in an error estimate moves an adaptive step slightly along the path.
+    assert_allclose(t, own_t, rtol=1e-4)
+    if not np.array_equal(t, own_t):
+        x = x + (np.gradient(x, t, axis=0).T * (own_t - t)).T
+    assert_allclose(x, own_x, rtol=1e-5, atol=1e-6)
     kinds = [[(v.shape, v.dtype, type(v)) for v in jax.tree.leaves(sol)] for sol in (host, program)]
     assert kinds[0] == kinds[1]
     return host
@@ -227,7 +232,7 @@ def test_max_seconds_keeps_the_best_point_or_a_flows_last(flow, monkeypatch):
 @pytest.mark.parametrize("pause", [0.001, 0.19, 0.3])
 def test_pauses_are_a_small_part_of_a_run_and_come_each_second(pause, monkeypatch):
     """On a clock at which each step takes 10 ms."""
-    now, lengths, advance = [0.0], [], slices.InSlices.advance
+    now, lengths, advance = [0.0], [], flow_runner.FlowRunner.advance
 
     def timed(run, until):
         before = int(run.now.steps)
@@ -235,7 +240,7 @@ def test_pauses_are_a_small_part_of_a_run_and_come_each_second(pause, monkeypatc
         lengths.append(pause + 0.01 * (int(run.now.steps) - before))
         now[0] += lengths[-1]
 
-    monkeypatch.setattr(slices.InSlices, "advance", timed)
+    monkeypatch.setattr(flow_runner.FlowRunner, "advance", timed)
     monkeypatch.setattr(watch.time, "perf_counter", lambda: now[0])
     method = fo.ExteriorFlow(1.0), fo.Euler(2.0**-10)
     assert fo.solve(PARABOLA, 1.0, *method, t1=1.0, save=True).steps == 1024

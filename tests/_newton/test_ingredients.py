@@ -14,7 +14,7 @@ from flowopt._newton.direction import Trust, newton_direction
 from flowopt._newton.feasibility import Phase
 from flowopt._newton.kkt import KKT, Point
 from flowopt._newton.line_search import LastStep, LineSearch
-from flowopt._newton.progress import Standing, Watchdog
+from flowopt._newton.stall import Measures, Watchdog
 
 ZERO, ONE = np.float64(0), np.float64(1)
 HS71 = fo.examples.hs71
@@ -93,9 +93,9 @@ def test_a_warm_start_is_further_along_the_path_the_better_it_is():
 def test_new_weights_keep_the_users_multipliers():
     kkt, point, path, _ = first(HS71.problem, HS71.x)
     site = kkt.site(point)
-    assert not scaling.renewed(kkt, site, point, path, ONE)[-1]
+    assert not scaling.renew_weights(kkt, site, point, path, ONE)[-1]
     heavy = KKT(kkt.model, kkt.weights._replace(objective=1e3 * kkt.weights.objective))
-    weights, new, _, is_rescaled = scaling.renewed(heavy, heavy.site(point), point, path, ONE)
+    weights, new, _, is_rescaled = scaling.renew_weights(heavy, heavy.site(point), point, path, ONE)
     assert is_rescaled
     assert_allclose(weights.objective, kkt.weights.objective)
     assert_allclose(KKT(kkt.model, weights).site(new).y, heavy.site(point).y)
@@ -112,8 +112,8 @@ def test_the_trust_radius_limits_a_step_and_grows_after_a_good_one():
     state, trust = first(fo.Problem(lambda x: (x[0] - 1e6) ** 2), [0]), Trust.first(ZERO)
     newton = newton_direction(*state, trust)
     assert trust.radius / 8 <= newton.length <= trust.radius
-    assert trust.after(newton, ONE, np.True_).radius > trust.radius
-    assert trust.after(newton, ONE / 2, np.False_).radius < trust.radius
+    assert trust.after_step(newton, ONE, np.True_).radius > trust.radius
+    assert trust.after_step(newton, ONE / 2, np.False_).radius < trust.radius
 
 
 def test_negative_curvature_is_the_lowest_eigenvector():
@@ -178,7 +178,8 @@ def test_a_whole_step_along_a_curve_is_taken_under_a_stiff_penalty():
 def next_mu(state, last, mu, is_near=False, tiny_steps=0):
     kkt, point, _, at = state
     now = barrier.Centrality(ZERO, np.float64(np.inf), np.bool_(is_near), kkt.barriers * mu)
-    return barrier.updated(kkt, point, np.float64(mu), at, now, last, tiny_steps, 1e-12)[0]
+    lower = barrier.lower_mu(kkt, np.float64(mu), now, last, 1e-12)
+    return barrier.next_mu(kkt, point, np.float64(mu), at, now, last, tiny_steps, lower)[0]
 
 
 def test_mu_falls_superlinearly_near_the_path_and_rises_after_short_steps():
@@ -218,7 +219,7 @@ def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     kkt, point, path, at = first(HS71.problem, HS71.x0)
     path = path._replace(mu=np.float64(1e-4), sigma=np.float64(sigma), estimate=0 * point.y - 1)
     now = barrier.Centrality(ONE / 10, ZERO, np.bool_(is_near), path.mu)
-    new, _ = penalty.updated(kkt, point, path, at, now, last, ONE, np.bool_(is_met), np.False_)
+    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.bool_(is_met), np.False_)
     assert_allclose(new.sigma, expected)
     assert np.array_equal(new.estimate, point.y) == (is_near or expected > sigma)
 
@@ -246,8 +247,8 @@ def test_it_starts_away_from_the_bounds_that_drew_the_run():
 def test_a_stall_is_idle_steps_or_a_window_without_gain(fall, has_changed, stall):
     watchdog, stalls = Watchdog.first(ZERO), []
     for step in range(100):
-        watchdog, has_stalled = watchdog.after(
-            Standing(-fall * step, ONE, ONE, ONE), has_changed, 1e-8
+        watchdog, has_stalled = watchdog.after_step(
+            Measures(-fall * step, ONE, ONE, ONE), has_changed, 1e-8
         )
         stalls += [step] * int(has_stalled)
     assert min(stalls, default=None) == stall

@@ -6,13 +6,14 @@ are, it takes two seconds to make, or four with limited memory.
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
+from .._backend import Array
 from .._compiler import Resident, Routine, is_wide
 from .._model.remote import Remote
+from .._newton.state import Iterate
 from .._stepping.base import Progress
 from .._stepping.run import Observation
 from .._tracing.arguments import join, shapes, split
@@ -20,7 +21,7 @@ from .._tracing.building import while_building
 from .native import compile_by_plan, has_own_backend
 from .plan import DOUBLING_SIZE, Backend, Plan
 from .planner import Planner
-from .report import Trace, observe, read_trace
+from .report import Trace, read_trace
 from .task import Task
 
 # NumPy is as quick on dense matrices of more entries, and copies them less often.
@@ -32,11 +33,11 @@ _KEPT = 8
 _CompiledStep = tuple[Routine, Remote]
 
 
-class OnHost:
+class NewtonRunner:
     """A run of the default solver that can be advanced and observed."""
 
     def __init__(self, task: Task, planner: Planner) -> None:
-        self.task, self.now, self._planner = task, task.begin(), planner
+        self.task, self.now, self._planner = task, task.start(), planner
         self._resident: Resident | None = None
         self._may_compile = task.model.functions.home is not None
         self.advance(0)
@@ -59,10 +60,10 @@ class OnHost:
         self._planner.spend((int(self.now.steps) - before) * (1 + size / DOUBLING_SIZE))
 
     def observe(self) -> Observation:
-        return observe(self.task, self.now)
+        return self.task.observe(self.now)
 
     def trace(self) -> Trace:
-        now: Progress = self.now
+        now: Progress[Iterate] = self.now
         if self._resident is not None:
             now = jax.tree.unflatten(self._structure, self._resident.finish())
         return read_trace(self.task, now)
@@ -76,7 +77,7 @@ class OnHost:
         bare = task._replace(model=dataclasses.replace(task.model, functions=None))  # type: ignore[arg-type]
         self._key, self._fixed = split(bare._replace(spent=np.int32(task.spent)))
         state, self._structure = jax.tree.flatten(self.now)
-        steps = graph.derived.setdefault(OnHost, functools.lru_cache(_KEPT)(lambda _: {}))
+        steps = graph.derived.setdefault(NewtonRunner, functools.lru_cache(_KEPT)(lambda _: {}))
         known = steps((form, self._key, shapes(self._fixed), self._structure, shapes(state)))
         if plan not in known:
             known[plan] = while_building(self._compile, plan, state)
@@ -84,11 +85,12 @@ class OnHost:
             routine, self._remote = known[plan]
             self._resident = Resident(routine, state)
 
-    def _compile(self, plan: Plan, state: list[Any]) -> _CompiledStep | None:
+    def _compile(self, plan: Plan, state: list[Array]) -> _CompiledStep | None:
+        """Compile the steps to loops, unless NumPy would be as quick."""
         model, key, structure = self.task.model, self._key, self._structure
         remote = Remote(model.functions, self.task.x, model.count)
 
-        def advance(fixed: list[Any], pause: Any, state: list[Any]) -> list[Any]:
+        def advance(fixed: list[Array], pause: Array, state: list[Array]) -> list[Array]:
             (task, now) = join(key, fixed), jax.tree.unflatten(structure, state)
             task = task._replace(model=dataclasses.replace(task.model, functions=remote))
             return jax.tree.leaves(task.advance(now, pause))

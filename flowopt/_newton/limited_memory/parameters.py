@@ -6,14 +6,14 @@ multiplier estimate λ follows y, after any fair step.
 
 import numpy as np
 
-from .._backend import Array, choose, xp
-from .._linalg.arrays import largest
-from .._termination.optimality import Optimality, within
-from . import barrier
-from .boundary import LONG_STEP
-from .kkt import KKT, Linearisation, Path, Point
-from .line_search import ROUNDINGS, LastStep
-from .start import FIRST_SIGMA
+from ..._backend import Array, choose, xp
+from ..._linalg.arrays import largest
+from ..._termination.optimality import Optimality, within
+from .. import barrier
+from ..boundary import LONG_STEP
+from ..kkt import KKT, Linearisation, Path, Point
+from ..line_search import ROUNDINGS, LastStep
+from ..start import FIRST_SIGMA
 
 # A shorter step says that μ has run ahead of the point, and nothing of σ.
 _FAIR_STEP = 0.3
@@ -30,17 +30,18 @@ _MUCH_LEFT, _LITTLE_LEFT, _STIFFENING = 0.1, 1e-5, 10
 def centrality(
     kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep
 ) -> barrier.Centrality:
+    """Count the point as near the path after any fair step."""
     gap = xp.maximum(kkt.barriers, 1) * path.mu
     return barrier.Centrality(largest(at.c + point.s), gap + np.inf, last.primal > _FAIR_STEP, gap)
 
 
 def caution(kkt: KKT) -> Array:
-    """Up to 1, how slowly the bounds are to be approached."""
+    """Return how slowly the bounds are to be approached, as a number up to 1."""
     return xp.clip(kkt.barriers / _MANY_BARRIERS, _LEAST_CAUTION, 1)
 
 
-def lowered(kkt: KKT, point: Point, at: Linearisation, last: LastStep, needed_gap: Array) -> Array:
-    """μ after a fair step."""
+def lower_mu(kkt: KKT, point: Point, at: Linearisation, last: LastStep, needed_gap: Array) -> Array:
+    """Return the μ that follows a fair step."""
     count = xp.maximum(kkt.barriers, 1)
     share = _WHOLE_SHARE * caution(kkt)
     share = xp.where(last.primal >= LONG_STEP, share, _FAIR_SHARE)
@@ -49,7 +50,7 @@ def lowered(kkt: KKT, point: Point, at: Linearisation, last: LastStep, needed_ga
     return xp.maximum(mu, needed_gap * kkt.model.eps**0.5 / count)
 
 
-def penalised(
+def next_penalty(
     kkt: KKT,
     point: Point,
     path: Path,
@@ -58,7 +59,7 @@ def penalised(
     test: Optimality,
     is_met: Array,
 ) -> Path:
-    """The path with the next σ and λ."""
+    """Return the path with the next σ and λ."""
     eps, is_fair = kkt.model.eps, last.primal > _FAIR_STEP
     is_rounding = largest(at.c + point.s) <= ROUNDINGS**2 * at.rounding
     stiffens = is_fair & (last.left > _MUCH_LEFT) & ~is_met & ~is_rounding

@@ -4,12 +4,12 @@ Among thousands of variables, some always head for a bound too fast. Holding bac
 the others take a whole step, as in a projected search.
 """
 
-from .._backend import Array, choose, if_needed, repeat, xp
-from .._linalg.low_rank import LimitedMemory
-from . import merit
-from .adaptive import caution
-from .boundary import Direction, share_left
-from .kkt import KKT, Linearisation, Path, Point
+from ..._backend import Array, choose, if_needed, repeat, xp
+from ..._linalg.low_rank import LimitedMemory
+from .. import merit
+from ..boundary import Direction, least_share_left
+from ..kkt import KKT, Linearisation, Path, Point
+from .parameters import caution
 
 # A variable or a multiplier keeps this share of its distance to the boundary, times the `caution`.
 # An estimate is often wrong about which bounds hold, and the way back takes many steps.
@@ -18,18 +18,20 @@ _LEFT = 0.1
 _ROUNDS = 2
 
 
-def projected(kkt: KKT, point: Point, path: Path, at: Linearisation, plain: Direction) -> Direction:
-    """That direction if it promises more, and otherwise `plain` with only its multipliers bent."""
+def bend_along_bounds(
+    kkt: KKT, point: Point, path: Path, at: Linearisation, plain: Direction
+) -> Direction:
+    """Return the bent direction if it promises more. Otherwise bend only the multipliers."""
     model, derivatives = kkt.model, at.derivatives
     if not model.sides:
         return plain
     assert isinstance(derivatives, LimitedMemory)
     # Twice the usual share, at least, so that rounding cannot shorten the step.
-    reach = 1 - xp.maximum(_LEFT * caution(kkt), 2 * share_left(kkt, path))
+    reach = 1 - xp.maximum(_LEFT * caution(kkt), 2 * least_share_left(kkt, path))
     change = plain.change._replace(z=xp.maximum(plain.change.z, -reach * point.z))
     plain = Direction.of(kkt, point, path, at, plain.move, change)
 
-    def bent() -> Direction:
+    def bend() -> Direction:
         size = xp.where(at.size > 0, at.size, 1)
         below, above = (model.lower - point.x) / size, (model.upper - point.x) / size
 
@@ -37,7 +39,7 @@ def projected(kkt: KKT, point: Point, path: Path, at: Linearisation, plain: Dire
             return xp.clip(move, reach * below, reach * above)
 
         def restore(_: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            """The least change that undoes the effect on c + s, and spares what is near a bound."""
+            """Undo the effect on c + s by the least change, which spares what is near a bound."""
             move, ds = now
             error = derivatives.jacobian_times(move - plain.move) + ds - change.s
             room = xp.fmin(xp.fmin(1 - move / below, 1 - move / above), 1)
@@ -54,4 +56,4 @@ def projected(kkt: KKT, point: Point, path: Path, at: Linearisation, plain: Dire
         falls = [d.primal * xp.add(*merit.slopes(kkt, point, path, at, d)) for d in (new, plain)]
         return choose(falls[0] < falls[1], new, plain)
 
-    return if_needed(plain.primal < 1, bent, plain)
+    return if_needed(plain.primal < 1, bend, plain)

@@ -4,20 +4,20 @@ Conjugate gradients solve it from products, with the quasi-Newton factor as thei
 That completes the optimality test, and gives the last digits where the estimate gains too slowly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, xp
-from .._linalg.arrays import epsilon, largest, ratio, scattered
-from .._linalg.iterative import Found, projected_conjugate_gradients
-from .._linalg.low_rank import LimitedMemory
-from .._model.matrix_free import PROBES, MatrixFree
-from .._termination.optimality import Optimality, Residuals, within
-from .._termination.site import Site
-from .direction import Newton
-from .kkt import KKT, Linearisation, Point
-from .line_search import LastStep
+from ..._backend import Array, choose, if_needed, xp
+from ..._linalg.arrays import epsilon, largest, ratio, scattered
+from ..._linalg.iterative import Found, projected_conjugate_gradients
+from ..._linalg.low_rank import LimitedMemory
+from ..._model.matrix_free import PROBES, MatrixFree
+from ..._termination.optimality import Optimality, Residuals, within
+from ..._termination.site import Site
+from ..direction import Newton
+from ..kkt import KKT, Linearisation, Point
+from ..line_search import LastStep
 
 # The share of its residual that a step may leave (Dembo, Eisenstat and Steihaug, 1982).
 _FORCING = 1e-2
@@ -34,11 +34,11 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 50, 500
 _FIRST_RADIUS, _RADIUS_GROWTH = 0.1, 2
 
 
-class Schedule(NamedTuple):
-    """When a step is to be Newton's.
+class StepChoice(NamedTuple):
+    """How truncated Newton steps and quasi-Newton steps take turns.
 
     Attributes:
-        is_due, was_newton: Whether the next one is, and whether the last was.
+        is_due, was_newton: Whether the next step is to be Newton's, and whether the last was.
         rest: Until this step the estimate goes on, if it still lowers the objective.
         review: The step at which progress is next compared with the `objective` and the `error`.
     """
@@ -53,7 +53,7 @@ class Schedule(NamedTuple):
     error: Array
 
     @classmethod
-    def first(cls, zero: Array) -> "Schedule":
+    def first(cls, zero: Array) -> "StepChoice":
         none, unknown, radius = np.int32(0), zero + np.inf, zero + _FIRST_RADIUS
         return cls(np.False_, np.False_, radius, none, none, np.int32(_WINDOW), unknown, unknown)
 
@@ -61,8 +61,8 @@ class Schedule(NamedTuple):
     def most_products(self) -> Array:
         return xp.clip(self.steps, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
 
-    def reviewed(self, test: Optimality, products: Array, is_done: Array) -> "Schedule":
-        """For the next step, if this one has taken this many `products`.
+    def after_test(self, test: Optimality, products: Array, is_done: Array) -> "StepChoice":
+        """Choose the kind of the next step, if this one has taken this many `products`.
 
         Newton's steps go on while they gain. The estimate then has as many steps as the last took
         products, so a model that they do not suit loses only a part of its time.
@@ -76,10 +76,10 @@ class Schedule(NamedTuple):
         marks = choose(is_newton | is_reviewed, (self.steps + _WINDOW, objective, error), self[-3:])
         rest = xp.maximum(self.rest, self.steps + products)
         is_due = xp.where(is_newton, is_done & gains, is_slow)
-        return Schedule(is_due, is_newton, self.radius, self.steps + 1, rest, *marks)
+        return StepChoice(is_due, is_newton, self.radius, self.steps + 1, rest, *marks)
 
-    def after(self, last: LastStep, length: Array) -> "Schedule":
-        """If either kind of step fails in the line search, the other has its turn."""
+    def after_search(self, last: LastStep, length: Array) -> "StepChoice":
+        """Adjust the radius, and give the other kind of step its turn if this one has failed."""
         share = ratio(last.primal, last.largest)
         wider = xp.fmax(self.radius, _RADIUS_GROWTH * length)
         narrower = xp.fmax(xp.maximum(share, _FAILED) * length, epsilon(share) ** 0.5)
@@ -91,7 +91,7 @@ class Schedule(NamedTuple):
 
 
 class ExactSystem:
-    """That of `newton`, with the exact Hessian at the `site` in place of the estimate."""
+    """The system of `newton`, with the exact Hessian at the `site` in place of the estimate."""
 
     def __init__(
         self, kkt: KKT, point: Point, at: Linearisation, site: Site, newton: Newton
@@ -103,34 +103,36 @@ class ExactSystem:
         )
         self.none = xp.zeros_like(at.c)
 
-    def consulted(self, test: Optimality, schedule: Schedule) -> tuple[Residuals, Newton, Schedule]:
-        """The residuals, the step and the schedule, with the exact Hessian wherever it is due.
+    def apply_if_due(
+        self, test: Optimality, choice: StepChoice
+    ) -> tuple[Residuals, Newton, StepChoice]:
+        """Return the residuals, the step and the choice, by the exact Hessian wherever it is due.
 
         The `test` rests on the estimate, so it only tells when the true one is worth its cost.
         """
         newton, tol = self.newton, test.tol
-        is_due = within(test.residuals, tol) | schedule.is_due
+        is_due = within(test.residuals, tol) | choice.is_due
         untested = test.residuals, newton.downward, newton.curvature
-        residuals, downward, curvature = if_needed(is_due, lambda: self._tested(tol), untested)
+        residuals, downward, curvature = if_needed(is_due, lambda: self._exact_test(tol), untested)
         move, dy, *effort = if_needed(
             is_due & ~within(residuals, tol),
-            lambda: self._step(schedule),
+            lambda: self._step(choice),
             (newton.move, newton.dy, np.int32(0), np.False_),
         )
         length = xp.where(xp.isfinite(newton.length), largest(move), np.nan)
         newton = newton._replace(move=move, dy=dy, length=length)
         newton = newton._replace(downward=downward, curvature=curvature)
-        return residuals, newton, schedule.reviewed(test, *effort)
+        return residuals, newton, choice.after_test(test, *effort)
 
-    def _tested(self, tol: Array) -> tuple[Residuals, Array, Array]:
-        """The whole optimality test and, if it passes, any negative curvature, as in `Newton`."""
+    def _exact_test(self, tol: Array) -> tuple[Residuals, Array, Array]:
+        """Return the residuals of the whole test and, if it passes, any negative curvature."""
         kkt, at = self.kkt, self.at
         site = self.site._replace(derivatives=self.exact).without_idle_multipliers()
         test, weight = Optimality(kkt.model, site, tol), kkt.weights.objective
 
         def decrement() -> Array:
             r = weight * at.size * test.gradient
-            found = self._solved(r, self.none, _TEST_FORCING, _TEST_PRODUCTS)
+            found = self._solve(r, self.none, _TEST_FORCING, _TEST_PRODUCTS)
             return xp.abs(xp.sum(r * found.move)) / weight
 
         zero = xp.zeros_like(tol)
@@ -138,26 +140,26 @@ class ExactSystem:
         residuals, none = test.including(found, test.residuals), (xp.zeros_like(at.size), zero)
         return residuals, *if_needed(within(residuals, tol), self._negative_curvature, none)
 
-    def _step(self, schedule: Schedule) -> tuple[Array, Array, Array, Array]:
-        """Both parts of the solution, the products that it took, and whether they were enough."""
+    def _step(self, choice: StepChoice) -> tuple[Array, Array, Array, Array]:
+        """Return both parts of the step, the products that it took, and whether they sufficed."""
         kkt, point = self.kkt, self.point
-        rhs = kkt.reduced(point, self.at, self.newton.residual)
-        found = self._solved(*rhs, _FORCING, schedule.most_products, schedule.radius)
+        rhs = kkt.reduced_rhs(point, self.at, self.newton.residual)
+        found = self._solve(*rhs, _FORCING, choice.most_products, choice.radius)
         dy = found.dy + xp.where(~kkt.has_slack | (point.y > point.s), found.fitted, 0)
         return found.move, dy, found.steps + 1, found.is_done
 
     def _negative_curvature(self) -> tuple[Array, Array]:
-        """A saddle that the run has come to by symmetry does not show in any gradient."""
+        """Seek negative curvature, since a saddle reached by symmetry shows in no gradient."""
         at, eps = self.at, self.kkt.model.eps
         start = xp.where(at.size > 0, scattered(at.size), 0)
-        found = self._solved(start, self.none, _TEST_FORCING, _TEST_PRODUCTS)
+        found = self._solve(start, self.none, _TEST_FORCING, _TEST_PRODUCTS)
         top = largest(found.direction)
         vector, curvature = found.direction / top, found.curvature / top**2
         vector = xp.where(xp.sum(vector * self.newton.move) < 0, -vector, vector)
         is_negative = curvature < -(eps**0.5) * xp.sum(vector**2)
         return xp.where(is_negative, vector, 0), xp.where(is_negative, curvature, 0)
 
-    def _solved(self, top: Array, bottom: Array, *limits: Any) -> Found:
+    def _solve(self, top: Array, bottom: Array, *limits: Array | float) -> Found:
         at, weight = self.at, self.kkt.weights.objective
         extra = self.kkt.barrier_diagonal(self.point, at)
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, xp
-from .._linalg.low_rank import LimitedMemory, Pairs
-from .._model.functions import Evaluation
-from .._model.model import Model
-from .._termination.site import Site
-from .kkt import KKT, Point
-from .line_search import Evaluated, Trial
-from .truncated import Schedule
+from ..._backend import Array, choose, if_needed, xp
+from ..._linalg.low_rank import LimitedMemory, Pairs
+from ..._model.functions import Evaluation
+from ..._model.model import Model
+from ..._termination.site import Site
+from ..kkt import KKT, Point
+from ..line_search import Evaluated, Trial
+from .truncated import StepChoice
 
 # More pairs save few steps, even on small problems, and cost as their square.
 _PAIRS = 10
@@ -30,28 +30,26 @@ class Secants(NamedTuple):
 
     Attributes:
         x, gradient: The last point, and the Lagrangian's gradient there with the new multipliers.
-        evaluated: By the line search, as a rule at the next point.
+        evaluated: What the line search has evaluated, as a rule at the next point.
+        choice: When a step is to be Newton's.
     """
 
     pairs: Pairs
     x: Array
     gradient: Array
     evaluated: Evaluated | None
-    schedule: Schedule
+    choice: StepChoice
 
     @classmethod
-    def first(cls, model: Model, x: Array, objective_weight: Array) -> "Secants | None":
-        """An exact Hessian needs none."""
-        if not model.functions.is_first_order:
-            return None
+    def first(cls, model: Model, x: Array, objective_weight: Array) -> "Secants":
         pairs, zero = Pairs.none(_PAIRS, _first_diagonal(model, objective_weight)), xp.zeros_like(x)
         nowhere = Evaluated(zero + np.nan, zero[0], xp.broadcast_to(zero[0], model.count), zero)
         evaluated = None if model.functions.is_rough else nowhere
-        return cls(pairs, x, zero, evaluated, Schedule.first(zero[0]))
+        return cls(pairs, x, zero, evaluated, StepChoice.first(zero[0]))
 
 
-def estimated(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> Site:
-    """The site with the estimate for its Hessian, which starts anew if the path `is_fresh`."""
+def site_with_estimate(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> Site:
+    """Evaluate a point, with the estimate for its Hessian. That starts anew if it `is_fresh`."""
     model, known = kkt.model, None
     if last.evaluated is not None:
         is_new = xp.any(last.evaluated.x != point.x)
@@ -59,7 +57,7 @@ def estimated(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> Site:
         known = Evaluation(*found, None)
     site = kkt.site(point, known)
     change = xp.where(model.is_free, site.gradient + site.constraint_gradient - last.gradient, 0)
-    pairs = updated(last.pairs, site.x - last.x, change)
+    pairs = add_pair(last.pairs, site.x - last.x, change)
     turns, initial = if_needed(
         is_fresh,
         lambda: (0 * pairs.turns, _first_diagonal(model, kkt.weights.objective)),
@@ -68,23 +66,23 @@ def estimated(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> Site:
     return _with_pairs(site, pairs._replace(turns=turns, initial=initial))
 
 
-def sharpened(kkt: KKT, point: Point, rough: Site) -> Site:
-    """The site again, with gradients that are good enough for the optimality test."""
+def sharpen_gradients(kkt: KKT, point: Point, rough: Site) -> Site:
+    """Evaluate a point again, with gradients that are good enough for the optimality test."""
     kkt.model.functions.sharpen()
     return _with_pairs(kkt.site(point), _pairs_at(rough))
 
 
-def remembered(kkt: KKT, site: Site, found: Trial, schedule: Schedule) -> Secants:
-    """For the step from `site` to `found`."""
+def secants_after(kkt: KKT, site: Site, found: Trial, choice: StepChoice) -> Secants:
+    """Return what is remembered of the step from `site` to `found`."""
     gradient = site.gradient + site.derivatives.transpose_times(kkt.multipliers(found.point))
-    return Secants(_pairs_at(site), site.x, gradient, found.evaluated, schedule)
+    return Secants(_pairs_at(site), site.x, gradient, found.evaluated, choice)
 
 
-def updated(pairs: Pairs, step: Array, change: Array) -> Pairs:
-    """With the `change` in the gradient over a `step`, damped so that B stays positive definite."""
+def add_pair(pairs: Pairs, step: Array, change: Array) -> Pairs:
+    """Add the `change` in the gradient over a `step`, damped so that B stays positive definite."""
     own = pairs.initial * step**2
 
-    def damped() -> Array:
+    def damp() -> Array:
         expected = pairs.times(step)
         old, new = xp.sum(step * expected), xp.sum(step * change)
         share = xp.where(
@@ -93,7 +91,7 @@ def updated(pairs: Pairs, step: Array, change: Array) -> Pairs:
         return share * change + (1 - share) * expected
 
     # A product with B is dear, and seldom needed unless the diagonal too expects far more.
-    change = if_needed(xp.sum(step * change) < _LEAST_CURVATURE * xp.sum(own), damped, change)
+    change = if_needed(xp.sum(step * change) < _LEAST_CURVATURE * xp.sum(own), damp, change)
     seen = change**2 / pairs.initial
     # The diagonal is scaled so that s and y are equally long in its norms. Each entry then moves
     # towards |yᵢ / sᵢ|, as far as that variable took more than an average part in either.
@@ -108,7 +106,7 @@ def updated(pairs: Pairs, step: Array, change: Array) -> Pairs:
 
 
 def _first_diagonal(model: Model, objective_weight: Array) -> Array:
-    """The first step moves a variable by about its unit."""
+    """Return the diagonal with which the first step moves a variable by about its unit."""
     return 1 / (objective_weight * model.unit**2)
 
 

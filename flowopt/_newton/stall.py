@@ -1,4 +1,4 @@
-"""When a run has stalled. This ends a hopeless one long before its limit of steps."""
+"""Telling when a run has stalled, which ends a hopeless one long before its limit of steps."""
 
 from typing import NamedTuple
 
@@ -21,8 +21,12 @@ _WINDOW = 40
 FALLEN = 0.9
 
 
-class Standing(NamedTuple):
-    """The objective and μ in the user's units, the scaled violations' sum, and that residual."""
+class Measures(NamedTuple):
+    """The measures of progress.
+
+    They are the objective and μ in the user's units, the sum of the scaled violations, and the
+    residual of stationarity.
+    """
 
     objective: Array
     violation: Array
@@ -30,15 +34,17 @@ class Standing(NamedTuple):
     stationarity: Array
 
 
-def standing(kkt: KKT, path: Path, at: Linearisation, residuals: Residuals, tol: Array) -> Standing:
+def measures(
+    kkt: KKT, path: Path, at: Linearisation, residuals: Residuals, tol: Array, is_slow: bool
+) -> Measures:
+    """Return the measures at a point. Stationarity counts only for a method that `is_slow`."""
     violation = xp.sum(xp.abs(kkt.excess(at.c))) * (residuals.feasibility > tol)
-    # Quasi-Newton steps go on gaining digits long after the objective has settled.
-    error = residuals.stationarity * kkt.model.functions.is_first_order
-    return Standing(at.f / kkt.weights.objective, violation, path.mu / kkt.weights.objective, error)
+    error = residuals.stationarity * is_slow
+    return Measures(at.f / kkt.weights.objective, violation, path.mu / kkt.weights.objective, error)
 
 
 def has_changed(at: Linearisation, newton: Newton, before: Trial, after: Trial) -> Array:
-    """Whether a step moved the point by more than rounding, or lowered ‖R‖."""
+    """Tell whether a step moved the point by more than rounding, or lowered ‖R‖."""
     length = after.step * xp.where(newton.is_escaping, 1, newton.length)
     has_moved = length > xp.maximum(epsilon(at.f) ** 0.75, at.rounding)
     return has_moved | (after.norm < FALLEN * before.norm)
@@ -49,14 +55,16 @@ class Watchdog(NamedTuple):
 
     steps: Array
     idle: Array
-    mark: Standing
+    mark: Measures
 
     @classmethod
     def first(cls, zero: Array) -> "Watchdog":
-        return cls(np.int32(0), np.int32(0), Standing(*[zero + np.inf] * len(Standing._fields)))
+        return cls(np.int32(0), np.int32(0), Measures(*[zero + np.inf] * len(Measures._fields)))
 
-    def after(self, now: Standing, has_changed: Array, least: Array) -> tuple["Watchdog", Array]:
-        """With one more step, and whether the run has stalled.
+    def after_step(
+        self, now: Measures, has_changed: Array, least: Array
+    ) -> tuple["Watchdog", Array]:
+        """Count one more step, and tell whether the run has stalled.
 
         A fall in the objective counts if it exceeds `least`.
         """

@@ -1,0 +1,77 @@
+"""The default solver's steps with the exact Hessian."""
+
+from .._backend import Array, if_needed
+from .._model.model import Model
+from .._termination.certificate import ROUNDINGS, has_certificate
+from .._termination.optimality import Optimality, Residuals, within
+from .._termination.site import Site
+from .._termination.unboundedness import is_far
+from . import barrier, penalty
+from .correctors import search_direction
+from .direction import Newton
+from .kkt import KKT, Linearisation, Path, Point
+from .line_search import LineSearch
+from .state import History
+from .strategy import Strategy, start_test
+
+
+class ExactNewton(Strategy[None]):
+    """Newton's method, which lowers μ each time that it has come near the path."""
+
+    def first_memory(self, kkt: KKT, x: Array) -> None:
+        return None
+
+    def evaluate(
+        self, kkt: KKT, point: Point, memory: None, is_fresh: Array, tol: Array
+    ) -> tuple[Site, Optimality]:
+        return start_test(kkt.model, kkt.site(point), tol)
+
+    def update_path(
+        self,
+        kkt: KKT,
+        point: Point,
+        path: Path,
+        at: Linearisation,
+        history: History,
+        test: Optimality,
+        seeks_feasibility: Array,
+    ) -> tuple[Path, History]:
+        last, needed_gap = history.last, barrier.needed_gap(kkt, test)
+        now = barrier.centrality(kkt, point, path, at, last)
+        lower = barrier.lower_mu(kkt, path.mu, now, last, needed_gap)
+        mu, tiny = barrier.next_mu(kkt, point, path.mu, at, now, last, history.tiny_steps, lower)
+        is_met = penalty.are_constraints_met(point, at, now, test, needed_gap)
+        before, path = history.violation_on_path, path._replace(mu=mu)
+        path, violation = penalty.next_penalty(
+            kkt, point, path, at, now, last, before, is_met, seeks_feasibility
+        )
+        return path, history._replace(violation_on_path=violation, tiny_steps=tiny)
+
+    def complete_test(
+        self,
+        kkt: KKT,
+        point: Point,
+        at: Linearisation,
+        site: Site,
+        newton: Newton,
+        test: Optimality,
+        memory: None,
+    ) -> tuple[Residuals, Newton, None]:
+        def with_decrement() -> Residuals:
+            return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
+
+        may_pass = within(test.residuals, test.tol)
+        return if_needed(may_pass, with_decrement, test.residuals), newton, None
+
+    def line_search(
+        self, kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton, longest: Array
+    ) -> LineSearch:
+        direction = search_direction(kkt, point, path, at, newton)
+        return LineSearch(kkt, point, path, at, newton, direction, longest)
+
+    def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
+        return is_far(model, last, x)
+
+    def has_certificate(self, model: Model, site: Site, path: Path) -> Array:
+        # Until σ is as small as rounding, it may be σ that holds the steps back.
+        return (path.sigma <= ROUNDINGS * model.eps) & has_certificate(model, site)

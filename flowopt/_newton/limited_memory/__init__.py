@@ -1,0 +1,1 @@
+"""The default solver's steps with a limited-memory estimate of the Hessian."""

@@ -1,0 +1,103 @@
+"""The parts of a quasi-Newton step, behind the interface that `step` calls."""
+
+from typing import ClassVar
+
+from ..._backend import Array, if_needed
+from ..._linalg.arrays import largest
+from ..._model.model import Model
+from ..._termination.certificate import find_certificate
+from ..._termination.optimality import Optimality, Residuals, within
+from ..._termination.site import Site
+from .. import barrier, penalty
+from ..correctors import plain_direction
+from ..direction import Newton
+from ..kkt import KKT, Linearisation, Path, Point
+from ..line_search import Evaluated, LastStep, Trial
+from ..state import History
+from ..strategy import Strategy, start_test
+from . import bfgs, parameters
+from .bfgs import Secants
+from .line_search import QuasiNewtonSearch
+from .projection import bend_along_bounds
+from .truncated import ExactSystem
+
+# A step may lie on a ray only if it is this share of the point's distance from zero.
+_RAY_SHARE = 0.3
+
+
+class QuasiNewton(Strategy[Secants]):
+    """Limited-memory BFGS, with truncated Newton steps for the final test and the last digits."""
+
+    converges_slowly: ClassVar = True
+
+    def first_memory(self, kkt: KKT, x: Array) -> Secants:
+        return Secants.first(kkt.model, x, kkt.weights.objective)
+
+    def evaluate(
+        self, kkt: KKT, point: Point, memory: Secants, is_fresh: Array, tol: Array
+    ) -> tuple[Site, Optimality]:
+        site, test = start_test(
+            kkt.model, bfgs.site_with_estimate(kkt, point, memory, is_fresh), tol
+        )
+        if not kkt.model.functions.is_rough:
+            return site, test
+        return if_needed(
+            within(test.residuals, tol) | memory.choice.is_due,
+            lambda: start_test(kkt.model, bfgs.sharpen_gradients(kkt, point, site), tol),
+            (site, test),
+        )
+
+    def update_path(
+        self,
+        kkt: KKT,
+        point: Point,
+        path: Path,
+        at: Linearisation,
+        history: History,
+        test: Optimality,
+        seeks_feasibility: Array,
+    ) -> tuple[Path, History]:
+        last, needed_gap = history.last, barrier.needed_gap(kkt, test)
+        now = parameters.centrality(kkt, point, path, at, last)
+        lower = parameters.lower_mu(kkt, point, at, last, needed_gap)
+        mu, tiny = barrier.next_mu(kkt, point, path.mu, at, now, last, history.tiny_steps, lower)
+        is_met = penalty.are_constraints_met(point, at, now, test, needed_gap)
+        path = parameters.next_penalty(kkt, point, path._replace(mu=mu), at, last, test, is_met)
+        return path, history._replace(tiny_steps=tiny)
+
+    def complete_test(
+        self,
+        kkt: KKT,
+        point: Point,
+        at: Linearisation,
+        site: Site,
+        newton: Newton,
+        test: Optimality,
+        memory: Secants,
+    ) -> tuple[Residuals, Newton, Secants]:
+        exact = ExactSystem(kkt, point, at, site, newton)
+        residuals, newton, choice = exact.apply_if_due(test, memory.choice)
+        return residuals, newton, memory._replace(choice=choice)
+
+    def line_search(
+        self, kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton, longest: Array
+    ) -> QuasiNewtonSearch:
+        # The model is too poor to be worth Mehrotra's and Gondzio's corrections.
+        direction = plain_direction(kkt, point, path, at, newton)
+        direction = bend_along_bounds(kkt, point, path, at, direction)
+        return QuasiNewtonSearch(kkt, point, path, at, newton, direction, longest)
+
+    def last_evaluation(self, memory: Secants) -> Evaluated | None:
+        return memory.evaluated
+
+    def remember(
+        self, kkt: KKT, site: Site, newton: Newton, found: Trial, last: LastStep, memory: Secants
+    ) -> Secants:
+        return bfgs.secants_after(kkt, site, found, memory.choice.after_search(last, newton.length))
+
+    def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
+        # The test costs as much as several of these steps, and along a ray they grow quickly.
+        return largest(x - last) > _RAY_SHARE * largest(last)
+
+    def has_certificate(self, model: Model, site: Site, path: Path) -> Array:
+        return find_certificate(model, site.x, site.y)[1]

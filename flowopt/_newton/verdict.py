@@ -1,0 +1,108 @@
+"""What follows a step of the default solver: the next one, a restart, or the end of the run."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, choose, if_needed, only_if, xp
+from .._model.model import Model
+from .._model.perturbation import perturbed
+from .._termination.infeasibility import seems_least_violation
+from .._termination.optimality import within
+from .._termination.site import Site
+from .._termination.status import Ending, first_ending
+from .._termination.unboundedness import falls_without_limit
+from . import feasibility, penalty
+from .direction import Newton
+from .feasibility import Phase
+from .kkt import Point
+from .state import History, Iterate
+from .strategy import Strategy
+
+# The violation may be at a minimum only if the Newton step would leave this share of it.
+_UNMOVED = 0.1
+
+
+def end_or_restart(
+    strategy: Strategy[Any],
+    model: Model,
+    tol: Array,
+    new: Iterate,
+    site: Site,
+    newton: Newton,
+    has_stalled: Array,
+) -> Iterate:
+    """End the run, or begin its next phase, if the point calls for that."""
+    history, x = new.history, new.point.x
+    is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
+    may_be_ray = strategy.may_be_ray(model, site.x, x) & (new.phase != Phase.FEASIBILITY)
+    may_be_least = (
+        ~is_feasible & (history.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
+    )
+    base, neither = choose(was_feasible, new.best.x, site.x), (np.False_, np.False_, site.x)
+
+    def examine() -> tuple[Array, Array, Array]:
+        ray = only_if(may_be_ray, lambda: falls_without_limit(model, site.x, x, base, site.y, tol))
+        least = if_needed(may_be_least, lambda: seems_least_violation(model, site), neither[1:])
+        return ray, *least
+
+    has_ray, seems_least, lowest = if_needed(may_be_ray | may_be_least, examine, neither)
+    is_least = only_if(
+        seems_least & (new.phase != Phase.FIRST),
+        lambda: strategy.has_certificate(model, site, new.path),
+    )
+    # No derivative leads off a flat saddle of the violation, or off a singular point.
+    x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
+    x = if_needed(
+        ~xp.isfinite(newton.length),
+        lambda: perturbed(model, new.current.x, history.watchdog.idle - 1),
+        x,
+    )
+
+    is_stuck = (
+        seems_least | (has_ray | penalty.is_exhausted(new.path, history.last)) & ~was_feasible
+    )
+    phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
+    may_be_local = only_if(
+        is_least, lambda: feasibility.may_be_nonconvex(model, site, history.trust.was_indefinite)
+    )
+    retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, site.x)
+    retries &= new.restarts < feasibility.MOST_RESTARTS
+    restarts = retries | (phase != new.phase)
+    is_over = (is_least | has_stalled) & ~restarts
+    new = if_needed(
+        (may_be_local | is_over & new.has_certificate) & ~was_feasible,
+        lambda: _keep_least_violation(new, is_least, is_over),
+        new,
+    )
+    ending = first_ending(
+        (within(new.current.residuals, tol), Ending.OPTIMAL),
+        (has_ray & was_feasible, Ending.UNBOUNDED),
+        (restarts, Ending.RUNNING),
+        (is_least | is_over & new.has_certificate, Ending.INFEASIBLE),
+        (has_stalled & (new.phase == Phase.FEASIBILITY), Ending.NO_FEASIBLE_POINT),
+        (has_stalled, Ending.STALLED),
+    )
+
+    def restart() -> tuple[Point, History]:
+        x = feasibility.next_start(model, is_stuck & (new.phase == Phase.FIRST), new.origin, site)
+        x = choose(may_be_local, feasibility.other_start(model, new.origin, new.restarts), x)
+        return new.point._replace(x=x, y=0 * site.y), History.blank(xp.zeros_like(tol))
+
+    point, history = if_needed(restarts, restart, (new.point._replace(x=x), history))
+    return new._replace(
+        point=point,
+        history=history,
+        phase=phase,
+        restarts=new.restarts + retries,
+        is_fresh=restarts,
+        ending=ending,
+    )
+
+
+def _keep_least_violation(now: Iterate, is_least: Array, is_over: Array) -> Iterate:
+    """Keep the lowest certified minimum of the violation, and end there if no retry is left."""
+    is_lower = now.current.residuals.feasibility < now.best.residuals.feasibility
+    best = choose(is_least & (is_lower | ~now.has_certificate), now.current, now.best)
+    current = choose(is_over, best, now.current)
+    return now._replace(current=current, best=best, has_certificate=np.True_)
