@@ -9,7 +9,7 @@ import functools
 import os
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,8 +45,16 @@ def break_even(compilation: float, saving: float) -> str:
     return f"{compilation / saving:,.0f}" if saving > 0 else "never"
 
 
-def _race(index: int) -> tuple[list[Any], list[list[Any]]]:
-    """Return a workload's summary, ending in the fastest peer's time, and each peer's row."""
+class Race(NamedTuple):
+    """A workload's rows in three tables, and the fastest peer's seconds for each right answer."""
+
+    summary: list[str]
+    answers: list[str]
+    details: list[list[str]]
+    fastest: float
+
+
+def _race(index: int) -> Race:
     use_one_core()
     workload = WORKLOADS[index]
     solve, p, symbolic = batch_solver(workload), sample(workload), peers.Symbolic(workload)
@@ -67,24 +75,30 @@ def _race(index: int) -> tuple[list[Any], list[list[Any]]]:
         details.append([workload.name, name, f"{theirs[name] * 1e6:.0f}", f"{good.mean():.1%}"])
     fastest = min(theirs, key=theirs.__getitem__)
     ipopt = min(seconds for name, seconds in theirs.items() if "IPOPT" in name)
-    return [
-        workload.name, f"{ours * 1e6:.1f}", f"{right.mean():.3%}", f"{ipopt / ours:.0f}", fastest,
-        f"{theirs[fastest] / ours:.1f}", f"{first - seconds:.1f}",
-        break_even(first - seconds, ipopt - ours), theirs[fastest],
-    ], details  # fmt: skip
+    summary = [
+        workload.name, f"{ours * 1e6:.1f}", f"{ipopt / ours:,.0f}", f"{theirs[fastest] / ours:.1f}",
+        f"{first - seconds:.1f}", break_even(first - seconds, ipopt - ours),
+    ]  # fmt: skip
+    answers = [workload.name, f"{right.mean():.3%}", fastest, f"{theirs[fastest] * 1e6:,.0f}"]
+    return Race(summary, answers, details, theirs[fastest])
 
 
 def throughput() -> None:
-    summary, details = zip(*(in_new_process(_race, k) for k in range(len(WORKLOADS))), strict=True)
-    print_table(["workload", "peer", "µs a right answer", "right"], sum(details, []))
-    header = "workload|µs|optimal|× IPOPT|fastest peer|× that|compile s|beats IPOPT from"
-    print(f"With {host_target().lanes(8)} lanes:\n")
-    print_table(header.split("|"), [row[:-1] for row in summary])
+    races = [in_new_process(_race, k) for k in range(len(WORKLOADS))]
+    header = ["workload", "peer", "µs a right answer", "right"]
+    print_table("batch.details", header, (row for race in races for row in race.details))
+    header = [f"with {host_target().lanes(8)} lanes", "µs a solve", "× IPOPT", "× the fastest peer"]
+    header += ["compiling, s", "with compiling, beats IPOPT from"]
+    print_table("batch.race", header, (race.summary for race in races))
+    header = ["workload", "flowopt's right answers", "the fastest peer", "its µs a right answer"]
+    print_table("batch.answers", header, (race.answers for race in races))
     if host_target().has_mask_registers:
         times = [in_new_process(_time_in_four_lanes, k) for k in range(len(WORKLOADS))]
-        pairs = zip(summary, times, strict=True)
-        rows = [[row[0], f"{own * 1e6:.1f}", f"{row[-1] / own:.1f}"] for row, own in pairs]
-        print_table(["with 4 lanes", "µs", "× the fastest peer"], rows)
+        rows = [
+            [workload.name, f"{own * 1e6:.1f}", f"{race.fastest / own:.1f}"]
+            for workload, race, own in zip(WORKLOADS, races, times, strict=True)
+        ]
+        print_table("batch.four_lanes", ["with 4 lanes", "µs a solve", "× the fastest peer"], rows)
 
 
 def _time_in_four_lanes(index: int) -> float:
@@ -121,7 +135,7 @@ def scaling() -> None:
     rows.append(
         ["time for each of 1,000,000 instances, over each of 100,000", f"{large / small:.2f}"]
     )
-    rows.append(["peak memory for 1,000,000, GB", f"{memory:.2f}"])
+    rows.append(["peak memory for 1,000,000", f"{memory:.2f} GB"])
     solve, p = batch_solver(hs71), sample(hs71)
     clean, _ = best_time(lambda: solve(p))
     # No point of the box has a product above 625.
@@ -129,10 +143,10 @@ def scaling() -> None:
     spoiled, sols = best_time(lambda: solve(p))
     assert np.all(sols.status[::100] == fo.Status.INFEASIBLE)
     rows.append(["time with 1% infeasible, over none", f"{spoiled / clean:.2f}"])
-    print_table(["HS71 batches", "measured"], rows)
+    print_table("batch.hs71", ["on HS71", "measured"], rows + in_new_process(_single))
 
 
-def _single() -> list[str]:
+def _single() -> list[list[str]]:
     problem, p = problem_of(hs71), np.array([40.0, 25.0])
     slsqp = peers.peer("SLSQP", peers.Symbolic(hs71), 1)
     solve = functools.partial(fo.solve, problem, hs71.x0, args=(p,), compile=True)
@@ -140,18 +154,12 @@ def _single() -> list[str]:
     ours, _ = best_time(lambda: np.asarray(solve().x), repeats=2000)
     theirs, x = best_time(lambda: slsqp(p[None]), repeats=2000)
     assert sol.success and np.allclose(sol.x, x, atol=1e-5)
-    return [f"{first:.1f}", f"{ours * 1e6:.0f}", f"{theirs * 1e6:.0f}", f"{theirs / ours:.1f}"]
-
-
-def single() -> None:
-    print_table(
-        ["HS71 by `solve`, compiled: first call s", "warm µs", "SLSQP µs", "× SLSQP"],
-        [in_new_process(_single)],
-    )
+    warm = f"{ours * 1e6:.0f} µs, {theirs / ours:.1f} times as fast as SLSQP"
+    return [["one warm `solve` with `compile=True`", warm], ["its first call", f"{first:.1f} s"]]
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (throughput, scaling, single)}
+    parts = {part.__name__: part for part in (throughput, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().parts

@@ -73,8 +73,8 @@ def main() -> None:
         [*key, good[key], f"{mean:.1f}", f"{means[key[0], 'flowopt'] / mean:.2f}"]
         for key, mean in means.items()
     )
-    header = "given", "solver", f"solved of {len(numbers)}", "calls", "flowopt's over these"
-    print_table(header, rows)
+    header = "given", "solver", "solved", "calls", "flowopt's over these"
+    print_table("calls.counts", header, rows)
 
 
 if __name__ == "__main__":

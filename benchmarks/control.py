@@ -83,7 +83,8 @@ def ticks(names: Any = PEERS + OURS) -> None:
             for name, ((seconds, steps, solved), end) in runs.items()
         ]  # fmt: skip
         header = "first call, s|median tick, ms|× the quicker peer|steps|solved|end, from IPOPT's"
-        print_table([v.__name__.lower(), *header.split("|")], rows)
+        vehicle = v.__name__.lower()
+        print_table(f"control.{vehicle}", [vehicle, *header.split("|")], rows)
 
 
 def _fleet(v: Any) -> list[Any]:
@@ -107,7 +108,9 @@ def _fleet(v: Any) -> list[Any]:
 def fleets() -> None:
     rows = ([v.__name__.lower(), *in_new_process(_fleet, v)] for v in VEHICLES)
     print_table(
-        [f"{FLEET} vehicles, {FLEET_TICKS} ticks", "compiling, s", "running, s", "solved"], rows
+        "control.fleets",
+        [f"{FLEET} vehicles, {FLEET_TICKS} ticks", "compiling, s", "running, s", "solved"],
+        rows,
     )
 
 
@@ -120,7 +123,7 @@ def pauses() -> None:
     header = (
         f"{LONG_RUN:,} ticks with no option|longest after the first, s|early, ms|late, ms|solved"
     )
-    print_table(header.split("|"), rows)
+    print_table("control.pauses", header.split("|"), rows)
 
 
 if __name__ == "__main__":

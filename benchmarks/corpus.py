@@ -163,20 +163,19 @@ def _is_false(ours: Run, theirs: Run) -> bool:
 
 def report(names: list[str], runs: list[tuple[Run, Run]]) -> None:
     rows = [
-        [name, *(f"{run.status}, {run.steps} steps, {run.objective:.6g}" for run in pair)]
+        [f"`{name}`", *(f"{run.status}, {run.steps} steps, {run.objective:.6g}" for run in pair)]
         for name, pair in zip(names, runs, strict=True)
         if not all(run.is_true for run in pair)
     ]
-    print_table(["model", "flowopt", "IPOPT"], rows)
+    print_table("corpus.failures", ["model", "flowopt", "IPOPT"], rows)
     both = [pair for pair in runs if all(run.is_true for run in pair)]
     steps = np.log([[max(run.steps, 1) for run in pair] for pair in both]).mean(axis=0)
     seconds = np.sum([[run.seconds for run in pair] for pair in both], axis=0)
     summary = [len(runs), *np.sum([[run.is_true for run in pair] for pair in runs], axis=0)]
     summary += [sum(_is_false(*pair) for pair in runs), f"{np.exp(steps[0] - steps[1]):.2f}"]
-    header = (
-        "models|flowopt solves|IPOPT solves|false statuses|steps over IPOPT's|time over IPOPT's"
-    )
-    print_table(header.split("|"), [[*summary, f"{seconds[0] / seconds[1]:.1f}"]])
+    header = "models|flowopt solves|IPOPT solves|false statuses"
+    header += "|steps over IPOPT's, geometric mean|total time over IPOPT's"
+    print_table("corpus.summary", header.split("|"), [[*summary, f"{seconds[0] / seconds[1]:.1f}"]])
 
 
 def main() -> None:

@@ -206,12 +206,12 @@ def main() -> None:
     print_setting()
     if options.million:
         header = "variables", "steps", "ns a step and variable", "peak GB"
-        print_table(header, (in_new_process(growth, side) for side in (256, 1024)))
+        print_table("dense.growth", header, (in_new_process(growth, side) for side in (256, 1024)))
         return
     rows, ratios = zip(*(compare(name, options.limit) for name in options.names), strict=True)
     mean = ["geometric mean", *[""] * 5, f"{np.exp(np.mean(np.log(ratios))):.1f}"]
     header = "model|steps|flowopt, s|L-BFGS-B|MMA|IPOPT|× the quickest peer"
-    print_table(header.split("|"), [*rows, mean])
+    print_table("dense.race", header.split("|"), [*rows, mean])
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def main() -> None:
         rows.append(
             [label, f"{seconds:.2f}", peer.__name__, f"{theirs:.2f}", f"{seconds / theirs:.1f}"]
         )
-    print_table(["first call", "s", "against", "s", "ratio"], rows)
+    print_table("first_call.times", ["first call", "s", "against", "s", "ratio"], rows)
 
 
 if __name__ == "__main__":

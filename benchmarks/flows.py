@@ -15,16 +15,16 @@ from .timing import cores, print_setting, print_table
 
 FLOWS = (
     fo.PrimalDualFlow,
-    fo.MultiplierFlow,
     fo.SafeGradientFlow,
-    fo.ExteriorFlow,
-    fo.MaxMinFlow,
-    fo.AcceleratedFlow,
-    fo.BarrierProjectionFlow,
-    fo.ExponentialFlow,
-    fo.ProjectedFlow,
-    fo.NewtonFlow,
+    fo.MultiplierFlow,
     fo.MorrisonFlow,
+    fo.ExteriorFlow,
+    fo.BarrierProjectionFlow,
+    fo.ProjectedFlow,
+    fo.ExponentialFlow,
+    fo.MaxMinFlow,
+    fo.NewtonFlow,
+    fo.AcceleratedFlow,
 )
 MAX_STEPS = 10_000
 ROUGH = 1e-3
@@ -65,9 +65,11 @@ def run_problem(number: int) -> list[Run | None]:
 def row(name: str, every: tuple[Run | None, ...]) -> list[object]:
     runs = [run for run in every if run is not None]
     solved = [run for run in runs if run.success and run.is_kkt]
-    false = sum(run.success for run in runs) - len(solved)
     steps = f"{np.median([run.steps for run in solved]):,.0f}" if solved else ""
-    return [f"`{name}`", len(runs), len(solved), sum(run.near for run in runs), steps, false]
+    label = f"`{name}`"
+    if name == "MorrisonFlow":
+        label, steps = label + r", from a bound max(1, \|F\|) below the optimum", f"{steps} stages"
+    return [label, len(runs), len(solved), sum(run.near for run in runs), steps]
 
 
 def main() -> None:
@@ -78,8 +80,15 @@ def main() -> None:
     print_setting()
     with multiprocessing.get_context("spawn").Pool(cores()) as pool:
         results = pool.map(run_problem, numbers, chunksize=1)
-    header = "flow|can start|solved|within 1e-3|median steps|optimal, yet not solved".split("|")  # noqa: SIM905
-    print_table(header, map(row, (kind.__name__ for kind in FLOWS), zip(*results, strict=True)))
+    names = [kind.__name__ for kind in FLOWS]
+    by_flow = dict(zip(names, zip(*results, strict=True), strict=True))
+    header = ["flow", "can start", "solved", "near", "median steps when solved"]
+    print_table("flows.solved", header, (row(name, runs) for name, runs in by_flow.items()))
+    rows = [
+        [f"`{name}`", sum(run.success and not run.is_kkt for run in runs if run)]
+        for name, runs in by_flow.items()
+    ]
+    print_table("flows.unconfirmed", ["flow", "optimal, yet not solved"], rows)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,9 @@ def frontier(assets: int = 30, points: int = 200) -> None:
         assert last.success and np.allclose(last.x, x, atol=1e-4)
         steps += int(last.steps)
     row = [int(path.steps), steps, f"{int(path.steps) / steps:.2f}"]
-    print_table(["Newton steps of `track`", "of warm-started solves", "ratio"], [row])
+    print_table(
+        "following.frontier", ["Newton steps of `track`", "of warm-started solves", "ratio"], [row]
+    )
 
 
 def obstacle(side: int = 142, end: float = 12.0, error: float = 1e-3) -> None:
@@ -72,7 +74,9 @@ def obstacle(side: int = 142, end: float = 12.0, error: float = 1e-3) -> None:
                 break
         seconds, _ = best_time(functools.partial(run, rtol), repeats=1)
         rows.append([name, f"{rtol:.0e}", f"{found:.0e}", f"{seconds:.1f}"])
-    print_table([f"obstacle of {size:,} variables", "rtol", "error", "s"], rows)
+    print_table(
+        "following.obstacle", [f"obstacle of {size:,} variables", "rtol", "error", "s"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -128,7 +128,7 @@ def main():
         [name, *kernel_figures(*case), *(launches(*case) if has_plugin else [])]
         for name, *case in cases
     )
-    print_table(header.split("|"), rows)
+    print_table("gpu_census.kernel", header.split("|"), rows)
 
 
 if __name__ == "__main__":

@@ -27,11 +27,19 @@ _RANGES = (
 )  # fmt: skip
 NUMBERS = [number for first, last in _RANGES for number in range(first, last + 1)]
 OURS = "flowopt", "flowopt, compiled", "flowopt, under jit", "flowopt, in lanes"
-SOLVERS = *OURS, "IPOPT", "IPOPT, exact bounds", "SLSQP", "trust-constr"
+PEERS = "IPOPT", "IPOPT without bound relaxation", "SLSQP", "trust-constr"
+SOLVERS = *OURS, *PEERS
 TOL = 1e-6
 # A variable near 1e7 is rounded by 1e-9, which a Hessian of 1e5 turns into this much gradient.
 _MOVED_TOL = 1e-4
 _MOVED = "moved", "with a constant"
+_KINDS = {
+    "standard": "standard starts",
+    "perturbed": "starts perturbed by 0.1, 0.5 or 2 times their size",
+    "rescaled": "with each function rescaled by up to 1e±6",
+    "moved": "with one variable or all moved by 1e5 to 1e7",
+    "with a constant": "with a constant of 1e5 to 1e9 in the objective",
+}
 
 
 class Result(NamedTuple):
@@ -156,23 +164,32 @@ def solved(results: list[Result]) -> list[Result]:
     ]
 
 
-def report(results: list[Result]) -> None:
-    good, numbers = solved(results), sorted({result.number for result in results})
+def report_kkt_points(name: str, results: list[Result], solvers: tuple[str, ...]) -> None:
+    """Print how many runs of each kind pass the KKT check, and how many successes fail it."""
     rows = []
+    for kind, label in _KINDS.items():
+        groups = [[r for r in results if (r.kind, r.solver) == (kind, s)] for s in solvers]
+        rows.append([f"{len(groups[0])} {label}"])
+        for runs in groups:
+            passed = sum(run.is_kkt and (run.success or kind not in _MOVED) for run in runs)
+            false = sum(run.success and not run.is_kkt for run in runs)
+            rows[-1].append(f"{passed} ({false})" if runs else "")
+    print_table(name, ["runs", *solvers], rows)
+
+
+def report(results: list[Result]) -> None:
+    good, numbers = solved(results), {result.number for result in results}
+    counts, misses = [], []
     for solver in SOLVERS:
         mine = [result for result in good if result.solver == solver]
-        missed = sorted(set(numbers) - {result.number for result in mine})
-        rows.append([solver, len(mine), f"{np.median([r.steps for r in mine]):g}", missed])
-    print_table(["solver", f"solved of {len(numbers)}", "median steps", "missed"], rows)
-    rows = []
-    for kind in ("standard", "perturbed", "rescaled", *_MOVED):
-        for solver in SOLVERS:
-            if runs := [r for r in results if (r.kind, r.solver) == (kind, solver)]:
-                false = sum(run.success and not run.is_kkt for run in runs)
-                passed = [run.success for run in runs if run.is_kkt]
-                rows.append([kind, solver, len(runs), len(passed), sum(passed), false])
-    header = "runs|solver|count|KKT points|of which claimed|successes that fail the check"
-    print_table(header.split("|"), rows)
+        missed = sorted(numbers - {result.number for result in mine})
+        misses.append([solver, ", ".join(map(str, missed)) or "none"])
+        if solver not in OURS[1:]:
+            counts.append([solver, len(mine), f"{np.median([r.steps for r in mine]):g}"])
+    print_table("hock_schittkowski.solved", ["solver", "solved", "median steps"], counts)
+    print_table("hock_schittkowski.missed", ["solver", "the problems that it misses"], misses)
+    report_kkt_points("hock_schittkowski.kkt", results, OURS[:1] + PEERS[:2])
+    report_kkt_points("hock_schittkowski.compiled", results, OURS[1:])
     for run in results:
         if run.solver in OURS and not (run.is_kkt and run.success):
             print(run)
@@ -188,7 +205,9 @@ def report_units(seeds: int = 150) -> None:
         runs = [solve(seed, start) for seed in range(seeds) for start in (0, 1)]
         errors = np.array([error for solution, error in runs if solution.success])
         rows.append([kind, len(runs), np.sum(errors <= 1e-4), np.sum(errors > 1e-4)])
-    print_table(["known solutions", "runs", "solved", "false successes"], rows)
+    print_table(
+        "hock_schittkowski.units", ["known solutions", "runs", "solved", "false successes"], rows
+    )
 
 
 def draw_profile(results: list[Result], path: Path) -> None:
@@ -197,7 +216,7 @@ def draw_profile(results: list[Result], path: Path) -> None:
 
     good, total = solved(results), len({result.number for result in results})
     figure, ax = plt.subplots(figsize=(5.5, 3.4), layout="constrained")
-    drawn = OURS[:1] + SOLVERS[len(OURS) :]
+    drawn = OURS[:1] + PEERS
     colours = "#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7"
     for solver, colour, style in zip(drawn, colours, ("-", "--", ":", "-.", "--"), strict=True):
         ratios = sorted(

@@ -10,7 +10,7 @@ import numpy as np
 import flowopt as fo
 
 from .smooth import Smooth
-from .timing import print_setting, print_table, timed
+from .timing import format_power, print_setting, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -110,7 +110,7 @@ def _peers(case: Case, x0: np.ndarray, best: float) -> list[str]:
         smooth.scipy("SLSQP", x0),
     ):
         error = max(abs(values(x)[0] - best) / max(1, abs(best)), smooth.check(x)[1])
-        cells.append(f"{steps}, {'success' if success else 'fails'}, error {error:.0e}")
+        cells.append(f"{steps:,}, {'' if success else 'fails, '}{format_power(error)}")
     return cells
 
 
@@ -123,8 +123,8 @@ def main() -> None:
         assert ours.success and theirs.success and abs(ours.objective - theirs.objective) < 1e-6
         steps = int(ours.steps), int(theirs.steps)
         peers = _peers(case, x0, float(theirs.objective))
-        rows.append([case.name, *steps, f"{steps[0] / steps[1]:.2f}", *peers])
-    print_table(["steps", "as written", "by hand", "ratio", "IPOPT", "SLSQP"], rows)
+        rows.append([case.name, *steps, *peers])
+    print_table("kinks.steps", ["model", "as written", "by hand", "IPOPT", "SLSQP"], rows)
 
     rng = np.random.default_rng(0)
     noisy = np.repeat(rng.normal(size=40), 500) + rng.normal(size=20_000) / 4
@@ -135,7 +135,9 @@ def main() -> None:
     duals = np.cumsum(np.asarray(solution.x) - noisy)[:-1]
     assert solution.success and np.abs(duals).max() <= 2 + 1e-6
     row = [int(solution.steps), f"{seconds:.1f}"]
-    print_table(["total variation of 20,000 samples: steps", "first call, s"], [row])
+    print_table(
+        "kinks.denoising", ["total variation of 20,000 samples: steps", "first call, s"], [row]
+    )
 
 
 if __name__ == "__main__":

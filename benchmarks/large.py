@@ -38,7 +38,10 @@ def dense(size: int = 1000, count: int = 500) -> None:
         "jac_g": casadi.Function("jac_g", [x, p], [g, casadi.MX(casadi.DM(A))]),
     }
     once = dict.fromkeys(("hessian_constant", "jac_c_constant", "jac_d_constant"), "yes")
-    for name, extra in (("IPOPT", {}), ("IPOPT, Mehrotra", {"mehrotra_algorithm": "yes"})):
+    for name, extra in (
+        ("IPOPT", {}),
+        ("IPOPT with Mehrotra's steps", {"mehrotra_algorithm": "yes"}),
+    ):
         options = constants | {"ipopt": IPOPT | once | extra, "print_time": False}
         solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": f, "g": g}, options)
         low = np.concatenate([b[:half], np.full(half, -np.inf)])
@@ -47,7 +50,7 @@ def dense(size: int = 1000, count: int = 500) -> None:
         rows.append(
             [name, solver.stats()["iter_count"], f"{theirs:.2f}", f"{theirs / ours:.1f}", ""]
         )
-    print_table(["solver", "steps", "warm s", "time ratio", "first call s"], rows)
+    print_table("large.dense", ["solver", "steps", "warm, s", "time ratio", "first call, s"], rows)
 
 
 _EXPLICIT = {
@@ -72,8 +75,12 @@ def explicit() -> None:
     for name in _EXPLICIT:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             (small, _), (large, memory) = pool.starmap(_explicit, [(name, 10**5), (name, 10**6)])
-        rows.append([name, f"{large * 1e3:.0f}", f"{large / small:.1f}", f"{memory:.2f}"])
-    print_table(["a million variables", "ms a step", "over 100,000", "peak GB"], rows)
+        rows.append([name, f"{large * 1e3:.0f}", f"{large / small:.0f}", f"{memory:.1f}"])
+    print_table(
+        "large.explicit",
+        ["flow and stepping", "ms a step", "over 100,000 variables", "peak GB"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

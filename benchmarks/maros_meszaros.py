@@ -81,13 +81,14 @@ def main() -> None:
     print_setting()
     runs = [compare(path) for path in paths]
     rows = [[*run[:5], *(f"{1e3 * seconds:.1f}" for seconds in run[5:])] for run in runs]
-    print_table("problem|variables|status|right|steps|first ms|warm ms|PIQP ms".split("|"), rows)  # noqa: SIM905
+    header = "problem|variables|status|right|steps|first ms|warm ms|PIQP ms"
+    print_table("maros_meszaros.problems", header.split("|"), rows)
     claimed = [run[3] for run in runs if run[2] is fo.Status.OPTIMAL]
     steps, _, ours, theirs = np.array([run[4:] for run in runs]).T
     means = (f"{1e3 * np.exp(np.mean(np.log(seconds))):.1f}" for seconds in (ours, theirs))
-    summary = [len(runs), sum(claimed), len(claimed) - sum(claimed), np.median(steps), *means]
-    header = "problems|solved|false successes|median steps|geometric mean ms|PIQP's"
-    print_table(header.split("|"), [summary])
+    summary = [len(runs), sum(claimed), len(claimed) - sum(claimed), f"{np.median(steps):g}"]
+    header = "problems|solved|false successes|median steps|ms, geometric mean|PIQP's ms"
+    print_table("maros_meszaros.summary", header.split("|"), [[*summary, *means]])
 
 
 if __name__ == "__main__":

@@ -42,23 +42,21 @@ def compare(path: Path) -> list[Any]:
     highs_time = min(timed(copy.run)[0] for copy in copies)
     highs, lp = copies[0], copies[0].getLp()
     arguments = as_arguments(lp)
-    first, _ = timed(lambda: fo.linprog(**arguments))
     warm, result = best_time(lambda: fo.linprog(**arguments), repeats=3)
-    error = ""
-    if result.fun is not None:
+    ours = result.solution.status.name.lower()
+    theirs = highs.modelStatusToString(highs.getModelStatus()).lower()
+    if ours == theirs == "optimal":
         reference = highs.getInfo().objective_function_value
         error = f"{abs(result.fun + lp.offset_ - reference) / max(1, abs(reference)):.0e}"
+    else:
+        error = f"{ours}, as HiGHS says" if ours == theirs else f"{ours}, but HiGHS says {theirs}"
     return [
         path.stem,
         f"{lp.num_row_} × {lp.num_col_}",
-        highs.modelStatusToString(highs.getModelStatus()),
-        result.solution.status,
         result.nit,
         error,
-        f"{highs_time * 1e3:.1f}",
-        f"{warm * 1e3:.1f}",
-        f"{warm / highs_time:.1f}",
-        f"{first:.1f}",
+        f"{highs_time * 1e3:.1f}" if highs_time >= 1e-4 else "< 0.1",
+        f"{warm * 1e3:.0f}",
     ]
 
 
@@ -69,8 +67,8 @@ def main() -> None:
     if not paths:
         parser.error("the folder holds no .mps file")
     print_setting()
-    header = "problem|size|HiGHS|flowopt|steps|error|HiGHS ms|flowopt ms|time ratio|first call s"
-    print_table(header.split("|"), map(compare, paths))
+    header = "problem|rows × columns|steps|relative error|HiGHS, ms|flowopt, ms"
+    print_table("netlib.race", header.split("|"), map(compare, paths))
 
 
 if __name__ == "__main__":

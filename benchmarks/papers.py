@@ -8,7 +8,7 @@ import numpy as np
 
 import flowopt as fo
 
-from .timing import best_time, print_setting, print_table
+from .timing import best_time, format_power, print_setting, print_table
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,13 +28,14 @@ def grzegorski() -> None:
             return flow.merit(problem.objective(x), problem.eq(x), jnp.zeros(0), {"M": M})
 
         slopes = np.linalg.norm(jax.vmap(jax.grad(merit))(stages.x, stages.lower_bound), axis=1)
-        rows.append([p, printed, 1 + np.flatnonzero(slopes <= 1e-8)[0]])
-    print_table(["p", "stages in the paper", "stages here"], rows)
+        rows.append([f"{p:g}", printed, 1 + np.flatnonzero(slopes <= 1e-8)[0]])
+    print_table("papers.grzegorski", ["p", "the paper", "flowopt"], rows)
 
 
 def kort_and_bertsekas() -> None:
     """Evaluations until Rosen-Suzuki's value and constraints are right to six digits."""
-    example, rows = fo.examples.rosen_suzuki, []
+    example = fo.examples.rosen_suzuki
+    rows = [["the paper, over various runs", "about 150", "about 380", "50–70%"]]
     for factor in (2, 5, 10):
         counts = []
         for update in (True, False):
@@ -45,16 +46,16 @@ def kort_and_bertsekas() -> None:
             last = np.flatnonzero(errors <= 5e-5)[0]
             counts.append(int(stages.evaluations[: last + 1].sum()))
         rows.append([factor, *counts, f"{1 - counts[0] / counts[1]:.0%}"])
-    print_table(["ε falls by", "with the update", "pure penalty", "saving"], rows)
+    header = ["ε falls each stage by", "with the multiplier update", "pure penalty", "saving"]
+    print_table("papers.kort_and_bertsekas", header, rows)
 
 
 def worked_example() -> None:
     problem = fo.Problem(lambda x: x, eq=lambda x: x)
     flow = fo.ExteriorFlow(tau=jnp.exp, penalty=fo.penalties.Power(4))
     path = fo.solve(problem, 1.0, flow, fo.Adaptive(rtol=1e-10), save=[1, 5, 10]).trajectory
-    print_table(
-        ["t", "x(t)"], [[f"{t:g}", f"{x:.8f}"] for t, x in zip(path.t, path.x, strict=True)]
-    )
+    row = ["x(t)", *(f"{x:.8f}".replace("-", "−") for x in path.x)]
+    print_table("papers.worked_example", ["t", *(f"{t:g}" for t in path.t)], [row])
 
 
 def _work_of_the_primal_flow(size: int, seed: int, T: float = 50.0) -> tuple[float, float]:
@@ -82,8 +83,11 @@ def linear_programs() -> None:
     rows = []
     for size in (10, 100, 1000):
         steps, seconds = np.median([_work_of_the_primal_flow(size, s) for s in range(3)], axis=0)
-        rows.append([size, f"{steps:,.0f}", f"{steps * size**2:.0e}", f"{seconds * 1e3:.1f}"])
-    print_table(["variables", "Euler steps", "multiplications", "ms"], rows)
+        products = format_power(steps * size**2)
+        rows.append([f"{size:,}", f"{steps:,.0f}", products, f"{seconds * 1e3:.1f}"])
+    print_table(
+        "papers.linear_programs", ["variables", "Euler steps", "multiplications", "ms"], rows
+    )
 
 
 if __name__ == "__main__":

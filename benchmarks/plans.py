@@ -89,7 +89,7 @@ def main() -> None:
         own, other = (seconds(work, plan)[not is_first] for plan in plans)
         task = f"{work.__name__.replace('_', ' ')}, {'first call' if is_first else 'warm'}"
         rows.append([name, task, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}"])
-    print_table(["plan", "work", "ms", "without it, ms", "gain"], rows)
+    print_table("plans.gains", ["plan", "work", "ms", "without it, ms", "gain"], rows)
 
 
 if __name__ == "__main__":

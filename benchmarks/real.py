@@ -61,7 +61,7 @@ def speed() -> None:
     warm, first = np.exp(np.mean(np.log(ratios), axis=0))
     rows.append(["geometric mean", "", "", "", f"{warm:.2f}", "", f"{first:.2f}"])
     header = "model|variables|steps (IPOPT)|warm s (IPOPT)|× IPOPT|first call s (IPOPT)|× IPOPT"
-    print_table(header.split("|"), rows)
+    print_table("real.speed", header.split("|"), rows)
 
 
 def meshes() -> None:
@@ -73,7 +73,7 @@ def meshes() -> None:
 
     names = "chain", "cam", "robot", "rocket"
     rows = ([f"`{name}`", *(steps(name, size) for size in MESHES)] for name in names)
-    print_table(["steps (IPOPT) at size", *MESHES], rows)
+    print_table("real.meshes", ["steps (IPOPT) at size", *MESHES], rows)
 
 
 def _brake(intervals: int) -> tuple[fo.Problem, dict[str, np.ndarray]]:
@@ -110,7 +110,7 @@ def growth() -> None:
         for n, (steps, step, peak, error) in zip(sizes, runs, strict=True)
     ]  # fmt: skip
     header = "variables|steps|ms a step|over that of 30,002|peak GB|error in the objective"
-    print_table(header.split("|"), rows)
+    print_table("real.growth", header.split("|"), rows)
 
 
 def gradient() -> None:
@@ -125,7 +125,7 @@ def gradient() -> None:
         seconds.append(least)
     row = [*(f"{value:.2f}" for value in seconds), f"{abs(slope / -36 - 1):.0e}"]
     header = "20,000 variables: solve, s|under `jit`|with its gradient|error in the gradient"
-    print_table(header.split("|"), [row])
+    print_table("real.gradient", header.split("|"), [row])
 
 
 if __name__ == "__main__":

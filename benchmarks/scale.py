@@ -16,7 +16,7 @@ import scipy.integrate
 
 import flowopt as fo
 
-from .timing import in_new_process, print_setting, print_table, timed, use_one_core
+from .timing import format_power, in_new_process, print_setting, print_table, timed, use_one_core
 
 jax.config.update("jax_enable_x64", True)
 
@@ -55,13 +55,13 @@ def on_the_chain(name: str, size: int) -> tuple[float, str, int, float, np.ndarr
 def chain_table(size: int) -> None:
     runs = {name: in_new_process(on_the_chain, name, size) for name in METHODS}
     default, *_, optimum, best = runs["default"]
-    rows = [
-        [name, status, steps, f"{seconds:.1f}", f"{seconds / default:.1f}"]
-        + [f"{abs(objective / optimum - 1):.0e}", f"{np.abs(x - best).max():.0e}"]
-        for name, (seconds, status, steps, objective, x) in runs.items()
-    ]
-    header = f"{size:,} variables|status|steps|s|× the default|error in F|error in x"
-    print_table(header.split("|"), rows)
+    rows = []
+    for name, (seconds, status, steps, objective, x) in runs.items():
+        errors = abs(objective / optimum - 1), np.abs(x - best).max()
+        row = [name, f"`{status}`", f"{steps:,}", f"{seconds:.1f}", f"{seconds / default:.0f}"]
+        rows.append(row + ["" if name == "default" else format_power(error) for error in errors])
+    header = "flow|status|steps|s|× the default|error in F|error in x"
+    print_table("scale.chain", header.split("|"), rows)
 
 
 def cpu_timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -109,11 +109,11 @@ def brockett_table() -> None:
             name,
             f"{seconds * 1e3:.1f}",
             f"{seconds / peer:.1f}",
-            f"{np.abs(x - reference).max():.0e}",
+            format_power(np.abs(x - reference).max()),
         ]
         for name, (seconds, x) in found.items()
     ]
-    print_table(["Brockett's flow", "ms", "× RK45", "error"], rows)
+    print_table("scale.brockett", ["Brockett's flow", "ms", "× RK45", "error"], rows)
 
 
 def main() -> None:

@@ -124,4 +124,4 @@ def _row(problem: Callable[[int], Model]) -> list[object]:
 
 if __name__ == "__main__":
     header = ["problem", "steps", "IPOPT's steps", "right, within twice IPOPT's plus 20"]
-    print_table(header, map(_row, PROBLEMS))
+    print_table("singular_arcs.steps", header, map(_row, PROBLEMS))

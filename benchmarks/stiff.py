@@ -17,7 +17,7 @@ import scipy.integrate
 import flowopt as fo
 
 from .peers import buffered
-from .timing import best_time, print_setting, print_table
+from .timing import best_time, format_power, print_setting, print_table
 
 jax.config.update("jax_enable_x64", True)
 
@@ -142,9 +142,9 @@ def main() -> None:
         ]
         for index, target in enumerate(TARGETS):
             ratios = (f"{peer[index] / ours[index]:.1f}" for peer in peers)
-            rows.append([name, f"{target:.0e}", f"{ours[index] * 1e3:.2f}", *ratios])
-    header = "flow|error|flowopt ms|Kvaerno5 ×|LSODA ×|LSODA by odeint ×|Radau ×"
-    print_table(header.split("|"), rows)
+            rows.append([name, format_power(target), f"{ours[index] * 1e3:.2f}", *ratios])
+    header = "flow|error|flowopt, ms|× Kvaerno5|× LSODA|× LSODA by `odeint`|× Radau"
+    print_table("stiff.race", header.split("|"), rows)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,25 @@
-"""Timing and printing, for all the benchmarks."""
+"""Timing and printing, for all the benchmarks.
+
+With `RECORD_FIGURES=1` in the environment, each table that is printed is also stored in
+`figures.json`, from which `benchmarks.manual` makes the manual's tables.
+"""
 
 import argparse
 import multiprocessing
 import os
 import platform
+import re
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
+
+from .manual import Table, format_row, record_table
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -20,7 +29,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def best_time(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
-    """The least of several warm times in seconds, and the result."""
+    """Return the least of several warm times in seconds, and the result."""
     _, result = timed(function)
     return min(timed(function)[0] for _ in range(repeats)), result
 
@@ -30,7 +39,7 @@ def cores() -> int:
 
 
 def use_one_core() -> None:
-    """For this process, before JAX starts its threads, and for those that it starts."""
+    """Confine this process and its children to one core. Call it before JAX starts its threads."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
@@ -46,20 +55,48 @@ def peak_gigabytes() -> float:
     return peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
+def processor_name() -> str:
+    """Return the model of the CPU, and of JAX's default device if that is an accelerator."""
+    name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if sys.platform == "darwin":
+        name = subprocess.check_output(["sysctl", "-n", "machdep.cpu.brand_string"], text=True)
+    elif info.exists() and (found := re.search(r"model name\s*:(.+)", info.read_text())):
+        name = found[1]
+    name, device = " ".join(name.split()), jax.devices()[0]
+    return name if device.platform == "cpu" else f"{name} and {device.device_kind}"
+
+
 def print_setting() -> None:
-    device = jax.devices()[0].device_kind
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {device}, {cores()} cores\n")
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    print(f"{versions}, {processor_name()}, {cores()} cores\n")
 
 
-def print_table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
-    header = list(header)
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+def format_power(number: float) -> str:
+    """Return a number to one digit, with the shortest exponent, as in 3e-7."""
+    return re.sub(r"e\+?(-?)0?(?=\d)", r"e\1", f"{number:.0e}")
+
+
+def print_table(name: str, header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+    """Print a table in Markdown, row by row, and record it under its name if that is asked for."""
+    titles, printed = list(map(str, header)), []
+    print(format_row(titles), format_row(["---"] * len(titles)), sep="\n", flush=True)
+    for row in rows:
+        printed.append(list(map(str, row)))
+        print(format_row(printed[-1]), flush=True)
     print()
+    if os.environ.get("RECORD_FIGURES") == "1":
+        table = Table(
+            processor=processor_name(),
+            python=platform.python_version(),
+            jax=jax.__version__,
+            header=titles,
+            rows=printed,
+        )
+        record_table(name, table)
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
-    """Those that the command line names, or else all, on one core."""
+    """Run the parts that the command line names, or else all of them, on one core."""
     named = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--parts", nargs="+", choices=named, default=list(named))

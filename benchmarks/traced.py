@@ -34,4 +34,4 @@ if __name__ == "__main__":
     use_one_core()
     print_setting()
     header = ["workload", "`jit(vmap(solve))`", "`jit(solve_batch)`", "`jit(grad(loss))`"]
-    print_table(header, map(_ratios, WORKLOADS))
+    print_table("traced.ratios", header, map(_ratios, WORKLOADS))
