@@ -64,7 +64,7 @@ plugins:
             # An Equinox module takes its fields as arguments, with no __init__ to check them against.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
-            extensions: ["docs/hooks.py:PublicClasses"]
+            extensions: ["docs/hooks.py:AdaptDocstrings"]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -45,8 +45,8 @@ def add_docstrings(section: str) -> str:
     return row.sub(r"| [`\1`][flowopt.\1] |", section) + entries + "\n"
 
 
-class PublicClasses(griffe.Extension):
-    """An extension that adapts the package's classes and docstrings to griffe, which reads them."""
+class AdaptDocstrings(griffe.Extension):
+    """An extension that adapts the docstrings to griffe, which reads them for the reference."""
 
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         # Griffe formats doctests only under the plural heading.
