@@ -1,4 +1,4 @@
-"""The primitives that the default solver and the judge are written in.
+"""The array primitives in which the default solver and the stopping tests are written.
 
 The type of an array chooses who runs each one. On NumPy's arrays it is NumPy, with Python's `if`
 and `while`; on JAX's it is `jax.numpy` and `lax`, which trace a program.
@@ -22,8 +22,8 @@ Array = Any
 _PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, np.int32, float, int, bool})
 
 
-def is_jax(*values: Any) -> bool:
-    """Whether any of the values, or of a list of them, is JAX's."""
+def is_jax(*values: Array) -> bool:
+    """Tell whether any of the values, or of a list among them, is a JAX array or tracer."""
     for value in values:
         kind = type(value)
         if kind not in _PLAIN and (
@@ -47,6 +47,7 @@ class _Namespace:
     """The functions that `numpy` and `jax.numpy` share."""
 
     def concatenate(self, parts: Sequence[Array]) -> Array:
+        """Concatenate vectors, and leave out the empty ones under JAX."""
         if not is_jax(*parts):
             return np.concatenate(parts)
         # On one core, JAX 0.10 fails to compile a program that calls a library and also slices an
@@ -70,29 +71,37 @@ xp = _Namespace()
 
 
 def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """Return `yes()` if the condition holds, and otherwise `no()`."""
     if is_jax(condition):
         return lax.cond(condition, yes, no)
     return yes() if condition else no()
 
 
 def if_needed(condition: Array, work: Callable[[], T], otherwise: T) -> T:
-    """A `cond` with one costly branch, which `vmap` too skips unless some instance wants it."""
+    """Return `work()` if the condition holds, and else `otherwise`.
+
+    Unlike with `cond`, `vmap` too skips the work unless some instance wants it.
+    """
     if not is_jax(condition):
         return work() if condition else otherwise
     return lax.cond(
-        _in_any_lane(condition), lambda: choose(condition, work(), otherwise), lambda: otherwise
+        _for_any_instance(condition),
+        lambda: choose(condition, work(), otherwise),
+        lambda: otherwise,
     )
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(condition: Array) -> Array:
+def _for_any_instance(condition: Array) -> Array:
+    """Return the condition, or under `vmap` whether it holds for any instance."""
     return condition
 
 
-_in_any_lane.def_vmap(lambda _size, _mapped, lanes: (_in_any_lane(jnp.any(lanes)), False))
+_for_any_instance.def_vmap(lambda _size, _mapped, lanes: (_for_any_instance(jnp.any(lanes)), False))
 
 
 def while_loop(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """Apply `body` to the state for as long as `unfinished(state)` holds."""
     if is_jax(jax.tree.leaves(state)):
         return lax.while_loop(unfinished, body, state)
     while unfinished(state):
@@ -101,7 +110,7 @@ def while_loop(unfinished: Callable[[T], Array], body: Callable[[T], T], state: 
 
 
 def repeat(count: int, body: Callable[[Array, T], T], state: T) -> T:
-    """`state = body(index, state)`, for each index below `count`."""
+    """Set `state = body(index, state)` for each index below `count`, and return the state."""
     if is_jax(jax.tree.leaves(state)):
         # Under `disable_jit` the index would be Python's.
         return lax.fori_loop(
@@ -113,7 +122,7 @@ def repeat(count: int, body: Callable[[Array, T], T], state: T) -> T:
 
 
 def each(function: Callable[[Any], T], rows: Any, like: Array) -> T:
-    """`function` of each row, stacked. It is traced only once, if `like` is JAX's."""
+    """Apply a function to each row and stack the results. It is traced once if `like` is JAX's."""
     if is_jax(like):
         return lax.map(function, rows)
     leaves, structure = jax.tree.flatten(rows)
@@ -122,18 +131,19 @@ def each(function: Callable[[Any], T], rows: Any, like: Array) -> T:
 
 
 def choose(condition: Array, yes: T, no: T) -> T:
+    """Return the pytree `yes` if the condition holds, and otherwise `no`."""
     if is_jax(condition):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
     return yes if condition else no
 
 
 def only_if(condition: Array, test: Callable[[], Array]) -> Array:
-    """`condition and test()`, without the work of the test where it is not needed."""
+    """Return `condition and test()`, and skip the test where it is not needed."""
     return if_needed(condition, test, np.False_)
 
 
 def put_row(rows: Array, index: Array, row: Array) -> Array:
-    """`rows` with one of them replaced. The old array must not be used again."""
+    """Return `rows` with one row replaced. The old array must not be used again."""
     if is_jax(rows, index, row):
         return lax.dynamic_update_index_in_dim(rows, row, index, 0)
     rows[index] = row
@@ -141,10 +151,10 @@ def put_row(rows: Array, index: Array, row: Array) -> Array:
 
 
 def kept_on_host(method: Callable[[Any], T]) -> T:
-    """A property that is worked out once in NumPy. A traced value must not outlive its branch."""
+    """Make a property that caches NumPy's values. A traced one must not outlive its branch."""
     name = f"_kept_{method.__name__}"
 
-    def read(self: Any) -> T:
+    def read(self: object) -> T:
         if (value := vars(self).get(name)) is None:
             value = method(self)
             if not is_jax(jax.tree.leaves(value)):
@@ -155,11 +165,11 @@ def kept_on_host(method: Callable[[Any], T]) -> T:
 
 
 def traced_once(function: Function) -> Function:
-    """Let all the uses of a function in one program share a trace. It is plain on the host."""
+    """Let all the uses of a function in one program share a trace. NumPy calls it directly."""
     shared = eqx.filter_jit(function)
 
     @functools.wraps(function)
-    def either(*arguments: Any) -> Any:
+    def either(*arguments: object) -> object:
         return (shared if is_jax(jax.tree.leaves(arguments)) else function)(*arguments)
 
     return either  # type: ignore[return-value]

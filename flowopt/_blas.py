@@ -4,27 +4,26 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import threadpoolctl
 
-# Below the second order BLAS's threads gain little, and on a busy machine they wait for each other.
-# Below the first it starts none.
+# Below the first of these orders BLAS starts no threads. Up to the second they gain little, and on
+# a busy machine they wait for each other.
 _UNTHREADED_ORDER, _THREADED_ORDER = 64, 3000
 
 
 class _OneThread:
-    """Holds BLAS to one thread for as long as any thread is inside."""
+    """A limit of one thread for BLAS, which lasts while any thread is inside `hold`."""
 
     def __init__(self) -> None:
         self.lock, self.inside = threading.Lock(), 0
 
     @functools.cached_property
-    def controller(self) -> Any:
+    def controller(self) -> threadpoolctl.ThreadpoolController:
         return threadpoolctl.ThreadpoolController()
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
+    def hold(self) -> Iterator[None]:
         with self.lock:
             if not self.inside:
                 self.limit = self.controller.limit(limits=1, user_api="blas")
@@ -42,9 +41,9 @@ _one_thread = _OneThread()
 
 
 def blas_threads(dense_order: int) -> contextlib.AbstractContextManager[None]:
-    """The context for a factorisation or product of this order.
+    """Return the context in which to factor or multiply dense matrices of this order.
 
     The limit is the whole process's, so no function of the user's may run inside.
     """
     is_held = _UNTHREADED_ORDER <= dense_order < _THREADED_ORDER
-    return _one_thread.held() if is_held else contextlib.nullcontext()
+    return _one_thread.hold() if is_held else contextlib.nullcontext()

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 try:
     from jax._src.config import check_static_indices as _checking_indices
@@ -15,19 +16,27 @@ except ImportError:
     _checking_indices = nullcontext  # type: ignore[assignment]
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf has no value yet, as under `jit`, `vmap` or `grad`."""
+def is_traced(tree: object) -> bool:
+    """Tell whether any leaf has no value yet, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 step" or "2,000 steps"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def require(
-    name: str, value: Any, wanted: str, holds: Callable[[np.ndarray], Any], scalar: bool = True
+    name: str,
+    value: object,
+    wanted: str,
+    holds: Callable[[np.ndarray], np.ndarray | np.bool_ | bool],
+    scalar: bool = True,
 ) -> None:
-    """Refuse a `value` that is not the finite number `wanted`. Traced values pass."""
+    """Raise an error unless `value` is a finite number that `holds` accepts, or is traced.
+
+    `wanted` describes such a number, for the message.
+    """
     if is_traced(value):
         return
     array = np.asarray(value)
@@ -37,7 +46,7 @@ def require(
         raise ValueError(f"`{name}` must be {wanted}, but is {value!r}.")
 
 
-def require_positive(name: str, value: Any, scalar: bool = True) -> None:
+def require_positive(name: str, value: object, scalar: bool = True) -> None:
     require(name, value, "a finite positive number", lambda array: array > 0, scalar)
 
 
@@ -45,34 +54,37 @@ def require_parameter(
     name: str,
     value: Any,
     wanted: str = "a finite positive number",
-    holds: Callable[[np.ndarray], Any] = lambda array: array > 0,
+    holds: Callable[[np.ndarray], np.ndarray | np.bool_ | bool] = lambda array: array > 0,
 ) -> None:
-    """`require`, for a number of which a batch may have one for each instance."""
+    """Check a number as `require` does, but allow a vector with one for each instance."""
     require(name, value, wanted, holds, scalar=is_traced(value) or np.ndim(value) != 1)
 
 
-def require_count(name: str, value: Any) -> None:
+def require_count(name: str, value: object) -> None:
+    """Raise an error unless `value` is a positive Python integer."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a positive Python integer, but is {value!r}.")
     if value < 1:
         raise ValueError(f"`{name}` must be a positive integer, but is {value!r}.")
 
 
-def require_function(name: str, value: Any, example: str) -> None:
+def require_function(name: str, value: object, example: str) -> None:
+    """Raise `TypeError` unless `value` is callable, and is not a class."""
     if isinstance(value, type):
         raise TypeError(f"`{name}` is a class. Pass an instance, such as `{value.__name__}()`.")
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, such as `{example}`, but is {value!r}.")
 
 
-def require_instance(name: str, value: Any, kind: type, example: str) -> None:
+def require_instance(name: str, value: object, kind: type, example: str) -> None:
+    """Raise `TypeError` unless `value` is an instance of `kind`."""
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(f"`{name}` is a class. Pass an instance, such as `{value.__name__}()`.")
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be something like `{example}`, but is {value!r}.")
 
 
-def answer_condition(subject: object, condition: int, answers: dict[int, Any]) -> bool:
+def answer_condition(subject: object, condition: int, answers: dict[int, ArrayLike]) -> bool:
     """Look up whether a built-in meets one of Evtushenko's numbered conditions."""
     if condition not in answers:
         known = " or ".join(map(str, answers))
@@ -106,33 +118,39 @@ def tracing(name: str) -> Iterator[None]:
 
 
 def number(**options: Any) -> Any:
-    """A field for a number, which varies over a batch if it has an axis."""
+    """Declare a dataclass field for a number, which varies over a batch if it has an axis."""
     return eqx.field(converter=as_floats, metadata={"rank": 0}, **options)
 
 
 def exponent(**options: Any) -> Any:
-    """A `number` that selects the program if it is Python's, since whole powers are quicker."""
+    """Declare a dataclass field for an exponent.
+
+    A Python number is static, and so selects the program, because whole powers are quicker.
+    """
 
     def convert(value: Any) -> Any:
-        return _Fixed(value) if isinstance(value, numbers.Real) else as_floats(value)
+        return _StaticExponent(value) if isinstance(value, numbers.Real) else as_floats(value)
 
     return eqx.field(converter=convert, metadata={"rank": 0}, **options)
 
 
 def plain(power: Any) -> Any:
-    """An `exponent`, ready for arithmetic."""
-    if not isinstance(power, _Fixed):
+    """Return the value of an exponent's field for arithmetic: an `int`, if static and whole."""
+    if not isinstance(power, _StaticExponent):
         return power
     return int(power) if power.is_integer() else float(power)
 
 
 @jax.tree_util.register_static
-class _Fixed(float):
-    pass
+class _StaticExponent(float):
+    """A float that is part of a pytree's structure, and not a leaf."""
 
 
 def as_floats(value: Any) -> Any:
-    """An integer would select the program, and a list would be many parameters."""
+    """Convert integers to floats, and a sequence to an array.
+
+    An integer would be static, and so select the program. A list would be many parameters.
+    """
     if isinstance(value, list | tuple | range) or hasattr(value, "to_numpy"):
         value = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
     is_whole = type(value) is int or eqx.is_array(value) and value.dtype.kind in "iu"

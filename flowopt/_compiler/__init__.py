@@ -2,7 +2,7 @@
 
 `compile_jaxpr(backend, jaxpr, target, ...)` is the entry point. The back ends are `Kernel`, which
 puts an instance in each vector lane, `Routine`, which runs one instance as loops over its arrays,
-and `ThreadKernel`, which gives each a GPU's thread. docs/architecture.md has the overview.
+and `ThreadKernel`, which gives each a GPU thread. docs/architecture.md has the overview.
 """
 
 from .cache import compile_jaxpr, shared_infinities

@@ -54,7 +54,7 @@ def compile_jaxpr(
     return found
 
 
-def shared_infinities(inputs: Sequence[Any], vary: Sequence[bool]) -> Infinities:
+def shared_infinities(inputs: Sequence[object], vary: Sequence[bool]) -> Infinities:
     """List the infinite entries of the inputs that do not `vary` among the instances."""
     return tuple(
         (k, int(entry), float(array.flat[entry]))
@@ -70,7 +70,7 @@ def variants(*key: Hashable) -> dict[Any, Any]:
     return {}
 
 
-def _build(backend: Callable[..., Code], *arguments: Any) -> Code | str:
+def _build(backend: Callable[..., Code], *arguments: object) -> Code | str:
     """Return the code, or the reason why there is none."""
     try:
         # Constants may overflow as they are folded.

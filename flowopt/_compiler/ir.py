@@ -5,7 +5,7 @@ its result, even though the other operand might prove to be NaN.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,16 +24,18 @@ class Scalar:
     """A constant, a variable, or the result of an operation in `OPERATIONS`.
 
     Attributes:
-        operands: Of an operation. For a variable, they are all that its assignments read.
+        operands: An operation's operands, or all the scalars that a variable's assignments read.
         value: The number that a constant stands for, and otherwise `None`.
         block: The block in which an operation is computed.
         is_invariant: Whether it depends on the inputs alone, and so on no loop or branch.
-        place: Where a back end keeps it in memory, if it does.
+        place: Where a back end keeps it in memory, if it does. Each back end has its own form.
     """
 
     __slots__ = ("block", "dtype", "is_invariant", "op", "operands", "place", "value")
 
-    def __init__(self, op: str, dtype: np.dtype, operands: Any, block: Any = None) -> None:
+    def __init__(
+        self, op: str, dtype: np.dtype, operands: Any, block: "Block | None" = None
+    ) -> None:
         self.op, self.dtype, self.operands, self.block = op, dtype, operands, block
         self.value: Any = None
         self.is_invariant = op != "variable" and all(operand.is_invariant for operand in operands)
@@ -41,14 +43,17 @@ class Scalar:
 
 
 class Assign(NamedTuple):
-    """Each variable takes its value. If `at_once`, the block's operations read the old ones."""
+    """Assignments of values to variables.
+
+    If they happen `at_once`, the block's operations read the variables' old values.
+    """
 
     pairs: list[tuple[Scalar, Scalar]]
     at_once: bool
 
 
 class Guarded(NamedTuple):
-    """The `body` runs if `mask` holds for some instance: once, or while it does if it `repeats`."""
+    """A `body` that runs if `mask` holds for some instance: once, or in a loop if it `repeats`."""
 
     mask: Scalar
     body: "Block"
@@ -72,15 +77,16 @@ class Block:
 
 
 class Builder:
-    """Builds scalars, and raises `Unsupported` once there are more than `max_operations`."""
+    """A maker of scalars, which raises `Unsupported` past `max_operations` operations."""
 
     def __init__(self, max_operations: int) -> None:
         self.count, self.max_operations = 0, max_operations
-        self._constants: dict[tuple[Any, ...], Scalar] = {}
-        self._known: dict[tuple[Any, ...], Scalar] = {}
+        self._constants: dict[Hashable, Scalar] = {}
+        self._known: dict[Hashable, Scalar] = {}
         self.block = Block(self.constant(True, BOOL))
 
     def constant(self, value: Any, dtype: np.dtype) -> Scalar:
+        """Return the one scalar that stands for this number."""
         value = dtype.type(value)
         key = dtype, value.tobytes()
         if key not in self._constants:
@@ -94,6 +100,7 @@ class Builder:
         return variable
 
     def assign(self, pairs: list[tuple[Scalar, Scalar]], at_once: bool = False) -> None:
+        """Append assignments, as pairs of a variable and a value, to the current block."""
         for variable, value in pairs:
             variable.operands += value, *self.block.guards
         self.block.statements.append(Assign(pairs, at_once))
@@ -128,6 +135,7 @@ class Builder:
         return found
 
     def _simplify(self, op: str, operands: Sequence[Scalar], dtype: np.dtype) -> Scalar | None:
+        """Return a simpler scalar that equals an operation's result, or `None`."""
         first, last = operands[0], operands[-1]
         if op == "select":
             return self._simplify_select(*operands)
@@ -161,5 +169,5 @@ class Builder:
         return no if yes is no else None
 
 
-def _is_normal(value: Any) -> bool:
+def _is_normal(value: np.floating) -> bool:
     return bool(np.finfo(value.dtype).tiny <= abs(value) < np.inf)

@@ -5,7 +5,7 @@ finished goes on computing with whatever its memory holds.
 """
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,32 +40,33 @@ def _forms(floats: str = "", integers: str = "", booleans: bool = False) -> dict
     return {kind: form for kind, form in forms.items() if form}
 
 
-def _maximum(a: Any, b: Any) -> Any:
+def _maximum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the larger number, where -0 is below +0 and NaN beats everything."""
     return np.where(a == b, np.where(np.signbit(a), b, a), np.maximum(a, b))
 
 
-def _minimum(a: Any, b: Any) -> Any:
+def _minimum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(a == b, np.where(np.signbit(a), a, b), np.minimum(a, b))
 
 
-def _divide(top: Any, bottom: Any) -> Any:
+def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """Divide, rounding integers towards zero. A divisor of zero sets all their bits."""
     if top.dtype.kind == "f":
         return top / bottom
     return np.where(bottom == 0, ~np.zeros_like(top), (top - np.fmod(top, bottom)) // bottom)
 
 
-def _remainder(top: Any, bottom: Any) -> Any:
+def _remainder(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.where((bottom == 0) & (top.dtype.kind != "f"), top, np.fmod(top, bottom))
 
 
-def _round_half_away(x: Any) -> Any:
+def _round_half_away(x: np.ndarray) -> np.ndarray:
     whole = np.trunc(x)
     return np.where(np.abs(x - whole) >= 0.5, whole + np.sign(x), whole)
 
 
-def _special(name: str) -> Callable[[Any], Any]:
+def _special(name: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function of `scipy.special`, which is imported only when it is called."""
     return lambda x: getattr(importlib.import_module("scipy.special"), name)(x)
 
 
@@ -121,13 +122,13 @@ OPERATIONS: dict[str, Operation] = {
 CONVERSIONS = frozenset({"convert", "bitcast"})
 
 
-def evaluate(op: str, operands: list[Any], dtype: np.dtype) -> Any:
+def evaluate(op: str, operands: Sequence[np.ndarray | np.generic], dtype: np.dtype) -> np.ndarray:
     """Apply an operation to NumPy's arrays or numbers, for a result of this dtype."""
     given = [*operands, dtype] if op in CONVERSIONS else operands
     return np.asarray(OPERATIONS[op].evaluate(*given), dtype)
 
 
-def identity(op: str, dtype: np.dtype) -> Any:
+def identity(op: str, dtype: np.dtype) -> float:
     """Return the result of reducing no numbers by this operation."""
     if op not in ("max", "min"):
         return op in ("mul", "and")

@@ -18,7 +18,7 @@ Step = Scalar | tuple[Scalar, Scalar]
 
 
 class Piece(NamedTuple):
-    """Steps with no branch among them."""
+    """A run of steps with no branch among them."""
 
     number: int
     steps: list[Step]
@@ -44,14 +44,15 @@ class ScalarProgram:
 
     def __init__(self, block: Block, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
         self.inputs, self.outputs, self.pieces = inputs, outputs, list[Piece]()
-        steps: dict[Block, list[Any]] = collections.defaultdict(list)
+        steps: dict[Block, list[Step | Guarded]] = collections.defaultdict(list)
         _order(block, _readers(entries(outputs)), steps, set())
         self.parts = self._cut(block, steps)
 
-    def _cut(self, block: Block, steps: dict[Block, list[Any]]) -> Parts:
+    def _cut(self, block: Block, steps: dict[Block, list[Step | Guarded]]) -> Parts:
+        """Cut a block's steps into pieces of limited length, and the regions between them."""
         parts: Parts = []
         for step in steps[block]:
-            if type(step) is Guarded:
+            if isinstance(step, Guarded):
                 parts.append(Region(step.mask, self._cut(step.body, steps), step.repeats))
                 continue
             last = parts[-1] if parts else None
@@ -96,7 +97,7 @@ def depth_first(
 def _order(
     block: Block,
     readers: dict[Scalar, list[Scalar]],
-    steps: dict[Block, list[Any]],
+    steps: dict[Block, list[Step | Guarded]],
     done: set[Scalar],
 ) -> None:
     """Add the live statements of a block to its `steps`, each after the operations it needs."""
@@ -121,6 +122,7 @@ def _order(
 
 
 def _computed_operands(value: Scalar) -> Sequence[Scalar]:
+    """Return the operands of an operation, and none for a constant or a variable."""
     return () if value.block is None else value.operands
 
 

@@ -1,4 +1,4 @@
-"""The slots of the frame, in which the pieces of a schedule leave their results."""
+"""Allocation of the frame's slots, in which the pieces of a program leave their results."""
 
 import collections
 from collections.abc import Callable, Iterable, Sequence
@@ -9,7 +9,7 @@ from .schedule import Parts, Piece, Region, Step, walk
 # The most scalars that are compared for sharing a slot, since the work grows as the square.
 _MOST_RELATED = 32
 
-# For each scalar, all those that are classed with it.
+# For each scalar, the members of its equivalence class.
 Classes = dict[Scalar, list[Scalar]]
 
 
@@ -18,7 +18,7 @@ def allocate_slots(parts: Parts) -> int:
 
     The slot that was freed last is used first, being the likeliest to be in the cache.
     """
-    spans, sharing = _spans(parts), _coalesce(parts)
+    spans, sharing = _live_ranges(parts), _coalesce(parts)
     count, reached, free = 0, 0, list[int]()
     freed: dict[int, list[int]] = collections.defaultdict(list)
     for value, (first, last) in spans.items():
@@ -35,7 +35,7 @@ def allocate_slots(parts: Parts) -> int:
     return count
 
 
-def _spans(parts: Parts) -> dict[Scalar, list[int]]:
+def _live_ranges(parts: Parts) -> dict[Scalar, list[int]]:
     """Map each scalar to the first and last piece for which it is kept, in order of the first."""
     spans, following = dict[Scalar, list[int]](), 0
 
@@ -82,7 +82,7 @@ def _coalesce(parts: Parts) -> Classes:
     copies = [step for step in walk(parts) if type(step) is tuple and all(map(_needs_place, step))]
     # Only scalars that a chain of copies links are related, and so compared.
     related = _merge_classes(copies, lambda one, other: len(one) + len(other) <= _MOST_RELATED)
-    clashes = _clashes(parts, related)
+    clashes = _interference(parts, related)
 
     def may_share(one: list[Scalar], other: list[Scalar]) -> bool:
         are_related = related[one[0]] is related[other[0]]
@@ -94,6 +94,7 @@ def _coalesce(parts: Parts) -> Classes:
 def _merge_classes(
     copies: Sequence[tuple[Scalar, Scalar]], may_join: Callable[[list[Scalar], list[Scalar]], bool]
 ) -> Classes:
+    """Merge the classes of the two scalars of each copy, wherever `may_join` allows it."""
     classes: Classes = {}
     for pair in copies:
         one, other = (classes.setdefault(value, [value]) for value in pair)
@@ -103,8 +104,11 @@ def _merge_classes(
     return classes
 
 
-def _clashes(parts: Parts, related: Classes) -> dict[Scalar, set[Scalar]]:
-    """Two related scalars clash if one gets a new value while the other is still to be read."""
+def _interference(parts: Parts, related: Classes) -> dict[Scalar, set[Scalar]]:
+    """Map each scalar to the related ones with which it cannot share a slot.
+
+    Two scalars interfere if one gets a new value while the other is still to be read.
+    """
     clashes: dict[Scalar, set[Scalar]] = collections.defaultdict(set)
 
     def step_back(step: Step, live: set[Scalar]) -> None:

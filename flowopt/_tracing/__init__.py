@@ -1,1 +1,1 @@
-"""What is read from a jaxpr."""
+"""Analyses and rewrites of jaxprs, and the settings under which functions are traced."""

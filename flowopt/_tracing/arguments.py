@@ -1,21 +1,22 @@
-"""Parting a function's arguments into what selects a trace and what it takes."""
+"""Splitting a function's arguments into a static key, which selects a trace, and its inputs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from .objects import restored, snapshot
+from .objects import snapshot, unwrap_snapshot
 
 _DYNAMIC = (jax.Array, np.ndarray, np.number, float)
 
 Key = tuple[Any, ...]
 
 
-def split(tree: Any) -> tuple[Key, list[Any]]:
-    """Part a pytree into a hashable key, and its arrays and floats."""
+def split(tree: object) -> tuple[Key, list[Any]]:
+    """Split a pytree into a hashable key and a list of its arrays and floats."""
     leaves, structure = jax.tree.flatten(tree)
-    static: list[Any] = []
+    static: list[object] = []
     dynamic = []
     for leaf in leaves:
         if isinstance(leaf, _DYNAMIC):
@@ -35,11 +36,13 @@ def split(tree: Any) -> tuple[Key, list[Any]]:
 
 
 def join(key: Key, dynamic: list[Any]) -> Any:
+    """Rebuild the pytree from the two parts that `split` returned."""
     (structure, static), arrays = key, iter(dynamic)
     return jax.tree.unflatten(
-        structure, [next(arrays) if v is None else restored(v) for v in static]
+        structure, [next(arrays) if v is None else unwrap_snapshot(v) for v in static]
     )
 
 
-def shapes(dynamic: list[Any]) -> Key:
+def shapes(dynamic: Sequence[object]) -> Key:
+    """Return the shapes of the leaves, as a hashable key."""
     return tuple([getattr(leaf, "shape", ()) for leaf in dynamic])

@@ -1,8 +1,7 @@
-"""The conditions under which flowopt traces and builds its programs. They hold in one thread."""
+"""JAX's settings under which flowopt traces and builds its programs. They are thread-local."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -12,25 +11,27 @@ from .._backend import Function, T
 _STACK_WORDS = 2**15
 
 
-def while_building(function: Callable[..., T], *arguments: Any) -> T:
-    """GPUs would otherwise round the operands of float32 products to ten bits.
+def while_building(function: Callable[..., T], *arguments: object) -> T:
+    """Call a function with full precision in products, and standard type promotion.
 
-    The solver also mixes flags, counts and floats in ways that strict promotion refuses.
+    GPUs would otherwise round the operands of float32 products to ten bits. The solver also mixes
+    flags, counts and floats in ways that strict promotion refuses.
     """
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         return with_stack_room(function, *arguments)
 
 
 def building(function: Function) -> Function:
-    """`while_building`, as a decorator."""
+    """Wrap a function so that it runs under the settings of `while_building`."""
     return functools.wraps(function)(lambda *a: while_building(function, *a))  # type: ignore[return-value]
 
 
-def with_stack_room(function: Callable[..., T], *arguments: Any) -> T:
-    """CPython maps and unmaps a block of its stack whenever a call crosses the end of the last one.
+def with_stack_room(function: Callable[..., T], *arguments: object) -> T:
+    """Call a function with plenty of room reserved on CPython's stack of frames.
 
-    A deep trace does that thousands of times. This frame claims to be huge, and so gets a block
-    with as much room again behind it.
+    CPython maps and unmaps a block of its stack whenever a call crosses the end of the last one. A
+    deep trace does that thousands of times. This frame claims to be huge, and so gets a block with
+    as much room again behind it.
     """
     return function(*arguments)
 

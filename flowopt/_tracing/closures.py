@@ -1,4 +1,4 @@
-"""Functions that close over traced values, as pytrees that hold them.
+"""Turning functions that close over tracers into pytrees whose leaves are those tracers.
 
 A custom derivative reaches only its arguments, so a parameter in a `lambda` must become one.
 """
@@ -14,56 +14,61 @@ import jax
 
 from .._backend import T
 
-# A value is sought through this many cells, containers and objects, one within another.
+# Tracers are sought through at most this many nested cells, containers and objects.
 _DEEPEST = 12
 
 
 class Closure(eqx.Module):
-    """A function, with the `values` that stand for the tracers in its closure, by identity."""
+    """A function with replacements for the tracers in its closure, keyed by their `id`."""
 
     function: Callable[..., Any] = eqx.field(static=True)
-    values: dict[int, Any]
+    values: dict[int, jax.Array]
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        return _replaced(self.function, lambda old: self.values[id(old)], {})(*args, **options)
+    def __call__(self, *args: object, **options: object) -> Any:
+        return _replace_tracers(self.function, lambda old: self.values[id(old)], {})(
+            *args, **options
+        )
 
 
 def with_closures(tree: T) -> T:
-    """With a `Closure` for each function that closes over a tracer."""
+    """Return the pytree with a `Closure` in place of each function that closes over a tracer."""
 
-    def convert(leaf: Any) -> Any:
-        found: dict[int, Any] = {}
+    def convert(leaf: Any) -> object:
+        found: dict[int, jax.Array] = {}
         if callable(leaf):
-            _replaced(leaf, lambda tracer: found.setdefault(id(tracer), tracer), {})
+            _replace_tracers(leaf, lambda tracer: found.setdefault(id(tracer), tracer), {})
         return Closure(leaf, found) if found else leaf
 
     return jax.tree.map(convert, tree) if any(map(callable, jax.tree.leaves(tree))) else tree
 
 
-def _replaced(
-    value: Any, change: Callable[[Any], Any], seen: dict[int, tuple[Any, Any]], depth: int = 0
+def _replace_tracers(
+    value: object,
+    change: Callable[[jax.Array], jax.Array],
+    seen: dict[int, tuple[object, object]],
+    depth: int = 0,
 ) -> Any:
-    """With `change` applied to each tracer that can be reached. What has none is not copied."""
+    """Apply `change` to each tracer that a value can reach. Parts with none are not copied."""
     if isinstance(value, jax.core.Tracer):
         return change(value)
     if id(value) not in seen and depth < _DEEPEST:
         # The old value is kept too, so that no other takes its `id`.
         seen[id(value)] = value, value
-        parts, rebuild = _parts(value)
-        new = [_replaced(part, change, seen, depth + 1) for part in parts]
+        parts, rebuild = _decompose(value)
+        new = [_replace_tracers(part, change, seen, depth + 1) for part in parts]
         if any(a is not b for a, b in zip(new, parts, strict=True)):
             seen[id(value)] = value, rebuild(new)
     return seen[id(value)][1] if id(value) in seen else value
 
 
-def _parts(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
-    """What a value holds, and the way to one like it that holds something else."""
+def _decompose(value: object) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """Return what a value holds, and a function that builds a like value from new parts."""
     if isinstance(value, functools.partial):
         parts = [value.func, value.args, value.keywords]
         return parts, lambda new: functools.partial(new[0], *new[1], **new[2])
     if isinstance(value, types.FunctionType):
         parts = [value.__defaults__, value.__kwdefaults__, *(value.__closure__ or ())]
-        return parts, functools.partial(_function_with, value)
+        return parts, functools.partial(_rebuild_function, value)
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__], lambda new: types.MethodType(*new)
     if isinstance(value, jax.stages.Wrapped) and hasattr(value, "__wrapped__"):
@@ -79,16 +84,16 @@ def _parts(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
         return leaves, functools.partial(jax.tree.unflatten, structure)
     is_object = not isinstance(value, type | types.ModuleType | jax.Array)
     attributes = getattr(value, "__dict__", {}) if is_object else {}
-    return [*attributes.values()], functools.partial(_object_with, value)
+    return [*attributes.values()], functools.partial(_rebuild_object, value)
 
 
-def _object_with(old: Any, parts: list[Any]) -> Any:
+def _rebuild_object(old: object, parts: list[object]) -> object:
     new = copy.copy(old)
     vars(new).update(zip(vars(old), parts, strict=True))
     return new
 
 
-def _function_with(old: types.FunctionType, parts: list[Any]) -> types.FunctionType:
+def _rebuild_function(old: types.FunctionType, parts: list[Any]) -> types.FunctionType:
     defaults, keyword_defaults, *cells = parts
     new = types.FunctionType(old.__code__, old.__globals__, old.__name__, defaults, tuple(cells))
     new.__kwdefaults__ = keyword_defaults

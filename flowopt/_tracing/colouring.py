@@ -1,4 +1,4 @@
-"""Few directional derivatives that give all the entries of a sparse matrix."""
+"""Graph colouring, by which a few directional derivatives give a whole sparse matrix."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from .._backend import Array, is_jax, xp
 from .sparsity import Pattern
 
 # Seeds and their products are dense arrays, of which about three copies exist at once.
-_BYTES_AN_ENTRY = 3 * 8
+_BYTES_PER_ENTRY = 3 * 8
 
 
 class Probes(NamedTuple):
@@ -28,7 +28,8 @@ class Probes(NamedTuple):
 
     @property
     def width(self) -> int:
-        return _count(self.colours)
+        """The number of colours, which is the number of seeds."""
+        return _count_colours(self.colours)
 
     @property
     def products(self) -> int:
@@ -38,16 +39,17 @@ class Probes(NamedTuple):
     @property
     def bytes(self) -> int:
         """The memory that the seeds and their products take."""
-        return _BYTES_AN_ENTRY * self.products * (self.height + self.colours.size)
+        return _BYTES_PER_ENTRY * self.products * (self.height + self.colours.size)
 
     def seeds(self, like: Array) -> tuple[Array, Array]:
-        """The vectors by which to multiply A and its transpose, one to a row."""
+        """Return the vectors by which to multiply A, and those for its transpose, as rows."""
         arange = jnp.arange if is_jax(like) else np.arange
         forward = arange(self.width, dtype=np.int32)[:, None] == self.colours.astype(np.int32)[None]
         backward = self.full.astype(np.int32)[:, None] == arange(self.height, dtype=np.int32)[None]
         return forward.astype(like.dtype), backward.astype(like.dtype)
 
     def read(self, products: Array, rows: Array) -> Array:
+        """Pick the wanted entries out of the products with the seeds and the full rows."""
         flat = xp.concatenate([products.ravel(), rows.ravel()]) if rows.size else products.ravel()
         if is_jax(flat) and flat.size:
             return flat.at[self.places].get(mode="promise_in_bounds")
@@ -55,7 +57,7 @@ class Probes(NamedTuple):
 
 
 def plan(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> Probes:
-    """The probes for the entries at `rows` and `columns`."""
+    """Choose the colours and the full rows that give the entries at `rows` and `columns`."""
     (height, width), lengths = pattern.shape, np.diff(pattern.indptr)
     # A row needs as many colours as it has entries, or else one probe of its own.
     order = np.argsort(-lengths, kind="stable")
@@ -71,12 +73,12 @@ def plan(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: boo
         mirrored = rank[columns] >= 0
         rows, columns = np.where(mirrored, columns, rows), np.where(mirrored, rows, columns)
     colours = colour_columns(rest, np.arange(width))
-    apart = height * _count(colours) + rank[rows] * width + columns
+    apart = height * _count_colours(colours) + rank[rows] * width + columns
     places = np.where(rank[rows] < 0, colours[columns] * height + rows, apart)
     return Probes(height, colours, full, places)
 
 
-def _count(colours: np.ndarray) -> int:
+def _count_colours(colours: np.ndarray) -> int:
     return int(colours.max(initial=0)) + 1
 
 

@@ -4,14 +4,29 @@ In reverse mode the discarded branch gets a cotangent of zero, and zero times th
 is NaN. So each operation in such a branch has its derivative cut off wherever it is discarded.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .interpreter import Function, bind, rewritten_within
-from .jaxprs import ELEMENTWISE, MOVING, is_literal, is_real, opened, operations, shape_of
+from .interpreter import Function, bind, rewrite_recursively
+from .jaxprs import (
+    ELEMENTWISE,
+    MOVING,
+    Atom,
+    Equation,
+    Jaxpr,
+    OpenJaxpr,
+    Var,
+    dtype_of,
+    is_literal,
+    is_real,
+    opened,
+    operations,
+    shape_of,
+)
 
 # These can have a value or a derivative that is not finite.
 _SINGULAR = frozenset(
@@ -21,30 +36,31 @@ _SINGULAR = frozenset(
 _LINEAR = MOVING | {"add", "add_any", "neg", "reduce_sum", "sub"}
 
 
-def guarded(jaxpr: Any) -> Any:
-    """The same function, with a gradient that is finite wherever the chosen branches' are."""
+def guarded(jaxpr: Jaxpr) -> Jaxpr:
+    """Return the same function, with a gradient that is finite wherever the chosen branch's is."""
     found = operations(opened(jaxpr)[0])
     if "select_n" not in found or not found & _SINGULAR:
         return jaxpr
-    return rewritten_within(jaxpr, _guarded)
+    return rewrite_recursively(jaxpr, _guard_flat)
 
 
-def _guarded(flat: Any) -> Function | None:
+def _guard_flat(flat: Jaxpr) -> Function | None:
+    """Return the guarded form of a jaxpr whose calls are inlined, or `None` if it needs none."""
     jaxpr, consts = opened(flat)
-    partial = _partly_used(jaxpr)
-    cut, later = _cut_and_later(jaxpr, partial)
+    partial = _partly_used_variables(jaxpr)
+    cut, later = _find_cuts(jaxpr, partial)
     # A condition may itself need what is cut, as `isnan` does. That is then computed twice.
     twice = _needed_by_conditions(jaxpr, later)
     if not cut or any(equation.effects for equation in jaxpr.eqns if id(equation) in twice):
         return None
 
-    def function(*inputs: Any) -> list[Any]:
+    def function(*inputs: Array) -> list[Array]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-        def read(variable: Any) -> Any:
+        def read(variable: Atom) -> Array:
             return variable.val if is_literal(variable) else values[variable]
 
-        def run(equation: Any, operands: list[Any]) -> None:
+        def run(equation: Equation, operands: list[Array]) -> None:
             values.update(zip(equation.outvars, bind(equation, operands), strict=True))
 
         for equation in jaxpr.eqns:
@@ -52,46 +68,51 @@ def _guarded(flat: Any) -> Function | None:
                 run(equation, [*map(read, equation.invars)])
             elif id(equation) in twice:
                 run(equation, lax.stop_gradient([*map(read, equation.invars)]))
-        masks = _masks(jaxpr, partial, read)
+        masks = _usage_masks(jaxpr, partial, read)
         for equation in jaxpr.eqns:
             if id(equation) in later:
                 operands = [*map(read, equation.invars)]
                 if id(equation) in cut:
                     pairs = zip(equation.invars, operands, strict=True)
                     mask = masks[equation.outvars[0]]
-                    operands = [_cut(mask, v) if _carries(at) else v for at, v in pairs]
+                    operands = [
+                        _stop_gradient_outside(mask, v) if _is_differentiable(at) else v
+                        for at, v in pairs
+                    ]
                 run(equation, operands)
         return [*map(read, jaxpr.outvars)]
 
     return function
 
 
-def _carries(variable: Any) -> bool:
-    """Whether a derivative can pass through it."""
+def _is_differentiable(variable: Atom) -> bool:
+    """Tell whether a derivative can pass through an operand."""
     return not is_literal(variable) and is_real(variable)
 
 
-def _cut(mask: Array, value: Array) -> Array:
+def _stop_gradient_outside(mask: Array, value: Array) -> Array:
+    """Return the value, with its derivative cut off wherever the mask is false."""
     value = jnp.broadcast_to(value, mask.shape)
     return lax.select(mask, value, lax.stop_gradient(value))
 
 
-def _passes_masks(equation: Any) -> bool:
+def _passes_masks(equation: Equation) -> bool:
+    """Tell whether the used entries of an equation's results can be traced to its operands."""
     is_known = equation.primitive.name in ELEMENTWISE | _LINEAR
     return is_known and all(map(is_real, equation.outvars))
 
 
-def _partly_used(jaxpr: Any) -> set[Any]:
-    """The variables that reach the outputs only through a branch of some `where`."""
-    whole, partial = {v for v in jaxpr.outvars if not is_literal(v)}, set[Any]()
+def _partly_used_variables(jaxpr: OpenJaxpr) -> set[Atom]:
+    """Return the variables that reach the outputs only through a branch of some `where`."""
+    whole, partial = {v for v in jaxpr.outvars if not is_literal(v)}, set[Atom]()
     for equation in reversed(jaxpr.eqns):
         is_whole = not whole.isdisjoint(equation.outvars)
         if not is_whole and partial.isdisjoint(equation.outvars):
             continue
-        if all(v.aval.dtype == bool for v in equation.outvars):
+        if all(dtype_of(v) == np.dtype(bool) for v in equation.outvars):
             continue
         is_partial = equation.primitive.name == "select_n" or not is_whole
-        operands = filter(_carries, equation.invars)
+        operands = filter(_is_differentiable, equation.invars)
         if is_partial and _passes_masks(equation):
             partial.update(operands)
         else:
@@ -99,9 +120,12 @@ def _partly_used(jaxpr: Any) -> set[Any]:
     return partial - whole
 
 
-def _cut_and_later(jaxpr: Any, partial: set[Any]) -> tuple[set[int], set[int]]:
-    """The operations whose derivatives are cut, and those with all that follow from them."""
-    cut, later, unsafe, follows = (set[Any]() for _ in range(4))
+def _find_cuts(jaxpr: OpenJaxpr, partial: set[Atom]) -> tuple[set[int], set[int]]:
+    """Return the `id`s of the equations whose derivatives are cut, and of all downstream.
+
+    The second set includes the first.
+    """
+    cut, later, unsafe, follows = set[int](), set[int](), set[Var](), set[Var]()
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [v for v in equation.invars if not is_literal(v)]
         is_singular = name in _SINGULAR and equation.params.get("y", -1) < 0
@@ -116,9 +140,9 @@ def _cut_and_later(jaxpr: Any, partial: set[Any]) -> tuple[set[int], set[int]]:
     return cut, later
 
 
-def _needed_by_conditions(jaxpr: Any, later: set[int]) -> set[int]:
-    """Among the `later` operations, those that a condition or an index depends on."""
-    wanted, needed = set[Any](), set()
+def _needed_by_conditions(jaxpr: OpenJaxpr, later: set[int]) -> set[int]:
+    """Return those of the `later` equations on which a condition or an index depends."""
+    wanted, needed = set[Atom](), set()
     for equation in reversed(jaxpr.eqns):
         operands = [v for v in equation.invars if not is_literal(v)]
         if id(equation) in later and not wanted.isdisjoint(equation.outvars):
@@ -129,11 +153,15 @@ def _needed_by_conditions(jaxpr: Any, later: set[int]) -> set[int]:
     return needed
 
 
-def _masks(jaxpr: Any, partial: set[Any], read: Any) -> dict[Any, Array]:
-    """For each partly used variable, which of its entries reach the outputs."""
-    masks: dict[Any, Array] = {}
+def _usage_masks(
+    jaxpr: OpenJaxpr, partial: set[Atom], read: Callable[[Atom], Array]
+) -> dict[Atom, Array]:
+    """Map each partly used variable to a mask of its entries that reach the outputs."""
+    masks: dict[Atom, Array] = {}
     for equation in reversed(jaxpr.eqns):
-        places = [k for k, v in enumerate(equation.invars) if _carries(v) and v in partial]
+        places = [
+            k for k, v in enumerate(equation.invars) if _is_differentiable(v) and v in partial
+        ]
         if not places or not _passes_masks(equation):
             continue
         is_choice = equation.primitive.name == "select_n"
@@ -141,26 +169,28 @@ def _masks(jaxpr: Any, partial: set[Any], read: Any) -> dict[Any, Array]:
             masks.get(v, jnp.full(shape_of(v), is_choice and v not in partial))
             for v in equation.outvars
         ]
-        for place, mask in zip(places, _sources(equation, places, used, read), strict=True):
+        for place, mask in zip(places, _operand_masks(equation, places, used, read), strict=True):
             variable = equation.invars[place]
             masks[variable] = masks[variable] | mask if variable in masks else mask
     return masks
 
 
-def _sources(equation: Any, places: list[int], used: list[Array], read: Any) -> list[Array]:
-    """The entries of some operands that lie behind the `used` entries of the results."""
+def _operand_masks(
+    equation: Equation, places: list[int], used: list[Array], read: Callable[[Atom], Array]
+) -> list[Array]:
+    """Return masks of the entries, in the operands at `places`, that the `used` results need."""
 
-    def moved(*chosen: Array) -> list[Array]:
+    def forward(*chosen: Array) -> list[Array]:
         if equation.primitive.name in ELEMENTWISE - {"select_n"}:
             return [jnp.broadcast_to(sum(v.astype("float32") for v in chosen), used[0].shape)]
         given = dict(zip(places, chosen, strict=True))
         operands = [
-            given.get(k, jnp.zeros(shape_of(v), v.aval.dtype)) if is_real(v) else read(v)
+            given.get(k, jnp.zeros(shape_of(v), dtype_of(v))) if is_real(v) else read(v)
             for k, v in enumerate(equation.invars)
         ]
         return bind(equation, operands)
 
-    blank = [jnp.zeros(shape_of(v), v.aval.dtype) for v in (equation.invars[k] for k in places)]
-    results, transposed = jax.vjp(moved, *blank)
+    blank = [jnp.zeros(shape_of(v), dtype_of(v)) for v in (equation.invars[k] for k in places)]
+    results, transposed = jax.vjp(forward, *blank)
     counts = transposed([mask.astype(v.dtype) for mask, v in zip(used, results, strict=True)])
     return [count != 0 for count in counts]

@@ -4,23 +4,31 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax import Array
 from jax.extend import source_info_util
+from jax.typing import ArrayLike
 
-from .jaxprs import called, is_literal, opened
+from .jaxprs import Atom, Equation, Jaxpr, JaxprLike, called, is_literal, opened
 
-# Takes an operation and its operands to its results, or to `None` to leave it as it is.
-Rule = Callable[[Any, list[Any]], Sequence[Any] | None]
-Function = Callable[..., Sequence[Any]]
+# A rule returns an equation's results for its operands, or `None` to leave it as it is.
+Rule = Callable[[Equation, list[Array]], Sequence[Array] | None]
+# A function of a jaxpr's inputs that returns its outputs.
+Function = Callable[..., Sequence[Array]]
 
 _BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
 
-def interpret(jaxpr: Any, inputs: Sequence[Any], rule: Rule, place: Any = None) -> list[Any]:
-    """`place` is a traceback for the new operations, in place of those of the old."""
+def interpret(
+    jaxpr: JaxprLike, inputs: Sequence[Any], rule: Rule, place: Any = None
+) -> list[Array]:
+    """Evaluate a jaxpr, and let `rule` replace any of its equations.
+
+    If `place` is given, it is the traceback of the new equations, in place of that of the old.
+    """
     jaxpr, consts = opened(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Atom) -> Array:
         return variable.val if is_literal(variable) else values[variable]
 
     for equation in jaxpr.eqns:
@@ -32,19 +40,20 @@ def interpret(jaxpr: Any, inputs: Sequence[Any], rule: Rule, place: Any = None) 
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
+def bind(equation: Equation, operands: Sequence[ArrayLike]) -> list[Array]:
+    """Apply an equation's primitive, with its parameters, to other operands."""
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
-def retraced(jaxpr: Any, function: Function) -> Any:
-    """The jaxpr of a function that takes what this one does."""
+def retraced(jaxpr: Jaxpr, function: Function) -> Jaxpr:
+    """Trace a function on inputs of the same types as the jaxpr's."""
     inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
     return jax.make_jaxpr(function)(*inputs)
 
 
-def rewritten_within(jaxpr: Any, rewrite: Callable[[Any], Function | None]) -> Any:
+def rewrite_recursively(jaxpr: Jaxpr, rewrite: Callable[[Jaxpr], Function | None]) -> Jaxpr:
     """Apply `rewrite` to a function and to its loops and branches, each with its `jit`s inlined.
 
     `rewrite` gives the new function, or `None`. If it never has one, the result is `jaxpr` itself.
@@ -55,11 +64,11 @@ def rewritten_within(jaxpr: Any, rewrite: Callable[[Any], Function | None]) -> A
         nonlocal has_changed
         if isinstance(value, tuple):
             return tuple(map(within, value))
-        new = rewritten_within(value, rewrite)
+        new = rewrite_recursively(value, rewrite)
         has_changed |= new is not value
         return new
 
-    def inline(equation: Any, operands: list[Any]) -> list[Any] | None:
+    def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
         name = equation.primitive.name
         if name in ("closed_call", "jit"):
             return interpret(called(equation), operands, inline)

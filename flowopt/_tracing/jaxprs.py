@@ -1,17 +1,41 @@
-"""Finding one's way in a jaxpr, on each supported version of JAX."""
+"""Types and helpers for reading a jaxpr, on each supported version of JAX."""
 
 import math
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import jax.extend.core
 import numpy as np
 from jax.extend import source_info_util
 
-# A jaxpr, closed or not. JAX has two classes for these, or one, depending on its version.
-Jaxpr = Any
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+# A jaxpr with the values of its constants, as `jax.make_jaxpr` returns it, and one without them.
+# Newer versions of JAX have one class for both.
+Jaxpr = jax.extend.core.ClosedJaxpr
+OpenJaxpr = jax.extend.core.Jaxpr
 Equation = jax.extend.core.JaxprEqn
+Var = jax.extend.core.Var
+Literal = jax.extend.core.Literal
+# An operand of an equation, or an output of a jaxpr.
+Atom = Var | Literal
+# The shape and dtype of an array.
+Aval = jax.core.ShapedArray
+
+
+class HasConstants(Protocol):
+    """An open jaxpr and the values of its constants, such as a `Jaxpr`."""
+
+    @property
+    def jaxpr(self) -> OpenJaxpr: ...
+
+    @property
+    def consts(self) -> Sequence[Any]: ...
+
+
+JaxprLike = OpenJaxpr | HasConstants
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
@@ -31,8 +55,8 @@ CALLS = frozenset({"closed_call", "custom_jvp_call", "jit"})
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
-def equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:
-    """Every operation in a jaxpr, at any depth."""
+def equations(jaxpr: Jaxpr | OpenJaxpr, seen: set[int] | None = None) -> Iterator[Equation]:
+    """Yield every equation in a jaxpr, at any depth. A shared inner jaxpr is visited once."""
     seen = set() if seen is None else seen
     for equation in jaxpr.eqns:
         yield equation
@@ -42,34 +66,36 @@ def equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:
                 yield from equations(inner, seen)
 
 
-def operations(jaxpr: Any) -> set[str]:
+def operations(jaxpr: Jaxpr | OpenJaxpr) -> set[str]:
+    """Return the names of the primitives in a jaxpr, at any depth."""
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr, closed or not, and the values of its constants."""
-    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+def opened(jaxpr: JaxprLike) -> tuple[OpenJaxpr, list[Any]]:
+    """Return the open form of a jaxpr, and the values of its constants."""
+    return cast(OpenJaxpr, getattr(jaxpr, "jaxpr", jaxpr)), list(getattr(jaxpr, "consts", ()))
 
 
-def called(equation: Any) -> Any:
-    """The jaxpr of an operation that only calls one, or else `None`."""
+def called(equation: Equation) -> JaxprLike | Any:
+    """Return the jaxpr that an equation calls, or `None` if it is not a plain call."""
     if equation.primitive.name not in CALLS | {"custom_vjp_call", "remat2"}:
         return None
     return equation.params.get("call_jaxpr") or equation.params["jaxpr"]
 
 
-def is_literal(variable: Any) -> bool:
-    return isinstance(variable, jax.extend.core.Literal)
+def is_literal(variable: Atom) -> "TypeIs[Literal]":
+    return isinstance(variable, Literal)
 
 
-def is_real(variable: Any) -> bool:
+def is_real(variable: Atom) -> bool:
+    """Tell whether a variable holds floating-point numbers."""
     return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), np.floating)
 
 
-def scan_parts(scan: Any) -> tuple[int, int]:
-    """How many of a scan's operands are fixed, and how many carried. The rest have a row a turn."""
+def scan_parts(scan: Equation) -> tuple[int, int]:
+    """Count a scan's constant operands and its carried ones. The rest are scanned over."""
 
-    def unstacked(outer: Any, inner: Any) -> int:
+    def unstacked(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
         return sum(shape_of(a) == shape_of(b) for a, b in zip(outer, inner, strict=True))
 
     body = opened(scan.params["jaxpr"])[0]
@@ -77,20 +103,20 @@ def scan_parts(scan: Any) -> tuple[int, int]:
     return unstacked(scan.invars, body.invars) - carried, carried
 
 
-def dtype_of(variable: Any) -> np.dtype:
-    return variable.aval.dtype
+def dtype_of(variable: Atom) -> np.dtype:
+    return variable.aval.dtype  # type: ignore[attr-defined]
 
 
-def shape_of(variable: Any) -> tuple[int, ...]:
+def shape_of(variable: Atom) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())
 
 
-def size_of(variable: Any) -> int:
+def size_of(variable: Atom) -> int:
     return math.prod(shape_of(variable))
 
 
-def describe(equation: Any, name: str | None = None) -> str:
-    """An operation's name and, if it is known, the line of the user's that made it."""
+def describe(equation: Equation, name: str | None = None) -> str:
+    """Return an equation's name for a message, with the user's line that made it, if known."""
     place = source_info_util.summarize(equation.source_info)
     is_users = place and not place.startswith(_PACKAGE)
     return f"`{name or equation.primitive.name}`" + (f" at {place}" if is_users else "")

@@ -5,6 +5,7 @@ state. That hides its sparsity, and makes each turn cost as much as the array is
 become one gather before the loop, and the writes one scatter after it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,44 +13,57 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .interpreter import Function, bind, interpret, rewritten_within
-from .jaxprs import is_literal, opened, operations, scan_parts, shape_of, size_of
-from .movement import index_operands
+from .interpreter import Function, bind, interpret, rewrite_recursively
+from .jaxprs import (
+    Atom,
+    Equation,
+    Jaxpr,
+    Var,
+    dtype_of,
+    is_literal,
+    opened,
+    operations,
+    scan_parts,
+    shape_of,
+    size_of,
+)
 
 # What is gathered for all the turns holds at most this many numbers.
 _MOST_ENTRIES = 2**24
 _WRITES = ("dynamic_update_slice", "scatter", "scatter-add")
 
 
-def hoisted(jaxpr: Any) -> Any:
-    """The same function, with less indexing inside its `scan`s and `fori_loop`s."""
+def hoisted(jaxpr: Jaxpr) -> Jaxpr:
+    """Return the same function, with indexing moved out of its `scan`s and `fori_loop`s."""
     found = operations(opened(jaxpr)[0])
     if "scan" not in found or found.isdisjoint(("dynamic_slice", "gather", *_WRITES)):
         return jaxpr
-    return rewritten_within(jaxpr, _hoisted)
+    return rewrite_recursively(jaxpr, _hoist_flat)
 
 
-def _hoisted(flat: Any) -> Function | None:
+def _hoist_flat(flat: Jaxpr) -> Function | None:
+    """Return the new form of a jaxpr whose calls are inlined, or `None` if no scan gains."""
     scans = (equation for equation in opened(flat)[0].eqns if equation.primitive.name == "scan")
-    loops = {id(scan): loop for scan in scans if (loop := _Loop(scan)).gains}
+    loops = {id(scan): loop for scan in scans if (loop := _HoistedScan(scan)).is_worthwhile}
 
-    def rule(equation: Any, operands: list[Any]) -> list[Any] | None:
+    def rule(equation: Equation, operands: list[Array]) -> list[Array] | None:
         return loops[id(equation)].run(operands) if id(equation) in loops else None
 
     return (lambda *inputs: interpret(flat, inputs, rule)) if loops else None
 
 
-class _Loop:
-    """A scan, with what can be moved out of it.
+class _HoistedScan:
+    """A scan, and the reads and writes that can be moved out of it.
 
     Attributes:
         strides: For each counter in the state, by its place there, what a turn adds to it.
-        early: The operations that run before the loop, for all the turns at once.
+        early: The equations that run before the loop, for all the turns at once.
         gathered: Those of their results that differ from turn to turn.
-        writes: For each array in the state that is only written to, the operation that does it.
+        writes: For each array in the state that is only written to, the equation that does it.
+        is_worthwhile: Whether anything can be moved out, within the limit on memory.
     """
 
-    def __init__(self, scan: Any) -> None:
+    def __init__(self, scan: Equation) -> None:
         self.scan, (self.body, self.consts) = scan, opened(scan.params["jaxpr"])
         self.fixed, self.carried = scan_parts(scan)
         body, self.length = self.body, scan.params["length"]
@@ -64,17 +78,21 @@ class _Loop:
         self.writes = {
             k: write
             for k, (array, write) in pairs
-            if _writes_rows(array, write)
+            if _writes_one_row(array, write)
             and all(sum(use is v for use in uses) == 1 for v in (array, write.outvars[0]))
         }
-        self.early, self.gathered = self._early()
+        self.early, self.gathered = self._find_hoistable()
         moved = [v for equation in self.early for v in equation.outvars]
         moved += [v for write in self.writes.values() for v in write.invars[1:]]
         fits = 0 < self.length * sum(map(size_of, moved)) <= _MOST_ENTRIES
-        self.gains = fits and not scan.effects
+        self.is_worthwhile = fits and not scan.effects
 
-    def _early(self) -> tuple[list[Any], list[Any]]:
-        """Reads of fixed arrays, and indices, that the state does not decide; and their results."""
+    def _find_hoistable(self) -> tuple[list[Equation], list[Var]]:
+        """Return the equations that can run before the loop, and their results that vary by turn.
+
+        They compute the reads of fixed arrays, and the indices of writes, that depend on nothing in
+        the state but its counters.
+        """
         unknown = {v for k, v in enumerate(self.state) if k not in self.strides}
         turning = set(self.body.invars[self.fixed :])
         reads = set()
@@ -86,7 +104,7 @@ class _Loop:
                 source, result = equation.invars[0], equation.outvars[0]
                 if result in turning - unknown and (is_literal(source) or source not in turning):
                     reads.add(result)
-        indices = (_index(write) for write in self.writes.values())
+        indices = (_index_operand(write) for write in self.writes.values())
         reads.update(v for v in indices if not is_literal(v) and v in turning - unknown)
         early = []
         for equation in reversed(self.body.eqns):
@@ -95,7 +113,8 @@ class _Loop:
                 reads.update(v for v in equation.invars if not is_literal(v))
         return early[::-1], [v for equation in early for v in equation.outvars if v in turning]
 
-    def run(self, operands: list[Any]) -> list[Any]:
+    def run(self, operands: list[Array]) -> list[Array]:
+        """Return the scan's results, by gathers, a scan of what is left, and scatters."""
         body, fixed, p = self.body, self.fixed, self.scan.params
         first, rows = operands[fixed : fixed + self.carried], operands[fixed + self.carried :]
         shared = [*self.consts, *operands[:fixed]]
@@ -106,10 +125,10 @@ class _Loop:
         def before(counters: dict[int, Array], row: list[Array]) -> list[Array]:
             values = given | dict(zip(inputs, row, strict=True))
             values |= {self.state[k]: counter for k, counter in counters.items()}
-            return [*map(_evaluated(self.early, values), self.gathered)]
+            return [*map(_evaluate(self.early, values), self.gathered)]
 
         counters = {
-            k: first[k] + (stride * turns).astype(self.state[k].aval.dtype)
+            k: first[k] + (stride * turns).astype(dtype_of(self.state[k]))
             for k, stride in self.strides.items()
         }
         gathered = jax.vmap(before, axis_size=self.length)(counters, rows)
@@ -123,8 +142,11 @@ class _Loop:
 
         def turn(state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
             values = given | dict(zip([*inputs, *self.gathered], row, strict=True))
-            read = _evaluated(rest, values | {self.state[k]: state[kept.index(k)] for k in kept})
-            written = {k: [read(_index(w)), read(_row(w))] for k, w in self.writes.items()}
+            read = _evaluate(rest, values | {self.state[k]: state[kept.index(k)] for k in kept})
+            written = {
+                k: [read(_index_operand(w)), read(_update_operand(w))]
+                for k, w in self.writes.items()
+            }
             stacked = [*map(read, body.outvars[self.carried :])]
             return [read(body.outvars[k]) for k in kept], (stacked, written)
 
@@ -135,13 +157,15 @@ class _Loop:
         # An index that has passed through the loop would no longer be known as a constant.
         known = {id(v): values for v, values in zip(self.gathered, gathered, strict=True)}
         for k, write in self.writes.items():
-            index, updates = known.get(id(_index(write)), written[k][0]), written[k][1]
-            ends[k] = _written(write, first[k], index.ravel(), updates, turns)
+            index, updates = known.get(id(_index_operand(write)), written[k][0]), written[k][1]
+            ends[k] = _scatter_rows(write, first[k], index.ravel(), updates, turns)
         return [*(ends[k] for k in range(self.carried)), *stacked]
 
 
-def _evaluated(equations: list[Any], values: dict[Any, Any]) -> Any:
-    def read(variable: Any) -> Any:
+def _evaluate(equations: list[Equation], values: dict[Var, Array]) -> Callable[[Atom], Array]:
+    """Add the results of some equations to `values`, and return a function that looks one up."""
+
+    def read(variable: Atom) -> Array:
         return variable.val if is_literal(variable) else values[variable]
 
     for equation in equations:
@@ -150,16 +174,18 @@ def _evaluated(equations: list[Any], values: dict[Any, Any]) -> Any:
     return read
 
 
-def _stride(counter: Any, update: Any) -> int | None:
+def _stride(counter: Var, update: Equation | None) -> int | None:
+    """Return the constant that `update` adds to an integer counter, or `None` if it is not so."""
     if update is None or update.primitive.name != "add" or shape_of(counter):
         return None
     before, step = update.invars
-    is_counted = before is counter and is_literal(step) and counter.aval.dtype.kind == "i"
-    return int(step.val) if is_counted else None
+    if before is counter and is_literal(step) and dtype_of(counter).kind == "i":
+        return int(step.val)
+    return None
 
 
-def _writes_rows(array: Any, write: Any) -> bool:
-    """Whether the operation sets, or adds to, one whole row of the array."""
+def _writes_one_row(array: Var, write: Equation | None) -> bool:
+    """Tell whether an equation sets, or adds to, one whole row of the array."""
     if write is None or write.primitive.name not in _WRITES or write.invars[0] is not array:
         return False
     shape = shape_of(array)
@@ -170,16 +196,18 @@ def _writes_rows(array: Any, write: Any) -> bool:
     return is_one and not numbers.operand_batching_dims and shape_of(row) == shape[1:]
 
 
-def _index(write: Any) -> Any:
-    return write.invars[index_operands(write)][0]
+def _index_operand(write: Equation) -> Atom:
+    return write.invars[2 if write.primitive.name == "dynamic_update_slice" else 1]
 
 
-def _row(write: Any) -> Any:
+def _update_operand(write: Equation) -> Atom:
     return write.invars[1 if write.primitive.name == "dynamic_update_slice" else 2]
 
 
-def _written(write: Any, array: Array, index: Array, rows: Array, turns: np.ndarray) -> Array:
-    """The array after all its writes. Of several to one row, the last turn's stands."""
+def _scatter_rows(
+    write: Equation, array: Array, index: Array, rows: Array, turns: np.ndarray
+) -> Array:
+    """Return the array after all its writes. Of several to one row, the last turn's stands."""
     is_slice, count = write.primitive.name == "dynamic_update_slice", len(array)
     rows = rows.reshape(len(turns), *array.shape[1:])
     if is_slice or write.params["mode"] == lax.GatherScatterMode.CLIP:

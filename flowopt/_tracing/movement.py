@@ -1,13 +1,15 @@
-"""JAX's operations that only move entries about, done in NumPy on arrays of any kind."""
+"""JAX's primitives that only rearrange entries, applied to NumPy arrays of any dtype."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jax import lax
 
+from .jaxprs import Equation, shape_of
 
-def moved(equation: Any, arrays: list[Any]) -> list[np.ndarray] | None:
-    """The outputs, or `None` if the operation does more than move its operands' entries."""
+
+def rearrange(equation: Equation, arrays: list[np.ndarray]) -> list[np.ndarray] | None:
+    """Return an equation's outputs, or `None` if it does more than rearrange entries."""
     if not arrays:
         return None
     p, first = equation.params, arrays[0]
@@ -16,10 +18,10 @@ def moved(equation: Any, arrays: list[Any]) -> list[np.ndarray] | None:
             return list(arrays)
         case "reshape" | "squeeze" as name:
             order = p.get("dimensions") if name == "reshape" else None
-            shape = equation.outvars[0].aval.shape
+            shape = shape_of(equation.outvars[0])
             return [np.reshape(first if order is None else np.transpose(first, order), shape)]
         case "broadcast_in_dim":
-            shape, axes = equation.outvars[0].aval.shape, p["broadcast_dimensions"]
+            shape, axes = shape_of(equation.outvars[0]), p["broadcast_dimensions"]
             new_axes = [axis for axis in range(len(shape)) if axis not in axes]
             ordered = np.transpose(first, np.argsort(axes).tolist())
             return [np.broadcast_to(np.expand_dims(ordered, new_axes), shape)]
@@ -42,12 +44,17 @@ def moved(equation: Any, arrays: list[Any]) -> list[np.ndarray] | None:
         case "split":
             return np.split(first, np.cumsum(p["sizes"])[:-1], p["axis"])
         case "pad":
-            return [padded(np.asarray(first), arrays[1], p["padding_config"])]
+            return [pad_array(np.asarray(first), arrays[1], p["padding_config"])]
     return None
 
 
-def padded(array: np.ndarray, fill: Any, widths: Any) -> np.ndarray:
-    """`widths` has the entries to add before, after and between, for each axis. Negatives cut."""
+def pad_array(
+    array: np.ndarray, fill: np.ndarray | int, widths: Sequence[tuple[int, int, int]]
+) -> np.ndarray:
+    """Pad an array as `lax.pad` does.
+
+    `widths` has, for each axis, the entries to add before, after and between. A negative one cuts.
+    """
     shape, places, kept = [], [], []
     for size, (low, high, gap) in zip(array.shape, widths, strict=True):
         span, before = size + gap * max(size - 1, 0), max(low, 0)
@@ -59,39 +66,45 @@ def padded(array: np.ndarray, fill: Any, widths: Any) -> np.ndarray:
     return result[tuple(kept)]
 
 
-def index_operands(equation: Any) -> slice | None:
-    """Which operands say where an operation reads or writes, if it is of that kind."""
+def index_operands(equation: Equation) -> slice | None:
+    """Return the slice of an equation's operands that are indices, or `None` if it has none."""
     name = equation.primitive.name
     if name == "gather" or name.startswith("scatter"):
         return slice(1, 2)
     return {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}.get(name)
 
 
-def places(equation: Any, indices: list[np.ndarray]) -> np.ndarray:
-    """The flat place in the first operand of each entry that is read or written; -1 if dropped."""
-    name, p, shape = equation.primitive.name, equation.params, equation.invars[0].aval.shape
+def flat_indices(equation: Equation, indices: list[np.ndarray]) -> np.ndarray:
+    """Return the flat index in the first operand of each entry read or written; -1 if dropped."""
+    name, p, shape = equation.primitive.name, equation.params, shape_of(equation.invars[0])
     if name.startswith("dynamic"):
-        part = p["slice_sizes"] if name == "dynamic_slice" else equation.invars[1].aval.shape
+        part = p["slice_sizes"] if name == "dynamic_slice" else shape_of(equation.invars[1])
         axes = tuple(range(len(shape)))
-        return _windows(shape, part, np.array(indices, int), axes, (), axes, {})[0]
+        return _window_indices(shape, part, np.array(indices, int), axes, (), axes, {})[0]
     d, modes = p["dimension_numbers"], lax.GatherScatterMode
     if name == "gather":
-        part, drops = equation.outvars[0].aval.shape, p["mode"] == modes.FILL_OR_DROP
+        part, drops = shape_of(equation.outvars[0]), p["mode"] == modes.FILL_OR_DROP
         roles = d.offset_dims, d.collapsed_slice_dims, d.start_index_map
         batching = d.start_indices_batching_dims
     else:
-        part, drops = equation.invars[2].aval.shape, p["mode"] != modes.CLIP
+        part, drops = shape_of(equation.invars[2]), p["mode"] != modes.CLIP
         roles = d.update_window_dims, d.inserted_window_dims, d.scatter_dims_to_operand_dims
         batching = d.scatter_indices_batching_dims
     paired = dict(zip(d.operand_batching_dims, batching, strict=True))
-    flat, inside = _windows(shape, part, np.asarray(indices[0]), *roles, paired)
+    flat, inside = _window_indices(shape, part, np.asarray(indices[0]), *roles, paired)
     return np.where(inside, flat, -1) if drops else flat
 
 
-def _windows(
-    shape: Any, part: Any, starts: np.ndarray, window: Any, dropped: Any, indexed: Any, paired: Any
-) -> tuple[np.ndarray, Any]:
-    """Where windows lie once moved within `shape`, and which did not have to move.
+def _window_indices(
+    shape: Sequence[int],
+    part: Sequence[int],
+    starts: np.ndarray,
+    window: Sequence[int],
+    dropped: Sequence[int],
+    indexed: Sequence[int],
+    paired: dict[int, int],
+) -> tuple[np.ndarray, np.ndarray | np.bool_]:
+    """Return the flat indices of windows clamped into `shape`, and which needed no clamping.
 
     `window` has the axes of `part` that run within a window; along the others lie the `starts`, for
     the operand's `indexed` axes. A window has no extent along the `dropped` axes, nor along those
@@ -114,8 +127,14 @@ def _windows(
     return np.broadcast_to(flat, part), inside
 
 
-def sliding(labels: np.ndarray, window: Any, strides: Any, widths: Any, spread: Any) -> np.ndarray:
-    """The entries under each place of a sliding window, along new last axes; -1 is padding."""
+def sliding_windows(
+    labels: np.ndarray,
+    window: Sequence[int],
+    strides: Sequence[int],
+    widths: Sequence[tuple[int, int, int]],
+    spread: Sequence[int],
+) -> np.ndarray:
+    """Return the labels under each position of a window, along new last axes; -1 is padding."""
     extents = [(size - 1) * gap + 1 for size, gap in zip(window, spread, strict=True)]
-    views = np.lib.stride_tricks.sliding_window_view(padded(labels, -1, widths), extents)
+    views = np.lib.stride_tricks.sliding_window_view(pad_array(labels, -1, widths), extents)
     return views[tuple(slice(None, None, step) for step in (*strides, *spread))]

@@ -6,7 +6,6 @@ import enum
 import functools
 import hashlib
 import types
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,9 +21,9 @@ _TRANSPARENT = (dict, types.MethodType, functools.partial, *_CONTAINERS, *_BUFFE
 
 
 class Snapshot:
-    """An object, which equals another snapshot of it only if it held the same then."""
+    """An object and its state at one time. Two snapshots are equal only if both parts are."""
 
-    def __init__(self, value: Any, state: Any) -> None:
+    def __init__(self, value: object, state: object) -> None:
         self.value, self._key = value, (value, state)
 
     def __hash__(self) -> int:
@@ -37,7 +36,7 @@ class Snapshot:
 class _Identity:
     """A key that equals only another for the same object. It keeps that alive, and so its `id`."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -47,7 +46,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def snapshot(value: Any) -> Any:
+def snapshot(value: object) -> object:
     """Return a key for the value in its present state: the value itself, if it has no state."""
     if isinstance(value, _PLAIN + _CODE) or (parts := _parts(value)) is None:
         return value
@@ -55,11 +54,12 @@ def snapshot(value: Any) -> Any:
     return Snapshot(value, (type(value), *(_state(part, seen) for part in parts)))
 
 
-def restored(value: Any) -> Any:
+def unwrap_snapshot(value: object) -> object:
+    """Return the object of which `snapshot` made this key."""
     return value.value if isinstance(value, Snapshot) else value
 
 
-def _state(value: Any, seen: dict[int, tuple[int, Any]]) -> Any:
+def _state(value: object, seen: dict[int, tuple[int, object]]) -> object:
     """Return all that can be reached from a value, in a hashable form.
 
     `seen` numbers the objects in the order in which they were met, and keeps them alive.
@@ -81,7 +81,7 @@ def _state(value: Any, seen: dict[int, tuple[int, Any]]) -> Any:
     return own, *(_state(part, seen) for part in parts)
 
 
-def _opaque_key(value: Any) -> Any:
+def _opaque_key(value: object) -> object:
     """Return a key for an object that cannot be looked into: by its value, if it has a hash."""
     try:
         hash(value)
@@ -90,15 +90,16 @@ def _opaque_key(value: Any) -> Any:
     return type(value), value
 
 
-def _hides_state(value: Any) -> bool:
-    """Say whether an object holds more than `_parts` finds, as a class or a date does."""
+def _hides_state(value: object) -> bool:
+    """Tell whether an object holds more than `_parts` finds, as a class or a date does."""
     if isinstance(value, _TRANSPARENT):
         return False
     constructors = (vars(kind).get("__new__") for kind in type(value).__mro__[:-1])
     return any(isinstance(new, types.BuiltinFunctionType) for new in constructors)
 
 
-def _parts(value: Any) -> list[Any] | None:
+def _parts(value: object) -> list[object] | None:
+    """List what an object holds, or return `None` if it is a library's and so counts as code."""
     if isinstance(value, dict):
         return [*value, *value.values(), getattr(value, "__dict__", None)]
     if isinstance(value, _CONTAINERS):

@@ -2,28 +2,27 @@
 
 import hashlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .jaxprs import is_literal, opened
+from .jaxprs import Atom, Equation, Jaxpr, Literal, OpenJaxpr, is_literal, opened
 
 # The copies in use, by content, so that many problems on one large matrix share one copy of it.
-_copies: weakref.WeakValueDictionary[Any, np.ndarray] = weakref.WeakValueDictionary()
+_copies: weakref.WeakValueDictionary[object, np.ndarray] = weakref.WeakValueDictionary()
 
 
-def copy_constants(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
+def copy_constants(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr with its own copy of each NumPy array that the function closed over.
 
     JAX keeps views, so a program that is compiled later would see changes that were made in place.
     """
-    return _rewrite(jaxpr, lambda equation: equation, _copy, {})
+    return _rewrite(jaxpr, lambda equation: equation, _copy_array, {})
 
 
-def clip_gathers(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
+def clip_gathers(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr with derivatives that match its values where an index is out of range.
 
     By default JAX reads the nearest entry there, but leaves that read out of the gradient.
@@ -31,14 +30,15 @@ def clip_gathers(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
     return _rewrite(jaxpr, _clip_gather, lambda value: value, {})
 
 
-def _clip_gather(equation: JaxprEqn) -> JaxprEqn:
+def _clip_gather(equation: Equation) -> Equation:
     modes, params = lax.GatherScatterMode, equation.params
     if equation.primitive.name != "gather" or params["mode"] != modes.PROMISE_IN_BOUNDS:
         return equation
     return equation.replace(params=params | {"mode": modes.CLIP})
 
 
-def _copy(value: Any) -> Any:
+def _copy_array(value: object) -> object:
+    """Return a copy of a NumPy array, shared among equal ones. Return anything else as it is."""
     if not isinstance(value, np.ndarray):
         return value
     copy = value.copy()
@@ -51,14 +51,14 @@ def _copy(value: Any) -> Any:
 
 def _rewrite(
     jaxpr: Any,
-    change_equation: Callable[[JaxprEqn], JaxprEqn],
-    change_constant: Callable[[Any], Any],
-    done: dict[Any, Any],
+    change_equation: Callable[[Equation], Equation],
+    change_constant: Callable[[object], object],
+    done: dict[object, object],
 ) -> Any:
-    """Change the operations and constants at every depth. What does not change is not rebuilt."""
+    """Change the equations and constants at every depth. What does not change is not rebuilt."""
 
-    def parameter(value: Any) -> Any:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
+    def parameter(value: object) -> object:
+        if isinstance(value, OpenJaxpr | Jaxpr):
             if value not in done:
                 done[value] = _rewrite(value, change_equation, change_constant, done)
             return done[value]
@@ -66,12 +66,12 @@ def _rewrite(
             return getattr(value, "_make", tuple)(parts)
         return value
 
-    def operand(variable: Any) -> Any:
+    def operand(variable: Atom) -> Atom:
         if is_literal(variable) and (value := change_constant(variable.val)) is not variable.val:
             return Literal(value, variable.aval)
         return variable
 
-    def operation(old: JaxprEqn) -> JaxprEqn:
+    def operation(old: Equation) -> Equation:
         invars = [*map(operand, old.invars)]
         params = {name: parameter(value) for name, value in old.params.items()}
         is_same = _are_same([*invars, *params.values()], [*old.invars, *old.params.values()])
@@ -83,8 +83,8 @@ def _rewrite(
     if _are_same([*eqns, *outvars, *consts], [*body.eqns, *body.outvars, *old_consts]):
         return jaxpr
     body = body.replace(eqns=eqns, outvars=outvars)
-    return ClosedJaxpr(body, consts) if isinstance(jaxpr, ClosedJaxpr) else body
+    return Jaxpr(body, consts) if isinstance(jaxpr, Jaxpr) else body
 
 
-def _are_same(first: Any, second: Any) -> bool:
+def _are_same(first: Iterable[object], second: Iterable[object]) -> bool:
     return all(a is b for a, b in zip(first, second, strict=True))

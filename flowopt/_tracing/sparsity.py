@@ -8,7 +8,7 @@ and ask about the direction: that is what a `custom_jvp` really computes.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.extend.core
@@ -19,8 +19,13 @@ import scipy.sparse
 from . import constants
 from .jaxprs import (
     ELEMENTWISE,
+    Atom,
+    Equation,
+    Jaxpr,
+    JaxprLike,
     called,
     describe,
+    dtype_of,
     equations,
     is_literal,
     opened,
@@ -28,11 +33,11 @@ from .jaxprs import (
     shape_of,
     size_of,
 )
-from .links import Links, links, numbered
+from .links import Links, find_links, number_entries
 from .movement import index_operands
 
 # A boolean matrix with a row for each entry of an array, and a column for each of the input.
-Pattern = Any
+Pattern: TypeAlias = scipy.sparse.csr_array
 
 # A loop that indexes by its counter is followed turn by turn, up to this many operations.
 _MOST_UNROLLED = 200_000
@@ -42,32 +47,32 @@ class TooDense(Exception):
     """A pattern has grown past the limit. The message names the operation."""
 
 
-class _Array(NamedTuple):
-    """What is known of an array: how it varies with the input, or else perhaps its value."""
+class _Known(NamedTuple):
+    """What is known of an array: its pattern if it varies with the input, or perhaps its value."""
 
     pattern: Pattern | None = None
     value: np.ndarray | None = None
 
 
-def dependencies(jaxpr: Any, known: Sequence[Any], most_entries: int) -> Pattern:
-    """The pattern of the one output in the first input.
+def dependencies(jaxpr: JaxprLike, known: Sequence[object], most_entries: int) -> Pattern:
+    """Return the sparsity pattern of a jaxpr's only output with respect to its first input.
 
     `known` has the values of the other inputs, or `None` where they may be anything.
     """
     size = size_of(opened(jaxpr)[0].invars[0])
-    walk = _Walk(size, most_entries)
-    (output,) = walk.through(jaxpr, [_Array(_identity(size)), *map(_constant, known)])
-    pattern = walk.rows(output, size_of(opened(jaxpr)[0].outvars[0]))
+    walk = _Propagator(size, most_entries)
+    (output,) = walk.propagate(jaxpr, [_Known(_identity(size)), *map(_constant, known)])
+    pattern = walk.pattern_of(output, size_of(opened(jaxpr)[0].outvars[0]))
     pattern.sum_duplicates()
     return pattern
 
 
-def varies(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
-    """For each output, whether any operation leads to it from the marked inputs."""
+def varies(jaxpr: JaxprLike, inputs: Sequence[bool]) -> list[bool]:
+    """Tell, for each output, whether any equation leads to it from the marked inputs."""
     jaxpr, _ = opened(jaxpr)
     marked = {variable for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}
 
-    def marks(variables: Any) -> list[bool]:
+    def marks(variables: Sequence[Atom]) -> list[bool]:
         return [not is_literal(variable) and variable in marked for variable in variables]
 
     for equation in jaxpr.eqns:
@@ -87,29 +92,30 @@ def _identity(size: int) -> Pattern:
     return scipy.sparse.eye_array(size, dtype=bool, format="csr")
 
 
-def _constant(value: Any) -> _Array:
+def _constant(value: object) -> _Known:
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array | float | int)
     if not is_array or isinstance(value, jax.core.Tracer) or not constants.is_numeric(value):
-        return _Array()
-    return _Array(value=np.asarray(value))
+        return _Known()
+    return _Known(value=np.asarray(value))
 
 
-class _Walk:
-    """Carries patterns of `width` columns through jaxprs."""
+class _Propagator:
+    """An abstract interpreter that carries patterns of `width` columns through jaxprs."""
 
     def __init__(self, width: int, most_entries: int) -> None:
         self.width, self.most_entries = width, most_entries
         self.met_unknown_index = False
 
-    def through(self, jaxpr: Any, inputs: Sequence[_Array]) -> list[_Array]:
+    def propagate(self, jaxpr: JaxprLike, inputs: Sequence[_Known]) -> list[_Known]:
+        """Return what is known of a jaxpr's outputs, given what is known of its inputs."""
         jaxpr, consts = opened(jaxpr)
         arrays = dict(zip(jaxpr.invars, inputs, strict=True))
         arrays.update(zip(jaxpr.constvars, map(_constant, consts), strict=False))
 
-        def read(variable: Any) -> _Array:
+        def read(variable: Atom) -> _Known:
             if is_literal(variable):
-                return _Array(value=np.asarray(variable.val, variable.aval.dtype))
-            return arrays.get(variable, _Array())
+                return _Known(value=np.asarray(variable.val, dtype_of(variable)))
+            return arrays.get(variable, _Known())
 
         for equation in jaxpr.eqns:
             if equation.outvars or equation.effects:
@@ -117,148 +123,168 @@ class _Walk:
                 arrays.update(zip(equation.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
 
-    def apply(self, equation: Any, operands: list[_Array]) -> list[_Array]:
+    def apply(self, equation: Equation, operands: list[_Known]) -> list[_Known]:
+        """Return what is known of an equation's results, by the most precise rule for it."""
         name, values = equation.primitive.name, [operand.value for operand in operands]
         if any(isinstance(variable.aval, jax.ref.AbstractRef) for variable in equation.invars):
             raise TooDense(f"the mutable array in {describe(equation)}")
-        if (inner := called(equation) or _spelled_out(equation)) is not None:
-            return self.through(inner, operands)
+        if (inner := called(equation) or _equivalent_jaxpr(equation)) is not None:
+            return self.propagate(inner, operands)
         if all(operand.pattern is None for operand in operands):
             is_known = all(value is not None for value in values)
             results = constants.evaluate(equation, values) if is_known else None  # type: ignore[arg-type]
-            return [_Array(value=value) for value in results or [None] * len(equation.outvars)]
-        rules = {"cond": self.cond, "while": self.loop, "scan": self.scan}
+            if not results:
+                return [_Known()] * len(equation.outvars)
+            return [_Known(value=value) for value in results]
+        rules = {"cond": self.cond, "while": self.while_loop, "scan": self.scan}
         if name in rules:
             return rules[name](equation, operands)
         if name == "dot_general":
             return [self.contraction(equation, operands)]
         if name == "triangular_solve":
             systems = math.prod(shape_of(equation.invars[0])[:-2])
-            return self.together(equation, operands, max(systems, 1))
-        if name in ELEMENTWISE and (union := self.overlay(equation, operands)) is not None:
+            return self.assume_dense(equation, operands, max(systems, 1))
+        if (
+            name in ELEMENTWISE
+            and (union := self.elementwise_union(equation, operands)) is not None
+        ):
             return [union]
         if name == "cumsum":
             shape = shape_of(equation.invars[0])
-            self.admit(math.prod(shape) * shape[equation.params["axis"]] // 2, equation)
-        labels, rows = self.labelled(equation, operands)
-        if (found := links(equation, labels, values)) is None:
+            self.check_size(math.prod(shape) * shape[equation.params["axis"]] // 2, equation)
+        labels, rows = self.label_operands(equation, operands)
+        if (found := find_links(equation, labels, values)) is None:
             self.met_unknown_index |= index_operands(equation) is not None
-            return self.together(equation, operands)
+            return self.assume_dense(equation, operands)
         pairs = zip(found, equation.outvars, strict=True)
-        return [_Array(self.follow(equation, part, size_of(v), rows)) for part, v in pairs]
+        return [_Known(self.follow_links(equation, part, size_of(v), rows)) for part, v in pairs]
 
-    def admit(self, entries: Any, equation: Any) -> None:
+    def check_size(self, entries: int, equation: Equation) -> None:
+        """Raise `TooDense` if a pattern would have more entries than the limit."""
         if entries > self.most_entries:
             raise TooDense(describe(equation))
 
-    def rows(self, array: _Array, count: int) -> Pattern:
+    def pattern_of(self, array: _Known, count: int) -> Pattern:
+        """Return the pattern of an array of `count` entries, which is empty if it is constant."""
         if array.pattern is None:
             return scipy.sparse.csr_array((count, self.width), dtype=bool)
         return array.pattern
 
-    def overlay(self, equation: Any, operands: list[_Array]) -> _Array | None:
-        """An elementwise result, quickly, where nothing is broadcast or masked."""
+    def elementwise_union(self, equation: Equation, operands: list[_Known]) -> _Known | None:
+        """Unite the operands' patterns, or return `None` if one is broadcast or masked."""
         patterns = {id(p): p for p, _ in operands if p is not None}.values()
         values = [value for _, value in operands if value is not None]
         masked = equation.primitive.name == "mul" and not all(map(np.all, values))
         masked |= equation.primitive.name == "select_n" and operands[0].value is not None
         if masked or any(p.shape[0] != size_of(equation.outvars[0]) for p in patterns):
             return None
-        return _Array(functools.reduce(lambda a, b: a + b, patterns))
+        return _Known(functools.reduce(lambda a, b: a + b, patterns))
 
-    def labelled(self, equation: Any, operands: list[_Array]) -> tuple[list[np.ndarray], Pattern]:
-        """The operands' labels, and the rows that they number."""
+    def label_operands(
+        self, equation: Equation, operands: list[_Known]
+    ) -> tuple[list[np.ndarray], Pattern]:
+        """Return the operands' labels, and the stacked patterns whose rows those number."""
         labels, start = [], 0
         for variable, (pattern, _) in zip(equation.invars, operands, strict=True):
             if pattern is None:
                 labels.append(np.broadcast_to(-1, shape_of(variable)))
             else:
-                labels.append(numbered(shape_of(variable), start))
+                labels.append(number_entries(shape_of(variable), start))
                 start += pattern.shape[0]
-        return labels, _stacked([pattern for pattern, _ in operands if pattern is not None])
+        return labels, _stack([pattern for pattern, _ in operands if pattern is not None])
 
-    def follow(self, equation: Any, found: Links, count: int, rows: Pattern) -> Pattern:
-        """`count` rows, each the union of the `rows` that are linked to it."""
+    def follow_links(self, equation: Equation, found: Links, count: int, rows: Pattern) -> Pattern:
+        """Return a pattern of `count` rows, each the union of the `pattern_of` linked to it."""
         pairs = [np.broadcast_arrays(*pair) for pair in found if np.max(pair[1], initial=-1) >= 0]
         if not pairs:
-            return self.rows(_Array(), count)
-        self.admit(sum(targets.size for targets, _ in pairs), equation)
+            return self.pattern_of(_Known(), count)
+        self.check_size(sum(targets.size for targets, _ in pairs), equation)
         targets, sources = (np.concatenate([p[side].ravel() for p in pairs]) for side in (0, 1))
         targets, sources = targets[sources >= 0], sources[sources >= 0]
         entries = np.ones(len(sources), bool), (targets, sources)
         return self.product(equation, scipy.sparse.csr_array(entries, (count, rows.shape[0])), rows)
 
-    def product(self, equation: Any, left: Pattern, right: Pattern) -> Pattern:
-        self.admit(np.diff(right.indptr)[left.indices].sum(dtype=np.int64), equation)
+    def product(self, equation: Equation, left: Pattern, right: Pattern) -> Pattern:
+        self.check_size(np.diff(right.indptr)[left.indices].sum(dtype=np.int64), equation)
         return left @ right
 
-    def together(self, equation: Any, operands: list[_Array], groups: int = 1) -> list[_Array]:
-        """Each output depends on all the operands, within each of a number of leading groups."""
-        labels, rows = self.labelled(equation, operands)
-        group = numbered((groups, 1))
+    def assume_dense(
+        self, equation: Equation, operands: list[_Known], groups: int = 1
+    ) -> list[_Known]:
+        """Let each output depend on all the operands, within each of some leading `groups`."""
+        labels, rows = self.label_operands(equation, operands)
+        group = number_entries((groups, 1))
         varying = [
             v for v, (pattern, _) in zip(labels, operands, strict=True) if pattern is not None
         ]
-        union = self.follow(
+        union = self.follow_links(
             equation, [(group, v.reshape(groups, -1)) for v in varying], groups, rows
         )
         return [
-            _Array(
-                self.follow(equation, [(numbered((groups, size // groups)), group)], size, union)
+            _Known(
+                self.follow_links(
+                    equation, [(number_entries((groups, size // groups)), group)], size, union
+                )
             )
             for size in map(size_of, equation.outvars)
         ]
 
-    def contraction(self, equation: Any, operands: list[_Array]) -> _Array:
-        def arranged(array: np.ndarray, side: int) -> np.ndarray:
-            """With the axes (shared, own, summed)."""
+    def contraction(self, equation: Equation, operands: list[_Known]) -> _Known:
+        """Return the pattern of a `dot_general`, in which constant zeros pass nothing on."""
+
+        def group_axes(array: np.ndarray, side: int) -> np.ndarray:
+            """Reshape an operand to the three axes (batch, free, contracted)."""
             summed, shared = (axes[side] for axes in equation.params["dimension_numbers"])
             own = [axis for axis in range(array.ndim) if axis not in (*summed, *shared)]
             sizes = [math.prod(array.shape[a] for a in axes) for axes in (shared, own, summed)]
             return array.transpose([*shared, *own, *summed]).reshape(sizes)
 
-        labels, rows = self.labelled(equation, operands)
-        labels, parts = [arranged(label, side) for side, label in enumerate(labels)], []
-        result = numbered((*labels[0].shape[:2], labels[1].shape[1]))
+        labels, rows = self.label_operands(equation, operands)
+        labels, parts = [group_axes(label, side) for side, label in enumerate(labels)], []
+        result = number_entries((*labels[0].shape[:2], labels[1].shape[1]))
         for side in (0, 1):
             if operands[side].pattern is None:
                 continue
             own, other = labels[side], operands[1 - side].value
             entries = result.swapaxes(1, 2) if side else result
             if other is None or other.all():
-                sums = numbered((*own.shape[:2], 1))
-                source = self.follow(equation, [(sums, own)], sums.size, rows)
+                sums = number_entries((*own.shape[:2], 1))
+                source = self.follow_links(equation, [(sums, own)], sums.size, rows)
                 found = entries, sums
             else:
-                self.admit(np.count_nonzero(other) * own.shape[1], equation)
-                shared, theirs, summed = np.nonzero(arranged(other, 1 - side))
+                self.check_size(np.count_nonzero(other) * own.shape[1], equation)
+                shared, theirs, summed = np.nonzero(group_axes(other, 1 - side))
                 source, found = rows, (entries[shared, :, theirs], own[shared, :, summed])
-            parts.append(self.follow(equation, [found], result.size, source))
-        return _Array(functools.reduce(lambda a, b: a + b, parts))
+            parts.append(self.follow_links(equation, [found], result.size, source))
+        return _Known(functools.reduce(lambda a, b: a + b, parts))
 
-    def unite(self, options: Sequence[Sequence[_Array]]) -> list[_Array]:
-        def union(arrays: Sequence[_Array]) -> _Array:
+    def unite(self, options: Sequence[Sequence[_Known]]) -> list[_Known]:
+        """Return, for each position, the union of the patterns that the options have there."""
+
+        def union(arrays: Sequence[_Known]) -> _Known:
             patterns = [pattern for pattern, _ in arrays if pattern is not None]
-            return _Array(functools.reduce(lambda a, b: a + b, patterns) if patterns else None)
+            return _Known(functools.reduce(lambda a, b: a + b, patterns) if patterns else None)
 
         return [union(arrays) for arrays in zip(*options, strict=True)]
 
-    def cond(self, equation: Any, operands: list[_Array]) -> list[_Array]:
+    def cond(self, equation: Equation, operands: list[_Known]) -> list[_Known]:
         if operands[0].pattern is not None:
-            return self.together(equation, operands)
-        return self.unite([self.through(b, operands[1:]) for b in equation.params["branches"]])
+            return self.assume_dense(equation, operands)
+        return self.unite([self.propagate(b, operands[1:]) for b in equation.params["branches"]])
 
-    def loop(self, equation: Any, operands: list[_Array]) -> list[_Array]:
-        """The union over any number of turns."""
+    def while_loop(self, equation: Equation, operands: list[_Known]) -> list[_Known]:
+        """Return the union of the state's patterns over any number of turns."""
         p = equation.params
         first, last = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
         carry, entries = self.unite([operands[last:]]), -1
         while entries < (entries := sum(p.nnz for p, _ in carry if p is not None)):
-            self.admit(entries, equation)
-            carry = self.unite([carry, self.through(p["body_jaxpr"], operands[first:last] + carry)])
+            self.check_size(entries, equation)
+            carry = self.unite(
+                [carry, self.propagate(p["body_jaxpr"], operands[first:last] + carry)]
+            )
         return carry
 
-    def scan(self, equation: Any, operands: list[_Array]) -> list[_Array]:
+    def scan(self, equation: Equation, operands: list[_Known]) -> list[_Known]:
         """Work out the body's own pattern once, and apply it turn by turn."""
         body, length = opened(equation.params["jaxpr"])[0], equation.params["length"]
         fixed, carried = scan_parts(equation)
@@ -267,25 +293,25 @@ class _Walk:
             size_of(variable) if operand.pattern is not None or 0 <= k - fixed < carried else 0
             for k, (variable, operand) in enumerate(zip(body.invars, operands, strict=True))
         ]
-        inside, eye = _Walk(sum(sizes), self.most_entries), _identity(sum(sizes))
+        inside, eye = _Propagator(sum(sizes), self.most_entries), _identity(sum(sizes))
         local = [
-            _Array(eye[end - size : end]) if size else operands[k] if k < fixed else _Array()
+            _Known(eye[end - size : end]) if size else operands[k] if k < fixed else _Known()
             for k, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True))
         ]
         try:
-            outputs = inside.through(equation.params["jaxpr"], local)
+            outputs = inside.propagate(equation.params["jaxpr"], local)
         except TooDense:
             if not inside.met_unknown_index:
                 raise
         if inside.met_unknown_index:
             self.met_unknown_index = True
             if length * sum(1 for _ in equations(body)) > _MOST_UNROLLED:
-                return self.together(equation, operands)
-            return self.unrolled(equation, operands, fixed, carried, turns)
+                return self.assume_dense(equation, operands)
+            return self.unroll_scan(equation, operands, fixed, carried, turns)
 
         counts = [size_of(variable) for variable in body.outvars]
-        rows = _stacked([inside.rows(*pair) for pair in zip(outputs, counts, strict=True)])
-        labels, sources = self.labelled(equation, operands)
+        rows = _stack([inside.pattern_of(*pair) for pair in zip(outputs, counts, strict=True)])
+        labels, sources = self.label_operands(equation, operands)
         # What each turn takes from outside, for all turns at once; only the carry needs a loop.
         start, stop = sum(sizes[:fixed]), sum(sizes[: fixed + carried])
         outer = [np.zeros((length, 0), int)]
@@ -293,73 +319,77 @@ class _Walk:
         outer += [np.full((length, stop - start), -1)]
         scanned = (k for k in range(fixed + carried, len(sizes)) if sizes[k])
         outer += [labels[k].reshape(length, -1) for k in scanned]
-        self.admit(length * rows.nnz, equation)
-        (targets, columns), result = rows.nonzero(), numbered((length, rows.shape[0]))
+        self.check_size(length * rows.nnz, equation)
+        (targets, columns), result = rows.nonzero(), number_entries((length, rows.shape[0]))
         found = result[:, targets], np.hstack(outer)[:, columns]
-        direct = self.follow(equation, [found], result.size, sources)
+        direct = self.follow_links(equation, [found], result.size, sources)
         feedback, count = rows[:, start:stop], stop - start
         first = zip(operands[fixed : fixed + carried], counts, strict=False)
-        carry = _stacked([self.rows(_Array(), 0), *(self.rows(*pair) for pair in first)])
+        carry = _stack([self.pattern_of(_Known(), 0), *(self.pattern_of(*pair) for pair in first)])
         stacked, last = direct[result[:, count:].ravel()], result[list(turns[-1:]), :count].ravel()
         is_kept = feedback[:count].diagonal()
         if length and feedback.nnz == is_kept.sum():
-            # The state only gathers sums, so the turns need not be followed one by one.
+            # The state only accumulates sums, so the turns need not be followed one by one.
             sums = np.flatnonzero(is_kept)
             own = [(np.arange(count), last), (sums, result[:, sums]), (sums, result.size + sums)]
-            carry = self.follow(equation, own, count, _stacked([direct, carry]))
+            carry = self.follow_links(equation, own, count, _stack([direct, carry]))
         elif length:
             parts, entries = {}, 0
             for turn in turns:
                 new = direct[turn * rows.shape[0] : (turn + 1) * rows.shape[0]] + feedback @ carry
                 carry, parts[turn] = new[:count], new[count:]
-                self.admit((entries := entries + parts[turn].nnz) + carry.nnz, equation)
-            stacked = _stacked([parts[turn] for turn in range(length)])
+                self.check_size((entries := entries + parts[turn].nnz) + carry.nnz, equation)
+            stacked = _stack([parts[turn] for turn in range(length)])
         spans = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
-        places = np.hstack([result[:, :count], numbered((length, rows.shape[0] - count))])
+        places = np.hstack([result[:, :count], number_entries((length, rows.shape[0] - count))])
         return [
-            _Array(carry[span] if k < carried else stacked[places[:, span].ravel()])
+            _Known(carry[span] if k < carried else stacked[places[:, span].ravel()])
             for k, span in enumerate(spans)
         ]
 
-    def unrolled(
-        self, equation: Any, operands: list[_Array], fixed: int, carried: int, turns: range
-    ) -> list[_Array]:
-        def row(array: _Array, turn: int) -> _Array:
+    def unroll_scan(
+        self, equation: Equation, operands: list[_Known], fixed: int, carried: int, turns: range
+    ) -> list[_Known]:
+        """Follow a scan turn by turn, so that indices computed from its counter are known."""
+
+        def row(array: _Known, turn: int) -> _Known:
             if array.pattern is None:
-                return _Array(value=None if array.value is None else array.value[turn, ...])
+                return _Known(value=None if array.value is None else array.value[turn, ...])
             count = array.pattern.shape[0] // len(turns)
-            return _Array(array.pattern[turn * count : (turn + 1) * count])
+            return _Known(array.pattern[turn * count : (turn + 1) * count])
 
         carry, stacks = operands[fixed : fixed + carried], {}
         for turn in turns:
             rows = [row(array, turn) for array in operands[fixed + carried :]]
-            results = self.through(equation.params["jaxpr"], operands[:fixed] + carry + rows)
+            results = self.propagate(equation.params["jaxpr"], operands[:fixed] + carry + rows)
             carry, stacks[turn] = results[:carried], results[carried:]
         return carry + [
-            _Array(_stacked([self.rows(stacks[t][k], size // len(turns)) for t in sorted(turns)]))
+            _Known(
+                _stack([self.pattern_of(stacks[t][k], size // len(turns)) for t in sorted(turns)])
+            )
             for k, size in enumerate(map(size_of, equation.outvars[carried:]))
         ]
 
 
-def _stacked(patterns: list[Pattern]) -> Pattern:
+def _stack(patterns: list[Pattern]) -> Pattern:
     return patterns[0] if len(patterns) == 1 else scipy.sparse.vstack(patterns, format="csr")
 
 
-def _spelled_out(equation: Any) -> Any:
-    """A jaxpr that does the work of a sparse product or of a linear solve, or else `None`."""
+def _equivalent_jaxpr(equation: Equation) -> Jaxpr | None:
+    """Return a jaxpr that does the work of a sparse product or a linear solve, or else `None`."""
     name, p = equation.primitive.name, equation.params
     if name == "custom_linear_solve":
         lengths = p["const_lengths"]
         start = lengths.matvec + lengths.vecmat
 
-        def work(*operands: Any) -> Any:
+        def work(*operands: jax.Array) -> Any:
             taken = *operands[start : start + lengths.solve], *operands[sum(lengths) :]
             return jax.extend.core.jaxpr_as_fun(p["jaxprs"].solve)(*taken)
 
     elif name in ("bcoo_dot_general", "bcsr_dot_general") and _is_plain_product(equation):
         ((summed,), (other,)), _ = p["dimension_numbers"]
 
-        def work(*operands: Any) -> Any:
+        def work(*operands: jax.Array) -> Any:
             data, index, *starts, dense = operands
             if starts:
                 rows = jnp.searchsorted(starts[0], jnp.arange(data.size), side="right") - 1
@@ -374,12 +404,12 @@ def _spelled_out(equation: Any) -> Any:
 
     else:
         return None
-    inputs = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+    inputs = (jax.ShapeDtypeStruct(shape_of(v), dtype_of(v)) for v in equation.invars)
     return jax.make_jaxpr(work)(*inputs)
 
 
-def _is_plain_product(equation: Any) -> bool:
-    """Whether it sums over one axis of a sparse matrix that has no dense or batch axes."""
+def _is_plain_product(equation: Equation) -> bool:
+    """Tell whether a product sums over one axis of a sparse matrix with no dense or batch axes."""
     (summed, _), (shared, _) = equation.params["dimension_numbers"]
     is_matrix = len(equation.params["lhs_spinfo"].shape) == 2
     return is_matrix and len(shape_of(equation.invars[0])) == len(summed) == 1 and not shared

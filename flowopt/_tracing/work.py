@@ -10,7 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.resources import memory_limit
-from .jaxprs import called, is_literal, opened, scan_parts, shape_of, size_of
+from .jaxprs import (
+    Aval,
+    Equation,
+    JaxprLike,
+    called,
+    is_literal,
+    opened,
+    scan_parts,
+    shape_of,
+    size_of,
+)
 
 # These only rename their operand's entries.
 _FREE = frozenset({"broadcast_in_dim", "copy", "reshape", "squeeze", "stop_gradient"})
@@ -19,7 +29,7 @@ _TAKING = frozenset({"dynamic_slice", "gather", "slice"})
 # These take about as many multiplications for each entry as their matrix has columns.
 _CUBIC = frozenset({"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"})
 # A second derivative holds a tangent of each entry forwards, and one backwards, of eight bytes.
-_BYTES_AN_ENTRY = 16
+_BYTES_PER_ENTRY = 16
 # A block of directions takes at most this share of the memory limit. Beyond the given bytes a
 # larger block is no quicker.
 _BLOCK_SHARE, _LARGEST_BLOCK = 1 / 4, 2**30
@@ -40,26 +50,29 @@ class Work(NamedTuple):
 
 
 def total(parts: Sequence[Work], times: float = 1) -> Work:
+    """Return the sum of some amounts of work, multiplied by `times`."""
     return Work(*(times * sum(column) for column in zip(*parts, strict=True)))
 
 
-def count_work(jaxpr: Any) -> Work:
+def count_work(jaxpr: JaxprLike) -> Work:
     """Count the work of a function, as it bears on derivatives by its first input."""
     return _count(jaxpr, [index == 0 for index in range(len(opened(jaxpr)[0].invars))])
 
 
-def _count(jaxpr: Any, inputs: Sequence[bool]) -> Work:
+def _count(jaxpr: JaxprLike, inputs: Sequence[bool]) -> Work:
+    """Count the work of a jaxpr, of whose inputs the marked ones vary."""
     jaxpr, parts = opened(jaxpr)[0], []
     marked = {variable for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}
     for equation in jaxpr.eqns:
         marks = [not is_literal(variable) and variable in marked for variable in equation.invars]
-        parts.append(_count_operation(equation, marks))
+        parts.append(_count_equation(equation, marks))
         if any(marks):
             marked.update(equation.outvars)
     return total([Work(), *parts])
 
 
-def _count_operation(equation: Any, marks: list[bool]) -> Work:
+def _count_equation(equation: Equation, marks: list[bool]) -> Work:
+    """Count the work of an equation, of whose operands the marked ones vary."""
     name, parameters = equation.primitive.name, equation.params
     if (inner := called(equation)) is not None:
         return _count(inner, marks)
@@ -95,7 +108,8 @@ def _count_operation(equation: Any, marks: list[bool]) -> Work:
     return total([own, *(_count(j, [len(shape_of(v)) < 2 for v in j.invars]) for j in inners)])
 
 
-def _multiplications(equation: Any, result: int) -> float:
+def _multiplications(equation: Equation, result: int) -> float:
+    """Estimate the multiplications of a product or a factorisation with `result` entries."""
     name, parameters = equation.primitive.name, equation.params
     if name == "dot_general":
         (summed, _), _ = parameters["dimension_numbers"]
@@ -109,14 +123,14 @@ def _multiplications(equation: Any, result: int) -> float:
 def block_size(entries: float) -> int:
     """Return how many directions may be differentiated at once, if each has so many `entries`."""
     room = min(_BLOCK_SHARE * memory_limit(), _LARGEST_BLOCK)
-    return max(int(room / (_BYTES_AN_ENTRY * max(entries, 1))), 1)
+    return max(int(room / (_BYTES_PER_ENTRY * max(entries, 1))), 1)
 
 
 def map_rows(function: Callable[[Array], Array], rows: Array, block: int) -> Array:
     """Apply a function to each of the rows, and to at most `block` of them at once."""
     if len(rows) <= block:
         return jax.vmap(function)(rows)
-    return _in_blocks(lambda index: jax.vmap(function)(jnp.asarray(rows)[index]), len(rows), block)
+    return _map_blocks(lambda index: jax.vmap(function)(jnp.asarray(rows)[index]), len(rows), block)
 
 
 def map_identity(
@@ -133,7 +147,7 @@ def map_identity(
         units = (index[:, None] == jnp.arange(like.size)[None]).astype(like.dtype)
         return jax.vmap(function, axis)(units.T if axis else units)
 
-    return _in_blocks(apply, like.size, block)
+    return _map_blocks(apply, like.size, block)
 
 
 def jacfwd_in_blocks(function: Callable[..., Array], index: int = 0) -> Callable[..., Array]:
@@ -168,8 +182,8 @@ def jacrev_in_blocks(function: Callable[..., Array], index: int = 0) -> Callable
 
 
 def _measure(
-    function: Callable[..., Array], inputs: Any, index: int
-) -> tuple[Array, Any, Any, int]:
+    function: Callable[..., Array], inputs: Sequence[Any], index: int
+) -> tuple[Array, Callable[[Array], Array], Aval, int]:
     """Return one input, the function of it alone, its result's shape, and its `block_size`."""
 
     def of_point(point: Array) -> Array:
@@ -180,7 +194,7 @@ def _measure(
     return point, of_point, jaxpr.out_avals[0], block_size(count_work(jaxpr).entries + point.size)
 
 
-def _in_blocks(apply: Callable[[Array], Array], count: int, block: int) -> Array:
+def _map_blocks(apply: Callable[[Array], Array], count: int, block: int) -> Array:
     """Concatenate `apply(indices)` over blocks of one length. The last repeats its last index."""
     turns = -(-count // block)
     indices = jnp.minimum(jnp.arange(turns * -(-count // turns)), count - 1)

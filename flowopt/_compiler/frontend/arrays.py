@@ -2,14 +2,15 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from ..._tracing.constants import evaluate
 from ..._tracing.jaxprs import Equation, dtype_of, shape_of
-from ..._tracing.movement import moved
+from ..._tracing.movement import rearrange
 from ..ir import Builder, Scalar
 from ..operations import BOOL, identity
 from .elementwise import constants, convert_all, each_entry, precedes, scalar_rule
@@ -31,7 +32,7 @@ def array_rule(build: Builder, equation: Equation) -> Rule:
             function = np.frompyfunc(scalar_rule(build, equation), len(equation.invars), 1)
             return lambda *arrays: [function(*arrays)]
         case Category.VIEW | Category.COPY:
-            return lambda *arrays: moved(equation, list(arrays)) or ()
+            return lambda *arrays: rearrange(equation, list(arrays)) or ()
         case Category.INDEX | Category.SCATTER:
             return lambda *arrays: [apply_indices(build, equation, combiner, arrays)]
         case Category.REDUCE if combiner:
@@ -50,7 +51,10 @@ def accumulate(combine: np.ufunc, equation: Equation, array: np.ndarray) -> list
     return [np.flip(combine.accumulate(np.flip(array, turned), axis), turned)]
 
 
-def _apply_other(build: Builder, equation: Equation, arrays: Sequence[np.ndarray]) -> list[Any]:
+def _apply_other(
+    build: Builder, equation: Equation, arrays: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Apply a primitive that has a rule of its own, or raise `Unsupported`."""
     name, p, dtype = equation.primitive.name, equation.params, dtype_of(equation.outvars[0])
     match name:
         case "iota":
@@ -64,7 +68,7 @@ def _apply_other(build: Builder, equation: Equation, arrays: Sequence[np.ndarray
             suits = [names is None or "cpu" in names for names in p["platforms"]]
             return [constants(build, suits.index(True), dtype)]
         case "argmax" | "argmin":
-            return [_place_of_extreme(build, name, np.moveaxis(arrays[0], p["axes"][0], 0), dtype)]
+            return [_index_of_extreme(build, name, np.moveaxis(arrays[0], p["axes"][0], 0), dtype)]
         case "dot_general":
             left, right = (convert_all(build, array, dtype) for array in arrays)
             return [contract(build, left, right, p["dimension_numbers"], dtype)]
@@ -76,8 +80,9 @@ def _apply_other(build: Builder, equation: Equation, arrays: Sequence[np.ndarray
 
 
 def reduce_axes(
-    build: Builder, op: str, array: np.ndarray, axes: Any, dtype: np.dtype
+    build: Builder, op: str, array: np.ndarray, axes: Sequence[int], dtype: np.dtype
 ) -> np.ndarray:
+    """Reduce an array of scalars along some axes by the operation `op`."""
     array = np.moveaxis(array, axes, range(len(axes)))
     rest = array.shape[len(axes) :]
     if not array.size:
@@ -86,7 +91,7 @@ def reduce_axes(
     return np.asarray(combine.reduce(array.reshape(-1, *rest)), object)
 
 
-def _place_of_extreme(build: Builder, name: str, rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _index_of_extreme(build: Builder, name: str, rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return the index of the first extreme entry, where NaN beats every number."""
     apply, test = build.apply, "gt" if name == "argmax" else "lt"
 
@@ -118,7 +123,11 @@ def _sort(build: Builder, arrays: Sequence[np.ndarray], axis: int) -> list[np.nd
 
 
 def contract(
-    build: Builder, left: np.ndarray, right: np.ndarray, axes: Any, dtype: np.dtype
+    build: Builder,
+    left: np.ndarray,
+    right: np.ndarray,
+    axes: lax.DotDimensionNumbers,
+    dtype: np.dtype,
 ) -> np.ndarray:
     """Apply a `dot_general` with these dimension numbers, skipping constant zeros."""
     summed, shared = axes
@@ -140,7 +149,8 @@ def contract(
     return result.reshape([*(left.shape[axis] for axis in shared[0]), *first, *second])
 
 
-def _dot(build: Builder, zero: Scalar, pairs: Any) -> Scalar:
+def _dot(build: Builder, zero: Scalar, pairs: Iterable[tuple[Scalar, Scalar]]) -> Scalar:
+    """Return the sum of the products of some pairs, skipping constant zeros."""
     total = zero
     for a, b in pairs:
         if a is not zero and b is not zero:
@@ -166,7 +176,8 @@ def _cholesky(build: Builder, matrix: np.ndarray) -> np.ndarray:
     return lower
 
 
-def _triangular_solve(build: Builder, matrix: Any, rhs: Any, p: Any) -> np.ndarray:
+def _triangular_solve(build: Builder, matrix: Any, rhs: Any, p: dict[str, Any]) -> np.ndarray:
+    """Solve by substitution, given the parameters `p` of a `triangular_solve`."""
     is_transposed = p["transpose_a"] == p["left_side"]
     matrix, rhs = matrix.T if is_transposed else matrix, rhs if p["left_side"] else rhs.T
     order = slice(None, None, 1 if p["lower"] != is_transposed else -1)

@@ -1,10 +1,10 @@
-"""JAX's elementwise primitives as operations on scalars, with XLA's results in the corners."""
+"""JAX's elementwise primitives as operations on scalars, with XLA's results in edge cases."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._tracing.jaxprs import Equation, dtype_of
 from ..ir import Builder, Scalar
@@ -12,12 +12,13 @@ from ..operations import BOOL, OPERATIONS
 from .primitives import unsupported
 
 
-def each_entry(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
+def each_entry(function: Callable[..., object], *arrays: np.ndarray | Scalar) -> np.ndarray:
     """Apply a function of scalars to arrays of them, which broadcast."""
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
-def constants(build: Builder, values: Any, dtype: np.dtype) -> np.ndarray:
+def constants(build: Builder, values: ArrayLike, dtype: np.dtype) -> np.ndarray:
+    """Return an array of constant scalars with these values."""
     return each_entry(lambda value: build.constant(value, dtype), np.asarray(values, dtype))
 
 
@@ -37,7 +38,7 @@ def scalar_rule(build: Builder, equation: Equation) -> Callable[..., Scalar]:
         case "le_to":
             return lambda x, y: apply("not", precedes(build, y, x))
         case "select_n":
-            return functools.partial(pick, build)
+            return functools.partial(select_case, build)
         case "clamp":
             return lambda low, x, high: apply("min", apply("max", x, low), high)
         case "is_finite":
@@ -62,7 +63,7 @@ def scalar_rule(build: Builder, equation: Equation) -> Callable[..., Scalar]:
         case "logistic":
             return lambda x: apply("div", one, apply("add", one, apply("exp", apply("neg", x))))
         case "integer_pow":
-            return lambda x: _power(build, x, equation.params["y"])
+            return lambda x: _integer_power(build, x, equation.params["y"])
         case "pow":
             return functools.partial(_real_power, build)
     if name not in OPERATIONS:
@@ -71,6 +72,7 @@ def scalar_rule(build: Builder, equation: Equation) -> Callable[..., Scalar]:
 
 
 def convert(build: Builder, x: Scalar, dtype: np.dtype) -> Scalar:
+    """Convert a scalar to a dtype. A number becomes a boolean by comparison with zero."""
     if x.dtype == dtype:
         return x
     if dtype != BOOL:
@@ -91,15 +93,16 @@ def precedes(build: Builder, x: Scalar, y: Scalar) -> Scalar:
     return apply("or", apply("lt", x, y), is_last) if x.dtype.kind == "f" else apply("lt", x, y)
 
 
-def pick(build: Builder, index: Scalar, *cases: Scalar) -> Scalar:
+def select_case(build: Builder, index: Scalar, *cases: Scalar) -> Scalar:
     """Return the case at `index`, or the nearest that there is."""
     result = cases[0]
     for position, case in enumerate(cases[1:], 1):
-        result = build.apply("select", _reaches(build, index, position), case, result)
+        result = build.apply("select", _is_at_least(build, index, position), case, result)
     return result
 
 
-def _reaches(build: Builder, index: Scalar, position: int) -> Scalar:
+def _is_at_least(build: Builder, index: Scalar, position: int) -> Scalar:
+    """Return the scalar for `index >= position`, where the index may be a boolean."""
     if index.op == "convert" and index.operands[0].dtype == BOOL:
         index = index.operands[0]
     if index.dtype == BOOL and position == 1:
@@ -112,22 +115,28 @@ def _reaches(build: Builder, index: Scalar, position: int) -> Scalar:
 
 def is_at(build: Builder, index: Scalar, position: int, stop: int, start: int = 0) -> Scalar:
     """Tell whether `index` is at `position`, once it is clipped to `range(start, stop)`."""
-    result = _reaches(build, index, position) if position > start else build.constant(True, BOOL)
+    result = (
+        _is_at_least(build, index, position) if position > start else build.constant(True, BOOL)
+    )
     if position + 1 < stop:
-        return build.apply("and", result, build.apply("not", _reaches(build, index, position + 1)))
+        return build.apply(
+            "and", result, build.apply("not", _is_at_least(build, index, position + 1))
+        )
     return result
 
 
-def _power(build: Builder, x: Scalar, exponent: int) -> Scalar:
+def _integer_power(build: Builder, x: Scalar, exponent: int) -> Scalar:
+    """Raise x to an integer power by repeated squaring."""
     one = build.constant(1, x.dtype)
     if exponent <= 0:
-        return build.apply("div", one, _power(build, x, -exponent)) if exponent else one
-    half = _power(build, x, exponent // 2)
+        return build.apply("div", one, _integer_power(build, x, -exponent)) if exponent else one
+    half = _integer_power(build, x, exponent // 2)
     square = build.apply("mul", half, half)
     return build.apply("mul", square, x) if exponent % 2 else square
 
 
 def _real_power(build: Builder, x: Scalar, exponent: Scalar) -> Scalar:
+    """Raise x to a power, without C's `pow` for the commonest constant exponents."""
     if exponent.value == 0.5:
         # A power differs from the root at -0 and at -inf.
         infinity = build.constant(np.inf, x.dtype)
@@ -136,5 +145,5 @@ def _real_power(build: Builder, x: Scalar, exponent: Scalar) -> Scalar:
             "select", is_lowest, infinity, build.apply("abs", build.apply("sqrt", x))
         )
     if exponent.value in (-1, 0, 1, 2, 3):
-        return _power(build, x, int(exponent.value))
+        return _integer_power(build, x, int(exponent.value))
     return build.apply("pow", x, convert(build, exponent, x.dtype))

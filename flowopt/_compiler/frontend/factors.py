@@ -1,6 +1,4 @@
-"""LAPACK's factorisations that choose their own path, in primitives that the compiler has."""
-
-from typing import Any
+"""LU and symmetric eigenvalue decompositions, written in primitives that the compiler has."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,14 +21,15 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
     return matrix, jnp.stack(pivots), order
 
 
-def _swap_rows(array: Array, j: Any, other: Array) -> Array:
+def _swap_rows(array: Array, j: np.int32, other: Array) -> Array:
+    """Swap row j with a row at or below it, whose index is traced."""
     rest = array[j:]
     row = lax.dynamic_index_in_dim(rest, other - j, keepdims=False)
     rest = lax.dynamic_update_index_in_dim(rest, rest[0], other - j, 0)
     return jnp.concatenate([array[:j], row[None], rest[1:]])
 
 
-def eigh(matrix: Array, lower: bool, **options: Any) -> tuple[Array, Array]:
+def eigh(matrix: Array, lower: bool, **options: object) -> tuple[Array, Array]:
     """Return the eigenvectors and the eigenvalues, in any order and with any signs.
 
     This is Jacobi's method (Brent and Luk, 1985). A value's error is a rounding of the largest
@@ -42,8 +41,8 @@ def eigh(matrix: Array, lower: bool, **options: Any) -> tuple[Array, Array]:
     # A first row of zeros makes up an even number. No rotation touches it.
     matrix = jnp.pad(matrix, (extra, 0))
     ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
-    moved = np.arange(2 * half)
-    moved[ring] = np.roll(ring, 1)
+    permutation = np.arange(2 * half)
+    permutation[ring] = np.roll(ring, 1)
     is_diagonal, own = np.eye(2 * half, dtype=bool), np.arange(half)
     is_zeroed = np.roll(is_diagonal, half, 0)
     negligible = float(np.finfo(matrix.dtype).eps) * jnp.abs(matrix).max() / 2
@@ -56,13 +55,13 @@ def eigh(matrix: Array, lower: bool, **options: Any) -> tuple[Array, Array]:
         slope = jnp.where(across == 0, 0, slope)[:, None]
         cosine = 1 / jnp.sqrt(1 + slope**2)
 
-        def rotated(rows: Array) -> Array:
+        def rotate(rows: Array) -> Array:
             top, bottom = rows[:half], rows[half:]
             return jnp.vstack([cosine * (top - slope * bottom), cosine * (slope * top + bottom)])
 
-        a = jnp.where(is_zeroed, 0, rotated(rotated(a).T))
+        a = jnp.where(is_zeroed, 0, rotate(rotate(a).T))
         a = jnp.where(np.tri(2 * half, dtype=bool), a, a.T)
-        return count + 1, a[moved][:, moved], rotated(vectors)[moved]
+        return count + 1, a[permutation][:, permutation], rotate(vectors)[permutation]
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         left = jnp.abs(jnp.where(is_diagonal, 0, state[1])).max()

@@ -6,13 +6,13 @@ A constant index costs nothing. Otherwise each lane has its own, and chooses amo
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
 
 from ..._tracing.jaxprs import Equation, dtype_of, shape_of
-from ..._tracing.movement import index_operands, places
+from ..._tracing.movement import flat_indices, index_operands
 from ..ir import Builder, Scalar, Unsupported
 from ..operations import BOOL
 from .elementwise import constants, each_entry, is_at
@@ -52,8 +52,8 @@ def apply_indices(
 
 def _slice_or_update(
     build: Builder, equation: Equation, arrays: Sequence[Any], starts: list[Scalar]
-) -> Any:
-    """Read or write one window, which is moved within the array."""
+) -> np.ndarray:
+    """Read or write one window, whose start is clamped so that it fits in the array."""
     whole, is_read = arrays[0], equation.primitive.name == "dynamic_slice"
     part = equation.params["slice_sizes"] if is_read else arrays[1].shape
     counts = [size - extent + 1 for size, extent in zip(whole.shape, part, strict=True)]
@@ -61,7 +61,7 @@ def _slice_or_update(
         range(count) if start.value is None else [min(max(int(start.value), 0), count - 1)]
         for start, count in zip(starts, counts, strict=True)
     ]
-    _require_few(ranges, part)
+    _require_few_choices(ranges, part)
     result: Any = None if is_read else whole.copy()
     for corner in itertools.product(*ranges):
         window, holds = [], build.constant(True, BOOL)
@@ -79,14 +79,15 @@ def _slice_or_update(
     return result
 
 
-def _require_few(ranges: Sequence[Any], part: tuple[int, ...]) -> None:
+def _require_few_choices(ranges: Sequence[Sized], part: tuple[int, ...]) -> None:
+    """Raise `Unsupported` if selecting among all the possible indices would take too long."""
     choices = math.prod(map(len, ranges))
     if choices > 1 and choices * math.prod(part) > _MOST_CHOICES:
-        raise Unsupported("it indexes a large array at places that are not constant")
+        raise Unsupported("it indexes a large array at flat_indices that are not constant")
 
 
 def _cases(
-    build: Builder, equation: Equation, indices: list[Any], part: tuple[int, ...]
+    build: Builder, equation: Equation, indices: list[np.ndarray], part: tuple[int, ...]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """List, for each value of the unknown indices, which entries have it and where they lie."""
     shape, (window, _, axes, *_) = (
@@ -101,7 +102,7 @@ def _cases(
         else range(-1, shape[axis] + 1)
         for column, axis in zip(columns, axes, strict=True)
     ]
-    _require_few(ranges, part)
+    _require_few_choices(ranges, part)
     cases = []
     for values in itertools.product(*ranges):
         holds, starts = constants(build, True, BOOL), []
@@ -112,11 +113,13 @@ def _cases(
                 continue
             starts.append(np.full(column.shape, value))
 
-            def also(so_far: Any, index: Any, at: int = value, size: int = shape[axis]) -> Any:
+            def also(
+                so_far: Scalar, index: Scalar, at: int = value, size: int = shape[axis]
+            ) -> Scalar:
                 return build.apply("and", so_far, is_at(build, index, at, size + 1, -1))
 
             holds = each_entry(also, holds, column)
         starts = [np.stack(starts, -1) if starts else np.zeros(indices[0].shape, int)]
         holds = np.expand_dims(holds, window) if holds.ndim else holds
-        cases.append((np.broadcast_to(holds, part), places(equation, starts)))
+        cases.append((np.broadcast_to(holds, part), flat_indices(equation, starts)))
     return cases

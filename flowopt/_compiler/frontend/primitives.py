@@ -2,12 +2,12 @@
 
 import enum
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 
-from ..._tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, called, shape_of
+from ..._tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, JaxprLike, called, shape_of
 from ..ir import Unsupported
 from . import factors
 
@@ -17,6 +17,8 @@ _KEPT_DEFINITIONS = 256
 
 
 class Category(enum.Enum):
+    """The kinds of primitive, each of which the back ends treat by one rule."""
+
     IDENTITY = enum.auto()
     ELEMENTWISE = enum.auto()
     # These rearrange one array, mostly without copying it.
@@ -33,7 +35,10 @@ class Category(enum.Enum):
 
 
 class Primitive(NamedTuple):
-    """The `combiner` is the operation on scalars by which it reduces, accumulates or scatters."""
+    """An entry of the table.
+
+    The `combiner` is the operation on scalars by which it reduces, accumulates or scatters.
+    """
 
     category: Category
     combiner: str | None = None
@@ -84,10 +89,11 @@ def classify(equation: Equation) -> Primitive:
 
 
 def unsupported(equation: Equation) -> Unsupported:
+    """Return the error that says that the compiler lacks an equation's primitive."""
     return Unsupported(f"it uses `{equation.primitive.name}`")
 
 
-def definition(equation: Equation) -> tuple[Jaxpr, Sequence[int]] | None:
+def definition(equation: Equation) -> tuple[JaxprLike, Sequence[int]] | None:
     """Return a jaxpr that does an equation's work, and which operands it takes, if there is one."""
     p, every = equation.params, range(len(equation.invars))
     match equation.primitive.name:
@@ -112,14 +118,16 @@ def definition(equation: Equation) -> tuple[Jaxpr, Sequence[int]] | None:
     return None if inner is None else (inner, every)
 
 
-def _trace_like(function: Callable[..., Any], equation: Equation) -> Jaxpr:
+def _trace_like(function: Callable[..., object], equation: Equation) -> Jaxpr:
     """Trace a function on the operands and the parameters of an equation."""
     avals = (variable.aval for variable in equation.invars)
     return _trace(function, tuple(equation.params.items()), *avals)
 
 
 @functools.lru_cache(_KEPT_DEFINITIONS)
-def _trace(function: Callable[..., Any], parameters: Any, *avals: Any) -> Jaxpr:
+def _trace(
+    function: Callable[..., object], parameters: tuple[tuple[str, Hashable], ...], *avals: Hashable
+) -> Jaxpr:
     return jax.make_jaxpr(functools.partial(function, **dict(parameters)))(*avals)
 
 

@@ -7,15 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Equation, Jaxpr, is_literal, opened, shape_of
+from ..._tracing.jaxprs import Atom, Equation, Jaxpr, JaxprLike, is_literal, opened, shape_of
 from ..ir import Scalar, Unsupported
 from .primitives import definition
 
 Value = TypeVar("Value")
 # For each result of an equation or a jaxpr, whether anything reads it.
 Used = tuple[bool, ...]
-# Takes an equation's operands to its results. Those that are not used may be `None`.
+# A rule returns an equation's results for its operands. Those that are not used may be `None`.
 Rule = Callable[..., Sequence[Any]]
 
 
@@ -29,9 +30,12 @@ class _Step(NamedTuple):
 
 
 class _LiveCode(NamedTuple):
-    """What some outputs of a jaxpr need. A variable's key is its `id`, so the jaxpr is kept too."""
+    """The part of a jaxpr that some of its outputs need.
 
-    jaxpr: Jaxpr
+    A variable's key is its `id`, so the jaxpr is kept alive too.
+    """
+
+    jaxpr: JaxprLike
     inputs: list[int]
     constants: dict[int, Any]
     steps: list[_Step]
@@ -39,14 +43,17 @@ class _LiveCode(NamedTuple):
 
 
 class Translator(abc.ABC, Generic[Value]):
-    """Removes dead code, inlines calls and checks types. A subclass says what a `Value` is."""
+    """A walk that removes dead code, inlines calls and checks types.
+
+    A subclass says what a `Value` is.
+    """
 
     def __init__(self) -> None:
         # A loop's body, or a function with several callers, is gone through many times.
         self._live: dict[tuple[int, Used | None], _LiveCode] = {}
 
     def translate(
-        self, jaxpr: Jaxpr, inputs: Sequence[Value], used: Used | None = None
+        self, jaxpr: JaxprLike, inputs: Sequence[Value], used: Used | None = None
     ) -> list[Value]:
         """Return the outputs for these inputs. Those that are not `used` may be `None`."""
         if (code := self._live.get((id(jaxpr), used))) is None:
@@ -62,7 +69,7 @@ class Translator(abc.ABC, Generic[Value]):
         return [values.get(key) for key in code.outputs]  # type: ignore[misc]
 
     @abc.abstractmethod
-    def constant(self, values: Any, dtype: np.dtype) -> Value:
+    def constant(self, values: ArrayLike, dtype: np.dtype) -> Value:
         """Return the value that stands for a known array."""
 
     @abc.abstractmethod
@@ -70,7 +77,8 @@ class Translator(abc.ABC, Generic[Value]):
         """Return the only entry of a value."""
 
     @abc.abstractmethod
-    def has_type(self, value: Value, shape: tuple[int, ...], dtype: np.dtype) -> bool: ...
+    def has_type(self, value: Value, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+        """Tell whether a value has this shape and dtype."""
 
     @abc.abstractmethod
     def primitive_rule(self, equation: Equation) -> Rule:
@@ -83,12 +91,16 @@ class Translator(abc.ABC, Generic[Value]):
         """Translate a `cond` whose index is not known."""
 
     @abc.abstractmethod
-    def while_loop(self, equation: Equation, used: Used, *operands: Value) -> Sequence[Value]: ...
+    def while_loop(self, equation: Equation, used: Used, *operands: Value) -> Sequence[Value]:
+        """Translate a `while`, and return its final state."""
 
     @abc.abstractmethod
-    def scan(self, equation: Equation, *operands: Value) -> Sequence[Value]: ...
+    def scan(self, equation: Equation, *operands: Value) -> Sequence[Value]:
+        """Translate a `scan`, and return its final state and its stacked outputs."""
 
-    def call(self, jaxpr: Jaxpr, operands: Sequence[Value], used: Used) -> Sequence[Value | None]:
+    def call(
+        self, jaxpr: JaxprLike, operands: Sequence[Value], used: Used
+    ) -> Sequence[Value | None]:
         """Translate a call, by default inline."""
         return self.translate(jaxpr, operands, used)
 
@@ -96,11 +108,12 @@ class Translator(abc.ABC, Generic[Value]):
         """Bring a rule's result into the form of a value."""
         return result
 
-    def dtype_of(self, variable: Any) -> np.dtype:
+    def dtype_of(self, variable: Atom) -> np.dtype:
         """Return the dtype of a variable, or raise `Unsupported` if no value can stand for it."""
         return plain_dtype(variable)
 
-    def _live_code(self, closed: Jaxpr, used: Used | None) -> _LiveCode:
+    def _live_code(self, closed: JaxprLike, used: Used | None) -> _LiveCode:
+        """Find the equations and constants that the `used` outputs need, and choose their rules."""
         jaxpr, consts = opened(closed)
         wanted = itertools.compress(jaxpr.outvars, used or itertools.repeat(True))
         needed, steps = {id(variable): variable for variable in wanted}, list[_Step]()
@@ -117,7 +130,7 @@ class Translator(abc.ABC, Generic[Value]):
                     _Step(self._rule(equation, own), reads, writes, equation.primitive.name)
                 )
                 needed.update(zip(reads, equation.invars, strict=True))
-        known = [*zip(jaxpr.constvars, consts, strict=True)]
+        known: list[tuple[Atom, ArrayLike]] = [*zip(jaxpr.constvars, consts, strict=True)]
         known += [(variable, variable.val) for variable in needed.values() if is_literal(variable)]
         constants = {
             id(variable): self.constant(value, self.dtype_of(variable))
@@ -143,6 +156,7 @@ class Translator(abc.ABC, Generic[Value]):
     def _cond(
         self, branches: Sequence[Jaxpr], used: Used, index: Value, *operands: Value
     ) -> Sequence[Value | None]:
+        """Translate a `cond`. If its index is constant, only the chosen branch is translated."""
         if (selector := self.scalar(index)).value is None:
             return self.branch(branches, selector, operands, used)
         return self.translate(
@@ -150,7 +164,7 @@ class Translator(abc.ABC, Generic[Value]):
         )
 
 
-def plain_dtype(variable: Any) -> np.dtype:
+def plain_dtype(variable: Atom) -> np.dtype:
     """Return the dtype of a jaxpr's variable, or raise `Unsupported` if LLVM has none like it."""
     dtype = getattr(variable.aval, "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf" or dtype == np.float16:

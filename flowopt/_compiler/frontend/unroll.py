@@ -7,8 +7,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Equation, Jaxpr, called, opened, scan_parts, shape_of, size_of
+from ..._tracing.jaxprs import (
+    Atom,
+    Equation,
+    Jaxpr,
+    JaxprLike,
+    called,
+    opened,
+    scan_parts,
+    shape_of,
+    size_of,
+)
 from ..cache import Infinities
 from ..ir import Block, Builder, Guarded, Scalar, Unsupported
 from ..operations import BOOL
@@ -29,8 +40,8 @@ def scalar_program(
     jaxpr: Jaxpr,
     max_operations: int,
     infinities: Infinities = (),
-    seeks_constants: bool = True,
-    hoists: bool = True,
+    finds_loop_constants: bool = True,
+    hoists_invariants: bool = True,
     is_masked: bool = True,
 ) -> ScalarProgram:
     """Build and verify a jaxpr's scalar program. Raise `Unsupported` if it has none.
@@ -38,21 +49,24 @@ def scalar_program(
     Args:
         max_operations: The most operations that it may have.
         infinities: Entries of the inputs that are taken to be infinite.
-        seeks_constants: Whether to look for entries of a loop's state that never change. That takes
-            two or three passes over the loop.
-        hoists: Whether what depends on the inputs alone is computed before a loop, and not in it.
+        finds_loop_constants: Whether to look for entries of a loop's state that never change. That
+            takes two or three passes over the loop.
+        hoists_invariants: Whether what depends on the inputs alone is moved out of loops.
         is_masked: Whether instances share their branches and loops, as lanes do. Otherwise a region
-            runs only for the instances whose mask holds, and so need not spare the others.
+            runs only for the instances whose mask holds, and its assignments need no mask.
     """
     build, inner = Builder(max_operations), opened(jaxpr)[0]
-    unroller = _Unroller(build, seeks_constants, is_masked)
+    unroller = _Unroller(build, finds_loop_constants, is_masked)
 
-    def variables(like: Any, is_invariant: bool = False) -> np.ndarray:
+    def variables(like: Atom, is_invariant: bool = False) -> np.ndarray:
         dtype = unroller.dtype_of(like)
         made = [build.variable(dtype, is_invariant) for _ in range(size_of(like))]
         return np.array(made, object).reshape(shape_of(like))
 
-    inputs, outputs = [variables(v, hoists) for v in inner.invars], [*map(variables, inner.outvars)]
+    inputs, outputs = (
+        [variables(v, hoists_invariants) for v in inner.invars],
+        [*map(variables, inner.outvars)],
+    )
     given = [array.copy() for array in inputs]
     for k, entry, value in infinities:
         given[k].flat[entry] = build.constant(value, given[k].flat[entry].dtype)
@@ -63,15 +77,19 @@ def scalar_program(
 
 
 class _Unroller(Translator[np.ndarray]):
-    """A value is a NumPy array of scalars, one for each entry."""
+    """A translator whose values are NumPy arrays with a scalar for each entry."""
 
-    def __init__(self, build: Builder, seeks_constants: bool, is_masked: bool) -> None:
+    def __init__(self, build: Builder, finds_loop_constants: bool, is_masked: bool) -> None:
         super().__init__()
-        self.build, self._seeks_constants, self._is_masked = build, seeks_constants, is_masked
+        self.build, self._finds_loop_constants, self._is_masked = (
+            build,
+            finds_loop_constants,
+            is_masked,
+        )
         # For each loop's equation, the entries of its state that have been seen to change.
         self._changing: dict[Equation, set[int]] = collections.defaultdict(set)
 
-    def constant(self, values: Any, dtype: np.dtype) -> np.ndarray:
+    def constant(self, values: ArrayLike, dtype: np.dtype) -> np.ndarray:
         return constants(self.build, values, dtype)
 
     def scalar(self, value: np.ndarray) -> Scalar:
@@ -83,7 +101,7 @@ class _Unroller(Translator[np.ndarray]):
     def has_type(self, value: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         return value.shape == shape and (not value.size or value.item(0).dtype == dtype)
 
-    def dtype_of(self, variable: Any) -> np.dtype:
+    def dtype_of(self, variable: Atom) -> np.dtype:
         if size_of(variable) > _LARGEST_ARRAY:
             raise Unsupported("it holds a large array")
         return plain_dtype(variable)
@@ -98,7 +116,7 @@ class _Unroller(Translator[np.ndarray]):
         outer, taken, true = build.block, [], constants(build, True, BOOL)
         for position, jaxpr in enumerate(branches):
             chosen = is_at(build, index, position, len(branches))
-            block = Block(self._within_mask(chosen), outer)
+            block = Block(self._and_block_mask(chosen), outer)
             with build.within(block):
                 # Within a branch its condition is known.
                 given = [true if not a.ndim and a[()] is chosen else a for a in operands]
@@ -115,8 +133,10 @@ class _Unroller(Translator[np.ndarray]):
                 build.assign(pairs)
                 continue
             with build.within(block):
-                spares = position and self._is_masked
-                build.assign([self._masked(*pair) for pair in pairs] if spares else pairs)
+                needs_mask = position and self._is_masked
+                build.assign(
+                    [self._masked_assignment(*pair) for pair in pairs] if needs_mask else pairs
+                )
             outer.statements.append(Guarded(block.mask, block, repeats=False))
         return with_gaps(_shape_like(merged, results), used)
 
@@ -164,13 +184,13 @@ class _Unroller(Translator[np.ndarray]):
                 output[index, ...] = result
         return state + outputs
 
-    def _within_mask(self, condition: Scalar) -> Scalar:
+    def _and_block_mask(self, condition: Scalar) -> Scalar:
         """Return a condition that is false for the instances for which the block does not run."""
         mask = self.build.block.mask
         return self.build.apply("and", mask, condition) if self._is_masked else condition
 
-    def _masked(self, variable: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
-        """Return an assignment that spares the instances for which the block does not run."""
+    def _masked_assignment(self, variable: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        """Return an assignment that changes only the instances for which the block runs."""
         return variable, self.build.apply("select", self.build.block.mask, value, variable)
 
     def _loop(
@@ -183,12 +203,13 @@ class _Unroller(Translator[np.ndarray]):
     ) -> Arrays:
         """Build a loop, and return its final state.
 
-        The constant entries of arrays are supposed to stay so, until a trial of the body refutes
-        it. So the terms of an infinite bound, or the zeros of a factor, are dropped in loops too.
+        The constant entries of arrays are assumed to stay constant, until a trial of the body shows
+        that they change. So the terms of an infinite bound, or the zeros of a factor, are dropped
+        in loops too.
         """
         build, changing = self.build, self._changing[equation]
         begins, first, count = unfinished(start), entries(start), build.count
-        may_stay = [self._seeks_constants and a.ndim > 0 for a in start for _ in range(a.size)]
+        may_stay = [self._finds_loop_constants and a.ndim > 0 for a in start for _ in range(a.size)]
         changing |= {k for k, entry in enumerate(first) if entry.value is None or not may_stay[k]}
         while True:
             body, build.count = Block(build.variable(BOOL), build.block, True), count
@@ -210,14 +231,14 @@ class _Unroller(Translator[np.ndarray]):
                 set(state),
             )
             pairs = [
-                self._masked(entry, value)
+                self._masked_assignment(entry, value)
                 if self._is_masked and entry in kept or value.value is None and value in old
                 else (entry, value)
                 for entry, value in zip(state, new, strict=True)
                 if value is not entry
             ]
             build.assign([*pairs, (body.mask, goes_on)], at_once=True)
-        entered = body.mask, self._within_mask(begins)
+        entered = body.mask, self._and_block_mask(begins)
         build.assign([*((state[k], first[k]) for k in sorted(changing)), entered])
         build.block.statements.append(Guarded(body.mask, body, repeats=True))
         return _shape_like(state, start)
@@ -227,18 +248,23 @@ def is_unrolled(scan: Equation) -> bool:
     """Tell whether a scan is written out turn by turn, which pays only if its counter indexes."""
     fixed, carried = scan_parts(scan)
     has_rows = len(scan.invars) > fixed + carried or len(scan.outvars) > carried
-    return has_rows or _slices(scan.params["jaxpr"])
+    return has_rows or _has_dynamic_slice(scan.params["jaxpr"])
 
 
-def _slices(jaxpr: Jaxpr) -> bool:
+def _has_dynamic_slice(jaxpr: JaxprLike) -> bool:
     """Tell whether a jaxpr slices at a computed place, other than in a loop of its own."""
     for equation in opened(jaxpr)[0].eqns:
         inner = called(equation)
-        if equation.primitive.name.startswith("dynamic") or inner is not None and _slices(inner):
+        if (
+            equation.primitive.name.startswith("dynamic")
+            or inner is not None
+            and _has_dynamic_slice(inner)
+        ):
             return True
     return False
 
 
 def _shape_like(scalars: list[Scalar], like: Arrays) -> Arrays:
+    """Cut a list of scalars into arrays with the shapes of those in `like`."""
     parts = split_list(scalars, *(array.size for array in like))
     return [np.array(part, object).reshape(a.shape) for part, a in zip(parts, like, strict=False)]

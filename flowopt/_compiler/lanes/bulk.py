@@ -3,19 +3,20 @@
 import jax.extend.core
 import numpy as np
 
-from ..._tracing.jaxprs import ELEMENTWISE, Jaxpr, opened, size_of
+from ..._tracing.jaxprs import ELEMENTWISE, Jaxpr, JaxprLike, opened, size_of
 from ..frontend.unroll import is_unrolled
 
 # XLA takes as long over one operation on arrays as lanes do over this many of their entries.
-_ENTRIES_AN_OPERATION = 40
+_ENTRIES_PER_OPERATION = 40
 
 
-def is_sooner_unrolled(jaxpr: Jaxpr) -> bool:
-    operations, entries = _bulk(jaxpr, {})
-    return entries <= _ENTRIES_AN_OPERATION * operations
+def compiles_sooner_unrolled(jaxpr: Jaxpr) -> bool:
+    """Tell whether a jaxpr should compile sooner as scalars in a lane than by XLA."""
+    operations, entries = _count_operations_and_entries(jaxpr, {})
+    return entries <= _ENTRIES_PER_OPERATION * operations
 
 
-def _bulk(closed: Jaxpr, known: dict[int, np.ndarray]) -> np.ndarray:
+def _count_operations_and_entries(closed: JaxprLike, known: dict[int, np.ndarray]) -> np.ndarray:
     """Count the operations, and their entries before any are found to be constant or repeated."""
     jaxpr = opened(closed)[0]
     if id(jaxpr) not in known:
@@ -26,6 +27,6 @@ def _bulk(closed: Jaxpr, known: dict[int, np.ndarray]) -> np.ndarray:
                 own += max(map(size_of, equation.invars))
             turns = equation.params["length"] if name == "scan" and is_unrolled(equation) else 1
             for part in jax.extend.core.jaxprs_in_params(equation.params):
-                inner += _bulk(part, known) * [1, turns]
+                inner += _count_operations_and_entries(part, known) * [1, turns]
         known[id(jaxpr)] = inner + [len(jaxpr.eqns), own]
     return known[id(jaxpr)]

@@ -25,11 +25,11 @@ HEADER_BYTES = 8
 FUEL = 2**23
 # What a function of C's costs for each lane, and what a region costs apart from its steps.
 _LIBRARY_FUEL, _REGION_FUEL = 20, 20
-# Lanes are put aside once at most this share of them is left in a loop, and the loop has run this
+# Lanes are put aside once at most one in this many is left in a loop, and the loop has run this
 # many times as long as it took half of them to finish.
-_FEW, _LONGER = 4, 2
+_STRAGGLER_DIVISOR, _STRAGGLER_FACTOR = 4, 2
 # In a loop that mostly ends within this many turns, a few more are nothing unusual.
-_SHORT = 2
+_SHORT_LOOP = 2
 _FROM_LIBRARY = {op for op, entry in OPERATIONS.items() if "libm." in entry.llvm.get("f", "")}
 
 
@@ -57,7 +57,7 @@ def active_word(region: int) -> int:
     return len(Word) + _REGION_WORDS * region
 
 
-class Layout(NamedTuple):
+class GroupLayout(NamedTuple):
     """How many groups are interleaved, and the bytes of each one's frame and record."""
 
     interleave: int
@@ -66,13 +66,14 @@ class Layout(NamedTuple):
 
 
 class DriverWriter(PieceWriter):
-    """Writes `run`. There must be records for a multiple of `interleave` groups.
+    """A writer of `run`, which needs records for a multiple of `interleave` groups.
 
     Attributes:
-        pieces: Each region's own, by its number. Region 0 is the whole program.
+        pieces: The pieces directly in each region, by its number. Region 0 is the whole program.
     """
 
-    def write_driver(self, parts: Parts, layout: Layout) -> None:
+    def write_driver(self, parts: Parts, layout: GroupLayout) -> None:
+        """Write `run`, whose entry jumps to the region at which the last call paused."""
         self._layout, self.pieces = layout, list[list[Piece]]()
         self._members, self._width = range(layout.interleave), layout.interleave * self.lanes
         # A shift by the whole width of a word would be poison.
@@ -90,6 +91,7 @@ class DriverWriter(PieceWriter):
         self.lines += ["ret i64 -1", "}"]
 
     def _write_groups(self, parts: Parts) -> None:
+        """Write the outer loop, which runs the program for `interleave` groups at a time."""
         interleave, _, record_bytes = self._layout
         self._label("groups")
         group = self._get(Word.GROUP)
@@ -110,6 +112,7 @@ class DriverWriter(PieceWriter):
         self._branch(self._integer("icmp slt", following, self._get(Word.GROUPS)), "groups", "done")
 
     def _write_region(self, region: Region, around: int) -> None:
+        """Write a branch or loop, for the lanes that are active in the region `around` it."""
         number = len(self.pieces)
         name, words = f"r{number}", active_word(number)
         # A loop with no branch inside is too short to be worth leaving.
@@ -119,18 +122,18 @@ class DriverWriter(PieceWriter):
         self._label(f"{name}.test")
         present = self._integer("xor", self._get(Word.ASIDE), -1)
         present = self._integer("and", present, self._get(active_word(around)))
-        self._set(words, active := self._integer("and", self._wanted(region.mask), present))
+        self._set(words, active := self._integer("and", self._mask_bits(region.mask), present))
         self._branch(self._integer("icmp eq", active, 0), f"{name}.end", f"{name}.enter")
         if may_leave:
-            self._leave_if_late(name, words, active)
+            self._defer_stragglers(name, words, active)
         self._write_body(region.parts, region.repeats)
         self.lines += [f"br label %{name}.{'test' if region.repeats else 'end'}", f"{name}.end:"]
 
     def _write_body(self, parts: Parts, repeats: bool) -> None:
-        """Pause if need be, and then run the parts for the groups that have an active lane."""
+        """Write a pause if one is needed, and then the parts, for the groups with active lanes."""
         number, own = len(self.pieces), [part for part in parts if isinstance(part, Piece)]
         self.pieces.append(own)
-        cost = _REGION_FUEL + sum(self._fuel(piece) for piece in own)
+        cost = _REGION_FUEL + sum(self._cost(piece) for piece in own)
         self._set(Word.FUEL, fuel := self._integer("sub", self._get(Word.FUEL), cost))
         pauses = self._integer("icmp slt", fuel, 0) if repeats else "false"
         if own:
@@ -146,6 +149,7 @@ class DriverWriter(PieceWriter):
                 self._write_region(region, number)  # type: ignore[arg-type]
 
     def _write_calls(self, pieces: list[Piece], region: int) -> None:
+        """Write a call of each piece for each group that has an active lane in the region."""
         active, records = self._get(active_word(region)), self._records()
         own = [(2**self.lanes - 1) << m * self.lanes for m in self._members]
         is_idle = [self._integer("icmp eq", self._integer("and", active, bits), 0) for bits in own]
@@ -157,7 +161,7 @@ class DriverWriter(PieceWriter):
                 self.lines.append(f"call void {address}(ptr {frame}, ptr {record}, ptr %common)")
                 self._label(f"{name}.done")
 
-    def _wanted(self, mask: Scalar) -> str:
+    def _mask_bits(self, mask: Scalar) -> str:
         """Join the groups' masks into one word. That of an idle group holds stale bits."""
         wanted = "0"
         for m, (frame, record) in enumerate(zip(self._frames, self._records(), strict=True)):
@@ -168,7 +172,7 @@ class DriverWriter(PieceWriter):
             wanted = self._integer("or", wanted, self._integer("shl", bits, m * self.lanes))
         return wanted
 
-    def _leave_if_late(self, name: str, words: int, active: str) -> None:
+    def _defer_stragglers(self, name: str, words: int, active: str) -> None:
         """Count a turn, and put the lanes that are left aside if they are few and late."""
         left = self.emit(f"call i64 @llvm.ctpop.i64(i64 {active})")
         self._set(words + _TURNS, turn := self._integer("add", self._get(words + _TURNS), 1))
@@ -177,20 +181,22 @@ class DriverWriter(PieceWriter):
         self._set(words + _HALF, half)
         leaves = self._integer("icmp ne", self._get(Word.DEFERS), 0)
         for condition in (
-            self._integer("icmp sgt", half, _SHORT),
-            self._integer("icmp sgt", turn, self._integer("mul", half, _LONGER)),
-            self._integer("icmp sle", left, self._width // _FEW),
+            self._integer("icmp sgt", half, _SHORT_LOOP),
+            self._integer("icmp sgt", turn, self._integer("mul", half, _STRAGGLER_FACTOR)),
+            self._integer("icmp sle", left, self._width // _STRAGGLER_DIVISOR),
         ):
             leaves = self.emit(f"and i1 {leaves}, {condition}")
         self.lines += [f"br i1 {leaves}, label %{name}.leave, label %{name}.stay", f"{name}.leave:"]
         self._set(Word.ASIDE, self._integer("or", self._get(Word.ASIDE), active))
         self.lines += [f"br label %{name}.end", f"{name}.stay:"]
 
-    def _fuel(self, piece: Piece) -> int:
+    def _cost(self, piece: Piece) -> int:
+        """Estimate the fuel that one run of a piece uses."""
         calls = sum(type(step) is Scalar and step.op in _FROM_LIBRARY for step in piece.steps)
         return len(piece.steps) + calls * _LIBRARY_FUEL * self.lanes
 
     def _records(self) -> list[str]:
+        """Return the address of each interleaved group's record."""
         first = self.emit(f"load ptr, ptr {self._word(Word.RECORD)}")
         return [self.offset(first, m * self._layout.record_bytes) for m in self._members]
 

@@ -6,19 +6,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._tracing.jaxprs import Jaxpr
 from ..buffers import BYTE, aligned_array, scratch_array
 from ..cache import Infinities
 from ..frontend.unroll import scalar_program
 from ..ir import Unsupported
-from ..llvm.engine import compile_text
+from ..llvm.engine import Engine, compile_text
 from ..llvm.instructions import Module
 from ..schedule import Piece
 from ..slots import allocate_slots
 from ..target import Target
-from .bulk import is_sooner_unrolled
-from .driver import FUEL, HEADER_BYTES, DriverWriter, Layout, Word, active_word
+from .bulk import compiles_sooner_unrolled
+from .driver import FUEL, HEADER_BYTES, DriverWriter, GroupLayout, Word, active_word
 from .pieces import SLOT_BYTES, PieceWriter
 from .records import fill_field, place_in_field, read_field, record_type
 
@@ -44,7 +45,7 @@ class Kernel:
         infinities: Entries of the shared inputs that are infinite in every run.
 
     Attributes:
-        lanes: The instances in one group.
+        lanes: The number of instances in one group.
         chunk: The number of instances whose inputs and outputs stay in the cache.
     """
 
@@ -56,7 +57,7 @@ class Kernel:
         is_single: bool = False,
         infinities: Infinities = (),
     ) -> None:
-        if is_single and not is_sooner_unrolled(jaxpr):
+        if is_single and not compiles_sooner_unrolled(jaxpr):
             raise Unsupported("its arrays are too large")
         self.program = scalar_program(jaxpr, _MOST_OPERATIONS, infinities, not is_single)
         self._target, self._vary, self._outputs = target, vary, jaxpr.out_avals
@@ -69,15 +70,18 @@ class Kernel:
 
         frame_bytes = allocate_slots(self.program.parts) * self.lanes * SLOT_BYTES
         fits = not is_single and target.interleave * frame_bytes <= _INTERLEAVED_BYTES
-        self._layout = Layout(target.interleave if fits else 1, frame_bytes, self._record.itemsize)
+        self._layout = GroupLayout(
+            target.interleave if fits else 1, frame_bytes, self._record.itemsize
+        )
         driver = DriverWriter(Module(), target, self.lanes, self._itemsize)
         driver.write_driver(self.program.parts, self._layout)
         self._level, self._lock = _LEVEL_FOR_ONE if is_single else _LEVEL, threading.Lock()
-        self._pieces_by_region, self._engines = driver.pieces, list[Any]()
+        self._pieces_by_region, self._engines = driver.pieces, list[Engine]()
         self._run = _RUN(self._load(driver.module).get_function_address("run"))
         self._addresses = (ctypes.c_void_p * len(self.program.pieces))()
 
     def blank_outputs(self, count: int) -> list[np.ndarray]:
+        """Return uninitialised outputs for `count` instances."""
         return [aligned_array((count, *aval.shape), aval.dtype) for aval in self._outputs]
 
     def run(
@@ -92,7 +96,7 @@ class Kernel:
 
         Args:
             defers: Whether to leave unfinished the few instances that hold up the others.
-            should_stop: Is asked every few milliseconds whether to give up.
+            should_stop: A function that is asked every few milliseconds whether to give up.
         """
         count = len(outputs[0][rows])
         records, execute = self._prepare(inputs, -(-count // self.lanes))
@@ -105,7 +109,7 @@ class Kernel:
             read_field(records[f"out{k}"], output, rows, count)
         return np.flatnonzero(np.unpackbits(headers, 1, self.lanes, "little").ravel()[:count])
 
-    def bind(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+    def bind(self, shared: Sequence[ArrayLike]) -> Callable[..., list[np.ndarray]]:
         """Return a function of the inputs after the `shared` ones, for one instance and thread."""
         records, execute = self._prepare(shared, 1)
         own = [records[f"in{k}"][0] for k in range(len(shared), len(self._vary))]
@@ -113,7 +117,7 @@ class Kernel:
             records[f"out{k}"][0, :, 0].reshape(aval.shape) for k, aval in enumerate(self._outputs)
         ]
 
-        def run(*inputs: Any) -> list[np.ndarray]:
+        def run(*inputs: ArrayLike) -> list[np.ndarray]:
             for field, array in zip(own, inputs, strict=True):
                 field[...] = np.asarray(array).reshape(-1, 1)
             execute(False, bool)
@@ -140,8 +144,10 @@ class Kernel:
             where = ("record", self._record) if varies else ("common", self._common)
             place_in_field(array, *where, name)
 
-    def _prepare(self, inputs: Sequence[Any], groups: int) -> tuple[np.ndarray, Callable[..., int]]:
-        """Return blank records for some groups, and a function that says how many it has run."""
+    def _prepare(
+        self, inputs: Sequence[ArrayLike], groups: int
+    ) -> tuple[np.ndarray, Callable[..., int]]:
+        """Return blank records for some groups, and a function that runs and counts them."""
         (interleave, frame_bytes, _), common = self._layout, np.zeros((), self._common)
         records = scratch_array(groups + -groups % interleave, self._record, self._target)[:groups]
         for k, array in enumerate(inputs):
@@ -161,17 +167,18 @@ class Kernel:
                 if state[Word.FUEL] < 0:
                     state[Word.FUEL] = FUEL
                     if should_stop():
-                        self._wind_up(state, region)
+                        self._abandon_lanes(state, region)
             return state[Word.GROUPS]
 
         return records, execute
 
-    def _wind_up(self, state: Any, region: int) -> None:
+    def _abandon_lanes(self, state: "ctypes.Array[ctypes.c_int64]", region: int) -> None:
         """Give up the lanes in this region and all later groups. The other lanes still finish."""
         state[Word.ASIDE] |= state[active_word(region)]
         state[Word.GROUPS] = min(state[Word.GROUPS], state[Word.GROUP] + self._layout.interleave)
 
     def _compile(self, pieces: list[Piece]) -> None:
+        """Compile those of the pieces that have no machine code yet."""
         if all(self._addresses[piece.number] for piece in pieces):
             return
         with self._lock:
@@ -187,7 +194,8 @@ class Kernel:
                 addresses[piece.number] = engine.get_function_address(f"piece{piece.number}")
             self._addresses = addresses
 
-    def _load(self, module: Module) -> Any:
+    def _load(self, module: Module) -> Engine:
+        """Compile a module, and keep its code alive for as long as the kernel."""
         target = self._target
         self._engines.append(compile_text(module.text(), target.cpu, target.features, self._level))
         return self._engines[-1]

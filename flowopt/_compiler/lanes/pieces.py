@@ -15,7 +15,10 @@ _BYTE = np.dtype(np.uint8)
 
 
 class PieceWriter(Writer):
-    """A scalar's `place` is a buffer's name with an offset, which counts slots in the frame."""
+    """A writer of pieces as functions.
+
+    A scalar's `place` is a buffer's name and an offset: in slots for the frame, or else in bytes.
+    """
 
     buffers = {"frame": "%frame", "record": "%record", "common": "%common"}
 
@@ -26,7 +29,7 @@ class PieceWriter(Writer):
             if isinstance(step, tuple):
                 self._copy(*step)
             else:
-                self._keep(step, self.compute(step))
+                self._define(step, self.compute(step))
         self.lines.append("ret void\n}")
 
     def fetch(self, value: Scalar) -> str:
@@ -43,14 +46,16 @@ class PieceWriter(Writer):
         return self.offset(self.buffers[buffer], offset * unit)
 
     def _copy(self, variable: Scalar, value: Scalar) -> None:
+        """Assign a value to a variable, which costs nothing if they share a place."""
         if variable.place != value.place:
-            self._keep(variable, self.read(value))
+            self._define(variable, self.read(value))
         elif value in self.names:
             self.names[variable] = self.names[value]
         else:
             self.names.pop(variable, None)
 
-    def _keep(self, value: Scalar, name: str) -> None:
+    def _define(self, value: Scalar, name: str) -> None:
+        """Record the name of a scalar's new value, and store it if the scalar has a place."""
         self.names[value] = name
         if value.place is None:
             return

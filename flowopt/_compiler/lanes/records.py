@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._tracing.jaxprs import Aval
 from ..buffers import round_up
 
 
-def record_type(avals: dict[str, Any], lanes: int, start: int = 0) -> np.dtype:
+def record_type(avals: dict[str, Aval], lanes: int, start: int = 0) -> np.dtype:
     """Return a dtype with a field for each array, from the offset `start` on."""
     formats, offsets = [], []
     for aval in avals.values():
@@ -37,7 +38,7 @@ def fill_field(instances: np.ndarray, field: np.ndarray) -> None:
     field[...] = instances.reshape(groups, lanes, size).transpose(0, 2, 1)
 
 
-def read_field(field: np.ndarray, output: np.ndarray, rows: Any, count: int) -> None:
+def read_field(field: np.ndarray, output: np.ndarray, rows: slice | np.ndarray, count: int) -> None:
     """Copy the first `count` instances of a field into these rows of the output."""
     groups, size, lanes = field.shape
     if isinstance(rows, slice) and count == groups * lanes:

@@ -1,18 +1,25 @@
-"""Turning LLVM's language into machine code in this process, through llvmlite."""
+"""Turning LLVM IR into machine code in this process, through llvmlite."""
 
 import contextlib
 import ctypes
 import functools
 import importlib
 import warnings
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol
 
 from ..ir import Unsupported
 
-# It reads the language that we write.
+# This is the oldest version that reads the IR that we write.
 _OLDEST_LLVM = 20
 
 _failures: list[str] = []
+
+
+class Engine(Protocol):
+    """Loaded machine code, which lasts for as long as this object does."""
+
+    def get_function_address(self, name: str) -> int: ...
 
 
 def host_processor() -> tuple[str, str]:
@@ -33,10 +40,10 @@ def library_function(name: str) -> int | None:
     return None
 
 
-def compile_text(text: str, cpu: str, features: str, level: int) -> Any:
-    """Return an engine with `get_function_address`. The code lasts for as long as it does.
+def compile_text(text: str, cpu: str, features: str, level: int) -> Engine:
+    """Compile LLVM IR at an optimisation level, and load the code.
 
-    It is given only the machine code. One that compiled the text itself would keep a megabyte.
+    The engine is given only the machine code. One that compiled the text would keep a megabyte.
     """
     llvm, options = bindings(), (cpu, features, level)
     try:
@@ -44,7 +51,7 @@ def compile_text(text: str, cpu: str, features: str, level: int) -> Any:
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(*options))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(*options))
         engine.add_object_file(code)
         engine.finalize_object()
     except RuntimeError as error:
@@ -52,7 +59,7 @@ def compile_text(text: str, cpu: str, features: str, level: int) -> Any:
     return engine
 
 
-def bindings() -> Any:
+def bindings() -> ModuleType:
     """Return `llvmlite.binding`. Raise `Unsupported` if it cannot serve."""
     if isinstance(llvm := _load_bindings(), str):
         raise Unsupported(llvm)
@@ -60,7 +67,7 @@ def bindings() -> Any:
 
 
 @functools.cache
-def _load_bindings() -> Any:
+def _load_bindings() -> ModuleType | str:
     """Import llvmlite, and return it, or else the reason why it cannot serve."""
     try:
         llvm = importlib.import_module("llvmlite.binding")
@@ -87,11 +94,11 @@ def _warn_once(error: Exception) -> str:
     return reason
 
 
-def _machine(cpu: str, features: str, level: int) -> Any:
+def _target_machine(cpu: str, features: str, level: int) -> Any:
     llvm = bindings()
     kind = llvm.Target.from_triple(llvm.get_process_triple())
     return kind.create_target_machine(cpu, features, level, jit=True)
 
 
 # An engine must own its machine, but compiling can share one, which takes long to set up.
-_shared_machine = functools.cache(_machine)
+_shared_machine = functools.cache(_target_machine)

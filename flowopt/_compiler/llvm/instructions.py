@@ -6,7 +6,7 @@ boolean goes to memory as a whole integer.
 """
 
 import struct
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Module:
 
 
 class Writer:
-    """Appends instructions to a module. Values are passed about as their names in LLVM.
+    """A writer of instructions into a module. Values are passed about as their names in LLVM.
 
     Args:
         mask_bytes: The width in memory of one lane of a mask. Without mask registers, a mask is
@@ -45,10 +45,11 @@ class Writer:
         self._mask_lane = np.dtype(f"i{mask_bytes}")
 
     def fetch(self, value: Scalar) -> str:
-        """Bring in a value that the present function has neither computed nor read so far."""
+        """Load a value that the current function has neither computed nor read so far."""
         raise NotImplementedError
 
     def read(self, value: Scalar) -> str:
+        """Return the name of a scalar's value, and fetch it at its first use."""
         name = self.names.get(value)
         if name is None:
             is_constant = value.value is not None
@@ -57,22 +58,26 @@ class Writer:
         return name
 
     def emit(self, instruction: str) -> str:
+        """Append an instruction, and return the name of its result."""
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
     def type_of(self, dtype: np.dtype) -> str:
+        """Return LLVM's type for a scalar of this dtype in every lane."""
         if dtype not in self._types:
             element = element_type(dtype)
             # LLVM would take long to turn vectors of one lane into scalars.
             self._types[dtype] = f"<{self.lanes} x {element}>" if self.lanes > 1 else element
         return self._types[dtype]
 
-    def literal(self, value: Any, dtype: np.dtype) -> str:
+    def literal(self, value: float | np.number, dtype: np.dtype) -> str:
+        """Return LLVM's constant with this number in every lane."""
         spelled = f"0x{struct.pack('>d', value).hex()}" if dtype.kind == "f" else int(value)
         return f"splat ({element_type(dtype)} {spelled})" if self.lanes > 1 else str(spelled)
 
     def offset(self, pointer: str, count: int | str, element: str = "i8") -> str:
+        """Return a pointer that is `count` elements further on."""
         return self.emit(f"getelementptr {element}, ptr {pointer}, i64 {count}")
 
     def load(self, dtype: np.dtype, address: str) -> str:
@@ -87,6 +92,7 @@ class Writer:
         return self.emit(f"bitcast i{self.lanes} {bits} to {self.type_of(BOOL)}")
 
     def store(self, dtype: np.dtype, name: str, address: str) -> None:
+        """Store a vector. A mask takes the form in memory that suits the target."""
         kind = self.type_of(dtype)
         if dtype == BOOL and self.lanes > 1 and not self.target.has_mask_registers:
             wide = self.type_of(self._mask_lane)
@@ -108,6 +114,7 @@ class Writer:
         return self.splat(element, self.emit(f"load {element}, ptr {address}, align 1"))
 
     def splat(self, element: str, name: str) -> str:
+        """Return a vector with one value in every lane."""
         if self.lanes == 1:
             return name
         vector, every = f"<{self.lanes} x {element}>", f"<{self.lanes} x i32> zeroinitializer"
@@ -127,7 +134,7 @@ class Writer:
             old, new = self.type_of(dtype), self.type_of(value.dtype)
             return self.emit(f"bitcast {old} {names[0]} to {new}")
         if op in ("max", "min") and dtype.kind == "f":
-            return self._extreme(op, dtype, names, value.operands)
+            return self._max_or_min(op, dtype, names, value.operands)
         return self.apply(op, dtype, *names)
 
     def apply(self, op: str, dtype: np.dtype, *names: str) -> str:
@@ -142,6 +149,7 @@ class Writer:
         return self.emit(f"{form} {vector} {', '.join(names)}")
 
     def convert(self, name: str, old: np.dtype, new: np.dtype) -> str:
+        """Write a conversion between dtypes. A float saturates at an integer's limits."""
         if old.kind == "f" and new.kind != "f":
             intrinsic = f"llvm.fpto{'s' if new.kind == 'i' else 'u'}i.sat"
             return self._intrinsic(intrinsic, new, old, [name])
@@ -155,7 +163,8 @@ class Writer:
             how = "trunc" if new.itemsize < old.itemsize else "bitcast"
         return self.emit(f"{how} {self.type_of(old)} {name} to {self.type_of(new)}")
 
-    def _composite(self, op: str, dtype: np.dtype, names: Any) -> str:
+    def _composite(self, op: str, dtype: np.dtype, names: Sequence[str]) -> str:
+        """Write an operation that takes several instructions."""
         match op:
             case "select":
                 return self.select(dtype, *names)
@@ -166,7 +175,7 @@ class Writer:
             case "abs":
                 return self.apply("max", dtype, *names, self.apply("neg", dtype, *names))
             case "max" | "min":
-                return self._extreme(op, dtype, names)
+                return self._max_or_min(op, dtype, names)
         return self._divide_integers(op, dtype, *names)
 
     def _divide_integers(self, op: str, dtype: np.dtype, top: str, bottom: str) -> str:
@@ -182,7 +191,9 @@ class Writer:
         result = self.emit(f"{sign}{op} {self.type_of(dtype)} {dividend}, {divisor}")
         return self.select(dtype, is_zero, top if op == "rem" else all_ones, result)
 
-    def _extreme(self, op: str, dtype: np.dtype, names: Any, operands: Any = ()) -> str:
+    def _max_or_min(
+        self, op: str, dtype: np.dtype, names: Sequence[str], operands: Sequence[Scalar] = ()
+    ) -> str:
         """Write a maximum or minimum that passes on NaN and puts -0 below +0, as XLA's does.
 
         LLVM's own takes many instructions on x86. Fewer serve if one operand can win every tie.
@@ -197,17 +208,20 @@ class Writer:
             return self.select(dtype, self.apply(test, dtype, constant, first), constant, first)
         winners = [k for k, v in enumerate(operands) if _is_never_negative_zero(v, _SIGN_DEPTH)]
         if op == "min" or not winners:
-            return self.general_extreme(op, dtype, names)
+            return self.general_max_or_min(op, dtype, names)
         winner = winners[0]
         tie, other = names[winner], names[1 - winner]
         result = self.select(dtype, self.apply(test, dtype, other, tie), other, tie)
         return self.select(dtype, self.emit(f"fcmp uno {vector} {other}, {other}"), other, result)
 
-    def general_extreme(self, op: str, dtype: np.dtype, names: Any) -> str:
-        """Write such a maximum or minimum, of operands of which nothing is known."""
+    def general_max_or_min(self, op: str, dtype: np.dtype, names: Sequence[str]) -> str:
+        """Write a maximum or minimum like XLA's, of operands of which nothing is known."""
         return self._intrinsic(f"llvm.{op}imum", dtype, dtype, names)
 
-    def _intrinsic(self, intrinsic: str, result: np.dtype, dtype: np.dtype, names: Any) -> str:
+    def _intrinsic(
+        self, intrinsic: str, result: np.dtype, dtype: np.dtype, names: Sequence[str]
+    ) -> str:
+        """Declare and call the overload of an intrinsic for these dtypes."""
         overloads = [result] if result == dtype else [result, dtype]
         lanes = f"v{self.lanes}" if self.lanes > 1 else ""
         name = intrinsic + "".join(
@@ -217,7 +231,8 @@ class Writer:
         self.module.helpers[name] = f"declare {head}({', '.join([vector] * len(names))})"
         return self.emit(f"call {head}({', '.join(f'{vector} {name}' for name in names)})")
 
-    def call_library(self, function: str, dtype: np.dtype, names: Any) -> str:
+    def call_library(self, function: str, dtype: np.dtype, names: Sequence[str]) -> str:
+        """Write a call that applies a function of C's mathematical library to every lane."""
         function, vector = function + "f" * (dtype.itemsize == 4), self.type_of(dtype)
         if (helper := f"lanes{self.lanes}.{function}") not in self.module.helpers:
             self.module.helpers[helper] = self._library_helper(helper, function, dtype, len(names))
@@ -249,12 +264,14 @@ class Writer:
 
 
 def element_type(dtype: np.dtype) -> str:
+    """Return LLVM's type for one number of this dtype."""
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"
     return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
 
 
 def _is_never_negative_zero(value: Scalar, depth: int) -> bool:
+    """Tell whether the last `depth` operations prove that a scalar cannot be -0."""
     if value.value is not None:
         return bool(value.value != 0 or not np.signbit(value.value))
     if value.op in ("abs", "exp") or value.op == "mul" and value.operands[0] is value.operands[1]:

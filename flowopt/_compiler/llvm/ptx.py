@@ -1,4 +1,4 @@
-"""Turning LLVM's language into PTX, with the mathematical functions of NVIDIA's libdevice."""
+"""Turning LLVM IR into PTX, with the mathematical functions of NVIDIA's libdevice."""
 
 import functools
 import importlib.util
@@ -21,7 +21,7 @@ _PREFIX = "__nv_"
 
 
 def library_name(function: str, itemsize: int) -> str:
-    """Return libdevice's name for a function of C's. LLVM's own would end the process."""
+    """Return libdevice's name for a function of C's. LLVM's intrinsics would end the process."""
     return _PREFIX + function + "f" * (itemsize == 4)
 
 
@@ -30,11 +30,11 @@ def compile_ptx(module: Module, entry: str) -> str:
     llvm, wanted = bindings(), {name for name in module.helpers if name.startswith(_PREFIX)}
     try:
         with llvm.create_context() as context, llvm.parse_assembly(module.text(), context) as code:
-            code.triple, code.data_layout = _TRIPLE, str(_machine().target_data)
+            code.triple, code.data_layout = _TRIPLE, str(_target_machine().target_data)
             if wanted:
                 code.link_in(_library(wanted, context))
-            _hide_functions(code, {entry})
-            ptx = _machine().emit_assembly(code)
+            _internalise(code, {entry})
+            ptx = _target_machine().emit_assembly(code)
     except RuntimeError as error:
         raise Unsupported(f"llvmlite cannot write PTX: {error}") from error
     # The comments number the calls of all modules so far, and would defeat the driver's cache.
@@ -50,6 +50,7 @@ def find_libdevice() -> Path | None:
 
 
 def _cuda_folders() -> Iterator[Path]:
+    """Yield the folders that may hold a CUDA toolkit, with those that the user named first."""
     named = re.findall(r"--xla_gpu_cuda_data_dir=(\S+)", os.environ.get("XLA_FLAGS", ""))
     named += filter(None, map(os.environ.get, ("CUDA_ROOT", "CUDA_HOME", "CUDA_PATH")))
     yield from map(Path, named)
@@ -62,27 +63,28 @@ def _cuda_folders() -> Iterator[Path]:
     yield from map(Path, ("/usr/local/cuda", "/opt/cuda", "/usr/lib/cuda"))
 
 
-def _library(wanted: set[str], context: Any) -> Any:
+def _library(wanted: set[str], context: object) -> Any:
     """Return a module with these functions of libdevice, and all that they call inlined."""
     if (path := find_libdevice()) is None:
         raise Unsupported("NVIDIA's libdevice is missing: set CUDA_HOME to a CUDA toolkit")
-    llvm, machine = bindings(), _machine()
+    llvm, machine = bindings(), _target_machine()
     library = llvm.parse_bitcode(path.read_bytes(), context)
     library.triple, library.data_layout = _TRIPLE, str(machine.target_data)
-    _hide_functions(library, wanted)
+    _internalise(library, wanted)
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     passes.getModulePassManager().run(library, passes)
     return library
 
 
-def _hide_functions(module: Any, exported: set[str]) -> None:
+def _internalise(module: Any, exported: set[str]) -> None:
+    """Give internal linkage to every function but the `exported` ones."""
     for function in module.functions:
         if not function.is_declaration:
             function.linkage = "external" if function.name in exported else "internal"
 
 
 @functools.cache
-def _machine() -> Any:
+def _target_machine() -> Any:
     llvm = bindings()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()

@@ -1,11 +1,12 @@
-"""One function's arrays as scalars: numbers, or columns that stand for a whole long axis."""
+"""A function's dataflow graph, whose scalars are numbers, or columns along a long axis."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..buffers import BYTE
 from ..frontend.elementwise import constants, convert
@@ -22,7 +23,7 @@ from .layout import (
     strides_along,
 )
 from .memory import constant_block
-from .runtime import InPython
+from .runtime import PythonCallback
 
 INDEX = np.dtype(np.int32)
 # An array of more columns is better left to a compiler that nests its loops.
@@ -30,10 +31,10 @@ _MOST_COLUMNS = 2048
 
 
 class Buffer:
-    """Counted memory, which is whole once its `stores` are done.
+    """A block of reference-counted memory, which is complete once its `stores` are done.
 
     Attributes:
-        source: A buffer that it begins as. That one is reused if nothing else needs it.
+        source: A buffer with its initial contents. That memory is reused if nothing else needs it.
         origin: The call that returned it, or `None` for an input, and the slot.
         constant: The array that holds it for as long as the code lasts.
     """
@@ -44,15 +45,18 @@ class Buffer:
         self,
         kind: ArrayType,
         source: "Buffer | None" = None,
-        origin: Any = None,
-        constant: Any = None,
+        origin: "tuple[Call | None, int] | None" = None,
+        constant: np.ndarray | None = None,
     ) -> None:
         self.type, self.source, self.origin, self.constant = kind, source, origin, constant
         self.stores: list[Store] = []
 
 
 class Access(NamedTuple):
-    """The entries start + offset + k·stride of a buffer, for k below `length`; 0 means one."""
+    """The entries start + offset + k·stride of a buffer, for k below `length`.
+
+    A length of 0 means a single number.
+    """
 
     buffer: Buffer
     start: int
@@ -71,11 +75,12 @@ class Store:
 
 
 class Call:
-    """Runs the function that `selector` chooses, or else the only one, while `repeats` holds.
+    """A plain call of one function, a branch among several, or a loop over one.
 
     Attributes:
-        arguments: By slot.
-        state: If it `repeats`, the first slot of the arguments that each turn's results replace.
+        arguments, results: The numbers and buffers that pass in and out, by slot.
+        selector: For a branch, the index of the function to call.
+        state: For a loop, the first slot of the arguments that each turn's results replace.
     """
 
     def __init__(self, functions: Sequence[Any], arguments: dict[int, Scalar | Buffer]) -> None:
@@ -95,7 +100,7 @@ class View(NamedTuple):
 
 
 class Array:
-    """An array in one or more forms: `known`, in memory, or as `entries`.
+    """An array in one or more forms: as `known` values, as a `view` of memory, or as `entries`.
 
     Attributes:
         entries: Scalars that broadcast to the shape. Along `axis`, each is a whole column.
@@ -118,7 +123,8 @@ class Array:
         self.flat: Scalar | None = None
 
     @classmethod
-    def of(cls, value: Any, dtype: Any = None) -> "Array":
+    def from_values(cls, value: ArrayLike, dtype: DTypeLike | None = None) -> "Array":
+        """Return the array whose values are these constants."""
         known = np.asarray(value, dtype)
         return cls(known.shape, known.dtype, known=known)
 
@@ -138,13 +144,16 @@ class Array:
 
 
 class Dataflow:
-    """The loads, operations, stores and calls of one function, with its arrays' forms."""
+    """The loads, operations, stores and calls of one function.
+
+    Its methods also convert arrays from one form to another.
+    """
 
     def __init__(self, max_operations: int) -> None:
         self.build = Builder(max_operations)
         self._loads: dict[Access, Scalar] = {}
         self._reductions: dict[tuple[str, Scalar, int], Scalar] = {}
-        self._constants: dict[tuple[Any, ...], Buffer] = {}
+        self._constants: dict[Hashable, Buffer] = {}
 
     def columns(self, array: Array, axis: int | None) -> np.ndarray:
         """Return scalars that broadcast to the array, with whole columns along `axis`."""
@@ -157,9 +166,9 @@ class Dataflow:
         if array.known is not None:
             return self._known_columns(array.known[tuple(map(slice, array.extent))], axis)
         view, length = self.view(array), 0 if axis is None else array.shape[axis]
-        return _objects(map(self.load, _accesses(view, shape, axis, length)), shape)
+        return _object_array(map(self.load, _column_accesses(view, shape, axis, length)), shape)
 
-    def whole_columns(self, array: Array, axis: int | None) -> np.ndarray:
+    def broadcast_columns(self, array: Array, axis: int | None) -> np.ndarray:
         """Return the `columns`, broadcast along the other axes."""
         shape = collapse(array.shape, axis)
         if math.prod(shape) > _MOST_COLUMNS:
@@ -167,45 +176,53 @@ class Dataflow:
         return np.broadcast_to(self.columns(array, axis), shape)
 
     def _known_columns(self, values: np.ndarray, axis: int | None) -> np.ndarray:
+        """Return the columns of a constant array."""
         if axis is None:
             return constants(self.build, values, values.dtype)
         rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
-        return _objects(map(self.column_of, rows), collapse(values.shape, axis))
+        return _object_array(map(self.constant_column, rows), collapse(values.shape, axis))
 
-    def column_of(self, values: np.ndarray) -> Scalar:
+    def constant_column(self, values: np.ndarray) -> Scalar:
+        """Return a column of these values: a constant if all are equal, or else a load."""
         if values.tobytes() == values[:1].tobytes() * len(values):
             return self.build.constant(values[0], values.dtype)
-        return self.load(Access(self._constant(values), 0, 1, len(values), None))
+        return self.load(Access(self._constant_buffer(values), 0, 1, len(values), None))
 
-    def _constant(self, values: np.ndarray) -> Buffer:
+    def _constant_buffer(self, values: np.ndarray) -> Buffer:
         key = values.shape, values.dtype, values.tobytes()
         if key not in self._constants:
             self._constants[key] = Buffer(ArrayType(*key[:2]), constant=constant_block(values))
         return self._constants[key]
 
     def load(self, access: Access) -> Scalar:
+        """Return the number or column at an access. Each is loaded only once."""
         dtype = access.buffer.type.dtype
         if access not in self._loads:
             operands = () if access.offset is None else (access.offset,)
-            self._loads[access] = _leaf("load", BYTE if dtype == BOOL else dtype, operands, access)
+            self._loads[access] = _special_scalar(
+                "load", BYTE if dtype == BOOL else dtype, operands, access
+            )
         return convert(self.build, self._loads[access], dtype)
 
     def store(self, access: Access, value: Scalar, op: str | None = None) -> None:
+        """Add a store to a buffer. `op`, if any, combines the value with what is there."""
         self.build.count += 1
         stored = convert(self.build, value, BYTE) if value.dtype == BOOL else value
         access.buffer.stores.append(Store(access, stored, op))
 
     def reduction(self, op: str, column: Scalar, length: int) -> Scalar:
+        """Return the number to which `op` reduces a column of this length."""
         key = op, column, length
         if key not in self._reductions:
-            self._reductions[key] = _leaf("reduce", column.dtype, (column,), (op, length))
+            self._reductions[key] = _special_scalar("reduce", column.dtype, (column,), (op, length))
         return self._reductions[key]
 
     def view(self, array: Array) -> View:
+        """Return an array's view of memory, and first store the array if it has none."""
         if array.view is None:
             extent = array.extent
             if array.known is not None:
-                buffer = self._constant(array.known[tuple(map(slice, extent))])
+                buffer = self._constant_buffer(array.known[tuple(map(slice, extent))])
                 strides = standard_strides(extent)
             else:
                 buffer, strides = Buffer(ArrayType(extent, array.dtype)), standard_strides(extent)
@@ -216,6 +233,7 @@ class Dataflow:
         return array.view
 
     def write(self, target: View, array: Array) -> None:
+        """Store an array's entries in a view of the same shape."""
         if is_wide(array.shape) and target.strides == standard_strides(array.shape):
             whole = Access(target.buffer, target.start, 1, math.prod(array.shape), target.shift)
             self.store(whole, self.flat(array))
@@ -223,8 +241,13 @@ class Dataflow:
         axis = array.axis if array.axis is not None else loop_axis(array.shape)
         if array.entries is not None and axis is not None and array.entries.shape[axis] > 1:
             axis = None
-        values, length = self.whole_columns(array, axis), 0 if axis is None else array.shape[axis]
-        for pair in zip(_accesses(target, values.shape, axis, length), values.flat, strict=True):
+        values, length = (
+            self.broadcast_columns(array, axis),
+            0 if axis is None else array.shape[axis],
+        )
+        for pair in zip(
+            _column_accesses(target, values.shape, axis, length), values.flat, strict=True
+        ):
             self.store(*pair)
 
     def copy(self, array: Array, axis: int | None) -> View:
@@ -237,6 +260,7 @@ class Dataflow:
         return view
 
     def _copy_by_numpy(self, array: Array, axis: int | None) -> Buffer:
+        """Copy a wide array by a call to NumPy, so that `axis` is contiguous."""
         (buffer, start, strides, shift), (shape, dtype) = self.view(array), array.type
         order = sorted(range(len(shape)), key=lambda k: k == axis)
         steps = [stride * dtype.itemsize for stride in strides]
@@ -247,18 +271,18 @@ class Dataflow:
 
         if shift is None:
             shift = self.build.constant(0, np.dtype(np.int64))
-        # A buffer of any shape can be to_slots over as a long vector.
+        # A buffer of any shape can be passed as a long vector.
         whole = ArrayType((max(math.prod(buffer.type.shape), LONG),), dtype)
         result = ArrayType((math.prod(shape),), dtype)
         call = Call(
-            [InPython(transpose, [whole, ArrayType((), shift.dtype)], [result])],
+            [PythonCallback(transpose, [whole, ArrayType((), shift.dtype)], [result])],
             {0: buffer, 1: shift},
         )
         call.results[0] = result_buffer = Buffer(array.type, origin=(call, 0))
         return result_buffer
 
-    def spread(self, array: Array, shape: Shape) -> Array:
-        """Give an array another length along the axes where it does not vary."""
+    def broadcast(self, array: Array, shape: Shape) -> Array:
+        """Broadcast an array to a shape, along the axes where it does not vary."""
         if array.shape == shape:
             return array
         extent = array.extent or (1,) * len(shape)
@@ -269,16 +293,17 @@ class Dataflow:
         return Array(shape, array.dtype, view=view._replace(strides=strides))
 
     def flat(self, array: Array) -> Scalar:
+        """Return one column of all a wide array's entries, or one number if they are equal."""
         if math.prod(array.extent) == 1:
             return self.columns(array, None).item()
         if array.flat is None:
             array.flat = self.load(Access(self.buffer(array), 0, 1, math.prod(array.shape), None))
         return array.flat
 
-    def of_flat(self, shape: Shape, column: Scalar) -> Array:
+    def from_flat(self, shape: Shape, column: Scalar) -> Array:
         """Return the wide array of a column. It is stored only if something needs its memory."""
         kind = ArrayType(shape, column.dtype)
-        array = in_buffer(buffer := Buffer(kind), kind)
+        array = array_in_buffer(buffer := Buffer(kind), kind)
         self.store(Access(buffer, 0, 1, math.prod(shape), None), column)
         array.flat = column
         return array
@@ -297,35 +322,39 @@ class Dataflow:
         """List what stands for an array in the slots of a call."""
         if array.type.is_long:
             return [self.buffer(array)]
-        return list(self.whole_columns(array, None).flat) if array.type.slots else []
+        return list(self.broadcast_columns(array, None).flat) if array.type.slots else []
 
     def from_slots(self, kind: ArrayType, call: Call | None, first: int) -> Array:
         """Return the array in some slots of the inputs, or of a call's results."""
         parts: list[Any] = [
             Buffer(kind, origin=(call, slot))
             if kind.is_long
-            else _leaf("slot", kind.dtype, (), (call, slot))
+            else _special_scalar("slot", kind.dtype, (), (call, slot))
             for slot in range(first, first + kind.slots)
         ]
         if call is not None:
             call.results.update(enumerate(parts, first))
         return (
-            in_buffer(parts[0], kind) if kind.is_long else Array(*kind, _objects(parts, kind.shape))
+            array_in_buffer(parts[0], kind)
+            if kind.is_long
+            else Array(*kind, _object_array(parts, kind.shape))
         )
 
 
-def in_buffer(buffer: Buffer, kind: ArrayType) -> Array:
+def array_in_buffer(buffer: Buffer, kind: ArrayType) -> Array:
     """Return the array in a buffer with the standard strides."""
     return Array(*kind, view=View(buffer, 0, standard_strides(kind.shape)))
 
 
 def _is_standard(view: View, kind: ArrayType) -> bool:
+    """Tell whether a view covers its whole buffer, with the standard strides."""
     wanted = zip(view.strides, standard_strides(kind.shape), kind.shape, strict=True)
     is_all = not view.start and view.shift is None and view.buffer.type.bytes == kind.bytes
     return is_all and all(own == usual or n == 1 for own, usual, n in wanted)
 
 
-def _accesses(view: View, shape: Shape, axis: int | None, length: int) -> list[Access]:
+def _column_accesses(view: View, shape: Shape, axis: int | None, length: int) -> list[Access]:
+    """List an access for each column of a view, or for each number if `axis` is `None`."""
     stride = 0 if axis is None else view.strides[axis]
     offsets = itertools.product(
         *([k * step for k in range(n)] for n, step in zip(shape, view.strides, strict=True))
@@ -333,15 +362,18 @@ def _accesses(view: View, shape: Shape, axis: int | None, length: int) -> list[A
     return [Access(view.buffer, view.start + sum(o), stride, length, view.shift) for o in offsets]
 
 
-def _leaf(op: str, dtype: np.dtype, operands: Any, place: Any) -> Scalar:
+def _special_scalar(
+    op: str, dtype: np.dtype, operands: tuple[Scalar, ...], place: object
+) -> Scalar:
+    """Return a load, a reduction or a slot's number, whose details are kept in its `place`."""
     scalar = Scalar(op, dtype, operands)
     scalar.place = place
     return scalar
 
 
-def _objects(scalars: Any, shape: Shape) -> np.ndarray:
+def _object_array(scalars: Iterable[Scalar], shape: Shape) -> np.ndarray:
     return np.array(list(scalars), object).reshape(shape)
 
 
-# Takes a graph and some arrays in it to others.
+# A body adds a function's work to a graph, and returns its outputs for some inputs.
 Body = Callable[[Dataflow, list[Array]], list[Array]]

@@ -5,30 +5,33 @@ come the columns that a later loop needs, and then the frame of whatever it call
 """
 
 import collections
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..buffers import round_up
 from ..ir import Scalar
 from .dataflow import Buffer, Call, Store
-from .function import Function, Segment, origin_of, taken_by
+from .function import Function, Segment, consumed_by, origin_of
 from .layout import SLOT_BYTES, first_slots
 from .memory import PAGE, STAGGER
 
 
 class Acquire(NamedTuple):
-    """Get the memory for a buffer, before its first store."""
+    """A step that gets the memory for a buffer, before its first store."""
 
     buffer: Buffer
 
 
-class Count(NamedTuple):
-    """Retain or release the buffer whose pointer is in a slot."""
+class CountChange(NamedTuple):
+    """A step that retains or releases the buffer whose pointer is in a slot."""
 
     verb: str
     slot: int
 
 
 class Return(NamedTuple):
+    """A step that puts a result in its slot."""
+
     slot: int
     value: Scalar | Buffer
 
@@ -37,33 +40,38 @@ class Frame:
     """The layout of a function's frame.
 
     Attributes:
-        segments: The function's, with the steps that manage memory and hand over the results.
+        segments: The function's segments, with the steps that manage memory and return results.
         slots: The slot of each number and buffer that is kept.
         spills: The offset in bytes of each column that is kept.
     """
 
     def __init__(self, function: Function, lanes: int) -> None:
-        self.function, self.slots, self.spills = function, dict[Any, int](), dict[Scalar, int]()
+        self.function = function
+        self.slots, self.spills = dict[Scalar | Buffer, int](), dict[Scalar, int]()
         first = first_slots(function.inputs)[-1]
         self._count = first + len(function.results)
         returns = [Return(*pair) for pair in enumerate(function.results, first)]
-        segments = _nonempty(_with_memory([*function.segments(), Segment(0, returns)]))
+        segments = _nonempty(_add_acquisitions([*function.segments(), Segment(0, returns)]))
         for node in function.nodes:
             if (origin := origin_of(node)) is not None:
                 self.slots[node] = self._new_slot() if origin[0] else origin[1]
             elif type(node) is Buffer and node.constant is None:
                 self.slots[node] = self._new_slot()
-        spans = self._crossings(segments)
-        self.bytes = self._allot(spans, lanes)
-        self.segments = _nonempty(self._with_reference_counts(segments))
+        spans = self._find_live_ranges(segments)
+        self.bytes = self._place_spills(spans, lanes)
+        self.segments = _nonempty(self._add_reference_counts(segments))
 
     def _new_slot(self) -> int:
         self._count += 1
         return self._count - 1
 
-    def _crossings(self, segments: list[Segment]) -> dict[Scalar, list[int]]:
-        """Give a slot to each number that leaves its segment. Returns the spans of such columns."""
-        homes, spans, lengths = dict[Any, int](), dict[Scalar, list[int]](), self.function.lengths
+    def _find_live_ranges(self, segments: list[Segment]) -> dict[Scalar, list[int]]:
+        """Give a slot to each number that outlives its segment, and return such columns' ranges.
+
+        A range is the first and the last segment that need the column.
+        """
+        homes, spans = dict[Scalar, int](), dict[Scalar, list[int]]()
+        lengths = self.function.lengths
         for number, segment in enumerate(segments):
             for step in segment.steps:
                 for value in _uses(step, lengths):
@@ -79,11 +87,11 @@ class Frame:
                         self.slots[step] = self._new_slot()
         return spans
 
-    def _allot(self, spans: dict[Scalar, list[int]], lanes: int) -> int:
+    def _place_spills(self, spans: dict[Scalar, list[int]], lanes: int) -> int:
         """Place the spilled columns, reusing the place freed last, and return the frame's size."""
         end = round_up(self._count * SLOT_BYTES)
-        free: Any = collections.defaultdict(list)
-        freed: Any = collections.defaultdict(list)
+        free: dict[int, list[int]] = collections.defaultdict(list)
+        freed: dict[int, list[tuple[int, int]]] = collections.defaultdict(list)
         reached = 0
         for column, (first, last) in sorted(spans.items(), key=lambda pair: pair[1]):
             for segment in range(reached, first):
@@ -95,42 +103,49 @@ class Frame:
             freed[last].append((size, self.spills[column]))
         return round_up(end)
 
-    def _with_reference_counts(self, segments: list[Segment]) -> list[Segment]:
+    def _add_reference_counts(self, segments: list[Segment]) -> list[Segment]:
         """Add the steps by which the last use of a buffer releases it, or passes it on."""
         function, live, counted = self.function, set[Buffer](), list[Segment]()
 
         def is_owned(buffer: Buffer) -> bool:
-            is_input = buffer.origin is not None and buffer.origin[0] is None
-            return buffer.origin[1] in function.takes if is_input else buffer.constant is None
+            if buffer.origin is not None and buffer.origin[0] is None:
+                return buffer.origin[1] in function.takes
+            return buffer.constant is None
 
-        def around(used: list[Any], taken: list[Buffer]) -> tuple[list[Count], list[Count]]:
+        def count_changes(
+            used: Sequence[object], taken: list[Buffer]
+        ) -> tuple[list[CountChange], list[CountChange]]:
+            """Return the retains that go before a step, and the releases that go after it."""
             buffers = collections.Counter(value for value in used if type(value) is Buffer)
             before, after = [], []
             for buffer, uses in buffers.items():
                 if buffer.constant is None:
                     given, is_last = taken.count(buffer), buffer not in live and is_owned(buffer)
                     passes = is_last and given == uses
-                    before += [Count("retain", self.slots[buffer])] * (given - passes)
-                    after += [Count("release", self.slots[buffer])] * (is_last and not passes)
+                    before += [CountChange("retain", self.slots[buffer])] * (given - passes)
+                    after += [CountChange("release", self.slots[buffer])] * (is_last and not passes)
             live.update(buffers)
             return before, after
 
         for segment in reversed(segments):
             if segment.length:
                 used = [value for step in segment.steps for value in _uses(step, function.lengths)]
-                counted += [Segment(0, around(used, [])[1]), segment]
+                counted += [Segment(0, count_changes(used, [])[1]), segment]
                 continue
             steps: list[Any] = []
             for step in reversed(segment.steps):
-                before, after = around(_uses(step, function.lengths), _taken(step))
+                before, after = count_changes(
+                    _uses(step, function.lengths), _consumed_buffers(step)
+                )
                 steps += [*after, step, *before]
             counted.append(Segment(0, steps[::-1]))
         held = {buffer.origin[1] for buffer in live if buffer.origin and buffer.origin[0] is None}
-        unused = [Count("release", slot) for slot in sorted(function.takes - held)]
+        unused = [CountChange("release", slot) for slot in sorted(function.takes - held)]
         return [Segment(0, unused), *reversed(counted)]
 
 
-def _with_memory(segments: list[Segment]) -> list[Segment]:
+def _add_acquisitions(segments: list[Segment]) -> list[Segment]:
+    """Return the segments with an `Acquire` before the first store to each buffer."""
     acquired, result = set[Buffer](), []
 
     def acquisitions(steps: list[Any]) -> list[Acquire]:
@@ -172,7 +187,8 @@ def _uses(step: Any, lengths: dict[Scalar, int]) -> list[Any]:
     return values
 
 
-def _taken(step: Any) -> list[Buffer]:
+def _consumed_buffers(step: Any) -> list[Buffer]:
+    """List the buffers of which a step uses up a reference."""
     if type(step) is Return:
         return [step.value] if type(step.value) is Buffer else []
-    return taken_by(step.buffer if type(step) is Acquire else step)
+    return consumed_by(step.buffer if type(step) is Acquire else step)

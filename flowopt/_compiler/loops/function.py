@@ -1,14 +1,17 @@
-"""A function's graph, and the order of its work."""
+"""A function of the generated code, and the order of its work."""
 
 import collections
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..ir import Scalar
 from ..schedule import depth_first
 from ..verifier import verify_operation
 from .dataflow import Array, Body, Buffer, Call, Dataflow, Store
 from .layout import ArrayType, first_slots
+from .runtime import PythonCallback
 
 Node = Scalar | Buffer | Store | Call
 
@@ -24,35 +27,41 @@ class Segment(NamedTuple):
 
 
 class Function:
-    """A function in the generated code. It borrows its buffers, but for those it `takes` over.
+    """A function in the generated code. It borrows its buffers, except those that it `takes`.
 
     Attributes:
-        results: What stands in the slots of its outputs.
-        reads, takes: Slots of its inputs.
-        lengths: Of the columns.
-        address: Of its machine code, if other modules call it.
+        results: The numbers and buffers in the slots of its outputs.
+        reads: The slots of its inputs that it uses.
+        takes: The slots of the input buffers whose references it takes over from its caller.
+        lengths: The length of each column.
+        address: The address of its machine code, if other modules call it.
+        kept: The objects that must live for as long as its code does.
     """
 
     def __init__(
-        self, body: Body, inputs: list[ArrayType], known: Sequence[Any], max_operations: int
+        self,
+        body: Body,
+        inputs: list[ArrayType],
+        known: Sequence[np.ndarray | np.generic | None],
+        max_operations: int,
     ) -> None:
         graph, self.inputs = Dataflow(max_operations), inputs
         arrays = [
-            graph.from_slots(kind, None, first) if value is None else Array.of(value)
+            graph.from_slots(kind, None, first) if value is None else Array.from_values(value)
             for kind, first, value in zip(inputs, first_slots(inputs), known, strict=False)
         ]
         outputs = body(graph, arrays)
         self.outputs = [array.type for array in outputs]
         self.results = [part for array in outputs for part in graph.to_slots(array)]
         self.operations, self.lengths = graph.build.count, dict[Scalar, int]()
-        self.nodes = depth_first(self.results, _needs, set())
+        self.nodes = depth_first(self.results, _predecessors, set())
         for node in self.nodes:
             if type(node) is Scalar and node.op not in ("constant", "load", "reduce", "slot"):
                 verify_operation(node)
         self.reads = {
             origin[1] for origin in map(origin_of, self.nodes) if origin and not origin[0]
         }
-        consumed = [*self.results, *(buffer for node in self.nodes for buffer in taken_by(node))]
+        consumed = [*self.results, *(buffer for node in self.nodes for buffer in consumed_by(node))]
         self.takes = {
             buffer.origin[1]
             for buffer in consumed
@@ -61,7 +70,7 @@ class Function:
         self.address: int | None = None
         self.frame_bytes = self.largest_bytes = 0
         self.calls_python = False
-        self.kept: list[Any] = []
+        self.kept: list[object] = []
 
     def take(self, slots: Iterable[int]) -> None:
         """Take over these inputs too, as another branch or the next turn of a loop does."""
@@ -76,9 +85,9 @@ class Function:
         A column is computed in the first loop that needs it.
         """
         stages, lengths = dict[Node, int](), self.lengths
-        loops: Any = collections.defaultdict(list)
+        loops: dict[tuple[int, int], list[Node]] = collections.defaultdict(list)
         for node in self.nodes:
-            needs = _needs(node)
+            needs = _predecessors(node)
             stage = max((stages[other] for other in needs), default=0)
             if length := _loop_length(node):
                 loops[stage, length].append(node)
@@ -89,26 +98,31 @@ class Function:
                 loops[stage, 0].append(node)
             stages[node] = stage
 
-        def columns(node: Any) -> list[Any]:
-            return [other for other in _needs(node) if other in lengths]
+        def columns(node: Node) -> list[Node]:
+            return [other for other in _predecessors(node) if other in lengths]
 
         segments, done = [], set[Node]()
         for (_, length), ends in sorted(loops.items(), key=lambda pair: pair[0]):
             steps = depth_first(ends, columns, done) if length else ends
             # What is in memory already is read by each segment that needs it.
-            steps = [s for s in steps if not _is_at_hand(s, bool(length))]
+            steps = [s for s in steps if not _needs_no_step(s, bool(length))]
             for start in range(0, len(steps), _SEGMENT_LENGTH):
                 segments.append(Segment(length, steps[start : start + _SEGMENT_LENGTH]))
         return segments
 
 
+# What generated code can call.
+Callee = Function | PythonCallback
+
+
 def origin_of(node: Node) -> tuple[Call | None, int] | None:
+    """Return the call, or `None` for an input, and the slot from which a node comes, if any."""
     if type(node) is Buffer:
         return node.origin
-    return node.place if type(node) is Scalar and node.op == "slot" else None  # type: ignore[return-value]
+    return node.place if type(node) is Scalar and node.op == "slot" else None
 
 
-def taken_by(node: Node) -> list[Buffer]:
+def consumed_by(node: Node) -> list[Buffer]:
     """List the buffers of which a node uses up a reference."""
     if type(node) is Buffer:
         return [] if node.source is None else [node.source]
@@ -118,17 +132,19 @@ def taken_by(node: Node) -> list[Buffer]:
     return [node.arguments[slot] for slot in sorted(takes) if slot >= state]  # type: ignore[misc]
 
 
-def _is_at_hand(node: Node, in_loop: bool) -> bool:
+def _needs_no_step(node: Node, in_loop: bool) -> bool:
+    """Tell whether a node is simply read where it is used."""
     if type(node) is not Scalar:
         return False
     return node.op in ("constant", "slot") or in_loop and node.op == "load"
 
 
-def _needs(node: Any) -> Sequence[Any]:
+def _predecessors(node: Any) -> Sequence[Node]:
+    """List the nodes that must be done before this one."""
     if type(node) is Scalar:
         if node.op == "load":
-            return (*node.operands, node.place.buffer)  # type: ignore[union-attr]
-        return node.place[:1] if node.op == "slot" and node.place[0] else node.operands  # type: ignore[index]
+            return (*node.operands, node.place.buffer)
+        return node.place[:1] if node.op == "slot" and node.place[0] else node.operands
     if type(node) is Store:
         parts: Any = node.value, node.access.offset, node.access.buffer.source
     elif type(node) is Buffer:
@@ -138,14 +154,15 @@ def _needs(node: Any) -> Sequence[Any]:
     return [part for part in parts if part is not None]
 
 
-def _loop_length(node: Any) -> int:
+def _loop_length(node: Node) -> int:
     """Return the length of the column that a node stores or reduces, or else 0."""
     if type(node) is Store:
         return node.access.length
-    return node.place[1] if type(node) is Scalar and node.op == "reduce" else 0  # type: ignore[index]
+    return node.place[1] if type(node) is Scalar and node.op == "reduce" else 0
 
 
-def _column_length(value: Any, lengths: dict[Scalar, int]) -> int:
+def _column_length(value: Scalar, lengths: dict[Scalar, int]) -> int:
+    """Return the length of the column that a scalar stands for, or 0 if it is a number."""
     if value.op == "load":
         return value.place.length
     return next((lengths[other] for other in value.operands if other in lengths), 0)

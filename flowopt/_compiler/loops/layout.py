@@ -1,4 +1,4 @@
-"""How an array lies in memory, and how arrays are to_slots from one function to another."""
+"""How an array lies in memory, and how arrays are passed from one function to another."""
 
 import functools
 import itertools
@@ -13,8 +13,8 @@ Shape = tuple[int, ...]
 # An axis of this length fills the widest vector. It gets a loop, and a shorter one is unrolled.
 LONG = 8
 SLOT_BYTES = 8
-# Nor is a second axis beyond this length unrolled, or more columns than this.
-_LONGEST_UNROLLED, _MOST_COLUMNS = 48, 256
+# An array is wide if its second axis is longer than this, or it has more columns than this.
+_LONGEST_UNROLLED, _MOST_UNROLLED_COLUMNS = 48, 256
 
 
 def loop_axis(shape: Sequence[int]) -> int | None:
@@ -26,14 +26,18 @@ def loop_axis(shape: Sequence[int]) -> int | None:
 
 
 def is_wide(shape: Sequence[int]) -> bool:
-    """Tell whether an array has too many columns to unroll, and so is one column, or NumPy's."""
+    """Tell whether an array has too many columns to unroll.
+
+    Such an array is treated as one flat column, or is left to NumPy.
+    """
     others = sorted(shape)[:-1]
     return all(shape) and (
-        max(others, default=0) > _LONGEST_UNROLLED or math.prod(others) > _MOST_COLUMNS
+        max(others, default=0) > _LONGEST_UNROLLED or math.prod(others) > _MOST_UNROLLED_COLUMNS
     )
 
 
 def collapse(shape: Sequence[int], axis: int | None) -> Shape:
+    """Return the shape with a length of 1 along `axis`."""
     return tuple(1 if k == axis else length for k, length in enumerate(shape))
 
 
@@ -48,11 +52,15 @@ def strides_along(shape: Shape, axis: int | None) -> Shape:
 
 
 def standard_strides(shape: Shape) -> Shape:
+    """Return the strides in entries with which the loop's axis is contiguous."""
     return strides_along(shape, loop_axis(shape))
 
 
 class ArrayType(NamedTuple):
-    """A long array is to_slots over as a pointer in one slot, and a short one entry by entry."""
+    """An array's shape and dtype.
+
+    A long array is passed as a pointer in one slot, and a short one with a slot for each entry.
+    """
 
     shape: Shape
     dtype: np.dtype

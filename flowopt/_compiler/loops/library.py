@@ -11,13 +11,13 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from ..._blas import blas_threads
 from ..._tracing.constants import UFUNCS
 from ..._tracing.jaxprs import Equation, dtype_of, shape_of
-from ..._tracing.movement import moved, places
+from ..._tracing.movement import flat_indices, rearrange
 from ..frontend.arrays import accumulate
 from ..frontend.primitives import Category, classify, unsupported
 from ..operations import identity
 
 
-def in_python(equation: Equation) -> Callable[..., Sequence[Any]]:
+def numpy_function(equation: Equation) -> Callable[..., Sequence[Any]]:
     """Return a function of NumPy's arrays that does an equation's work."""
     name, p, (category, op) = equation.primitive.name, equation.params, classify(equation)
     match category:
@@ -30,7 +30,7 @@ def in_python(equation: Equation) -> Callable[..., Sequence[Any]]:
             start = dtype.type(identity(op, dtype))
             return lambda x: [UFUNCS[op].reduce(x, tuple(p["axes"]), dtype, initial=start)]
         case Category.COPY:
-            return lambda *arrays: moved(equation, list(arrays)) or ()
+            return lambda *arrays: rearrange(equation, list(arrays)) or ()
     match name:
         case "host_call":
             return p["function"]
@@ -42,11 +42,12 @@ def in_python(equation: Equation) -> Callable[..., Sequence[Any]]:
             return functools.partial(_gather, equation)
         case "cholesky" | "lu" | "triangular_solve" if len(shape_of(equation.invars[0])) == 2:
             function = {"cholesky": _cholesky, "lu": _lu}.get(name, _triangular_solve)
-            return functools.partial(function, p)  # type: ignore[arg-type]
+            return functools.partial(function, p)
     raise unsupported(equation)
 
 
 def _product(equation: Equation) -> Callable[..., Sequence[Any]]:
+    """Return a function that does a `dot_general` as a batched product of matrices."""
     summed, shared = equation.params["dimension_numbers"]
     result, dtype = shape_of(equation.outvars[0]), dtype_of(equation.outvars[0])
 
@@ -69,15 +70,15 @@ def _product(equation: Equation) -> Callable[..., Sequence[Any]]:
 
 
 def _gather(equation: Equation, array: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
-    flat = places(equation, [indices])
+    flat = flat_indices(equation, [indices])
     return [np.where(flat < 0, equation.params.get("fill_value") or 0, array.ravel()[flat])]
 
 
 def _scatter(
-    equation: Equation, op: str | None, array: np.ndarray, indices: Any, updates: Any
+    equation: Equation, op: str | None, array: np.ndarray, indices: np.ndarray, updates: np.ndarray
 ) -> list[np.ndarray]:
     # A spare last entry takes the writes that are dropped.
-    total, flat = np.append(array, array.dtype.type(0)), places(equation, [indices])
+    total, flat = np.append(array, array.dtype.type(0)), flat_indices(equation, [indices])
     if op is None:
         total[flat] = updates
     else:
@@ -85,13 +86,15 @@ def _scatter(
     return [total[:-1].reshape(array.shape)]
 
 
-def _cholesky(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
+def _cholesky(_: object, matrix: np.ndarray) -> list[np.ndarray]:
+    """Return the lower factor, which as in JAX is NaN unless the matrix is positive definite."""
     with blas_threads(len(matrix)):
         factor, failed = get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
     return [np.tril(factor * np.nan) if failed else factor]
 
 
-def _lu(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
+def _lu(_: object, matrix: np.ndarray) -> list[np.ndarray]:
+    """Return what `lax.linalg.lu` does: both factors, the pivots and the order of the rows."""
     with blas_threads(len(matrix)):
         factors, pivots, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
     order = list(range(len(matrix)))
@@ -100,7 +103,7 @@ def _lu(_: Any, matrix: np.ndarray) -> list[np.ndarray]:
     return [factors, pivots, np.array(order)]
 
 
-def _triangular_solve(p: Any, matrix: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
+def _triangular_solve(p: dict[str, Any], matrix: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
     flags = not p["left_side"], p["lower"], p["transpose_a"], p["unit_diagonal"]
     side, lower, transposed, unit = map(int, flags)
     # BLAS takes the transpose without a copy.

@@ -1,12 +1,12 @@
 """The memory of running code.
 
 A long array lies in a block that counts its references, in the word before its first entry. A block
-that is released for the last time joins a list of free ones of its size class, so a loop soon
-allocates nothing. The word before the count is the class, and the one before that links the list.
+that is released for the last time joins a free list for its size class, so a loop soon allocates
+nothing. The word before the count is the class, and the one before that links the list.
 
-A context is an array of words: whether Python has failed, the way to call Python, the fuel, and the
-lists. Each function spends fuel for its work, and calls Python when none is left, so that a long
-run can be stopped.
+A context is an array of words: whether Python has failed, the callback into Python, the fuel, and
+the free lists. Each function spends fuel for its work, and calls Python when none is left, so that
+a long run can be stopped.
 """
 
 import itertools
@@ -21,11 +21,11 @@ from .layout import ArrayType, standard_strides
 # Large arrays that began at one place in a page would compete for the same lines of the cache.
 PAGE, STAGGER = 4096, 5 * ALIGNMENT
 # Each doubling of size has this many classes, so a block wastes at most an eighth.
-_CLASSES_AN_OCTAVE, _OCTAVES = 8, 48
-FAILED, ENTRANCE, FUEL, _LISTS = range(4)
-CONTEXT_WORDS = _LISTS + _CLASSES_AN_OCTAVE * _OCTAVES
+_CLASSES_PER_OCTAVE, _OCTAVES = 8, 48
+FAILED_WORD, CALLBACK_WORD, FUEL_WORD, _LISTS = range(4)
+CONTEXT_WORDS = _LISTS + _CLASSES_PER_OCTAVE * _OCTAVES
 # The count of a block that is never freed. It is not changed, since threads share such blocks.
-FOR_EVER = 2**62
+IMMORTAL = 2**62
 
 _blocks_made = itertools.count()
 
@@ -56,7 +56,7 @@ done:
 define internal i64 @recount(ptr %block, i64 %change) nounwind {
     %count = getelementptr i64, ptr %block, i64 -1
     %old = load i64, ptr %count
-    %is_constant = icmp eq i64 %old, FOR_EVER
+    %is_constant = icmp eq i64 %old, IMMORTAL
     br i1 %is_constant, label %constant, label %counted
 constant:
     ret i64 %old
@@ -124,18 +124,19 @@ copy:
     call void @llvm.memcpy.p0.p0.i64(ptr %block, ptr %source, i64 %bytes, i1 0)
     ret void
 }
-""".replace("FOR_EVER", str(FOR_EVER))
+""".replace("IMMORTAL", str(IMMORTAL))
 
 
 def size_class(size: int) -> int:
-    """Return the place in a context of the list of blocks that hold this many bytes."""
-    octave = max((size - 1).bit_length() - _CLASSES_AN_OCTAVE.bit_length(), 0)
-    return _LISTS + octave * _CLASSES_AN_OCTAVE + -(-size >> octave)
+    """Return the size class for this many bytes, which is its free list's index in a context."""
+    octave = max((size - 1).bit_length() - _CLASSES_PER_OCTAVE.bit_length(), 0)
+    return _LISTS + octave * _CLASSES_PER_OCTAVE + -(-size >> octave)
 
 
 def class_bytes(place: int) -> int:
-    octave = max((place - _LISTS - 1) // _CLASSES_AN_OCTAVE - 1, 0)
-    return (place - _LISTS - octave * _CLASSES_AN_OCTAVE) << octave
+    """Return the size in bytes of the blocks in a size class."""
+    octave = max((place - _LISTS - 1) // _CLASSES_PER_OCTAVE - 1, 0)
+    return (place - _LISTS - octave * _CLASSES_PER_OCTAVE) << octave
 
 
 def new_block(size: int, place: int, count: int, target: Target) -> tuple[np.ndarray, memoryview]:
@@ -147,7 +148,8 @@ def new_block(size: int, place: int, count: int, target: Target) -> tuple[np.nda
     return whole[ALIGNMENT:], header.data
 
 
-def array_in(memory: Any, kind: ArrayType) -> np.ndarray:
+def view_block(memory: Any, kind: ArrayType) -> np.ndarray:
+    """Return a block's memory as an array with the standard strides."""
     strides = [stride * kind.dtype.itemsize for stride in standard_strides(kind.shape)]
     return np.ndarray(*kind, memory, 0, strides)
 
@@ -155,6 +157,6 @@ def array_in(memory: Any, kind: ArrayType) -> np.ndarray:
 def constant_block(values: np.ndarray) -> np.ndarray:
     """Return a block of these values that is never freed, nor changed."""
     kind = ArrayType(values.shape, values.dtype)
-    array = array_in(new_block(kind.bytes, 0, FOR_EVER, Target())[0], kind)
+    array = view_block(new_block(kind.bytes, 0, IMMORTAL, Target())[0], kind)
     array[...] = values
     return array

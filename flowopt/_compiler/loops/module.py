@@ -1,16 +1,14 @@
 """Compiling a function, with those that only it calls."""
 
-from typing import Any
-
 from ..llvm.engine import compile_text
 from ..llvm.instructions import Module
 from ..target import Target
-from .code import PARAMETERS, Loop, Straight
+from .code import PARAMETERS, LoopWriter, ScalarWriter
 from .frame import Frame
-from .function import Function
+from .function import Callee, Function
 from .layout import LONG, SLOT_BYTES
 from .memory import MEMORY_TEXT
-from .runtime import InPython
+from .runtime import PythonCallback
 
 # Higher levels only take longer, on code that is already simple.
 _LEVEL = 1
@@ -19,17 +17,22 @@ _CALL_WORK = 10
 
 
 def compile_module(entry: Function, target: Target) -> None:
-    """Set a function's `address`, its needs of memory, and what must be `kept` while it is used."""
+    """Compile a function, and set its `address`, its needs of memory and its `kept` objects."""
     module, kept, lanes = Module(), entry.kept, min(target.lanes(SLOT_BYTES), LONG)
-    straight, loop, lines = Straight(module, target, 1), Loop(module, target, lanes), module.lines
-    functions, needs = [entry], list[tuple[Function, int, list[Any]]]()
+    straight, loop, lines = (
+        ScalarWriter(module, target, 1),
+        LoopWriter(module, target, lanes),
+        module.lines,
+    )
+    functions, needs = [entry], list[tuple[Function, int, list[Callee]]]()
     for number, function in enumerate(functions):
-        function.kept, frame, called = kept, Frame(function, lanes), list[Any]()
+        function.kept, frame, called = kept, Frame(function, lanes), list[Callee]()
         needs.append((function, frame.bytes, called))
 
-        def invocation(other: Any, base: str, called: list[Any] = called) -> str:
+        def invocation(other: Callee, base: str, called: list[Callee] = called) -> str:
+            """Return the instruction that calls a function, and queue it if it has no code yet."""
             called.append(other)
-            if isinstance(other, InPython):
+            if isinstance(other, PythonCallback):
                 kept.append(other)
                 return f"call void @python(ptr %context, ptr {base}, i64 {other.number})"
             if other.address is not None:
@@ -55,5 +58,6 @@ def compile_module(entry: Function, target: Target) -> None:
         function.largest_bytes = max(other.largest_bytes for other in (function, *called))
         function.calls_python = any(other.calls_python for other in called)
         del function.nodes, function.results, function.lengths
-    kept.append(compile_text(module.text() + MEMORY_TEXT, target.cpu, target.features, _LEVEL))
-    entry.address = kept[-1].get_function_address("function0")
+    engine = compile_text(module.text() + MEMORY_TEXT, target.cpu, target.features, _LEVEL)
+    kept.append(engine)
+    entry.address = engine.get_function_address("function0")

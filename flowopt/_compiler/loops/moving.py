@@ -1,4 +1,4 @@
-"""The operations that move entries about: among columns if they can, and otherwise in memory."""
+"""The primitives that move entries: by rearranging columns if they can, or else in memory."""
 
 import math
 from collections.abc import Sequence
@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..._tracing.jaxprs import Equation, shape_of
-from ..._tracing.movement import moved, places
+from ..._tracing.movement import flat_indices, rearrange
 from ..frontend.elementwise import convert, each_entry
 from ..ir import Scalar
-from .dataflow import INDEX, Access, Array, Buffer, Dataflow, View, in_buffer
+from .dataflow import INDEX, Access, Array, Buffer, Dataflow, View, array_in_buffer
 from .layout import ArrayType, Shape, collapse, is_wide, loop_axis, standard_strides
 
 
 def apply_view(graph: Dataflow, equation: Equation, array: Array) -> list[Array]:
+    """Apply a primitive that rearranges one array, without a copy if that is possible."""
     shapes, name = [*map(shape_of, equation.outvars)], equation.primitive.name
     if array.entries is not None and name == "broadcast_in_dim":
         axes = equation.params["broadcast_dimensions"]
@@ -22,7 +23,7 @@ def apply_view(graph: Dataflow, equation: Equation, array: Array) -> list[Array]
         entries = np.expand_dims(array.entries.transpose(np.argsort(axes).tolist()), new)
         axis = None if array.axis is None else axes[array.axis]
         return [Array(shapes[0], array.dtype, entries, axis)]
-    if array.entries is not None and (found := _among_columns(graph, equation, [array])):
+    if array.entries is not None and (found := _rearrange_columns(graph, equation, [array])):
         return found
     view = graph.view(array)
     if (views := _restride(equation, array, view)) is None:
@@ -38,7 +39,9 @@ def apply_view(graph: Dataflow, equation: Equation, array: Array) -> list[Array]
 def _restride(equation: Equation, array: Array, view: View) -> list[View] | None:
     """Have NumPy work out a view's new strides, or return `None` if it would have to copy."""
     memory = np.empty(view.buffer.type.bytes // array.dtype.itemsize, np.uint8)
-    results = moved(equation, [np.ndarray(array.shape, np.uint8, memory, view.start, view.strides)])
+    results = rearrange(
+        equation, [np.ndarray(array.shape, np.uint8, memory, view.start, view.strides)]
+    )
     assert results is not None
     if equation.primitive.name == "unstack" and len(array.shape) == 1:
         starts = view.start + view.strides[0] * np.arange(array.shape[0])
@@ -51,8 +54,10 @@ def _restride(equation: Equation, array: Array, view: View) -> list[View] | None
     ]
 
 
-def _among_columns(graph: Dataflow, equation: Equation, arrays: list[Array]) -> list[Array] | None:
-    """Return the results, unless the primitive moves entries along the columns."""
+def _rearrange_columns(
+    graph: Dataflow, equation: Equation, arrays: list[Array]
+) -> list[Array] | None:
+    """Apply a primitive to whole columns, or return `None` if it moves entries along them."""
     name, p, shapes = equation.primitive.name, equation.params, [*map(shape_of, equation.outvars)]
     first = arrays[0]
     if any(map(is_wide, [first.shape, *shapes])):
@@ -61,14 +66,14 @@ def _among_columns(graph: Dataflow, equation: Equation, arrays: list[Array]) -> 
     after = None if axis is None else _kept_axis(equation, axis)
     if after is None and (axis is not None or any(loop_axis(s) is not None for s in shapes)):
         return None
-    columns = [graph.whole_columns(array, axis if array.shape else None) for array in arrays]
+    columns = [graph.broadcast_columns(array, axis if array.shape else None) for array in arrays]
     if name in ("reshape", "squeeze") and axis is not None:
         results: Any = [columns[0].reshape(collapse(shapes[0], after))]
     elif name == "slice" and axis is not None:
         limits = collapse(p["limit_indices"], axis)
-        results = moved(equation.replace(params=p | {"limit_indices": limits}), columns)
+        results = rearrange(equation.replace(params=p | {"limit_indices": limits}), columns)
     else:
-        results = moved(equation, columns)
+        results = rearrange(equation, columns)
     return [
         Array(shape, first.dtype, np.asarray(result, object), after)
         for shape, result in zip(shapes, results, strict=True)
@@ -76,7 +81,7 @@ def _among_columns(graph: Dataflow, equation: Equation, arrays: list[Array]) -> 
 
 
 def _kept_axis(equation: Equation, axis: int) -> int | None:
-    """Find an axis of the first operand in the results, if it comes through whole."""
+    """Return where an axis of the first operand lies in the results, if it comes through whole."""
     p, before, after = equation.params, shape_of(equation.invars[0]), shape_of(equation.outvars[0])
     match equation.primitive.name:
         case "transpose":
@@ -109,7 +114,7 @@ def join(graph: Dataflow, equation: Equation, arrays: list[Array]) -> list[Array
     """Apply a `concatenate` or a `stack`."""
     name, kind = equation.primitive.name, ArrayType(shape_of(equation.outvars[0]), arrays[0].dtype)
     along = equation.params["dimension" if name == "concatenate" else "axis"]
-    if loop_axis(kind.shape) != along and (found := _among_columns(graph, equation, arrays)):
+    if loop_axis(kind.shape) != along and (found := _rearrange_columns(graph, equation, arrays)):
         return found
     buffer, strides, start = Buffer(kind), standard_strides(kind.shape), 0
     own = strides if name == "concatenate" else strides[:along] + strides[along + 1 :]
@@ -117,11 +122,12 @@ def join(graph: Dataflow, equation: Equation, arrays: list[Array]) -> list[Array
         if all(array.shape):
             graph.write(View(buffer, start * strides[along], own), array)
         start += array.shape[along] if name == "concatenate" else 1
-    return [in_buffer(buffer, kind)]
+    return [array_in_buffer(buffer, kind)]
 
 
 def pad(graph: Dataflow, equation: Equation, array: Array, fill: Array) -> list[Array]:
-    if found := _among_columns(graph, equation, [array, fill]):
+    """Apply a `pad`, whose negative widths cut entries off."""
+    if found := _rearrange_columns(graph, equation, [array, fill]):
         return found
     shape, widths = shape_of(equation.outvars[0]), equation.params["padding_config"]
     kept, starts = [], []
@@ -133,11 +139,13 @@ def pad(graph: Dataflow, equation: Equation, array: Array, fill: Array) -> list[
     if not all(kept):
         return [result]
     if tuple(map(len, kept)) != array.shape:
-        array = window(graph, array, [span.start for span in kept], tuple(map(len, kept)))
+        array = slice_window(graph, array, [span.start for span in kept], tuple(map(len, kept)))
     return [update_window(graph, result, starts, array, [gap + 1 for *_, gap in widths])]
 
 
-def window(graph: Dataflow, array: Array, starts: Sequence[int | Scalar], shape: Shape) -> Array:
+def slice_window(
+    graph: Dataflow, array: Array, starts: Sequence[int | Scalar], shape: Shape
+) -> Array:
     """Apply a `dynamic_slice`."""
     return Array(
         shape, array.dtype, view=_window_view(graph, graph.view(array), array, starts, shape)
@@ -145,7 +153,11 @@ def window(graph: Dataflow, array: Array, starts: Sequence[int | Scalar], shape:
 
 
 def update_window(
-    graph: Dataflow, array: Array, starts: Sequence[int | Scalar], part: Array, steps: Any = 1
+    graph: Dataflow,
+    array: Array,
+    starts: Sequence[int | Scalar],
+    part: Array,
+    steps: int | list[int] = 1,
 ) -> Array:
     """Apply a `dynamic_update_slice`, whose entries may be some `steps` apart."""
     result = _writable_copy(graph, array)
@@ -154,30 +166,33 @@ def update_window(
     return result
 
 
-def row(graph: Dataflow, array: Array, index: Scalar) -> Array:
+def read_row(graph: Dataflow, array: Array, index: Scalar) -> Array:
+    """Return a view of the row at an index that is known only at run time."""
     shape = array.shape[1:]
     if not all(shape):
-        return Array.of(np.zeros(shape, array.dtype))
-    view = graph.view(window(graph, array, [index, *[0] * len(shape)], (1, *shape)))
+        return Array.from_values(np.zeros(shape, array.dtype))
+    view = graph.view(slice_window(graph, array, [index, *[0] * len(shape)], (1, *shape)))
     return Array(shape, array.dtype, view=view._replace(strides=view.strides[1:]))
 
 
-def with_row(graph: Dataflow, array: Array, index: Scalar, part: Array) -> Array:
+def write_row(graph: Dataflow, array: Array, index: Scalar, part: Array) -> Array:
+    """Return the array with `part` in place of the row at an index."""
     if not all(part.shape):
         return array
     result = _writable_copy(graph, array)
-    graph.write(graph.view(row(graph, result, index)), part)
+    graph.write(graph.view(read_row(graph, result, index)), part)
     return result
 
 
 def _writable_copy(graph: Dataflow, array: Array) -> Array:
-    return in_buffer(Buffer(array.type, source=graph.buffer(array)), array.type)
+    """Return a copy to write into, which reuses the array's memory if nothing else needs it."""
+    return array_in_buffer(Buffer(array.type, source=graph.buffer(array)), array.type)
 
 
 def _window_view(
     graph: Dataflow, view: View, array: Array, starts: Sequence[int | Scalar], shape: Shape
 ) -> View:
-    """Return the view of a window, which is moved within the array if it would stick out."""
+    """Return the view of a window, whose start is clamped so that it fits in the array."""
     build, wide = graph.build, np.dtype(np.int64)
     shift = view.shift or build.constant(0, wide)
     for start, size, extent, stride in zip(starts, array.shape, shape, view.strides, strict=True):
@@ -198,19 +213,20 @@ def _window_view(
 
 
 def gather(graph: Dataflow, equation: Equation, array: Array, indices: np.ndarray) -> Array:
-    flat, view = places(equation, [indices]), graph.view(array)
+    """Apply a `gather` at constant indices."""
+    flat, view = flat_indices(equation, [indices]), graph.view(array)
     view = view if view.shift is None else graph.copy(array, loop_axis(array.shape))
     shape, axis = flat.shape, loop_axis(flat.shape)
     if is_wide(shape):
-        flat, axis = _in_one_column(flat), 0
-    accesses = _accesses(graph, view, array.shape, np.maximum(flat, 0), axis)
+        flat, axis = _flatten(flat), 0
+    accesses = _indexed_accesses(graph, view, array.shape, np.maximum(flat, 0), axis)
     entries = np.array([*map(graph.load, accesses)], object).reshape(collapse(flat.shape, axis))
     if flat.min() < 0:
         fill = graph.build.constant(equation.params.get("fill_value") or 0, array.dtype)
-        inside = graph.columns(Array.of(flat >= 0), axis)
+        inside = graph.columns(Array.from_values(flat >= 0), axis)
         entries = each_entry(lambda i, e: graph.build.apply("select", i, e, fill), inside, entries)
     if is_wide(shape):
-        return graph.of_flat(shape, entries.item())
+        return graph.from_flat(shape, entries.item())
     return Array(shape, array.dtype, entries, axis)
 
 
@@ -222,27 +238,28 @@ def scatter(
     indices: np.ndarray,
     updates: Array,
 ) -> Array:
-    flat, axis = places(equation, [indices]), loop_axis(updates.shape)
+    """Apply a scatter at constant indices, which combines entries by `op` if there is one."""
+    flat, axis = flat_indices(equation, [indices]), loop_axis(updates.shape)
     if is_wide(flat.shape):
-        flat, axis, columns = _in_one_column(flat), 0, [graph.flat(updates)]
+        flat, axis, columns = _flatten(flat), 0, [graph.flat(updates)]
     else:
-        columns = [*graph.whole_columns(updates, axis).flat]
+        columns = [*graph.broadcast_columns(updates, axis).flat]
     result = _writable_copy(graph, array)
-    accesses = _accesses(graph, graph.view(result), array.shape, flat, axis)
+    accesses = _indexed_accesses(graph, graph.view(result), array.shape, flat, axis)
     for access, column in zip(accesses, columns, strict=True):
         graph.store(access, column, op)
     return result
 
 
-def _in_one_column(values: np.ndarray) -> np.ndarray:
+def _flatten(values: np.ndarray) -> np.ndarray:
     """Flatten an array in the order of the standard strides."""
     return np.moveaxis(values, loop_axis(values.shape) or 0, -1).ravel()
 
 
-def _accesses(
+def _indexed_accesses(
     graph: Dataflow, view: View, shape: Shape, flat: np.ndarray, axis: int | None
 ) -> list[Access]:
-    """List an access for each column of some places. A negative place is the spare entry."""
+    """List an access for each column of some flat indices. A negative one is the spare entry."""
     index = np.unravel_index(np.maximum(flat, 0), shape or 1)
     offsets: Any = view.start + sum(
         k * stride for k, stride in zip(index, view.strides, strict=False)
@@ -255,6 +272,6 @@ def _accesses(
         stride = int(row[1] - row[0])
         if np.all(np.diff(row) == stride):
             return Access(view.buffer, int(row[0]), stride, len(row), None)
-        return Access(view.buffer, 0, 0, len(row), graph.column_of(row.astype(INDEX)))
+        return Access(view.buffer, 0, 0, len(row), graph.constant_column(row.astype(INDEX)))
 
     return [*map(access, np.moveaxis(offsets, axis, -1).reshape(-1, flat.shape[axis]))]

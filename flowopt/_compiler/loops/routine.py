@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._tracing.jaxprs import Jaxpr, opened, shape_of
 from ..buffers import aligned_array
@@ -54,7 +55,10 @@ class Routine:
         """Whether it leaves some primitives to NumPy, or holds a callback."""
         return self.function.calls_python
 
-    def __call__(self, *inputs: Any, should_stop: Callable[[], bool] = bool) -> list[np.ndarray]:
+    def __call__(
+        self, *inputs: ArrayLike, should_stop: Callable[[], bool] = bool
+    ) -> list[np.ndarray]:
+        """Return the outputs for one instance. Raise `Stopped` if `should_stop` says so."""
         machine = self.borrow_machine()
         machine.write(self.fixed, inputs)
         with np.errstate(all="ignore"):
@@ -62,6 +66,7 @@ class Routine:
         return self.return_machine(machine, self.outputs)
 
     def blank_outputs(self, count: int) -> list[np.ndarray]:
+        """Return uninitialised outputs for `count` instances."""
         return [aligned_array((count, *shape), dtype) for shape, dtype in self.outputs.types]
 
     def run(
@@ -84,7 +89,7 @@ class Routine:
                 output[row] = result
         return np.arange(0)
 
-    def bind(self, shared: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+    def bind(self, shared: Sequence[ArrayLike]) -> Callable[..., list[np.ndarray]]:
         """Return a function of the inputs after the `shared` ones."""
         return lambda *inputs: self(*shared, *inputs)
 
@@ -92,13 +97,14 @@ class Routine:
         """Do nothing, since a routine is compiled whole."""
 
     def borrow_machine(self) -> Machine:
+        """Return an idle machine, or a new one if there is none."""
         try:
             return self._idle.get_nowait()
         except queue.Empty:
             return Machine(self.function, self._target)
 
     def return_machine(self, machine: Machine, slots: Slots) -> list[np.ndarray]:
-        """Return the arrays in these slots. A small machine serves again, with its memory warm."""
+        """Return the arrays in these slots, and keep the machine for reuse if it is small."""
         if machine.bytes > _MOST_KEPT_BYTES:
             return machine.read(slots)
         results = [np.array(view, order="C") for view in machine.read(slots)]
@@ -110,11 +116,11 @@ class Routine:
 class Resident:
     """A routine's state, which stays in its memory between runs."""
 
-    def __init__(self, routine: Routine, state: Sequence[Any]) -> None:
+    def __init__(self, routine: Routine, state: Sequence[ArrayLike]) -> None:
         self._routine, self._machine = routine, routine.borrow_machine()
         self._machine.write(routine.state, state)
 
-    def advance(self, *fixed: Any) -> list[np.ndarray]:
+    def advance(self, *fixed: ArrayLike) -> list[np.ndarray]:
         """Run the routine, and return the new state as views that hold until the next run."""
         routine, machine = self._routine, self._machine
         machine.write(routine.fixed, fixed)

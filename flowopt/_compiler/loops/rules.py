@@ -1,12 +1,13 @@
 """JAX's primitives on arrays, as operations on their columns."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._tracing import constants
-from ..._tracing.jaxprs import Equation, dtype_of, shape_of, size_of
+from ..._tracing.jaxprs import Atom, Equation, dtype_of, shape_of, size_of
 from ..frontend.arrays import array_rule, contract, reduce_axes
 from ..frontend.elementwise import convert_all, each_entry
 from ..frontend.primitives import Category, classify
@@ -15,9 +16,10 @@ from . import moving
 from .dataflow import Array, Dataflow
 from .layout import LONG, is_wide, loop_axis
 
-# BLAS is quicker for a product of more columns than the first, if it has more multiplications than
-# the second. Beyond the third, the columns would take long to compile.
-_SOME_PRODUCTS, _MANY_MULTIPLICATIONS, _MOST_PRODUCTS = 128, 200_000, 2000
+# BLAS is quicker for a product with more than this many products of columns and multiplications.
+_SOME_PRODUCTS, _MANY_MULTIPLICATIONS = 128, 200_000
+# More products of columns than this would take long to compile.
+_MOST_PRODUCTS = 2000
 
 
 def apply_to_columns(
@@ -29,8 +31,9 @@ def apply_to_columns(
     if category is Category.IDENTITY:
         return arrays
     if not any(map(size_of, outputs)):
-        return [Array.of(np.zeros(shape_of(v), dtype_of(v))) for v in outputs]
-    if all(array.known is not None for array in arrays) and (known := _fold(equation, arrays)):
+        return [Array.from_values(np.zeros(shape_of(v), dtype_of(v))) for v in outputs]
+    are_known = all(array.known is not None for array in arrays)
+    if are_known and (known := _fold_constants(equation, arrays)):
         return known
     if category is Category.ELEMENTWISE:
         return [_elementwise(graph, equation, arrays)]
@@ -38,7 +41,7 @@ def apply_to_columns(
         return moving.apply_view(graph, equation, arrays[0])
     shapes = [shape_of(variable) for variable in (*equation.invars, *outputs)]
     if all(loop_axis(shape) is None for shape in shapes):
-        return _on_numbers(graph, equation, arrays)
+        return _apply_unrolled(graph, equation, arrays)
     if category is Category.SCATTER and arrays[1].known is not None and arrays[0].dtype != bool:
         whole, indices, updates = arrays
         return [moving.scatter(graph, equation, op, whole, indices.known, updates)]
@@ -55,24 +58,25 @@ def apply_to_columns(
             return _product(graph, equation, *arrays)
         case "dynamic_slice":
             starts = [graph.columns(start, None).item() for start in arrays[1:]]
-            return [moving.window(graph, arrays[0], starts, shape_of(outputs[0]))]
+            return [moving.slice_window(graph, arrays[0], starts, shape_of(outputs[0]))]
         case "dynamic_update_slice":
             starts = [graph.columns(start, None).item() for start in arrays[2:]]
             return [moving.update_window(graph, arrays[0], starts, arrays[1])]
         case "gather" if arrays[1].known is not None:
             return [moving.gather(graph, equation, arrays[0], arrays[1].known)]
         case "empty" | "empty2":
-            return [blank(outputs[0])]
+            return [zeros_like(outputs[0])]
     if category is Category.REDUCE and op:
         return _reduction(graph, op, arrays[0], equation.params["axes"])
     return None
 
 
-def blank(variable: Any) -> Array:
-    return Array.of(np.broadcast_to(np.zeros((), dtype_of(variable)), shape_of(variable)))
+def zeros_like(variable: Atom) -> Array:
+    """Return an array of zeros with a variable's shape and dtype, which takes no memory."""
+    return Array.from_values(np.broadcast_to(np.zeros((), dtype_of(variable)), shape_of(variable)))
 
 
-def _fold(equation: Equation, arrays: list[Array]) -> list[Array] | None:
+def _fold_constants(equation: Equation, arrays: list[Array]) -> list[Array] | None:
     """Compute the results of known arrays, if NumPy can."""
     name, is_elementwise = equation.primitive.name, classify(equation)[0] is Category.ELEMENTWISE
     # What is the same along a long axis stays one number.
@@ -83,14 +87,15 @@ def _fold(equation: Equation, arrays: list[Array]) -> list[Array] | None:
     if name in OPERATIONS and name in constants.UFUNCS:
         results: Any = [evaluate(name, values, dtype_of(equation.outvars[0]))]
     else:
-        results = constants.in_numpy(equation, values)
+        results = constants.evaluate_in_numpy(equation, values)
     shapes = map(shape_of, equation.outvars)
     return results and [
-        Array.of(np.broadcast_to(*pair)) for pair in zip(results, shapes, strict=True)
+        Array.from_values(np.broadcast_to(*pair)) for pair in zip(results, shapes, strict=True)
     ]
 
 
 def _elementwise(graph: Dataflow, equation: Equation, arrays: list[Array]) -> Array:
+    """Apply an elementwise primitive to columns, or to one flat column if the array is wide."""
     shape, dtype = shape_of(equation.outvars[0]), dtype_of(equation.outvars[0])
     name, first = equation.primitive.name, arrays[0]
     if name == "convert_element_type" and first.dtype == dtype:
@@ -99,18 +104,19 @@ def _elementwise(graph: Dataflow, equation: Equation, arrays: list[Array]) -> Ar
         return arrays[1 + min(max(int(first.known.flat[0]), 0), len(arrays) - 2)]
     rule = array_rule(graph.build, equation)
     if is_wide(extent := np.broadcast_shapes(*(array.extent for array in arrays))):
-        (column,) = rule(*(graph.flat(graph.spread(array, extent)) for array in arrays))
-        return graph.spread(graph.of_flat(extent, column), shape)
+        (column,) = rule(*(graph.flat(graph.broadcast(array, extent)) for array in arrays))
+        return graph.broadcast(graph.from_flat(extent, column), shape)
     axis = loop_axis(extent)
     (result,) = rule(*(graph.columns(array, axis) for array in arrays))
     entries = np.asarray(result, object)
     return Array(shape, dtype, entries.reshape(entries.shape or (1,) * len(shape)), axis)
 
 
-def _on_numbers(graph: Dataflow, equation: Equation, arrays: list[Array]) -> list[Array] | None:
+def _apply_unrolled(graph: Dataflow, equation: Equation, arrays: list[Array]) -> list[Array] | None:
+    """Apply a primitive entry by entry, to arrays that have no long axis."""
     if equation.primitive.name == "host_call":
         return None
-    entries = [graph.whole_columns(array, None) for array in arrays]
+    entries = [graph.broadcast_columns(array, None) for array in arrays]
     results = array_rule(graph.build, equation)(*entries)
     return [
         Array(shape_of(v), dtype_of(v), np.asarray(result, object))
@@ -118,12 +124,13 @@ def _on_numbers(graph: Dataflow, equation: Equation, arrays: list[Array]) -> lis
     ]
 
 
-def _reduction(graph: Dataflow, op: str, array: Array, axes: Any) -> list[Array] | None:
+def _reduction(graph: Dataflow, op: str, array: Array, axes: Sequence[int]) -> list[Array] | None:
+    """Reduce an array along some axes, or return `None` if it is wide."""
     shape = tuple(n for k, n in enumerate(array.shape) if k not in axes)
     if is_wide(array.shape):
         return None
     axis = loop_axis([n or (k in axes) for k, n in enumerate(array.shape)])
-    entries = reduce_axes(graph.build, op, graph.whole_columns(array, axis), axes, array.dtype)
+    entries = reduce_axes(graph.build, op, graph.broadcast_columns(array, axis), axes, array.dtype)
     if axis is None or axis not in axes:
         return [Array(shape, array.dtype, entries, axis and axis - sum(k < axis for k in axes))]
     length = array.shape[axis]
@@ -132,6 +139,7 @@ def _reduction(graph: Dataflow, op: str, array: Array, axes: Any) -> list[Array]
 
 
 def _product(graph: Dataflow, equation: Equation, left: Array, right: Array) -> list[Array] | None:
+    """Apply a `dot_general` along its longest index, or return `None` to leave it to BLAS."""
     numbers, output = equation.params["dimension_numbers"], equation.outvars[0]
     summed, shared = (list(zip(*axes, strict=True)) for axes in numbers)
     own = [
@@ -142,7 +150,7 @@ def _product(graph: Dataflow, equation: Equation, left: Array, right: Array) -> 
     indices: Any = [*shared, *((k, None) for k in own[0]), *((None, k) for k in own[1]), *summed]
     lengths = [right.shape[b] if a is None else left.shape[a] for a, b in indices]
     if not all(lengths):
-        return [blank(output)]
+        return [zeros_like(output)]
     longest, work = lengths.index(max(lengths)), math.prod(lengths)
     products = work // lengths[longest]
     if products > _MOST_PRODUCTS or products > _SOME_PRODUCTS and work > _MANY_MULTIPLICATIONS:
@@ -150,7 +158,7 @@ def _product(graph: Dataflow, equation: Equation, left: Array, right: Array) -> 
     assert lengths[longest] >= LONG
     dtype = dtype_of(output)
     first, second = (
-        convert_all(graph.build, graph.whole_columns(array, axis), dtype)
+        convert_all(graph.build, graph.broadcast_columns(array, axis), dtype)
         for array, axis in zip((left, right), indices[longest], strict=True)
     )
     entries = contract(graph.build, first, second, numbers, dtype)

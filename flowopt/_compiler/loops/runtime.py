@@ -9,35 +9,39 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..buffers import scratch_array
 from ..target import Target
 from .layout import SLOT_BYTES, ArrayType, first_slots
 from .memory import (
+    CALLBACK_WORD,
     CONTEXT_WORDS,
-    ENTRANCE,
-    FAILED,
-    FOR_EVER,
-    FUEL,
-    array_in,
+    FAILED_WORD,
+    FUEL_WORD,
+    IMMORTAL,
     class_bytes,
     new_block,
     size_class,
+    view_block,
 )
 
 _TO_PYTHON = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 _TO_CODE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 _LINK, _CLASS, _COUNT = range(3)
 # The fuel counts operations on single numbers. This much lasts for some milliseconds.
-_FULL_TANK = 2**24
+_FUEL_PER_REFILL = 2**24
 
 
 class Stopped(Exception):
     """The code was told to stop before it had finished."""
 
 
-class _Part(NamedTuple):
-    """The `size_class` is 0 for a short array, whose entries lie in the frame itself."""
+class _ArraySlot(NamedTuple):
+    """The place of one array in a frame.
+
+    The `size_class` is 0 for a short array, whose entries lie in the frame itself.
+    """
 
     type: ArrayType
     slot: int
@@ -50,18 +54,18 @@ class Slots:
     def __init__(self, types: Sequence[ArrayType], first: int = 0) -> None:
         self.types, self.firsts = types, [first + slot for slot in first_slots(types)]
         self.parts = [
-            _Part(kind, slot, size_class(kind.bytes) if kind.is_long else 0)
+            _ArraySlot(kind, slot, size_class(kind.bytes) if kind.is_long else 0)
             for kind, slot in zip(types, self.firsts, strict=False)
         ]
 
 
 # The numbers by which code asks for functions lie above those of the size classes.
 _numbers = itertools.count(CONTEXT_WORDS)
-_requests: Any = weakref.WeakValueDictionary()
+_requests: "weakref.WeakValueDictionary[int, PythonCallback]" = weakref.WeakValueDictionary()
 
 
-class InPython:
-    """A function of NumPy's arrays, as code calls it. It must not keep or change those."""
+class PythonCallback:
+    """A function of NumPy's arrays that machine code calls. It must not keep or change them."""
 
     takes: frozenset[int] = frozenset()
     calls_python = True
@@ -96,15 +100,15 @@ class Machine:
         self._views: dict[tuple[int, int], np.ndarray] = {}
         self._failure: BaseException | None = None
         self.bytes = self._frame.nbytes
-        # Code cannot be left midway. After a failure it runs out, with this block for every array.
-        self._spare, _ = new_block(function.largest_bytes, 0, FOR_EVER, target)
-        answer = weakref.WeakMethod(self._answer)
-        self._entrance = _TO_PYTHON(lambda slots, request: answer()(slots, request))  # type: ignore[misc]
-        context[ENTRANCE] = ctypes.cast(self._entrance, ctypes.c_void_p).value or 0
+        # Code cannot be left midway. After a failure it runs on, with this block for every array.
+        self._spare, _ = new_block(function.largest_bytes, 0, IMMORTAL, target)
+        answer = weakref.WeakMethod(self._serve_request)
+        self._callback = _TO_PYTHON(lambda slots, request: answer()(slots, request))  # type: ignore[misc]
+        context[CALLBACK_WORD] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
     def run(self, should_stop: Callable[[], bool] = bool) -> None:
         """Run the code. Raise what Python raised under it, or `Stopped` if it should stop."""
-        self._should_stop, self._context[FUEL] = should_stop, _FULL_TANK
+        self._should_stop, self._context[FUEL_WORD] = should_stop, _FUEL_PER_REFILL
         # A call from the code would swallow a `KeyboardInterrupt` that came just as it began.
         is_main = threading.current_thread() is threading.main_thread()
         defers = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -120,15 +124,17 @@ class Machine:
 
     def read(self, slots: Slots, first: int = 0) -> list[np.ndarray]:
         """Return views of the arrays in some slots, which hold until the code runs again."""
-        return [self._array(part, first) for part in slots.parts]
+        return [self._view(part, first) for part in slots.parts]
 
-    def write(self, slots: Slots, arrays: Sequence[Any], first: int = 0) -> None:
+    def write(self, slots: Slots, arrays: Sequence[ArrayLike], first: int = 0) -> None:
+        """Copy arrays into some slots, and allocate a block for each long one."""
         for part, array in zip(slots.parts, arrays, strict=True):
             if part.size_class:
                 self._words[first + part.slot] = self._allocate(part.size_class)
-            self._array(part, first)[...] = array
+            self._view(part, first)[...] = array
 
     def move(self, source: Slots, target: Slots) -> None:
+        """Copy the words of some slots to others, which so take over their blocks."""
         start, *_, stop = source.firsts
         self._frame[target.firsts[0] : target.firsts[-1]] = self._frame[start:stop]
 
@@ -142,7 +148,8 @@ class Machine:
                     place = header[_CLASS]
                     header[_LINK], self._context[place] = self._context[place], block
 
-    def _array(self, part: _Part, first: int) -> np.ndarray:
+    def _view(self, part: _ArraySlot, first: int) -> np.ndarray:
+        """Return a view of the array in a slot."""
         kind, slot, is_long = part
         where = self._words[first + slot] if is_long else first + slot
         if (array := self._views.get((where, id(part)))) is None:
@@ -150,13 +157,14 @@ class Machine:
                 strides = np.empty(kind.shape, np.int64).strides
                 array = np.ndarray(*kind, self._frame, SLOT_BYTES * where, strides)
             elif where in self._blocks:
-                array = array_in(self._blocks[where][0], kind)
+                array = view_block(self._blocks[where][0], kind)
             else:
-                array = array_in((ctypes.c_char * kind.bytes).from_address(where), kind)
+                array = view_block((ctypes.c_char * kind.bytes).from_address(where), kind)
             self._views[where, id(part)] = array
         return array
 
     def _allocate(self, place: int) -> int:
+        """Return the address of a block of this size class, from its free list if possible."""
         if block := self._context[place]:
             header = self._blocks[block][1]
             self._context[place], header[_COUNT] = header[_LINK], 1
@@ -167,16 +175,17 @@ class Machine:
         return entries.ctypes.data
 
     def _fail(self, failure: BaseException) -> None:
-        self._failure, self._context[FAILED] = self._failure or failure, 1
+        """Record the first failure, and set the word that ends the code's loops."""
+        self._failure, self._context[FAILED_WORD] = self._failure or failure, 1
 
-    def _answer(self, slots: int, request: int) -> None:
+    def _serve_request(self, slots: int, request: int) -> None:
         """Serve a request: 0 for more fuel, a size class for a block, or a function's number."""
         called, first = _requests.get(request), (slots - self._base) // SLOT_BYTES
         try:
             if self._should_stop():
                 self._fail(Stopped())
             if not request:
-                self._context[FUEL] = _FULL_TANK
+                self._context[FUEL_WORD] = _FUEL_PER_REFILL
                 return
             if called is None:
                 self._words[first] = self._allocate(request)

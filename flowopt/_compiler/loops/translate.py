@@ -1,40 +1,45 @@
-"""From a jaxpr to functions. Each branch and loop body is one, and so is a large shared call."""
+"""Translating a jaxpr to functions: one for each branch, loop body and large shared call."""
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 import jax.extend.core
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Equation, Jaxpr, opened, scan_parts, shape_of
+from ..._tracing.jaxprs import Equation, Jaxpr, JaxprLike, OpenJaxpr, opened, scan_parts, shape_of
 from ..cache import variants
 from ..frontend.translator import Rule, Translator, Used, plain_dtype, split_list, with_gaps
 from ..ir import Scalar, Unsupported
 from ..target import Target
 from . import moving
 from .dataflow import INDEX, Array, Call, Dataflow
-from .function import Function
+from .function import Callee, Function
 from .layout import ArrayType, first_slots
-from .library import in_python
+from .library import numpy_function
 from .module import compile_module
-from .rules import apply_to_columns, blank
-from .runtime import InPython
+from .rules import apply_to_columns, zeros_like
+from .runtime import PythonCallback
 
 # A call is compiled once for all its uses, if it has this many operations, and this many for each
 # array that it takes or gives. A derivative that hands on all its intermediate values has fewer.
-_LEAST_SHARED, _OPERATIONS_AN_ARRAY = 300, 10
+_LEAST_SHARED, _OPERATIONS_PER_ARRAY = 300, 10
 _KEPT_SIZES = 4096
 
-# Takes the translator of a new function, and that function's inputs, to its outputs.
-Body = Callable[["LoopTranslator", list[Array]], list[Array]]
+# A body returns a new function's outputs, given its translator and its inputs.
+TranslatorBody = Callable[["LoopTranslator", list[Array]], list[Array]]
 
 
 def build_function(
-    body: Body, inputs: list[ArrayType], known: Sequence[Any], target: Target, max_operations: int
+    body: TranslatorBody,
+    inputs: list[ArrayType],
+    known: Sequence[np.ndarray | np.generic | None],
+    target: Target,
+    max_operations: int,
 ) -> Function:
-    """Build a function that takes for granted those of its inputs whose values are `known`."""
+    """Build a function in which the inputs whose values are `known` are constants."""
     return Function(
         lambda graph, arrays: body(LoopTranslator(graph, target), arrays),
         inputs,
@@ -44,14 +49,14 @@ def build_function(
 
 
 class LoopTranslator(Translator[Array]):
-    """Adds the equations of a jaxpr to the dataflow graph of one function."""
+    """A translator that adds a jaxpr's equations to the dataflow graph of one function."""
 
     def __init__(self, graph: Dataflow, target: Target) -> None:
         super().__init__()
         self.graph, self._target = graph, target
 
-    def constant(self, values: Any, dtype: np.dtype) -> Array:
-        return Array.of(values, dtype)
+    def constant(self, values: ArrayLike, dtype: np.dtype) -> Array:
+        return Array.from_values(values, dtype)
 
     def scalar(self, value: Array) -> Scalar:
         return self.graph.columns(value, None).item()
@@ -64,19 +69,24 @@ class LoopTranslator(Translator[Array]):
             if (results := apply_to_columns(self.graph, equation, list(arrays))) is not None:
                 return results
             types = [ArrayType(shape_of(v), plain_dtype(v)) for v in equation.outvars]
-            function = InPython(in_python(equation), [array.type for array in arrays], types)
+            function = PythonCallback(
+                numpy_function(equation), [array.type for array in arrays], types
+            )
             return self._invoke([function], arrays)[1]
 
         return rule
 
-    def call(self, jaxpr: Jaxpr, operands: Sequence[Array], used: Used) -> Sequence[Array | None]:
+    def call(
+        self, jaxpr: JaxprLike, operands: Sequence[Array], used: Used
+    ) -> Sequence[Array | None]:
+        """Inline a small call. Compile a large one once, for all its uses."""
         arrays = len(operands) + len(used)
-        if _size(opened(jaxpr)[0]) < max(_LEAST_SHARED, _OPERATIONS_AN_ARRAY * arrays):
+        if _count_equations(opened(jaxpr)[0]) < max(_LEAST_SHARED, _OPERATIONS_PER_ARRAY * arrays):
             return self.translate(jaxpr, operands, used)
-        # Known floats are handed over like any others, so that they cause no second copy.
+        # Known floats are passed like any others, so that they cause no second copy.
         known = [a.known if a.shape and a.dtype.kind != "f" else None for a in operands]
         indices = (None if value is None else value.tobytes() for value in known)
-        built = variants(Function, jaxpr, self._target, *indices)
+        built = variants(Function, cast(Hashable, jaxpr), self._target, *indices)
         given = next((other for other in built if all(map(int.__ge__, other, used))), used)
         if given not in built:
             function = self._function(_body_of(jaxpr, used), operands, known)
@@ -89,7 +99,7 @@ class LoopTranslator(Translator[Array]):
     ) -> Sequence[Array | None]:
         condition = index.operands[0] if index.op == "convert" and len(branches) == 2 else None
 
-        def known(array: Array, position: int) -> Any:
+        def known(array: Array, position: int) -> np.ndarray | np.generic | None:
             # Within a branch its condition is known.
             is_flag = not array.shape and array.dtype == bool and array.entries is not None
             return (
@@ -131,35 +141,43 @@ class LoopTranslator(Translator[Array]):
     def scan(self, equation: Equation, *operands: Array) -> list[Array]:
         p, (shared, carried) = equation.params, scan_parts(equation)
         consts, state, rows = split_list(operands, shared, carried)
-        stacks = [*map(blank, equation.outvars[carried:])]
+        stacks = [*map(zeros_like, equation.outvars[carried:])]
         if not p["length"]:
             return state + stacks
 
         def holds(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
-            return [_array_of(inside._count("lt", arrays[-1], p["length"]))]
+            return [_array_of(inside._apply_to_counter("lt", arrays[-1], p["length"]))]
 
         def turn(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
             consts, wholes, state, outputs, (count,) = split_list(
                 arrays, shared, len(rows), carried, len(stacks)
             )
-            index = inside._count(
+            index = inside._apply_to_counter(
                 "sub", *((p["length"] - 1, count) if p["reverse"] else (count, 0))
             )
-            taken = [moving.row(inside.graph, whole, index) for whole in wholes]
+            taken = [moving.read_row(inside.graph, whole, index) for whole in wholes]
             results = inside.translate(p["jaxpr"], consts + state + taken)
             pairs = zip(outputs, results[carried:], strict=True)
-            outputs = [moving.with_row(inside.graph, whole, index, row) for whole, row in pairs]
-            return [*results[:carried], *outputs, _array_of(inside._count("add", count, 1))]
+            outputs = [moving.write_row(inside.graph, whole, index, row) for whole, row in pairs]
+            return [
+                *results[:carried],
+                *outputs,
+                _array_of(inside._apply_to_counter("add", count, 1)),
+            ]
 
-        return self._loop(holds, turn, consts + rows, [*state, *stacks, Array.of(0, INDEX)])[:-1]
+        return self._loop(
+            holds, turn, consts + rows, [*state, *stacks, Array.from_values(0, INDEX)]
+        )[:-1]
 
-    def _count(self, op: str, *operands: Array | int) -> Scalar:
+    def _apply_to_counter(self, op: str, *operands: Array | int) -> Scalar:
         """Apply an operation to a scan's counter and a number."""
-        arrays = (v if isinstance(v, Array) else Array.of(v, INDEX) for v in operands)
+        arrays = (v if isinstance(v, Array) else Array.from_values(v, INDEX) for v in operands)
         return self.graph.build.apply(op, *map(self.scalar, arrays))
 
-    def _loop(self, holds: Body, turn: Body, fixed: list[Array], state: list[Array]) -> list[Array]:
-        """Build a loop whose two bodies take the fixed arrays and the state."""
+    def _loop(
+        self, holds: TranslatorBody, turn: TranslatorBody, fixed: list[Array], state: list[Array]
+    ) -> list[Array]:
+        """Build a loop. Its test `holds` and its body `turn` take the fixed arrays and state."""
 
         # The condition is kept in the last slot of the state.
         def body(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
@@ -175,7 +193,12 @@ class LoopTranslator(Translator[Array]):
         call.state = firsts[len(fixed)]
         return results[:-1]
 
-    def _function(self, body: Body, arrays: Sequence[Array], known: Sequence[Any]) -> Function:
+    def _function(
+        self,
+        body: TranslatorBody,
+        arrays: Sequence[Array],
+        known: Sequence[np.ndarray | np.generic | None],
+    ) -> Function:
         """Build a function of these arrays, whose operations count towards this one's."""
         build, types = self.graph.build, [array.type for array in arrays]
         function = build_function(
@@ -185,9 +208,9 @@ class LoopTranslator(Translator[Array]):
         return function
 
     def _invoke(
-        self, functions: Sequence[Any], arrays: Sequence[Array]
+        self, functions: Sequence[Callee], arrays: Sequence[Array]
     ) -> tuple[Call, list[Array]]:
-        """Add a call of one of the functions, and hand over only the slots that some one reads."""
+        """Add a call of one of the functions, and pass only the slots that any of them reads."""
         inputs, outputs = functions[0].inputs, functions[0].outputs
         read, firsts = set().union(*(function.reads for function in functions)), first_slots(inputs)
         arguments = {
@@ -202,15 +225,16 @@ class LoopTranslator(Translator[Array]):
         return call, [self.graph.from_slots(kind, call, first) for kind, first in pairs]
 
 
-def _body_of(jaxpr: Jaxpr, used: Used) -> Body:
+def _body_of(jaxpr: JaxprLike, used: Used) -> TranslatorBody:
+    """Return the body of a function that computes the `used` outputs of a jaxpr."""
     return lambda inside, arrays: [*itertools.compress(inside.translate(jaxpr, arrays, used), used)]
 
 
 @functools.lru_cache(_KEPT_SIZES)
-def _size(jaxpr: Jaxpr) -> int:
+def _count_equations(jaxpr: OpenJaxpr) -> int:
     """Count the equations in a jaxpr, at any depth."""
     inner = (part for e in jaxpr.eqns for part in jax.extend.core.jaxprs_in_params(e.params))
-    return len(jaxpr.eqns) + sum(map(_size, inner))
+    return len(jaxpr.eqns) + sum(map(_count_equations, inner))
 
 
 def _array_of(scalar: Scalar) -> Array:

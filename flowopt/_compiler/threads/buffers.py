@@ -5,21 +5,22 @@ a block, so adjacent threads touch adjacent memory, at offsets that do not depen
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 # The threads in a block. Two warps are few enough to fill a multiprocessor at any register count.
 BLOCK = 64
 
 
-class Buffer(NamedTuple):
+class ThreadBuffer(NamedTuple):
     """Some arrays of one dtype, stored one after another.
 
     Attributes:
-        name: That of the kernel's parameter.
+        name: The name of the kernel's parameter.
         varies: Whether each thread has entries of its own.
         shapes: The shape of each array for one instance, by its place among the inputs or outputs.
     """
@@ -31,9 +32,10 @@ class Buffer(NamedTuple):
 
     @property
     def entries(self) -> int:
+        """The number of entries for one instance."""
         return sum(int(np.prod(shape)) for shape in self.shapes.values())
 
-    def pack(self, arrays: Sequence[Any], blocks: int) -> Array:
+    def pack(self, arrays: Sequence[ArrayLike], blocks: int) -> Array:
         """Gather this buffer's members from among all the inputs."""
         own = [jnp.asarray(arrays[k], self.dtype) for k in self.shapes]
         if not self.varies:
@@ -50,17 +52,17 @@ class Buffer(NamedTuple):
         return found
 
 
-def lay_out(prefix: str, arrays: Iterable[tuple[int, np.ndarray, bool]]) -> list[Buffer]:
+def lay_out(prefix: str, arrays: Iterable[tuple[int, np.ndarray, bool]]) -> list[ThreadBuffer]:
     """Put arrays of variables into buffers, and give each variable its `place`.
 
     Each array comes with its place among the inputs or outputs, and says whether it varies.
     """
-    buffers: dict[tuple[np.dtype, bool], Buffer] = {}
+    buffers: dict[tuple[np.dtype, bool], ThreadBuffer] = {}
     for k, variables, varies in arrays:
         if not variables.size:
             continue
         kind = variables.flat[0].dtype, varies
-        buffer = buffers.setdefault(kind, Buffer(f"{prefix}{len(buffers)}", *kind, {}))
+        buffer = buffers.setdefault(kind, ThreadBuffer(f"{prefix}{len(buffers)}", *kind, {}))
         for entry, variable in enumerate(variables.flat, buffer.entries):
             variable.place = buffer.name, entry * kind[0].itemsize * (BLOCK if varies else 1)
         buffer.shapes[k] = variables.shape

@@ -8,9 +8,9 @@ there, so no launch is long whatever the program does.
 from collections.abc import Sequence
 
 from ..llvm.instructions import Module
-from .buffers import BLOCK, Buffer
+from .buffers import BLOCK, ThreadBuffer
 from .functions import GLOBAL, LOCAL, SLOT_BYTES, ThreadWriter
-from .outline import Control, Function, Nodes, flatten, length
+from .outline import Control, Nodes, OutlinedFunction, flatten, length
 
 ENTRY = "solve"
 # A thread's position is one of these, or the number of the loop in which it has paused.
@@ -20,7 +20,7 @@ WORD_BYTES = 4
 
 
 class DriverWriter(ThreadWriter):
-    """Writes a whole program, whose frame has this many `slots`.
+    """A writer of a whole kernel, whose frame has this many `slots`.
 
     The kernel takes the fuel, the positions, the saved frames and the `inputs`. Its results are the
     new positions, the new frames and the `outputs`.
@@ -31,13 +31,14 @@ class DriverWriter(ThreadWriter):
         self._nodes, self.words = nodes, max(slots, 1) * SLOT_BYTES // WORD_BYTES
         loops = (node for node in flatten(nodes) if isinstance(node, Control) and node.repeats)
         self._numbers = {id(loop): number for number, loop in enumerate(loops, AT_START + 1)}
-        functions = (node for node in flatten(nodes) if isinstance(node, Function))
+        functions = (node for node in flatten(nodes) if isinstance(node, OutlinedFunction))
         self._calls = {
             id(function): self.write_function(f"part{number}", function.parts)
             for number, function in enumerate(functions)
         }
 
-    def write_kernel(self, inputs: Sequence[Buffer], outputs: Sequence[Buffer]) -> None:
+    def write_kernel(self, inputs: Sequence[ThreadBuffer], outputs: Sequence[ThreadBuffer]) -> None:
+        """Write the entry point, which resumes a thread and runs it until it pauses or ends."""
         word, frame = BLOCK * WORD_BYTES, self.words * BLOCK * WORD_BYTES
         # The bytes from one block to the next, and from one thread to the next.
         strides = {"given_fuel": (0, 0), "old_at": (word, 4), "old_frame": (frame, WORD_BYTES)}
@@ -79,7 +80,7 @@ class DriverWriter(ThreadWriter):
             self.lines.append(f"%{name} = getelementptr i8, {GLOBAL} %{name}.all, i64 {offset}")
 
     def _write_nodes(self, nodes: Nodes) -> None:
-        """A thread that is on its way back to a loop skips all but the regions around that loop.
+        """Write calls and regions. A resuming thread skips all but the regions around its loop.
 
         A jump straight there would leave no structure by which a warp's threads could reconverge.
         """
@@ -89,10 +90,11 @@ class DriverWriter(ThreadWriter):
                 continue
             self.branch(self._is_running(), self.new_label("call"), end := self.new_label("end"))
             self.lines.append(self._calls[id(node)])
-            self._burn(length(node.parts))
+            self._spend_fuel(length(node.parts))
             self.jump(end)
 
     def _write_control(self, node: Control) -> None:
+        """Write a branch, or a loop that pauses after a turn if the fuel is spent."""
         test, body, end = map(self.new_label, ("test", "body", "end"))
         self.jump(test)
         if node.repeats:
@@ -109,7 +111,7 @@ class DriverWriter(ThreadWriter):
         if not node.repeats:
             self.jump(end)
             return
-        is_spent = self.emit(f"icmp slt i32 {self._burn(1)}, 0")
+        is_spent = self.emit(f"icmp slt i32 {self._spend_fuel(1)}, 0")
         self.branch(is_spent, self.new_label("spent"), test)
         self._set("at", str(self._numbers[id(node)]))
         self.jump("pause", end)
@@ -129,9 +131,11 @@ class DriverWriter(ThreadWriter):
         self.branch(self.emit(f"icmp eq i64 %{loop}.next, {self.words}"), end, loop)
 
     def _is_running(self) -> str:
+        """Return the condition that the thread is not on its way back to a paused loop."""
         return self.emit(f"icmp eq i32 {self._get('at')}, {AT_START}")
 
-    def _burn(self, amount: int) -> str:
+    def _spend_fuel(self, amount: int) -> str:
+        """Subtract from the fuel, and return what is left."""
         self._set("fuel", left := self.emit(f"sub i32 {self._get('fuel')}, {amount}"))
         return left
 
@@ -142,6 +146,7 @@ class DriverWriter(ThreadWriter):
         self.lines.append(f"store i32 {value}, ptr %{variable}")
 
 
-def _strides(buffer: Buffer) -> tuple[int, int]:
+def _strides(buffer: ThreadBuffer) -> tuple[int, int]:
+    """Return the bytes from one block to the next, and from one thread to the next."""
     size = buffer.dtype.itemsize * buffer.varies
     return buffer.entries * BLOCK * size, size

@@ -1,6 +1,6 @@
-"""Writing the functions of a thread's program in LLVM's language."""
+"""Writing the functions of a thread's program as LLVM IR."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,7 +19,10 @@ LOCAL, GLOBAL = "ptr addrspace(5)", "ptr addrspace(1)"
 
 
 class ThreadWriter(Writer):
-    """A scalar's `place` is `REGISTER`, a slot of the frame, or an offset in a buffer."""
+    """A writer of scalar code for one GPU thread.
+
+    A scalar's `place` is `REGISTER`, a slot of the frame, or an offset in a buffer.
+    """
 
     def __init__(self, module: Module) -> None:
         super().__init__(module, Target(), lanes=1)
@@ -47,7 +50,10 @@ class ThreadWriter(Writer):
         return self.emit(f"icmp ne i8 {name}, 0") if value.dtype == BOOL else name
 
     def apply(self, op: str, dtype: np.dtype, *names: str) -> str:
-        """A GPU has no instruction to divide, and ptxas would compile a routine at every use."""
+        """Write an operation. A division or square root of floats calls a shared function.
+
+        A GPU has no instruction for those, and ptxas would compile a routine at every use.
+        """
         if op not in ("div", "sqrt") or dtype.kind != "f":
             return super().apply(op, dtype, *names)
         kind = element_type(dtype)
@@ -59,13 +65,13 @@ class ThreadWriter(Writer):
             self.module.helpers |= inner.module.helpers | {helper: "\n".join(body)}
         return self.emit(f"call {kind} @{helper}({', '.join(f'{kind} {n}' for n in names)})")
 
-    def call_library(self, function: str, dtype: np.dtype, names: Any) -> str:
+    def call_library(self, function: str, dtype: np.dtype, names: Sequence[str]) -> str:
         kind, name = element_type(dtype), library_name(function, dtype.itemsize)
         self.module.helpers[name] = f"declare {kind} @{name}({', '.join([kind] * len(names))})"
         return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {n}' for n in names)})")
 
-    def general_extreme(self, op: str, dtype: np.dtype, names: Any) -> str:
-        """PTX's own instruction puts -0 below +0, but passes over NaN."""
+    def general_max_or_min(self, op: str, dtype: np.dtype, names: Sequence[str]) -> str:
+        """Write PTX's maximum or minimum, which puts -0 below +0, and make it pass on NaN."""
         found = self._intrinsic(f"llvm.{op}num", dtype, dtype, names)
         has_nan = self.emit(f"fcmp uno {element_type(dtype)} {', '.join(names)}")
         return self.select(dtype, has_nan, self.literal(np.nan, dtype), found)
@@ -92,9 +98,10 @@ class ThreadWriter(Writer):
                 if isinstance(step, tuple):
                     self._copy(*step)
                 else:
-                    self._keep(step, self.compute(step))
+                    self._define(step, self.compute(step))
 
     def _write_branch(self, region: Region) -> None:
+        """Write a branch, with a phi node for each variable in a register that it assigns."""
         assigned = dict.fromkeys(step[0] for step in walk(region.parts) if type(step) is tuple)
         before = {value: self.read(value) for value in assigned if value.place is REGISTER}
         mask, outside, names = self.read(region.mask), self.block, dict(self.names)
@@ -108,14 +115,16 @@ class ThreadWriter(Writer):
             self.names[value] = self.emit(f"phi {self.type_of(value.dtype)} {cases}")
 
     def _copy(self, variable: Scalar, value: Scalar) -> None:
+        """Assign a value to a variable, which costs nothing if they share a slot."""
         if variable.place is REGISTER or variable.place != value.place:
-            self._keep(variable, self.read(value))
+            self._define(variable, self.read(value))
         elif value in self.names:
             self.names[variable] = self.names[value]
         else:
             self.names.pop(variable, None)
 
-    def _keep(self, value: Scalar, name: str) -> None:
+    def _define(self, value: Scalar, name: str) -> None:
+        """Record the name of a scalar's new value, and store it unless it stays in a register."""
         self.names[value] = name
         if value.place is not REGISTER:
             stored = self.emit(f"zext i1 {name} to i8") if value.dtype == BOOL else name

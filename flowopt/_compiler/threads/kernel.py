@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._tracing.jaxprs import Jaxpr
 from ..cache import Infinities
@@ -61,7 +62,9 @@ class ThreadKernel:
         self, jaxpr: Jaxpr, target: GpuTarget, vary: Sequence[bool], infinities: Infinities = ()
     ) -> None:
         # What is hoisted out of a loop would only have to be loaded again in it.
-        program = scalar_program(jaxpr, MOST_OPERATIONS, infinities, hoists=False, is_masked=False)
+        program = scalar_program(
+            jaxpr, MOST_OPERATIONS, infinities, hoists_invariants=False, is_masked=False
+        )
         self.program, self._target, self._vary = program, target, vary
         self._output_types = jaxpr.out_avals
         used = {value for step in walk(program.parts) for value in scalars_in(step)}
@@ -76,7 +79,7 @@ class ThreadKernel:
         self.ptx = compile_ptx(writer.module, ENTRY)
         self.bytes_a_thread = writer.words * WORD_BYTES
 
-    def __call__(self, *inputs: Any) -> list[Array]:
+    def __call__(self, *inputs: Array | np.ndarray) -> list[Array]:
         """Return the outputs, after as many launches as the slowest instance needs."""
         threads = lax.while_loop(
             lambda threads: jnp.any(threads.is_running),
@@ -86,7 +89,7 @@ class ThreadKernel:
         return self.results(inputs, threads)
 
     def start(self, inputs: Sequence[Any]) -> Threads:
-        """Return a thread at the start for each instance. Those that fill a block have no work."""
+        """Return a thread at the start for each instance. Those that pad a block are finished."""
         count = self._count(inputs)
         blocks = -(-count // BLOCK)
         has_work = jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < count
@@ -96,7 +99,7 @@ class ThreadKernel:
             [jnp.zeros((blocks, out.entries, BLOCK), out.dtype) for out in self._outputs],
         )
 
-    def advance(self, inputs: Sequence[Any], threads: Threads, fuel: Any) -> Threads:
+    def advance(self, inputs: Sequence[Any], threads: Threads, fuel: ArrayLike) -> Threads:
         """Launch the kernel once. Each thread pauses after about `fuel` operations."""
         blocks, had_work = len(threads.positions), (threads.positions != FINISHED)[:, None]
         given = [jnp.full(1, fuel, np.int32), threads.positions, threads.frames]

@@ -14,8 +14,8 @@ from ..schedule import Parts, Piece, Region, walk
 _LONGEST_FUNCTION, _LONGEST_INLINE_BRANCH = 1000, 150
 
 
-class Function(NamedTuple):
-    """Parts with no loop among them."""
+class OutlinedFunction(NamedTuple):
+    """Parts with no loop among them, which become one function."""
 
     parts: Parts
 
@@ -24,11 +24,11 @@ class Control(NamedTuple):
     """A region that the driver runs."""
 
     mask: Scalar
-    nodes: list["Function | Control"]
+    nodes: list["OutlinedFunction | Control"]
     repeats: bool
 
 
-Nodes = list[Function | Control]
+Nodes = list[OutlinedFunction | Control]
 
 
 def outline(parts: Parts) -> Nodes:
@@ -39,8 +39,8 @@ def outline(parts: Parts) -> Nodes:
         if isinstance(part, Region) and (size > _LONGEST_INLINE_BRANCH or _has_loop(part)):
             nodes.append(Control(part.mask, outline(part.parts), part.repeats))
             continue
-        if not nodes or not isinstance(last := nodes[-1], Function) or size > room:
-            nodes.append(last := Function([]))
+        if not nodes or not isinstance(last := nodes[-1], OutlinedFunction) or size > room:
+            nodes.append(last := OutlinedFunction([]))
             room = _LONGEST_FUNCTION
         last.parts.append(part)
         room -= size
@@ -52,7 +52,7 @@ def length(parts: Parts) -> int:
     return sum(len(p.steps) if isinstance(p, Piece) else length(p.parts) for p in parts)
 
 
-def flatten(nodes: Nodes) -> Iterator[Function | Control]:
+def flatten(nodes: Nodes) -> Iterator[OutlinedFunction | Control]:
     """Yield the nodes at any depth, in the order of the program."""
     for node in nodes:
         yield node

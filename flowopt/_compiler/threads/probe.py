@@ -2,7 +2,6 @@
 
 import functools
 import threading
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +19,15 @@ _INSTANCES = BLOCK + 7
 _FUEL, _MOST_TURNS = 1, 3
 
 
-def require_working_launch(target: GpuTarget, device: Any) -> None:
+def require_working_launch(target: GpuTarget, device: jax.Device) -> None:
     """Raise `Unsupported` unless the probe has given the right answer on this device."""
     if failure := _failure(target, device):
         raise Unsupported(failure)
 
 
 @functools.cache
-def _failure(target: GpuTarget, device: Any) -> str:
-    """Return why kernels cannot be used, or nothing.
+def _failure(target: GpuTarget, device: jax.Device) -> str:
+    """Return why kernels cannot be used, or an empty string if they can.
 
     The caller may be lowering a program. A new thread has none of JAX's contexts for that.
     """
@@ -48,7 +47,8 @@ def _failure(target: GpuTarget, device: Any) -> str:
     return failures[-1]
 
 
-def _gives_right_answer(target: GpuTarget, device: Any) -> bool:
+def _gives_right_answer(target: GpuTarget, device: jax.Device) -> bool:
+    """Run a loop that pauses and resumes, and tell whether its results are right."""
     x, rate = np.linspace(1, 2, _INSTANCES, dtype=np.float32), np.float32(0.25)
     turns = np.arange(_INSTANCES, dtype=np.int32) % (_MOST_TURNS + 1)
     kernel = ThreadKernel(jax.make_jaxpr(_grow)(x[0], turns[0], rate), target, (True, True, False))
