@@ -55,7 +55,7 @@ CALLS = frozenset({"closed_call", "custom_jvp_call", "jit"})
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
-def equations(jaxpr: Jaxpr | OpenJaxpr, seen: set[int] | None = None) -> Iterator[Any]:
+def equations(jaxpr: Jaxpr | OpenJaxpr, seen: set[int] | None = None) -> Iterator[Equation]:
     """Yield every equation in a jaxpr, at any depth. A shared inner jaxpr is visited once."""
     seen = set() if seen is None else seen
     for equation in jaxpr.eqns:
@@ -71,7 +71,7 @@ def operations(jaxpr: Jaxpr | OpenJaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def opened(jaxpr: JaxprLike) -> tuple[Any, list[Any]]:
+def opened(jaxpr: JaxprLike) -> tuple[OpenJaxpr, list[Any]]:
     """Return the open form of a jaxpr, and the values of its constants."""
     return cast(OpenJaxpr, getattr(jaxpr, "jaxpr", jaxpr)), list(getattr(jaxpr, "consts", ()))
 
