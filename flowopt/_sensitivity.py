@@ -39,9 +39,10 @@ _ROUND_POWER, _MOST_PRODUCTS, _ROW_PROBES = 1 / 3, 5000, 8
 def response(
     model: Model, x: Array, duals: Duals, d_gradient: Array, d_values: Duals, hessian: str | None
 ) -> tuple[Array, Duals]:
-    """The changes in x and the multipliers that keep the active KKT conditions true.
+    """Return the changes in x and in the multipliers that keep the active KKT conditions true.
 
-    `hessian` is the flow's option, which has the same meaning here for a large model.
+    `d_gradient` and `d_values` are the changes that the data make in the Lagrangian's gradient and
+    in the constraints. `hessian` is the flow's option, which applies here to a large model.
     """
     is_small = x.size <= first_order.LARGEST_DENSE
     functions = first_order.prepared(model.functions, x, "exact" if is_small else hessian)
@@ -61,18 +62,18 @@ def response(
     held = jnp.where(rows > 0, y, 0)
     linear = jax.linearize(conditions, x, held)[1] if functions.has_products else by_differences
 
-    def scaled(dual: Array, primal: Array) -> Array:
+    def scale_and_join(dual: Array, primal: Array) -> Array:
         return xp.concatenate([sized(columns, dual), sized(rows, primal)])
 
     def product(vector: Array) -> Array:
-        return scaled(*linear(columns * vector[: x.size], rows * vector[x.size :]))
+        return scale_and_join(*linear(columns * vector[: x.size], rows * vector[x.size :]))
 
     d_stated, d_bounds = model.split(d_values.h)
     share = bound / jnp.maximum(jnp.sum(bound, axis=0), 1)[None].astype(x.dtype)
     pinned = -jnp.sum(share * model.signs * d_bounds, axis=0)
     dual, primal = linear(pinned, jnp.zeros_like(y))
-    rhs = -scaled(d_gradient + dual, xp.concatenate([d_values.g, d_stated]) + primal)
-    solve = _iterated if isinstance(local, LimitedMemory) else _solved
+    rhs = -scale_and_join(d_gradient + dual, xp.concatenate([d_values.g, d_stated]) + primal)
+    solve = _iterated if isinstance(local, LimitedMemory) else _solve_directly
     solution = solve(local, columns > 0, rows > 0, product, rhs)
     dx, dy = columns * solution[: x.size] + pinned, rows * solution[x.size :]
     dz = -share * model.signs * (d_gradient + linear(dx, dy)[0])[None]
@@ -80,9 +81,10 @@ def response(
 
 
 def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, Array, Derivatives]:
-    """The scales of the free variables and active constraints, the active bounds, and the matrices.
+    """Find the active set, and scale the KKT system to it.
 
-    The others have the scale zero.
+    Return the scales of the variables and of the constraints, the active bounds, and the scaled
+    matrices. A variable at a bound and an inactive constraint have the scale zero.
     """
     count, ones = duals.g.size, jnp.ones_like(x)
     y = xp.concatenate([duals.g, model.split(duals.h)[0]])
@@ -107,14 +109,17 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
 
 
 def _row_lengths(model: Model, x: Array, y: Array, size: Array) -> Array:
-    """Those of the sized Hessian, estimated. Products would show its diagonal far less surely."""
+    """Estimate the norms of the scaled Hessian's rows.
+
+    Products would show its diagonal far less surely.
+    """
     at, seeds = MatrixFree(model, x, jnp.ones_like(x[0]), y), np.arange(_ROW_PROBES, dtype=np.int32)
     images = each(lambda seed: size * at.hessian_times(size * uneven(x, seed)), seeds, x)
     return jnp.sqrt(jnp.mean(images**2, axis=0))
 
 
 def _equilibration(model: Model, x: Array, size: Array, diagonal: Array) -> Array:
-    """The move in each variable, per its size, that changes the Lagrangian by about 1."""
+    """Return the move in each variable, per its size, that changes the Lagrangian by about 1."""
     slope = sized(size, model.objective_gradient(x))
     scale = largest(objective_slopes(slope, diagonal))
     beside = model.objective_gradient(nearby(model, x, SHARE * size * scattered(x)))
@@ -123,8 +128,11 @@ def _equilibration(model: Model, x: Array, size: Array, diagonal: Array) -> Arra
     return jnp.where((own > 0) & ((slope != 0) | (beside != 0)), own, typical) ** -0.5
 
 
-class _Round(NamedTuple):
-    """`correction` is the last change in the variables, and `before` the one before that."""
+class _Refinement(NamedTuple):
+    """The state of iterative refinement.
+
+    `correction` is the size of the last change in the variables, and `before` of the one before.
+    """
 
     rounds: Array
     solution: Array
@@ -133,21 +141,25 @@ class _Round(NamedTuple):
     before: Array
 
 
-def _solved(local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array) -> Array:
-    """The solution of the true system or, if it is singular, the shortest that fits best.
+def _solve_directly(
+    local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array
+) -> Array:
+    """Solve the KKT system or, if it is singular, return the shortest vector that fits best.
 
-    It is NaN if neither can be had. A regularised factor is refined against the exact `product`.
+    A regularised factor is refined against the exact `product`. The result is NaN if that fails.
     """
     eps, size = epsilon(rhs), free.size
     least, accepted = eps**_LEAST_POWER, eps**_ACCEPTED_POWER
 
-    def attempt(flatness: float, filters: int) -> tuple[_Round, Solve]:
+    def attempt(flatness: float, filters: int) -> tuple[_Refinement, Solve]:
         shift = jnp.where(free, flatness, 0).astype(rhs.dtype)
         inverse = local.inverse(shift + ~free, jnp.where(active, least, 1).astype(rhs.dtype))
         shift = xp.concatenate([shift, jnp.zeros(active.size, rhs.dtype)])
-        return _refined(_filtered(inverse, shift, filters), product, rhs, size), inverse
+        return _solve_and_refine(
+            _filter_flat_directions(inverse, shift, filters), product, rhs, size
+        ), inverse
 
-    def is_settled(end: _Round) -> Array:
+    def is_settled(end: _Refinement) -> Array:
         return end.correction <= accepted * largest(end.solution[:size], rhs)
 
     def without_flat_directions() -> Array:
@@ -165,7 +177,7 @@ def _solved(local: Derivatives, free: Array, active: Array, product: Solve, rhs:
 
 
 def _iterated(local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array) -> Array:
-    """`_solved` by conjugate gradients, where only J is stored. It is NaN unless they succeed."""
+    """Solve the KKT system by conjugate gradients, with only J stored. Return NaN if they fail."""
     assert isinstance(local, LimitedMemory)
     eps, size = epsilon(rhs), free.size
     regularisation = jnp.where(active, eps**_LEAST_POWER, 1).astype(rhs.dtype)
@@ -186,14 +198,14 @@ def _iterated(local: Derivatives, free: Array, active: Array, product: Solve, rh
         )
         return xp.concatenate([found.move, found.dy + found.fitted])
 
-    end, accepted = _refined(invert, product, rhs, size), eps**_ACCEPTED_POWER
+    end, accepted = _solve_and_refine(invert, product, rhs, size), eps**_ACCEPTED_POWER
     is_settled = end.correction <= accepted * largest(end.solution[:size], rhs)
     is_solved = is_settled & (largest(end.residual) <= accepted * largest(rhs))
     return jnp.where(is_solved, end.solution, np.nan)
 
 
-def _filtered(inverse: Solve, shift: Array, filters: int) -> Solve:
-    """Leaves out the flat directions, which are those that `shift` alone holds."""
+def _filter_flat_directions(inverse: Solve, shift: Array, filters: int) -> Solve:
+    """Return a solver that leaves out the flat directions, where only `shift` gives curvature."""
 
     def turn(index: Array, vector: Array) -> Array:
         image = inverse(jnp.where(index > filters, shift * vector, vector))
@@ -203,19 +215,23 @@ def _filtered(inverse: Solve, shift: Array, filters: int) -> Solve:
     return lambda rhs: lax.fori_loop(0, filters + 1 + max(filters, 1), turn, rhs)
 
 
-def _refined(invert: Solve, product: Callable[[Array], Array], rhs: Array, size: int) -> _Round:
-    def refine(now: _Round) -> _Round:
+def _solve_and_refine(
+    invert: Solve, product: Callable[[Array], Array], rhs: Array, size: int
+) -> _Refinement:
+    """Solve by iterative refinement of the approximate inverse `invert` against `product`."""
+
+    def refine(now: _Refinement) -> _Refinement:
         change = invert(now.residual)
         solution = now.solution + change
         sizes = largest(change[:size]), now.correction
-        return _Round(now.rounds + 1, solution, rhs - product(solution), *sizes)
+        return _Refinement(now.rounds + 1, solution, rhs - product(solution), *sizes)
 
-    def gains(now: _Round) -> Array:
+    def gains(now: _Refinement) -> Array:
         matters = now.correction > epsilon(rhs) ** 0.5 * largest(now.solution[:size])
         shrinks = now.correction < _CONTRACTION * now.before
         return (now.rounds < 2) | matters & shrinks & (now.rounds < _MOST_ROUNDS)
 
     unknown = jnp.full_like(rhs[0], np.inf)
     return lax.while_loop(
-        gains, refine, _Round(jnp.int32(0), jnp.zeros_like(rhs), rhs, unknown, unknown)
+        gains, refine, _Refinement(jnp.int32(0), jnp.zeros_like(rhs), rhs, unknown, unknown)
     )

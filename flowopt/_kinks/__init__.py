@@ -1,1 +1,1 @@
-"""Models with abs, max, norms and tables, as smooth ones."""
+"""The reformulation of models with abs, max, norms and tables as smooth ones."""

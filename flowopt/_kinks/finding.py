@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal, Var
 
 from .._tracing import constants
 from .._tracing.jaxprs import (
     MOVING,
+    Equation,
+    Jaxpr,
     called,
     describe,
+    dtype_of,
     equations,
     is_literal,
     is_real,
@@ -21,11 +25,13 @@ from .._tracing.jaxprs import (
 )
 from .spelling import LARGE_TABLE, SENSES, TABLE
 
+# These never decrease as an operand increases.
 _RISING = frozenset(
     """add add_any cumsum exp expm1 log log1p logistic max min reduce_max reduce_min reduce_sum
     scatter-add sqrt tanh""".split()  # noqa: SIM905
 )
 _POWERS = frozenset({"integer_pow", "log", "pow", "rsqrt", "sqrt", "square"})
+# An operand of these is needed exactly, so a kink that feeds one cannot be lifted.
 _BLOCKING = frozenset({"abs", "ceil", "floor", "round", "sign", "stop_gradient"})
 # On real numbers, these choose among the smooth pieces of a function. So does an operation that
 # turns them into truth values or integers, unless it picks out only single points.
@@ -37,7 +43,7 @@ _POINTWISE = frozenset({"eq", "is_finite", "ne"})
 
 
 class Use(enum.Flag):
-    """How the output of a function depends on one of its intermediate values."""
+    """The ways in which a function's output depends on one of its intermediate values."""
 
     RISES = enum.auto()
     FALLS = enum.auto()
@@ -48,15 +54,22 @@ class Use(enum.Flag):
     # It goes straight into a power, a logarithm or a divisor.
     POWERED = enum.auto()
 
-    def reversed(self) -> "Use":
+    def negate(self) -> "Use":
+        """Return the use of the negated value, in which `RISES` and `FALLS` change places."""
         swapped = Use.RISES | Use.FALLS
         return self ^ swapped if bool(self & Use.RISES) != bool(self & Use.FALLS) else self
 
 
 class Kink(NamedTuple):
-    """`is_convex` says that the output can only lose by the kink, whatever the point and data."""
+    """An operation that is not smooth, such as `abs`, `max` or a norm.
 
-    equation: Any
+    Attributes:
+        sense: 1 if the operation is convex, and -1 if it is concave.
+        may_lift: Whether an extra variable may take its place.
+        is_convex: Whether the output can only lose by the kink, whatever the point and data.
+    """
+
+    equation: Equation
     sense: int
     may_lift: bool
     is_convex: bool
@@ -79,33 +92,34 @@ class Kink(NamedTuple):
         return describe(self.equation, "interp" if self.is_in_table else name)
 
 
-def _scopes(equation: Any) -> set[str]:
+def _scopes(equation: Equation) -> set[str]:
+    """Return the names of the scopes in which an operation was traced."""
     return set(re.findall(r"\w+", str(equation.source_info.name_stack)))
 
 
-def find_kinks(flat: Any) -> list[Kink]:
-    """The kinks of a `flattened` function whose first input is the variables, in their order.
+def find_kinks(flat: Jaxpr) -> list[Kink]:
+    """List the kinks in a result of `expose_kinks`, whose first input is the variables.
 
-    One may be lifted unless the output, which is to be kept low, is known to gain from its going
-    the wrong way. Nor is one that a power makes smooth, or that guards a domain.
+    A kink may be lifted unless the output, which is to be kept low, is known to gain when the extra
+    variable leaves it. Nor is a kink lifted if a power makes it smooth, or if it guards a domain.
     """
     jaxpr, consts = opened(flat)
-    varying, makers = {jaxpr.invars[0]}, {}
+    varying, producers = {jaxpr.invars[0]}, {}
     known = {
         v: np.asarray(c)
         for v, c in zip(jaxpr.constvars, consts, strict=True)
         if constants.is_numeric(c)
     }
 
-    def value(variable: Any) -> Any:
-        return np.asarray(variable.val) if is_literal(variable) else known.get(variable)
+    def value(variable: Var | Literal) -> np.ndarray | None:
+        return np.asarray(variable.val) if isinstance(variable, Literal) else known.get(variable)
 
-    def varies(variable: Any) -> bool:
+    def varies(variable: Var | Literal) -> bool:
         return not is_literal(variable) and variable in varying
 
     for equation in jaxpr.eqns:
-        makers.update(dict.fromkeys(equation.outvars, equation))
-        values = [value(variable) for variable in equation.invars]
+        producers.update(dict.fromkeys(equation.outvars, equation))
+        values: list[Any] = [value(variable) for variable in equation.invars]
         if any(map(varies, equation.invars)):
             varying.update(equation.outvars)
         elif equation.primitive.name in MOVING | {"neg"} and all(v is not None for v in values):
@@ -124,7 +138,7 @@ def find_kinks(flat: Any) -> list[Kink]:
         if (
             name in SENSES
             and is_real(operands[0])
-            and (name != "sqrt" or _is_squares(operands[0], makers))
+            and (name != "sqrt" or _is_sum_of_squares(operands[0], producers))
         ):
             sense = SENSES[name]
             is_choice = name.startswith("reduce") or sum(map(varies, operands)) > 1
@@ -134,20 +148,20 @@ def find_kinks(flat: Any) -> list[Kink]:
             kinks.append(Kink(equation, sense, may_lift, not use & (wrong | Use.EITHER)))
         for index, variable in enumerate(operands):
             if varies(variable):
-                passed = _passed(equation, index, use, [value(v) for v in operands])
+                passed = _operand_use(equation, index, use, [value(v) for v in operands])
                 uses[variable] = uses.get(variable, Use(0)) | passed
     return kinks[::-1]
 
 
-def has_switches(flat: Any) -> bool:
-    """Whether a `flattened` function may have kinks or jumps that `find_kinks` does not list.
+def has_switches(flat: Jaxpr) -> bool:
+    """Tell whether a result of `expose_kinks` may have kinks or jumps that `find_kinks` misses.
 
     They come from comparisons, as in a `where`, and from kinks within loops and branches.
     """
     jaxpr, nested = opened(flat)[0], _SWITCHES | SENSES.keys() - {"sqrt"}
     varying = {jaxpr.invars[0]}
 
-    def is_among(equation: Any, names: frozenset[str]) -> bool:
+    def is_among(equation: Equation, names: frozenset[str]) -> bool:
         name = equation.primitive.name
         types = [getattr(v.aval, "dtype", float) for v in equation.outvars[:1]]
         is_discrete = any(not jnp.issubdtype(dtype, jnp.inexact) for dtype in types)
@@ -166,43 +180,43 @@ def has_switches(flat: Any) -> bool:
     return False
 
 
-def _is_squares(variable: Any, makers: dict[Any, Any]) -> bool:
-    """Whether it is a sum of squares, so that its root is a norm."""
+def _is_sum_of_squares(variable: Var | Literal, producers: dict[Var, Equation]) -> bool:
+    """Tell whether a variable is a sum of squares, so that its root is a norm."""
     pending = [variable]
     while pending:
-        if is_literal(variable := pending.pop()):
+        if isinstance(variable := pending.pop(), Literal):
             if np.any(variable.val):
                 return False
-        elif (maker := makers.get(variable)) is None:
+        elif (producer := producers.get(variable)) is None:
             return False
-        elif (name := maker.primitive.name) in (
+        elif (name := producer.primitive.name) in (
             "add",
             "reduce_sum",
             "reshape",
             "broadcast_in_dim",
             "squeeze",
         ):
-            pending += maker.invars
+            pending += producer.invars
         elif not (
             name == "square"
             or name == "integer_pow"
-            and maker.params["y"] == 2
+            and producer.params["y"] == 2
             or name == "mul"
-            and maker.invars[0] is maker.invars[1]
+            and producer.invars[0] is producer.invars[1]
             or name == "dot_general"
-            and maker.invars[0] is maker.invars[1]
-            and len(set(maker.params["dimension_numbers"][0])) == 1
+            and producer.invars[0] is producer.invars[1]
+            and len(set(producer.params["dimension_numbers"][0])) == 1
             and not shape_of(variable)
         ):
             return False
     return True
 
 
-def _passed(equation: Any, index: int, use: Use, values: list[Any]) -> Use:
-    """The use of an operand, from that of the result and the values of the constant operands."""
+def _operand_use(equation: Equation, index: int, use: Use, values: list[np.ndarray | None]) -> Use:
+    """Return the use of an operand, from that of the result and the constant operands' values."""
     name = equation.primitive.name
     if name in _BLOCKING or not any(
-        jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars
+        jnp.issubdtype(dtype_of(v), jnp.inexact) for v in equation.outvars
     ):
         return Use.BLOCKED
     if name in MOVING:
@@ -216,5 +230,5 @@ def _passed(equation: Any, index: int, use: Use, values: list[Any]) -> Use:
     if name in _RISING or (name, index) == ("sub", 0) or factor is not None and np.all(factor >= 0):
         return use
     if name in ("neg", "sub") or factor is not None and np.all(factor <= 0):
-        return use.reversed()
+        return use.negate()
     return use & (Use.BLOCKED | Use.POWERED) | Use.EITHER

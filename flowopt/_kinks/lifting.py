@@ -9,7 +9,7 @@ multipliers as huge, so only a small share of it is lifted. That is still an exa
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from .._model.layout import Layout
 from .._model.model import Duals, Model
 from .._tracing.building import building
 from .._tracing.interpreter import bind, interpret
+from .._tracing.jaxprs import Equation, dtype_of, shape_of
 from .finding import Kink, find_kinks, has_switches
 from .spelling import flattened, may_have_kinks
 
@@ -72,28 +73,28 @@ class Kinks:
 
     @functools.cached_property
     def row_entries(self) -> np.ndarray:
-        """The entry of `t` that each of the extra inequalities bounds."""
+        """Return the entry of `t` that each of the extra inequalities bounds."""
         parts = []
         for kink in self.liftable:
             entries = np.arange(self.size)[self._spans[id(kink.equation)]].reshape(kink.shape)
             if kink.name.startswith("reduce"):
                 entries = np.expand_dims(entries, tuple(kink.equation.params["axes"]))
-                parts.append(np.broadcast_to(entries, kink.equation.invars[0].aval.shape))
+                parts.append(np.broadcast_to(entries, shape_of(kink.equation.invars[0])))
             else:
                 parts += [entries] * (1 if kink.name == "sqrt" else 2)
         return np.concatenate([part.ravel() for part in parts])
 
     def lifted(self, masked: bool) -> Graph:
-        """The graph on `(x, t)`. If `masked`, a last datum gives the share of each entry."""
+        """Return the graph on `(x, t)`. If `masked`, its last datum is the share of each entry."""
         if (type(self), masked) not in self.base.derived:
-            self.base.derived[type(self), masked] = self._lifted(masked)
+            self.base.derived[type(self), masked] = self._build_lifted_graph(masked)
         return self.base.derived[type(self), masked]
 
     @building
-    def _lifted(self, masked: bool) -> Graph:
+    def _build_lifted_graph(self, masked: bool) -> Graph:
         base, size = self.base, self.base.x.size
 
-        def part(index: int, point: Array, *data: Any) -> Array:
+        def part(index: int, point: Array, *data: Array) -> Array:
             x, t = point[:size], point[size:]
             data, shares = (data[:-1], data[-1]) if masked else (data, None)
             if index == _EQ:
@@ -115,19 +116,19 @@ class Kinks:
         self,
         index: int,
         x: Array,
-        data: Any,
+        data: Sequence[Array],
         t: Array,
         shares: Array | None,
         nudge: Array | None = None,
     ) -> tuple[Array, list[Array]]:
-        """A function with `t` in place of its kinks, and the inequalities that bound `t`."""
+        """Evaluate a function with `t` in place of its kinks, and the rows that bound `t`."""
         rows: list[Array] = []
 
-        def lift(equation: Any, operands: list[Any]) -> list[Array] | None:
+        def lift(equation: Equation, operands: list[Array]) -> list[Array] | None:
             if (span := self._spans.get(id(equation))) is None:
                 return None
             kink = self._by_equation[id(equation)]
-            own = t[span].reshape(kink.shape).astype(equation.outvars[0].aval.dtype)
+            own = t[span].reshape(kink.shape).astype(dtype_of(equation.outvars[0]))
             share = None if shares is None else shares[span].reshape(kink.shape).astype(own.dtype)
             value, bounding = _lift(kink, operands, own, share)
             rows.extend(row.ravel().astype(x.dtype) for row in bounding)
@@ -139,11 +140,13 @@ class Kinks:
 
         return interpret(self.flat[index], [x, *data], lift)[0], rows
 
-    def _outputs(self, x: Array, data: Any, nudges: Any = None) -> tuple[list[Array], list[Array]]:
-        """The three functions and the value of each kink, with any `nudges` added to those."""
+    def _outputs(
+        self, x: Array, data: Sequence[Array], nudges: list[Array] | None = None
+    ) -> tuple[list[Array], list[Array]]:
+        """Return the three functions and the kinks' values, with any `nudges` added to those."""
         values, places = {}, {id(kink.equation): k for k, kink in enumerate(self.all)}
 
-        def keep(equation: Any, operands: list[Any]) -> list[Array] | None:
+        def keep(equation: Equation, operands: list[Array]) -> list[Array] | None:
             if (place := places.get(id(equation))) is None:
                 return None
             (values[place],) = bind(equation, operands)
@@ -152,20 +155,20 @@ class Kinks:
         outputs = [interpret(jaxpr, [x, *data], keep)[0] for jaxpr in self.flat]
         return outputs, [values[place] for place in range(len(self.all))]
 
-    def _joined(self, parts: list[Array]) -> Array:
-        """Something of each kink, laid out like `t`."""
+    def _join_liftable(self, parts: list[Array]) -> Array:
+        """Lay out one array for each kink like `t`, leaving out the kinks that are not liftable."""
         pairs = zip(self.all, parts, strict=True)
         return xp.concatenate([parts[0].ravel()[:0], *(v.ravel() for k, v in pairs if k.may_lift)])
 
-    def values(self, data: Any, x: Array) -> Array:
-        """The `t` that is tight at `x`."""
-        return self._joined(self._outputs(x, data)[1]).astype(x.dtype)
+    def values(self, data: Sequence[Array], x: Array) -> Array:
+        """Return the `t` that equals the kinks' values at `x`."""
+        return self._join_liftable(self._outputs(x, data)[1]).astype(x.dtype)
 
-    def _pieces(self, data: Any, x: Array) -> list[Array]:
-        """The smooth pieces of each liftable kink, with a row for each of its entries."""
+    def _pieces(self, data: Sequence[Array], x: Array) -> list[Array]:
+        """Return the smooth pieces of each liftable kink, with a row for each of its entries."""
         found = {}
 
-        def keep(equation: Any, operands: list[Any]) -> None:
+        def keep(equation: Equation, operands: list[Array]) -> None:
             if id(equation) not in self._spans:
                 return
             kink = self._by_equation[id(equation)]
@@ -184,7 +187,7 @@ class Kinks:
             interpret(self.flat[index], [x, *data], keep)
         return [found[id(kink.equation)] for kink in self.liftable]
 
-    def count_active(self, data: Any, x: Array, t: Array, reach: Array) -> Array:
+    def count_active(self, data: Sequence[Array], x: Array, t: Array, reach: Array) -> Array:
         """Count the pieces that each entry of `t` meets, if each variable may move by `reach`."""
         points = jnp.stack([x, *(x + reach * uneven(x, seed) for seed in range(_PROBES))])
         found = []
@@ -199,12 +202,19 @@ class Kinks:
         return jnp.concatenate(found)
 
     def survey(
-        self, data: Any, x: Array, t: Array, size: Array, allowed: Array, is_needed: Array
+        self,
+        data: Sequence[Array],
+        x: Array,
+        t: Array,
+        size: Array,
+        allowed: Array,
+        is_needed: Array,
     ) -> Array:
         """Return the share to lift of each `allowed` entry, from how it enters at `(x, t)`.
 
-        It is zero for one that enters the wrong way. So it is for one whose rounding would swamp
-        the objective, unless that one `is_needed`. `size` is that of each variable.
+        The share is zero if a function would gain when the entry left its kink. It is also zero if
+        the entry's rounding would swamp the objective, unless the entry `is_needed`. `size` is the
+        scale of each variable.
         """
         allowed, t = allowed & jnp.isfinite(t), jnp.where(jnp.isfinite(t), t, 0)
         # The slopes at the apex of a norm are taken just beside it.
@@ -234,15 +244,17 @@ class Kinks:
             most = epsilon(x) ** _SWAMPING_POWER * jnp.maximum(jnp.abs(f[0]), 1)
             swamps = ~is_needed & (jnp.abs(found[0] * t) > most)
             is_fit = allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
-            tempered = map(_tempered, jnp.where(is_fit[None], found[:2], 0), smooth[:2], _STEEPEST)
-            return jnp.where(is_fit, jnp.minimum(*tempered), 0).astype(x.dtype)
+            limits = map(
+                _limit_shares, jnp.where(is_fit[None], found[:2], 0), smooth[:2], _STEEPEST
+            )
+            return jnp.where(is_fit, jnp.minimum(*limits), 0).astype(x.dtype)
 
         # The smooth slopes are right only in a round after the wrong entries have gone.
         rounds = min(len(self.liftable), _NESTING) + 1
         return jax.lax.fori_loop(0, rounds, revise, allowed.astype(x.dtype))
 
-    def _jumps(self, data: Any, x: Array, move: Array) -> list[Array]:
-        """The second difference of each kink's value, where it bends within `move` of `x`."""
+    def _jumps(self, data: Sequence[Array], x: Array, move: Array) -> list[Array]:
+        """Return each kink's second difference, where it bends within `move` of `x`."""
         points, jumps = jnp.stack([x, x + move, x - move]), []
         for here, *sides in jax.lax.map(lambda point: self._outputs(point, data)[1], points):
             up, down = (side - here for side in sides)
@@ -254,14 +266,21 @@ class Kinks:
         span = self._spans.get(id(kink.equation))
         return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape) > 0
 
-    def nearest(self, data: Any, x: Array, move: Array, mask: Array) -> Array:
-        """The index of the first kink that is not lifted and lies within `move` of `x`, or -1."""
+    def nearest(self, data: Sequence[Array], x: Array, move: Array, mask: Array) -> Array:
+        """Return the index of the first unlifted kink within `move` of `x`, or -1."""
         pairs = zip(self.all, self._jumps(data, x, move), strict=True)
         found = jnp.array([jnp.any((jump != 0) & ~self._is_lifted(k, mask)) for k, jump in pairs])
         return jnp.where(jnp.any(found), jnp.argmax(found), -1).astype(jnp.int32)
 
-    def concave(
-        self, data: Any, x: Array, move: Array, mask: Array, y: Duals, share: Array, most: Array
+    def find_concave(
+        self,
+        data: Sequence[Array],
+        x: Array,
+        move: Array,
+        mask: Array,
+        y: Duals,
+        share: Array,
+        most: Array,
     ) -> tuple[Array, Array, Array]:
         """Look for a kink that is not lifted, and bends the Lagrangian down within `move` of `x`.
 
@@ -273,7 +292,7 @@ class Kinks:
             merely cancel such kinks.
         """
 
-        def lagrangian(x: Array, nudges: Any) -> Array:
+        def lagrangian(x: Array, nudges: list[Array]) -> Array:
             f, g, h = self._outputs(x, data, nudges)[0]
             return jnp.sum(f) + jnp.sum(y.g * g) + jnp.sum(y.h * h)
 
@@ -301,11 +320,11 @@ class Kinks:
         slope = jax.jvp(weighted, (x,), (move,))[1]
         ahead, behind = jax.lax.map(weighted, jnp.stack([x + move, x - move]))
         side = jnp.where(ahead - behind >= 2 * slope, 1, -1).astype(x.dtype)
-        return sum(map(jnp.sum, depths)) > 0, side, self._joined(cancelling)
+        return sum(map(jnp.sum, depths)) > 0, side, self._join_liftable(cancelling)
 
 
 def kinks_of(model: Model) -> Kinks | None:
-    """`None` if the functions are not traced."""
+    """Return the kinks of a model, or `None` if its functions are not traced."""
     if (graph := getattr(model.functions, "graph", None)) is None:
         return None
     if Kinks not in graph.derived:
@@ -313,23 +332,26 @@ def kinks_of(model: Model) -> Kinks | None:
     return graph.derived[Kinks]
 
 
-def _tempered(weights: Array, smooth: Array, factor: float) -> Array:
-    """Return the share to lift of each weight, beside the largest slope of the `smooth` terms."""
+def _limit_shares(weights: Array, smooth: Array, factor: float) -> Array:
+    """Return the share of each weight to lift, so that it is at most `factor` times `smooth`.
+
+    `smooth` is the largest slope of the smooth terms.
+    """
     least = jnp.min(jnp.where(weights > 0, weights, np.inf))
     most = factor * jnp.fmax(jnp.where(smooth > 0, smooth, least), 1)
     return jnp.where(weights > most, most / weights, 1)
 
 
 def _lift(
-    kink: Kink, operands: list[Any], t: Array, share: Array | None
+    kink: Kink, operands: list[Array], t: Array, share: Array | None
 ) -> tuple[Array, list[Array]]:
-    """Return the value and the inequalities. For a `share` of 0 they are the kink itself, and -1.
+    """Return a lifted kink's value and inequalities, which for a `share` of 0 are the kink and -1.
 
     The rest of a `max` or `min` stays as it is, since a solution lies on its gentle side. Both
     sides of an `abs` or a norm are steep, so the rest of that is left out; it is 0 at a solution.
     """
 
-    def masked(yes: Any, no: Any, axes: tuple[int, ...] = ()) -> Array:
+    def masked(yes: Array, no: Array, axes: tuple[int, ...] = ()) -> Array:
         return yes if share is None else jnp.where(jnp.expand_dims(share > 0, axes), yes, no)
 
     if kink.name == "sqrt":

@@ -34,7 +34,7 @@ _LOWER, _LENGTHS = 10, (1, 1e-1, 1e-2)
 
 
 class Review(NamedTuple):
-    """Whether the end of a relaxation calls for another attempt, what that lifts, and its start."""
+    """The plan for another attempt: whether to make one, the shares to lift, and its start."""
 
     repeats: Array
     shares: Array
@@ -42,10 +42,12 @@ class Review(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """Whether a solution sits on a concave kink, what to lift then, and a start beyond the kink.
+    """The suspicion that a solution sits on a concave kink, and the plan for another attempt.
 
-    Constraints may hold the solution there, unless a lower point has shown that the doubt
-    `is_proved`.
+    Attributes:
+        repeats: Whether there is such a kink, which calls for another attempt.
+        shares, x: What that attempt lifts, and its start beyond the kink.
+        is_proved: Whether a lower point was found. If not, constraints may hold the solution there.
     """
 
     repeats: Array
@@ -80,7 +82,7 @@ class Relaxation:
         unit = xp.concatenate([original.unit, np.ones(kinks.size, dtype)])
         self.model = dataclasses.replace(
             original,
-            functions=original.functions.on(graph, *[shares] * masked),  # type: ignore[attr-defined]
+            functions=original.functions.with_graph(graph, *[shares] * masked),
             limits=xp.stack([rows[side] for side in sides])
             if sides
             else xp.broadcast_to(unit, (0, unit.size)),
@@ -92,9 +94,11 @@ class Relaxation:
         )
 
     def start(self, x: Array) -> Array:
+        """Extend a start of the original model by the extra variables."""
         return x if self.model is self.original else xp.concatenate([x, self.t])
 
     def warm(self, duals: Duals | None) -> Duals | None:
+        """Extend the original model's multipliers by zeros for the extra rows and bounds."""
         if duals is None:
             return None
         padded = xp.concatenate([duals.h, np.zeros(1, duals.h.dtype)])
@@ -104,14 +108,14 @@ class Relaxation:
 
     @property
     def _places(self) -> np.ndarray:
-        """Where the original's inequalities and bounds lie among the relaxation's."""
+        """Return the indices of the original's inequalities and bounds among the relaxation's."""
         model, original = self.model, self.original
         rows = np.array([model.sides.index(side) for side in original.sides], int)
         bounds = model.ineq_layout.size + model.unit.size * rows[:, None] + np.arange(self.size)
         return np.append(np.arange(original.ineq_layout.size), bounds)
 
     def restore(self, point: Observation) -> Observation:
-        """A point in the user's terms, with the objective and the violation of their functions."""
+        """Map a point back to the original model, with that model's objective and violation."""
         x = point.x[: self.size]
         values = without_derivatives(self.original).values(without_derivatives(x))
         return point._replace(
@@ -172,15 +176,19 @@ class Relaxation:
             far = xp.concatenate([original.clip(far[: self.size]), far[self.size :]])
             points = xp.stack([here, *choose(is_unbounded, (there, far), (here, here))])
 
-            def survey(point: Array) -> Array:
+            def shares_at(point: Array) -> Array:
                 x, t = point[: self.size], point[self.size :]
                 found = x, t, original.size(x), wanted, is_near | is_unbounded
                 return original.functions.apply(self.kinks.survey, *found)
 
-            shares = xp.min(each(survey, points, x), axis=0)
+            shares = xp.min(each(shares_at, points, x), axis=0)
             has_changed = xp.any((shares > 0) != self.mask)
             # A run that has gained from a slack kink may have strayed far.
-            has_gained = is_better(_rank(true), _rank(original.values(start)), tol)
+            has_gained = is_better(
+                _objective_and_violation(true),
+                _objective_and_violation(original.values(start)),
+                tol,
+            )
             goes_on = (ending == Ending.STALLED) & has_gained & all_finite((x, true))
             # If no entry is to blame, a share may have been too small, or should now be smaller.
             was_tempered = xp.any(self.mask & (self.shares < 1))
@@ -216,7 +224,7 @@ class Relaxation:
         y, reach = Duals(end.duals.g, model.split(end.duals.h)[0]), _concave_reach(tol)
         least = tol**0.5, tol**0.5 * reach * _largest_term(end.f)
         found = x, both_ways(model, x, reach), self.mask, y, *least
-        is_on_one, side, cancelling = model.functions.apply(self.kinks.concave, *found)
+        is_on_one, side, cancelling = model.functions.apply(self.kinks.find_concave, *found)
         return Doubt(is_on_one, self.shares * ~cancelling, x + side * both_ways(model, x, SHARE))
 
     def concave_switch(self, end: Observation, tol: Array) -> Doubt:
@@ -255,9 +263,9 @@ class Relaxation:
         return Doubt(drops | xp.any(is_concave), self.shares, beyond)
 
     def weigh(self, doubt: Doubt, end: Observation, tol: Array) -> Doubt:
-        """Try to prove a doubt by a lower point, and stop lifting the entries that have drifted."""
+        """Look for a lower point beyond a suspected kink, and stop lifting entries that drifted."""
         x, shares = end.x[: self.size], doubt.shares
-        f, worst = _rank(self.original.values(x))
+        f, worst = _objective_and_violation(self.original.values(x))
         # A convex kink may hold some of the variables, and must not hide the fall along the others.
         move = doubt.x - x
         slopes = self.original.objective_gradient(x + _LENGTHS[-1] * move)
@@ -265,7 +273,7 @@ class Relaxation:
         moves = xp.stack([length * way for way in ways for length in _LENGTHS])
 
         def is_lower(move: Array) -> Array:
-            value, violated = _rank(self.original.values(x + move))
+            value, violated = _objective_and_violation(self.original.values(x + move))
             return (value < f - _LOWER * tol * xp.maximum(xp.abs(f), 1)) & (violated <= worst)
 
         if end.x.size > self.size:
@@ -275,11 +283,13 @@ class Relaxation:
         return doubt._replace(shares=shares, is_proved=is_proved)
 
 
-def _rank(values: Values) -> tuple[Array, Array]:
+def _objective_and_violation(values: Values) -> tuple[Array, Array]:
+    """Return the objective and the violation, as `is_better` takes them."""
     return values.f, violation(values)
 
 
 def _largest_term(objective: Array) -> Array:
+    """Return the most that one variable's term may count for, beside this objective."""
     return _LARGEST_TERM * xp.maximum(xp.abs(objective), 1)
 
 

@@ -1,4 +1,4 @@
-"""Spelling out JAX's own functions with kinks, in the few operations that can be lifted.
+"""Rewriting JAX's own functions with kinks in terms of the few operations that can be lifted.
 
 A function is known by what it computes, and never by its name.
 """
@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.arrays import epsilon, largest
-from .._tracing.interpreter import bind, interpret, retraced
-from .._tracing.jaxprs import called, is_real, opened, operations, size_of
+from .._tracing.interpreter import Rule, bind, interpret, retraced
+from .._tracing.jaxprs import Equation, Jaxpr, called, is_real, opened, operations, size_of
 
 # 1 for a convex kink, which a variable can bound from above, and -1 for a concave one.
 SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "sqrt": 1, "min": -1, "reduce_min": -1}
@@ -33,19 +33,20 @@ _WALL_POWER = -0.5
 _JAX = os.path.dirname(jax.__file__)
 
 
-def may_have_kinks(jaxpr: Any) -> bool:
+def may_have_kinks(jaxpr: Jaxpr) -> bool:
+    """Tell whether a jaxpr holds, at any depth, an operation that can have a kink."""
     return not SENSES.keys().isdisjoint(operations(opened(jaxpr)[0]))
 
 
-def flattened(jaxpr: Any) -> Any:
-    """The same function of the variables and some data, with its kinks outside any `jit`."""
+def flattened(jaxpr: Jaxpr) -> Jaxpr:
+    """Return a jaxpr of the same function, with its kinks outside any `jit`."""
 
-    def function(x: Array, *data: Any) -> list[Any]:
+    def function(x: Array, *data: Array) -> list[Array]:
         varying = {id(x): x}
 
-        def rule(equation: Any, operands: list[Any]) -> list[Any]:
+        def rule(equation: Equation, operands: list[Array]) -> list[Array]:
             marks = [id(operand) in varying for operand in operands]
-            results = _spelled(equation, operands, marks, rule) or bind(equation, operands)
+            results = _expand_call(equation, operands, marks, rule) or bind(equation, operands)
             varying.update({id(result): result for result in results if any(marks)})
             return results
 
@@ -54,7 +55,10 @@ def flattened(jaxpr: Any) -> Any:
     return retraced(jaxpr, function)
 
 
-def _spelled(equation: Any, operands: list[Any], varies: list[bool], rule: Any) -> Any:
+def _expand_call(
+    equation: Equation, operands: list[Array], varies: list[bool], rule: Rule
+) -> list[Array] | None:
+    """Evaluate a call with its kinks exposed, or return `None` to leave it as it is."""
     if not any(varies) or (inner := called(equation)) is None or not may_have_kinks(inner):
         return None
     if equation.primitive.name != "jit":
@@ -70,7 +74,7 @@ def _spelled(equation: Any, operands: list[Any], varies: list[bool], rule: Any) 
             if _is_call_of(form(functools.partial(jnp.interp, left=left, right=right)), equation):
                 knots = jnp.shape(operands[1])[-1]
                 if knots < 2 or knots * size_of(equation.outvars[0]) > _MOST_HINGES:
-                    return [_marked(*bind(equation, operands))]
+                    return [_mark_large_table(*bind(equation, operands))]
                 with jax.named_scope(TABLE):
                     (original,) = bind(equation, operands)
                     options = (left, right), original.dtype, not any(varies[1:])
@@ -80,21 +84,19 @@ def _spelled(equation: Any, operands: list[Any], varies: list[bool], rule: Any) 
     return interpret(inner, operands, rule, equation.source_info.traceback if is_library else None)
 
 
-def _is_call_of(
-    function: Callable[..., Any], equation: Any, seen: Callable[..., Any] = lambda f: f
-) -> bool:
-    """Whether the operation traces to what the function does, or does so when `seen` through."""
+def _is_call_of(function: Callable, equation: Equation, transform: Callable = lambda f: f) -> bool:
+    """Tell whether the operation and the function give the same jaxpr, under `transform`."""
     if len(equation.outvars) != 1:
         return False
-    avals = [variable.aval for variable in equation.invars]
+    avals: list[Any] = [variable.aval for variable in equation.invars]
     inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in avals]
 
-    def text(function: Callable[..., Any]) -> list[Any]:
-        def inline(equation: Any, operands: list[Any]) -> Any:
+    def text(function: Callable) -> list[object]:
+        def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
             inner = called(equation)
             return None if inner is None else interpret(inner, operands, inline)
 
-        traced = jax.make_jaxpr(seen(function))(*inputs)
+        traced = jax.make_jaxpr(transform(function))(*inputs)
         flat = retraced(traced, lambda *inputs: interpret(traced, inputs, inline))
         return [str(flat), *(np.asarray(const).tolist() for const in flat.consts)]
 
@@ -106,13 +108,20 @@ def _is_call_of(
         return False
 
 
-def _marked(values: Array) -> Array:
-    """A kink that changes nothing, so that a failure can name the table."""
+def _mark_large_table(values: Array) -> Array:
+    """Pass `values` through a kink that changes nothing, so that a failure can name the table."""
     with jax.named_scope(LARGE_TABLE):
         return lax.max(values, jnp.full_like(values, -np.inf))
 
 
-def _hinges(ends: Any, dtype: Any, is_fixed: bool, x: Array, knots: Array, values: Array) -> Array:
+def _hinges(
+    ends: tuple[str | None, str | None],
+    dtype: np.dtype,
+    is_fixed: bool,
+    x: Array,
+    knots: Array,
+    values: Array,
+) -> Array:
     """Return a zero that, added to a table, exposes the kink at each of its knots.
 
     Each hinge is added as a `maximum`, which can be lifted, and taken away as a `where`, which
@@ -133,7 +142,9 @@ def _hinges(ends: Any, dtype: Any, is_fixed: bool, x: Array, knots: Array, value
     return excess @ jnp.where(is_bent, changes, 0)
 
 
-def _slopes_beside(knots: Array, values: Array, ends: Any) -> tuple[Array, Array]:
+def _slopes_beside(
+    knots: Array, values: Array, ends: tuple[str | None, str | None]
+) -> tuple[Array, Array]:
     """Return a table's slope before each knot and after it, as finite numbers."""
     finite_knots, finite_values = (jnp.where(jnp.isfinite(v), v, 0) for v in (knots, values))
     has_width = jnp.diff(knots) > 0

@@ -1,7 +1,6 @@
 """Small helpers on arrays and pytrees."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,16 @@ from jax import lax
 from .._backend import Array, T, is_jax, xp
 
 # Arrays with fewer entries than this in all are joined, since each reduction has a fixed cost.
-_FEW = 32
+_FEW_ENTRIES = 32
 
 
 def largest(*arrays: Array) -> Array:
-    """The largest magnitude in the arrays: zero if they are empty, NaN if they hold one.
+    """Return the largest magnitude in the arrays: zero if they are empty, NaN if they hold one.
 
     Magnitudes are ordered like their bits, and XLA vectorises a maximum of integers where it does
     not one of floats. The result has no derivative.
     """
-    if len(arrays) > 1 and sum(array.size for array in arrays) <= _FEW:
+    if len(arrays) > 1 and sum(array.size for array in arrays) <= _FEW_ENTRIES:
         arrays = (xp.concatenate([array.ravel() for array in arrays]),)
     if not is_jax(*arrays):
         top = 0
@@ -34,16 +33,17 @@ def largest(*arrays: Array) -> Array:
 
 
 def all_finite(tree: object) -> Array:
+    """Tell whether every entry of a pytree is finite."""
     return xp.isfinite(largest(*jax.tree.leaves(tree)))
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, with 0/0 = 0."""
+    """Return `top / bottom`, with 0/0 = 0."""
     return top / xp.where(top == 0, 1, bottom)
 
 
 def over(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, for a divisor of several quotients. A program divides by it only once.
+    """Return `top / bottom`, so that a program divides only once by a shared `bottom`.
 
     If `top` is a constant zero, lanes give zero even where `bottom` is NaN.
     """
@@ -52,7 +52,10 @@ def over(top: Array, bottom: Array) -> Array:
 
 @jax.custom_jvp
 def reciprocal(value: Array) -> Array:
-    """JAX's own derivative squares the result first, which overflows in float32 from 1e19."""
+    """Return `1 / value`, with a derivative that does not overflow.
+
+    JAX's own derivative squares the result first, which overflows in float32 from 1e19.
+    """
     return 1 / value
 
 
@@ -60,18 +63,22 @@ reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
 
 
 def sized(size: Array, slopes: Array) -> Array:
-    """Slopes per size of each variable. Those of a fixed one, of size zero, need not be finite."""
+    """Multiply slopes by their variables' sizes.
+
+    A fixed variable has size zero and gives zero, even if its slope is not finite.
+    """
     if not is_jax(size, slopes) and size.min(initial=1) > 0:
         return size * slopes
     return xp.where(size > 0, size * slopes, 0)
 
 
 def epsilon(like: Array) -> float:
+    """Return the machine epsilon of an array's type."""
     return float(np.finfo(like.dtype).eps)
 
 
-def scattered(like: Array, seed: Any = 0) -> Array:
-    """A fixed vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
+def scattered(like: Array, seed: Array | int = 0) -> Array:
+    """Return a reproducible vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
     # Multiples of the golden ratio and of √2, modulo 1, in 32-bit fixed point.
     seed = xp.asarray(seed).astype(np.uint32).reshape(1)
     stride = np.uint32(2654435769) + seed * np.uint32(1779033703)
@@ -80,13 +87,14 @@ def scattered(like: Array, seed: Any = 0) -> Array:
     return turns.astype(like.dtype) / 2.0**31 - 1
 
 
-def uneven(like: Array, seed: Any = 0) -> Array:
-    """A fixed vector whose entries are between 1/2 and 1, of either sign."""
+def uneven(like: Array, seed: Array | int = 0) -> Array:
+    """Return a reproducible vector whose entries are between 1/2 and 1, of either sign."""
     pattern = scattered(like, seed)
     return (pattern + xp.sign(pattern)) / 2
 
 
 def matmul(left: Array, right: Array) -> Array:
+    """Return `left @ right`, in the operands' full precision."""
     if not is_jax(left, right):
         return left @ right
     # GPUs would otherwise round float32 operands to ten bits.
@@ -94,10 +102,12 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def without_derivatives(tree: T) -> T:
+    """Return the pytree with `stop_gradient` applied to each JAX array."""
     return jax.tree.map(lambda v: lax.stop_gradient(v) if isinstance(v, jax.Array) else v, tree)
 
 
 def with_derivative_of(value: Array, source: Array) -> Array:
+    """Return `value`, but let JAX differentiate it as if it were `source`."""
     return _with_derivative_of(value, source) if is_jax(source) else value
 
 

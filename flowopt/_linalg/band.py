@@ -1,25 +1,25 @@
 """Finding a narrow band in the patterns of J and W, once, when a problem is traced."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._tracing.colouring import colour_columns
 from .._tracing.sparsity import Pattern
 
 # A stage of 16 states and 6 controls fits. Beyond that the program takes long to compile.
-_WIDEST = 40
+_MAX_BANDWIDTH = 40
 
 # Indices into a flattened array, counted from 1; 0 stands for an entry that is zero.
-Table = Any
+Table = NDArray[np.uint32]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band:
-    """The tables that `Banded` works from.
+    """The index tables by which `Banded` stores J and W, and forms its band matrix.
 
     Attributes:
         order, position: The variable at each place of the band, and the place of each variable.
@@ -33,7 +33,7 @@ class Band:
 
     order: Table
     position: Table
-    seeds: Any
+    seeds: np.ndarray
     jacobian: Table
     hessian: Table
     columns: Table
@@ -43,9 +43,9 @@ class Band:
 
 
 def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
-    """The tables for these patterns, if the band is narrow enough to beat a dense factorisation."""
+    """Return the tables for these patterns, or `None` if a dense factorisation is quicker."""
     count, size = jacobian.shape
-    widest = min(size // 5, _WIDEST)
+    widest = min(size // 5, _MAX_BANDWIDTH)
     hessian = (hessian + hessian.T + scipy.sparse.eye_array(size, dtype=bool)).tocsr()
     if max(np.diff(jacobian.indptr).max(initial=0), np.diff(hessian.indptr).max()) > 2 * widest:
         return None
@@ -58,19 +58,19 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
         return None
 
     def place(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Where a pair of variables lies in the flattened band; negative below the diagonal."""
+        """Return a pair's index in the flattened band, or -1 if it is below the diagonal."""
         offset = position[second] - position[first]
         return np.where(offset < 0, -1, position[first] * (width + 1) + offset)
 
     colour = colour_columns(scipy.sparse.vstack([jacobian, hessian], format="csr"), order)
     first, second = hessian.nonzero()
     shape = size, width + 1
-    products = _grouped(place(first, second), colour[second] * size + first, shape)[0]
+    products = _group_by_key(place(first, second), colour[second] * size + first, shape)[0]
 
     owners, members = jacobian.nonzero()
-    columns = _grouped(owners, members, (count,))
+    columns = _group_by_key(owners, members, (count,))
     used, (_, row) = columns >= 0, np.indices(columns.shape)
-    entries = _grouped(columns.ravel(), np.arange(columns.size), (size,))
+    entries = _group_by_key(columns.ravel(), np.arange(columns.size), (size,))
     pairs = np.maximum(
         place(columns[:, None], columns[None]), place(columns[None], columns[:, None])
     )
@@ -88,7 +88,7 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
     )
 
 
-def _grouped(keys: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _group_by_key(keys: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """List the values of each key ≥ 0 along a new first axis, padded with -1."""
     ranking = np.argsort(keys, kind="stable")[np.sum(keys < 0) :]
     keys, values = keys[ranking], values[ranking]

@@ -17,12 +17,12 @@ from .band import Band, Table
 from .dense import Factor, Solve, are_positive
 from .system import Condensed, Derivatives, System
 
-# Takes a direction to the changes in the constraints and in the Lagrangian's gradient.
-Push = Callable[[Array], tuple[Array, Array]]
+# This maps a direction to the changes in the constraints and in the Lagrangian's gradient.
+_Pushforward = Callable[[Array], tuple[Array, Array]]
 
 
-def _stored(array: Array) -> Array:
-    """`array`, passed through a loop of one turn so that XLA computes it whole.
+def _materialise(array: Array) -> Array:
+    """Pass `array` through a loop of one iteration, so that XLA stores it whole.
 
     Otherwise its formula is fused into each lookup, and evaluated several times over.
     """
@@ -31,11 +31,12 @@ def _stored(array: Array) -> Array:
 
 
 def _take(array: Array, table: Table) -> Array:
-    padded = _stored(jnp.concatenate([jnp.zeros(1, array.dtype), array.ravel()]))
-    return _stored(padded.at[table].get(mode="promise_in_bounds"))
+    """Gather the entries that a table names, with zero for the index 0."""
+    padded = _materialise(jnp.concatenate([jnp.zeros(1, array.dtype), array.ravel()]))
+    return _materialise(padded.at[table].get(mode="promise_in_bounds"))
 
 
-def _total(terms: Array) -> Array:
+def _sum_rows(terms: Array) -> Array:
     # Over so short an axis, separate additions vectorise where a reduction does not.
     return sum(terms[1:], terms[0])
 
@@ -43,23 +44,24 @@ def _total(terms: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Banded(Derivatives):
-    """J laid out like `band.columns`, and W like the band."""
+    """Derivatives in band storage. J is laid out like `band.columns`, and W like the band."""
 
     band: Band = dataclasses.field(metadata={"static": True})
     jacobian: Array
     hessian: Array
 
     @classmethod
-    def probe(cls, band: Band, push: Push, size: Array) -> "Banded":
+    def probe(cls, band: Band, push: _Pushforward, size: Array) -> "Banded":
+        """Read J and W from their products with the band's seeds, scaled by `size`."""
         # Under `vmap` XLA would evaluate each sine anew for each direction.
         changes, products = lax.map(push, jnp.where(band.seeds, size[None], 0))
         return cls(band, _take(changes, band.jacobian), _take(size[None] * products, band.hessian))
 
     def jacobian_times(self, move: Array) -> Array:
-        return _total(self.jacobian * _take(move, self.band.columns))
+        return _sum_rows(self.jacobian * _take(move, self.band.columns))
 
     def transpose_times(self, y: Array) -> Array:
-        return _total(_take(self.jacobian, self.band.entries) * _take(y, self.band.rows))
+        return _sum_rows(_take(self.jacobian, self.band.entries) * _take(y, self.band.rows))
 
     def hessian_times(self, move: Array) -> Array:
         # Entries beyond the end of the band are zero, so what rolls round adds nothing.
@@ -103,16 +105,21 @@ class Banded(Derivatives):
                 weighted[k, None] * self.jacobian[k:], mode="promise_in_bounds"
             )
         gram = sums[1:].reshape(self.hessian.shape)
-        return _BandSystem(self, stiffness, _shifted(self.hessian + gram, extra, band))
+        return _BandSystem(self, stiffness, _add_to_diagonal(self.hessian + gram, extra, band))
 
 
-def _shifted(entries: Array, shift: Array, band: Band) -> Array:
+def _add_to_diagonal(entries: Array, shift: Array, band: Band) -> Array:
+    """Add `shift`, which is in the variables' own order, to the diagonal of a band matrix."""
     is_diagonal = np.arange(entries.shape[1])[None] == 0
     return jnp.where(is_diagonal, entries + _take(shift, band.order)[:, None], entries)
 
 
 class _BandSystem(Condensed):
-    """Row i holds the entries (i, i), (i, i + 1), ...; so does LDLᵀ, with 1/D on its diagonal."""
+    """The condensed system in band storage.
+
+    Row i holds the entries (i, i), (i, i + 1), ... So does the factor LDLᵀ, with 1/D on its
+    diagonal.
+    """
 
     derivatives: Banded
 
@@ -124,26 +131,26 @@ class _BandSystem(Condensed):
         return _take(self.entries[:, 0], self.band.position)
 
     def factor(self, delta: Array) -> Factor:
-        # What the next rows owe to those that are eliminated is laid out like the band.
-        def eliminate(owed: Array, row: Array) -> tuple[Array, Array]:
-            row = row - owed[0]
+        # The pending updates to the next rows are laid out like the band.
+        def eliminate(pending: Array, row: Array) -> tuple[Array, Array]:
+            row = row - pending[0]
             inverse = reciprocal(row[0])
             multiples, padded = inverse * row[1:], jnp.pad(row[1:], (0, width))
             later = jnp.stack([padded[k : k + width + 1] for k in range(width)])
-            owed = jnp.pad(owed[1:], ((0, 1), (0, 0))) + multiples[:, None] * later
-            return owed, jnp.concatenate([inverse[None], multiples])
+            pending = jnp.pad(pending[1:], ((0, 1), (0, 0))) + multiples[:, None] * later
+            return pending, jnp.concatenate([inverse[None], multiples])
 
         width = self.entries.shape[1] - 1
-        rows = _shifted(self.entries, self.rounding + delta, self.band)
+        rows = _add_to_diagonal(self.entries, self.rounding + delta, self.band)
         _, entries = lax.scan(eliminate, jnp.zeros((width, width + 1), rows.dtype), rows)
         return Factor(entries, are_positive(entries[:, 0]))
 
     def substitute(self, factor: Factor, rhs: Array) -> Array:
         # The carries are separate scalars, which stay in registers.
-        def forward(owed: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        def forward(pending: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:
             row, target = line
-            value = target - owed[0]
-            later = [debt + row[k] * value for k, debt in enumerate([*owed[1:], zero[0]], 1)]
+            value = target - pending[0]
+            later = [update + row[k] * value for k, update in enumerate([*pending[1:], zero[0]], 1)]
             return later, row[0] * value
 
         def backward(later: list[Array], line: tuple[Array, Array]) -> tuple[list[Array], Array]:

@@ -20,31 +20,34 @@ from .arrays import largest, matmul, reciprocal
 
 Solve = Callable[[Array], Array]
 
-_UNROLLED_SIZE = 6
-# A problem or a matrix is small up to this size: it is dense, and is worked on entry by entry.
+# On an accelerator, the loops of a factorisation are unrolled up to this size.
+_MAX_UNROLLED_SIZE = 6
+# Up to this size a problem or a matrix is taken to be dense, and is worked on entry by entry.
 SMALL_SIZE = 24
 
 
 class Factor(NamedTuple):
     """A factorisation, whose `entries` mean nothing unless the matrix `is_definite`."""
 
-    entries: Any
-    is_definite: Any
+    entries: Any  # Each kind of system has its own pytree of arrays.
+    is_definite: Array | np.bool_
 
-    def guard(self, solution: Any) -> Any:
-        """Return a solution that came of this factor, or NaN if the factorisation failed."""
+    def guard(self, solution: T) -> T:
+        """Return a solution that was found with this factor, or NaN if the factorisation failed."""
         if self.is_definite is np.True_:
             return solution
         return choose(self.is_definite, solution, xp.full_like(solution, np.nan))
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return the diagonal of a square matrix."""
     if not is_jax(matrix):
         return matrix.diagonal()
     return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
 def add_diagonal(matrix: Any, entries: Any) -> Any:
+    """Return a copy of `matrix` with a vector or a scalar added to its diagonal."""
     if not is_jax(matrix, entries):
         total = matrix.copy()
         total.flat[:: len(matrix) + 1] += entries
@@ -54,14 +57,17 @@ def add_diagonal(matrix: Any, entries: Any) -> Any:
 
 
 def mirrored(matrix: Array) -> Array:
-    """A symmetric matrix from its upper triangle, if it is small. Lanes then skip the lower."""
+    """Copy a small symmetric matrix's upper triangle onto its lower one.
+
+    The compiler then need not compute the lower. A large matrix, or NumPy's, is returned as it is.
+    """
     if not is_jax(matrix) or len(matrix) > SMALL_SIZE:
         return matrix
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
 def gram(columns: Array, weights: Array) -> Array:
-    """`columns @ diag(weights) @ columns.T`, for positive weights."""
+    """Return `columns @ diag(weights) @ columns.T`, for positive weights."""
     if is_jax(columns, weights):
         return matmul(columns * weights[None], columns.T)
     # NumPy halves the work for a matrix times its own transpose.
@@ -71,11 +77,12 @@ def gram(columns: Array, weights: Array) -> Array:
 
 
 def _is_small(matrix: Array) -> bool:
+    """Tell whether plain loops factor this matrix faster than a library call."""
     # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
-    return len(matrix) <= (SMALL_SIZE if on_cpu() else _UNROLLED_SIZE)
+    return len(matrix) <= (SMALL_SIZE if on_cpu() else _MAX_UNROLLED_SIZE)
 
 
-def _sweep(size: int, body: Callable[[Array, T], T], start: T) -> T:
+def _for_loop(size: int, body: Callable[[Array, T], T], start: T) -> T:
     unroll = not on_cpu()
     return lax.fori_loop(np.int32(0), np.int32(size), body, start, unroll=unroll)
 
@@ -101,14 +108,14 @@ def cholesky(matrix: Array) -> Factor:
         return Factor(lower, jnp.all(diagonal(lower) > 0))
     columns = np.arange(len(matrix), dtype=np.int32)
 
-    # UᵀDU with 1/D on the diagonal, so that neither a root nor a quotient holds up a solve.
+    # The factor is UᵀDU with 1/D on the diagonal, so that a solve needs no root or quotient.
     def eliminate(j: Array, rest: Array) -> Array:
         inverse, row = reciprocal(_at(_at(rest, j), j)), jnp.where(columns > j, _at(rest, j), 0)
         multiples = inverse * row
         rest -= multiples[:, None] * row[None]
         return _put(rest, j, jnp.where(columns == j, inverse, multiples))
 
-    entries = _sweep(len(matrix), eliminate, matrix)
+    entries = _for_loop(len(matrix), eliminate, matrix)
     return Factor(entries, are_positive(diagonal(entries)))
 
 
@@ -126,15 +133,17 @@ def cholesky_solve(factor: Factor, rhs: Array) -> Array:
     if not _is_small(entries):
         return factor.guard(jsl.cho_solve((entries, True), rhs))
     last, upper = len(entries) - 1, jnp.triu(entries, 1)
-    half = diagonal(entries) * _sweep(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs)
-    whole = _sweep(last, lambda j, x: x - _at(x, last - j) * _at(upper, last - j, axis=1), half)
+    half = diagonal(entries) * _for_loop(last, lambda j, y: y - _at(y, j) * _at(upper, j), rhs)
+    whole = _for_loop(last, lambda j, x: x - _at(x, last - j) * _at(upper, last - j, axis=1), half)
     return factor.guard(whole)
 
 
 def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Array:
-    """Solve a symmetric system, shifted where it is indefinite; continuous, as a field must be.
+    """Solve a symmetric system, after a shift of the diagonal if it is indefinite.
 
-    With `singular`, it is always shifted enough to keep rounding out of the null space.
+    The result is continuous in the matrix, as a vector field must be.
+
+    With `singular`, the diagonal is always shifted enough to keep rounding out of the null space.
     """
     eps = float(jnp.finfo(matrix.dtype).eps)
     # Only unsorted eigenvalues run in lanes.
@@ -147,9 +156,9 @@ def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Arra
 
 
 def semidefinite_solver(matrix: Array) -> Solve:
-    """Solve consistent systems that may be singular, for nearly the shortest solution."""
+    """Return a solver that finds nearly the shortest solution of a consistent singular system."""
     eps = float(jnp.finfo(matrix.dtype).eps)
-    # In proportion to each row's own entry, so that rows of any scale keep their digits.
+    # Each shift is in proportion to its diagonal entry, so rows of any scale keep their digits.
     own = lax.stop_gradient(diagonal(matrix))
     factor = cholesky(add_diagonal(matrix, eps**0.7 * jnp.where(own > 0, own, 1)))
 
@@ -181,19 +190,19 @@ def lu_solver(matrix: Array) -> Solve:
         reduced = lu - factors * jnp.where(rows > j, pivot_row, 0)[None]
         return jnp.where((rows > j)[:, None] & (rows == j)[None], factors, reduced), order
 
-    lu, order = _sweep(size, eliminate, (matrix, jnp.asarray(rows)))
+    lu, order = _for_loop(size, eliminate, (matrix, jnp.asarray(rows)))
 
     def solve(rhs: Array) -> Array:
         def forward(j: Array, y: Array) -> Array:
             return _put(y, j, _at(rhs, _at(order, j)) - jnp.sum(_at(lu, j) * y))
 
-        half = _sweep(size, forward, jnp.zeros_like(rhs))
+        half = _for_loop(size, forward, jnp.zeros_like(rhs))
 
         def backward(k: Array, x: Array) -> Array:
             j = size - 1 - k
             row = _at(lu, j)
             return _put(x, j, (_at(half, j) - jnp.sum(row * x)) / _at(row, j))
 
-        return _sweep(size, backward, jnp.zeros_like(rhs))
+        return _for_loop(size, backward, jnp.zeros_like(rhs))
 
     return solve

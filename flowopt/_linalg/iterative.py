@@ -14,11 +14,13 @@ from .arrays import epsilon, largest, ratio
 
 Product = Callable[[Array], Array]
 
+# The iteration ends after this many steps, or once the squared residual has fallen by this power of
+# the machine epsilon.
 _MOST_STEPS, _ENOUGH_POWER = 30, 0.8
 
 
-class _Search(NamedTuple):
-    """`square` is the squared length of the residual."""
+class _CGState(NamedTuple):
+    """The state of conjugate gradients. `square` is the squared length of the residual."""
 
     steps: Array
     x: Array
@@ -33,38 +35,39 @@ def least_squares(apply: Product, adjoint: Product, target: Array) -> Array:
 
 
 def conjugate_gradients(apply: Product, rhs: Array) -> Array:
-    """Nearly solve a symmetric system. They stop at a direction in which it is not positive."""
+    """Nearly solve a symmetric system, stopping at a direction of nonpositive curvature."""
     unit = largest(rhs)
     rhs = ratio(rhs, unit)
     first = xp.sum(rhs**2)
     # Past this the direction is only rounding, which a null space would magnify.
     enough = epsilon(rhs) ** _ENOUGH_POWER * first
 
-    def step(now: _Search) -> _Search:
+    def step(now: _CGState) -> _CGState:
         image = apply(now.direction)
         curvature = xp.sum(now.direction * image)
         length = xp.where(curvature > 0, now.square / curvature, 0)
         residual = now.residual - length * image
         square = xp.where(curvature > 0, xp.sum(residual**2), 0)
         direction = residual + square / now.square * now.direction
-        return _Search(now.steps + 1, now.x + length * now.direction, residual, direction, square)
+        return _CGState(now.steps + 1, now.x + length * now.direction, residual, direction, square)
 
-    def unfinished(now: _Search) -> Array:
+    def unfinished(now: _CGState) -> Array:
         return (now.steps < _MOST_STEPS) & (now.square > enough)
 
-    start = _Search(np.int32(0), xp.zeros_like(rhs), rhs, rhs, first)
+    start = _CGState(np.int32(0), xp.zeros_like(rhs), rhs, rhs, first)
     return unit * while_loop(unfinished, step, start).x
 
 
 class Found(NamedTuple):
-    """Where projected conjugate gradients ended.
+    """The last iterate of projected conjugate gradients.
 
     Attributes:
         move, dy: The two parts of the solution.
         fitted: The change in `dy` that takes up what it can of the residual. The iteration hardly
             sees the multipliers of stiff constraints, so they need it.
-        direction, dual_direction, slope: Of the last search.
-        curvature: Zero, unless that search ended the iteration by one that is negative.
+        direction, dual_direction, slope: The two parts of the last search direction, and the rate
+            of descent along it.
+        curvature: The curvature along that direction if it is not positive, and otherwise zero.
         is_done: Whether the iteration ended before its limit of `steps`.
     """
 
@@ -88,18 +91,20 @@ def projected_conjugate_gradients(
     most: Array,
     radius: Array | float = np.inf,
 ) -> Found:
-    """Solve [[W, Jᵀ], [J, -R]] until the share `forcing` of the residual is left.
+    """Solve [[W, Jᵀ], [J, -R]] until the fraction `forcing` of the residual is left.
 
-    `product` gives its first block of rows. `precondition` solves a system with the same J and R,
-    so every iterate satisfies the second block (Gould, Hribar and Nocedal, 2001). A search that
-    curves down, or that takes a variable beyond a finite `radius`, ends at that (Steihaug, 1983).
+    `top` and `bottom` are the two parts of the right-hand side, and `product` applies the first
+    block of rows. `precondition` solves a system with the same J and R, so every iterate satisfies
+    the second block (Gould, Hribar and Nocedal, 2001). The iteration also ends after `most` steps,
+    at a direction of negative curvature, or where a variable reaches a finite `radius` (Steihaug,
+    1983).
     """
 
     def step(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
         now, residual, first = state
         image = product(now.direction, now.dual_direction)
         curvature = xp.sum(now.direction * image)
-        # The first turn takes the whole move that meets the constraints.
+        # The first iteration takes the whole move that meets the constraints.
         is_first = now.steps < 0
         is_curved = is_first | (curvature > 0)
         room = xp.maximum(radius - largest(now.move), 0) / largest(now.direction)

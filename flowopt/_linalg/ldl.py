@@ -15,6 +15,7 @@ import qdldl
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from .._backend import T
 from .arrays import ratio
 from .resources import memory_limit
 
@@ -31,7 +32,7 @@ _LEAST_GAIN = 2
 _MOST_REFINEMENTS = 8
 # A larger residual shows that pivoting is needed.
 _ACCEPTABLE = 1e-5
-# A block whose right-hand side is about zero is held to this share of the terms that cancel in it.
+# A block whose right-hand side is about zero is measured by this share of the terms that cancel.
 _CANCELLING = 1e-6
 # feral's dense kernels outrun qdldl once the factor's columns, weighted by work, are this long.
 # Below the second length it is several times slower.
@@ -48,7 +49,7 @@ _DENSE_ROW = 10
 
 
 class Analysis(NamedTuple):
-    """What the pattern of a matrix shows of its factor.
+    """The symbolic analysis of a sparse matrix: the size and the cost of its factor.
 
     Attributes:
         entries: The number of the factor's entries.
@@ -63,14 +64,14 @@ class Analysis(NamedTuple):
     bytes: int
 
 
-def _for_feral(lower: Any) -> Any:
+def _to_feral(lower: scipy.sparse.csc_array) -> feral.CscMatrix:
     starts, rows = (index.astype(np.int64) for index in (lower.indptr, lower.indices))
     return feral.CscMatrix(lower.shape[0], starts, rows, lower.data)
 
 
-def _analyse(lower: Any) -> Analysis:
+def _analyse(lower: scipy.sparse.csc_array) -> Analysis:
     """Analyse the matrix with this lower triangle. No factor is allocated."""
-    found = feral.analyze(_for_feral(lower), ordering="amd")
+    found = feral.analyze(_to_feral(lower), ordering="amd")
     lengths = np.array(found.col_counts, float)
     entries, work = int(lengths.sum()), float(lengths @ lengths)
     # Each solver has a factor, and one more copy reports the pivots. feral also stacks its updates.
@@ -80,11 +81,14 @@ def _analyse(lower: Any) -> Analysis:
 
 
 def _least_pivots(entries: int, work: float) -> tuple[float, ...]:
-    """A second try in a fixed order pays only while it is far quicker than pivoting."""
+    """Return the floors on the pivots to try in a fixed order, one after the other.
+
+    A second try pays only while it is far quicker than pivoting.
+    """
     return _LEAST_PIVOTS[: 2 if work < _SHORT_COLUMNS * entries else 1]
 
 
-def _growing_parts(lower: Any) -> list[np.ndarray]:
+def _growing_parts(lower: scipy.sparse.csc_array) -> list[np.ndarray]:
     """Return ever larger sets of neighbouring unknowns, or none if the factor is surely small."""
     order = lower.shape[0]
     if order**2 / 2 <= _QUICKLY_ANALYSED:
@@ -105,7 +109,7 @@ def _growing_parts(lower: Any) -> list[np.ndarray]:
 
 
 class Factoriser:
-    """Solves symmetric systems of one pattern, for any number of threads.
+    """A solver of symmetric systems with one sparsity pattern, which threads may share.
 
     The entries lie at `rows` ≤ `columns`, and those at one place add up. The first `size` unknowns
     are variables, and the other `count` multipliers.
@@ -146,7 +150,7 @@ class Factoriser:
 
     @property
     def is_allocated(self) -> bool:
-        """Whether an earlier solve has left its factors, whose memory the next one uses again."""
+        """Tell whether an earlier solve has left factors, whose memory the next one reuses."""
         return self._workspaces > 0
 
     @functools.cached_property
@@ -158,7 +162,9 @@ class Factoriser:
         return _least_pivots(self.analysis.entries, self.analysis.work)
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
-        """NaN if it fails or, with `inertia`, if more than `count` eigenvalues are negative.
+        """Solve the system with these entries, or return NaN if that fails.
+
+        With `inertia`, it also fails if more than `count` eigenvalues are negative.
 
         The factors are kept for the next call, so `entries` must not be changed afterwards.
         """
@@ -167,6 +173,7 @@ class Factoriser:
 
     @contextlib.contextmanager
     def _workspace(self) -> Iterator["_Workspace"]:
+        """Lend a workspace to the calling thread, waiting for one if no more would fit."""
         try:
             workspace = self._idle.get_nowait()
         except queue.Empty:
@@ -181,7 +188,7 @@ class Factoriser:
             self._idle.put(workspace)
 
     def _new_workspace(self) -> "_Workspace | None":
-        """Return one more, unless its factors would not fit beside those of the others."""
+        """Return a new workspace, or `None` if its factors would not fit beside the others."""
         with self._lock:
             if self._workspaces and (self._workspaces + 1) * self.analysis.bytes > memory_limit():
                 return None
@@ -190,16 +197,16 @@ class Factoriser:
         return workspace
 
 
-class _InFixedOrder:
-    """qdldl, which is quick and never pivots."""
+class _FixedOrderLDL:
+    """Factorisation by qdldl, which is quick and never pivots."""
 
     def __init__(self, pattern: Factoriser, least: float) -> None:
         self.diagonal, self.matrix = pattern.diagonal, pattern.upper.copy()
         self.least = np.repeat([least, -_LEAST_REGULARISATION], [pattern.size, pattern.count])
-        self.solver: Any = None
+        self.solver: qdldl.Solver = None
 
     def factor(self, data: np.ndarray) -> int:
-        """The number of negative pivots, or -1 if the factorisation fails."""
+        """Factor the matrix, and return the number of negative pivots, or -1 if that fails."""
         self.matrix.data, own = data.copy(), data[self.diagonal]
         self.matrix.data[self.diagonal] = np.where(abs(own) < abs(self.least), self.least, own)
         try:
@@ -214,28 +221,35 @@ class _InFixedOrder:
         return int(np.count_nonzero(pivots < 0)) if np.abs(pivots).min() > 0 else -1
 
 
-class _Pivoting:
-    """feral."""
+class _PivotingLDL:
+    """Factorisation by feral, which pivots."""
 
     def __init__(self, pattern: Factoriser) -> None:
         self.pattern = pattern
         self.solver: Any = None
 
     def factor(self, data: np.ndarray) -> int:
+        """Factor the matrix, and return the number of negative pivots, or -1 if that fails."""
         if self.solver is None:
             self.solver = _FeralThread(self.pattern)
         return self.solver.factor(data[self.pattern.mirror])
 
 
+_Method = _FixedOrderLDL | _PivotingLDL
+
+
 class _FeralThread:
-    """feral's solver panics unless one thread makes, uses and frees it, and XLA calls from any."""
+    """A thread that owns one of feral's solvers.
+
+    The solver panics unless one thread makes, uses and frees it, and XLA calls from any thread.
+    """
 
     def __init__(self, pattern: Factoriser) -> None:
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # An executor would refuse work once the main script has ended, while other threads go on.
         threading.Thread(target=_serve, args=(self._requests,), daemon=True).start()
         weakref.finalize(self, self._requests.put, None).atexit = False
-        self._call(_begin, pattern.lower)
+        self._call(_create_solver, pattern.lower)
 
     def factor(self, values: np.ndarray) -> int:
         return self._call(_factor, values)
@@ -243,8 +257,9 @@ class _FeralThread:
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self._call(lambda own, rhs: own["solver"].solve(rhs), rhs)
 
-    def _call(self, function: Callable[[dict[str, Any], Any], Any], argument: Any) -> Any:
-        self._requests.put((function, argument, reply := Future[Any]()))
+    def _call(self, function: Callable[[dict[str, Any], Any], T], argument: object) -> T:
+        """Run `function` on the solver's thread, and wait for its result."""
+        self._requests.put((function, argument, reply := Future[T]()))
         return reply.result()
 
 
@@ -259,8 +274,8 @@ def _serve(requests: "queue.SimpleQueue[Any]") -> None:
     own.clear()
 
 
-def _begin(own: dict[str, Any], lower: Any) -> None:
-    own.update(solver=feral.Solver(parallel=False, fma=True), lower=_for_feral(lower))
+def _create_solver(own: dict[str, Any], lower: scipy.sparse.csc_array) -> None:
+    own.update(solver=feral.Solver(parallel=False, fma=True), lower=_to_feral(lower))
 
 
 def _factor(own: dict[str, Any], values: np.ndarray) -> int:
@@ -278,12 +293,17 @@ class _Workspace:
     def __init__(self, pattern: Factoriser) -> None:
         self.pattern, self.entries, self.matrix = pattern, np.zeros(0), pattern.upper.copy()
         self.transposed = self.matrix.T
-        self.methods: list[Any] = [_InFixedOrder(pattern, least) for least in pattern.least_pivots]
-        self.methods.insert(0 if pattern.prefers_feral else len(self.methods), _Pivoting(pattern))
+        self.methods: list[_Method] = [
+            _FixedOrderLDL(pattern, least) for least in pattern.least_pivots
+        ]
+        self.methods.insert(
+            0 if pattern.prefers_feral else len(self.methods), _PivotingLDL(pattern)
+        )
         self.order = self.methods
-        self.trusted: Any = None
+        self.trusted: _Method | None = None
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
+        """Try each method of factorisation in turn, and return the most accurate solution."""
         if entries is not self.entries and not np.array_equal(entries, self.entries):
             self._load(entries)
         failure = np.full_like(rhs, np.nan)
@@ -298,7 +318,7 @@ class _Workspace:
                 self.negatives[method] = method.factor(self.matrix.data)
             if (negatives := self.negatives[method]) < 0:
                 continue
-            solution, error, is_direct = self._refined(method.solver.solve, rhs)
+            solution, error, is_direct = self._solve_and_refine(method.solver.solve, rhs)
             # There cannot truly be fewer: a pivot that is too small to have a sign is not counted.
             is_minimum = negatives <= self.pattern.count or not inertia
             found.append((error, solution if is_minimum else failure))
@@ -310,31 +330,34 @@ class _Workspace:
         return min(found, key=lambda pair: pair[0])[1]
 
     def _load(self, entries: np.ndarray) -> None:
+        """Take a new matrix, and forget what was known of the last one's factors."""
         data = np.bincount(self.pattern.places, entries)
         self.entries, self.is_finite, self.order = entries, np.isfinite(data).all(), self.methods
-        self.negatives: dict[Any, int] = {}
+        self.negatives: dict[_Method, int] = {}
         self.trusted = None
         self.matrix.data = self.transposed.data = data
         self.diagonal = data[self.pattern.diagonal]
 
-    def _refined(
-        self, solve: Callable[..., Any], rhs: np.ndarray
+    def _solve_and_refine(
+        self, solve: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray
     ) -> tuple[np.ndarray, float, bool]:
-        """A solution for the matrix as it was given, the worse of its two blocks' residuals, and
-        whether the first solve gave it.
+        """Solve with iterative refinement against the matrix as it was given.
+
+        Return the solution, the larger of its two blocks' relative residuals, and whether it needed
+        no refinement.
         """
 
-        def heights(vector: np.ndarray) -> np.ndarray:
+        def block_norms(vector: np.ndarray) -> np.ndarray:
             sizes, split = np.abs(vector), self.pattern.size
             return np.array([sizes[:split].max(), sizes[split:].max(initial=0)])
 
-        best, residual, error, wanted = np.zeros_like(rhs), rhs, np.inf, heights(rhs)
+        best, residual, error, wanted = np.zeros_like(rhs), rhs, np.inf, block_norms(rhs)
         for turn in range(_MOST_REFINEMENTS):
             x = best + solve(residual)
             residual = rhs - (self.matrix @ x + self.transposed @ x - self.diagonal * x)
-            variables, multipliers = heights(x)
+            variables, multipliers = block_norms(x)
             scales = wanted + _CANCELLING * np.array([variables + multipliers, variables])
-            before, now = error, ratio(heights(residual), scales).max()
+            before, now = error, ratio(block_norms(residual), scales).max()
             if now < before:
                 best, error = x, now
             if not _RESOLVED < now < before / _LEAST_GAIN:

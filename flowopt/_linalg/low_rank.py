@@ -6,7 +6,7 @@ with a diagonal W, plus a low rank. Woodbury's formula solves it. P stacks SD an
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,11 @@ from .system import Derivatives, System
 
 
 class Pairs(NamedTuple):
-    """The latest steps S, and the changes Y in the gradient over them.
+    """The secant pairs of L-BFGS: the latest steps S, and the changes Y in the gradient.
 
     Attributes:
         mixed: SYᵀ, wherever the step is no older than the change.
-        turns: When each pair came, from 1 on. Rows with the turn 0 are not in use.
+        turns: The order in which the pairs came, from 1 on. Rows with 0 are not in use.
         initial: The diagonal D that the pairs update.
     """
 
@@ -35,13 +35,14 @@ class Pairs(NamedTuple):
 
     @classmethod
     def none(cls, count: int, initial: Array) -> "Pairs":
+        """Return empty storage for `count` pairs."""
         library = jnp if is_jax(initial) else np
         sizes = initial.size, initial.size, count
         steps, changes, mixed = (library.zeros((count, n), initial.dtype) for n in sizes)
         return cls(steps, changes, mixed, library.zeros(count, np.int32), initial)
 
     def after(self, step: Array, change: Array, initial: Array) -> "Pairs":
-        """With a pair of positive curvature in place of the oldest. Zeros only free that place."""
+        """Replace the oldest pair by one of positive curvature. A pair of zeros only drops it."""
         # With sᵀy = 1 the rows of N are of like size.
         length, oldest = xp.sqrt(xp.sum(step * change)), xp.argmin(self.turns)
         step, change = (part / xp.where(length > 0, length, 1) for part in (step, change))
@@ -51,29 +52,29 @@ class Pairs(NamedTuple):
         return Pairs(steps, changes, mixed, turns, initial)
 
     def middle(self, steps: Array, mixed: Array, changes: Array) -> Array:
-        """N, with `steps` for its block SDSᵀ, and with the others taken from their blocks."""
+        """Return N, with `steps` as its block SDSᵀ, less `mixed` and `changes` in the others."""
         lower = xp.where(self.turns[:, None] > self.turns[None], self.mixed, 0) - mixed
         corner = add_diagonal(-changes, -diagonal(self.mixed))
         return xp.vstack([xp.hstack([steps, lower]), xp.hstack([lower.T, corner])])
 
     def solve(self, matrix: Array, rhs: Array) -> Array:
-        """A system like N, in the rows that are in use."""
+        """Solve a system that is laid out like N, in the rows that are in use."""
         used = xp.tile(self.turns > 0, 2)
         matrix = xp.where(used[:, None] & used[None], matrix, np.eye(used.size, dtype=rhs.dtype))
-        return _solved(matrix, xp.where(used, rhs, 0))
+        return _solve_or_nan(matrix, xp.where(used, rhs, 0))
 
     def project(self, vector: Array) -> Array:
-        """P vector."""
+        """Return P times `vector`."""
         parts = matmul(self.steps, self.initial * vector), matmul(self.changes, vector)
         return xp.concatenate(parts)
 
     def combine(self, weights: Array) -> Array:
-        """Pᵀweights."""
+        """Return Pᵀ times `weights`."""
         first, second = xp.split(weights, 2)
         return self.initial * matmul(first, self.steps) + matmul(second, self.changes)
 
     def times(self, vector: Array) -> Array:
-        """B vector."""
+        """Return B times `vector`."""
         zero = xp.zeros_like(self.mixed)
         middle = self.middle(gram(self.steps, self.initial), zero, zero)
         return self.initial * vector - self.combine(self.solve(middle, self.project(vector)))
@@ -82,7 +83,9 @@ class Pairs(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class LimitedMemory(Derivatives):
-    """J is that of `linear`, whose own W is zero. W is weight · stretch · B · stretch.
+    """Derivatives with an exact J and an L-BFGS matrix B in place of W.
+
+    J is that of `linear`, whose own W is zero. W is weight · stretch · B · stretch.
 
     Only the `system` has all of B. The products serve as scales, for which D is enough.
     """
@@ -129,7 +132,10 @@ class LimitedMemory(Derivatives):
 
 
 class _Woodbury(System):
-    """A factor is that of the `base`, which has D for W, and the capacitance matrix."""
+    """The Newton system of an L-BFGS matrix, solved by Woodbury's formula.
+
+    Its factor holds that of the `base` system, which has D for W, and the capacitance matrix.
+    """
 
     def __init__(self, derivatives: LimitedMemory, extra: Array, regularisation: Array) -> None:
         assert derivatives.pairs is not None
@@ -140,7 +146,7 @@ class _Woodbury(System):
     def diagonal(self) -> Array:
         return self.base.diagonal()
 
-    def blank(self) -> Any:
+    def blank(self) -> tuple[object, Array]:
         return self.base.blank(), xp.tile(self.pairs.mixed, (2, 2))
 
     def factor(self, delta: Array) -> Factor:
@@ -153,11 +159,11 @@ class _Woodbury(System):
             gram(changes, at.weight * at.stretch**2 / total),
         )
         if self.none.size:
-            capacitance += at.weight * self._constrained(factor, total, delta)
+            capacitance += at.weight * self._constraint_term(factor, total, delta)
         return Factor((factor.entries, capacitance), factor.is_definite)
 
-    def _constrained(self, factor: Factor, total: Array, like: Array) -> Array:
-        """What the constraints take from P diag(1 / total) Pᵀ."""
+    def _constraint_term(self, factor: Factor, total: Array, like: Array) -> Array:
+        """Return the term that the constraints take away from P diag(1 / total) Pᵀ."""
         (steps, changes, _, _, initial), stretch = self.pairs, self.at.stretch
         if isinstance(self.base, _Schur):
             rows = self.base.rows * (stretch / total)[None]
@@ -185,7 +191,7 @@ class _Woodbury(System):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class FewRows(Derivatives):
-    """A Jacobian of a few full rows, with W = 0."""
+    """Derivatives with a Jacobian of a few dense rows, and W = 0."""
 
     rows: Array
 
@@ -220,7 +226,7 @@ class FewRows(Derivatives):
 
 
 class _Schur(System):
-    """Eliminates the variables, whose block is diagonal."""
+    """A Newton system whose block of variables is diagonal, solved by its Schur complement."""
 
     def __init__(self, rows: Array, extra: Array, regularisation: Array) -> None:
         self.rows, self.extra, self.regularisation = rows, extra, regularisation
@@ -228,7 +234,7 @@ class _Schur(System):
     def diagonal(self) -> Array:
         return self.extra
 
-    def blank(self) -> Any:
+    def blank(self) -> tuple[Array, Array]:
         return self.extra, xp.outer(self.regularisation, self.regularisation)
 
     def factor(self, delta: Array) -> Factor:
@@ -252,8 +258,8 @@ class _Schur(System):
         return factor.guard(inverse * (top - matmul(dy, self.rows))), dy
 
 
-def _solved(matrix: Array, rhs: Array) -> Array:
-    """NaN, and no error, if it is singular."""
+def _solve_or_nan(matrix: Array, rhs: Array) -> Array:
+    """Solve a dense system. If it is singular, return NaN and raise no error."""
     if is_jax(matrix, rhs):
         return jnp.linalg.solve(matrix, rhs)
     try:

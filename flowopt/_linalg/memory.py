@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from ctypes import c_size_t, c_uint32, c_uint64
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 # This is assumed of a system that reports no memory.
 _ASSUMED_MEMORY = 2**34
@@ -72,7 +71,7 @@ def _read(path: Path) -> str:
 
 
 class _MemoryStatus(ctypes.Structure):
-    """This is Windows' MEMORYSTATUSEX."""
+    """Windows' structure MEMORYSTATUSEX."""
 
     _fields_ = (
         ("length", c_uint32),
@@ -83,7 +82,7 @@ class _MemoryStatus(ctypes.Structure):
 
 
 class _JobLimits(ctypes.Structure):
-    """This is Windows' JOBOBJECT_EXTENDED_LIMIT_INFORMATION, with its two parts spelled out."""
+    """Windows' structure JOBOBJECT_EXTENDED_LIMIT_INFORMATION, with its two parts spelled out."""
 
     _fields_ = (
         ("time_limits", c_uint64 * 2),
@@ -99,7 +98,7 @@ class _JobLimits(ctypes.Structure):
     )
 
 
-def windows_limits(kernel32: Any) -> Iterator[int]:
+def windows_limits(kernel32: ctypes.CDLL) -> Iterator[int]:
     """Yield the physical memory, and the limits of the job object that holds this process."""
     status, job = _MemoryStatus(ctypes.sizeof(_MemoryStatus)), _JobLimits()
     if kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)):

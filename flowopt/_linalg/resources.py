@@ -18,21 +18,24 @@ def memory_limit() -> int:
 
 
 def fits(needed: float) -> bool:
+    """Tell whether a step may take this many bytes."""
     return needed <= memory_limit()
 
 
 def device_memory_limit() -> int:
-    """Half of what is free on the accelerator that work would run on."""
+    """Return half of the bytes that are free on the accelerator that work would run on."""
     named = named_device()
     free = memory_of(named if isinstance(named, jax.Device) else jax.local_devices()[0])
     return memory_limit() if free is None else free // 2
 
 
 def dense_bytes(variables: int, constraints: int) -> int:
+    """Return the memory that a step with dense matrices needs."""
     return 8 * _DENSE_COPIES * variables * (variables + constraints)
 
 
 def require_memory(needed: int, cause: str) -> None:
+    """Raise `ValueError`, and explain it by `cause`, unless a step may take this many bytes."""
     if not fits(needed):
         raise ValueError(
             f"The matrices of a step would need at least {needed / 1e9:,.2f} GB, and the limit is "

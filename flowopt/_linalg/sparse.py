@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import scipy.sparse
 
 from .._backend import Array, is_jax, xp
 from .._host_call import host_call
+from .._tracing.sparsity import Pattern
 from .arrays import sized
 from .dense import Factor, Solve
 from .ldl import Factoriser
@@ -19,9 +19,9 @@ from .system import Derivatives, System
 
 
 class Sparsity:
-    """Where the entries of J lie, row by row, and those of W on and above its diagonal."""
+    """The positions of the entries of J, row by row, and of W on and above its diagonal."""
 
-    def __init__(self, jacobian: Any, hessian: Any) -> None:
+    def __init__(self, jacobian: Pattern, hessian: Pattern) -> None:
         self.count, self.size = jacobian.shape
         jacobian = jacobian.sorted_indices()
         self.rows, self.columns = (index.astype(np.intp) for index in jacobian.tocoo().coords)
@@ -32,31 +32,34 @@ class Sparsity:
 
     @functools.cached_property
     def factoriser(self) -> Factoriser:
-        """Its entries are those of the whole diagonal, of W and of J."""
+        """Return the augmented matrix's solver, which takes the whole diagonal, then W, then J."""
         diagonal = np.arange(self.size + self.count)
         rows = np.concatenate([diagonal, self.first, self.columns])
         columns = np.concatenate([diagonal, self.second, self.size + self.rows])
         return Factoriser(rows, columns, self.size, self.count)
 
-    def matrix(self, entries: np.ndarray) -> Any:
-        return _holding(self._matrix, entries)
+    def matrix(self, entries: np.ndarray) -> scipy.sparse.csr_array:
+        """Return J with these entries."""
+        return _with_entries(self._matrix, entries)
 
-    def symmetric(self, entries: np.ndarray) -> Any:
-        return _holding(self._mirrored, entries[self._mirrored.data])
+    def symmetric(self, entries: np.ndarray) -> scipy.sparse.csr_array:
+        """Return the whole of W, from the entries of its upper triangle."""
+        return _with_entries(self._upper_indices, entries[self._upper_indices.data])
 
     @functools.cached_property
-    def _mirrored(self) -> Any:
-        """The whole of W, holding the place of each entry among those of its upper half."""
+    def _upper_indices(self) -> scipy.sparse.csr_array:
+        """Return the pattern of all of W, holding each entry's index in the upper triangle."""
         places, shape = np.arange(1, len(self.first) + 1), (self.size, self.size)
         upper = scipy.sparse.csr_array((places, (self.first, self.second)), shape)
         whole = upper + scipy.sparse.triu(upper, 1).T
-        return _holding(whole, whole.data - 1)
+        return _with_entries(whole, whole.data - 1)
 
-    def transposed(self, entries: np.ndarray) -> Any:
-        return _holding(self._transposed, entries)
+    def transposed(self, entries: np.ndarray) -> scipy.sparse.csc_array:
+        """Return Jᵀ, from the entries of J."""
+        return _with_entries(self._transposed, entries)
 
 
-def _holding(pattern: Any, entries: np.ndarray) -> Any:
+def _with_entries(pattern: scipy.sparse.sparray, entries: np.ndarray) -> scipy.sparse.sparray:
     # A constructor would check the indices, which takes longer than a product.
     matrix = copy.copy(pattern)
     matrix.data = entries
@@ -66,6 +69,8 @@ def _holding(pattern: Any, entries: np.ndarray) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Sparse(Derivatives):
+    """Derivatives that are stored as the entries of a `Sparsity`."""
+
     sparsity: Sparsity = dataclasses.field(metadata={"static": True})
     jacobian: Array
     hessian: Array
@@ -101,7 +106,7 @@ class Sparse(Derivatives):
         return sum(jax.ops.segment_sum(half * move[j], i, where.size) for i, j in pairs)
 
     @functools.cached_property
-    def _symmetric(self) -> Any:
+    def _symmetric(self) -> scipy.sparse.csr_array:
         return self.sparsity.symmetric(self.hessian)
 
     def row_norms(self, size: Array) -> Array:
@@ -133,7 +138,10 @@ class Sparse(Derivatives):
 
 
 class _Augmented(System):
-    """A factor here is only the matrix's entries. The `Factoriser` keeps its own of the last.
+    """The sparse augmented system, which is factored only when it is solved.
+
+    A `Factor` here holds only the matrix's entries. The `Factoriser` keeps the true factor of the
+    last matrix.
 
     Only a solve's residual vouches for the pivots. So the flag is always true, and a failure shows
     as a solution of NaN. That comes from the host, where no compiler can fold it away.
@@ -161,7 +169,7 @@ class _Augmented(System):
 
 
 def solve_entries(sparsity: Sparsity, entries: Array, rhs: Array, inertia: bool = True) -> Array:
-    """`Factoriser.solve`, which a traced program reaches by a callback."""
+    """Call `Factoriser.solve`, through a callback if the arrays are JAX's."""
     if not is_jax(entries, rhs):
         return sparsity.factoriser.solve(entries, rhs, inertia).astype(rhs.dtype, copy=False)
 

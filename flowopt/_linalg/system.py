@@ -2,13 +2,14 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, kept_on_host, while_loop, xp
+from .._backend import Array, T, kept_on_host, while_loop, xp
 from .arrays import all_finite, epsilon, matmul, sized
 from .dense import (
     Factor,
@@ -27,11 +28,11 @@ _DELTA_GROWTH = 8
 
 
 class System(abc.ABC):
-    """[[W + diag(extra) + δI, Jᵀ], [J, -diag(regularisation)]], for various δ."""
+    """The Newton matrix [[W + diag(extra) + δI, Jᵀ], [J, -diag(regularisation)]], for any δ."""
 
     @abc.abstractmethod
     def diagonal(self) -> Array:
-        """Of the matrix in the variables that is factored; it shows the size of the rounding."""
+        """Return the diagonal of the variables' block as it is factored, to gauge its rounding."""
 
     @abc.abstractmethod
     def blank(self) -> Any:
@@ -39,7 +40,7 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def factor(self, delta: Array) -> Factor:
-        """Factor the matrix with this inertia correction. The flag says that it is a minimum's."""
+        """Factor the matrix with the correction δ, and flag whether its inertia is a minimum's."""
 
     @abc.abstractmethod
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -47,61 +48,66 @@ class System(abc.ABC):
 
 
 class Derivatives(abc.ABC):
-    """J and W."""
+    """The constraints' Jacobian J and the Lagrangian's Hessian W, in some form of storage."""
 
     def least_regularisation(self, eps: float) -> float:
-        """The smallest at which a `system` keeps enough digits for an ordinary step."""
+        """Return the least regularisation at which a `system` keeps enough digits for a step."""
         return eps**0.5
 
     def least_flatness(self, eps: float) -> float:
-        """A shift of W that stands far above the rounding in `inverse`."""
+        """Return a shift of W that stands far above the rounding in `inverse`."""
         return eps**0.6
 
     @abc.abstractmethod
     def jacobian_times(self, move: Array) -> Array:
-        """J move."""
+        """Return J times `move`."""
 
     @abc.abstractmethod
     def transpose_times(self, y: Array) -> Array:
-        """Jᵀy."""
+        """Return Jᵀy."""
 
     @abc.abstractmethod
     def hessian_times(self, move: Array) -> Array:
-        """W move."""
+        """Return W times `move`."""
 
     @kept_on_host
     def absolute(self) -> Self:
-        """|J| and |W|, whose products bound the terms of those of J and W."""
+        """Return |J| and |W|, whose products bound the terms in products with J and W."""
         return jax.tree.map(abs, self)
 
     @abc.abstractmethod
     def row_norms(self, size: Array) -> Array:
-        """The largest magnitude in each row of J, per `size` of each variable."""
+        """Return the largest magnitude in each row of J diag(size)."""
 
     @abc.abstractmethod
     def scaled(self, hessian: Array, rows: Array) -> Self:
-        """With W, and each row of J, multiplied."""
+        """Return the derivatives with W multiplied by `hessian`, and the rows of J by `rows`."""
 
     @abc.abstractmethod
     def sized(self, size: Array) -> Self:
-        """With each variable measured in its size. Where that is zero they need not be finite."""
+        """Return the derivatives with each variable measured in units of its `size`.
+
+        Where a size is zero the entries become zero, even if they were not finite.
+        """
 
     @abc.abstractmethod
     def hessian_diagonal(self) -> Array:
-        """The diagonal of W."""
+        """Return the diagonal of W."""
 
     @abc.abstractmethod
-    def system(self, extra: Array, regularisation: Array) -> System: ...
+    def system(self, extra: Array, regularisation: Array) -> System:
+        """Return the Newton system with `extra` added to the diagonal of W."""
 
     @abc.abstractmethod
     def inverse(self, extra: Array, regularisation: Array) -> Solve:
-        """Nearly solve that system in a program, with both parts in one vector."""
+        """Return an approximate solver of the `system` in JAX, with both parts in one vector."""
 
 
 class Condensed(System):
-    """Eliminates the multipliers, and factors W + diag(extra) + Jᵀ diag(1/regularisation) J.
+    """A Newton system from which the multipliers are eliminated.
 
-    That needs no pivoting, and succeeds just when the inertia is right.
+    It factors W + diag(extra) + Jᵀ diag(1/regularisation) J. That needs no pivoting, and succeeds
+    just when the inertia is right.
     """
 
     def __init__(self, derivatives: Derivatives, stiffness: Array, entries: Array) -> None:
@@ -119,12 +125,16 @@ class Condensed(System):
         return cholesky(add_diagonal(self.entries, self.rounding + delta))
 
     def substitute(self, factor: Factor, rhs: Array) -> Array:
+        """Solve the condensed system by forward and back substitution."""
         return cholesky_solve(factor, rhs)
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
         return self.solve_by(self.substitute, factor, top, bottom)
 
-    def solve_by(self, invert: Any, matrix: Any, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve_by(
+        self, invert: Callable[[T, Array], Array], matrix: T, top: Array, bottom: Array
+    ) -> tuple[Array, Array]:
+        """Solve the whole system, where `invert(matrix, rhs)` solves the condensed one."""
         move = invert(matrix, top + self.derivatives.transpose_times(self.stiffness * bottom))
         return move, self.stiffness * (self.derivatives.jacobian_times(move) - bottom)
 
@@ -132,6 +142,8 @@ class Condensed(System):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Dense(Derivatives):
+    """Derivatives that are stored as the dense matrices Jᵀ and W."""
+
     transposed: Array
     hessian: Array
 
@@ -169,9 +181,9 @@ class Dense(Derivatives):
 
 
 def bounded_solve(
-    system: System, top: Array, bottom: Array, first_delta: Array, radius: Any
+    system: System, top: Array, bottom: Array, first_delta: Array, radius: Array | float
 ) -> tuple[Factor, Array, Array, Array]:
-    """Return the factor, δ and the two parts of the solution.
+    """Solve with an inertia correction δ, and return the factor, δ and the solution's two parts.
 
     δ is the first of 0, `first_delta` and its growing multiples that makes the inertia
     right and keeps the first part within `radius`.

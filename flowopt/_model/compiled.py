@@ -1,44 +1,57 @@
 """A problem's functions and derivatives, compiled by themselves for a solver in NumPy."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend import Array, T
 from .._linalg.arrays import epsilon, scattered
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
 from .._tracing.arguments import shapes
+from .._tracing.colouring import Probes
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
 from .graph import Graph
 from .structure import Structure, structure_of
-from .traced import Traced, assembled, compressed_in_turn, probes_of, read
+from .traced import (
+    ArrayPair,
+    Entries,
+    Traced,
+    assemble_derivatives,
+    compressed_products_in_loop,
+    probes_of,
+    read_entries,
+)
 
-# Compiles a function for arguments like these, or declines with `None`. It can be hashed.
+# A compiler takes a function and example arguments, and returns `None` if it cannot compile it.
+# It must be hashable.
 Compiler = Callable[..., Callable[..., Any] | None]
 
 
 class Compiled(Functions):
-    """A graph with its data. One program evaluates it, and one gives its derivatives.
+    """The functions of a graph, called from NumPy.
+
+    One compiled program evaluates them, and another gives their derivatives.
 
     Args:
-        compiler_for: Gives the compiler to try before XLA for a graph, if there is one.
+        compiler_for: A function that returns the compiler to try before XLA for a graph, or `None`.
     """
 
     def __init__(
-        self, graph: Graph, data: list[Any], compiler_for: Callable[[Graph], Compiler | None]
+        self, graph: Graph, data: list[Array], compiler_for: Callable[[Graph], Compiler | None]
     ) -> None:
         self._compiler_for, self._compiler = compiler_for, compiler_for(graph)
         self.graph, self.given, self.data = graph, data, jax.device_put(data)
         self.structure: Structure | None = None
         self.form: Sparsity | None = None
-        self.probes: Any = None, None
-        self.seeds: Any = [None, None]
-        self.constants: tuple[Any, Any] = None, None
+        self.probes: tuple[Probes | None, Probes | None] = None, None
+        self.seeds: list[Any] = [None, None]
+        self.constants: Entries = None, None
         self._none = np.zeros(graph.count, graph.x.dtype)
         self._last: tuple[Any, Any, Any] = None, None, None
 
@@ -57,17 +70,18 @@ class Compiled(Functions):
         self._last = x, y, found
         return found
 
-    def products(self, x: np.ndarray, weight: Any, y: np.ndarray, move: Any) -> tuple[Any, Any]:
+    def products(
+        self, x: np.ndarray, weight: Array, y: np.ndarray, move: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         flat = np.asarray(self._run(_products, (), x, weight, y, move))
         return flat[: -x.size], flat[-x.size :]
 
-    def apply(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def apply(self, function: Callable[..., T], *arrays: object) -> T:
         if function not in self.graph.derived:
             self.graph.derived[function] = quick_jit(function, 0)
         return jax.device_get(self.graph.derived[function](self.data, *arrays))
 
-    def on(self, graph: Graph, *more: Any) -> "Compiled":
-        """Another graph, with these data and some more."""
+    def with_graph(self, graph: Graph, *more: Array) -> "Compiled":
         return Compiled(graph, [*self.given, *more], self._compiler_for)
 
     def prepared(self, x: np.ndarray) -> "Compiled":
@@ -80,12 +94,12 @@ class Compiled(Functions):
         if self.form is not None and not structure.is_checked:
             structure.is_checked = True
             if not self._is_complete(self.form, x):
-                structure.distrust()
+                structure.discard_patterns()
                 return self.prepared(x)
         return self
 
     def _is_complete(self, where: Sparsity, x: np.ndarray) -> bool:
-        """Whether the entries that were found account for a directional derivative."""
+        """Check the sparsity pattern, by comparing its matrices with a directional derivative."""
         direction, y = scattered(x), scattered(self._none)
         along = jax.device_put(
             [(np.broadcast_to(direction, columns.shape), rows) for columns, rows in self.seeds]
@@ -93,13 +107,13 @@ class Compiled(Functions):
         is_constant = tuple(constant is not None for constant in self.constants)
         varying = tuple(not flag for flag in is_constant)
 
-        def both(first: Any, second: Any) -> list[Any]:
+        def merge(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
             return [b if a is None else a for a, b in zip(first, second, strict=True)]
 
-        jacobian, upper = both(self.constants, self._entries(varying, x, 1, y))
-        truths = both(
-            self._compressed(is_constant, along, x, 1, self._none),
-            self._compressed(varying, along, x, 1, y),
+        jacobian, upper = merge(self.constants, self._entries(varying, x, 1, y))
+        truths = merge(
+            self._run_products(is_constant, along, x, 1, self._none),
+            self._run_products(varying, along, x, 1, y),
         )
         matrices = where.matrix(jacobian), where.symmetric(upper)
         # Entries that cancel may hide far larger terms, so the scale is that of the whole matrix.
@@ -111,31 +125,48 @@ class Compiled(Functions):
             for matrix, (products, _) in zip(matrices, truths, strict=True)
         )
 
-    def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
+    def derivatives(self, x: np.ndarray, weight: Array, y: np.ndarray, size: Array) -> Derivatives:
         wanted = tuple(constant is None for constant in self.constants)
-        return assembled(
+        return assemble_derivatives(
             self.form, self.constants, self._entries(wanted, x, weight, y), weight, size
         )
 
     @property
-    def home(self) -> tuple[Graph, Any]:
+    def home(self) -> tuple[Graph, Sparsity | None]:
         return self.graph, self.form
 
     @property
     def summary(self) -> str:
         return "" if self.structure is None else self.structure.describe(self.form)
 
-    def _entries(self, wanted: Any, x: np.ndarray, weight: Any, y: np.ndarray) -> tuple[Any, Any]:
-        return read(self.probes, self._compressed(wanted, self.seeds, x, weight, y))
+    def _entries(
+        self, wanted: Sequence[bool], x: np.ndarray, weight: Array, y: np.ndarray
+    ) -> Entries:
+        """Return the entries of J and of W, with `None` for a matrix that is not `wanted`."""
+        return read_entries(self.probes, self._run_products(wanted, self.seeds, x, weight, y))
 
-    def _compressed(self, wanted: Any, seeds: Any, x: np.ndarray, weight: Any, y: Any) -> list[Any]:
+    def _run_products(
+        self,
+        wanted: Sequence[bool],
+        seeds: Sequence[ArrayPair | None],
+        x: np.ndarray,
+        weight: Array,
+        y: np.ndarray,
+    ) -> list[Array]:
         if not any(wanted):
             return [None, None]
         return jax.tree.map(np.asarray, self._run(_compressed, (wanted,), x, weight, y, seeds))
 
     def _run(
-        self, function: Callable[..., Any], fixed: tuple, x: Any, weight: Any, y: Any, *more: Any
+        self,
+        function: Callable[..., object],
+        fixed: tuple,
+        x: np.ndarray,
+        weight: Array,
+        y: np.ndarray,
+        *more: object,
     ) -> Any:
+        """Run the program for `function`, compiling it on first use. `fixed` is static."""
         arguments = np.concatenate([x, [weight], y], dtype=self.graph.x.dtype), self.data, *more
         # The seeds' number changes with the sparsity.
         seeds, structure = jax.tree.flatten(more)
@@ -144,16 +175,20 @@ class Compiled(Functions):
             program = self.graph.derived[key] = self._compile(function, fixed, arguments)
         return program(*arguments)
 
-    def _compile(self, function: Callable[..., Any], fixed: tuple, arguments: Any) -> Any:
+    def _compile(
+        self, function: Callable[..., object], fixed: tuple, arguments: tuple
+    ) -> Callable[..., object]:
         """Compile a function of the graph, by XLA if the other compiler has once declined."""
         graph, size = self.graph, self.graph.x.size
 
-        def flat(function: Callable[..., Any], numbers: Any, data: list[Any], *more: Any) -> Any:
+        def flat(
+            function: Callable[..., object], numbers: Array, data: list[Array], *more: object
+        ) -> object:
             vectors = numbers[:size], numbers[size], numbers[size + 1 :]
             return function(graph, data, *fixed, *more, *vectors)
 
         if self._compiler is not None and not graph.derived.get("needs XLA"):
-            in_turn = compressed_in_turn if function is _compressed else function
+            in_turn = compressed_products_in_loop if function is _compressed else function
             if (
                 program := self._compiler(functools.partial(flat, in_turn), *arguments)
             ) is not None:
@@ -162,13 +197,16 @@ class Compiled(Functions):
         return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
 
 
-def _evaluation(graph: Graph, data: list[Any], x: Any, weight: Any, y: Any) -> Any:
+def _evaluation(graph: Graph, data: list[Array], x: Array, weight: Array, y: Array) -> Array:
     return jnp.hstack(Traced(graph, data).evaluate(x, y))
 
 
-def _products(graph: Graph, data: list[Any], move: Any, x: Any, weight: Any, y: Any) -> Any:
+def _products(
+    graph: Graph, data: list[Array], move: Array, x: Array, weight: Array, y: Array
+) -> Array:
     return jnp.hstack(Traced(graph, data).products(x, weight, y, move))
 
 
-def _compressed(graph: Graph, data: list[Any], *rest: Any) -> Any:
-    return Traced(graph, data).compressed(*rest)
+def _compressed(graph: Graph, data: list[Array], *rest: Any) -> list[Array]:
+    """Return the products from which the entries of J and W are read."""
+    return Traced(graph, data).compressed_products(*rest)

@@ -28,7 +28,7 @@ _USEFUL_CORES = 8
 
 
 class Cost(NamedTuple):
-    """What the derivatives cost in one form. Times are in seconds.
+    """The cost of a step with the derivatives in one form. Times are in seconds.
 
     Attributes:
         bytes: The memory that a step needs.
@@ -46,19 +46,21 @@ class Cost(NamedTuple):
 
     @property
     def step(self) -> float:
+        """Return the time for a step on one core."""
         return self.sparse + self.dense
 
     @property
     def first_step(self) -> float:
-        """The time to the end of the first step, on all the cores that this process may use."""
+        """Return the time to the end of the first step, on all the cores that are available."""
         return self.sparse + (self.dense + self.once) / min(cores(), _USEFUL_CORES)
 
     def overruns(self, seconds: float) -> bool:
-        """Whether not even one step would end within a time limit."""
+        """Tell whether not even one step would end within a time limit."""
         return seconds < math.inf and self.first_step > max(seconds, _BRIEF_STEP)
 
 
 def require_time(cost: Cost, seconds: float, remedy: str) -> None:
+    """Raise `ValueError`, and suggest `remedy`, if one step would overrun the time limit."""
     if cost.overruns(seconds):
         raise ValueError(
             f"One step would take about {cost.first_step:,.0f} s or more, and cannot be "
@@ -73,18 +75,20 @@ def dense_work(size: int, count: int) -> float:
 
 
 def dense_factor_cost(size: int, count: int) -> Cost:
+    """Estimate the cost to form and factor a dense matrix of `size` with `count` constraints."""
     needed = dense_bytes(size, count)
     seconds = _DENSE_MULTIPLICATION * dense_work(size, count) + _COMPUTED_ENTRY * needed / 8
     return Cost(needed, dense=seconds, longest=max(size, 1))
 
 
 def sparse_factor_cost(analysis: Analysis, is_allocated: bool = False) -> Cost:
+    """Estimate the cost of a sparse factorisation. A factor that `is_allocated` needs no memory."""
     needed = 0 if is_allocated else analysis.bytes
     return Cost(needed, _SPARSE_MULTIPLICATION * analysis.work, longest=analysis.longest)
 
 
 def graph_work(graph: Graph) -> tuple[Work, Work]:
-    """Return the work behind J, which is the constraints', and behind W, which is everything's."""
+    """Return the work of evaluating the constraints, for J, and all the functions, for W."""
     if Work not in graph.derived:
         parts = [count_work(jaxpr) for jaxpr in graph.jaxprs]
         graph.derived[Work] = total(parts[1:]), total(parts)

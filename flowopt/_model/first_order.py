@@ -36,7 +36,7 @@ from .structure import REMEDY, Structure, require_room, require_room_for_probes,
 LARGEST_DENSE = 2000
 # Up to this many rows of J, finding its pattern would cost more than it could save.
 FEW_ROWS = 50
-# Limited memory's last test takes about this many products, so a smaller Hessian is always formed.
+# Limited memory's final test takes about this many products, so a smaller Hessian is always formed.
 FEW_COLUMNS = 100
 # Newton's method is the more reliable, so it is kept if its run takes no more seconds than this.
 _PATIENCE = 30.0
@@ -53,9 +53,10 @@ _JACOBIAN_REMEDY = "Give a sum that many constraints share a variable and an equ
 def prepared(
     functions: Functions, x: Array, hessian: str | None, seconds: float = math.inf
 ) -> Functions:
-    """Return the functions, ready to give the derivatives that `hessian` asks for, or the cheaper.
+    """Return the functions, ready to give the derivatives that `hessian` asks for.
 
-    Raise `ValueError` if those would not fit, or if one step would take more than `seconds`.
+    If `hessian` is `None`, choose the cheaper kind. Raise `ValueError` if the derivatives would not
+    fit in memory, or if one step would take more than `seconds`.
     """
     is_asked = hessian == "limited-memory"
     if (graph := getattr(functions, "graph", None)) is None:
@@ -89,11 +90,12 @@ def _exceeds_limits(seconds: float) -> Callable[[Cost], bool]:
 
 
 def _newton_seconds(exact: Cost, is_constant: bool) -> float:
+    """Estimate the time for a whole run with the exact Hessian."""
     return exact.once + _NEWTON_STEPS[is_constant] * exact.step
 
 
 def is_exact_affordable(functions: Functions, seconds: float) -> bool:
-    """Whether limited memory was chosen only for speed, and an exact run fits in `seconds`."""
+    """Tell whether limited memory was chosen only for speed, and an exact run fits in `seconds`."""
     if not isinstance(functions, FirstOrder) or functions.why != _TOO_SLOW or seconds < _PATIENCE:
         return False
     structure = functions.jacobian.structure
@@ -105,7 +107,7 @@ def is_exact_affordable(functions: Functions, seconds: float) -> bool:
 
 
 def is_too_slow(exact: Cost, limited: Callable[[], Cost], size: int, is_constant: bool) -> bool:
-    """Whether a run with the exact Hessian is long, and longer than one with limited memory."""
+    """Tell whether a run with the exact Hessian is long, and longer than with limited memory."""
     run = _newton_seconds(exact, is_constant)
     if size <= FEW_COLUMNS or run <= _PATIENCE:
         return False
@@ -143,7 +145,7 @@ def _jacobian_of(structure: Structure) -> "_Jacobian":
 
 
 class _Jacobian:
-    """How J is computed and stored: by its pattern, or else row by row."""
+    """The evaluation of J without W: by its sparsity pattern, or else row by row."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure, size = structure, structure.size
@@ -191,7 +193,8 @@ class _Jacobian:
             require_room(self.where, _JACOBIAN_REMEDY)
             require_room_for_probes("Jacobian", self.probes, _JACOBIAN_REMEDY)
 
-    def __call__(self, data: list[Any], x: Array) -> Array:
+    def __call__(self, data: list[Array], x: Array) -> Array:
+        """Return the entries of J at `x`."""
         c, pull_back = jax.vjp(lambda x: self.graph.constraints(x, data), x)
         block, _ = graph_blocks(self.graph)
 
@@ -205,14 +208,14 @@ class _Jacobian:
         return self.probes.read(products, map_rows(transposed, rows, block))
 
     @functools.cached_property
-    def compiled(self) -> Any:
+    def program(self) -> Callable[[list[Array], Array], Array]:
         return quick_jit(self, self.graph.x.size, self.graph.jaxprs)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class FirstOrder(Functions):
-    """Its `derivatives` have the exact J, and W = 0 until the solver gives them its pairs."""
+    """Functions whose `derivatives` have the exact J, and W = 0 until secant pairs are added."""
 
     exact: Any
     constant: Array | None
@@ -235,9 +238,10 @@ class FirstOrder(Functions):
         return self.exact.products(x, weight, y, move)
 
     def entries(self, x: Array) -> Array:
+        """Return the entries of J at `x`."""
         if is_jax(x):
             return self.jacobian(self.exact.data, x)
-        return jax.device_get(self.jacobian.compiled(self.exact.data, x))
+        return jax.device_get(self.jacobian.program(self.exact.data, x))
 
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         entries, where = (
@@ -248,7 +252,7 @@ class FirstOrder(Functions):
         return LimitedMemory(linear.sized(size), None, size, xp.zeros_like(weight))
 
     @property
-    def home(self) -> tuple[Graph, Any]:
+    def home(self) -> tuple[Graph, _Jacobian]:
         return self.jacobian.graph, self.jacobian
 
     @property

@@ -1,17 +1,20 @@
-"""What the solver and the stopping tests ask of a problem's functions, whoever computes it."""
+"""The interface through which the solver and the stopping tests evaluate a problem."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, T
 from .._linalg.system import Derivatives
+
+if TYPE_CHECKING:
+    from .graph import Graph
 
 
 class Values(NamedTuple):
-    """The objective, the equalities, and the inequalities, which the bounds may follow."""
+    """The objective f, the equalities g, and the inequalities h, which may end with the bounds."""
 
     f: Array
     g: Array
@@ -34,7 +37,7 @@ class Functions(abc.ABC):
     is_first_order = False
     # Whether `products` costs about as much as a gradient does.
     has_products = True
-    # Whether gradients are dear, and are too rough for the optimality test until `sharpen`.
+    # Whether gradients are costly, and are too inexact for the optimality test until `sharpen`.
     is_rough = False
     # Whether the constraints' slopes are finite differences, and so have only half the digits.
     has_differences = False
@@ -44,38 +47,42 @@ class Functions(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, x: Array, y: Array | None = None) -> Evaluation:
-        """Without `y`, the `constraint_gradient` is not to be used."""
+        """Return the values and gradients. Without `y`, `constraint_gradient` is meaningless."""
 
     @abc.abstractmethod
     def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
-        """The two matrices of `derivatives` times `move`, without forming them."""
+        """Return J and W, as `derivatives` defines them, times `move`, without forming either."""
 
     @abc.abstractmethod
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
-        """The Jacobian of c and the Hessian of weight·f + y·c, per `size` of each variable."""
+        """Return the Jacobian of c and the Hessian of weight·f + y·c, in units of `size`."""
 
     def sharpen(self) -> None:
-        """Give accurate gradients from now on."""
+        """Make all later gradients accurate."""
         raise NotImplementedError
 
     def hides_slopes(self, x: Array, tol: Array) -> Array:
-        """Whether rounding in the objective leaves its gradient worth less than √tol."""
+        """Tell whether rounding in the objective makes its gradient less accurate than √tol."""
         return np.False_
 
-    def apply(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """`function(data, *arrays)`, for a function that belongs to the graph, if there is one."""
+    def apply(self, function: Callable[..., T], *arrays: object) -> T:
+        """Return `function(data, *arrays)`, with the data of the graph, if there is one."""
+        raise NotImplementedError
+
+    def with_graph(self, graph: "Graph", *more: Array) -> "Functions":
+        """Return the functions of another graph, which takes these data and some more."""
         raise NotImplementedError
 
     def prepared(self, x: Array) -> "Functions":
-        """These functions, ready to give `derivatives`; it refuses those that would not fit."""
+        """Return these functions, ready to give `derivatives`. Refuse those that would not fit."""
         return self
 
     @property
-    def home(self) -> tuple[Any, Any] | None:
-        """Their graph, if they have one, and what decides the form of their `derivatives`."""
+    def home(self) -> tuple["Graph", Hashable] | None:
+        """Return the graph and a key for the form of `derivatives`, or `None` without a graph."""
         return None
 
     @property
     def summary(self) -> str:
-        """How the derivatives are stored, if they have been `prepared`."""
+        """Describe how the derivatives are stored, once they have been prepared."""
         return ""

@@ -3,14 +3,15 @@
 import functools
 import inspect
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
+from jax.typing import ArrayLike
 
 from .._backend import xp
 from .._checks import tracing
@@ -18,7 +19,7 @@ from .._linalg.dense import SMALL_SIZE
 from .._tracing.arguments import Key, join, split
 from .._tracing.building import building
 from .._tracing.guards import guarded
-from .._tracing.jaxprs import equations, is_real
+from .._tracing.jaxprs import Jaxpr, equations, is_real
 from .._tracing.loops import hoisted
 from .._tracing.sanitising import clip_gathers, copy_constants
 from .layout import Layout, PyTree, flatten
@@ -30,9 +31,6 @@ KEPT_PROBLEMS = 64
 # A trace is far lighter. It outlasts its programs, so that a new one solves the same problem.
 _KEPT_TRACES = 16 * KEPT_PROBLEMS
 
-# Takes the flat variables and the data to a flat vector.
-Part = Callable[[Array, list[Any]], Array]
-
 
 @jax.tree_util.register_static
 class Graph:
@@ -42,16 +40,24 @@ class Graph:
         x, data: The shapes of the variables, and of the arrays in `args` and in the functions.
         captured: Values that the functions close over and an outer transformation is tracing. They
             end the data, so that derivatives reach them.
-        jaxprs: Of the objective, the equalities and the inequalities, taking `(x, *data)`.
+        jaxprs: The traces of the objective, equalities and inequalities. Each takes `(x, *data)`.
         has_products: Whether a product with the Hessian can be had without forming all of it.
-        derived: What has been worked out from the graph, and is kept with it.
+        derived: A cache of the programs and analyses that have been made from the graph.
     """
 
-    def __init__(self, x: Any, data: list[Any], jaxprs: list[Any], layouts: list[Layout]) -> None:
-        self.x, self.layouts, self.derived = x, layouts, dict[Any, Any]()
-        self.captured = [c for j in jaxprs for c in j.consts if isinstance(c, jax.core.Tracer)]
-        self.data = [_abstract(leaf) for leaf in (*data, *self.captured)]
-        self.jaxprs = [self._closed(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
+    def __init__(
+        self,
+        x: ShapeDtypeStruct,
+        data: list[ShapeDtypeStruct],
+        jaxprs: list[Jaxpr],
+        layouts: list[Layout],
+    ) -> None:
+        self.x, self.layouts, self.derived = x, layouts, dict[object, Any]()
+        self.captured: list[Array] = [
+            c for j in jaxprs for c in j.consts if isinstance(c, jax.core.Tracer)
+        ]
+        self.data = [*map(_shape_and_dtype, data), *map(_shape_and_dtype, self.captured)]
+        self.jaxprs = [self._pass_captured(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
         # A small problem is dense, and its loops are unrolled in lanes.
         plain = map(hoisted, self.jaxprs) if x.size > SMALL_SIZE else self.jaxprs
         functions = [differentiable(guarded(clip_gathers(jaxpr))) for jaxpr in plain]
@@ -59,34 +65,35 @@ class Graph:
         self.has_products = not any(map(forms_jacobians, functions))
         self.equalities, self.count = layouts[0].size, layouts[0].size + layouts[1].size
 
-    def _closed(self, jaxpr: Any) -> Any:
+    def _pass_captured(self, jaxpr: Jaxpr) -> Jaxpr:
+        """Retrace a function so that it takes the `captured` values as its last arguments."""
         given = len(self.data) - len(self.captured)
 
-        def function(x: Array, *data: Any) -> Array:
+        def function(x: Array, *data: Array) -> Array:
             passed = dict(zip(map(id, self.captured), data[given:], strict=True))
             consts = [passed.get(id(const), const) for const in jaxpr.consts]
             return jax.core.eval_jaxpr(jaxpr.jaxpr, consts, x, *data[:given])[0]
 
         return jax.make_jaxpr(function)(self.x, *self.data)
 
-    def objective(self, x: Array, data: list[Any]) -> Array:
+    def objective(self, x: Array, data: list[ArrayLike]) -> Array:
         return self.parts[0](x, *data)[0]
 
-    def constraints(self, x: Array, data: list[Any]) -> Array:
+    def constraints(self, x: Array, data: list[ArrayLike]) -> Array:
         return xp.concatenate([part(x, *data) for part in self.parts[1:]])
 
-    def jacobian_times(self, direction: Array, x: Array, data: list[Any]) -> Array:
-        """J direction."""
+    def jacobian_times(self, direction: Array, x: Array, data: list[ArrayLike]) -> Array:
+        """Return the constraints' Jacobian J times `direction`."""
         return jax.jvp(lambda x: self.constraints(x, data), (x,), (direction,))[1]
 
-    def transpose_times(self, y: Array, x: Array, data: list[Any]) -> Array:
-        """Jᵀy."""
+    def transpose_times(self, y: Array, x: Array, data: list[ArrayLike]) -> Array:
+        """Return Jᵀy."""
         return jax.vjp(lambda x: self.constraints(x, data), x)[1](y)[0]
 
     def hessian_times(
-        self, direction: Array, x: Array, weight: Array, y: Array, data: list[Any]
+        self, direction: Array, x: Array, weight: Array, y: Array, data: list[ArrayLike]
     ) -> Array:
-        """W direction."""
+        """Return the Hessian W of weight·f + y·c times `direction`."""
 
         def gradient(x: Array) -> Array:
             return weight * jax.grad(self.objective)(x, data) + self.transpose_times(y, x, data)
@@ -95,20 +102,22 @@ class Graph:
 
 
 class _Variant(NamedTuple):
-    """Which data of a trace are weakly typed, and the mesh of devices under which it is made."""
+    """The conditions of a trace: which data are weakly typed, and the mesh of devices."""
 
     weak: tuple[bool, ...]
     mesh: jax.sharding.AbstractMesh
 
 
-def trace(problem: Problem, layout: Layout, dtype: Any, args: tuple) -> tuple[Graph, list[Any]]:
+def trace(
+    problem: Problem, layout: Layout, dtype: np.dtype, args: tuple
+) -> tuple[Graph, list[ArrayLike]]:
     """Return the graph for variables of this layout, and its data.
 
     Every route gets the same graph, so what the functions close over is read once. The cache of
     `jit` would not do: it traces again under the settings with which a whole solve is compiled.
     """
     key, data = split((problem.objective, problem.eq, problem.ineq, args))
-    types = [_abstract(leaf) for leaf in data]
+    types = [_shape_and_dtype(leaf) for leaf in data]
     signature = tuple((v.shape, v.dtype) for v in types), jax.dtypes.canonicalize_dtype(float)
     graphs = _graphs(key, signature, problem.maximize, layout, dtype)
     variant = _Variant(tuple(v.weak_type for v in types), jax.sharding.get_abstract_mesh())
@@ -122,7 +131,7 @@ def trace(problem: Problem, layout: Layout, dtype: Any, args: tuple) -> tuple[Gr
 
 
 @functools.lru_cache(_KEPT_TRACES)
-def _graphs(*signature: Any) -> dict[_Variant, Graph]:
+def _graphs(*signature: Hashable) -> dict[_Variant, Graph]:
     """Return the graphs that have been traced for one problem."""
     return {}
 
@@ -136,14 +145,17 @@ def _keep_programs(graph: Graph) -> object:
 
 
 class _Token:
-    pass
+    """An object that can be weakly referenced, unlike a plain `object`."""
 
 
 @building
-def _new_graph(key: Key, types: list[Any], maximize: bool, layout: Layout, dtype: Any) -> Graph:
-    x, layouts = jax.ShapeDtypeStruct((layout.size,), dtype), list[Layout]()
+def _new_graph(
+    key: Key, types: list[ShapeDtypeStruct], maximize: bool, layout: Layout, dtype: np.dtype
+) -> Graph:
+    """Trace the objective and the constraints, and negate an objective that is maximised."""
+    x, layouts = ShapeDtypeStruct((layout.size,), dtype), list[Layout]()
 
-    def part(index: int, x: Array, *data: Any) -> Array:
+    def part(index: int, x: Array, *data: Array) -> Array:
         *functions, args = join(key, list(data))
         name = ("objective", "eq", "ineq")[index]
         output = _call(name, functions[index], layout.unflatten(x), args)
@@ -157,6 +169,7 @@ def _new_graph(key: Key, types: list[Any], maximize: bool, layout: Layout, dtype
 
 
 def _can_reuse(graph: Graph, traced: _Variant, wanted: _Variant) -> bool:
+    """Tell whether a graph that was traced under one variant is also right for another."""
     # A Python number and an array's entry differ only in how they mix with another precision.
     fits_data = traced.weak == wanted.weak or _has_one_precision(graph)
     return fits_data and (traced.mesh.empty or traced.mesh == wanted.mesh)
@@ -168,14 +181,15 @@ def _has_one_precision(graph: Graph) -> bool:
     return len({v.aval.dtype for v in variables if is_real(v)}) <= 1
 
 
-def _abstract(leaf: Any) -> Any:
-    if isinstance(leaf, jax.ShapeDtypeStruct):
+def _shape_and_dtype(leaf: ArrayLike | ShapeDtypeStruct) -> ShapeDtypeStruct:
+    if isinstance(leaf, ShapeDtypeStruct):
         return leaf
     kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _call(name: str, function: Callable[..., Any] | None, x: PyTree, args: tuple) -> PyTree:
+def _call(name: str, function: Callable[..., PyTree] | None, x: PyTree, args: tuple) -> PyTree:
+    """Call one of the user's functions, and check what it returns."""
     if function is None:
         return np.zeros(() if name == "objective" else 0)
     _require_signature(name, function, args)
@@ -198,11 +212,11 @@ def _call(name: str, function: Callable[..., Any] | None, x: PyTree, args: tuple
     return jnp.asarray(output) if is_sequence and all(map(_is_scalar, output)) else output
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> bool:
     return np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
-def _require_signature(name: str, function: Callable[..., Any], args: tuple) -> None:
+def _require_signature(name: str, function: Callable[..., object], args: tuple) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):

@@ -8,17 +8,18 @@ import dataclasses
 import functools
 import types
 import weakref
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._linalg.resources import require_memory
 from .._tracing.building import building
 from .._tracing.constants import is_numeric
 from .._tracing.interpreter import interpret
-from .._tracing.jaxprs import called, opened
+from .._tracing.jaxprs import Equation, Jaxpr, called, opened
 from .graph import Graph
 
 # From this many bytes on, copying a constant takes longer than tracing the functions again.
@@ -30,26 +31,28 @@ _COPIES_IN_A_PROGRAM = 4
 class Constant(jax.ShapeDtypeStruct):
     """The shape of a datum that never changes. Sparsity patterns may rely on its `value`."""
 
-    value: Any
+    value: Array | np.ndarray
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Array | np.ndarray) -> None:
         super().__init__(value.shape, jax.dtypes.canonicalize_dtype(value.dtype))
         object.__setattr__(self, "value", value)
 
 
 @dataclasses.dataclass(eq=False)
-class _Passed:
+class _WithConstants:
+    """A graph that takes its large constants as data, and those constants."""
+
     graph: Graph
     arrays: list[Array]
 
 
-def pass_large_constants(graph: Graph, data: list[Any]) -> tuple[Graph, list[Any]]:
+def pass_large_constants(graph: Graph, data: list[ArrayLike]) -> tuple[Graph, list[ArrayLike]]:
     """Return the same functions with their large constants as more data, and all the data."""
     if graph.captured:
         return graph, data
-    if _Passed not in graph.derived:
-        graph.derived[_Passed] = _with_constants_as_data(graph)
-    passed = graph.derived[_Passed]
+    if _WithConstants not in graph.derived:
+        graph.derived[_WithConstants] = _with_constants_as_data(graph)
+    passed = graph.derived[_WithConstants]
     return (graph, data) if passed is None else (passed.graph, [*data, *passed.arrays])
 
 
@@ -64,8 +67,8 @@ def require_room_in_program(graph: Graph) -> None:
         require_memory(_COPIES_IN_A_PROGRAM * size, cause)
 
 
-def _large_constants(jaxpr: Any) -> dict[int, Any]:
-    """Return those of a jaxpr and of the jitted functions that it calls, by identity."""
+def _large_constants(jaxpr: Jaxpr) -> dict[int, Array | np.ndarray]:
+    """Return the large constants of a jaxpr and of the jitted functions it calls, keyed by `id`."""
     jaxpr, consts = opened(jaxpr)
     found = {id(c): c for c in consts if is_numeric(c) and getattr(c, "nbytes", 0) >= _LARGE}
     for inner in {called(e) for e in jaxpr.eqns if e.primitive.name == "jit"}:
@@ -74,20 +77,21 @@ def _large_constants(jaxpr: Any) -> dict[int, Any]:
 
 
 @building
-def _with_constants_as_data(graph: Graph) -> _Passed | None:
+def _with_constants_as_data(graph: Graph) -> _WithConstants | None:
+    """Retrace a graph with its large constants as data, or return `None` if there is no need."""
     large = {key: c for jaxpr in graph.jaxprs for key, c in _large_constants(jaxpr).items()}
     if not large or any(isinstance(c, jax.core.Tracer) for c in large.values()):
         return None
 
-    def part(jaxpr: Any, *inputs: Any) -> Array:
+    def part(jaxpr: Jaxpr, *inputs: Array) -> Array:
         passed = dict(zip(large, inputs[-len(large) :], strict=True))
 
-        def evaluate(closed: Any, operands: Any) -> list[Any]:
+        def evaluate(closed: Jaxpr, operands: Sequence[Array]) -> list[Array]:
             inner, consts = opened(closed)
             consts = [passed.get(id(const), const) for const in consts]
             return interpret(types.SimpleNamespace(jaxpr=inner, consts=consts), operands, inline)
 
-        def inline(equation: Any, operands: list[Any]) -> list[Any] | None:
+        def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
             holds_one = equation.primitive.name == "jit" and _large_constants(called(equation))
             return evaluate(called(equation), operands) if holds_one else None
 
@@ -99,7 +103,7 @@ def _with_constants_as_data(graph: Graph) -> _Passed | None:
         arrays = [
             jax.device_put(c if isinstance(c, Array) else np.asarray(c)) for c in large.values()
         ]
-    passed = _Passed(Graph(graph.x, data, jaxprs, graph.layouts), arrays)
+    passed = _WithConstants(Graph(graph.x, data, jaxprs, graph.layouts), arrays)
     # JAX's caches keep the new graph for longer than the old one keeps its programs.
     weakref.finalize(passed, passed.graph.derived.clear)
     return passed

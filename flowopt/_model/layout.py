@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._backend import Array, xp
 
@@ -13,9 +14,9 @@ PyTree = Any
 
 
 class Layout(NamedTuple):
-    """How a pytree lies in a flat vector. Hashable, so that it can be static."""
+    """The arrangement of a pytree in a flat vector. It is hashable, so that it can be static."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
@@ -27,7 +28,7 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Any) -> PyTree:
+    def unflatten(self, flat: Array) -> PyTree:
         """Restore the pytree from the last axis of `flat`, keeping the axes before it."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -37,13 +38,14 @@ class Layout(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def flatten(tree: PyTree, dtype: Any) -> Array:
+def flatten(tree: PyTree, dtype: DTypeLike) -> Array:
+    """Concatenate the leaves of a pytree into one vector of this type."""
     parts = [xp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(tree)]
     return xp.concatenate(parts) if parts else np.zeros(0, dtype)
 
 
 def raveled(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
-    """A pytree of arrays as one vector, and the way back."""
+    """Return a pytree of arrays as one vector, and the function that restores it."""
 
     def restore(flat: Array) -> PyTree:
         parts = Layout.of(tree).unflatten(flat)

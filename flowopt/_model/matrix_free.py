@@ -22,7 +22,7 @@ _DIFFERENCE_POWER = 0.4
 class MatrixFree(NamedTuple):
     """The Jacobian J of the constraints and the Hessian W of weight·f + y·c, by their products.
 
-    The diagonal of W is read from this many `probes`, each of which moves every so-manyth variable.
+    The diagonal of W is read from this many `probes`, each moving every `probes`-th variable.
     If J is `stored`, its magnitudes need not be estimated.
     """
 
@@ -34,16 +34,16 @@ class MatrixFree(NamedTuple):
     stored: Derivatives | None = None
 
     def products(self, move: Array) -> tuple[Array, Array]:
-        """J move and W move. Fixed variables stay still, and what is not finite counts as zero."""
+        """Return J and W times `move`, ignoring fixed variables and entries that are not finite."""
         move = xp.where(self.model.is_free, move, 0)
         if self.model.functions.has_products:
             jacobian, hessian = self.model.functions.products(self.x, self.weight, self.y, move)
         else:
             jacobian, hessian = self.differences(move)
-        return _finite(jacobian), _finite(hessian)
+        return _finite_or_zero(jacobian), _finite_or_zero(hessian)
 
     def differences(self, move: Array) -> tuple[Array, Array]:
-        """The products from two gradients, both within the bounds."""
+        """Approximate the `products` by a finite difference of two points within the bounds."""
         model, x, room = self.model, self.x, self.model.upper - self.model.lower
         length = model.eps**_DIFFERENCE_POWER / largest(move / model.size(x))
         length = xp.fmin(length, 1 / (2 * largest(xp.where(move == 0, 0, move / room))))
@@ -61,6 +61,7 @@ class MatrixFree(NamedTuple):
         return self.products(move)[1]
 
     def hessian_diagonal(self) -> Array:
+        """Estimate the diagonal of W from products."""
         count = min(self.probes, self.x.size)
         move, group = self.model.size(self.x) * uneven(self.x), np.arange(self.x.size) % count
 
@@ -74,11 +75,12 @@ class MatrixFree(NamedTuple):
         return self.model.functions.evaluate(self.x, y).constraint_gradient
 
     @property
-    def absolute(self) -> "_Magnitudes":
-        return _Magnitudes(self)
+    def absolute(self) -> "Magnitudes":
+        """Return an estimator of products with |J| and |W|."""
+        return Magnitudes(self)
 
 
-class _Magnitudes(NamedTuple):
+class Magnitudes(NamedTuple):
     """Products of |J| and |W|, estimated from below, so that a test is only stricter."""
 
     signed: MatrixFree
@@ -86,21 +88,22 @@ class _Magnitudes(NamedTuple):
     def jacobian_times(self, move: Array) -> Array:
         if self.signed.stored is not None:
             return self.signed.stored.absolute.jacobian_times(move)
-        return self._largest(lambda v: self.signed.products(v)[0], move)
+        return self._max_over_signs(lambda v: self.signed.products(v)[0], move)
 
     def hessian_times(self, move: Array) -> Array:
-        return self._largest(self.signed.hessian_times, move)
+        return self._max_over_signs(self.signed.hessian_times, move)
 
     def transpose_times(self, y: Array) -> Array:
         if self.signed.stored is not None:
             return self.signed.stored.absolute.transpose_times(y)
-        return self._largest(self.signed.transpose_times, y)
+        return self._max_over_signs(self.signed.transpose_times, y)
 
-    def _largest(self, product: Callable[[Array], Array], vector: Array) -> Array:
+    def _max_over_signs(self, product: Callable[[Array], Array], vector: Array) -> Array:
+        """Return each entry's largest magnitude in products with `vector` under varied signs."""
         seeds = np.arange(_SIGN_PATTERNS, dtype=np.int32)
         found = each(lambda seed: product(vector * uneven(vector, seed)), seeds, self.signed.x)
         return xp.abs(found).max(axis=0)
 
 
-def _finite(values: Array) -> Array:
+def _finite_or_zero(values: Array) -> Array:
     return xp.where(xp.isfinite(values), values, 0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,7 +34,7 @@ class Model:
     """A minimisation with `args` bound. Every array that it depends on is a leaf.
 
     Attributes:
-        functions: They leave out the bounds.
+        functions: The objective and the constraints, without the bounds.
         limits: A row for each side of the bounds that was given.
         start: The `x0` that was given, moved within the bounds.
         unit: The size of each variable while it is near zero or near its start.
@@ -52,7 +52,7 @@ class Model:
     maximize: bool = dataclasses.field(metadata=_STATIC)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.unit.dtype
 
     @property
@@ -61,11 +61,12 @@ class Model:
 
     @property
     def count(self) -> int:
-        """The constraints, without the bounds."""
+        """Return the number of constraints, without the bounds."""
         return self.eq_layout.size + self.ineq_layout.size
 
     @kept_on_host
     def signs(self) -> np.ndarray:
+        """Return `sides` as a column, which broadcasts against `limits`."""
         return np.array(self.sides, self.dtype).reshape(-1, 1)
 
     @kept_on_host
@@ -78,7 +79,7 @@ class Model:
 
     @kept_on_host
     def is_free(self) -> Array:
-        """Which variables are not fixed by their bounds."""
+        """Mark the variables that are not fixed by their bounds."""
         return self.lower < self.upper
 
     @kept_on_host
@@ -87,20 +88,21 @@ class Model:
 
     @property
     def present(self) -> Array:
-        """Which entries of `h` are constraints, and do not stand for an infinite bound."""
+        """Mark the entries of `h` that are constraints, and do not stand for an infinite bound."""
         stated = np.ones(self.ineq_layout.size, bool)
         return xp.concatenate([stated, xp.isfinite(self.limits).ravel()])
 
     def values(self, x: Array) -> Values:
+        """Return the objective and the constraints, with the bounds at the end of `h`."""
         f, g, h = self.functions(x)
         return Values(f, g, xp.concatenate([h, self.bound_values(x).ravel()]))
 
     def bound_values(self, x: Array) -> Array:
-        """The bounds as inequalities, laid out like `limits`. An infinite one stands as -1."""
+        """Return the bounds as inequalities, laid out like `limits`. An infinite one gives -1."""
         return xp.where(xp.isfinite(self.limits), self.signs * (x[None] - self.limits), -1)
 
     def bound_gradient(self, z: Array) -> Array:
-        """The gradient of the bounds, weighted by their multipliers."""
+        """Return the gradient of the bounds, weighted by their multipliers."""
         match self.sides:
             case (_, _):
                 return z[1] - z[0]
@@ -112,7 +114,7 @@ class Model:
         return self.functions.evaluate(x).gradient
 
     def constraint_gradient(self, x: Array, duals: Duals) -> Array:
-        """The gradient of the constraints and bounds, weighted by their multipliers."""
+        """Return the gradient of the constraints and bounds, weighted by their multipliers."""
         stated, bounds = self.split(duals.h)
         held = self.bound_gradient(xp.where(xp.isfinite(self.limits), bounds, 0))
         return (
@@ -120,7 +122,7 @@ class Model:
         )
 
     def holding_fixed(self, x: Array, duals: Duals) -> Duals:
-        """With the bounds of each fixed variable taking up the gradient that acts on it."""
+        """Set the multipliers of each fixed variable's bounds to balance the gradient there."""
         if len(self.sides) < 2:
             return duals
         stated, z = self.split(duals.h)
@@ -137,10 +139,11 @@ class Model:
         return dataclasses.replace(self, unit=unit)
 
     def offset(self, x: Array) -> Array:
-        """Each variable, measured from zero or from its start, whichever is nearer."""
+        """Return each variable, measured from zero or from its start, whichever is nearer."""
         return xp.where(xp.abs(x - self.start) < xp.abs(x), x - self.start, x)
 
     def size(self, x: Array) -> Array:
+        """Return each variable's scale at `x`: its `offset`, with a floor set by its `unit`."""
         return xp.maximum(xp.abs(self.offset(x)), xp.minimum(self.unit, xp.maximum(xp.abs(x), 1)))
 
     def clip(self, x: Array) -> Array:
@@ -151,15 +154,15 @@ class Model:
         return xp.concatenate([duals.g, self.split(duals.h)[0]])
 
     def split(self, entries: Array) -> tuple[Array, Array]:
-        """Part an array that is laid out like `h` into inequalities and rows of bounds."""
+        """Split an array that is laid out like `h` into inequalities and rows of bounds."""
         count = self.ineq_layout.size
         return entries[:count], entries[count:].reshape(self.limits.shape)
 
 
 def read_start(x0: PyTree) -> PyTree:
-    """`x0` as a pytree of real arrays."""
+    """Check `x0`, and return it as a pytree of real arrays."""
 
-    def read(leaf: Any) -> Any:
+    def read(leaf: object) -> Array:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if array.dtype.kind not in "fiub":
             raise TypeError(f"`x0` must hold real float32 or float64 numbers, but holds {leaf!r}.")
@@ -172,8 +175,8 @@ def read_start(x0: PyTree) -> PyTree:
     return x0
 
 
-def dtype_of(x0: PyTree) -> Any:
-    """The widest float in `x0`, or JAX's default if it holds only integers."""
+def dtype_of(x0: PyTree) -> np.dtype:
+    """Return the widest float type in `x0`, or JAX's default if it holds only integers."""
     floats = [leaf.dtype for leaf in jax.tree.leaves(x0) if leaf.dtype.kind == "f"]
     dtype = jax.dtypes.canonicalize_dtype(max(floats, default=float))
     if dtype.itemsize < 4:
@@ -184,23 +187,23 @@ def dtype_of(x0: PyTree) -> Any:
 def build_model(
     problem: Problem,
     x0: PyTree,
-    args: tuple[Any, ...],
-    make_functions: Callable[[Graph, list[Any]], Functions] = Traced,
+    args: tuple[object, ...],
+    make_functions: Callable[[Graph, list[Array]], Functions] = Traced,
 ) -> tuple[Model, Array]:
-    """The model of a problem, and its flat start. Its units are all 1."""
+    """Return the model of a problem, with units of 1, and its flat start."""
     graph, data = trace(problem, Layout.of(x0), dtype_of(x0), args)
     functions = make_functions(*pass_large_constants(graph, data))
     model, x = assemble(functions, graph.layouts, problem, x0, graph.x.dtype)
-    # The type of these decides who computes with them.
+    # The type of these arrays decides whether NumPy or JAX runs the solver.
     convert = jax.numpy.asarray if isinstance(functions, Traced) else np.asarray
     limits, start, unit, x = map(convert, (model.limits, model.start, model.unit, x))
     return dataclasses.replace(model, limits=limits, start=start, unit=unit), x
 
 
 def assemble(
-    functions: Functions, layouts: list[Layout], problem: Problem, x0: PyTree, dtype: Any
+    functions: Functions, layouts: list[Layout], problem: Problem, x0: PyTree, dtype: np.dtype
 ) -> tuple[Model, Array]:
-    """`build_model`, for functions that stand in for those of the problem."""
+    """Return a model with these functions and the problem's bounds, and its flat start."""
     x = flatten(x0, dtype)
     rows = {
         sign: broadcast_bound(side, x0, dtype)
@@ -214,8 +217,8 @@ def assemble(
     return dataclasses.replace(model, start=without_derivatives(model.clip(x))), x
 
 
-def broadcast_bound(side: PyTree, x0: PyTree, dtype: Any) -> Array:
-    """One side of the bounds, laid out like the flat variables."""
+def broadcast_bound(side: PyTree, x0: PyTree, dtype: np.dtype) -> Array:
+    """Return one side of the bounds, laid out like the flat variables."""
     if type(x0) in (list, tuple) and eqx.is_array(side) and side.shape == (len(x0),):
         side = type(x0)(side)
 

@@ -10,7 +10,7 @@ from .model import Model
 
 # A perturbation moves each variable by about this share of its size.
 SHARE = 1e-2
-# The directions in which to leave a singular point: up, down, mixed, and then with few variables.
+# A singular point is left in this many directions: up, down, mixed, and then with few variables.
 DIRECTIONS = 8
 # Each move towards the feasible set gains a steady share, so this many reach far.
 _MOST_MOVES = 200
@@ -20,20 +20,20 @@ _OVERSHOOT, _OF_THE_WAY = 1.5, 0.9
 
 
 def nearby(model: Model, x: Array, move: Array) -> Array:
-    """`x + move`, turned back from a bound that it would cross."""
+    """Return `x + move`, with each entry of the move reversed if it would cross a bound."""
     low, high = xp.minimum(model.lower, x), xp.maximum(model.upper, x)
     move = xp.clip(move, (low - high) / 3, (high - low) / 3)
     return xp.where((x + move < low) | (x + move > high), x - move, x + move)
 
 
 def both_ways(model: Model, x: Array, share: Array | float) -> Array:
-    """A move by about this share of the sizes, which keeps within the bounds in either sense."""
+    """Return a move of about `share` times the sizes, for which x ± move is within the bounds."""
     room = xp.maximum(xp.minimum(x - model.lower, model.upper - x), 0) / 2
     return xp.minimum(share * model.size(x), room) * uneven(x)
 
 
 def perturbed(model: Model, x: Array, attempt: Array) -> Array:
-    """A point beside `x`; another for each attempt."""
+    """Return a point beside `x`, in a different direction for each attempt."""
     pattern = uneven(x, attempt // 2)
     pattern = xp.where(attempt < 2, xp.abs(pattern), xp.where(attempt < 4, pattern, pattern**7))
     return nearby(model, x, SHARE * model.size(x) * xp.where(attempt % 2 == 0, pattern, -pattern))
@@ -56,7 +56,9 @@ def regular_point(model: Model, x: Array) -> Array:
         is_regular = all_finite((f, c, xp.where(model.is_free, xp.add(*gradients), 0)))
         ahead = search.ahead
         if model.count:
-            ahead = if_needed(is_moving & ~is_regular, lambda: _relax(model, point, c), ahead)
+            ahead = if_needed(
+                is_moving & ~is_regular, lambda: _relaxation_step(model, point, c), ahead
+            )
         can_go_on = ~is_moving | all_finite(ahead) & xp.any(ahead != point)
         return _Search(tries + 1, choose(is_regular, point, x), ahead, is_regular, can_go_on)
 
@@ -73,8 +75,8 @@ class _Search(NamedTuple):
     can_go_on: Array
 
 
-def _relax(model: Model, x: Array, c: Array) -> Array:
-    """Step through the weighted sum of the violated constraints (Motzkin and Schoenberg, 1954).
+def _relaxation_step(model: Model, x: Array, c: Array) -> Array:
+    """Step across the weighted sum of the violated constraints (Motzkin and Schoenberg, 1954).
 
     A constraint that is not defined yet is left out, and so is a variable that it spoils.
     """

@@ -3,19 +3,22 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, T
 from .._host_call import host_call
 from .._linalg.system import Derivatives
 from .functions import Evaluation, Functions, Values
+from .layout import PyTree
 
 
 class Remote(Functions):
-    """Stands for any functions like those that it was made from: the ones that it is `serving`."""
+    """A proxy through which a traced program calls functions on the host.
+
+    It can stand for any functions of the same shapes as `like`. `serving` says which.
+    """
 
     def __init__(self, like: Functions, x: np.ndarray, count: int) -> None:
         self.is_first_order, self.has_products = like.is_first_order, like.has_products
@@ -28,7 +31,7 @@ class Remote(Functions):
 
     @contextlib.contextmanager
     def serving(self, functions: Functions) -> Iterator[None]:
-        """In this thread."""
+        """Send the calling thread's calls to `functions`, within this context."""
         self._served.functions = functions
         try:
             yield
@@ -36,24 +39,27 @@ class Remote(Functions):
             del self._served.functions
 
     def __call__(self, x: Array) -> Values:
-        return self._asked(lambda functions: functions, self._values, x)
+        return self._call_host(lambda functions: functions, self._values, x)
 
     def evaluate(self, x: Array, y: Array | None = None) -> Evaluation:
         given = () if y is None else (y,)
-        return self._asked(lambda functions: functions.evaluate, self._evaluation, x, *given)
+        return self._call_host(lambda functions: functions.evaluate, self._evaluation, x, *given)
 
     def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
         like = self._evaluation.c, self._evaluation.gradient
-        return self._asked(lambda functions: functions.products, like, x, weight, y, move)
+        return self._call_host(lambda functions: functions.products, like, x, weight, y, move)
 
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         like = self.derivative_shapes
-        return self._asked(lambda functions: functions.derivatives, like, x, weight, y, size)
+        return self._call_host(lambda functions: functions.derivatives, like, x, weight, y, size)
 
-    def _asked(self, method: Callable[[Functions], Any], like: Any, *arrays: Array) -> Any:
+    def _call_host(
+        self, method: Callable[[Functions], Callable[..., T]], like: PyTree, *arrays: Array
+    ) -> T:
+        """Call a method of the served functions on the host, for a result shaped as `like`."""
         served, (shapes, structure) = self._served, jax.tree.flatten(like)
 
-        def answer(*given: np.ndarray) -> list[Any]:
+        def answer(*given: np.ndarray) -> list[np.ndarray]:
             # The host keeps its last point, so it must have a copy.
             return jax.tree.leaves(method(served.functions)(*map(np.array, given)))
 

@@ -13,36 +13,37 @@ _ORDINARY, _LARGEST_UNIT = 10, 100
 
 
 def objective_slopes(gradient: Array, curvature: Array) -> Array:
-    """The slopes at a point or beside it, since at a free minimum they vanish at the point itself.
+    """Return the objective's slopes at a point or beside it, whichever are larger.
 
-    `curvature` is |∇²F| times the sizes.
+    At a free minimum they vanish at the point itself. `curvature` is |∇²F| times the sizes.
     """
     return xp.fmax(xp.abs(gradient), SHARE * xp.abs(curvature))
 
 
 def objective_curvature(model: Model, x: Array) -> Array:
-    """That `curvature`, estimated without a matrix."""
+    """Estimate |∇²F| times the variables' sizes, without forming a matrix."""
     derivatives = MatrixFree(model, x, xp.ones_like(x[0]), xp.zeros(model.count, x.dtype))
     return xp.abs(derivatives.hessian_times(model.size(x) * uneven(x)))
 
 
 def with_units(model: Model) -> Model:
+    """Return the model with a unit for each variable, estimated at its start."""
     return model.in_units(_units(*without_derivatives((model, model.start))))
 
 
 @traced_once
 def _units(model: Model, x0: Array) -> Array:
-    """The size of the start, if that is to be believed, and at most the width of the box."""
+    """Return the start's magnitudes where they are credible, and at most the widths of the box."""
     is_small = (x0 != 0) & (xp.abs(x0) < 1)
-    hint = if_needed(xp.any(is_small), lambda: _hints(model, x0), xp.ones_like(x0))
+    hint = if_needed(xp.any(is_small), lambda: _estimate_sizes(model, x0), xp.ones_like(x0))
     width = model.upper - model.lower
     unit = xp.where(is_small & (hint < 1), hint, 1)
     unit = xp.where(xp.abs(x0) > _ORDINARY, xp.minimum(xp.abs(x0), _LARGEST_UNIT), unit)
     return xp.where(width > 0, xp.minimum(unit, width), unit)
 
 
-def _hints(model: Model, x0: Array) -> Array:
-    """The sizes that the functions show, at the cost of two gradients, or those of the start."""
+def _estimate_sizes(model: Model, x0: Array) -> Array:
+    """Estimate the variables' sizes from two gradients. Each is at least that of the start."""
     # Beside the start, where a slope is not zero by chance.
     x = model.clip(x0 * (1 + scattered(x0) / 100))
     f, g, h = model.functions(x)

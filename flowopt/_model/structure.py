@@ -1,4 +1,4 @@
-"""What makes a problem's derivatives cheap, and the form in which to store them."""
+"""The sparsity and constancy of a problem's derivatives, and the form in which to store them."""
 
 import functools
 import warnings
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend import Array
 from .._checks import counted
 from .._devices import on_cpu
 from .._linalg.band import Band, find_band
@@ -17,6 +18,7 @@ from .._linalg.resources import dense_bytes, device_memory_limit, fits, memory_l
 from .._linalg.sparse import Sparsity
 from .._tracing.building import building
 from .._tracing.colouring import Probes, plan
+from .._tracing.jaxprs import Jaxpr
 from .._tracing.sparsity import Pattern, TooDense, dependencies, varies
 from .cost import (
     Cost,
@@ -29,7 +31,7 @@ from .cost import (
 from .graph import Graph
 from .large_constants import Constant
 
-# A pattern is given up at this many entries, plus some a variable.
+# A pattern is given up at this many entries, plus the second number for each variable.
 _FEW_ENTRIES, _ENTRIES_A_VARIABLE = 2**21, 256
 # Following a pattern through a jaxpr holds about this many bytes for each entry.
 _BYTES_AN_ENTRY = 200
@@ -49,10 +51,12 @@ REMEDY = (
 
 
 def may_be_sparse(size: int, count: int) -> bool:
+    """Tell whether a dense step is costly enough for a sparse one to be considered."""
     return dense_work(size, count) > _LITTLE_WORK
 
 
 def prefers_sparse(sparsity: Sparsity, in_program: bool = False) -> bool:
+    """Tell whether the sparse form is better than the dense one for this pattern."""
     size, count = sparsity.size, sparsity.count
     if not fits(dense_bytes(size, count)):
         return True
@@ -82,21 +86,25 @@ def require_room(sparsity: Sparsity, remedy: str = REMEDY) -> None:
 
 
 def require_room_for_probes(name: str, probes: Probes, remedy: str = REMEDY) -> None:
+    """Refuse a sparse matrix whose directional derivatives would not fit in memory."""
     cause = f"The {name} is sparse, but takes {probes.products:,} directional derivatives."
     require_memory(probes.bytes, f"{cause} {remedy}")
 
 
 class Structure:
-    """What a graph shows of its derivatives. `known` has the data that the patterns may rely on."""
+    """The sparsity and constancy of a graph's derivatives.
 
-    def __init__(self, graph: Graph, known: list[Any]) -> None:
+    `known` has the data that the patterns may rely on, and `None` for the rest.
+    """
+
+    def __init__(self, graph: Graph, known: list[np.ndarray | None]) -> None:
         self.graph, self.known, self.size, self.count = graph, known, graph.x.size, graph.count
         self.why_dense, self.is_checked = "it is small", False
 
     @functools.cached_property
     @building
-    def _jaxprs(self) -> list[Any]:
-        """Of J direction and W direction."""
+    def _jaxprs(self) -> list[Jaxpr]:
+        """Return the traces of the products of J and of W with a direction."""
         graph, x = self.graph, self.graph.x
         weight, y = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((), (self.count,)))
         return [
@@ -106,7 +114,7 @@ class Structure:
 
     @functools.cached_property
     def constant(self) -> tuple[bool, bool]:
-        """Whether J is the same at every point, and whether W is but for the objective's weight."""
+        """Tell whether J is constant, and whether W is, apart from the objective's weight."""
         if self.size <= SMALL_SIZE:
             return False, False
         still = [False] * len(self.known)
@@ -122,6 +130,7 @@ class Structure:
 
     @functools.cached_property
     def patterns(self) -> tuple[Pattern, Pattern] | None:
+        """Return the patterns of J and W, or `None` if the problem is small or either is dense."""
         if self.size <= SMALL_SIZE or self.jacobian_pattern is None:
             return None
         if (hessian := self._pattern("Hessian", self._jaxprs[1])) is None:
@@ -129,7 +138,7 @@ class Structure:
         self.why_dense = "that is faster here"
         return self.jacobian_pattern, (hessian + hessian.T).tocsr()
 
-    def _pattern(self, name: str, jaxpr: Any) -> Pattern | None:
+    def _pattern(self, name: str, jaxpr: Jaxpr) -> Pattern | None:
         most = min(
             memory_limit() // _BYTES_AN_ENTRY, _FEW_ENTRIES + _ENTRIES_A_VARIABLE * self.size
         )
@@ -148,6 +157,7 @@ class Structure:
 
     @functools.cached_property
     def probes(self) -> tuple[Probes, Probes]:
+        """Return the plans for reading J and W from a few directional derivatives."""
         assert self.patterns is not None and self.sparsity is not None
         (jacobian, hessian), where = self.patterns, self.sparsity
         return (
@@ -157,6 +167,7 @@ class Structure:
 
     @functools.cached_property
     def band(self) -> Band | None:
+        """Return the tables for band storage, or `None` if it does not suit the problem."""
         return (
             None
             if self.patterns is None or self.size > _LONGEST_BAND
@@ -176,7 +187,7 @@ class Structure:
         return on_accelerator and dense_bytes(self.size, self.count) <= device_memory_limit()
 
     def form(self, in_program: bool) -> Band | Sparsity | None:
-        """How the derivatives are best stored; `None` is dense. It refuses what would not fit."""
+        """Choose how to store the derivatives, with `None` for dense. Refuse what would not fit."""
         form = self._preferred_form(in_program)
         if isinstance(form, Sparsity):
             require_room(form)
@@ -217,13 +228,14 @@ class Structure:
         once = sum(part for part, is_kept in zip(seconds, self.constant, strict=True) if is_kept)
         return factor._replace(dense=factor.dense + sum(seconds) - once, once=once)
 
-    def distrust(self) -> None:
-        """Give up the patterns, which a check at run time has found wanting."""
+    def discard_patterns(self) -> None:
+        """Give up the patterns, after a check at run time has found that they miss entries."""
         self.why_dense = "the sparsity that was read from the functions missed some entries"
         self.patterns = self.sparsity = self.band = None
         warnings.warn(f"flowopt goes on with dense matrices: {self.why_dense}.", stacklevel=2)
 
     def describe(self, form: Sparsity | None) -> str:
+        """Describe this form of the derivatives for the user."""
         if form is None:
             return f"Dense, because {self.why_dense}."
         lines = []
@@ -235,8 +247,8 @@ class Structure:
         return "\n".join([*lines, f"Sparse factor: {entries:,} entries."])
 
 
-def structure_of(graph: Graph, data: list[Any], finds_patterns: bool = True) -> Structure:
-    """The structure that holds for all data or, if that is dense, for these index arrays."""
+def structure_of(graph: Graph, data: list[Array], finds_patterns: bool = True) -> Structure:
+    """Return the structure that holds for all data or, if that is dense, for these index arrays."""
     if "any data" not in graph.derived:
         graph.derived["any data"] = Structure(graph, [None] * len(data))
     general = graph.derived["any data"]
@@ -253,6 +265,6 @@ def structure_of(graph: Graph, data: list[Any], finds_patterns: bool = True) -> 
     return last if last.patterns else general
 
 
-def _is_index(leaf: Any) -> bool:
+def _is_index(leaf: Array) -> bool:
     is_array = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
     return is_array and leaf.ndim > 0 and jax.dtypes.issubdtype(leaf.dtype, np.integer)

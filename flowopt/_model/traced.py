@@ -1,13 +1,15 @@
 """A problem's functions and derivatives, as parts of a traced program."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from .._backend import T
 from .._linalg.band import Band
 from .._linalg.banded import Banded
 from .._linalg.dense import SMALL_SIZE
@@ -21,26 +23,30 @@ from .graph import Graph
 from .structure import Structure, structure_of
 
 Linear = Callable[[Array], Array]
+# A sparse matrix A has two arrays of seeds, and two of products: one for A, and one for Aᵀ.
+ArrayPair = tuple[Array, Array]
+# These are the entries of J and of W, where they are known.
+Entries = tuple[Array | None, Array | None]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced(Functions):
-    """A graph with its data.
+    """The functions of a graph, called from a program that JAX is tracing.
 
     Attributes:
-        structure, form: Once `prepared`, what the graph shows, and how derivatives are stored.
+        structure, form: The derivatives' structure and their form of storage, once prepared.
         constants: The entries of J, and those of W for a weight of 1, where they are constant.
     """
 
     graph: Graph = dataclasses.field(metadata={"static": True})
-    data: list[Any]
+    data: list[ArrayLike]
     structure: Structure | None = dataclasses.field(default=None, metadata={"static": True})
     form: Band | Sparsity | None = dataclasses.field(default=None, metadata={"static": True})
-    constants: tuple[Array | None, Array | None] = (None, None)
+    constants: Entries = (None, None)
 
     @property
-    def given(self) -> list[Any]:
+    def given(self) -> list[ArrayLike]:
         return self.data
 
     def __call__(self, x: Array) -> Values:
@@ -53,11 +59,10 @@ class Traced(Functions):
     def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
         return _products(self.graph, self.data, x, weight, y, move)
 
-    def apply(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def apply(self, function: Callable[..., T], *arrays: object) -> T:
         return function(self.data, *arrays)
 
-    def on(self, graph: Graph, *more: Any) -> "Traced":
-        """Another graph, with these data and some more."""
+    def with_graph(self, graph: Graph, *more: ArrayLike) -> "Traced":
         return Traced(graph, [*self.data, *more])
 
     def prepared(self, x: Array) -> "Traced":
@@ -77,18 +82,25 @@ class Traced(Functions):
 
             return Banded.probe(self.form, jax.linearize(both, x)[1], size)
         wanted = tuple(constant is None for constant in self.constants)
-        return assembled(
+        return assemble_derivatives(
             self.form, self.constants, self.entries(wanted, x, weight, y), weight, size
         )
 
-    def entries(self, wanted: Any, x: Array, weight: Array, y: Array) -> tuple[Any, Any]:
-        """Those of J and of W, dense or sparse; `None` for one that is not `wanted`."""
+    def entries(self, wanted: Sequence[bool], x: Array, weight: Array, y: Array) -> Entries:
+        """Return the entries of J and of W, with `None` for a matrix that is not `wanted`."""
         probes = probes_of(self.structure, self.form)
-        found = self.compressed(wanted, [p and p.seeds(x) for p in probes], x, weight, y)
-        return read(probes, found)
+        found = self.compressed_products(wanted, [p and p.seeds(x) for p in probes], x, weight, y)
+        return read_entries(probes, found)
 
-    def compressed(self, wanted: Any, seeds: Any, x: Array, weight: Array, y: Array) -> list[Any]:
-        """Of J and of W with their `seeds`, or the whole matrix where those are `None`."""
+    def compressed_products(
+        self,
+        wanted: Sequence[bool],
+        seeds: Sequence[ArrayPair | None],
+        x: Array,
+        weight: Array,
+        y: Array,
+    ) -> list[Any]:
+        """Multiply J and W by their `seeds`. Return the whole of a matrix that has no seeds."""
         graph, data, blocks = self.graph, self.data, graph_blocks(self.graph)
 
         def jacobian(direction: Array) -> Array:
@@ -100,24 +112,30 @@ class Traced(Functions):
         def hessian(direction: Array) -> Array:
             return graph.hessian_times(direction, x, weight, y, data)
 
-        def probe(index: int, forward: Linear, backward: Linear) -> Any:
+        def probe(index: int, forward: Linear, backward: Linear) -> Array | ArrayPair | None:
             if not wanted[index]:
                 return None
-            if seeds[index] is None:
+            if (given := seeds[index]) is None:
                 # Gathers and scatters are far quicker with many directions along the last axis.
                 axis = int(x.size > SMALL_SIZE)
                 return map_identity(forward, x, blocks[index], axis)
-            columns, rows = seeds[index]
+            columns, rows = given
             products = map_rows(forward, columns, blocks[index])
             return products, map_rows(backward, rows, blocks[index]) if rows.size else x[:0]
 
         return [probe(0, jacobian, transposed), probe(1, hessian, hessian)]
 
 
-def compressed_in_turn(
-    graph: Graph, data: list[Any], wanted: Any, seeds: Any, x: Array, weight: Array, y: Array
+def compressed_products_in_loop(
+    graph: Graph,
+    data: list[ArrayLike],
+    wanted: Sequence[bool],
+    seeds: Sequence[ArrayPair | None],
+    x: Array,
+    weight: Array,
+    y: Array,
 ) -> list[Any]:
-    """`Traced.compressed` as a loop over the seeds, whose code does not grow with their number."""
+    """Compute `Traced.compressed_products` in a loop, whose code is the same for any seeds."""
 
     def constraints(x: Array) -> Array:
         return graph.constraints(x, data)
@@ -125,7 +143,7 @@ def compressed_in_turn(
     def gradient(x: Array) -> Array:
         return weight * jax.grad(graph.objective)(x, data) + graph.transpose_times(y, x, data)
 
-    def probe(function: Linear, given: Any, is_symmetric: bool) -> Any:
+    def probe(function: Linear, given: ArrayPair | None, is_symmetric: bool) -> Array | ArrayPair:
         forward, places = jax.linearize(function, x)[1], jnp.arange(x.size)
         if given is None:
             return jax.lax.map(lambda k: forward((places == k).astype(x.dtype)), places)
@@ -139,12 +157,15 @@ def compressed_in_turn(
     ]
 
 
-def probes_of(structure: Structure | None, form: Any) -> tuple[Probes | None, Probes | None]:
+def probes_of(
+    structure: Structure | None, form: Band | Sparsity | None
+) -> tuple[Probes | None, Probes | None]:
+    """Return the plans for reading J and W from products, or `None` for dense matrices."""
     return (None, None) if structure is None or form is None else structure.probes
 
 
-def read(probes: Any, products: list[Any]) -> tuple[Any, Any]:
-    """The entries of J and of W, from what `Traced.compressed` gives."""
+def read_entries(probes: Sequence[Probes | None], products: list[Any]) -> Entries:
+    """Recover the entries of J and of W from the result of `Traced.compressed_products`."""
     jacobian, hessian = (
         found if plan is None or found is None else plan.read(*found)
         for plan, found in zip(probes, products, strict=True)
@@ -152,9 +173,9 @@ def read(probes: Any, products: list[Any]) -> tuple[Any, Any]:
     return jacobian, hessian
 
 
-# A solve asks in dozens of places, which then share one trace.
+# A solve evaluates the functions in dozens of places, which share one trace through `jit`.
 @jax.jit
-def _evaluation(graph: Graph, data: list[Any], x: Array, y: Array | None) -> Evaluation:
+def _evaluation(graph: Graph, data: list[ArrayLike], x: Array, y: Array | None) -> Evaluation:
     f, gradient = jax.value_and_grad(graph.objective)(x, data)
     if y is None:
         return Evaluation(f, graph.constraints(x, data), gradient, None)
@@ -164,13 +185,15 @@ def _evaluation(graph: Graph, data: list[Any], x: Array, y: Array | None) -> Eva
 
 @jax.jit
 def _products(
-    graph: Graph, data: list[Any], x: Array, weight: Array, y: Array, move: Array
+    graph: Graph, data: list[ArrayLike], x: Array, weight: Array, y: Array, move: Array
 ) -> tuple[Array, Array]:
     return graph.jacobian_times(move, x, data), graph.hessian_times(move, x, weight, y, data)
 
 
-def assembled(form: Any, constants: Any, entries: Any, weight: Any, size: Any) -> Derivatives:
-    """The derivatives, from their constant entries and the others."""
+def assemble_derivatives(
+    form: Any, constants: Entries, entries: Entries, weight: Array, size: Array
+) -> Derivatives:
+    """Build the derivatives from the matrices that are constant and the entries of the others."""
     jacobian = entries[0] if constants[0] is None else constants[0]
     hessian = entries[1] if constants[1] is None else weight * constants[1]
     if form is None:

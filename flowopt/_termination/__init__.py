@@ -1,1 +1,1 @@
-"""How a run is judged, and what the user is told."""
+"""The stopping tests, and the reports of their results to the user."""

@@ -5,12 +5,13 @@ Jᵀy that is merely small proves nothing, since a small singular value of J giv
 must vanish to rounding. docs/stopping.md gives the formulas.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, repeat, xp
 from .._linalg.arrays import largest, ratio
 from .._linalg.iterative import conjugate_gradients
-from .._model.matrix_free import MatrixFree
+from .._linalg.system import Derivatives
+from .._model.matrix_free import Magnitudes, MatrixFree
 from .._model.model import Duals, Model
 from .site import Site
 
@@ -27,8 +28,8 @@ _ROUNDS = 3
 _COARSE = 1e-10
 
 
-class _Rows(NamedTuple):
-    """The constraints at a point.
+class _RowScales(NamedTuple):
+    """The scales of the constraints at a point, from which the rounding in Jᵀy is estimated.
 
     Attributes:
         weights: The reciprocal of the size of each one's terms, or 0 if it is inactive.
@@ -36,10 +37,12 @@ class _Rows(NamedTuple):
     """
 
     weights: Array
-    absolute: Any
+    absolute: Derivatives | Magnitudes
 
     @classmethod
-    def at(cls, model: Model, x: Array, c: Array, absolute: Any) -> "_Rows":
+    def at(
+        cls, model: Model, x: Array, c: Array, absolute: Derivatives | Magnitudes
+    ) -> "_RowScales":
         terms = absolute.jacobian_times(xp.where(model.is_free, model.size(x), 0)) + xp.abs(c)
         is_active = model.is_equality | (c > -(model.eps**0.5) * terms)
         return cls(xp.where(is_active & (terms > 0), 1 / terms, 0), absolute)
@@ -57,7 +60,9 @@ class _Rows(NamedTuple):
         least = accuracy * self.largest_multiplier(y) * self.weights
         return xp.where((self.weights > 0) & (xp.abs(y) > least), y, 0)
 
-    def slopes(self, derivatives: Any, y: Array, accuracy: float) -> tuple[Array, Array]:
+    def slopes(
+        self, derivatives: Derivatives | MatrixFree, y: Array, accuracy: float
+    ) -> tuple[Array, Array]:
         """Return Jᵀy, and how much of each entry may be error."""
         noise = self.noise(y, accuracy)
         if accuracy > _COARSE:
@@ -72,7 +77,7 @@ def has_certificate(model: Model, site: Site) -> Array:
     The objective must have lost all its weight beside them, so its curvature counts for nothing.
     """
     x, size, accuracy = site.x, model.size(site.x), _accuracy(model)
-    rows = _Rows.at(model, x, site.c, site.derivatives.absolute)
+    rows = _RowScales.at(model, x, site.c, site.derivatives.absolute)
     y = xp.where(rows.weights > 0, site.y, 0)
     gradient, noise = rows.slopes(site.derivatives, y, accuracy)
     curvature = rows.absolute.hessian_times(size)
@@ -89,7 +94,7 @@ def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
     """
     c, size, zero = model.functions.evaluate(x).c, model.size(x), xp.zeros_like(x[0])
     derivatives = MatrixFree(model, x, zero, y)
-    rows = _Rows.at(model, x, c, derivatives.absolute)
+    rows = _RowScales.at(model, x, c, derivatives.absolute)
     stiffness = rows.weights**2 * ratio(rows.largest_multiplier(y), largest(rows.weights * c))
 
     def refine(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -124,7 +129,7 @@ def conflict(model: Model, x: Array, y: Array) -> Duals:
     A multiplier that is lost in the rounding of the others takes no part, and becomes zero.
     """
     c, derivatives = model.functions.evaluate(x).c, MatrixFree(model, x, xp.zeros_like(x[0]), y)
-    rows, least = _Rows.at(model, x, c, derivatives.absolute), _accuracy(model) ** (3 / 4)
+    rows, least = _RowScales.at(model, x, c, derivatives.absolute), _accuracy(model) ** (3 / 4)
     y = rows.significant(y, least)
     gradient = derivatives.transpose_times(y)
     is_held = _room(model, x, gradient) <= model.eps**_CONVERGED_POWER * model.size(x)

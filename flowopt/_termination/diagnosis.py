@@ -1,6 +1,4 @@
-"""The causes that a message can name."""
-
-from typing import Any
+"""Checks for the causes of a failure, so that its message can name them."""
 
 import jax
 import numpy as np
@@ -16,7 +14,7 @@ _FADED_POWER = 0.7
 
 
 def culprits(model: Model, x: Array) -> Duals:
-    """1 for each constraint whose value or slope is not finite, and 0 for the others."""
+    """Return 1 for each constraint whose value or slope is not finite, and 0 for the others."""
     c = model.functions.evaluate(x).c
     zero, move = xp.zeros_like(x[0]), model.is_free.astype(x.dtype)
     slopes, _ = model.functions.products(x, zero, xp.zeros_like(c), move)
@@ -25,7 +23,7 @@ def culprits(model: Model, x: Array) -> Duals:
     return Duals(marks[: model.eq_layout.size], marks[model.eq_layout.size :])
 
 
-def holds_nan(args: Any) -> Array:
+def holds_nan(args: object) -> Array:
     """Tell whether any float in a pytree is NaN."""
     found = np.False_
     for leaf in jax.tree.leaves(args):
@@ -37,7 +35,7 @@ def holds_nan(args: Any) -> Array:
 
 
 def has_faded(model: Model, x: Array) -> Array:
-    """Whether some variable ran out along a tail, such as that of exp(-x), until rounding ate it.
+    """Tell whether a variable ran out along a tail, as of exp(-x), until its slope rounded to 0.
 
     The objective is then level around `x`, as it is beyond a hinge. But on the way back a hinge's
     slope returns at once, and a tail's is at first a vanishing share of that at the start.

@@ -1,14 +1,20 @@
 """Solutions as text and as HTML."""
 
 import html
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import counted
+from .._model.layout import PyTree
 from .status import Status
 
+if TYPE_CHECKING:
+    from .._solution import Solution
+
+# Up to this many numbers of an array, or arrays of a pytree, are shown.
 _SHOWN = 8
 # Up to this many entries of an array are named one by one.
 _LISTED = 4
@@ -17,16 +23,20 @@ _TINY = 1e-5
 
 
 class _Variables(NamedTuple):
-    x: Any
+    """A wrapper that makes the path of each variable begin with `x`."""
+
+    x: PyTree
 
 
-def as_text(solution: Any) -> str:
+def as_text(solution: "Solution") -> str:
+    """Format a solution, or a batch of them, as plain text."""
     title, rows = _summary(solution)
     width = max((len(name) for name, _ in rows), default=0)
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
 
 
-def as_html(solution: Any) -> str:
+def as_html(solution: "Solution") -> str:
+    """Format a solution, or a batch of them, as an HTML table."""
     title, rows = _summary(solution)
     left = 'style="text-align:left"'
     body = "".join(
@@ -36,7 +46,7 @@ def as_html(solution: Any) -> str:
     return f"<table><caption {left}><b>{html.escape(title)}</b></caption>{body}</table>"
 
 
-def nonzero_entries(tree: Any) -> str:
+def nonzero_entries(tree: PyTree) -> str:
     """Name the nonzero entries as they are indexed, such as `ineq[0], lower['u'][2]`.
 
     Many entries of one array are summed up, so that they cannot hide those of the others.
@@ -59,17 +69,17 @@ def _span(indices: np.ndarray) -> str:
     return ", ".join(f"[{run[0]}:{run[-1] + 1}]" if run.size > 1 else f"[{run[0]}]" for run in runs)
 
 
-def tiny_variables(solution: Any) -> str:
+def tiny_variables(solution: "Solution") -> str:
     """Name the variables that are far below 1, and not zero."""
 
-    def is_tiny(leaf: Any) -> np.ndarray:
+    def is_tiny(leaf: ArrayLike) -> np.ndarray:
         return (np.asarray(leaf) != 0) & (np.abs(np.asarray(leaf)) < _TINY)
 
     return nonzero_entries(_Variables(jax.tree.map(is_tiny, solution.x)))
 
 
-def culprits(solution: Any) -> str:
-    """What is not finite at a bad start. The multipliers mark the constraints."""
+def culprits(solution: "Solution") -> str:
+    """Name what is not finite at a bad start. Nonzero multipliers mark the constraints."""
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.x)):
         return "x0"
     marked = nonzero_entries(solution.multipliers)
@@ -77,7 +87,8 @@ def culprits(solution: Any) -> str:
     return ", ".join(filter(None, names))
 
 
-def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
+def _summary(solution: "Solution") -> tuple[str, list[tuple[str, str]]]:
+    """Return the title and the rows, as names and values, that describe a solution."""
     if np.ndim(solution.success):
         statuses, steps = np.ravel(solution.status), np.ravel(solution.steps)
         rows = [
@@ -98,13 +109,13 @@ def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     return f"{solution.status.name} after {counted(int(solution.steps), noun)}", rows
 
 
-def _rows(name: str, tree: Any) -> list[tuple[str, str]]:
+def _rows(name: str, tree: PyTree) -> list[tuple[str, str]]:
     leaves = jax.tree.leaves_with_path(tree)
     rows = [(name + jax.tree_util.keystr(path), _numbers(leaf)) for path, leaf in leaves[:_SHOWN]]
     return rows + [(name, f"and {len(leaves) - _SHOWN} more parts")] * (len(leaves) > _SHOWN)
 
 
-def _numbers(array: Any) -> str:
+def _numbers(array: ArrayLike) -> str:
     formatter: Any = {"float_kind": "{:.6g}".format}
     text = np.array2string(np.asarray(array), separator=", ", threshold=_SHOWN, formatter=formatter)
     return " ".join(text.split())

@@ -15,19 +15,19 @@ _STIFFNESS = 1e4
 
 @traced_once
 def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
-    """Those along a run, which leave out the Newton decrement."""
+    """Return the residuals without the Newton decrement, as they are tested along a run."""
     return Optimality(model, Site.at(model, x, duals).without_idle_multipliers(), tol).residuals
 
 
 @traced_once
 def fitted_residuals(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
-    """The same, with the multipliers adjusted by least squares."""
-    return residuals_at(model, x, _refitted(model, x, duals), tol)
+    """Return `residuals_at` the point, with the multipliers adjusted by least squares."""
+    return residuals_at(model, x, _refit_multipliers(model, x, duals), tol)
 
 
 @traced_once
 def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
-    """The multipliers to report, and the whole test with them.
+    """Run the whole test of optimality, and return the multipliers to report and the residuals.
 
     A penalty's estimates multiply the error in `x` by τ. They are replaced by a least-squares fit
     whenever that passes and they do not.
@@ -37,15 +37,15 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
 
     def finish() -> tuple[Duals, Residuals]:
         passes = within(given[1], tol)
-        fitted = if_needed(~passes, lambda: _refitted(model, x, duals), duals)
-        found = _by_products(model, x, fitted, tol)
+        fitted = if_needed(~passes, lambda: _refit_multipliers(model, x, duals), duals)
+        found = _check_by_products(model, x, fitted, tol)
         return choose(passes | (found[1].stationarity <= tol), found, given)
 
     return if_needed(is_close, finish, given)
 
 
-def _by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
-    """The whole test, from products with the exact Hessian, and the multipliers that it used."""
+def _check_by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
+    """Run the whole test by Hessian products, and return its multipliers and residuals."""
     site = Site.at(model, x, duals, PROBES).without_idle_multipliers()
     test = Optimality(model, site, tol)
     may_pass, none = within(test.residuals, tol), xp.zeros_like(tol)
@@ -54,7 +54,7 @@ def _by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Dual
 
 
 def _decrement(model: Model, site: Site, test: Optimality) -> Array:
-    """A lower bound on the Newton decrement, from a few steps of conjugate gradients."""
+    """Return a lower bound on the Newton decrement, from a few steps of conjugate gradients."""
     derivatives, size = site.derivatives, xp.where(model.is_free, model.size(site.x), 0)
     assert isinstance(derivatives, MatrixFree)
     row_sizes = derivatives.absolute.jacobian_times(size)
@@ -71,7 +71,7 @@ def _decrement(model: Model, site: Site, test: Optimality) -> Array:
     return xp.sum(size * test.gradient * conjugate_gradients(product, size * test.gradient))
 
 
-def _refitted(model: Model, x: Array, duals: Duals) -> Duals:
+def _refit_multipliers(model: Model, x: Array, duals: Duals) -> Duals:
     """Adjust the multipliers to minimise the Lagrangian's gradient, without forming a Jacobian.
 
     An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.

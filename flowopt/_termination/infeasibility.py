@@ -16,9 +16,9 @@ _ROUNDINGS = 100
 
 
 def seems_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
-    """Tell whether the violation seems to be at a local minimum, and return the least violated try.
+    """Tell whether the violation seems locally least, and return the best point that was tried.
 
-    There y·c is positive, its gradient is small, and no point beside it is less violated.
+    At a local minimum y·c is positive, its gradient is small, and no nearby point is less violated.
     """
     x, y, z, _, c, _, constraint_gradient, derivatives = site
     size, small = model.size(x), model.eps**_CANCELLING_POWER
@@ -44,7 +44,10 @@ def seems_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
 
 
 def _least_violated(model: Model, site: Site, margin: Array) -> Array:
-    """Only a perturbation shows a maximum, a saddle, or a violation as flat as that of xy² = 1."""
+    """Return the least violated point beside `site`, or its own if none is lower by `margin`.
+
+    Only a perturbation shows a maximum, a saddle, or a violation as flat as that of xy² = 1.
+    """
     duals = site.duals(model)
     _, g, h = model.values(site.x)
     # These are the weights for which the squares have the gradient of y·c.

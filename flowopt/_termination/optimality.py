@@ -1,6 +1,6 @@
 """The test of optimality. docs/stopping.md gives its formulas."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _CONSTRAINT_SCALE = 1e6
 # over so that `x` is accurate too: beside a weak constraint, and where its error enters squared.
 _GAP_WEIGHT, _DECREMENT_WEIGHT = 30, 1e4
 # With this, a variable that hardly affects the objective is still placed to under √tol / 10.
-_OWN_STEP_WEIGHT = 200
+_COORDINATE_STEP_WEIGHT = 200
 # Rounding never excuses a violation above this many `tol`.
 _MOST_EXCUSED = 100
 # Among tiny variables, a violation must be below this share of the constraint's own terms, or below
@@ -29,42 +29,65 @@ _SMALL_SHARE, _ROUNDINGS = 1e-3, 1
 
 
 class Residuals(NamedTuple):
-    """How far a point is from the KKT conditions, beyond rounding; each is compared with `tol`.
+    """The three measures of how far a point is from satisfying the KKT conditions.
+
+    A solution holds them as `sol.residuals`, and is optimal if all three are at most `tol`. Each
+    leaves out the error that rounding alone could cause. Each is a nonnegative scalar, or an array
+    with one entry for each instance of a batch or each point of a trajectory. docs/stopping.md
+    gives the formulas.
 
     Attributes:
-        stationarity: The largest entry of the Lagrangian's gradient, relative to its own terms.
-        feasibility: The largest violation, in the user's units.
-        complementarity: The multipliers times their constraints, plus the Newton decrement. That
-            estimates the objective's distance from the optimum, and is relative to its scale.
+        stationarity: The largest entry of the Lagrangian's gradient, relative to the size of the
+            terms that add up to that entry.
+        feasibility: The largest violation of a constraint or a bound, in the problem's own units.
+        complementarity: An estimate of the objective's distance from its optimal value, relative
+            to the objective's scale. It adds up the products of the multipliers with their
+            constraints, and the Newton decrement.
+
+    Example:
+        >>> problem = fo.Problem(lambda x: x @ x, eq=lambda x: x[0] + x[1] - 1)
+        >>> sol = fo.solve(problem, np.zeros(2), tol=1e-8)
+        >>> bool(sol.residuals.feasibility <= 1e-8)
+        True
+        >>> [bool(residual <= 1e-8) for residual in sol.residuals]
+        [True, True, True]
     """
 
-    stationarity: Any
-    feasibility: Any
-    complementarity: Any
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
 
 
 def within(residuals: Residuals, tol: Array) -> Array:
+    """Tell whether all three residuals are at most `tol`."""
     stationarity, feasibility, complementarity = residuals
     return (stationarity <= tol) & (feasibility <= tol) & (complementarity <= tol)
 
 
 def is_better(point: tuple[Array, Array], other: tuple[Array, Array], tol: Array) -> Array:
-    """Whether an objective and a violation are no worse: less violated or, if feasible, lower."""
+    """Tell whether `point` is no worse than `other`: less violated or, if feasible, no higher.
+
+    Each is a pair of an objective and a violation.
+    """
     own, others = xp.maximum(point[1], tol), xp.maximum(other[1], tol)
     return (own < others) | (own == others) & (point[0] <= other[0])
 
 
 def violation(values: Values) -> Array:
+    """Return the largest violation of a constraint."""
     return largest(values.g, xp.maximum(values.h, 0))
 
 
 class Optimality:
-    """The test at one point. It needs a linear solve only once `residuals` are within `tol`.
+    """The test of optimality at one point.
+
+    The caller adds the Newton decrement, which needs a linear solve, only once `residuals` are
+    within `tol`.
 
     Attributes:
-        residuals: Without the Newton decrement.
-        gradient: Of the Lagrangian.
-        scale: Of the objective, against which its distance from the optimum is measured.
+        residuals: The residuals without the Newton decrement.
+        gradient: The gradient of the Lagrangian.
+        scale: The scale of the objective, against which its distance from the optimum is measured.
         constraint_error: The part of the residuals that is owed to violated constraints.
     """
 
@@ -91,29 +114,33 @@ class Optimality:
         terms = self._slopes + self._absolute.transpose_times(xp.abs(site.y))
         allowed = terms + xp.sum(site.z, axis=0) + self.scale / self._size
         allowed += SHARE * self._absolute.hessian_times(self._way)
-        error = largest(ratio(_beyond(self.gradient, self._gradient_noise), allowed))
+        error = largest(ratio(_above_noise(self.gradient, self._gradient_noise), allowed))
         is_signed = xp.all(model.is_equality | (site.y >= 0)) & xp.all(site.z >= 0)
         error = xp.where(xp.isfinite(site.f) & is_signed, error, np.inf)
 
         may_pass = within(Residuals(error, feasibility, gap), tol)
         error, hidden = if_needed(
             may_pass,
-            lambda: (xp.maximum(error, self._own_step(terms)), self._hidden_violation()),
+            lambda: (xp.maximum(error, self._coordinate_step(terms)), self._hidden_violation()),
             (error, xp.zeros_like(error)),
         )
         self.constraint_error = xp.maximum(self.constraint_error, hidden)
         self.residuals = Residuals(error, feasibility, gap + hidden)
 
     def needed_gap(self, barriers: Array) -> Array:
-        """The largest gap that passes, if it is shared evenly among this many barriers."""
+        """Return the largest gap that passes, if it is shared evenly among this many barriers."""
         return self.tol * self.scale / (1 + _GAP_WEIGHT / xp.maximum(barriers, 1))
 
     def including(self, decrement: Array, residuals: Residuals) -> Residuals:
-        """With rᵀK⁻¹r, for the Lagrangian's gradient r and the Newton matrix K."""
-        more = _DECREMENT_WEIGHT * ratio(_beyond(decrement, self._decrement_noise), self.scale)
+        """Add the Newton decrement to the residual of complementarity.
+
+        The decrement is rᵀK⁻¹r, for the Lagrangian's gradient r and the Newton matrix K.
+        """
+        more = _DECREMENT_WEIGHT * ratio(_above_noise(decrement, self._decrement_noise), self.scale)
         return residuals._replace(complementarity=residuals.complementarity + more)
 
     def _objective_scale(self) -> Array:
+        """Return the scale against which an error in the objective is measured."""
         size, value, share = self._size, xp.abs(self.site.f), _LEAST_OBJECTIVE_SCALE * self.tol
         slope = xp.sum(size * self._slopes)
         scale = xp.maximum(self._change, xp.minimum(slope, value))
@@ -125,26 +152,28 @@ class Optimality:
         return xp.minimum(if_needed(scale < share, with_least, scale), xp.maximum(value, 1))
 
     def _constraints(self) -> tuple[Array, Array, Array]:
-        """The feasibility, the complementarity, and what violations contribute to those."""
+        """Return the feasibility, the complementarity, and what violations contribute to those."""
         model, site = self.model, self.site
         # The bounds follow the constraints, as inequalities.
-        y, c = _joined(site.y, site.z), _joined(site.c, model.bound_values(site.x))
+        y, c = _append_bounds(site.y, site.z), _append_bounds(site.c, model.bound_values(site.x))
         terms, noise = (
-            _joined(self._absolute.jacobian_times(move), xp.broadcast_to(move, site.z.shape))
+            _append_bounds(self._absolute.jacobian_times(move), xp.broadcast_to(move, site.z.shape))
             for move in (self._size, self._noise)
         )
         violated = xp.where(np.arange(c.size) < model.eq_layout.size, xp.abs(c), xp.maximum(c, 0))
-        excess = _beyond(violated, noise)
+        excess = _above_noise(violated, noise)
         feasibility = largest(xp.maximum(excess, violated / _MOST_EXCUSED))
         relative = largest(xp.where(terms > 0, excess / terms, 0)) / self._share
         # A violation that lowers the objective counts as its square, since x then solves a problem
         # close by. That is all that can be reached where the multipliers are unbounded.
-        worth = xp.where(y == 0, 0, y * xp.sign(c) * _beyond(c, noise))
+        worth = xp.where(y == 0, 0, y * xp.sign(c) * _above_noise(c, noise))
         above = xp.maximum(-worth, 0)
         gap = ratio(xp.sum(above) + _GAP_WEIGHT * largest(above), self.scale)
         below = ratio(xp.sum(xp.maximum(worth, 0)), self.scale) ** 2
         # Beside a singularity, rounding would excuse anything.
-        excused = _finite(xp.sum(xp.where(y == 0, 0, xp.abs(y) * noise)) + self._decrement_noise)
+        excused = _finite_or_zero(
+            xp.sum(xp.where(y == 0, 0, xp.abs(y) * noise)) + self._decrement_noise
+        )
         gap += below + relative + (excused / xp.maximum(xp.abs(site.f), 1)) ** 2
         return feasibility, gap, xp.maximum(feasibility, below + relative)
 
@@ -176,25 +205,29 @@ class Optimality:
         height = largest(ratio(before := violations(c), least))
         return if_needed(height > 0, unless_mended, xp.zeros_like(height))
 
-    def _own_step(self, terms: Array) -> Array:
-        """The weighted square of the longest Newton step of one variable alone, per its size."""
+    def _coordinate_step(self, terms: Array) -> Array:
+        """Return the weighted square of the longest Newton step in one variable, per its size."""
         model, x, size, stated = self.model, self.site.x, self._size, self._stated
         diagonal = xp.abs(self.site.derivatives.hessian_diagonal())
         # A variable with a tiny unit shows that by its curvature, and must not hide the others.
         reach = xp.clip(xp.fmin(xp.sqrt(self._change / diagonal), size), self._way, size)
         terms = terms + diagonal * size + self._absolute.hessian_times(reach)
-        unbalanced = _beyond(xp.minimum(self._slopes, xp.abs(stated)), self._gradient_noise)
+        unbalanced = _above_noise(xp.minimum(self._slopes, xp.abs(stated)), self._gradient_noise)
         room = xp.maximum(xp.where(stated > 0, x - model.lower, model.upper - x), 0)
-        return _OWN_STEP_WEIGHT * largest(xp.minimum(ratio(unbalanced, terms), room / size)) ** 2
+        return (
+            _COORDINATE_STEP_WEIGHT
+            * largest(xp.minimum(ratio(unbalanced, terms), room / size)) ** 2
+        )
 
 
-def _joined(stated: Array, bounds: Array) -> Array:
+def _append_bounds(stated: Array, bounds: Array) -> Array:
     return xp.concatenate([stated, bounds.ravel()])
 
 
-def _beyond(value: Array, noise: Array) -> Array:
-    return xp.maximum(xp.abs(value) - _finite(noise), 0)
+def _above_noise(value: Array, noise: Array) -> Array:
+    """Return the amount by which each magnitude exceeds its rounding error, or zero."""
+    return xp.maximum(xp.abs(value) - _finite_or_zero(noise), 0)
 
 
-def _finite(noise: Array) -> Array:
+def _finite_or_zero(noise: Array) -> Array:
     return xp.where(noise < np.inf, noise, 0)

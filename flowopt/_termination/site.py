@@ -1,4 +1,4 @@
-"""What the stopping tests know of a point."""
+"""A point with the values and derivatives that the stopping tests need."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class Site(NamedTuple):
     """A point with its multipliers, values and derivatives, all in the user's units.
 
     Attributes:
-        y, z: The multipliers of the constraints `c`, and those of the bounds in a row a side.
+        y, z: The multipliers of the constraints `c`, and of the bounds, with a row for each side.
         gradient, constraint_gradient: ∇F and Jᵀy.
     """
 
@@ -32,6 +32,7 @@ class Site(NamedTuple):
 
     @classmethod
     def at(cls, model: Model, x: Array, duals: Duals, probes: int = 1) -> "Site":
+        """Evaluate the model at `x`, with matrix-free derivatives."""
         stated, z = model.split(duals.h)
         y = xp.concatenate([duals.g, stated])
         derivatives = MatrixFree(model, x, xp.ones_like(x[0]), y, probes)
@@ -39,21 +40,22 @@ class Site(NamedTuple):
         return cls(x, y, z, *model.functions.evaluate(x, y), derivatives)
 
     def without_idle_multipliers(self) -> "Site":
-        """Where the objective is level, a feasible point needs no multipliers."""
+        """Zero the multipliers if the objective's gradient is zero, since none are then needed."""
         names, is_level = ("y", "z", "constraint_gradient"), xp.all(self.gradient == 0)
         return self._replace(**{name: xp.where(is_level, 0, getattr(self, name)) for name in names})
 
     def duals(self, model: Model) -> Duals:
+        """Return the multipliers, split into those of `g` and those of `h` with the bounds."""
         count = model.eq_layout.size
         return Duals(self.y[:count], xp.concatenate([self.y[count:], self.z.ravel()]))
 
 
 def size_and_rounding(model: Model, x: Array, tol: Array) -> tuple[Array, Array]:
-    """Each variable's size, with 1 for its unit, and the error in it that the tests excuse."""
+    """Return each variable's size, with 1 for its unit, and the error in it that tests excuse."""
     size = xp.maximum(xp.abs(model.offset(x)), 1)
     return size, xp.minimum(_ROUNDINGS * model.eps * xp.abs(x), tol**_EXCUSED_POWER * size)
 
 
 def is_too_coarse(model: Model, x: Array, tol: Array) -> Array:
-    """Whether some variable is rounded by more than the tests excuse."""
+    """Tell whether some variable is rounded by more than the tests excuse."""
     return xp.any(model.is_free & (size_and_rounding(model, x, tol)[1] < model.eps * xp.abs(x)))

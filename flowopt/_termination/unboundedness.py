@@ -23,9 +23,11 @@ _ROUNDINGS = {8: 3000, 4: 30}
 
 
 class _Leg(NamedTuple):
-    """The length of the next leg, and the objective and its fall at the end of this one.
+    """The state of the walk along a ray, after one of its legs.
 
     Attributes:
+        length: The length of the next leg.
+        value, fall: The objective at the end of this leg, and its decrease over the leg.
         holds: Whether every leg so far has ended feasible, finite and steadily lower.
         has_overflowed: Whether the last one ended feasible, with an objective of -inf.
     """
@@ -43,14 +45,14 @@ def has_gone_far(model: Model, x: Array) -> Array:
 
 
 def is_far(model: Model, last: Array, x: Array) -> Array:
-    """Tell whether the step from `last` to `x` calls for the test."""
+    """Tell whether the step from `last` to `x` is far enough out to test for unboundedness."""
     return has_gone_far(model, xp.where(_direction(model, last, x) != 0, x, 0))
 
 
 def falls_without_limit(
     model: Model, last: Array, x: Array, base: Array, y: Array, tol: Array
 ) -> Array:
-    """Tell whether the objective does so on a ray from `base`, along the step from `last` to `x`.
+    """Tell whether the objective falls without limit on a ray from `base` along `x - last`.
 
     No violation may grow on the way. So if `base` is feasible, the problem is unbounded. The
     objective pays for what violation rounding might hide, at the multipliers `y`.
