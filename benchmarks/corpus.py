@@ -57,7 +57,7 @@ class Model:
         excess = self.lower - x, x - self.upper, self.low - self.rows(x), self.rows(x) - self.high
         return np.concatenate(excess).max(initial=0)
 
-    def flowopt(self) -> Callable[[], tuple[np.ndarray, str, int]]:
+    def flowopt(self) -> Callable[..., tuple[np.ndarray, str, int]]:
         x, f, g, y = self.x, self.f, self.g, casadi.SX.sym("y", self.g.numel())
         given: dict[str, Any] = {
             "jac": _vector(casadi.gradient(f, x), x),
@@ -71,14 +71,16 @@ class Model:
                 self.rows, self.low, self.high, jacobian, hessian
             )
 
-        def solve() -> tuple[np.ndarray, str, int]:
+        def solve(**more: Any) -> tuple[np.ndarray, str, int]:
             deadline = time.process_time() + SECONDS
 
             def watch(_: np.ndarray) -> None:
                 if time.process_time() > deadline:
                     raise StopIteration
 
-            result = fo.minimize(lambda x: self.value(x)[0], self.x0, callback=watch, **given)
+            result = fo.minimize(
+                lambda x: self.value(x)[0], self.x0, callback=watch, **given | more
+            )
             return result.x, result.solution.status.name, result.nit
 
         return solve

@@ -97,40 +97,43 @@ def _shapes(*operands: Any, jaxpr: Jaxpr, vary: Sequence[bool], **_: Any) -> lis
 
 
 def _by_xla(*operands: Array, jaxpr: Jaxpr, vary: Sequence[bool], lanes: int = 0, **_: Any) -> Any:
-    def one(own: list[Array | None]) -> list[Array]:
-        return jax.extend.core.jaxpr_as_fun(jaxpr)(*_merge(own, operands))
+    def mapped(own: list[Array | None], shared: list[Array | None]) -> list[Array]:
+        def one(own: list[Array | None]) -> list[Array]:
+            return jax.extend.core.jaxpr_as_fun(jaxpr)(*_merge(own, shared))
+
+        return in_groups(one, own, lanes or _count(operands, vary)[0])
 
     if not any(vary):
         return jax.extend.core.jaxpr_as_fun(jaxpr)(*operands)
-    mapped = functools.partial(in_groups, one, lanes=lanes or _count(operands, vary)[0])
     return _on_instances(mapped, operands, vary)
 
 
 def _by_threads(
     kernel: ThreadKernel, operands: Sequence[Array], vary: Sequence[bool], check: BoundCheck | None
 ) -> list[Array]:
-    def run(own: list[Array | None]) -> list[Array]:
-        results = kernel(*(merged := _merge(own, operands)))
-        axes = [0 if varies else None for varies in vary]
-        return results if check is None else jax.vmap(check.apply, (axes, 0))(merged, results)
+    def mapped(own: list[Array | None], shared: list[Array | None]) -> list[Array]:
+        def run(own: list[Array | None]) -> list[Array]:
+            results = kernel(*(merged := _merge(own, shared)))
+            axes = [0 if varies else None for varies in vary]
+            return results if check is None else jax.vmap(check.apply, (axes, 0))(merged, results)
 
-    most = _SAVED_BYTES // kernel.bytes_a_thread
-    return _on_instances(functools.partial(in_chunks, run, most=most), operands, vary)
+        return in_chunks(run, own, _SAVED_BYTES // kernel.bytes_a_thread)
 
-
-def _merge(own: Sequence[Array | None], operands: Sequence[Array]) -> list[Array]:
-    return [shared if v is None else v for v, shared in zip(own, operands, strict=True)]
+    return _on_instances(mapped, operands, vary)
 
 
-def _on_instances(
-    function: Callable[[Any], T], operands: Sequence[Array], vary: Sequence[bool]
-) -> T:
-    """Call a function on a list of the operands that vary, with `None` for the others."""
-    own = [v if varies else None for v, varies in zip(operands, vary, strict=True)]
+def _merge(own: Sequence[Array | None], shared: Sequence[Array | None]) -> list[Array]:
+    return [array for pair in zip(own, shared, strict=True) for array in pair if array is not None]
+
+
+def _on_instances(function: Callable[..., T], operands: Sequence[Array], vary: Sequence[bool]) -> T:
+    """Call a function on two lists, of the operands that vary and of the rest, with gaps."""
+    pairs = list(zip(operands, vary, strict=True))
+    own, shared = ([v if varies == kind else None for v, varies in pairs] for kind in (True, False))
     # A trace that was made without the mesh cannot be mapped over one of its explicit axes.
     if jax.sharding.get_abstract_mesh().explicit_axes:
-        return jax.sharding.auto_axes(function, out_sharding=jax.P())(own)
-    return function(own)
+        return jax.sharding.auto_axes(function, out_sharding=jax.P())(own, shared)
+    return function(own, shared)
 
 
 def _by_plan(
