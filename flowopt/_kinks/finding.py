@@ -146,10 +146,10 @@ def find_kinks(flat: Jaxpr) -> list[Kink]:
             may_lift = not use & (wrong if is_choice else wrong | Use.POWERED)
             may_lift &= LARGE_TABLE not in _scopes(equation)
             kinks.append(Kink(equation, sense, may_lift, not use & (wrong | Use.EITHER)))
-        for index, variable in enumerate(operands):
-            if varies(variable):
+        for index, operand in enumerate(operands):
+            if varies(operand):
                 passed = _operand_use(equation, index, use, [value(v) for v in operands])
-                uses[variable] = uses.get(variable, Use(0)) | passed
+                uses[operand] = uses.get(operand, Use(0)) | passed
     return kinks[::-1]
 
 

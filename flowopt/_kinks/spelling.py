@@ -16,7 +16,16 @@ from jax import Array, lax
 
 from .._linalg.arrays import epsilon, largest
 from .._tracing.interpreter import Rule, bind, interpret, retraced
-from .._tracing.jaxprs import Equation, Jaxpr, called, is_real, opened, operations, size_of
+from .._tracing.jaxprs import (
+    Equation,
+    Jaxpr,
+    JaxprLike,
+    called,
+    is_real,
+    opened,
+    operations,
+    size_of,
+)
 
 # 1 for a convex kink, which a variable can bound from above, and -1 for a concave one.
 SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "sqrt": 1, "min": -1, "reduce_min": -1}
@@ -33,7 +42,7 @@ _WALL_POWER = -0.5
 _JAX = os.path.dirname(jax.__file__)
 
 
-def may_have_kinks(jaxpr: Jaxpr) -> bool:
+def may_have_kinks(jaxpr: JaxprLike) -> bool:
     """Tell whether a jaxpr holds, at any depth, an operation that can have a kink."""
     return not SENSES.keys().isdisjoint(operations(opened(jaxpr)[0]))
 

@@ -171,7 +171,8 @@ def semidefinite_solver(matrix: Array) -> Solve:
 
 def lu_solver(matrix: Array) -> Solve:
     """Factor a general matrix once, with row pivoting, for several right-hand sides."""
-    if not _is_small(matrix):
+    # A GPU's thread can run only the loops below, so an accelerator gets those too.
+    if len(matrix) > SMALL_SIZE:
         factors = jsl.lu_factor(matrix)
         return lambda rhs: jsl.lu_solve(factors, rhs)
     size = len(matrix)

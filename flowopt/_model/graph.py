@@ -19,7 +19,7 @@ from .._linalg.dense import SMALL_SIZE
 from .._tracing.arguments import Key, join, split
 from .._tracing.building import building
 from .._tracing.guards import guarded
-from .._tracing.jaxprs import Jaxpr, equations, is_real
+from .._tracing.jaxprs import Jaxpr, dtype_of, equations, is_real
 from .._tracing.loops import hoisted
 from .._tracing.sanitising import clip_gathers, copy_constants
 from .layout import Layout, PyTree, flatten
@@ -178,7 +178,7 @@ def _can_reuse(graph: Graph, traced: _Variant, wanted: _Variant) -> bool:
 def _has_one_precision(graph: Graph) -> bool:
     operations = (equation for part in graph.jaxprs for equation in equations(part.jaxpr))
     variables = (v for equation in operations for v in (*equation.invars, *equation.outvars))
-    return len({v.aval.dtype for v in variables if is_real(v)}) <= 1
+    return len({dtype_of(v) for v in variables if is_real(v)}) <= 1
 
 
 def _shape_and_dtype(leaf: ArrayLike | ShapeDtypeStruct) -> ShapeDtypeStruct:

@@ -19,7 +19,7 @@ from .._linalg.resources import require_memory
 from .._tracing.building import building
 from .._tracing.constants import is_numeric
 from .._tracing.interpreter import interpret
-from .._tracing.jaxprs import Equation, Jaxpr, called, opened
+from .._tracing.jaxprs import Equation, Jaxpr, JaxprLike, called, opened
 from .graph import Graph
 
 # From this many bytes on, copying a constant takes longer than tracing the functions again.
@@ -67,9 +67,9 @@ def require_room_in_program(graph: Graph) -> None:
         require_memory(_COPIES_IN_A_PROGRAM * size, cause)
 
 
-def _large_constants(jaxpr: Jaxpr) -> dict[int, Array | np.ndarray]:
+def _large_constants(closed: JaxprLike) -> dict[int, Array | np.ndarray]:
     """Return the large constants of a jaxpr and of the jitted functions it calls, keyed by `id`."""
-    jaxpr, consts = opened(jaxpr)
+    jaxpr, consts = opened(closed)
     found = {id(c): c for c in consts if is_numeric(c) and getattr(c, "nbytes", 0) >= _LARGE}
     for inner in {called(e) for e in jaxpr.eqns if e.primitive.name == "jit"}:
         found |= _large_constants(inner)
@@ -86,7 +86,7 @@ def _with_constants_as_data(graph: Graph) -> _WithConstants | None:
     def part(jaxpr: Jaxpr, *inputs: Array) -> Array:
         passed = dict(zip(large, inputs[-len(large) :], strict=True))
 
-        def evaluate(closed: Jaxpr, operands: Sequence[Array]) -> list[Array]:
+        def evaluate(closed: JaxprLike, operands: Sequence[Array]) -> list[Array]:
             inner, consts = opened(closed)
             consts = [passed.get(id(const), const) for const in consts]
             return interpret(types.SimpleNamespace(jaxpr=inner, consts=consts), operands, inline)

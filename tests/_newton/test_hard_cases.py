@@ -332,3 +332,20 @@ def test_a_start_far_out_in_the_tail_of_a_bell():
     sol = fo.solve(problem, x0)
     assert sol.success
     assert_allclose(sol.objective, -np.exp(-27 / 280), rtol=1e-7)
+
+
+@pytest.mark.parametrize("intervals", [100, 400])
+def test_a_singular_arc_takes_few_steps_on_any_mesh(intervals):
+    """Gunn and Thomas's mixing of catalysts, for which IPOPT takes at least 14 steps."""
+
+    def dynamics(v):
+        (a, b), u = v["x"].T, v["u"]
+        rates = jnp.stack([u * (10 * b - a), u * (a - 10 * b) - (1 - u) * b], axis=1)
+        steps = jnp.diff(v["x"], axis=0) - (rates[1:] + rates[:-1]) / (2 * intervals)
+        return steps, v["x"][0] - np.array([1, 0])
+
+    bounds = {"x": -np.inf, "u": 0}, {"x": np.inf, "u": 1}
+    start = {"x": np.tile([1.0, 0], (intervals + 1, 1)), "u": np.zeros(intervals + 1)}
+    sol = fo.solve(fo.Problem(lambda v: v["x"][-1].sum() - 1, dynamics, bounds=bounds), start)
+    assert sol.success and sol.steps <= 2 * 14 + 20
+    assert_allclose(sol.objective, -0.048056, rtol=1e-3)
