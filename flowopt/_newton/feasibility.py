@@ -82,7 +82,7 @@ def may_be_nonconvex(model: Model, site: Site, was_indefinite: Array) -> Array:
 
 
 def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
-    """Return where the next path begins, for a run that began at `origin` and has come to `site`."""
+    """Return where the next path begins, for a run that has come from `origin` to `site`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
     clear = move_inside(model, site.x, _RESTART_CLEARANCE)
     up, down = (site.gradient > 0) | (clear > site.x), (site.gradient < 0) | (clear < site.x)
