@@ -1,4 +1,7 @@
-"""Calling a function of NumPy's arrays from a traced program."""
+"""Calling a function of NumPy's arrays from a traced program.
+
+JAX can neither cache nor serialise a program that does so.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol

@@ -1,7 +1,8 @@
 """A primitive that marks one instance's work, so that `vmap` of it follows a batch's plan.
 
 The plan is chosen when the program is lowered, since only then are the instances and the device
-known.
+known. On a CPU, XLA's own `vmap` is no faster than solving in turn, whichever axis holds the
+instances.
 """
 
 import functools

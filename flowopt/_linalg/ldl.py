@@ -1,4 +1,9 @@
-"""LDLᵀ factorisations of sparse augmented matrices, by `qdldl` and `feral`."""
+"""LDLᵀ factorisations of sparse augmented matrices, by `qdldl` and `feral`.
+
+`qdldl` factors first, with refinement, and a small residual vouches for its pivots. Otherwise it
+tries larger least pivots, and then `feral` factors with pivoting. Where the factor's columns are
+long, `feral` goes first.
+"""
 
 import contextlib
 import functools

@@ -186,6 +186,7 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
 
     This is a controller because only a controller's state survives a rejected step, and because an
     event would also fire after one. Whatever must see each accepted step belongs here.
+    diffrax's own way to save the steps would allocate `max_steps` states.
     """
 
     controller: Controller
