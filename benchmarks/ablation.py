@@ -1,8 +1,8 @@
 """The default solver without each of its safeguards: python -m benchmarks.ablation FOLDER
 
 The folder holds the corpus. The other problems are Hock and Schittkowski's, from their standard
-starts and from perturbed ones, and those of tests/fuzzing/planted.py. All run on the host, where a
-changed constant takes effect at once.
+starts and from perturbed ones, and those of tests/fuzzing/planted.py. Limited memory runs only on
+Hock and Schittkowski's. All run on the host, where a changed constant takes effect at once.
 """
 
 import argparse
@@ -29,8 +29,11 @@ from fuzzing import planted  # noqa: E402
 
 # On a longer run, rounding alone can decide the outcome. So a problem that the whole solver does
 # not solve within this many steps is left out, and the others get twice as many.
-MOST_STEPS = 100
-PLANTED_A_FAMILY = 12
+MOST_STEPS = 50
+# Each problem is solved some thirty times, so the corpus's models must have at most this many
+# variables and constraints.
+LARGEST_MODEL = 200
+PLANTED_A_FAMILY = 3
 # An objective is as good as the whole solver's if it is higher by less than this share.
 _SAME = 1e-4
 INF, NEVER = np.inf, 10**9
@@ -122,6 +125,8 @@ def _solve(problem: fo.Problem, x0: Any, args: Any, steps: int, hessian: str) ->
 
 def corpus_cases(path: Path) -> list[Case]:
     model = corpus.Model(path)
+    if model.x0.size + model.low.size > LARGEST_MODEL:
+        return []
     solve = model.flowopt()
 
     def case(steps: int, hessian: str) -> Result:
@@ -148,6 +153,8 @@ def planted_cases(name: str) -> list[Case]:
     draw, problem, _ = planted.FAMILIES[name]
 
     def case(seed: int, steps: int, hessian: str) -> Result:
+        if hessian != "exact":
+            return Result(False, 0)
         data, x0, truth = draw(np.random.default_rng([0, seed]))
         sol = _solve(problem, x0, (data,), steps, hessian)
         outcome = planted.outcome(sol.status, sol.objective, truth, 1e-3)
