@@ -1,7 +1,7 @@
 """Constrained optimisation by following differential equations."""
 
 import importlib as _importlib
-from typing import Any as _Any
+from types import ModuleType as _ModuleType
 
 from . import examples, lp, penalties, schedules, step_sizes
 from ._drivers.batch import solve_batch
@@ -84,7 +84,7 @@ for _stored in (Multipliers, Residuals, Solution, Stages, Status, Trajectory):
     _stored.__module__ = __name__
 
 
-def __getattr__(name: str) -> _Any:
+def __getattr__(name: str) -> _ModuleType:
     # `plot` needs matplotlib, so it is imported on first use.
     if name == "plot":
         return _importlib.import_module(".plot", __name__)

@@ -18,6 +18,7 @@ _LARGEST_ERROR = 1e-3
 
 
 def main(arguments: Sequence[str] = ()) -> int:
+    """Run the command line, and return its exit status."""
     parser = argparse.ArgumentParser("python -m flowopt", description=__doc__)
     parser.add_argument("command", nargs="?", choices=["check"])
     parser.add_argument("--instances", type=int, default=2**17, help="in each batch of the check")
@@ -26,6 +27,7 @@ def main(arguments: Sequence[str] = ()) -> int:
 
 
 def _demonstrate() -> int:
+    """Solve an example by each flow, and return 0 if every run ends as it should."""
     jax.config.update("jax_enable_x64", True)
     suzuki, hs71 = fo.examples.rosen_suzuki, fo.examples.hs71
     feasible = fo.Problem(None, hs71.problem.eq, hs71.problem.ineq, hs71.problem.bounds)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Device
 
 from ._compiler import Unsupported
 from ._compiler.llvm.ptx import find_libdevice
@@ -36,7 +37,7 @@ def check(instances: int) -> bool:
     """Print a report in Markdown, and return whether all the answers were right."""
     devices, cpu = jax.local_devices(), first_cpu()
     _print_setting(devices, instances)
-    ways: dict[str, tuple[list[Any], Plan | None]] = {}
+    ways: dict[str, tuple[list[Device], Plan | None]] = {}
     if cuda_devices():
         ways["kernel"] = devices, Plan((Backend.THREADS,))
     if devices[0].platform != "cpu":
@@ -55,7 +56,8 @@ def check(instances: int) -> bool:
     return all(outcomes)
 
 
-def _print_setting(devices: list[Any], instances: int) -> None:
+def _print_setting(devices: list[Device], instances: int) -> None:
+    """Print the versions and the devices, which a report of a failure needs."""
     names = {"flowopt": "flowopt", "JAX": "jax", "jaxlib": "jaxlib", "llvmlite": "llvmlite"}
     versions = ", ".join(f"{name} {_version(package)}" for name, package in names.items())
     print(f"- {versions}, Python {platform.python_version()}, {platform.platform()}")
@@ -81,10 +83,10 @@ def _check_case(
     dtype: np.dtype,
     instances: int,
     name: str,
-    devices: list[Any],
+    devices: list[Device],
     plan: Plan | None,
 ) -> bool:
-    """Print one row, and return whether it passes."""
+    """Solve one batch, print its row of the report, and return whether it passes."""
     aims = np.random.default_rng(0).uniform(-1, 1, (instances, size)).astype(dtype)
     aims[:, 0] += 3
     case = "default" if flow is None else type(flow).__name__, size, dtype.name, name
@@ -101,7 +103,7 @@ def _check_case(
 
 
 def _timed(
-    flow: Flow | None, aims: np.ndarray, devices: list[Any]
+    flow: Flow | None, aims: np.ndarray, devices: list[Device]
 ) -> tuple[np.ndarray, float, float]:
     """Return the objectives, with NaN for a failure, and the seconds of a first and a warm call."""
     x0, seconds = np.zeros_like(aims[0]), []

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -34,11 +34,24 @@ _MAY_BE_SCALE = (
     Ending.STALLED,
 )
 
+T = TypeVar("T")
+
 
 class Multipliers(NamedTuple):
-    """∇F + ∇g·eq + ∇h·ineq - lower + upper = 0, with the last three ≥ 0.
+    """The Lagrange multipliers of a solution.
 
-    `eq` and `ineq` have the structure that their functions return, and the others that of `x`.
+        ∇F + ∇g·eq + ∇h·ineq - lower + upper = 0,    with ineq, lower, upper ≥ 0
+
+    Attributes:
+        eq: The equalities' multipliers, in the structure that their function returns.
+        ineq: The inequalities' multipliers, in the structure that their function returns.
+        lower: The lower bounds' multipliers, in the structure of `x`.
+        upper: The upper bounds' multipliers, in the structure of `x`.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> print(fo.solve(problem, x0).multipliers.ineq.round(3))
+        [0.618]
     """
 
     eq: PyTree
@@ -50,6 +63,8 @@ class Multipliers(NamedTuple):
 # Plain dataclasses, since binding a method of an `equinox.Module` takes longer than a small solve.
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Point:
+    """The fields that a solution shares with each point of a trajectory."""
+
     t: Array
     x: PyTree
     objective: Array
@@ -66,15 +81,29 @@ class _Point:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(_Point):
-    """The points of a run, with the fields of `Solution` and time as the first axis.
+    """The saved points of a run, with time as the first axis of each field.
 
-    The multipliers are the flow's own estimates. A growing penalty magnifies the integrator's error
-    in them, so under `Adaptive` the residuals are those of a least-squares fit if that is better.
     Under `jit` and in a batch only the first `length` points are real, and the rest repeat the end.
 
     Attributes:
+        t: The times.
+        x: The points, in the structure of `x0`.
+        objective: The objective at each point.
+        multipliers: The flow's own estimates of the multipliers.
+        residuals: The KKT residuals. A growing penalty magnifies the integrator's error in the
+            multipliers, so under `Adaptive` these come from a least-squares fit if that is better.
+        parameters: The flow's parameters by name, such as `"tau"`.
+        lower_bound: The lower bound on a convex problem's optimum that each point proves, or -∞.
+        upper_bound: The upper bound that each point proves, or ∞.
+        length: The number of real points.
         merit: The function that the flow descends, with the parameters of that time; `None` if it
             descends none. When maximising, it is made from the objective's negative.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> path = fo.solve(problem, x0, fo.ExteriorFlow(), save=True).trajectory
+        >>> print(path.x[0], path.x[-1].round(3))
+        [-0.5 -0.6] [0.894 0.447]
     """
 
     length: Array
@@ -83,7 +112,7 @@ class Trajectory(_Point):
     _steps: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _cut(self) -> Self:
-        """Without the padding, if the length is known."""
+        """Return the trajectory without its padding, if its length is known."""
         if is_traced(self.length) or np.ndim(self.length):
             return self
         length = int(np.asarray(self.length))
@@ -93,13 +122,29 @@ class Trajectory(_Point):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Stages(Trajectory):
-    """The end of each stage of a `Staged` run, with the parameters that it held and its work.
+    """The end of each stage of a `Staged` run, with the stage as the first axis of each field.
 
     Attributes:
-        steps: The inner steps.
-        evaluations: Of the merit with its gradient. For an implicit Runge-Kutta solver, the count
-            leaves out its Newton iterations.
-        hessians: Evaluations of the merit's Hessian.
+        t: The number of each stage, counted from 1.
+        x: The point at which it ended.
+        objective: The objective there.
+        multipliers: The flow's estimates of the multipliers there.
+        residuals: The KKT residuals there.
+        parameters: The parameters that the stage held, by name.
+        lower_bound: The lower bound on a convex problem's optimum that the stage proves, or -∞.
+        upper_bound: The upper bound that it proves, or ∞.
+        length: The number of real stages. Under `jit` and in a batch, the rest repeat the last.
+        merit: The function that the stage minimised, at its end.
+        steps: The stage's inner steps.
+        evaluations: Its evaluations of the merit with its gradient. For an implicit Runge-Kutta
+            solver, the count leaves out the solver's Newton iterations.
+        hessians: Its evaluations of the merit's Hessian.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> stages = fo.solve(problem, x0, fo.MultiplierFlow(), fo.Staged()).stages
+        >>> print(stages.t[:3], f"{stages.lower_bound[-1]:.3f}")
+        [1. 2. 3.] 0.764
     """
 
     steps: Array
@@ -110,7 +155,10 @@ class Stages(Trajectory):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution(_Point):
-    """The result of `solve`, a pytree. That of `solve_batch` has a leading axis and can be indexed.
+    """The result of a solve, which is a pytree.
+
+    That of `solve_batch` has a leading axis in each field. It has a length, and can be indexed by
+    an integer, a slice or a mask.
 
     Attributes:
         x: The point, in the structure of `x0`. After a failure, the best or last good one.
@@ -121,10 +169,18 @@ class Solution(_Point):
         steps: The accepted steps; with `Staged`, the stages.
         t: The final time.
         parameters: The flow's final parameters by name, such as `"tau"`.
-        lower_bound, upper_bound: Bounds on a convex problem's optimum that the method proves;
-            infinite where it proves none.
+        lower_bound: A lower bound on a convex problem's optimum that the method proves, or -∞.
+        upper_bound: An upper bound that the method proves, or ∞.
         trajectory: The run's points, if `save` asked for them.
         stages: The record of a `Staged` run.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0)
+        >>> print(sol.success, sol.x.round(3), f"{sol.objective:.3f}")
+        True [0.894 0.447] 0.764
+        >>> sol.message
+        'The optimality conditions hold within the tolerance.'
     """
 
     success: Array
@@ -141,7 +197,7 @@ class Solution(_Point):
 
     @property
     def status(self) -> Any:
-        """A `Status`; under `jit` and in a batch, an array of their values."""
+        """The run's `Status`; under `jit` and in a batch, an array of the statuses' values."""
         if is_traced(self._ending):
             return self._ending // 10
         codes = np.asarray(self._ending) // 10
@@ -149,7 +205,11 @@ class Solution(_Point):
 
     @property
     def message(self) -> Any:
-        """What happened and what to try; for a batch, a list."""
+        """What happened and what to try, as a string; for a batch, a list of them.
+
+        Raises:
+            TypeError: Under `jit` or `vmap`, where the status is not known yet.
+        """
         if is_traced(self._ending):
             raise TypeError(
                 "`message` is not known under `jit` or `vmap`. Return the solution first."
@@ -167,6 +227,7 @@ class Solution(_Point):
 
     @property
     def _reason(self) -> str:
+        """The message for the run's ending, with the names of what caused it filled in."""
         text = MESSAGES[Ending(int(self._ending))]
         if self._kink is not None and self._kink >= 0:
             return AT_A_KINK.format(kink=self._kinks[int(self._kink)])
@@ -184,7 +245,7 @@ class Solution(_Point):
     def __bool__(self) -> bool:
         raise TypeError("A solution has no truth value. Test its `.success`.")
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: int | slice | list[int] | np.integer | np.ndarray | Array) -> Self:
         if not is_traced(index):
             index = np.arange(len(self))[index]
         return _take(self, index)._cut()
@@ -198,17 +259,22 @@ class Solution(_Point):
     def _repr_html_(self) -> str | None:
         return None if is_traced(self) else display.as_html(self)
 
-    def _map_records(self, function: Callable[[Any], Any]) -> Self:
+    def _map_records(self, function: Callable[[Trajectory], PyTree]) -> Self:
+        """Apply `function` to the trajectory and to the stages, where there are any."""
         records = {"trajectory": self.trajectory, "stages": self.stages}
         changed = {name: function(record) for name, record in records.items() if record is not None}
         return dataclasses.replace(self, **changed) if changed else self
 
     def _cut(self) -> Self:
+        """Return the solution without the padding in its trajectory and its stages."""
         return self._map_records(Trajectory._cut)
 
 
-def _take(tree: Any, index: Any) -> Any:
-    """Index the first axis of each leaf that has one; on the host, where no new shape compiles."""
+def _take(tree: T, index: int | slice | list[int] | np.integer | np.ndarray | Array) -> T:
+    """Index the first axis of each leaf that has one.
+
+    Concrete arrays are indexed in NumPy, since JAX would compile for each new shape.
+    """
     convert = jax.numpy.asarray if is_traced((tree, index)) else np.asarray
     taken = jax.tree.map(lambda leaf: convert(leaf)[index] if leaf.ndim else leaf, tree)
     return jax.device_put(taken) if convert is np.asarray else taken

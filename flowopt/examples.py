@@ -1,4 +1,13 @@
-"""Small problems with known solutions, to try flows on."""
+"""Small problems with known solutions, to try flows on. Each is an `Example`.
+
+Attributes:
+    rosen_suzuki: Rosen and Suzuki's convex problem, number 43 of Hock and Schittkowski.
+    hs71: Number 71 of Hock and Schittkowski, with an equality, an inequality and bounds.
+    disc: The point of the unit disc nearest to (2, 1).
+    circle: A linear objective on a circle.
+    rosenbrock_disc: Rosenbrock's valley, cut off by the unit disc.
+    himmelblau: Himmelblau's function in a disc, with four local minima.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +21,21 @@ __all__ = ["Example", "circle", "disc", "himmelblau", "hs71", "rosen_suzuki", "r
 
 
 class Example(NamedTuple):
-    """A problem, a start, and the solution `x` with its `objective` and constraint multipliers."""
+    """A problem with a start and its known solution.
+
+    Attributes:
+        problem: The problem.
+        x0: A start.
+        x: The solution.
+        objective: The objective at `x`.
+        eq_multipliers: The equalities' multipliers at `x`.
+        ineq_multipliers: The inequalities' multipliers at `x`.
+
+    Example:
+        >>> disc = fo.examples.disc
+        >>> np.allclose(fo.solve(disc.problem, disc.x0).x, disc.x)
+        True
+    """
 
     problem: Problem
     x0: np.ndarray
@@ -23,7 +46,12 @@ class Example(NamedTuple):
 
 
 def _example(
-    problem: Problem, x0: list, x: list, objective: float, eq: list, ineq: list
+    problem: Problem,
+    x0: list[float],
+    x: list[float],
+    objective: float,
+    eq: list[float],
+    ineq: list[float],
 ) -> Example:
     start, solution, *multipliers = (np.array(v, float) for v in (x0, x, eq, ineq))
     return Example(problem, start, solution, objective, *multipliers)

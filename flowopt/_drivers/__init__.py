@@ -1,1 +1,1 @@
-"""The entry points: each reads its arguments and chooses an executor."""
+"""The public entry points, each of which checks its arguments and then runs the solve."""

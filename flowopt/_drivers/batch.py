@@ -1,12 +1,13 @@
-"""`solve_batch`: checking its arguments, and running the batch as its plan says."""
+"""The function `solve_batch`, which checks its arguments and runs the batch as its plan says."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Device
 
 from .._blas import blas_threads
 from .._checks import is_traced, require_count
@@ -39,7 +40,11 @@ from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
 from .._tracing.arguments import shapes, split
+from ..schedules import Number
 from .solve import read_request
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # The most instances and bytes in a chunk that a core solves in turn, which then stays in its cache.
 _CPU_CHUNK, _CACHE_BYTES = 2048, 2**23
@@ -52,35 +57,64 @@ def solve_batch(
     flow: Flow | None = None,
     stepping: Stepping | None = None,
     *,
-    args: tuple[Any, ...] = (),
-    in_axes: Any = 0,
+    args: tuple[PyTree, ...] = (),
+    in_axes: PyTree = 0,
     chunk_size: int | None = None,
-    devices: Sequence[jax.Device] | None = None,  # type: ignore[name-defined]
+    devices: Sequence[Device] | None = None,
     progress: bool | None = None,
-    tol: Any = None,
-    t1: Any = None,
+    tol: Number | None = None,
+    t1: Number | None = None,
     max_steps: int | None = None,
-    save: Any = False,
+    save: bool | Sequence[float] | np.ndarray | jax.Array = False,
     warm_start: Solution | None = None,
     verbose: bool = False,
     max_seconds: float | None = None,
 ) -> Solution:
     """Solve many instances of a problem, each as `solve` would.
 
-    The result has a leading batch axis, and `result[i]` is one instance's solution. Bounds with one
-    more axis than the variables, and a `warm_start` from a batch, vary along their first axis.
+    Each instance has its own status, and one that fails does not affect the others. Under `jit` or
+    `grad` the batch runs on one device.
 
     Args:
-        in_axes: As in `jax.vmap`, over `(x0, args)`: `(None, 0)` shares the start.
+        problem: The problem. Bounds with one more axis than the variables vary along their first.
+        x0: The starts, along the axis that `in_axes` gives, or one start for all to share.
+        flow: The method. By default `PrimalDualFlow()`. A parameter that is given as an array has
+            an entry for each instance.
+        stepping: How the flow is advanced. By default the flow's own choice.
+        args: A tuple, passed to each function of the problem after `x`, and batched by `in_axes`.
+        in_axes: The batch axes of the pair `(x0, args)`, as in `jax.vmap`. By default both vary
+            along their first axis; `(None, 0)` shares the start.
         chunk_size: The most instances in one call on one device. By default, what suits it.
         devices: The devices to share the work. By default all local accelerators, or else all the
             cores of the CPU. With devices of several hosts, every process makes the same call.
         progress: Whether to show a bar. By default, on long runs in terminals and notebooks.
+        tol: The bound on each instance's KKT residuals, with the default of `solve`.
+        t1: Run each instance to this time, and not to a solution.
+        max_steps: The limit on each instance's accepted steps, with the default of `solve`.
+        save: `True` keeps each instance's steps in `trajectory`, thinning a long run. An array of
+            times keeps those, and runs to the last.
+        warm_start: An earlier solution, whose point and multipliers replace `x0`. A batch gives
+            each instance its own.
         verbose: Print how the batch is run, and what keeps it out of vector lanes.
         max_seconds: Stop once the call has taken this long. An instance that is unfinished then
             has the status `MAX_SECONDS`.
 
-    The other arguments are those of `solve`. Under `jit` or `grad` it runs on one device.
+    Returns:
+        A `Solution` whose fields have a leading batch axis. Index it for one instance.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If `in_axes` does not match `(x0, args)` or batches nothing, the batch sizes
+            differ, `max_seconds` is used under a transformation or on several hosts, or `solve`
+            would refuse an argument.
+
+    Example:
+        >>> starts = np.array([[3.0, 1], [-3, 3], [-3, -3], [3, -3]])
+        >>> sols = fo.solve_batch(fo.examples.himmelblau.problem, starts, in_axes=(0, None))
+        >>> print(sols.x.shape, sols.success.all())
+        (4, 2) True
+        >>> print(sols[0].x.round(3))
+        [3. 2.]
     """
     watch = Watch(max_seconds=max_seconds)
     require_own_process()
@@ -100,18 +134,18 @@ def solve_batch(
             "chunks. Use `max_steps`."
         )
     say = print if verbose else lambda text: None
-    with _explaining_scalar_starts(batch):
+    with _explain_scalar_starts(batch):
         if not compiling.is_eager() or is_traced(batch):
             return on_each_device(
-                lambda own: _within_program(own, devices[:1], chunk_size, watch, say), batch
+                lambda own: _solve_in_program(own, devices[:1], chunk_size, watch, say), batch
             )
-        with _meant_for(devices[0]):
-            return _at_once(batch, devices, chunk_size, progress, watch, say)
+        with _tracing_for(devices[0]):
+            return _solve_eagerly(batch, devices, chunk_size, progress, watch, say)
 
 
 @contextlib.contextmanager
-def _explaining_scalar_starts(batch: Batch) -> Iterator[None]:
-    """A vector `x0` that was meant to be shared makes the user's functions fail on a number."""
+def _explain_scalar_starts(batch: Batch) -> Iterator[None]:
+    """Add a hint to the error that arises when a vector `x0` is taken for many scalar starts."""
     try:
         yield
     except (IndexError, TypeError, ValueError) as error:
@@ -123,20 +157,25 @@ def _explaining_scalar_starts(batch: Batch) -> Iterator[None]:
         raise
 
 
-def _meant_for(device: Any) -> Any:
-    """What is traced inside takes the form that suits the device."""
+def _tracing_for(device: Device) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which programs are traced in the form that suits `device`."""
     is_usual = device.platform == platform() or device.process_index != jax.process_index()
     return contextlib.nullcontext() if is_usual else jax.default_device(device)
 
 
-def _within_program(
-    batch: Batch, devices: list[Any], chunk_size: int | None, watch: Watch, say: Any
+def _solve_in_program(
+    batch: Batch,
+    devices: list[Device],
+    chunk_size: int | None,
+    watch: Watch,
+    say: Callable[[str], None],
 ) -> Solution:
+    """Solve a batch as part of the program that the caller is tracing."""
     watch.require_no_demands("solve_batch")
     sample = compiling.Program(solve_instance, *batch.first_instance())
     if devices[0].platform != "cpu":
         plan = choose_plan(
-            request_stats(batch.shared, _variables(sample)), _context(batch, devices)
+            request_stats(batch.shared, _count_variables(sample)), _batch_context(batch, devices)
         )
         in_threads = Backend.THREADS in plan.backends
         lanes = chunk_size or fitting_width(
@@ -144,24 +183,30 @@ def _within_program(
         )
     else:
         # A search for a solution arranges its own lanes.
-        lanes = chunk_size or (batch.size if _runs_to_end(batch) else xla_lanes(_variables(sample)))
+        lanes = chunk_size or (
+            batch.size if _runs_to_end(batch) else xla_lanes(_count_variables(sample))
+        )
     lanes = min(lanes, batch.size)
     say(f"The batch is part of a larger program, {lanes:,} instances at a time.")
     return compiling.call(in_program, batch, lanes)
 
 
-def _at_once(
+def _solve_eagerly(
     batch: Batch,
-    devices: list[Any],
+    devices: list[Device],
     chunk_size: int | None,
     progress: bool | None,
     watch: Watch,
-    say: Any,
+    say: Callable[[str], None],
 ) -> Solution:
+    """Solve a batch of concrete values, on the first back end of its plan that can take it."""
     sample = compiling.Program(solve_instance, *batch.first_instance())
     if sample.is_traced:
-        return _within_program(batch, devices[:1], chunk_size, watch, say)
-    stats, context = request_stats(batch.shared, _variables(sample)), _context(batch, devices)
+        return _solve_in_program(batch, devices[:1], chunk_size, watch, say)
+    stats, context = (
+        request_stats(batch.shared, _count_variables(sample)),
+        _batch_context(batch, devices),
+    )
     plan, results = choose_plan(stats, context), sample.outputs
     # The hosts of a larger mesh must all make the same launches, and so leave them to XLA's loop.
     if all(device.process_index == jax.process_index() for device in devices):
@@ -170,8 +215,10 @@ def _at_once(
             width = chunk_size or fitting_width(batch, results, devices, False, in_threads=True)
             say(f"The batch runs {Backend.THREADS.value}, {width:,} at a time on each device.")
             with progress_bar(progress, total=batch.size, unit="solve") as bar:
-                return run_in_threads(steps, batch, results, width, devices, watch, _report(bar))
-        batch = _following(batch, plan) if plan != preferred else batch
+                return run_in_threads(
+                    steps, batch, results, width, devices, watch, _progress_reporter(bar)
+                )
+        batch = _with_plan(batch, plan) if plan != preferred else batch
     batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
     inputs = (shared := host_arrays(batch.shared)) + host_arrays(batch.varying)
     vary = tuple(k >= len(shared) for k in range(len(inputs)))
@@ -184,7 +231,7 @@ def _at_once(
         faster = "threads" if context.on_cuda else "lanes"
         say(f"The batch runs {backend.value}, and not in {faster}, because {reason}.")
     with progress_bar(progress, total=batch.size, unit="solve") as bar:
-        report = _report(bar)
+        report = _progress_reporter(bar)
         if code is not None:
             return run_natively(code, inputs, batch, results, chunk_size, watch, report)
         if backend is not Backend.XLA:
@@ -200,7 +247,8 @@ def _at_once(
             return run_in_turn(batch, results, width, threads, history, watch, report)
 
 
-def _context(batch: Batch, devices: list[Any]) -> Context:
+def _batch_context(batch: Batch, devices: list[Device]) -> Context:
+    """Return what the planner needs to know of a batch on these devices."""
     return batch.shared.context._replace(
         on_cpu=devices[0].platform == "cpu",
         on_cuda=devices[0].platform == "gpu" and bool(cuda_devices()),
@@ -209,14 +257,14 @@ def _context(batch: Batch, devices: list[Any]) -> Context:
     )
 
 
-def _following(batch: Batch, plan: Plan) -> Batch:
+def _with_plan(batch: Batch, plan: Plan) -> Batch:
     """Return the batch with a settled plan, so that its lowering does not try threads again."""
     context = batch.shared.context._replace(requested=plan)
     parts = (dataclasses.replace(part, context=context) for part in (batch.varying, batch.shared))
     return Batch(*parts)
 
 
-def _report(bar: Any) -> Report:
+def _progress_reporter(bar: "tqdm | None") -> Report:
     return (lambda count: None) if bar is None else bar.update
 
 
@@ -224,12 +272,12 @@ def _runs_to_end(batch: Batch) -> bool:
     return batch.shared.t1 is None and batch.varying.t1 is None
 
 
-def _variables(sample: compiling.Program) -> int:
+def _count_variables(sample: compiling.Program) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
 
 
-def _read_devices(devices: Any, request: Request) -> list[Any]:
-    """By default, the kind on which the arrays were put, or else JAX's default."""
+def _read_devices(devices: Sequence[Device] | None, request: Request) -> list[Device]:
+    """Return the devices to use: by default the kind that holds the arrays, or JAX's default."""
     if devices is None:
         named = named_device()
         given = placed(request)[:1] or [named] * isinstance(named, jax.Device)

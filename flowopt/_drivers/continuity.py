@@ -1,4 +1,4 @@
-"""Whether a corrected point of `track` lies on the branch that was predicted.
+"""The test of whether a corrected point of `track` lies on the branch that was predicted.
 
 The test looks at the shape of the problem between the two points. So it depends neither on the
 variables' origin and units, nor on a constant in the objective.
@@ -39,7 +39,7 @@ class Correction(NamedTuple):
 
     Attributes:
         is_continuous: Whether the problem's shape there leaves no room for a second solution.
-        gain: The difference of the objective between the two.
+        gain: The difference of the objective between the two points.
         slopes: The sizes of the entries of the objective's gradient at the solution.
     """
 
@@ -70,14 +70,16 @@ def examine_correction(
     )
     points = flatten(found.x, dtype), flatten(guess.x, dtype), flatten(last.x, dtype), lower, upper
     multipliers = flatten(found.multipliers, dtype), flatten(last.multipliers, dtype)
-    if _examine not in graph.derived:
-        graph.derived[_examine] = jax.jit(building(lambda *given: _examine(graph, *given)))
+    if _examine_segments not in graph.derived:
+        graph.derived[_examine_segments] = jax.jit(
+            building(lambda *given: _examine_segments(graph, *given))
+        )
     arguments = data, points, multipliers, is_suspect, xp.asarray(tol, dtype)
-    correction = graph.derived[_examine](*without_derivatives(arguments))
+    correction = graph.derived[_examine_segments](*without_derivatives(arguments))
     return correction if is_traced(correction) else jax.device_get(correction)
 
 
-def _examine(
+def _examine_segments(
     graph: Graph,
     data: list[Array],
     points: tuple[Array, ...],
@@ -85,6 +87,7 @@ def _examine(
     is_suspect: Array,
     tol: Array,
 ) -> Correction:
+    """Examine the segments from the solution to the prediction and to the last solution."""
     x, guess, last, lower, upper = points
     found = jax.lax.map(
         lambda end: _examine_segment(
@@ -125,6 +128,7 @@ def _examine_segment(
     )
 
     def errors(values: Array, terms: Array) -> Array:
+        """Estimate the rounding error in each column, from the last sample's tiny nudge."""
         return jnp.abs(values[-1] - values[0]) + _ROUNDINGS * eps * terms
 
     slopes = jnp.abs(gradients[0])
@@ -150,7 +154,7 @@ def _examine_segment(
 
 
 def _is_linear(samples: Array, noise: Array) -> Array:
-    """Say for each column whether it is nearly linear along the segment, in its first rows."""
+    """Tell for each column whether its samples along the segment are nearly linear."""
     changes = samples - samples[:1]
     shares = np.linspace(0, 1, _PIECES + 1, dtype=samples.dtype)[:, None]
     bend = jnp.abs(changes[: _PIECES + 1] - shares * changes[_PIECES][None]).max(0)
@@ -158,7 +162,7 @@ def _is_linear(samples: Array, noise: Array) -> Array:
 
 
 def _is_rising(samples: Array, noise: Array) -> Array:
-    """Say for each column whether it rises along the segment, in its first rows."""
+    """Tell for each column whether its samples along the segment rise."""
     along = samples[: _PIECES + 1]
     fall = (jax.lax.cummax(along) - along).max(0)
     return fall <= _FALL * (along[-1] - along[0]) + noise

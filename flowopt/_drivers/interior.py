@@ -1,6 +1,4 @@
-"""A strictly feasible start."""
-
-from typing import Any
+"""The function `find_interior`, which looks for a strictly feasible start."""
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +19,27 @@ from .solve import read_request, solve
 _CLEARANCE = 0.1
 
 
-def find_interior(problem: Problem, x0: PyTree, *, args: tuple[Any, ...] = ()) -> PyTree:
-    """A point near `x0` with `eq = 0`, `ineq < 0` and strictly within the bounds.
+def find_interior(problem: Problem, x0: PyTree, *, args: tuple[PyTree, ...] = ()) -> PyTree:
+    """Find a point near `x0` with `eq = 0` and `ineq < 0`, strictly within the bounds.
 
-    `ProjectedFlow` and `NewtonFlow` need such a start. An `x0` that is one is returned as it is.
+    `ProjectedFlow` and `NewtonFlow` need such a start.
+
+    Args:
+        problem: The problem whose constraints and bounds the point must meet.
+        x0: Where to look from. If it is strictly feasible, it is the result.
+        args: A tuple, passed to each function of the problem after `x`.
+
+    Returns:
+        The point, in the structure of `x0`.
 
     Raises:
         ValueError: If none is found. Under `jit` or `vmap` the result is NaN instead, which
             `solve` reports as `BAD_START`.
+
+    Example:
+        >>> x = fo.find_interior(fo.examples.disc.problem, [3.0, 4.0])
+        >>> print(x @ x < 1)
+        True
     """
     x0 = read_start(x0)
     request = read_request(problem, x0, None, None, args, None, None, None, False, None)
@@ -50,6 +61,10 @@ def find_interior(problem: Problem, x0: PyTree, *, args: tuple[Any, ...] = ()) -
 
 
 def _search(request: Request) -> tuple[PyTree, Array]:
+    """Return a strictly feasible point, or NaN, and whether one was found.
+
+    An auxiliary problem has one more variable, the depth d, and asks for h + d ≤ 0.
+    """
     model, start = build_model(request.problem, request.x0, request.args)
 
     def is_interior(x: Array) -> Array:
@@ -57,13 +72,14 @@ def _search(request: Request) -> tuple[PyTree, Array]:
         return (largest(g) <= request.tol) & jnp.all(h < 0) & jnp.all(jnp.isfinite(g))
 
     bounds = jnp.append(model.lower, 0), jnp.append(model.upper, 1)
-    auxiliary = Problem(_distance_and_depth, _equalities, _deepened, bounds)
+    auxiliary = Problem(_distance_and_depth, _equalities, _inequalities_with_depth, bounds)
     x = solve(auxiliary, jnp.append(start, _CLEARANCE), args=(model, start)).x[:-1]
     x = jnp.where(is_interior(start), start, x)
     return model.x_layout.unflatten(jnp.where(is_interior(x), x, jnp.nan)), is_interior(x)
 
 
 def _distance_and_depth(point: Array, model: Model, start: Array) -> Array:
+    """Return the auxiliary objective, which keeps x near the start and rewards depth."""
     # The logarithm buys some depth at any price, so the constraints' units do not matter.
     distance = jnp.sqrt(1 + jnp.sum(((point[:-1] - start) / jnp.maximum(jnp.abs(start), 1)) ** 2))
     return distance - _CLEARANCE * jnp.log(point[-1])
@@ -73,5 +89,5 @@ def _equalities(point: Array, model: Model, start: Array) -> Array:
     return model.values(point[:-1]).g
 
 
-def _deepened(point: Array, model: Model, start: Array) -> Array:
+def _inequalities_with_depth(point: Array, model: Model, start: Array) -> Array:
     return model.values(point[:-1]).h + point[-1]

@@ -1,4 +1,4 @@
-"""Searching a box for local solutions."""
+"""The function `multistart`, which searches a box for local solutions."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ class Multistart(NamedTuple):
         best: The best optimal run or, if there is none, the run nearest to feasible.
         local: A batch of the distinct optimal points, best first.
         runs: The batch of all the runs.
-        starts: Their starts.
+        starts: The start of each run, along a leading axis.
     """
 
     best: Solution
@@ -50,14 +50,34 @@ def multistart(
     distinct: float = 1e-3,
     **options: Any,
 ) -> Multistart:
-    """Solve from `x0` and from starts spread over a box.
+    """Solve from `x0` and from starts spread over a box, and collect the distinct solutions.
 
     Args:
+        problem: The objective, the constraints and the bounds.
         x0: The first start, which also gives the variables' structure.
+        flow: The method. By default `PrimalDualFlow()`.
+        stepping: How the flow is advanced. By default the flow's own choice.
         box: `(lower, upper)`, finite and broadcast like bounds. By default the problem's bounds.
-        count: The number of starts. They are a Latin hypercube sample, drawn from `seed`.
+        count: The number of starts, which are a Latin hypercube sample.
+        seed: The seed of that sample.
         distinct: Solutions are the same if no variable differs by more than this share of the box.
-        options: Those of `solve_batch`, such as `args`, which all the runs share.
+        **options: Arguments of `solve_batch`, such as `args`, which all the runs share.
+
+    Returns:
+        A named tuple. `best` is the best optimal run or, if there is none, the run nearest to
+            feasible. `local` is a batch of the distinct optimal points, best first. `runs` is the
+            batch of all the runs, and `starts` holds their starts.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If the box is not finite, `count` or `distinct` is not positive, or
+            `solve_batch` refuses an argument.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.himmelblau
+        >>> found = fo.multistart(problem, x0)
+        >>> print(len(found.local), found.best.x.round(3))
+        4 [3. 2.]
     """
     from scipy.stats import qmc
 
@@ -91,7 +111,10 @@ def multistart(
 def cluster(
     runs: Solution, ends: np.ndarray, distinct: float, maximize: bool
 ) -> tuple[np.ndarray, list[int]]:
-    """Group the optimal runs by their ends: the group of each, or -1, and the best of each."""
+    """Group the successful runs by their end points.
+
+    Return the group of each run, or -1 for a failure, and the index of each group's best run.
+    """
     order = np.argsort(np.asarray(runs.objective) * (-1 if maximize else 1), kind="stable")
     remaining = order[np.asarray(runs.success)[order]]
     groups, leaders = np.full(len(ends), -1), list[int]()

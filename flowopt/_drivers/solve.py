@@ -1,9 +1,8 @@
-"""`solve`: checking its arguments, and handing them to an executor."""
+"""The function `solve`, which checks its arguments and hands them to an executor."""
 
 import numbers
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from .._checks import is_traced, require, require_count, require_instance, requi
 from .._execute.choice import execute
 from .._execute.planner import ambient_context
 from .._execute.request import Request
-from .._execute.watch import Watch
+from .._execute.watch import Now, Watch
 from .._flows.base import Flow
 from .._flows.primal_dual import PrimalDualFlow
 from .._model.model import dtype_of, read_start
@@ -28,6 +27,7 @@ from .._stepping.integration import far_time
 from .._stepping.staged import Staged
 from .._stepping.stochastic import Stochastic
 from .._tracing.closures import with_closures
+from ..schedules import Number
 
 _DEFAULT_FLOW = PrimalDualFlow()
 _DEFAULT_STEPPINGS = {"Adaptive": Adaptive(), "Damped": Damped(), "Staged": Staged()}
@@ -44,25 +44,25 @@ def solve(
     flow: Flow | None = None,
     stepping: Stepping | None = None,
     *,
-    args: tuple[Any, ...] = (),
-    tol: Any = None,
-    t1: Any = None,
+    args: tuple[PyTree, ...] = (),
+    tol: Number | None = None,
+    t1: Number | None = None,
     max_steps: int | None = None,
-    save: Any = False,
+    save: bool | Sequence[float] | np.ndarray | jax.Array = False,
     warm_start: Solution | None = None,
     compile: bool | None = None,
     progress: bool | None = None,
     verbose: bool = False,
-    callback: Callable[[Any], Any] | None = None,
+    callback: Callable[[Now], object] | None = None,
     max_seconds: float | None = None,
 ) -> Solution:
     """Solve `problem` from `x0`, by following `flow` with `stepping`.
 
-    Numerical failure never raises: look at the solution's `success`, `status` and `message`. It
-    works under `jit`, `vmap` and `grad`.
+    Numerical failure never raises: look at the solution's `success`, `status` and `message`. The
+    function works under `jit`, `vmap` and `grad`.
 
     Args:
-        problem: The problem.
+        problem: The objective, the constraints and the bounds.
         x0: The start: an array, a list of numbers or a pytree of arrays. It sets the dtype.
         flow: The method. By default `PrimalDualFlow()`.
         stepping: How the flow is advanced. By default the flow's own choice.
@@ -86,6 +86,21 @@ def solve(
         callback: Called after each accepted step with an object that has its `x`, `objective`,
             `multipliers`, `residuals` and `steps`. A true result ends the run as `STOPPED`.
         max_seconds: End the run as `MAX_SECONDS` once the call has taken this long.
+
+    Returns:
+        The `Solution`, with the point, its multipliers and residuals, and the status.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument is out of range, the stepping does not suit the flow, the flow
+            cannot take the problem, or an option that needs Python between the steps, such as
+            `callback`, is used under `jit`, `vmap` or `grad`.
+
+    Example:
+        >>> problem = fo.Problem(lambda x, aim: jnp.sum((x - aim) ** 2), bounds=(0, 1))
+        >>> sol = fo.solve(problem, [0.5, 0.5], args=(np.array([0.25, 3.0]),))
+        >>> print(sol.status, sol.x.round(3))
+        OPTIMAL [0.25 1.  ]
     """
     watch = Watch(progress, verbose, callback, max_seconds)
     if compile is not None and not isinstance(compile, bool | np.bool_):
@@ -100,11 +115,11 @@ def read_request(
     x0: PyTree,
     flow: Flow | None,
     stepping: Stepping | None,
-    args: tuple[Any, ...],
-    tol: Any,
-    t1: Any,
+    args: tuple[PyTree, ...],
+    tol: Number | None,
+    t1: Number | None,
     max_steps: int | None,
-    save: Any,
+    save: bool | Sequence[float] | np.ndarray | jax.Array,
     warm_start: Solution | None,
 ) -> Request:
     """Check the arguments of `solve`, and fill in the defaults."""
@@ -151,13 +166,17 @@ def read_request(
 
 
 @eqx.filter_custom_jvp
-def _warn_if_differentiated(method: Any, x0: Any, data: Any) -> Any:
-    """The derivative in `x0` draws a warning only if it is the only one, as it is not in a loop."""
+def _warn_if_differentiated(method: tuple[Flow, Stepping], x0: PyTree, data: PyTree) -> jax.Array:
+    """Warn, when differentiated, that a solution does not depend on the method or on `x0`.
+
+    A derivative in `x0` draws a warning only if there is none in `data`. A loop that starts each
+    solve from the last has both.
+    """
     return jnp.zeros(())
 
 
 @_warn_if_differentiated.def_jvp
-def _warn(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _warn(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[jax.Array, jax.Array]:
     in_method, in_start, in_data = (bool(jax.tree.leaves(part)) for part in tangents)
     if in_method or in_start and not in_data:
         name = "the parameters of the flow and the stepping" if in_method else "`x0`"
@@ -170,6 +189,7 @@ def _warn(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any
 
 
 def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, Stepping]:
+    """Return the flow and the stepping, with their defaults, and refuse a pair that do not fit."""
     flow = _DEFAULT_FLOW if flow is None else flow
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     if stepping is None:
@@ -183,7 +203,8 @@ def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, St
     return flow, stepping._for(flow)
 
 
-def read_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
+def read_args(args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+    """Check the user's `args`, and turn its integers and pandas series into arrays."""
     if not isinstance(args, tuple):
         raise TypeError(
             f"`args` must be a tuple, but is a {type(args).__name__}. For one, write `args=(a,)`."
@@ -193,7 +214,7 @@ def read_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.tree.map(_read_arg, args)
 
 
-def _read_arg(leaf: Any) -> Any:
+def _read_arg(leaf: PyTree) -> PyTree:
     if hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
         raise TypeError(
             "`args` holds a data frame, which JAX cannot trace. Pass `frame.to_numpy()`, or "
@@ -203,11 +224,12 @@ def _read_arg(leaf: Any) -> Any:
     return np.asarray(leaf) if type(leaf) is int or hasattr(leaf, "to_numpy") else leaf
 
 
-def least_tol(dtype: Any) -> float:
+def least_tol(dtype: np.dtype) -> float:
+    """Return the smallest `tol` that a solve in this dtype accepts."""
     return 4 * float(np.finfo(dtype).eps)
 
 
-def _read_tol(tol: Any, flow: Flow, dtype: Any) -> Any:
+def _read_tol(tol: Number | None, flow: Flow, dtype: np.dtype) -> Number:
     if tol is None:
         return _DEFAULT_TOL[dtype.itemsize][not flow._traits.exact]
     require_positive("tol", tol)
@@ -222,7 +244,10 @@ def _read_tol(tol: Any, flow: Flow, dtype: Any) -> Any:
     return 1.0 * tol
 
 
-def _read_times(save: Any, t1: Any) -> tuple[Any, Any]:
+def _read_times(
+    save: bool | Sequence[float] | np.ndarray | jax.Array, t1: Number | None
+) -> tuple[np.ndarray | jax.Array | None, Number | None]:
+    """Return the times to save at and the final time, each of which may be `None`."""
     if t1 is not None:
         require("t1", t1, "a finite time, at least 0, or None", lambda t1: t1 >= 0)
         t1 = 1.0 * t1

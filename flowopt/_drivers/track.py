@@ -1,7 +1,8 @@
-"""`track`: following a solution while the problem changes."""
+"""The function `track`, which follows a solution while the problem changes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution, Trajectory
 from .._termination.status import Ending, first_ending
+from ..schedules import Number
 from .continuity import Correction, examine_correction
 from .solve import read_args, read_request
 
@@ -39,25 +41,28 @@ _SMOOTH = 2
 _FIELDS = [f.name for f in dataclasses.fields(Trajectory) if f.name != "length" and not f.kw_only]
 
 
-class _Path(NamedTuple):
-    """A path so far.
+class _TrackState(NamedTuple):
+    """The state of the predictor-corrector loop.
 
     Attributes:
         now: The last solution.
-        recent: The last three that were corrected, the newest first. The first `known` serve the
-            prediction.
-        rows, length: The solutions at the times that have been reached.
+        recent: The last three solutions that needed correction, the newest first.
+        known: How many of `recent` serve the prediction.
+        rows: The solutions at the requested times, by field.
+        length: How many of those times have been reached.
         stride: The length of the next step.
         swing: The furthest that the objective has been from its first value.
-        reach: The same for each variable.
+        reach: The furthest that each variable has been from its first value.
         gain: The most by which an accepted correction has changed the objective.
-        failure: Why the last refused step was refused.
+        steps: The Newton steps of all the corrections.
+        failure: A solution whose status says why the last refused step was refused.
+        has_ended: Whether the path cannot be continued.
     """
 
     now: Solution
     recent: tuple[Solution, Solution, Solution]
     known: Array
-    rows: dict[str, Any]
+    rows: dict[str, PyTree]
     length: Array
     stride: Array
     swing: Array
@@ -71,27 +76,42 @@ class _Path(NamedTuple):
 def track(
     problem: Problem,
     x0: PyTree,
-    times: Any,
+    times: Sequence[float] | np.ndarray | jax.Array,
     *,
-    args: tuple[Any, ...] = (),
-    tol: Any = None,
+    args: tuple[PyTree, ...] = (),
+    tol: Number | None = None,
     max_steps: int | None = None,
 ) -> Solution:
     """Solve at the first of `times`, and follow that solution through the others.
 
-    The functions are called as `f(x, t, *args)`. Each step predicts the point and the multipliers
-    from the last three, and corrects them by the primal-dual flow if they fail the check. So a
-    close grid takes one Newton step a point, or fewer. It works under `jit`, `vmap` and
-    `grad`. If the minimum turns into a maximum, the path goes on from a minimum nearby, or ends.
-
-    The result is the solution at the last time. Its `trajectory` has one at each of `times`, each
-    of which has passed the optimality check, and its `steps` counts all the Newton steps. If the
-    path folds or the problem becomes infeasible, `t` and `message` say where, and `trajectory`
-    stops short.
+    Each step predicts the point and the multipliers from the last three, and corrects them by the
+    primal-dual flow if they fail the optimality test. So a close grid takes one Newton step a
+    point, or fewer. If the minimum turns into a maximum, the path goes on from a minimum nearby, or
+    ends. The function works under `jit`, `vmap` and `grad`.
 
     Args:
-        times: Increasing or decreasing.
-        tol, max_steps: As in `solve`, for each correction.
+        problem: A problem whose functions are called as `f(x, t, *args)`.
+        x0: The start of the first solve.
+        times: The values of `t`, increasing or decreasing.
+        args: A tuple, passed to each function of the problem after `t`.
+        tol: The bound on the KKT residuals at each time, with the default of `solve`.
+        max_steps: The limit on the steps of each correction, with the default of `solve`.
+
+    Returns:
+        The solution at the last time. Its `trajectory` has an optimal point at each of `times`, and
+            its `steps` counts all the Newton steps. If the path folds or the problem becomes
+            infeasible, `t` and `message` say where, and `trajectory` stops short.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If `times` is not a finite, strictly monotone vector, or `solve` would refuse
+            an argument.
+
+    Example:
+        >>> problem = fo.Problem(lambda x, t: (x[0] - t) ** 2, bounds=(None, 1))
+        >>> sol = fo.track(problem, [0.0], [0.25, 0.75, 1.25])
+        >>> print(sol.trajectory.x[:, 0].round(3))
+        [0.25 0.75 1.  ]
     """
     x0, args = read_start(x0), read_args(args)
     given = _read_times(times, dtype_of(x0))
@@ -99,14 +119,14 @@ def track(
     def request_at(t: Array, guess: Solution | None) -> Request:
         return read_request(problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess)
 
-    def corrected(t: Array, guess: Solution | None) -> Solution:
+    def correct(t: Array, guess: Solution | None) -> Solution:
         found = execute(request_at(t, guess), None, Watch(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
-    def solved(t: Array, guess: Solution | None = None) -> Solution:
-        return without_derivatives(corrected(t, guess))
+    def correct_without_derivatives(t: Array, guess: Solution | None = None) -> Solution:
+        return without_derivatives(correct(t, guess))
 
-    first = corrected(given[0], None)
+    first = correct(given[0], None)
     # The first solution may be traced for what the functions close over.
     is_in_program, first = is_traced(first), without_derivatives(first)
     times = without_derivatives(jnp.asarray(given)) if is_in_program else given
@@ -122,13 +142,14 @@ def track(
         graph, data = trace(problem, Layout.of(x0), dtype_of(x0), (solutions[-1].t, *args))
         return examine_correction(problem, graph, data, solutions, is_suspect, accuracy)
 
-    def advance(path: _Path) -> _Path:
+    def advance(path: _TrackState) -> _TrackState:
+        """Try one step towards the next requested time, and halve the stride if it is refused."""
         now, goal = path.now, times[xp.minimum(path.length, last)]
         interval = xp.abs(goal - times[xp.minimum(path.length, last) - 1])
         arrives = xp.abs(goal - now.t) <= 1.5 * path.stride
         t = xp.where(arrives, goal, now.t + xp.sign(goal - now.t) * path.stride)
-        guess, step = _predicted(path, t), xp.abs(t - now.t)
-        found = solved(t, guess)
+        guess, step = _predict(path, t), xp.abs(t - now.t)
+        found = correct_without_derivatives(t, guess)
 
         x, expected = (flatten(solution.x, times.dtype) for solution in (found, guess))
         miss = xp.abs(x - expected)
@@ -153,7 +174,7 @@ def track(
             accepted & (found.steps > 0),
             is_near & ((found.steps <= _SMOOTH) | (path.known < 3)),
         )
-        return _Path(
+        return _TrackState(
             choose(accepted, found, now),
             choose(is_news, (found, *path.recent[:2]), path.recent),
             xp.where(is_news, xp.where(is_smooth, xp.minimum(path.known + 1, 3), 1), path.known),
@@ -170,7 +191,7 @@ def track(
 
     rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[None].repeat(len(times), 0), _row(first))
     one, length = np.int32(1), first.success.astype(np.int32)
-    path = _Path(
+    path = _TrackState(
         first,
         (first,) * 3,
         one,
@@ -185,15 +206,19 @@ def track(
         ~first.success,
     )
     path = while_loop(lambda path: ~path.has_ended & (path.length <= last), advance, path)
-    return _with_derivatives(_result(path), given, corrected) if is_in_program else _on_device(path)
+    return (
+        _with_derivatives(_result(path), given, correct)
+        if is_in_program
+        else _result_on_device(path)
+    )
 
 
-def _read_times(times: Any, dtype: Any) -> Array:
+def _read_times(times: Sequence[float] | np.ndarray | jax.Array, dtype: np.dtype) -> Array:
     times = jnp.asarray(times, dtype) if is_traced(times) else np.asarray(times, dtype)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"`times` must be a 1-D array of times, but has the shape {times.shape}.")
 
-    def is_monotone(t: np.ndarray) -> Any:
+    def is_monotone(t: np.ndarray) -> np.bool_:
         return (t[1:] > t[:-1]).all() | (t[1:] < t[:-1]).all()
 
     require("times", times, "finite, and increasing or decreasing", is_monotone, scalar=False)
@@ -211,25 +236,25 @@ def _objective_error(value: Array, slopes: Array, x: Array, sizes: Array, gain: 
     return solver + _ROUNDINGS * eps * (xp.abs(value) + xp.sum(slopes * xp.abs(x)))
 
 
-def _predicted(path: _Path, t: Array) -> Solution:
-    """The polynomial through the recent solutions, in Newton's form."""
+def _predict(path: _TrackState, t: Array) -> Solution:
+    """Predict the solution at `t` by the polynomial through the recent ones, in Newton's form."""
     (t0, t1, t2), known = (solution.t for solution in path.recent), path.known
 
     def slope(rise: Array, run: Array, order: int) -> Array:
         return xp.where(known > order, rise / xp.where(known > order, run, 1), 0)
 
-    def extended(w0: Array, w1: Array, w2: Array) -> Array:
+    def extrapolate(w0: Array, w1: Array, w2: Array) -> Array:
         first = slope(w0 - w1, t0 - t1, 1)
         second = slope(first - slope(w1 - w2, t1 - t2, 2), t0 - t2, 2)
         return w0 + (t - t0) * (first + (t - t1) * second)
 
-    x, found = jax.tree.map(extended, *((one.x, one.multipliers) for one in path.recent))
+    x, found = jax.tree.map(extrapolate, *((one.x, one.multipliers) for one in path.recent))
     signed = jax.tree.map(lambda y: xp.maximum(y, 0), found)._replace(eq=found.eq)
     return dataclasses.replace(path.recent[0], x=x, multipliers=signed)
 
 
 def _failure(before: Solution, now: Solution, found: Solution, goal: Array) -> Solution:
-    """The reason to give if the path ends at `now`.
+    """Return the failure to report if the path ends at `now`.
 
     Just past the end the solver can prove little, so a verdict from further on stands.
     """
@@ -243,15 +268,16 @@ def _failure(before: Solution, now: Solution, found: Solution, goal: Array) -> S
     return choose(stands, before, choose(found.success, fold, found))
 
 
-def _row(solution: Solution | Trajectory) -> dict[str, Any]:
+def _row(solution: Solution | Trajectory) -> dict[str, PyTree]:
     return {name: getattr(solution, name) for name in _FIELDS}
 
 
-def _with_row(rows: dict[str, Any], index: Array, solution: Solution) -> dict[str, Any]:
+def _with_row(rows: dict[str, PyTree], index: Array, solution: Solution) -> dict[str, PyTree]:
     return jax.tree.map(lambda part, row: put_row(part, index, row), rows, _row(solution))
 
 
-def _result(path: _Path) -> Solution:
+def _result(path: _TrackState) -> Solution:
+    """Return the last solution, with the path as its trajectory and the status of any failure."""
     now, failure = path.now, path.failure
     # The multipliers of an infeasible problem name the conflict.
     conflict = choose(failure._ending == Ending.INFEASIBLE, failure.multipliers, now.multipliers)
@@ -266,23 +292,28 @@ def _result(path: _Path) -> Solution:
     )
 
 
-def _on_device(path: _Path) -> Solution:
+def _result_on_device(path: _TrackState) -> Solution:
     return jax.device_put(_result(path)._cut())
 
 
-def _with_derivatives(result: Solution, times: Array, corrected: Any) -> Solution:
-    """The search cannot be run backwards, so a point takes those of a solve that starts there."""
+def _with_derivatives(
+    result: Solution, times: Array, correct: Callable[[Array, Solution], Solution]
+) -> Solution:
+    """Give each point of the path the derivatives of a solve that starts there.
+
+    The loop that found the points cannot be differentiated in reverse.
+    """
     points = result.trajectory
     assert points is not None
 
-    def again(row: tuple[Array, dict[str, Any]]) -> dict[str, Any]:
+    def solve_again(row: tuple[Array, dict[str, PyTree]]) -> dict[str, PyTree]:
         t, point = row
         start = dataclasses.replace(result, **point, success=xp.asarray(True), trajectory=None)
-        return _row(corrected(t, start))
+        return _row(correct(t, start))
 
     real = np.arange(len(times)) < points.length
     times, rows = jnp.where(real, times, points.t), _row(points)
-    rows = jax.tree.map(with_derivative_of, rows, jax.lax.map(again, (times, rows)))
+    rows = jax.tree.map(with_derivative_of, rows, jax.lax.map(solve_again, (times, rows)))
     # The derivatives of a failed run are zero.
     end = choose(result.success, jax.tree.map(lambda v: v[-1], rows), _row(result))
     return dataclasses.replace(result, **end, trajectory=dataclasses.replace(points, **rows))

@@ -1,7 +1,7 @@
-"""What Evtushenko's two interior flows share."""
+"""The base of Evtushenko's two interior flows."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from .. import penalties
 from .._checks import require_function
 from .._model.model import Model
 from .._termination.status import Breach
+from ..schedules import Number, ScheduleFunction
 from .base import Parameters, ScheduledFlow, read_tau
 
 Barrier = Callable[[Array], Array]
@@ -19,10 +20,12 @@ Barrier = Callable[[Array], Array]
 class BarrierFlow(ScheduledFlow):
     """A flow on H = F + Σφ(h)/τ, inside h < 0."""
 
-    barrier: Any = None
+    barrier: Barrier = penalties.Inverse()
     _breaches: ClassVar = Breach.ZERO_BARRIER, Breach.FALLING_BARRIER
 
-    def __init__(self, tau: Any = None, barrier: Barrier | None = None) -> None:
+    def __init__(
+        self, tau: Number | ScheduleFunction | None = None, barrier: Barrier | None = None
+    ) -> None:
         self.tau = read_tau(tau)
         self.barrier = penalties.Inverse() if barrier is None else barrier
         require_function("barrier", self.barrier, "flowopt.penalties.Inverse()")

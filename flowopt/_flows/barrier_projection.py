@@ -1,6 +1,6 @@
 """Evtushenko and Zhadan's barrier-projection flow."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,28 +10,42 @@ from .._checks import exponent, number, plain, require_parameter
 from .._linalg.arrays import matmul
 from .._linalg.dense import add_diagonal, semidefinite_solver
 from .._model.model import Model
+from ..schedules import Number
 from .base import Parameters
 from .field import At, FieldFlow
 from .size import require_quick
 
 
 class BarrierProjectionFlow(FieldFlow):
-    """ẋ = -D(∇F + Jᵀu), where (JDJᵀ)u = τc - JD∇F, so that c(t) = c(0) exp(-τt).
+    """Evtushenko and Zhadan's stable barrier-projection method.
+
+        ẋ = -D(∇F + Jᵀu),    (JDJᵀ)u = τc - JD∇F,    so that c(t) = c(0) exp(-τt)
 
     D is the product of each variable's distances to its bounds, to a power; it is 1 for a free
-    variable. Inequalities get slacks s > 0, which are variables too, and c = (g, h + s). This is
-    Evtushenko and Zhadan's stable barrier-projection method. The start must be strictly within the
-    bounds, but need not be feasible.
+    variable. Inequalities get slacks s > 0, which are variables too, c = (g, h + s), and J is its
+    Jacobian. The start must be strictly within the bounds, but need not be feasible.
 
     Args:
         tau: The rate at which the constraints are drawn in.
-        power: At least 1. With more than 1 a bound is neared like a power of t, and not like exp.
+        power: The power in D. With more than 1 a bound is neared like a power of t, and not
+            exponentially.
+
+    Raises:
+        TypeError: If an argument is not a number.
+        ValueError: If `tau` is not positive, or `power` is below 1.
+
+    Example:
+        >>> simplex = fo.Problem(lambda x: x[0], eq=lambda x: x.sum() - 1, bounds=(0, None))
+        >>> flow, x0 = fo.BarrierProjectionFlow(), np.array([0.5, 0.5])
+        >>> x_dot, _ = flow.field(simplex, x0)(0.0, flow.init(simplex, x0), ())
+        >>> print(x_dot.round(3))  # The velocity keeps the sum at 1.
+        [-0.25  0.25]
     """
 
-    tau: Any = number()
-    power: Any = exponent()
+    tau: Number = number()
+    power: Number = exponent()
 
-    def __init__(self, tau: Any = 1.0, power: Any = 1) -> None:
+    def __init__(self, tau: Number = 1.0, power: Number = 1) -> None:
         require_parameter("tau", tau)
         require_parameter("power", power, "a finite number, at least 1", lambda power: power >= 1)
         self.tau, self.power = tau, power
@@ -42,14 +56,14 @@ class BarrierProjectionFlow(FieldFlow):
     def velocity(self, t: Array, at: At, state: Parameters) -> tuple[Array, Parameters]:
         u = self.multipliers(t, at, state)
         x_dot = -self._metric(at) * (at.gradient + matmul(u, at.jacobian))
-        return x_dot, {"slack": -self._raised(state["slack"]) * u[at.g.size :]}
+        return x_dot, {"slack": -self._to_power(state["slack"]) * u[at.g.size :]}
 
     def multipliers(self, t: Array, at: At, state: Parameters) -> Array:
         weighted, s = at.jacobian * self._metric(at)[None], state["slack"]
         c = xp.concatenate([at.g, at.h + s])
         if not c.size:
             return c
-        give = xp.concatenate([jnp.zeros_like(at.g), self._raised(s)])
+        give = xp.concatenate([jnp.zeros_like(at.g), self._to_power(s)])
         solve = semidefinite_solver(add_diagonal(matmul(weighted, at.jacobian.T), give))
         return solve(self.tau * c - matmul(weighted, at.gradient))
 
@@ -64,9 +78,11 @@ class BarrierProjectionFlow(FieldFlow):
         return self
 
     def _metric(self, at: At) -> Array:
-        return self._raised(jnp.prod(at.excess.reshape(2, -1), axis=0))
+        """Return the diagonal of D for the variables."""
+        return self._to_power(jnp.prod(at.excess.reshape(2, -1), axis=0))
 
-    def _raised(self, distance: Array) -> Array:
+    def _to_power(self, distance: Array) -> Array:
+        """Raise a distance from a bound to the flow's `power`."""
         # The stages of a step may look just beyond a bound, where the field must go on smoothly.
         power = plain(self.power)
         if isinstance(power, int | float):

@@ -1,4 +1,4 @@
-"""What all flows share: the field and the multipliers that follow from a merit function."""
+"""The base of all flows, which derives the field and the multipliers from a merit function."""
 
 import abc
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
 from .._model.scale import with_units
 from .._termination.status import Breach, first_ending
+from ..schedules import Number, ScheduleFunction
 from .size import LARGEST_DENSE, with_structure
 
 Parameters = dict[str, Any]
@@ -38,13 +39,14 @@ class Traits(NamedTuple):
     """What the steppings and the stopping tests need to know of a flow.
 
     Attributes:
-        steppings: Those that make sense, the default first.
+        steppings: The names of the steppings that suit the flow, the default first.
         exact: Whether the limit solves the problem. If not, the accuracy is about 1/τ, and the
             default tolerance is looser.
         matrices: `"newton"` if the field solves a Newton system, so that it is not stiff and decays
-            like exp(-t); `"jacobian"` if it only forms one.
+            like exp(-t); `"jacobian"` if it only forms a Jacobian.
         is_primal_dual: Whether the multipliers are state, and not estimates. `Damped` then takes
             the steps of `_newton`, in place of Newton's method on the merit.
+        hessian: The `hessian` argument of `PrimalDualFlow`.
         by_field: Whether the field is given, and does not follow from the merit.
         resets: Whether the state may jump between steps, to what `_reset` returns.
     """
@@ -67,46 +69,137 @@ class Traits(NamedTuple):
 
 
 class Flow(eqx.Module):
-    """The gradient flow ẋ = -∇merit, with a law for the merit's parameters.
+    """The gradient flow of a merit function, with a law for the merit's parameters.
 
-    To write your own, subclass this and define `merit`. Add `schedule` for parameters that follow
-    the clock, and `initial` with `rates` or `update` for those that respond to the point.
+        ẋ = -∇merit(F(x), g(x), h(x), p)
 
-    In each method `f` is the objective to minimise, `g` the vector of equalities, `h` that of the
-    inequalities and bounds (an infinite bound stands as -1), and `p` the parameters by name.
+    To write your own, subclass this and define `merit`. Add `schedule` for parameters that are
+    functions of time, and `initial` with `rates` or `update` for those that respond to the point.
+    A flow is an `equinox.Module`, so declare its settings as fields.
+
+    Example:
+        >>> class QuadraticPenalty(fo.Flow):
+        ...     def schedule(self, t):
+        ...         return {"tau": jnp.exp(t)}
+        ...
+        ...     def merit(self, f, g, h, p):
+        ...         return f + p["tau"] * (g @ g + jnp.sum(jnp.where(h < 0, 0, h) ** 2))
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> print(fo.solve(problem, x0, QuadraticPenalty(), fo.Staged()).x.round(3))
+        [0.894 0.447]
     """
 
     _traits: ClassVar[Traits] = Traits()
 
     @abc.abstractmethod
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
-        """The scalar function that the flow descends."""
+        """Evaluate the function that the flow descends.
+
+        Args:
+            f: The value of the objective to minimise.
+            g: The vector of equalities.
+            h: The vector of inequalities and then bounds. An infinite bound stands as -1.
+            p: The parameters by name, from `schedule` and `initial`.
+
+        Returns:
+            A scalar.
+        """
 
     def schedule(self, t: Array) -> Parameters:
-        """The parameters at time, or stage, `t`."""
+        """Evaluate the parameters that are functions of time.
+
+        Args:
+            t: The time or, under `Staged`, the index of the stage.
+
+        Returns:
+            Their values by name. By default there are none.
+        """
         return {}
 
     def initial(self, f: Array, g: Array, h: Array) -> Parameters:
-        """The starting values of the parameters that evolve."""
+        """Start the parameters that evolve with the point.
+
+        Args:
+            f: The objective at the start.
+            g: The equalities at the start.
+            h: The inequalities and bounds at the start.
+
+        Returns:
+            Their first values by name. By default there are none.
+        """
         return {}
 
     def rates(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
-        """The time derivatives of the parameters that evolve; those left out stand still."""
+        """Evaluate the time derivatives of the parameters that evolve.
+
+        Args:
+            f: The value of the objective.
+            g: The vector of equalities.
+            h: The vector of inequalities and bounds.
+            p: All the parameters by name.
+
+        Returns:
+            The derivatives by name. A parameter that is left out stands still.
+        """
         return {}
 
     def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
-        """The evolving parameters for the next stage; by default, `rates` for one unit of time."""
+        """Move the parameters that evolve on to the next stage of `Staged`.
+
+        Args:
+            f: The objective at the end of the stage.
+            g: The equalities there.
+            h: The inequalities and bounds there.
+            p: All the parameters of that stage by name.
+
+        Returns:
+            The new values by name. By default, one Euler step of length 1 along `rates`.
+        """
         return {name: p[name] + rate for name, rate in self.rates(f, g, h, p).items()}
 
-    def init(self, problem: Problem, x0: PyTree, args: tuple[Any, ...] = ()) -> PyTree:
-        """The start state for `field`: `x`, or `(x, parameters)` if some parameters evolve."""
+    def init(self, problem: Problem, x0: PyTree, args: tuple[PyTree, ...] = ()) -> PyTree:
+        """Build the state from which to integrate `field`.
+
+        Args:
+            problem: The objective, the constraints and the bounds.
+            x0: The start.
+            args: A tuple, passed to each function of the problem after `x`.
+
+        Returns:
+            The point `x`, or `(x, parameters)` if some parameters evolve.
+
+        Raises:
+            ValueError: If the flow cannot take the problem.
+
+        Example:
+            >>> x, parameters = fo.MaxMinFlow().init(*fo.examples.disc[:2])
+            >>> print(x, parameters["tau"])
+            [-0.5 -0.6] 0.0
+        """
         model, x = build_model(problem, read_start(x0), args)
         # Python numbers in its data would select a program, and each new one would compile.
         model = with_units(jax.tree.map(_as_array, model))
         return _public(model, self._fit(model, x)._start(model, x, None))
 
-    def field(self, problem: Problem, x0: PyTree) -> Callable[[Any, PyTree, Any], PyTree]:
-        """The vector field `(t, state, args) -> d state/dt`, for `diffrax.ODETerm`."""
+    def field(self, problem: Problem, x0: PyTree) -> Callable[[Number, PyTree, PyTree], PyTree]:
+        """Build the flow's vector field, to evaluate or to pass to `diffrax.ODETerm`.
+
+        Args:
+            problem: The objective, the constraints and the bounds.
+            x0: A start, which gives the variables' structure and dtype.
+
+        Returns:
+            A function of `(t, state, args)` that gives the state's time derivative. The state has
+                the form that `init` returns.
+
+        Raises:
+            ValueError: If the flow is defined only by stages, as `MorrisonFlow` is.
+
+        Example:
+            >>> problem, x0, *_ = fo.examples.disc
+            >>> print(fo.ExteriorFlow().field(problem, x0)(0.0, x0, ()))
+            [2.5 1.6]
+        """
         if "Adaptive" not in self._traits.steppings:
             raise ValueError(
                 f"{type(self).__name__} has no field in time. Solve it with `Staged()`."
@@ -114,7 +207,7 @@ class Flow(eqx.Module):
         x0 = read_start(x0)
 
         @eqx.filter_jit
-        def compiled(t: Array, state: PyTree, args: tuple[Any, ...]) -> PyTree:
+        def compiled(t: Array, state: PyTree, args: tuple[PyTree, ...]) -> PyTree:
             model, start = build_model(problem, x0, args)
             model = with_units(model)
             model = with_structure(model, start) if self._uses_structure(model) else model
@@ -124,7 +217,7 @@ class Flow(eqx.Module):
             inner = State(flatten(x, model.dtype), evolving)
             return _public(model, flow._field(model, jnp.asarray(t, model.dtype), inner))
 
-        def field(t: Any, state: PyTree, args: tuple[Any, ...] | None = ()) -> PyTree:
+        def field(t: Number, state: PyTree, args: tuple[PyTree, ...] | None = ()) -> PyTree:
             # Python numbers would select the program, and each new one would compile.
             t, state, args = jax.tree.map(_as_array, (t, state, args or ()))
             return compiled(t, state, args)
@@ -136,24 +229,29 @@ class Flow(eqx.Module):
         return self
 
     def _uses_structure(self, model: Model) -> bool:
-        """Whether the field takes its matrices in their best form, and so needs that found."""
+        """Tell whether the field needs the model's sparsity to be found, for its matrices."""
         traits = self._traits
         return traits.is_newton and traits.estimates and model.unit.size > LARGEST_DENSE
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
+        """Return the first state. A flow that keeps multipliers may take them from `warm`."""
         return State(x, cast(self.initial(*model.values(x)), x.dtype))
 
     def _parameters(self, t: Array, state: State) -> Parameters:
+        """Return all the parameters at the time `t`, both scheduled and evolving."""
         return cast(self.schedule(t), t.dtype) | state.evolving
 
-    def _field(self, model: Model, t: Array, state: State, clock: Callable = lambda t: t) -> State:
-        """The field, with the schedule read at the time `clock(t)`."""
+    def _field(
+        self, model: Model, t: Array, state: State, clock: Callable[[Array], Array] = lambda t: t
+    ) -> State:
+        """Return the state's time derivative, with the schedule read at the time `clock(t)`."""
         p, p_dot = jax.jvp(lambda t: self._parameters(clock(t), state), (t,), (jnp.ones_like(t),))
         velocity, rates = self._velocity(model, state.x, p, p_dot)
         still = jax.tree.map(jnp.zeros_like, state.evolving)
         return State(velocity, still | cast(rates, t.dtype))
 
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
+        """Return ẋ and the evolving parameters' rates. `p_dot` holds the schedule's rates."""
         return State(-self._gradient(model, x, p), self.rates(*model.values(x), p))
 
     def _merit_at(self, model: Model, x: Array, p: Parameters) -> Array:
@@ -164,54 +262,59 @@ class Flow(eqx.Module):
         return jax.grad(lambda x: self._merit_at(model, x, p))(x)
 
     def _slopes(self, values: Values, p: Parameters) -> Values:
-        """The merit's derivatives with respect to f, g and h."""
+        """Return the merit's derivatives with respect to f, g and h."""
         return jax.grad(lambda v: self.merit(v.f, v.g, v.h, p))(values)
 
     def _multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
+        """Return the flow's estimate of the Lagrange multipliers."""
         return self._penalty_multipliers(model, x, p)
 
     def _penalty_multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
-        """The multipliers that make the Lagrangian's gradient parallel to the merit's."""
+        """Return the multipliers that make the Lagrangian's gradient parallel to the merit's."""
         f, g, h = self._slopes(model.values(x), p)
         weight = jnp.where(f > 0, f, 1)
         return Duals(g / weight, jnp.where(model.present, h / weight, 0))
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
-        """Whether the point is in the flow's domain."""
+        """Tell whether the point is in the flow's domain."""
         return np.True_
 
     def _reset(self, model: Model, t: Array, state: State) -> State:
+        """Return the state to which the flow jumps before a step."""
         return state
 
     def _sharpness(self, open_ended: bool) -> Sharp | None:
-        """The test of when the schedule has gone far enough, if it is ours to stop."""
+        """Return the test of whether the schedule has gone far enough, or `None` if it must go on.
+
+        A run is `open_ended` if it seeks a solution, and not the state at a given time.
+        """
         return None
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
-        """Bounds on a convex problem's optimum; `resting` says that the merit is minimised."""
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, Array]:
+        """Return bounds on a convex problem's optimum. `resting` says that the merit is least."""
         return -jnp.inf, jnp.inf
 
     def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:
-        """An ending that only this flow can recognise, at a point that is not optimal."""
+        """Return an ending that only this flow can recognise, at a point that is not optimal."""
         return first_ending()
 
     def _shown(self, p: Parameters) -> Parameters:
-        """The parameters as the user sees them."""
+        """Return the parameters as the user sees them in a solution."""
         return p
 
     def _descended(self, values: Values, p: Parameters) -> Array | None:
-        """The merit, if it is what the flow descends."""
+        """Return the merit if the flow descends it, and otherwise `None`."""
         return None if self._traits.is_primal_dual else self.merit(*values, p)
 
     def _breach(self, t: Array) -> Array | None:
-        """The condition that a given schedule has broken by the time `t`, as a `Breach`."""
+        """Return the `Breach` that the user's schedule has committed by the time `t`, or 0."""
         return None
 
 
 class ScheduledFlow(Flow):
     """A flow with the one parameter τ(t), which is eᵗ if `tau` is `None`."""
 
-    tau: Any = None
+    tau: ScheduleFunction | None = None
     # For a τ that starts at zero, and for one that falls.
     _breaches: ClassVar = Breach.ZERO_PENALTY, Breach.FALLING_PENALTY
 
@@ -233,24 +336,30 @@ class ScheduledFlow(Flow):
     def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array: ...
 
 
-def read_tau(tau: Any) -> Callable[[Any], Any] | None:
+def read_tau(tau: Number | ScheduleFunction | None) -> ScheduleFunction | None:
+    """Return the argument `tau` as a schedule, or `None` for the default."""
     return None if tau is None else schedules._read("tau", tau)
 
 
-def may_hold(schedule: Any, open_ended: bool) -> bool:
-    """A default schedule is ours to stop, and so is any other if only the limit is asked for."""
+def may_hold(schedule: ScheduleFunction | None, open_ended: bool) -> bool:
+    """Tell whether the solver may stop a schedule's clock once the penalty is sharp enough.
+
+    It may stop a default schedule, and any unbounded one if only the limit is asked for.
+    """
     is_bounded = isinstance(schedule, schedules.Constant | schedules.Capped)
     return schedule is None or (open_ended and not is_bounded)
 
 
-def cast(parameters: Parameters, dtype: Any) -> Parameters:
+def cast(parameters: Parameters, dtype: np.dtype) -> Parameters:
+    """Return the parameters as arrays of this dtype."""
     return {name: jnp.asarray(value).astype(dtype) for name, value in parameters.items()}
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: PyTree) -> PyTree:
     return jnp.asarray(leaf) if type(leaf) in (int, float) else leaf
 
 
 def _public(model: Model, state: State) -> PyTree:
+    """Return a state in the user's structure, as `Flow.init` describes it."""
     x = model.x_layout.unflatten(state.x)
     return (x, state.evolving) if state.evolving else x

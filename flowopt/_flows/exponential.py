@@ -1,7 +1,6 @@
 """Murphy's exponential penalty."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,27 +11,42 @@ from .._backend import xp
 from .._checks import as_floats, require_parameter
 from .._model.functions import Values
 from .._model.model import Model
+from ..schedules import Number, ScheduleFunction
 from .base import Flow, Parameters, Sharp, Traits, may_hold
 
 
 class ExponentialFlow(Flow):
-    """ẋ = -∇[F + Σexp(r h)/s], with r(t) ≥ s(t) ≥ 1 and r → ∞.
+    """Murphy's exponential penalty, as a gradient flow. It takes no equalities.
 
-    The function (3) of Murphy, A Class of Exponential Penalty Functions (1972), as a flow; with
+        ẋ = -∇[F + Σexp(r h)/s],    r(t) ≥ s(t) ≥ 1,    r → ∞
+
+    This is the function (3) of Murphy, A Class of Exponential Penalty Functions (1972); with
     `Staged` it is his method. The multipliers are (r/s) exp(r h). At rest the solution's
-    `lower_bound` is F - m/s, for m inequalities and bounds. It takes no equalities.
+    `lower_bound` is F - m/s, for m inequalities and bounds.
 
     Args:
         r: A schedule or a constant. By default eᵗ, held at the value that `tol` needs.
         s: A schedule or a constant. By default √r, so that the points become feasible.
+
+    Raises:
+        TypeError: If an argument is neither a number nor a function.
+        ValueError: If constants break r ≥ s ≥ 1.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.ExponentialFlow())
+        >>> print(sol.status, sol.x.round(3))
+        OPTIMAL [0.894 0.447]
     """
 
-    r: Callable[[Any], Any] | None
-    s: Callable[[Any], Any] | None
-    _count: Any
+    r: ScheduleFunction | None
+    s: ScheduleFunction | None
+    _count: float | Array
     _traits: ClassVar = Traits(("Adaptive", "Euler", "Staged"))
 
-    def __init__(self, r: Any = None, s: Any = None) -> None:
+    def __init__(
+        self, r: Number | ScheduleFunction | None = None, s: Number | ScheduleFunction | None = None
+    ) -> None:
         for name, value in (("r", r), ("s", s)):
             if value is not None and not callable(value):
                 require_parameter(
@@ -45,10 +59,27 @@ class ExponentialFlow(Flow):
         self._count = 0.0
 
     @classmethod
-    def family(cls, number: int, a: Any = 2.0, b: Any = 4.0) -> Self:
-        """Murphy's family (4), r = k and s = 1; (5), r = s = aᵏ; or (6), r = bᵏ and s = aᵏ.
+    def family(cls, number: int, a: Number = 2.0, b: Number = 4.0) -> Self:
+        """Build one of Murphy's three families of schedules.
+
+            (4)  r = k,  s = 1        (5)  r = s = aᵏ        (6)  r = bᵏ,  s = aᵏ
 
         The index is k = 1 + t, so the first stage has k = 1.
+
+        Args:
+            number: The family: 4, 5 or 6.
+            a: The base of s in the families 5 and 6.
+            b: The base of r in the family 6.
+
+        Returns:
+            The flow with those schedules.
+
+        Raises:
+            ValueError: If there is no such family, or the bases that it uses break b > a > 1.
+
+        Example:
+            >>> print(f"{fo.ExponentialFlow.family(6).schedule(1.0)['r']:.1f}")
+            16.0
         """
         if number == 4:
             return cls(schedules.Power(p=1.0), 1.0)
@@ -81,5 +112,5 @@ class ExponentialFlow(Flow):
         held = may_hold(self.r, open_ended) and (given or may_hold(self.s, open_ended))
         return (lambda p, distance, force: p["r"] * distance >= 1) if held else None
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
         return jnp.where(resting, values.f - self._count / p["s"], -jnp.inf), jnp.inf

@@ -1,7 +1,7 @@
 """Evtushenko's exterior flow."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +10,41 @@ from jax import Array
 from .. import penalties
 from .._checks import require_function
 from .._model.functions import Values
+from ..schedules import Number, ScheduleFunction
 from .base import Parameters, ScheduledFlow, Traits, read_tau
 
 Penalty = Callable[[Array], Array]
 
 
 class ExteriorFlow(ScheduledFlow):
-    """ẋ = -∇P(x, τ(t)), where P = F + τS and S = ΣΨ(|g|) + ΣΨ(h₊).
+    """The gradient flow of an exterior penalty function whose weight τ grows with time.
 
-    Equation (7) of Evtushenko, Simplified Variants of Penalty Function Methods (1975). With
+        ẋ = -∇P(x, τ(t)),    P = F + τS,    S = ΣΨ(|g|) + ΣΨ(h₊)
+
+    This is equation (7) of Evtushenko, Simplified Variants of Penalty Function Methods (1975). With
     `Staged` it is his (6), and the algorithm QPen of Hauser, The Penalty Function Method (2006).
 
     Args:
         tau: The schedule τ(t), or a constant. By default eᵗ, held at the value that `tol` needs.
-        penalty: Ψ. By default y²/2.
+        penalty: The penalty Ψ. By default y²/2.
+
+    Raises:
+        TypeError: If `tau` is neither a number nor a function, or `penalty` is no penalty function.
+        ValueError: If `tau` is a number that is not finite and positive.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.ExteriorFlow(), save=True)
+        >>> print(sol.status, sol.x.round(3))
+        OPTIMAL [0.894 0.447]
     """
 
-    penalty: Any = None
+    penalty: Penalty = penalties.Quadratic()
     _traits: ClassVar = Traits(("Adaptive", "Euler", "Staged"))
 
-    def __init__(self, tau: Any = None, penalty: Penalty | None = None) -> None:
+    def __init__(
+        self, tau: Number | ScheduleFunction | None = None, penalty: Penalty | None = None
+    ) -> None:
         self.tau = read_tau(tau)
         self.penalty = read_penalty(penalty)
 
@@ -39,11 +54,12 @@ class ExteriorFlow(ScheduledFlow):
     def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
         return p["tau"] * jax.grad(self.penalty)(distance) >= force
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
         return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf
 
 
 def read_penalty(penalty: Penalty | None) -> Penalty:
+    """Return the argument `penalty`, or its default, and refuse a barrier."""
     if penalty is None:
         return penalties.Quadratic()
     require_function("penalty", penalty, "flowopt.penalties.Quadratic()")
@@ -56,7 +72,7 @@ def read_penalty(penalty: Penalty | None) -> Penalty:
 
 
 def total_penalty(penalty: Penalty, g: Array, h: Array) -> Array:
-    """S = ΣΨ(|g|) + ΣΨ(h₊)."""
+    """Return S = ΣΨ(|g|) + ΣΨ(h₊)."""
     # `abs` and `maximum` would give wrong second derivatives at zero, which is where runs end.
     equalities = penalty(jnp.where(g < 0, -g, g))
     inequalities = penalty(jnp.where(h < 0, 0, h))

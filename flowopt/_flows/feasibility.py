@@ -13,14 +13,24 @@ from .hessian import newton_solve
 
 
 class FeasibilityFlow(Flow):
-    """ẋ = -∇S or, in Newton form, ∇²S ẋ = -∇S, where S = ΣΨ(|g|) + ΣΨ(h₊).
+    """A flow that seeks a feasible point, by descending the constraints' penalty alone.
 
-    Equation (28) of Evtushenko, Simplified Variants of Penalty Function Methods (1975). It ignores
-    the objective, so a feasible end is `OPTIMAL` when the problem has `objective=None`.
+        ẋ = -∇S    or, in Newton form,    ∇²S ẋ = -∇S,    S = ΣΨ(|g|) + ΣΨ(h₊)
+
+    This is equation (28) of Evtushenko, Simplified Variants of Penalty Function Methods (1975). It
+    ignores the objective, so a feasible end is `OPTIMAL` when the problem has `objective=None`.
 
     Args:
-        penalty: Ψ, as in `ExteriorFlow`.
+        penalty: The penalty Ψ. By default y²/2.
         newton: Use the Newton form. ∇²S is usually singular, and is regularised.
+
+    Raises:
+        TypeError: If `penalty` is a barrier, or is not a function.
+
+    Example:
+        >>> problem, x0 = fo.Problem(None, eq=lambda x: x.sum() - 1), np.array([1.0, 2.0])
+        >>> print(fo.FeasibilityFlow().field(problem, x0)(0.0, x0, ()))
+        [-2. -2.]
     """
 
     penalty: Penalty

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,33 @@ from .base import Flow, Parameters, State, Traits, cast
 # The private hooks get the time among the parameters, under a name that no state would have.
 _TIME = "the time"
 
+T = TypeVar("T")
+
 
 class At:
-    """The problem at a point, on flat vectors. Only what a flow uses is computed.
+    """The problem at a point, on flat vectors, as the methods of a `FieldFlow` are given it.
+
+    flowopt makes these, and `moved` makes one for another point. Only what a flow uses is computed.
+
+    Args:
+        model: flowopt's internal form of the problem.
+        x: The point.
 
     Attributes:
         x: The variables.
-        f, g, h: The objective to minimise, the equalities, and the inequalities without the bounds.
-        lower, upper: The bounds, infinite where there is none.
+        f: The value of the objective to minimise.
+        g: The vector of equalities.
+        h: The vector of inequalities, without the bounds.
+        lower: The lower bounds, infinite where there is none.
+        upper: The upper bounds, infinite where there is none.
+
+    Example:
+        >>> class Descent(fo.FieldFlow):
+        ...     def velocity(self, t, at, state):
+        ...         return -at.gradient, {}
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> print(Descent().field(problem, x0)(0.0, x0, ()))
+        [2.5 1.6]
     """
 
     def __init__(self, model: Model, x: Array) -> None:
@@ -35,16 +54,28 @@ class At:
         self.f, self.g, self.h = model.functions(x)
 
     def moved(self, x: Array) -> "At":
-        """The problem at another point. Differentiate through this for any other derivative."""
+        """Evaluate the problem at another point. Differentiate through this for any derivative.
+
+        Args:
+            x: The other point, a flat vector.
+
+        Returns:
+            The problem at `x`.
+        """
         return At(self._model, x)
 
     @functools.cached_property
     def gradient(self) -> Array:
+        """The gradient of `f`."""
         return self._model.objective_gradient(self.x)
 
     @functools.cached_property
     def jacobian(self) -> Array:
-        """A dense row for each entry of `g`, and then of `h`."""
+        """The dense Jacobian, with a row for each entry of `g` and then of `h`.
+
+        Raises:
+            ValueError: If it would not fit in memory.
+        """
         require_memory(
             dense_bytes(self._model.count, self.x.size),
             "This flow forms a dense Jacobian. Use the default flow, which finds sparsity.",
@@ -53,7 +84,7 @@ class At:
 
     @property
     def excess(self) -> Array:
-        """`lower - x` and then `x - upper`, with the constant -1 for an infinite bound."""
+        """The bounds as inequalities: `lower - x`, then `x - upper`, with -1 for no bound."""
         sides = xp.concatenate([self.lower - self.x, self.x - self.upper])
         return jnp.where(jnp.isfinite(xp.concatenate([self.lower, self.upper])), sides, -1)
 
@@ -61,27 +92,60 @@ class At:
 class FieldFlow(Flow):
     """A flow given by its vector field, with any state of its own.
 
-    Subclass this and define `velocity`. In each method `at` is the problem at the present point, an
-    `At`, and `state` is the dict of arrays that `start` began.
+    Subclass this and define `velocity`. The flow works with `Adaptive` and `Euler`.
 
     Attributes:
         exact: Whether a point of rest solves the problem. Set it to `False` for a finite penalty.
+
+    Example:
+        >>> class SaddlePoint(fo.FieldFlow):
+        ...     def start(self, at):
+        ...         return {"y": jnp.zeros_like(at.g)}
+        ...
+        ...     def velocity(self, t, at, state):
+        ...         return -at.gradient - state["y"] @ at.jacobian, {"y": at.g}
+        >>> line = fo.Problem(lambda x: x @ x, eq=lambda x: x.sum() - 1)
+        >>> print(fo.solve(line, [0.0, 0.0], SaddlePoint()).x.round(3))
+        [0.5 0.5]
     """
 
     exact: ClassVar[bool] = True
 
     @abc.abstractmethod
     def velocity(self, t: Array, at: At, state: Parameters) -> tuple[Array, Parameters]:
-        """ẋ, and the rates of the state; what is left out stands still."""
+        """Evaluate the vector field.
+
+        Args:
+            t: The time.
+            at: The problem at the present point.
+            state: The present values of the arrays that `start` returned.
+
+        Returns:
+            The velocity ẋ, and a dict of the state's rates. What is left out stands still.
+        """
 
     def start(self, at: At) -> Parameters:
-        """The state at t = 0."""
+        """Build the flow's own state at t = 0.
+
+        Args:
+            at: The problem at the start.
+
+        Returns:
+            A dict of arrays. By default it is empty.
+        """
         return {}
 
     def multipliers(self, t: Array, at: At, state: Parameters) -> Array:
-        """An estimate for each row of `at.jacobian`. Those of the bounds follow from them.
+        """Estimate the constraints' multipliers. flowopt derives those of the bounds from them.
 
-        By default they are a least-squares fit that leaves the slack constraints out.
+        Args:
+            t: The time.
+            at: The problem at the present point.
+            state: The flow's own state.
+
+        Returns:
+            A multiplier for each row of `at.jacobian`. By default they are a least-squares fit that
+                leaves the slack constraints out.
         """
         room = jnp.minimum(at.x - at.lower, at.upper - at.x) / at._model.size(at.x)
         weighted = at.jacobian * jnp.minimum(room**2, 1)[None]
@@ -90,15 +154,43 @@ class FieldFlow(Flow):
         return solve(-matmul(weighted, at.gradient))
 
     def admits(self, t: Array, at: At, state: Parameters) -> Array | bool:
-        """Whether the point is in the flow's domain. A step that leaves it is refused."""
+        """Tell whether the point is in the flow's domain. A step that leaves it is refused.
+
+        Args:
+            t: The time.
+            at: The problem at the point.
+            state: The flow's own state.
+
+        Returns:
+            A Boolean scalar. By default every point is admitted.
+        """
         return True
 
     def reset(self, t: Array, at: At, state: Parameters) -> Parameters:
-        """New values for parts of the state, which jumps to them before each step."""
+        """Make parts of the state jump before a step.
+
+        Args:
+            t: The time.
+            at: The problem at the present point.
+            state: The flow's own state.
+
+        Returns:
+            New values by name. By default there are none.
+        """
         return {}
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
-        """Such a flow need descend no function. If yours does, state it here to have it saved."""
+        """Evaluate a function that the flow descends. Define this only to have its values saved.
+
+        Args:
+            f: The value of the objective to minimise.
+            g: The vector of equalities.
+            h: The vector of inequalities and then bounds. An infinite bound stands as -1.
+            p: The flow's own state.
+
+        Returns:
+            A scalar, for `trajectory.merit`. By default it is `f`, and is not saved.
+        """
         return f
 
     @property
@@ -106,7 +198,10 @@ class FieldFlow(Flow):
         resets = type(self).reset is not FieldFlow.reset
         return Traits(("Adaptive", "Euler"), exact=self.exact, by_field=True, resets=resets)
 
-    def _call(self, method: Callable[..., Any], model: Model, x: Array, p: Parameters) -> Any:
+    def _call(
+        self, method: Callable[[Array, At, Parameters], T], model: Model, x: Array, p: Parameters
+    ) -> T:
+        """Call one of the public methods with its `(t, at, state)`."""
         return method(p[_TIME], At(model, x), self._shown(p))
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:

@@ -21,12 +21,15 @@ _ACCURACY_POWER = 0.45
 
 
 class MeritHessian(NamedTuple):
-    """W + Jᵀm''J for a merit m(f, c), in the model's best form, with m'' taken for diagonal.
+    """The Hessian W + Jᵀm''J of a merit m(f, c), stored as the model stores its derivatives.
+
+    W is the Lagrangian's Hessian with the merit's slopes as multipliers, J is the Jacobian of the
+    constraints c, and m'' is taken for diagonal.
 
     Attributes:
         local: W, and J with each row times √m''. So a row that exerts no force drops out.
-        bounds: What they add to the diagonal.
-        ones: One for each row of J.
+        bounds: What the bounds add to the diagonal.
+        ones: A vector with a 1 for each row of J.
     """
 
     local: Derivatives
@@ -35,19 +38,21 @@ class MeritHessian(NamedTuple):
 
     @classmethod
     def at(cls, model: Model, flow: Flow, x: Array, p: Parameters, size: Array) -> "MeritHessian":
-        """Per `size` of each variable."""
+        """Evaluate the Hessian at `x`, with each variable measured in units of its `size`."""
         local, stiffness, bounds = ingredients(model, flow, x, p, size)
         return cls(local.scaled(1.0, jnp.sqrt(stiffness)), bounds, jnp.ones_like(stiffness))
 
     def times(self, weight: Array) -> "MeritHessian":
+        """Return the Hessian multiplied by a scalar `weight`."""
         local = self.local.scaled(weight, jnp.sqrt(weight) * self.ones)
         return self._replace(local=local, bounds=weight * self.bounds)
 
     def system(self, extra: Array | float) -> System:
+        """Return the augmented linear system for the Hessian with `extra` added to its diagonal."""
         return self.local.system(self.bounds + extra, self.ones)
 
     def norms(self) -> tuple[Array, Array]:
-        """Bounds on the eigenvalues of W, and on those of the rest."""
+        """Return a bound on the eigenvalues of W, and one on those of the other terms."""
         absolute, ones = self.local.absolute, jnp.ones_like(self.bounds)
         rest = absolute.transpose_times(absolute.jacobian_times(ones)) + self.bounds
         return largest(absolute.hessian_times(ones)), largest(rest)
@@ -56,7 +61,10 @@ class MeritHessian(NamedTuple):
 def ingredients(
     model: Model, flow: Flow, x: Array, p: Parameters, size: Array, more: Array | float = 0.0
 ) -> tuple[Derivatives, Array, Array]:
-    """J and W, m'' for each row of J, and the bounds' diagonal. W may hold `more` of each ∇²g."""
+    """Return the parts of a `MeritHessian`: J and W, m'' for each row, and the bounds' diagonal.
+
+    In W, `more` is added to the equalities' multipliers.
+    """
     values = model.values(x)
     along = Values(jnp.zeros_like(values.f), *map(jnp.ones_like, values[1:]))
     slopes, second = jax.jvp(lambda v: flow._slopes(v, p), (values,), (along,))
@@ -70,7 +78,10 @@ def ingredients(
 def newton_solve(
     model: Model, flow: Flow, x: Array, p: Parameters, rhs: Array, singular: bool = False
 ) -> Array:
-    """`convexified_solve` with the merit's Hessian, for a merit that is a sum over constraints."""
+    """Solve with the merit's Hessian, shifted to be positive definite as in `convexified_solve`.
+
+    The merit must be a sum over the constraints. A `singular` Hessian is regularised as well.
+    """
 
     def gradient(x: Array) -> Array:
         return flow._gradient(model, x, p)
@@ -85,7 +96,7 @@ def newton_solve(
     eps, norms, none = epsilon(x), hessian.norms(), 0 * hessian.ones
     floor = eps**2 + (eps**0.5 * sum(norms) if singular else 0)
     system = hessian.system(floor)
-    factor, lowest, vector = _convexified(system, scattered(x), none, norms[0])
+    factor, lowest, vector = _factor_convexified(system, scattered(x), none, norms[0])
     shift = floor - 2 * with_derivative_of(lowest, jnp.sum(vector * product(vector)))
     return lax.custom_linear_solve(
         lambda vector: product(vector) + shift * vector,
@@ -95,12 +106,13 @@ def newton_solve(
     )
 
 
-def _convexified(
+def _factor_convexified(
     system: System, probe: Array, none: Array, bound: Array
 ) -> tuple[Factor, Array, Array]:
-    """The factor with the shift -2λ, the least eigenvalue λ and its vector; zeros unless λ < 0.
+    """Factor the system shifted by -2λ, and return that, its least eigenvalue λ and λ's vector.
 
-    A factorisation shows the inertia, so λ ≥ -`bound` is found by bisection.
+    If the system is positive definite, the shift, λ and the vector are zero. A factorisation shows
+    the inertia, so λ ≥ -`bound` is found by bisection.
     """
     eps, zero = epsilon(probe), jnp.zeros_like(bound)
 
@@ -108,7 +120,7 @@ def _convexified(
         low, high, _ = bracket
         return high - low > eps**_ACCURACY_POWER * high + eps * bound
 
-    def halved(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def bisect(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, vector = bracket
         middle = (low + high) / 2
         # So near an eigenvalue, one solve is enough for inverse iteration.
@@ -122,7 +134,7 @@ def _convexified(
         )
 
     def search() -> tuple[Factor, Array, Array]:
-        _, high, vector = lax.while_loop(is_wide, halved, (zero, 2 * bound, 0 * probe))
+        _, high, vector = lax.while_loop(is_wide, bisect, (zero, 2 * bound, 0 * probe))
         return system.factor(2 * high), -high, vector
 
     factor = system.factor(zero)

@@ -7,26 +7,40 @@ from jax import Array
 
 from .._checks import number, require_parameter
 from .._model.functions import Values
+from ..schedules import Number
 from .base import Flow, Parameters, Traits
 from .exterior import Penalty, read_penalty, total_penalty
 
 
 class MaxMinFlow(Flow):
-    """ẋ = -∇P(x, τ) and τ̇ = S(x)(T - τ) from τ = 0, where P = F + τS.
+    """A flow that descends a penalty function in x while it ascends it in the weight τ.
 
-    Equation (20) of Evtushenko, Simplified Variants of Penalty Function Methods (1975), and with
-    `Euler` his (21). It ends at the minimiser of P(·, T), which is O(1/T) from the solution.
+        ẋ = -∇P(x, τ),    τ̇ = S(x)(T - τ),    τ(0) = 0,    P = F + τS
+
+    This is equation (20) of Evtushenko, Simplified Variants of Penalty Function Methods (1975), and
+    with `Euler` his (21). S is as in `ExteriorFlow`. The flow ends at the minimiser of P(·, T),
+    which is O(1/T) from the solution.
 
     Args:
         T: The cap on τ.
-        penalty: Ψ, as in `ExteriorFlow`.
+        penalty: The penalty Ψ in S. By default y²/2.
+
+    Raises:
+        TypeError: If `T` is not a number, or `penalty` is no penalty function.
+        ValueError: If `T` is not finite and positive.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.MaxMinFlow(T=100), save=True)
+        >>> print(sol.status, sol.x.round(2))
+        PENALTY_LIMIT [0.9  0.45]
     """
 
     penalty: Penalty
     T: Any = number()
     _traits: ClassVar = Traits(("Adaptive", "Euler"))
 
-    def __init__(self, T: Any = 1e3, penalty: Penalty | None = None) -> None:
+    def __init__(self, T: Number = 1e3, penalty: Penalty | None = None) -> None:
         require_parameter("T", T)
         self.T = T
         self.penalty = read_penalty(penalty)
@@ -40,5 +54,7 @@ class MaxMinFlow(Flow):
     def rates(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
         return {"tau": total_penalty(self.penalty, g, h) * (self.T - p["tau"])}
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+    def _bracket(
+        self, values: Values, p: Parameters, resting: Array
+    ) -> tuple[Array, float | Array]:
         return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf

@@ -1,7 +1,7 @@
 """Grzegórski's generalisation of Morrison's method."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,15 +11,18 @@ from .._checks import exponent, number, plain, require_function, require_paramet
 from .._model.functions import Values
 from .._termination.optimality import violation
 from .._termination.status import Ending, first_ending
+from ..schedules import Number
 from .base import Flow, Parameters, Traits
 from .exterior import total_penalty
 
 
 class MorrisonFlow(Flow):
-    """Minimise I = p(F - M)₊ʳ + G, then raise M by ((1 - ε) I/p)^(1/r), and repeat.
+    """Morrison's method, which raises a lower bound M on the optimum from stage to stage.
 
-    Equations (6) to (8) of Grzegórski, On a Generalization of Morrison's Method (1977). M stays
-    below the optimum only if I was really minimised, so the method is always `Staged`. The
+        minimise I = p(F - M)₊ʳ + G,    then    M ← M + ((1 - ε) I/p)^(1/r)
+
+    These are equations (6) to (8) of Grzegórski, On a Generalization of Morrison's Method (1977). M
+    stays below the optimum only if I was really minimised, so the method is always `Staged`. The
     solution's `lower_bound` is the latest M.
 
     Args:
@@ -29,12 +32,22 @@ class MorrisonFlow(Flow):
         eps: ε, the allowance for inexact minimisation.
         G: A function `(g, h) -> scalar`, zero on the feasible set and positive off it. By default
             Σg² + Σh₊².
+
+    Raises:
+        TypeError: If `G` is not a function, or another argument is not a number.
+        ValueError: If a number is not finite, `p` or `r` is not positive, or ε breaks 0 ≤ ε < 1.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.MorrisonFlow(lower_bound=0))
+        >>> print(sol.status, f"{sol.lower_bound:.3f}")
+        OPTIMAL 0.764
     """
 
-    lower_bound: Any = number()
-    p: Any = number(default=0.01)
-    r: Any = exponent(default=2)
-    eps: Any = number(default=0.0)
+    lower_bound: Number = number()
+    p: Number = number(default=0.01)
+    r: Number = exponent(default=2)
+    eps: Number = number(default=0.0)
     G: Callable[[Array, Array], Array] | None = None
     _traits: ClassVar = Traits(("Staged",))
 
@@ -58,6 +71,7 @@ class MorrisonFlow(Flow):
         return {"M": p["M"] + rise}
 
     def _power(self, excess: Array, level: Array) -> Array:
+        """Return `excess` to the power r, with the corner at zero rounded off if r < 2."""
         r = plain(self.r)
         if isinstance(r, int | float) and r >= 2:
             return excess**r
@@ -66,7 +80,7 @@ class MorrisonFlow(Flow):
         rounded = width**r * jnp.expm1(r / 2 * jnp.log1p((excess / width) ** 2))
         return jnp.where(r >= 2, excess ** jnp.maximum(r, 2), rounded)
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
         return jnp.where(resting, self.update(*values, p)["M"], p["M"]), jnp.inf
 
     def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:

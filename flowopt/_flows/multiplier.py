@@ -1,7 +1,7 @@
 """Kort and Bertsekas's method of multipliers."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -16,29 +16,46 @@ from .._model.functions import Values
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model, read_start
 from .._model.problem import PyTree, gather_numbers
+from ..schedules import Number, ScheduleFunction
 from .base import Flow, Parameters, Sharp, State, Traits, may_hold
 
 Elementwise = Callable[[Array], Array]
 
 
 class MultiplierFlow(Flow):
-    """ẋ = -∇[F + Σλ εφ(h/ε) + μ·g + Σεθ(g/ε)], λ̇ = λ(φ'(h/ε) - 1), μ̇ = θ'(g/ε).
+    """Kort and Bertsekas's method of multipliers, as a flow in x and the multipliers λ and μ.
 
-    The method of Kort and Bertsekas, (24) to (26), as a flow. With `Staged` it is their Algorithm
-    1, λ ← λφ'(h/ε) and μ ← μ + θ'(g/ε), and with a varying ε their Algorithm 2. At rest the
-    solution's `lower_bound` is the dual value, which rises from stage to stage.
+        ẋ = -∇[F + Σλ εφ(h/ε) + μ·g + Σεθ(g/ε)],    λ̇ = λ(φ'(h/ε) - 1),    μ̇ = θ'(g/ε)
+
+    These follow their equations (24) to (26). With `Staged` it is their Algorithm 1,
+
+        λ ← λφ'(h/ε),    μ ← μ + θ'(g/ε),
+
+    and with a varying ε their Algorithm 2. At rest the solution's `lower_bound` is the dual value,
+    which rises from stage to stage.
 
     Args:
-        eps: ε: a number, an array with an entry for each equality and then each inequality (bounds
-            take the smallest), or a schedule that returns either. A column varies over a batch.
-        phi: φ. By default `penalties.QuadraticReciprocal()`.
-        theta: θ. By default `penalties.Quadratic()`.
+        eps: The penalty's width ε. It is a number, an array with an entry for each equality and
+            then each inequality (bounds take the smallest), or a schedule that returns either. A
+            column varies over a batch.
+        phi: The inequalities' penalty φ. By default `penalties.QuadraticReciprocal()`.
+        theta: The equalities' penalty θ. By default `penalties.Quadratic()`.
         interior: A strictly feasible point, for the paper's `upper_bound`. By default `x0`, if it
             is one.
         update_multipliers: `False` holds λ = 1 and μ = 0, which gives the pure penalty method.
+
+    Raises:
+        TypeError: If `eps` is neither numbers nor a function, or `phi` or `theta` is no function.
+        ValueError: If `eps` holds a number that is not finite and positive.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.MultiplierFlow(), fo.Staged())
+        >>> print(sol.status, sol.x.round(3))
+        OPTIMAL [0.894 0.447]
     """
 
-    eps: Callable[[Any], Any]
+    eps: ScheduleFunction
     phi: Elementwise
     theta: Elementwise
     interior: PyTree
@@ -47,7 +64,7 @@ class MultiplierFlow(Flow):
 
     def __init__(
         self,
-        eps: Any = 0.1,
+        eps: Number | Sequence[float] | ScheduleFunction = 0.1,
         phi: Elementwise | None = None,
         theta: Elementwise | None = None,
         interior: PyTree = None,
@@ -71,7 +88,7 @@ class MultiplierFlow(Flow):
         return Traits(("Adaptive", "Euler", "Staged"), exact=self.update_multipliers)
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
-        eps_g, eps_h = _spread(p["eps"], g, h)
+        eps_g, eps_h = _eps_per_constraint(p["eps"], g, h)
         inequalities = jnp.exp(p["log_lambda"]) * eps_h * self.phi(h / eps_h)
         equalities = p["mu"] * g + eps_g * self.theta(g / eps_g)
         return f + jnp.sum(inequalities) + jnp.sum(equalities)
@@ -101,7 +118,8 @@ class MultiplierFlow(Flow):
         return {"log_lambda": log_lambda, "mu": p["mu"] + theta_slope}
 
     def _penalty_slopes(self, g: Array, h: Array, p: Parameters) -> tuple[Array, Array]:
-        eps_g, eps_h = _spread(p["eps"], g, h)
+        """Return φ'(h/ε) and θ'(g/ε)."""
+        eps_g, eps_h = _eps_per_constraint(p["eps"], g, h)
         return jax.vmap(jax.grad(self.phi))(h / eps_h), jax.vmap(jax.grad(self.theta))(g / eps_g)
 
     def _fit(self, model: Model, x: Array) -> Self:
@@ -133,7 +151,9 @@ class MultiplierFlow(Flow):
         held = may_hold(self.eps, open_ended)
         return (lambda p, distance, force: jnp.max(p["eps"]) * force <= distance) if held else None
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Any, Any]:
+    def _bracket(
+        self, values: Values, p: Parameters, resting: Array
+    ) -> tuple[Array, float | Array]:
         slopes = self._slopes(values, p)
         dual_value = values.f + jnp.sum(slopes.g * values.g) + jnp.sum(slopes.h * values.h)
         lower = jnp.where(resting, dual_value, -jnp.inf)
@@ -141,7 +161,10 @@ class MultiplierFlow(Flow):
         if conjugate is None or inside is None or values.g.size:
             return lower, jnp.inf
         # The interior point bounds the optimal multipliers, and they bound the duality gap.
-        lam, (_, eps_h) = jnp.exp(p["log_lambda"]), _spread(p["eps"], values.g, values.h)
+        lam, (_, eps_h) = (
+            jnp.exp(p["log_lambda"]),
+            _eps_per_constraint(p["eps"], values.g, values.h),
+        )
         ceiling = (dual_value - inside.f) / inside.h
         gap = jnp.sum(eps_h * lam * jnp.maximum(1, conjugate(jnp.maximum(ceiling / lam, 1))))
         usable = resting & jnp.all(inside.h < 0)
@@ -151,8 +174,8 @@ class MultiplierFlow(Flow):
         return p | {"lambda": jnp.exp(p["log_lambda"])}
 
 
-def _spread(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:
-    """ε for each equality, and for each inequality and bound."""
+def _eps_per_constraint(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:
+    """Return ε for each equality, and ε for each inequality and bound."""
     if eps.size == 1:
         return eps.reshape(()), eps.reshape(())
     bounds = jnp.full(g.size + h.size - eps.size, jnp.min(eps))
@@ -160,5 +183,5 @@ def _spread(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:
 
 
 def _log_floor(like: Array) -> Array:
-    """The least log λ: negligible, yet near enough for a multiplier to come back from."""
+    """Return the least log λ: negligible, yet near enough for a multiplier to come back from."""
     return jnp.log(jnp.asarray(jnp.finfo(like.dtype).eps, like.dtype))

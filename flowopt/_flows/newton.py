@@ -12,15 +12,27 @@ from .hessian import newton_solve
 
 
 class NewtonFlow(BarrierFlow):
-    """∇²H ẋ = -(∇H + ∂∇H/∂t), where H = F + Σφ(h)/τ(t), so that ∇H(t) = ∇H(0) exp(-t).
+    """The continuous Newton method on a barrier function. It takes no equalities.
 
-    Equations (26) and (27) of Evtushenko, Simplified Variants of Penalty Function Methods (1975).
-    It takes no equalities, and the start must have h < 0; see `find_interior`. Where ∇²H is
-    indefinite it is shifted, so that the flow still descends.
+        ∇²H ẋ = -(∇H + ∂∇H/∂t),    H = F + Σφ(h)/τ(t),    so that ∇H(t) = ∇H(0) exp(-t)
+
+    These are equations (26) and (27) of Evtushenko, Simplified Variants of Penalty Function Methods
+    (1975). The start must have h < 0; see `find_interior`. Where ∇²H is indefinite it is shifted,
+    so that the flow still descends.
 
     Args:
         tau: The schedule τ(t), or a constant. By default eᵗ, held at the value that `tol` needs.
-        barrier: φ. By default -1/y.
+        barrier: The barrier φ. By default -1/y.
+
+    Raises:
+        TypeError: If `tau` is neither a number nor a function, or `barrier` is no barrier function.
+        ValueError: If `tau` is a number that is not finite and positive.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.NewtonFlow())
+        >>> print(sol.status, sol.x.round(3))
+        OPTIMAL [0.894 0.447]
     """
 
     _traits: ClassVar = Traits(("Adaptive", "Euler", "Damped"), matrices="newton")

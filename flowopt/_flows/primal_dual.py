@@ -14,19 +14,32 @@ from .base import Flow, Parameters, State, Traits
 
 
 class PrimalDualFlow(Flow):
-    """dR/dt = -R, while μ and σ fall like exp(-t) and λ̇ = y - λ. R = 0 is
+    """The default flow: Newton's flow on the residual R of the perturbed KKT conditions.
+
+        dR/dt = -R,    λ̇ = y - λ,    while μ and σ fall like exp(-t)
+
+    For slacks s > 0 and c = (g, h + s), the equations R = 0 are
 
         ∇F + Jᵀy - z_lower + z_upper = 0,    c + σ(λ - y) = 0,
-        s·y_ineq = μ,                        (distance to bound)·z = μ,
+        s·y_ineq = μ,                        (distance to bound)·z = μ.
 
-    for slacks s > 0 and c = (g, h + s). This is Evtushenko's Newton flow (26) on Hauser's augmented
-    system (10), with a multiplier estimate λ so that the penalty 1/σ need not grow without end.
-    The objective and constraints are scaled to slopes of about 1, and `x` stays within the bounds.
+    This is Evtushenko's Newton flow (26) on Hauser's augmented system (10), with a multiplier
+    estimate λ so that the penalty 1/σ need not grow without end. The objective and constraints are
+    scaled to slopes of about 1, and `x` stays within the bounds.
 
     Args:
         hessian: `"exact"`, or `"limited-memory"` for a BFGS estimate from the last steps. By
             default it is exact unless it is dense and has over 2,000 variables, or would not
             fit in memory, or would take too long to evaluate and factor.
+
+    Raises:
+        ValueError: If `hessian` is none of these.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.PrimalDualFlow())
+        >>> print(sol.status, sol.x.round(3))
+        OPTIMAL [0.894 0.447]
     """
 
     hessian: str | None = eqx.field(default=None, static=True)
@@ -46,7 +59,7 @@ class PrimalDualFlow(Flow):
         )
 
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
-        """The objective: this flow follows R, and descends no function of `x` alone."""
+        # This flow follows R, and descends no function of `x` alone.
         return f
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
@@ -84,11 +97,13 @@ class PrimalDualFlow(Flow):
 
 
 def pack(point: Point, path: Path, weights: Weights) -> State:
+    """Store the solver's variables as a flow's state."""
     scales = {"objective_weight": weights.objective, "constraint_weights": weights.constraints}
     parameters = {"mu": path.mu, "sigma": path.sigma, "shift": path.estimate}
     return State(point.x, {"s": point.s, "y": point.y, "z": point.z} | parameters | scales)
 
 
 def unpack(x: Array, p: Parameters) -> tuple[Point, Path, Weights]:
+    """Recover the solver's variables from a flow's point and parameters."""
     weights = Weights(p["objective_weight"], p["constraint_weights"])
     return Point(x, p["s"], p["y"], p["z"]), Path(p["mu"], p["sigma"], p["shift"]), weights

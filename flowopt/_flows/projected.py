@@ -22,15 +22,28 @@ _RESOLVED_POWER = 0.7
 
 
 class ProjectedFlow(BarrierFlow):
-    """ẋ = -N ∇H(x, τ(t)), where H = F + Σφ(h)/τ and N projects on the null space of ∇g.
+    """The gradient flow of a barrier function, projected on the equalities.
 
-    Equation (25) of Evtushenko, Simplified Variants of Penalty Function Methods (1975). The term
-    -∇g (∇gᵀ∇g)⁻¹ g is added: it vanishes on g = 0, and pulls back what integration lets drift.
-    The start must have h < 0; see `find_interior`.
+        ẋ = -N ∇H(x, τ(t)) - ∇g (∇gᵀ∇g)⁻¹ g,    H = F + Σφ(h)/τ
+
+    N projects on the null space of the equalities' Jacobian. The first term is equation (25) of
+    Evtushenko, Simplified Variants of Penalty Function Methods (1975). The second vanishes on
+    g = 0, and pulls back what integration lets drift. The start must have h < 0; see
+    `find_interior`.
 
     Args:
         tau: The schedule τ(t), or a constant. By default eᵗ, held at the value that `tol` needs.
-        barrier: φ. By default -1/y.
+        barrier: The barrier φ. By default -1/y.
+
+    Raises:
+        TypeError: If `tau` is neither a number nor a function, or `barrier` is no barrier function.
+        ValueError: If `tau` is a number that is not finite and positive.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.circle
+        >>> x_dot = fo.ProjectedFlow().field(problem, x0)(0.0, x0, ())
+        >>> print(x0, x_dot.round(3))  # The velocity is tangent to the circle.
+        [0.2 1.4] [-0.84  0.12]
     """
 
     _traits: ClassVar = Traits(("Adaptive", "Euler"), matrices="jacobian")
@@ -50,7 +63,7 @@ class ProjectedFlow(BarrierFlow):
 
 
 def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tuple[Array, Array]:
-    """The force ∇g·y, and y, such that -(gradient + force) gives ġ = -decay."""
+    """Return the force ∇g·y, and y, such that ẋ = -(gradient + force) gives ġ = -decay."""
     if not decay.size:
         return jnp.zeros_like(x), decay
     if is_sparse(model) and decay.size > _FEW_ROWS:
@@ -65,7 +78,7 @@ def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tupl
 def _sparse_normal_force(
     model: Model, x: Array, gradient: Array, decay: Array
 ) -> tuple[Array, Array]:
-    """The same, with ∇gᵀ∇g inverted through [[I, ∇g], [∇gᵀ, 0]]."""
+    """Compute `_normal_force` by a sparse factorisation of [[I, ∇g], [∇gᵀ, 0]]."""
 
     def changes(move: Array) -> Array:
         return jax.jvp(lambda x: model.functions(x).g, (x,), (move,))[1]
@@ -86,17 +99,17 @@ def _sparse_normal_force(
     factor, rows = system.factor(0 * ones[0]), rows[: decay.size]
 
     def solve(gram: Callable[[Array], Array], rhs: Array) -> Array:
-        def refined(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def refine(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, left, _ = last
             bottom = xp.concatenate([-rows * left, none[decay.size :]])
             y += rows * system.solve(factor, 0 * ones, bottom)[1][: decay.size]
             return y, rhs - gram(y), largest(rows * left)
 
-        def gains(last: tuple[Array, Array, Array]) -> Array:
+        def is_improving(last: tuple[Array, Array, Array]) -> Array:
             now = largest(rows * last[1])
             return (now > model.eps**_RESOLVED_POWER * largest(rows * rhs)) & (now < last[2] / 2)
 
-        return lax.while_loop(gains, refined, (0 * rhs, rhs, jnp.full_like(x[0], jnp.inf)))[0]
+        return lax.while_loop(is_improving, refine, (0 * rhs, rhs, jnp.full_like(x[0], jnp.inf)))[0]
 
     rhs = decay - changes(gradient)
     y = lax.custom_linear_solve(lambda y: changes(force(y)), rhs, solve, symmetric=True)

@@ -1,6 +1,6 @@
 """Allibhoy and Cortés's safe gradient flow."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from .._backend import xp
 from .._checks import number, require_parameter
 from .._linalg.projection import project
 from .._model.model import Model
+from ..schedules import Number
 from .base import Parameters
 from .field import At, FieldFlow
 from .size import require_quick
@@ -18,19 +19,31 @@ _TURNS = 10
 
 
 class SafeGradientFlow(FieldFlow):
-    """ẋ = argmin ‖v + ∇F‖², subject to J_g v = -αg and J_h v ≤ -αh, with the bounds among the h.
+    """The flow whose velocity is nearest to -∇F among those that keep the constraints safe.
 
-    So h(t) ≤ h(0) exp(-αt): once feasible it stays so, and F falls. From Allibhoy and Cortés,
-    Control Barrier Function-Based Design of Gradient Flows for Constrained Nonlinear Programming
-    (arXiv 2204.01930).
+        ẋ = argmin ‖v + ∇F‖²    subject to    J_g v = -αg,    J_h v ≤ -αh
+
+    The bounds are among the h. So h(t) ≤ h(0) exp(-αt): once the point is feasible it stays so, and
+    F falls. From Allibhoy and Cortés, Control Barrier Function-Based Design of Gradient Flows for
+    Constrained Nonlinear Programming (arXiv 2204.01930).
 
     Args:
         alpha: How fast the flow may near a constraint, and must undo a violation.
+
+    Raises:
+        TypeError: If `alpha` is not a number.
+        ValueError: If `alpha` is not finite and positive.
+
+    Example:
+        >>> problem, x0 = fo.Problem(jnp.sum, bounds=(0, None)), np.array([0.1, 5.0])
+        >>> x_dot = fo.SafeGradientFlow(alpha=2).field(problem, x0)(0.0, x0, ())
+        >>> print(x_dot.round(3))  # The variable that is near its bound slows down.
+        [-0.2 -1. ]
     """
 
-    alpha: Any = number()
+    alpha: Number = number()
 
-    def __init__(self, alpha: Any = 1.0) -> None:
+    def __init__(self, alpha: Number = 1.0) -> None:
         require_parameter("alpha", alpha)
         self.alpha = alpha
 
@@ -47,6 +60,7 @@ class SafeGradientFlow(FieldFlow):
         return self
 
     def _nearest_safe(self, at: At) -> tuple[Array, Array]:
+        """Solve the quadratic program for the velocity, and return that with its multipliers."""
         model = at._model
         limits = -self.alpha * xp.concatenate(model.values(at.x)[1:])
         if not limits.size:

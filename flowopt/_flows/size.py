@@ -1,4 +1,4 @@
-"""When a flow takes its matrices from the problem's structure, and when it is too large."""
+"""The limits of size above which a flow uses sparsity, draws a warning, or is refused."""
 
 import dataclasses
 import warnings
@@ -21,7 +21,7 @@ REMEDY = (
 
 
 def with_structure(model: Model, x: Array) -> Model:
-    """The model, ready to give its derivatives in their best form."""
+    """Return the model with its sparsity found, so that it can give sparse or banded matrices."""
     try:
         return dataclasses.replace(model, functions=model.functions.prepared(model.clip(x)))
     except ValueError as error:
@@ -29,16 +29,17 @@ def with_structure(model: Model, x: Array) -> Model:
 
 
 def has_structure(model: Model) -> bool:
+    """Tell whether the model's sparsity has been looked for, as `with_structure` does."""
     return getattr(model.functions, "structure", None) is not None
 
 
 def is_sparse(model: Model) -> bool:
-    """Whether that form is sparse or banded."""
+    """Tell whether the model stores its derivatives as sparse or banded matrices."""
     return getattr(model.functions, "form", None) is not None
 
 
 def require_quick(name: str, work: float, cause: str) -> None:
-    """Refuse a field whose dense matrices take too much `work`."""
+    """Refuse a flow whose field takes too many multiplications, `work`, for each evaluation."""
     if work > _MOST_WORK:
         raise ValueError(
             f"{name} does not scale to this problem: {cause}, at about {work:.0e} multiplications "
@@ -60,7 +61,10 @@ def dense_cost(model: Model) -> tuple[float, str]:
 
 
 def warn_if_slow(name: str, work: float, cause: str) -> None:
-    """For a method that needs the matrix only once a step, or only where the flow is stiff."""
+    """Warn of a method whose matrix takes too many multiplications, `work`, for each step.
+
+    Such a method is not refused: it needs the matrix only once a step, or where the flow is stiff.
+    """
     if work > _MOST_WORK:
         warnings.warn(
             f"{name} will be slow on this problem: {cause}, at about {work:.0e} multiplications a "

@@ -17,17 +17,30 @@ PyTree = Any
 
 
 class Problem(eqx.Module):
-    """Minimise `objective(x, *args)` subject to `eq = 0`, `ineq <= 0` and `bounds`.
+    """A problem: minimise `objective` subject to `eq = 0`, `ineq <= 0` and `bounds`.
+
+    Each function is called as `f(x, *args)`, and must be written in JAX.
 
     Args:
-        objective: Returns a scalar. `None` asks only for a feasible point.
-        eq, ineq: Each returns a scalar, an array, a list or any pytree.
+        objective: A function that returns a scalar. `None` asks only for a feasible point.
+        eq: A function whose values must be zero. It returns a scalar, an array or any pytree.
+        ineq: A function whose values must be at most zero, with results like those of `eq`.
         bounds: `(lower, upper)`, each broadcast against `x0`. `None` or an infinity means no bound.
             A SciPy `Bounds` serves too.
         maximize: Maximise instead. The multipliers are then those of minimising `-objective`.
+
+    Raises:
+        TypeError: If a function is not callable, `bounds` holds anything but real numbers and
+            `None`, or `maximize` is not a Boolean.
+        ValueError: If `bounds` is not one pair, holds NaN, or has a lower bound above its upper.
+
+    Example:
+        >>> area = fo.Problem(jnp.prod, eq=lambda x: x.sum() - 4, bounds=(0, None), maximize=True)
+        >>> print(fo.solve(area, [1.0, 3.0]).x.round(3))
+        [2. 2.]
     """
 
-    objective: Callable[..., Any] | None
+    objective: Callable[..., PyTree] | None
     eq: Callable[..., PyTree] | None
     ineq: Callable[..., PyTree] | None
     bounds: tuple[PyTree, PyTree]
@@ -35,7 +48,7 @@ class Problem(eqx.Module):
 
     def __init__(
         self,
-        objective: Callable[..., Any] | None,
+        objective: Callable[..., PyTree] | None,
         eq: Callable[..., PyTree] | None = None,
         ineq: Callable[..., PyTree] | None = None,
         bounds: tuple[PyTree, PyTree] | None = None,
@@ -58,7 +71,7 @@ class Problem(eqx.Module):
 def gather_numbers(tree: PyTree) -> PyTree:
     """Turn each list of numbers in a pytree, nested or not, into one array."""
 
-    def gather(node: Any) -> Any:
+    def gather(node: PyTree) -> PyTree:
         if not _is_numbers(node):
             return node
         return jnp.asarray(node) if is_traced(node) else np.asarray(node)
@@ -66,11 +79,12 @@ def gather_numbers(tree: PyTree) -> PyTree:
     return jax.tree.map(gather, tree, is_leaf=_is_numbers)
 
 
-def _is_numbers(node: Any) -> bool:
+def _is_numbers(node: object) -> bool:
     return _shape_of_numbers(node) is not None
 
 
-def _shape_of_numbers(node: Any) -> tuple[int, ...] | None:
+def _shape_of_numbers(node: PyTree) -> tuple[int, ...] | None:
+    """Return the shape of a rectangular nest of lists or tuples of numbers, or else `None`."""
     if type(node) not in (list, tuple) or not node:
         return None
     if all(_is_number(item, in_list=type(node) is list) for item in node):
@@ -79,14 +93,15 @@ def _shape_of_numbers(node: Any) -> tuple[int, ...] | None:
     return None if others or inner is None else (len(node), *inner)
 
 
-def _is_number(item: Any, in_list: bool) -> bool:
+def _is_number(item: object, in_list: bool) -> bool:
     # A tuple of arrays is a pytree, but `jit` turns Python numbers into weakly typed arrays.
     return isinstance(item, numbers.Number) or (
         getattr(item, "shape", None) == () and (in_list or getattr(item, "weak_type", False))
     )
 
 
-def _read_bounds(bounds: Any) -> tuple[PyTree, PyTree]:
+def _read_bounds(bounds: PyTree) -> tuple[PyTree, PyTree]:
+    """Check the user's `bounds`, and return the lower and the upper side as arrays or `None`."""
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb"):
@@ -111,10 +126,10 @@ def _read_bounds(bounds: Any) -> tuple[PyTree, PyTree]:
     return lower, upper
 
 
-def _resembles_pairs(bounds: Any) -> bool:
-    """Whether both sides would make sense as the `(min, max)` of two variables."""
+def _resembles_pairs(bounds: PyTree) -> bool:
+    """Tell whether both sides would make sense as the `(min, max)` of two variables."""
 
-    def is_pair(side: Any) -> bool:
+    def is_pair(side: PyTree) -> bool:
         if type(side) not in (tuple, list) or len(side) != 2:
             return False
         low, high = -np.inf if side[0] is None else side[0], np.inf if side[1] is None else side[1]
@@ -126,13 +141,13 @@ def _resembles_pairs(bounds: Any) -> bool:
 
 
 def _read_side(side: PyTree, absent: float) -> PyTree:
-    """One side of the bounds as arrays, or `None` if it bounds nothing."""
+    """Return one side of the bounds as arrays, with the infinity `absent` for each inner `None`."""
     if side is None:
         return None
     if isinstance(side, np.ndarray) and side.dtype == object:
         side = side.tolist()
 
-    def read(leaf: Any) -> Any:
+    def read(leaf: PyTree) -> PyTree:
         if is_traced(leaf):
             return leaf
         if np.asarray(leaf).dtype.kind not in "fiu":
@@ -150,15 +165,17 @@ def _read_side(side: PyTree, absent: float) -> PyTree:
 
 
 def _require_ordered(lower: PyTree, upper: PyTree) -> None:
-    def crossed(low: PyTree, high: PyTree) -> bool:
+    """Refuse a lower bound above its upper bound. Either side may be a prefix of the other."""
+
+    def is_crossed(low: PyTree, high: PyTree) -> bool:
         pairs = ((a, b) for a in jax.tree.leaves(low) for b in jax.tree.leaves(high))
         return any(np.any(a > b) for a, b in pairs)
 
     try:
         if len(jax.tree.leaves(lower)) <= len(jax.tree.leaves(upper)):
-            verdicts = jax.tree.map(crossed, lower, upper)
+            verdicts = jax.tree.map(is_crossed, lower, upper)
         else:
-            verdicts = jax.tree.map(lambda high, low: crossed(low, high), upper, lower)
+            verdicts = jax.tree.map(lambda high, low: is_crossed(low, high), upper, lower)
     except ValueError as error:
         raise ValueError(
             "The lower and upper `bounds` differ in shape. Give each that of `x0`, or a scalar."

@@ -1,10 +1,10 @@
-"""Whether JAX may be trusted to differentiate a function that was written for SciPy."""
+"""Autodiff of a function that was written for SciPy, with tests of whether it can be trusted."""
 
 import collections
 import contextlib
 import functools
 import types
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .._kinks.spelling import flattened, may_have_kinks
 from .._linalg.arrays import scattered
 from .._model.modes import differentiable
 from .._tracing.guards import guarded
+from .._tracing.jaxprs import Jaxpr
 from .._tracing.quick import quick_jit
 from .._tracing.sanitising import clip_gathers
 from .._tracing.work import jacfwd_in_blocks, jacrev_in_blocks
@@ -29,16 +30,17 @@ _DEPTH, _LONGEST = 6, 1000
 
 
 def is_worth_tracing(oracle: Oracle) -> bool:
+    """Tell whether autodiff repays its compiling: for JAX's results, or for many variables."""
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(oracle.first))
     return is_jax or oracle.domain.x0.size > _CHEAP_DIFFERENCES
 
 
-def traced(oracle: Oracle) -> Any:
-    """The function's jaxpr, if it has one and tracing would leave no tracer behind."""
+def try_trace(oracle: Oracle) -> Jaxpr | None:
+    """Return the function's jaxpr, or `None` if it has none or would keep hold of a tracer."""
     function = oracle.given[0]
     assert function is not None
     before = _reachable(function)
-    oracle.value(_beside(oracle))
+    oracle.value(_nearby_point(oracle))
     if _reachable(function).keys() - before.keys():
         return None
     try:
@@ -50,24 +52,27 @@ def traced(oracle: Oracle) -> Any:
         return None
 
 
-def has_kinks(jaxpr: Any) -> bool:
+def has_kinks(jaxpr: Jaxpr) -> bool:
+    """Tell whether the function has a kink, such as an `abs`, or switches between branches."""
     flat = flattened(jaxpr) if may_have_kinks(jaxpr) else jaxpr
     return has_switches(flat) or bool(find_kinks(flat))
 
 
-def trusted(oracle: Oracle, jaxpr: Any) -> Function | None:
-    """The function of a jaxpr, if it gives the values that the plain call does."""
+def verify_trace(oracle: Oracle, jaxpr: Jaxpr) -> Function | None:
+    """Return the jaxpr as a function, or `None` if its values differ from the plain call's."""
     function = jax.jit(differentiable(guarded(clip_gathers(jaxpr))))
-    points = oracle.domain.x0, _beside(oracle)
+    points = oracle.domain.x0, _nearby_point(oracle)
     return function if all(agrees(oracle, function, x) for x in points) else None
 
 
-def _beside(oracle: Oracle) -> np.ndarray:
+def _nearby_point(oracle: Oracle) -> np.ndarray:
+    """Return a point within the bounds, a little way from the start in an irregular direction."""
     lower, upper, x0, _ = oracle.domain
     return np.clip(x0 + np.maximum(np.abs(x0), 1) * scattered(x0) / 10, lower, upper)
 
 
 def agrees(oracle: Oracle, function: Function, x: np.ndarray) -> bool:
+    """Tell whether `function` gives the oracle's values at `x`, up to rounding."""
     ours, theirs = np.asarray(function(x)), oracle.value(x)
     # Where terms cancel, the rounding is in proportion to the values elsewhere.
     scale = np.nan_to_num(np.abs(oracle.value(oracle.domain.x0)), posinf=0) + _AGREEMENT**0.5
@@ -77,12 +82,12 @@ def agrees(oracle: Oracle, function: Function, x: np.ndarray) -> bool:
 
 
 def differentiate(oracle: Oracle, function: Function) -> None:
-    """Supply the derivatives that the user left out."""
+    """Give the oracle the derivatives that the user left out, by autodiff of `function`."""
 
-    def weighted(x: Any, weights: Any) -> Any:
+    def weighted(x: jax.Array, weights: jax.Array) -> jax.Array:
         return weights @ function(x)
 
-    def product(x: Any, weights: Any, move: Any) -> Any:
+    def product(x: jax.Array, weights: jax.Array, move: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: jax.grad(weighted)(x, weights), (x,), (move,))[1]
 
     size, second = oracle.domain.x0.size, (oracle.given[2], oracle.product)
@@ -91,23 +96,24 @@ def differentiate(oracle: Oracle, function: Function) -> None:
     oracle.differentiate(quick_jit(jacrev_in_blocks(function), size), *second)
 
 
-def _reachable(function: Function) -> dict[Any, Any]:
-    """What a function can reach through its closure, globals and attributes, by identity.
+def _reachable(function: Function) -> dict[Hashable, object]:
+    """Return what a function can reach through its closure, globals and attributes, by identity.
 
     A call that adds to this keeps its values, and would keep tracers.
     """
-    found: dict[Any, Any] = {}
-    level: list[Any] = [function]
+    found: dict[Hashable, object] = {}
+    level: list[object] = [function]
     for _ in range(_DEPTH):
         level = [item for item in level if id(item) not in found and not isinstance(item, int)]
         found |= {id(item): item for item in level}
         sized = [item for item in level if isinstance(item, list | dict | set | collections.deque)]
         found |= {(id(item), len(item)): item for item in sized}
-        level = [part for item in level for part in _parts(item)]
+        level = [part for item in level for part in _referents(item)]
     return found
 
 
-def _parts(item: Any) -> list[Any]:
+def _referents(item: object) -> list[object]:
+    """Return the objects to which `item` refers directly, without looking into libraries."""
     if isinstance(item, types.FunctionType):
         names = [item.__globals__.get(name) for name in item.__code__.co_names]
         is_library = (item.__module__ or "").partition(".")[0] in ("jax", "numpy", "scipy")

@@ -22,7 +22,7 @@ def read_bounds(
     try:
         if hasattr(bounds, "lb"):
             bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-        pairs = np.atleast_2d(dense(_plain(bounds), "`bounds`"))
+        pairs = np.atleast_2d(dense(_as_lists(bounds), "`bounds`"))
     except TypeError as error:
         raise ValueError(f"{wanted} {error}") from error
     except ValueError as error:
@@ -36,16 +36,18 @@ def read_bounds(
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
-def _plain(bounds: Any) -> Any:
-    """Lists in place of iterators, and numbers in place of arrays that hold just one."""
+def _as_lists(bounds: Any) -> Any:
+    """Return the bounds with lists for iterators, and numbers for arrays of one entry."""
     if hasattr(bounds, "shape"):
         return np.asarray(bounds).item() if np.size(bounds) == 1 else bounds
     is_nested = hasattr(bounds, "__iter__") and not isinstance(bounds, str)
-    return [_plain(part) for part in bounds] if is_nested else bounds
+    return [_as_lists(part) for part in bounds] if is_nested else bounds
 
 
-def finite_sides(lower: np.ndarray, upper: np.ndarray) -> tuple[Any, Any]:
-    """The bounds for a `Problem`, without a side that bounds nothing."""
+def finite_sides(
+    lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the bounds for a `Problem`, with `None` for a side that bounds nothing."""
     return (None if np.all(lower == -np.inf) else lower), (
         None if np.all(upper == np.inf) else upper
     )

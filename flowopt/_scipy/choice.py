@@ -1,8 +1,7 @@
-"""Whether `minimize` is quicker without a Hessian that it could have."""
+"""Estimates of whether `minimize` is quicker without a Hessian that it could have."""
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -18,12 +17,16 @@ from .._model.cost import (
     sparse_factor_cost,
 )
 from .._model.first_order import LARGEST_DENSE, is_too_slow
+from .._tracing.jaxprs import Jaxpr
 from .._tracing.work import Work, count_work, total
-from .given import Given
+from .given import OracleFunctions
 
 
-def has_costly_products(jaxprs: Iterable[Any], size: int, count: int) -> bool:
-    """Whether JAX would take too long over the Hessian of the functions with these jaxprs."""
+def has_costly_products(jaxprs: Iterable[Jaxpr], size: int, count: int) -> bool:
+    """Tell whether JAX would take too long over the Hessian of the functions with these jaxprs.
+
+    The problem has `size` variables and `count` constraints.
+    """
     work = total([Work(), *map(count_work, jaxprs)])
     rows = dense_factor_cost(count, size)
     limited = rows._replace(dense=rows.dense + limited_memory_seconds(work, size + count))
@@ -31,8 +34,8 @@ def has_costly_products(jaxprs: Iterable[Any], size: int, count: int) -> bool:
     return is_too_slow(exact, lambda: limited, size, is_constant=False)
 
 
-def has_costly_factor(functions: Given, x: np.ndarray) -> bool:
-    """Whether the Hessian at `x` is sparse, but makes the factor too large or too slow."""
+def has_costly_factor(functions: OracleFunctions, x: np.ndarray) -> bool:
+    """Tell whether the Hessian at `x` is sparse, but makes the factor too large or too slow."""
     size, count = x.size, functions.rows.entry.size
     if size <= LARGEST_DENSE:
         return False
@@ -42,7 +45,7 @@ def has_costly_factor(functions: Given, x: np.ndarray) -> bool:
     jacobian = scipy.sparse.csr_array(functions._jacobian(x)) != 0
 
     @functools.cache
-    def limited() -> Cost:
+    def limited_memory_cost() -> Cost:
         where = Sparsity(jacobian, scipy.sparse.csr_array((size, size), dtype=bool))
         analysis = where.factoriser.analyse_until(lambda part: not fits(part.bytes))
         rest = limited_memory_seconds(Work(), size + count, analysis.entries)
@@ -50,6 +53,8 @@ def has_costly_factor(functions: Given, x: np.ndarray) -> bool:
 
     def is_too_costly(analysis: Analysis) -> bool:
         cost = sparse_factor_cost(analysis)
-        return not fits(cost.bytes) or is_too_slow(cost, limited, size, is_constant=False)
+        return not fits(cost.bytes) or is_too_slow(
+            cost, limited_memory_cost, size, is_constant=False
+        )
 
     return is_too_costly(Sparsity(jacobian, hessian != 0).factoriser.analyse_until(is_too_costly))

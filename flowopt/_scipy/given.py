@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -18,13 +19,13 @@ from .._model.layout import Layout
 from .._model.model import Model, assemble
 from .._model.problem import Problem
 from .._model.structure import may_be_sparse, prefers_sparse, require_room
-from .oracle import Linear, Matrix, Oracle, dense, stacked
+from .oracle import Function, Linear, Matrix, Oracle, dense, stack_rows
 
 # Rows with this share of entries gain nothing from sparse storage.
 _FULL = 0.1
 
 
-class Rows(NamedTuple):
+class ConstraintRows(NamedTuple):
     """The constraints `sign * values[entry] - limit`, of which the first are the `equalities`."""
 
     entry: np.ndarray
@@ -33,7 +34,8 @@ class Rows(NamedTuple):
     equalities: int
 
     @classmethod
-    def between(cls, low: np.ndarray, high: np.ndarray) -> "Rows":
+    def between(cls, low: np.ndarray, high: np.ndarray) -> "ConstraintRows":
+        """Return the rows for `low <= values <= high`: one for each equality or finite limit."""
         eq = np.flatnonzero(low == high)
         above, below = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
         sign = np.repeat([1.0, -1.0, 1.0], [eq.size, above.size, below.size])
@@ -41,31 +43,38 @@ class Rows(NamedTuple):
         return cls(np.concatenate([eq, above, below]), sign, limit, eq.size)
 
 
-class Given(Functions):
-    """An objective, and constraints on the values of the other `sources` in turn."""
+class OracleFunctions(Functions):
+    """The functions of a model, from oracles and matrices.
 
-    def __init__(self, sources: list[Oracle | Linear], rows: Rows) -> None:
+    The first of the `sources` is the objective. The others' values are concatenated, and `rows`
+    makes the constraints from them.
+    """
+
+    def __init__(self, sources: list[Oracle | Linear], rows: ConstraintRows) -> None:
         self.objective, *self.sources = sources
         self.rows, self.ends = rows, np.cumsum([0] + [source.size for source in self.sources])
         self.is_linear = all(isinstance(source, Linear) for source in sources)
         self._last: Derivatives | None = None
-        self._patterns: list[Any] = []
+        self._patterns: list[scipy.sparse.csr_array] = []
         self._sparsity: Sparsity | None = None
 
-    def model(self, x0: np.ndarray, bounds: Any) -> tuple[Model, np.ndarray]:
+    def model(
+        self, x0: np.ndarray, bounds: tuple[np.ndarray | None, np.ndarray | None]
+    ) -> tuple[Model, np.ndarray]:
+        """Return the model of these functions within `bounds`, and its flat start."""
         split = np.split(self.rows.limit, [self.rows.equalities])
         layouts = [Layout.of(part) for part in split]
         return assemble(self, layouts, Problem(None, bounds=bounds), x0, np.dtype(float))
 
-    def traced(self, traces: dict[Any, Any]) -> tuple[Any, Any, Any]:
-        """The objective, `eq` and `ineq` in JAX, from a function for each of the oracles."""
+    def as_jax(self, traces: dict[Any, Function]) -> tuple[Function, Function, Function]:
+        """Return the objective, `eq` and `ineq` in JAX, given a JAX function for each oracle."""
 
-        def values(source: Any, x: Any) -> Any:
+        def values(source: Any, x: jax.Array) -> jax.Array:
             if source in traces:
                 return traces[source](x)
             return BCOO.from_scipy_sparse(scipy.sparse.csr_array(source.matrix)) @ x
 
-        def constraints(kind: slice, x: Any) -> Any:
+        def constraints(kind: slice, x: jax.Array) -> jax.Array:
             index, sign, limit = (part[kind] for part in self.rows[:3])
             is_used: Any = np.histogram(index, self.ends)[0] if self.sources else []
             parts = [
@@ -83,7 +92,7 @@ class Given(Functions):
         return not all(source.is_exact for source in self.sources)
 
     def per_source(self, y: np.ndarray) -> list[np.ndarray]:
-        """The weight that the multipliers put on each value of each source."""
+        """Return the weight that the multipliers `y` put on each value of each source."""
         weights = np.bincount(self.rows.entry, self.rows.sign * y, self.ends[-1])
         return np.split(weights, self.ends[1:])[:-1]
 
@@ -102,49 +111,57 @@ class Given(Functions):
             total += weights @ source.jacobian(x)
         return Evaluation(f, np.concatenate([g, h]), dense(self.objective.jacobian(x))[0], total)
 
-    def products(self, x: np.ndarray, weight: Any, y: np.ndarray, move: Any) -> tuple[Any, Any]:
+    def products(
+        self, x: np.ndarray, weight: float, y: np.ndarray, move: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         changes = self._constraints([source.jacobian(x) @ move for source in self.sources])
-        terms = (s.hessian_times(x, w, move) for s, w in self._curved(weight, y))
+        terms = (s.hessian_times(x, w, move) for s, w in self._nonlinear_sources(weight, y))
         return changes, sum(terms, np.zeros_like(x))
 
-    def hides_slopes(self, x: np.ndarray, tol: Any) -> Any:
+    def hides_slopes(self, x: np.ndarray, tol: float) -> np.bool_:
         objective = self.objective
         is_differenced = isinstance(objective, Oracle) and not objective.is_exact
         return np.bool_(is_differenced and objective.hides_slopes(x, tol**0.5))  # type: ignore[union-attr]
 
-    def _curved(self, weight: Any, y: np.ndarray) -> list[tuple[Oracle, np.ndarray]]:
-        """The sources that add to the Lagrangian's Hessian, with their weights."""
+    def _nonlinear_sources(self, weight: float, y: np.ndarray) -> list[tuple[Oracle, np.ndarray]]:
+        """Return the sources that add to the Lagrangian's Hessian, with their weights."""
         weights = [np.array([weight]), *self.per_source(y)]
         pairs = zip([self.objective, *self.sources], weights, strict=True)
         return [(s, w) for s, w in pairs if isinstance(s, Oracle) and w.any()]
 
     def _jacobian(self, x: np.ndarray) -> Matrix:
         blocks = [np.zeros((0, x.size)), *(source.jacobian(x) for source in self.sources)]
-        return stacked(blocks)[self.rows.entry] * self.rows.sign[:, None]
+        return stack_rows(blocks)[self.rows.entry] * self.rows.sign[:, None]
 
-    def _hessian(self, x: np.ndarray, weight: Any, y: np.ndarray) -> Matrix:
-        terms = [s.hessian(x, w) for s, w in self._curved(weight, y)]
+    def _hessian(self, x: np.ndarray, weight: float, y: np.ndarray) -> Matrix:
+        terms = [s.hessian(x, w) for s, w in self._nonlinear_sources(weight, y)]
         return sum(terms[1:], terms[0]) if terms else scipy.sparse.csr_array((x.size,) * 2)
 
-    def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
+    def derivatives(
+        self, x: np.ndarray, weight: float, y: np.ndarray, size: np.ndarray
+    ) -> Derivatives:
         if self._last is None or not self.is_linear:
-            self._last = self._stored(self._jacobian(x), self._hessian(x, weight, y))
+            self._last = self._store(self._jacobian(x), self._hessian(x, weight, y))
         return self._last.sized(size)
 
-    def _stored(self, jacobian: Matrix, hessian: Matrix) -> Derivatives:
+    def _store(self, jacobian: Matrix, hessian: Matrix) -> Derivatives:
+        """Store the two matrices for the solver, as sparse ones if that pays."""
         count, size = jacobian.shape
         is_undecided = self._last is None and may_be_sparse(size, count)
         if is_undecided or self._sparsity is not None:
             matrices = [scipy.sparse.csr_array(matrix) for matrix in (jacobian, hessian)]
-            if (where := self._covering(matrices)) is not None:
+            if (where := self._grow_pattern(matrices)) is not None:
                 places = (where.rows, where.columns), (where.first, where.second)
                 return Sparse(where, *map(_entries, matrices, places))
         cause = "They are dense. Give `jac`, `hess` and `A` as `scipy.sparse` matrices."
         require_memory(dense_bytes(size, count), cause)
         return Dense(dense(jacobian).T, dense(hessian))
 
-    def _covering(self, matrices: list[Any]) -> Sparsity | None:
-        """A pattern for all the entries seen so far, as some may be zero at one point only."""
+    def _grow_pattern(self, matrices: list[scipy.sparse.csr_array]) -> Sparsity | None:
+        """Return a pattern for all the entries seen so far, or `None` if dense storage is better.
+
+        An entry may be zero at one point only, so the pattern never shrinks.
+        """
         patterns = [matrix != 0 for matrix in matrices]
         if self._patterns:
             patterns = [new + old for new, old in zip(patterns, self._patterns, strict=True)]
@@ -156,12 +173,15 @@ class Given(Functions):
         return self._sparsity
 
 
-class GivenFirstOrder(Given):
-    """Leaves the Hessian for the solver to estimate, and starts with forward differences."""
+class FirstOrderFunctions(OracleFunctions):
+    """Oracle functions that leave the Hessian for the solver to estimate.
+
+    Finite differences start as forward ones, and become central at `sharpen`.
+    """
 
     is_first_order = True
 
-    def __init__(self, sources: list[Oracle | Linear], rows: Rows) -> None:
+    def __init__(self, sources: list[Oracle | Linear], rows: ConstraintRows) -> None:
         super().__init__(sources, rows)
         self.oracles = [source for source in sources if isinstance(source, Oracle)]
         self.has_products = all(oracle.has_products for oracle in self.oracles)
@@ -175,15 +195,17 @@ class GivenFirstOrder(Given):
         for oracle in self.oracles:
             oracle.set_rough(is_rough)
 
-    def derivatives(self, x: np.ndarray, weight: Any, y: np.ndarray, size: Any) -> Derivatives:
+    def derivatives(
+        self, x: np.ndarray, weight: float, y: np.ndarray, size: np.ndarray
+    ) -> Derivatives:
         jacobian = self._jacobian(x)
         count = jacobian.shape[0]
         if count <= FEW_ROWS or count < x.size and (jacobian != 0).mean() > _FULL:
             linear: Derivatives = FewRows(dense(jacobian))
         else:
-            linear = self._last = self._stored(jacobian, scipy.sparse.csr_array((x.size,) * 2))
+            linear = self._last = self._store(jacobian, scipy.sparse.csr_array((x.size,) * 2))
         return LimitedMemory(linear.sized(size), None, size, np.zeros_like(weight))
 
 
-def _entries(matrix: Any, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _entries(matrix: scipy.sparse.csr_array, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     return np.asarray(matrix[places]) if places[0].size else np.zeros(0)

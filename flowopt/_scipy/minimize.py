@@ -1,4 +1,4 @@
-"""`minimize`."""
+"""The function `minimize`, with SciPy's arguments and result."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backend import Array
 from .._checks import require, require_function, require_positive
@@ -22,12 +23,18 @@ from .._termination.status import Status
 from . import autodiff
 from .bounds import finite_sides, read_bounds
 from .choice import has_costly_factor, has_costly_products
-from .constraints import Constraint, given, is_update, read_constraints, warn_unsupported
-from .given import Given, GivenFirstOrder, Rows
-from .oracle import Domain, Escaping, Linear, Oracle, as_matrix, dense
+from .constraints import (
+    Constraint,
+    is_quasi_newton,
+    read_constraints,
+    read_derivative,
+    warn_unsupported,
+)
+from .given import ConstraintRows, FirstOrderFunctions, OracleFunctions
+from .oracle import Domain, EscapedStop, Function, Linear, Matrix, Oracle, as_matrix, dense
 
 if TYPE_CHECKING:
-    from scipy.optimize import OptimizeResult
+    from scipy.optimize import HessianUpdateStrategy, OptimizeResult
 
 _TOL, _DIFFERENCES_TOL = 1e-8, 1e-6
 _ANY_STEPS = 2**30
@@ -40,35 +47,63 @@ _OPTIONS = "The options are `maxiter`, `eps`, `disp` and `verbose`."
 
 
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: Any = None,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
+    fun: Function,
+    x0: ArrayLike,
+    args: object = (),
+    method: str | Callable[..., object] | None = None,
+    jac: Function | str | bool | None = None,
+    hess: "Function | str | HessianUpdateStrategy | None" = None,
+    hessp: Function | None = None,
     bounds: Any = None,
     constraints: Any = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callable[..., object] | None = None,
     options: dict[str, Any] | None = None,
     **more_options: Any,
 ) -> "OptimizeResult":
-    """`scipy.optimize.minimize` by flowopt's default flow, in float64. It also serves as `method=`.
+    """Minimise by the default flow in float64, with the arguments and result of SciPy's `minimize`.
 
-    The functions may be written in NumPy or in JAX, and are called only within the bounds. Missing
-    derivatives come from autodiff for a JAX function, and as a rule from finite differences for a
-    NumPy one; `tol` is then 1e-6 by default, and otherwise 1e-8. If rounding puts a smaller `tol`
-    out of reach, the result is the point where progress ended, and succeeds if that meets the
-    default. The options are `maxiter`, `eps`, which is the step of finite differences, and `disp`
-    or `verbose`. Any other, and a `method`, draws an `OptimizeWarning`.
+    The function also serves as the `method` of `scipy.optimize.minimize`. Your functions may be
+    written in NumPy or in JAX, and are called only within the bounds. Missing derivatives come from
+    autodiff for a JAX function, and as a rule from finite differences for a NumPy one.
 
-    The steps are quasi-Newton ones if a Hessian is missing, or if `hess` is `BFGS()` or `SR1()`,
-    both of which mean limited-memory BFGS. `hess="2-point"` takes each Hessian by differences.
+    Args:
+        fun: The objective, called as `fun(x, *args)`.
+        x0: The start, a vector.
+        args: More arguments for `fun`, `jac`, `hess` and `hessp`.
+        method: Ignored, with an `OptimizeWarning`, except that `"trust-constr"` selects that
+            method's form of `callback`.
+        jac: A function for the gradient, or `True` if `fun` returns it beside the value.
+        hess: A function for the Hessian, or `"2-point"` to take it by differences. `BFGS()` and
+            `SR1()` both mean limited-memory BFGS, which also serves if a Hessian is missing.
+        hessp: A function `hessp(x, p, *args)` for the Hessian times `p`, in place of `hess`.
+        bounds: A `Bounds`, or a `(min, max)` pair for each variable, with `None` for no bound.
+        constraints: A dict, a `LinearConstraint` or a `NonlinearConstraint`, or a list of them. As
+            in SciPy, a dict of the type `"ineq"` means `fun(x) >= 0`.
+        tol: The bound on the KKT residuals. By default 1e-8, or 1e-6 with finite differences. If
+            rounding puts a smaller one out of reach, the result is the point where progress ended,
+            and succeeds if that meets the default.
+        callback: Called after each step, in any of SciPy's forms. It may raise `StopIteration`.
+        options: `maxiter`; `eps`, which is the step of finite differences; and `disp` or `verbose`.
+            Any other draws an `OptimizeWarning`.
+        **more_options: Options by keyword, as SciPy passes them to a `method`.
 
-    The result's `status` is the value of a `Status`, or 99 if `callback` stopped the run,
-    and its `solution` is flowopt's own. Its `multipliers` are as SLSQP gives them, and its `v`,
-    `constr_violation`, `optimality` and `niter` as trust-constr does.
+    Returns:
+        An `OptimizeResult`. Its `status` is the value of a `Status`, or 99 if `callback` stopped
+            the run, and its `solution` is flowopt's own. Its `multipliers` are as SLSQP gives them,
+            and its `v`, `constr_violation`, `optimality` and `niter` as trust-constr does.
+
+    Raises:
+        TypeError: If a function is not callable or returns complex numbers, or a constraint is of
+            no known kind.
+        ValueError: If an argument or a function's result has the wrong shape, or a lower limit is
+            above its upper limit.
+
+    Example:
+        >>> line = {"type": "eq", "fun": lambda x: x[0] + x[1] - 1}
+        >>> result = fo.minimize(lambda x: x @ x, [3.0, 0.0], constraints=line)
+        >>> print(result.success, result.x.round(3))
+        True [0.5 0.5]
     """
     require_function("fun", fun, "lambda x: x @ x")
     options = (options or {}) | more_options
@@ -93,7 +128,7 @@ def minimize(
             report = _read_callback(callback, method)
             job = _Job(objective, constraints, bounds is not None, hess, tol, max_steps, report)
             result = job.result(job.solve())
-    except Escaping as escaping:
+    except EscapedStop as escaping:
         raise escaping.__cause__ from None  # type: ignore[misc]
     if display:
         print(result.solution)
@@ -101,20 +136,22 @@ def minimize(
 
 
 class _Job:
+    """One call of `minimize`, which may take several runs of the solver."""
+
     def __init__(
         self,
         objective: Oracle,
         constraints: list[Constraint],
         has_bounds: bool,
-        hess: Any,
-        tol: Any,
-        maxiter: Any,
+        hess: object,
+        tol: float | None,
+        maxiter: float | None,
         callback: "_Callback | None",
     ) -> None:
         self.objective, self.constraints, self.domain = objective, constraints, objective.domain
         self.sources = [objective, *(constraint.source for constraint in constraints)]
         sides = (np.concatenate([[], *(c[side] for c in constraints)]) for side in (2, 3))
-        self.rows, self.callback = Rows.between(*sides), callback
+        self.rows, self.callback = ConstraintRows.between(*sides), callback
         if tol is not None:
             require("tol", tol, "a finite number, at least 0", lambda tol: tol >= 0)
         self.tol, self.max_steps = tol, _read_count(maxiter)
@@ -124,17 +161,17 @@ class _Job:
         self.stopped = self.remark = ""
 
     def solve(self) -> Solution:
-        """By JAX's derivatives where they are wanted, and again without if a trace proves false."""
+        """Solve with JAX's derivatives where they pay, and again without if a trace was false."""
         lacking = [s for s in self.sources if isinstance(s, Oracle) and not s.is_exact]
         if self.domain.is_coarse:
             # Autodiff would see the flat treads of a rounded function, which `eps` is to step over.
             return self._run(None)
         givens = {oracle: (*oracle.given[1:], oracle.product) for oracle in lacking}
-        jaxprs = {oracle: jaxpr for oracle in lacking if (jaxpr := autodiff.traced(oracle))}
+        jaxprs = {oracle: jaxpr for oracle in lacking if (jaxpr := autodiff.try_trace(oracle))}
         is_whole = all(isinstance(source, Linear) or source in jaxprs for source in self.sources)
         lifts = is_whole and any(map(autodiff.has_kinks, jaxprs.values()))
         wanted = [oracle for oracle in jaxprs if lifts or autodiff.is_worth_tracing(oracle)]
-        traces = {o: f for o in wanted if (f := autodiff.trusted(o, jaxprs[o])) is not None}
+        traces = {o: f for o in wanted if (f := autodiff.verify_trace(o, jaxprs[o])) is not None}
         for oracle, function in traces.items():
             autodiff.differentiate(oracle, function)
         sizes = self.domain.x0.size, self.rows.entry.size
@@ -146,12 +183,17 @@ class _Job:
             oracle.differentiate(*givens[oracle])
         return self._run(None)
 
-    def _run(self, traces: dict[Oracle, Any] | None) -> Solution:
-        """With `traces` for all the functions they are solved as a `Problem`, which lifts kinks."""
+    def _run(self, traces: dict[Oracle, Function] | None) -> Solution:
+        """Run the solver, and settle for the default `tol` if a smaller one is out of reach.
+
+        With `traces` for all the functions, they are solved as a `Problem`, which lifts kinks.
+        """
         lower, upper, x0, _ = self.domain
-        kind = GivenFirstOrder if traces is None and self._estimates_hessian() else Given
+        kind = (
+            FirstOrderFunctions if traces is None and self._estimates_hessian() else OracleFunctions
+        )
         functions, least = kind(self.sources, self.rows), least_tol(x0.dtype)
-        objective, eq, ineq = (None,) * 3 if traces is None else functions.traced(traces)
+        objective, eq, ineq = (None,) * 3 if traces is None else functions.as_jax(traces)
         problem = Problem(objective, eq, ineq, finite_sides(lower, upper))
         default = _TOL if all(source.is_exact for source in self.sources) else _DIFFERENCES_TOL
 
@@ -185,10 +227,14 @@ class _Job:
         return settled
 
     def _estimates_hessian(self) -> bool:
-        """Whether the steps are quasi-Newton ones: as `hess` says, or else if that is cheaper."""
-        if is_update(self.hess) or callable(self.hess) or isinstance(self.hess, str):
-            functions, x0 = Given(self.sources, self.rows), self.domain.x0
-            return is_update(self.hess) or callable(self.hess) and has_costly_factor(functions, x0)
+        """Tell whether to take quasi-Newton steps: as `hess` says, or else if that is cheaper."""
+        if is_quasi_newton(self.hess) or callable(self.hess) or isinstance(self.hess, str):
+            functions, x0 = OracleFunctions(self.sources, self.rows), self.domain.x0
+            return (
+                is_quasi_newton(self.hess)
+                or callable(self.hess)
+                and has_costly_factor(functions, x0)
+            )
         size, oracles = self.domain.x0.size, [s for s in self.sources if isinstance(s, Oracle)]
         if self.objective.given[2] is None and self.objective.product is not None:
             return size > _FEW_PRODUCTS
@@ -196,6 +242,7 @@ class _Job:
         return size > LARGEST_DENSE or self.is_costly or is_lacking
 
     def _report(self, now: Now) -> bool:
+        """Call the user's callback, and tell whether it stops the run."""
         from scipy.optimize import OptimizeResult
 
         assert self.callback is not None
@@ -211,15 +258,18 @@ class _Job:
             self.stopped = "`callback` raised `StopIteration`."
         return bool(self.stopped)
 
-    def _counts(self, steps: int) -> dict[str, Any]:
+    def _counts(self, steps: int) -> dict[str, float]:
+        """Return the result's fields that count steps, calls and seconds."""
         calls, seconds = self.objective.calls, time.perf_counter() - self.began
         counts = {"nfev": calls[0], "njev": calls[1], "nhev": calls[2]}
         return {"nit": steps, "niter": steps, **counts, "execution_time": seconds}
 
-    def _lagrangian(self, x: np.ndarray, multipliers: Multipliers) -> dict[str, Any]:
+    def _lagrangian(
+        self, x: np.ndarray, multipliers: Multipliers
+    ) -> dict[str, np.ndarray | list[np.ndarray] | float]:
         """Return the fields that trust-constr has for the Lagrangian and its parts."""
         eq, ineq, lower, upper = multipliers
-        functions, y = Given(self.sources, self.rows), np.concatenate([eq, ineq])
+        functions, y = OracleFunctions(self.sources, self.rows), np.concatenate([eq, ineq])
         _, _, gradient, constraint_gradient = functions.evaluate(x, y)
         total, weights = gradient + constraint_gradient - lower + upper, functions.per_source(y)
         order = np.argsort([constraint.place for constraint in self.constraints])
@@ -242,6 +292,7 @@ class _Job:
         return np.concatenate([-eq, ineq])[np.lexsort((owners, is_moved, is_inequality))]
 
     def result(self, solution: Solution) -> "OptimizeResult":
+        """Return the solution as SciPy's `OptimizeResult`."""
         from scipy.optimize import OptimizeResult
 
         status, message = int(solution.status), solution.message.replace("max_steps", "maxiter")
@@ -279,19 +330,33 @@ def _stall_test(tol: float) -> Callable[[Now], bool]:
     return has_stalled
 
 
-def _objective(fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple, domain: Domain) -> Oracle:
+def _objective(
+    fun: Function,
+    jac: object,
+    hess: object,
+    hessp: Function | None,
+    args: tuple[object, ...],
+    domain: Domain,
+) -> Oracle:
+    """Return the oracle of the objective, from the forms in which SciPy takes its derivatives."""
+
     @functools.lru_cache(maxsize=1)
     def both(point: bytes) -> Any:
         return fun(np.frombuffer(point).copy(), *args)
 
     def product(x: np.ndarray, weights: np.ndarray, move: np.ndarray) -> np.ndarray:
+        assert hessp is not None
         return weights[0] * as_matrix(hessp(x, move, *args), "The result of `hessp`")
 
-    def weighted(x: np.ndarray, weights: np.ndarray) -> Any:
-        return weights[0] * as_matrix(hessian(x), "The result of `hess`")  # type: ignore[misc]
+    def weighted(x: np.ndarray, weights: np.ndarray) -> Matrix:
+        assert hessian is not None
+        return weights[0] * as_matrix(hessian(x), "The result of `hess`")
 
-    hessian = None if is_update(hess) else given("hess", hess, *args)
-    value, gradient = lambda x: fun(x, *args), None if jac is True else given("jac", jac, *args)
+    hessian = None if is_quasi_newton(hess) else read_derivative("hess", hess, *args)
+    value, gradient = (
+        lambda x: fun(x, *args),
+        None if jac is True else read_derivative("jac", jac, *args),
+    )
     if jac is True:
         value, gradient = (lambda x, part=part: both(x.tobytes())[part] for part in (0, 1))
     second = (weighted, None) if hessian else (None, None if hessp is None else product)
@@ -309,11 +374,11 @@ class _Callback(NamedTuple):
     If it `is_trust_constr`, the state has that method's fields, and a true result stops the run.
     """
 
-    function: Callable[["OptimizeResult"], Any]
+    function: Callable[["OptimizeResult"], object]
     is_trust_constr: bool
 
 
-def _read_callback(callback: Any, method: Any) -> _Callback | None:
+def _read_callback(callback: Callable[..., object] | None, method: object) -> _Callback | None:
     """Find which of SciPy's three forms `callback` has."""
     if callback is None:
         return None
@@ -338,7 +403,8 @@ def _read_callback(callback: Any, method: Any) -> _Callback | None:
     return _Callback(lambda state: callback(state.x.copy()), False)
 
 
-def _read_eps(eps: Any, size: int) -> np.ndarray:
+def _read_eps(eps: ArrayLike | None, size: int) -> np.ndarray:
+    """Return the step of finite differences for each variable, or zeros for the default."""
     if eps is None:
         return np.zeros(size)
     require_positive("eps", eps, scalar=False)
@@ -347,7 +413,7 @@ def _read_eps(eps: Any, size: int) -> np.ndarray:
     return np.broadcast_to(dense(eps), size)
 
 
-def _read_count(maxiter: Any) -> int | None:
+def _read_count(maxiter: float | None) -> int | None:
     if maxiter is None or maxiter == np.inf:
         return None if maxiter is None else _ANY_STEPS
     require("maxiter", maxiter, "a whole number, at least 0", lambda n: (n >= 0) & (n % 1 == 0))

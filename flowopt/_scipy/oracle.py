@@ -5,11 +5,12 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from numpy.typing import ArrayLike
 
 from .._linalg.arrays import uneven
 
@@ -33,12 +34,11 @@ _IMAGINARY_ROUNDING = 100 * _EPS
 _TRANSPOSED_EVIDENCE = 1e3
 _TRANSPOSE = "Transpose it, so that it has a row for each value and a column for each variable."
 Function = Callable[..., Any]
-# Dense, or sparse in rows.
-Matrix = Any
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
-class Escaping(BaseException):
-    """Carries a function's `StopIteration` past the iterators that would take it for their own."""
+class EscapedStop(BaseException):
+    """A wrapper for a user's `StopIteration`, which an iterator would take for its own."""
 
 
 class Domain(NamedTuple):
@@ -86,7 +86,7 @@ class Oracle:
     Attributes:
         given: The functions for the value, the Jacobian, and the Hessian of `weights @ value`.
         product: That Hessian times a vector, if there is a function for it.
-        calls: How often each of these orders was asked for.
+        calls: How often the value, the Jacobian and the Hessian were asked for, by order.
         is_rough: Whether differences are forward ones, at half the calls of central ones.
     """
 
@@ -101,7 +101,7 @@ class Oracle:
     ) -> None:
         self.name, self.domain, self.given = name, domain, [value, jac, hess]
         self.calls: collections.Counter[int] = collections.Counter()
-        self._recent: list[dict[bytes, Any]] = [{}, {}]
+        self._recent: list[dict[bytes, Matrix]] = [{}, {}]
         self.product, self.is_rough = product, False
         self._stencil: _Stencil | None = None
         self._formed: tuple[np.ndarray, np.ndarray, Matrix] | None = None
@@ -112,29 +112,35 @@ class Oracle:
 
     @property
     def is_exact(self) -> bool:
+        """Whether the Jacobian comes from a function, and not from differences."""
         return self.given[1] is not None
 
     @property
     def has_products(self) -> bool:
+        """Whether products with the Hessian are cheap enough for the optimality test."""
         return bool(self.product or self.given[2]) or self.domain.x0.size <= _FORMED_SIZE
 
-    def differentiate(self, jac: Any, hess: Any, product: Any) -> None:
-        """Set the functions for the derivatives."""
+    def differentiate(
+        self, jac: Function | None, hess: Function | None, product: Function | None
+    ) -> None:
+        """Set the functions for the Jacobian, the Hessian and its product with a vector."""
         self.given[1:], self.product, self._formed = (jac, hess), product, None
         self._recent[1].clear()
 
     def set_rough(self, is_rough: bool) -> None:
+        """Choose forward differences if `is_rough`, and otherwise central ones."""
         if not self.is_exact:
             self.is_rough = is_rough
             self._recent[1].clear()
 
     def value(self, x: np.ndarray) -> np.ndarray:
-        return self._remembered(0, x, self._value)
+        return self._compute_cached(0, x, self._value)
 
     def jacobian(self, x: np.ndarray) -> Matrix:
-        return self._remembered(1, x, self._jacobian)
+        return self._compute_cached(1, x, self._jacobian)
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> Matrix:
+        """Return the Hessian of `weights @ value`, from the best source that there is."""
         if self.given[2] is not None:
             return self._result(2, (x.size, x.size), x, weights.copy())
         if self.product is not None:
@@ -144,12 +150,13 @@ class Oracle:
             return self._second_differences(x, weights)
         here, rows = weights @ self.jacobian(x), []
         for i, h in enumerate(self._steps(x, _FORWARD)):
-            row = (weights @ self._jacobian(self._moved(x, i, h)) - here) / h if h else 0 * here
+            row = (weights @ self._jacobian(self._shift(x, i, h)) - here) / h if h else 0 * here
             rows.append(row[None] if x.size <= _DENSE_SIZE else scipy.sparse.csr_array(row[None]))
-        matrix = stacked(rows)
+        matrix = stack_rows(rows)
         return (matrix + matrix.T) / 2
 
     def hessian_times(self, x: np.ndarray, weights: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """Return the Hessian of `weights @ value` times `move`."""
         if self.product is not None:
             return self._result(3, x.shape, x, weights.copy(), move.copy())
         last = self._formed
@@ -157,7 +164,8 @@ class Oracle:
             last = self._formed = x, weights, self.hessian(x, weights)
         return last[2] @ move
 
-    def _remembered(self, order: int, x: np.ndarray, compute: Function) -> Any:
+    def _compute_cached(self, order: int, x: np.ndarray, compute: Function) -> Matrix:
+        """Return `compute(x)`, from the cache of recent points for this `order` if it is there."""
         recent, key = self._recent[order], x.tobytes()
         if key not in recent:
             if len(recent) == _REMEMBERED:
@@ -165,16 +173,19 @@ class Oracle:
             recent[key] = compute(x)
         return recent[key]
 
-    def _call(self, order: int, x: np.ndarray, *more: Any) -> Any:
-        """The fourth `order` is the product with the Hessian."""
+    def _call(self, order: int, x: np.ndarray, *more: np.ndarray) -> ArrayLike | Matrix:
+        """Call and count the user's function for a derivative of this `order`; 3 means `hessp`."""
         self.calls[min(order, 2)] += 1
         try:
             return [*self.given, self.product][order](x.copy(), *more)  # type: ignore[misc]
         except StopIteration as stop:
-            raise Escaping from stop
+            raise EscapedStop from stop
 
-    def _result(self, order: int, shape: tuple[int, ...], *arguments: Any) -> Matrix:
-        """A copy, since the function may hand out one array again and again."""
+    def _result(self, order: int, shape: tuple[int, ...], *arguments: np.ndarray) -> Matrix:
+        """Call the function of this `order`, and return its result in this `shape`.
+
+        The result is a copy, since the function may hand out one array again and again.
+        """
         try:
             result = self._call(order, *arguments)
         except OverflowError:
@@ -191,10 +202,11 @@ class Oracle:
             )
         return as_matrix(result.reshape(shape))
 
-    def _read(self, order: int, result: Any) -> Matrix:
+    def _read(self, order: int, result: ArrayLike | Matrix) -> Matrix:
         return (as_matrix if order else dense)(result, f"The result of {self._title(order)}")
 
     def _title(self, order: int) -> str:
+        """Return the name by which an error calls the function of this `order`."""
         return f"`{('fun', 'jac', 'hess', 'hessp')[order]}` of {self.name}"
 
     def _value(self, x: np.ndarray) -> np.ndarray:
@@ -225,41 +237,45 @@ class Oracle:
         here = self.value(x)
         if self.is_rough:
             steps = self._steps(x, _FORWARD, self.domain.eps)
-            return _per(self._along(x, steps) - here, steps).T
+            return _divide_rows(self._values_along(x, steps) - here, steps).T
         # These are of second order: central, or one-sided beside a bound.
-        _, steps, is_central, ahead, other = self._around(x)
+        _, steps, is_central, ahead, other = self._stencil_at(x)
         changes = np.where(is_central[:, None], ahead - other, 4 * ahead - other - 3 * here)
-        return _per(changes, 2 * steps).T
+        return _divide_rows(changes, 2 * steps).T
 
     def _second_differences(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """One call for each pair of variables, beyond those of the Jacobian."""
-        _, steps, is_central, *values = self._around(x)
+        """Difference the Hessian, at one call for each pair of variables beyond the Jacobian's."""
+        _, steps, is_central, *values = self._stencil_at(x)
         here, ahead, other = (part @ weights for part in (self.value(x), *values))
         changes = np.diag(np.where(is_central, ahead - 2 * here, here - 2 * ahead) + other)
         for i, j in itertools.combinations(np.flatnonzero(steps).tolist(), 2):
-            corner = self._value(self._moved(self._moved(x, i, steps[i]), j, steps[j])) @ weights
+            corner = self._value(self._shift(self._shift(x, i, steps[i]), j, steps[j])) @ weights
             changes[i, j] = changes[j, i] = (corner - ahead[i]) - (ahead[j] - here)
-        return _per(_per(changes, steps).T, steps)
+        return _divide_rows(_divide_rows(changes, steps).T, steps)
 
-    def _around(self, x: np.ndarray) -> _Stencil:
+    def _stencil_at(self, x: np.ndarray) -> _Stencil:
+        """Return the values around `x` that second-order differences need, and cache them."""
         if self._stencil is None or not np.array_equal(self._stencil.x, x):
             # An `eps` that suits forward differences would leave second ones mere rounding.
             longest = np.maximum(self.domain.eps, _CENTRAL * self._sizes(x))
             steps = self._steps(x, _CENTRAL, longest)
             is_central = (self.domain.lower <= x - steps) & (x - steps <= self.domain.upper)
-            values = self._along(x, steps), self._along(x, np.where(is_central, -1, 2) * steps)
+            values = (
+                self._values_along(x, steps),
+                self._values_along(x, np.where(is_central, -1, 2) * steps),
+            )
             self._stencil = _Stencil(x, steps, is_central, *values)
         return self._stencil
 
-    def _along(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """A row of values for the step in each variable."""
+    def _values_along(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return a row of the function's values for the step in each variable."""
         here = self.value(x)
         return np.array(
-            [self._value(self._moved(x, i, h)) if h else here for i, h in enumerate(steps)]
+            [self._value(self._shift(x, i, h)) if h else here for i, h in enumerate(steps)]
         )
 
     def hides_slopes(self, x: np.ndarray, share: float) -> bool:
-        """Whether a difference's rounding is over this share of the first value's variation."""
+        """Tell whether a difference's rounding is over a `share` of the function's variation."""
         here = self.value(x)[0]
         step = max(_CENTRAL, np.min(self.domain.eps / self._sizes(x)))
         needed = _EPS / step * abs(here) / share
@@ -267,7 +283,7 @@ class Oracle:
             return False
         for i, h in enumerate(self._steps(x, _VARIED)):
             # Beside a minimum a change grows as the square of the move.
-            change = abs(self._value(self._moved(x, i, h))[0] - here) / _VARIED**2
+            change = abs(self._value(self._shift(x, i, h))[0] - here) / _VARIED**2
             if (variation := np.fmax(variation, change)) >= needed:
                 return False
         return (variation or 1) < needed
@@ -279,7 +295,7 @@ class Oracle:
         units, here = np.maximum(np.abs(x0), 1), self._at_start
 
         def change(index: int, step: float) -> np.ndarray:
-            return self._value(self._moved(x0, index, step)) - here
+            return self._value(self._shift(x0, index, step)) - here
 
         # A small start is not mere rounding if doubling it changes the function.
         for i in np.flatnonzero((x0 != 0) & (np.abs(x0) < 0.1)).tolist():
@@ -297,10 +313,11 @@ class Oracle:
         return units
 
     def _room(self, x: np.ndarray) -> np.ndarray:
-        """The longest step of which two fit on one side."""
+        """Return for each variable the longest step of which two fit on one side of `x`."""
         return np.maximum(self.domain.upper - x, x - self.domain.lower) / 2
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return the size of each variable at `x`, of which a difference's step is a share."""
         size = np.minimum(np.abs(x - self.domain.x0), np.abs(x))
         return np.maximum(size, np.minimum(self._units, np.maximum(np.abs(x), 1)))
 
@@ -315,22 +332,23 @@ class Oracle:
         # The step that rounding lets `x` take.
         return x + np.where(x + 2 * step > upper, -step, step) - x
 
-    def _moved(self, x: np.ndarray, index: int, step: float) -> np.ndarray:
+    def _shift(self, x: np.ndarray, index: int, step: float) -> np.ndarray:
+        """Return `x` with one variable moved by `step`, and kept within its bounds."""
         point = x.copy()
         point[index] = min(max(x[index] + step, self.domain.lower[index]), self.domain.upper[index])
         return point
 
 
-def _per(changes: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each row over its step. A fixed variable has neither."""
+def _divide_rows(changes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Divide each row by its step. The row of a fixed variable, whose step is 0, becomes 0."""
     return changes / np.where(steps == 0, np.inf, steps)[:, None]
 
 
-def _real_part(value: Any, name: str) -> Any:
+def _real_part(value: Matrix, name: str) -> Matrix:
     """Return the real part of an array, and refuse one whose imaginary part is not rounding."""
     if value.dtype.kind != "c":
         return value
-    entries = value.data if scipy.sparse.issparse(value) else value
+    entries: Any = value.data if scipy.sparse.issparse(value) else value
     size = np.abs(entries[np.isfinite(entries)]).max(initial=0)
     if np.any(np.abs(entries.imag) > _IMAGINARY_ROUNDING * size):
         raise TypeError(
@@ -351,7 +369,7 @@ def dense(value: Any, name: str = "An array") -> np.ndarray:
     return np.array(_real_part(array, name), np.float64)
 
 
-def as_matrix(value: Any, name: str = "An array") -> Matrix:
+def as_matrix(value: ArrayLike | Matrix, name: str = "An array") -> Matrix:
     """Return a copy in float64, which is sparse if `value` is."""
     if scipy.sparse.issparse(value):
         matrix = _real_part(scipy.sparse.csr_array(value), name)
@@ -359,7 +377,8 @@ def as_matrix(value: Any, name: str = "An array") -> Matrix:
     return dense(value, name)
 
 
-def stacked(blocks: list[Matrix]) -> Matrix:
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    """Stack blocks of rows, into a sparse matrix if any block is sparse."""
     if any(map(scipy.sparse.issparse, blocks)):
         return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), format="csr")
     return np.vstack(blocks)

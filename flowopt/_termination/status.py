@@ -1,4 +1,4 @@
-"""How a run can end, and what to tell the user."""
+"""The ways in which a run can end, and the message for each."""
 
 import enum
 
@@ -8,7 +8,26 @@ from .._backend import Array, choose, xp
 
 
 class Status(enum.IntEnum):
-    """The outcome of a solve. Only `OPTIMAL` is a success."""
+    """The outcome of a solve. Only `OPTIMAL` is a success.
+
+    Attributes:
+        OPTIMAL: The point meets the optimality conditions within `tol`.
+        PENALTY_LIMIT: The point minimises the penalty function at its cap, but does not meet `tol`.
+        TIME_REACHED: The run reached `t1` before it reached a solution.
+        MAX_STEPS: The run, or one of its stages, used up its steps.
+        INFEASIBLE: The run saw no feasible point, and ended at a local minimum of the violation.
+        UNBOUNDED: The objective falls without limit on the feasible set.
+        DIVERGED: The steps blew up, or left the flow's domain.
+        STALLED: No step makes progress.
+        BAD_START: The functions are not finite at the start, or the flow cannot start there.
+        STOPPED: The `callback` stopped the run.
+        MAX_SECONDS: The run used up `max_seconds`.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> fo.solve(problem, x0, max_steps=1).status is fo.Status.MAX_STEPS
+        True
+    """
 
     OPTIMAL = 0
     PENALTY_LIMIT = 1
@@ -77,7 +96,7 @@ class Breach(enum.IntEnum):
 
 
 def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
-    """The ending of the first case that holds, or `RUNNING`."""
+    """Return the ending of the first `(condition, ending)` that holds, or else `RUNNING`."""
     result = np.int32(Ending.RUNNING)
     for holds, ending in reversed(cases):
         result = choose(holds, xp.asarray(ending, np.int32), result)
@@ -85,7 +104,7 @@ def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
 
 
 def was_cut_short(ending: Array) -> Array:
-    """Whether a limit or a callback ended the run."""
+    """Tell whether a limit or a callback ended the run."""
     return (
         (ending == Ending.MAX_STEPS) | (ending == Ending.MAX_SECONDS) | (ending == Ending.STOPPED)
     )

@@ -1,24 +1,26 @@
-"""A run over its changing merit function."""
-
-from typing import Any
+"""The animation of a run over its changing merit function."""
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from .._backend import Array
 from .._checks import require_count, require_instance
-from .._flows.base import Flow
-from .._model.problem import Problem
+from .._flows.base import Flow, Parameters
+from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from ._convergence import symbol
 from ._paths import plane_of
-from ._plane import even_levels
+from ._plane import Limits, PlaneChoice, even_levels
 from ._runs import COLOURS, read_paths
 
 
 class _Film(FuncAnimation):
+    """An animation that plays by itself in a notebook."""
+
     def __repr__(self) -> str:
         return "<animation of a run>"
 
@@ -32,14 +34,39 @@ def animate(
     solution: Solution,
     *,
     frames: int = 24,
-    args: tuple[Any, ...] = (),
-    plane: Any = None,
-    limits: Any = None,
+    args: tuple[PyTree, ...] = (),
+    plane: PlaneChoice | None = None,
+    limits: Limits | None = None,
     ax: Axes | None = None,
 ) -> FuncAnimation:
-    """A run over the landscape of its flow's merit function, which changes as τ grows.
+    """Animate a run over the contours of its flow's merit function, which changes as τ grows.
 
-    Lighter is lower. The animation plays in a notebook, and its `save` writes a file.
+    Lighter is lower.
+
+    Args:
+        problem: The problem that was solved.
+        flow: The flow that solved it.
+        solution: The run, made with `save`.
+        frames: The most frames to draw.
+        args: The `args` of the solve.
+        plane: Two indices into the flattened variables, or `"pca"` for the run's principal
+            components, which is the default for more than two variables.
+        limits: `((left, right), (bottom, top))`. By default they leave a margin around the run.
+        ax: The axes to draw on. By default new ones.
+
+    Returns:
+        A matplotlib animation. It plays in a notebook, and its `save` writes a file.
+
+    Raises:
+        TypeError: If `problem`, `flow`, `solution` or `frames` has the wrong type.
+        ValueError: If the run was not saved or has one variable, or `frames`, `plane` or `limits`
+            is not valid.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.disc
+        >>> sol = fo.solve(problem, x0, fo.ExteriorFlow(), save=True)
+        >>> film = fo.plot.animate(problem, fo.ExteriorFlow(), sol, frames=2)
+        >>> html = film.to_jshtml()
     """
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     require_count("frames", frames)
@@ -53,17 +80,17 @@ def animate(
     points = view.project(path.x)
     (trail,) = ax.plot([], [], color=COLOURS[1], linewidth=2)
     (head,) = ax.plot([], [], marker="o", color=COLOURS[1], markeredgecolor="black")
-    drawn: list[Any] = []
+    drawn: list[Artist] = []
 
     @jax.jit
-    def landscape(p: dict[str, Any]) -> Any:
-        def height(x: Any) -> Any:
+    def landscape(p: Parameters) -> jax.Array:
+        def height(x: Array) -> jax.Array:
             admitted = not flow._traits.estimates or flow._admits(view.model, x, p)
             return jax.numpy.where(admitted, flow.merit(*view.model.values(x), p), np.nan)
 
         return jax.vmap(jax.vmap(height))(view.grid)
 
-    def show(index: int) -> list[Any]:
+    def show(index: int) -> list[Artist]:
         while drawn:
             drawn.pop().remove()
         p = {name: value[index] for name, value in run.parameters.items()}

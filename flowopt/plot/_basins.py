@@ -1,4 +1,4 @@
-"""Which start reached which minimum."""
+"""The picture of which start reached which minimum."""
 
 import dataclasses
 from typing import Any
@@ -7,14 +7,16 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, hsv_to_rgb
+from matplotlib.typing import ColorType
 
+from .._backend import Array
 from .._drivers.multistart import cluster
 from .._model.model import read_start
-from .._model.problem import Problem
+from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._termination.status import Status
-from ._plane import Plane
-from ._runs import COLOURS, axes, legend_beside, rows
+from ._plane import Plane, PlaneChoice
+from ._runs import COLOURS, add_legend, as_rows, ensure_axes
 
 _MARKERS = "*osD^vPX<>"
 # A run that was cut short has arrived if its stationarity is below this.
@@ -26,21 +28,43 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def basins(
     problem: Problem,
-    starts: Any,
+    starts: PyTree,
     solutions: Solution,
     *,
-    args: tuple[Any, ...] = (),
-    plane: Any = (0, 1),
+    args: tuple[PyTree, ...] = (),
+    plane: PlaneChoice = (0, 1),
     distinct: float = 1e-2,
     ax: Axes | None = None,
 ) -> Axes:
     """Colour each start of a batch by the point at which its run came to rest.
 
-    That is a solution or, under a finite penalty, the minimum of the penalised function. Two are
-    the same if each variable differs by less than `distinct` times its spread over the starts.
+    That point is a solution or, under a finite penalty, the minimum of the penalised function.
+
+    Args:
+        problem: The problem that was solved.
+        starts: The `x0` of the batch. A grid is drawn as cells, and other starts as dots.
+        solutions: The batch. It needs no saved trajectories.
+        args: The `args` that the runs shared.
+        plane: Two indices into the flattened variables, or `"pca"` for the starts' principal
+            components.
+        distinct: Two ends are the same if each variable differs by less than this share of its
+            spread over the starts.
+        ax: The axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `starts` does not match the batch, there is only one variable, or `plane` is
+            not valid.
+
+    Example:
+        >>> problem, x0, *_ = fo.examples.himmelblau
+        >>> found = fo.multistart(problem, x0)
+        >>> ax = fo.plot.basins(problem, found.starts, found.runs)
     """
     starts = read_start(starts)
-    points, ends = rows(starts), rows(solutions.x)
+    points, ends = as_rows(starts), as_rows(solutions.x)
     if points.shape != ends.shape:
         raise ValueError("`starts` must be the `x0` that the batch `solutions` was solved from.")
     spread = np.ptp(points, axis=0)
@@ -49,7 +73,7 @@ def basins(
     labels, leaders = cluster(rested, ends / spread, distinct, problem.maximize)
     x0 = jax.tree.map(lambda leaf: leaf[0], starts)
     view = Plane(problem, x0, args, points, plane, None, ends[leaders[0]] if leaders else None)
-    ax, colours = axes(ax), _colours(len(leaders))
+    ax, colours = ensure_axes(ax), _colours(len(leaders))
     _paint(ax, view.project(points), labels, colours)
     ax.update_datalim(view.project(ends[leaders]))
     ax.autoscale_view()
@@ -62,8 +86,8 @@ def basins(
     for index, leader in enumerate(leaders):
         place, look = view.project(ends[leader]), dict[str, Any](marker="o", markersize=4)
         if index < len(_MARKERS):
-            value = _shown(values[leader], _NEGLIGIBLE_VALUE * min(height, 1), 4)
-            u, v = map(_shown, place, _NEGLIGIBLE_PLACE * np.ptp(view.limits, axis=1))
+            value = _format_number(values[leader], _NEGLIGIBLE_VALUE * min(height, 1), 4)
+            u, v = map(_format_number, place, _NEGLIGIBLE_PLACE * np.ptp(view.limits, axis=1))
             # The legend shows a label once, and minima may differ only off the plane.
             label = f"{index + 1}: F = {value} at ({u}, {v})"
             look = {"marker": _MARKERS[index], "markersize": 8, "label": label}
@@ -75,11 +99,12 @@ def basins(
     ):
         label = f"{Status(code).name}: {count:,}"
         ax.fill([], [], facecolor="white", edgecolor="0.6", label=label)
-    legend_beside(ax)
+    add_legend(ax)
     return ax
 
 
-def _has_rested(solutions: Solution) -> Any:
+def _has_rested(solutions: Solution) -> Array:
+    """Tell for each run whether it came to rest, even if a limit then ended it."""
     is_cut_short = np.isin(solutions.status, [Status.TIME_REACHED, Status.MAX_STEPS])
     is_still = np.asarray(solutions.residuals.stationarity) <= _AT_REST
     return (
@@ -88,13 +113,13 @@ def _has_rested(solutions: Solution) -> Any:
 
 
 def _colours(count: int) -> list[Any]:
-    """One for each minimum: the palette without its black, and then hues that never repeat."""
+    """Return `count` colours: the palette without its black, and then hues that never repeat."""
     hues = (hsv_to_rgb((k * _GOLDEN % 1, 0.75, 0.9 - 0.2 * (k % 3))) for k in range(count))
     return [*COLOURS[:-1], *hues][:count]
 
 
-def _paint(ax: Axes, where: np.ndarray, labels: np.ndarray, colours: list[Any]) -> None:
-    """Cells if the starts are a grid, and else dots."""
+def _paint(ax: Axes, where: np.ndarray, labels: np.ndarray, colours: list[ColorType]) -> None:
+    """Colour the starts by their `labels`: as cells if they are a grid, and else as dots."""
     scale = ListedColormap(["white", *colours])
     look: dict[str, Any] = {"cmap": scale, "vmin": -1.5, "vmax": len(colours) - 0.5}
     (us, column), (vs, row) = (np.unique(axis, return_inverse=True) for axis in where.T)
@@ -107,5 +132,6 @@ def _paint(ax: Axes, where: np.ndarray, labels: np.ndarray, colours: list[Any]) 
         ax.scatter(us[column], vs[row], c=labels, s=size, edgecolors="0.6", linewidths=0.2, **look)
 
 
-def _shown(value: float, negligible: float, digits: int = 3) -> str:
+def _format_number(value: float, negligible: float, digits: int = 3) -> str:
+    """Format a number for a label, as zero if it is `negligible`."""
     return f"{value if abs(value) > negligible else 0:.{digits}g}".replace("-", "−")

@@ -1,6 +1,6 @@
 """A plane through the variables, and the problem's landscape on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +9,13 @@ from matplotlib.axes import Axes
 
 from .._checks import require_instance
 from .._model.model import build_model, read_start
-from .._model.problem import Problem
-from ._runs import names
+from .._model.problem import Problem, PyTree
+from ._runs import column_names
+
+# Two indices into the flattened variables, or "pca".
+PlaneChoice = Sequence[int] | str
+# ((left, right), (bottom, top)).
+Limits = Sequence[Sequence[float] | np.ndarray] | np.ndarray
 
 _MOST_CURVES = 40
 # Both axes have the same scale, unless the limits would then leave a strip this many times longer
@@ -19,16 +24,16 @@ _NARROWEST, _OWN_NARROWEST = 10, 1.8
 
 
 class Plane:
-    """A grid on the plane through `anchor` that shows `points`."""
+    """A grid on a plane through the point `anchor`, with limits that show `points`."""
 
     def __init__(
         self,
         problem: Problem,
-        x0: Any,
-        args: tuple[Any, ...],
+        x0: PyTree,
+        args: tuple[PyTree, ...],
         points: np.ndarray | None,
         plane: Any,
-        limits: Any,
+        limits: Limits | None,
         anchor: np.ndarray | None = None,
     ) -> None:
         require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
@@ -52,29 +57,33 @@ class Plane:
                     f"`plane` must be 'pca' or two indices below {size}, but is {plane!r}."
                 )
             self.basis = np.array([np.arange(size) == index for index in plane], float)
-            every = names("x", jax.tree.map(lambda leaf: leaf[None], x0))
+            every = column_names("x", jax.tree.map(lambda leaf: leaf[None], x0))
             self.labels = [every[index] for index in plane]
         self.origin = anchor - self.project(anchor) @ self.basis
         self.look_at(read_limits(limits, self.project(points)))
 
     def look_at(self, limits: np.ndarray) -> None:
+        """Lay the grid over these limits."""
         self.limits = limits
         self.u, self.v = mesh(limits)
 
     def project(self, points: np.ndarray) -> np.ndarray:
+        """Return the two coordinates in the plane of each point."""
         return points @ self.basis.T
 
     @property
     def grid(self) -> np.ndarray:
+        """The flat vector of all the variables at each node of the grid."""
         return (self.origin + np.stack([self.u, self.v], axis=-1) @ self.basis).astype(
             self.model.dtype
         )
 
-    def evaluate(self, function: Callable[[Any], Any]) -> Any:
+    def evaluate(self, function: Callable[[jax.Array], PyTree]) -> PyTree:
+        """Evaluate a function of the flat variables at each node of the grid."""
         return jax.tree.map(np.asarray, jax.jit(jax.vmap(jax.vmap(function)))(self.grid))
 
     def draw(self, ax: Axes, contours: bool = True, shade: bool = True) -> None:
-        """The objective's contours, the infeasible region and the constraints' curves."""
+        """Draw the objective's contours, the infeasible region and the constraints' curves."""
         f, g, h = self.evaluate(self.model.values)
         if contours and len(levels := even_levels(f)):
             ax.contour(self.u, self.v, f, levels, colors="0.7", linewidths=0.5, linestyles="solid")
@@ -101,11 +110,12 @@ class Plane:
 
 
 def mesh(limits: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the two coordinates of each node of a grid within these limits."""
     return np.meshgrid(*(np.linspace(low, high, 161) for low, high in limits))
 
 
 def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
-    """The user's limits, or ones that leave a margin around the points."""
+    """Return the user's limits, checked, or else ones that leave a margin around the points."""
     if limits is not None:
         if np.shape(limits) != (2, 2) or not np.all(np.diff(limits) > 0):
             raise ValueError(f"`limits` must be ((left, right), (bottom, top)), but is {limits!r}.")
@@ -118,7 +128,7 @@ def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
 
 
 def even_levels(values: np.ndarray, count: int = 16) -> np.ndarray:
-    """Levels spread by area, so that a steep wall does not take them all."""
+    """Return contour levels spread by area, so that a steep wall does not take them all."""
     finite = values[np.isfinite(values)]
     levels = (
         np.unique(np.quantile(finite, np.linspace(0, 1, count + 2)[1:-1] ** 1.5))

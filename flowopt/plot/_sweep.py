@@ -10,8 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+from numpy.typing import ArrayLike
 
-from ._runs import Path
+from ._runs import SavedRun
+
+# A value for each run, perhaps under a name for the colour bar.
+Sweep = ArrayLike | Mapping[str, ArrayLike]
 
 # Viridis, without the yellow that would be lost on white.
 _SCALE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 256)))
@@ -19,8 +23,8 @@ _SCALE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 256)
 _WIDE = 10
 
 
-def sweep_colours(ax: Axes, paths: list[Path], sweep: Any) -> dict[int, Any]:
-    """Draw the colour bar, and give the colour of each path that is on it, by its index.
+def sweep_colours(ax: Axes, paths: list[SavedRun], sweep: Sweep | None) -> dict[int, Any]:
+    """Draw the colour bar, and return the colour of each path that is on it, by its index.
 
     Without a `sweep` a lone batch is coloured by instance.
     """
@@ -29,7 +33,7 @@ def sweep_colours(ax: Axes, paths: list[Path], sweep: Any) -> dict[int, Any]:
         if len(sizes) > 1 or len(paths) == 1:
             return {}
         sweep = {"instance": np.arange(len(paths))}
-    name, values = _read(sweep)
+    name, values = _read_sweep(sweep)
     is_whole = len(values) == len(paths)
     members = [i for i, path in enumerate(paths) if is_whole or sizes[path.group] == len(values)]
     if not members:
@@ -49,11 +53,12 @@ def sweep_colours(ax: Axes, paths: list[Path], sweep: Any) -> dict[int, Any]:
     return dict(zip(members, scale.to_rgba(np.resize(values, len(members))), strict=True))
 
 
-def _read(sweep: Any) -> tuple[str, np.ndarray]:
+def _read_sweep(sweep: Sweep) -> tuple[str, np.ndarray]:
+    """Return the name and the values of a sweep, checked."""
     (name, given), *others = (
         sweep.items() if isinstance(sweep, Mapping) and sweep else [("", sweep)]
     )
-    values = np.ravel(given)
+    values = np.asarray(given).ravel()
     if others or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
         raise ValueError(
             "`sweep` must be finite numbers, one for each run, or a dict that names them, such as "
@@ -63,6 +68,7 @@ def _read(sweep: Any) -> tuple[str, np.ndarray]:
 
 
 def _is_wide(values: np.ndarray) -> bool:
+    """Tell whether a logarithmic scale spreads these values better than a linear one."""
     low, high = float(values.min()), float(values.max())
     is_skewed = low > 0 and np.median(values) < ((low * high) ** 0.5 + (low + high) / 2) / 2
     return bool(is_skewed and high >= _WIDE * low)
