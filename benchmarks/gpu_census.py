@@ -106,7 +106,7 @@ def kernel_figures(workload, flow):
     return [
         f"{length(kernel.program.parts):,}",
         re.search(r"Used (\d+) registers", told)[1],
-        *(f"{size / 1000:.1f}" for size in (spilled, kernel.bytes_a_thread, stored)),
+        *(f"{size / 1000:.1f}" for size in (spilled, kernel.bytes_per_thread, stored)),
         f"{writing:.1f} + {assembling:.1f}",
     ]
 

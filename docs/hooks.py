@@ -31,6 +31,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 
 
 def typeset(latex: str) -> str:
+    """Return a displayed formula as MathML."""
     mathml = convert(latex.strip(), display="block")
     # The converter passes an unknown command through as text.
     if "\\" in mathml:
@@ -49,6 +50,6 @@ class AdaptDocstrings(griffe.Extension):
     """An extension that adapts the docstrings to griffe, which reads them for the reference."""
 
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
-        # Griffe formats doctests only under the plural heading.
+        """Rename the heading of an example, since griffe formats doctests only under the plural."""
         if obj.docstring:
             obj.docstring.value = re.sub(r"(?m)^Example:$", "Examples:", obj.docstring.value)

@@ -121,7 +121,7 @@ def repeat(count: int, body: Callable[[Array, T], T], state: T) -> T:
     return state
 
 
-def each(function: Callable[[Any], T], rows: Any, like: Array) -> T:
+def map_and_stack(function: Callable[[Any], T], rows: Any, like: Array) -> T:
     """Apply a function to each row and stack the results. It is traced once if `like` is JAX's."""
     if is_jax(like):
         return lax.map(function, rows)
@@ -150,7 +150,7 @@ def put_row(rows: Array, index: Array, row: Array) -> Array:
     return rows
 
 
-def kept_on_host(method: Callable[[Any], T]) -> T:
+def host_cached_property(method: Callable[[Any], T]) -> T:
     """Make a property that caches NumPy's values. A traced one must not outlive its branch."""
     name = f"_kept_{method.__name__}"
 
@@ -164,7 +164,7 @@ def kept_on_host(method: Callable[[Any], T]) -> T:
     return property(read, doc=method.__doc__)  # type: ignore[return-value]
 
 
-def traced_once(function: Function) -> Function:
+def trace_once(function: Function) -> Function:
     """Let all the uses of a function in one program share a trace. NumPy calls it directly."""
     shared = eqx.filter_jit(function)
 

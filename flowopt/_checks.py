@@ -1,7 +1,7 @@
 """Checks of users' arguments, whose errors name the cause and the remedy."""
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -21,7 +21,7 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Return a count with its noun, such as "1 step" or "2,000 steps"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -84,7 +84,7 @@ def require_instance(name: str, value: object, kind: type, example: str) -> None
         raise TypeError(f"`{name}` must be something like `{example}`, but is {value!r}.")
 
 
-def answer_condition(subject: object, condition: int, answers: dict[int, ArrayLike]) -> bool:
+def answer_condition(subject: object, condition: int, answers: Mapping[int, ArrayLike]) -> bool:
     """Look up whether a built-in meets one of Evtushenko's numbered conditions."""
     if condition not in answers:
         known = " or ".join(map(str, answers))
@@ -96,7 +96,7 @@ def answer_condition(subject: object, condition: int, answers: dict[int, ArrayLi
 
 
 @contextmanager
-def tracing(name: str) -> Iterator[None]:
+def explain_trace_errors(name: str) -> Iterator[None]:
     """Explain JAX's complaints about the user's function `name`."""
     try:
         # JAX would read the last entry for an index past the end, as when `x0` is too short.
@@ -117,12 +117,12 @@ def tracing(name: str) -> Iterator[None]:
         raise
 
 
-def number(**options: Any) -> Any:
+def number_field(**options: Any) -> Any:
     """Declare a dataclass field for a number, which varies over a batch if it has an axis."""
     return eqx.field(converter=as_floats, metadata={"rank": 0}, **options)
 
 
-def exponent(**options: Any) -> Any:
+def exponent_field(**options: Any) -> Any:
     """Declare a dataclass field for an exponent.
 
     A Python number is static, and so selects the program, because whole powers are quicker.
@@ -134,7 +134,7 @@ def exponent(**options: Any) -> Any:
     return eqx.field(converter=convert, metadata={"rank": 0}, **options)
 
 
-def plain(power: Any) -> Any:
+def exponent_value(power: Any) -> Any:
     """Return the value of an exponent's field for arithmetic: an `int`, if static and whole."""
     if not isinstance(power, _StaticExponent):
         return power

@@ -32,7 +32,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def placed(tree: object) -> list[jax.Device]:
+def committed_devices(tree: object) -> list[jax.Device]:
     """Return the devices to which the user has committed any array of a pytree."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     put = (a for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed)
@@ -53,7 +53,9 @@ def cuda_devices() -> list[jax.Device]:
     return []
 
 
-def for_one_solve(arrays: object, variables: int) -> contextlib.AbstractContextManager[object]:
+def single_solve_device(
+    arrays: object, variables: int
+) -> contextlib.AbstractContextManager[object]:
     """Return a context that sets the default device for a single solve.
 
     It is the device to which the arrays are committed, or else the one that the user has named.
@@ -61,12 +63,12 @@ def for_one_solve(arrays: object, variables: int) -> contextlib.AbstractContextM
     """
     if jax.default_backend() == "cpu":
         return contextlib.nullcontext()
-    named, given = named_device(), placed(arrays)
+    named, given = named_device(), committed_devices(arrays)
     small = first_cpu() if variables < _FEWEST_VARIABLES_ON_ACCELERATOR else None
     return jax.default_device(given[0] if given else named or small)
 
 
-def memory_of(device: jax.Device) -> int | None:
+def free_memory(device: jax.Device) -> int | None:
     """Return the bytes that JAX may still allocate on a device, or `None` if it does not say."""
     known = device.memory_stats() or {}
     return known["bytes_limit"] - known.get("bytes_in_use", 0) if "bytes_limit" in known else None

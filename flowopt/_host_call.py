@@ -41,7 +41,7 @@ def host_call(function: OnHost, results: Sequence[_Shaped], *arrays: ArrayLike) 
     return _primitive.bind(*arrays, function=function, results=avals)
 
 
-def filled(
+def fill_on_host(
     fill: Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None],
     results: Sequence[_Shaped],
     *arrays: ArrayLike,
@@ -67,7 +67,7 @@ def _lower_for_cpu(*arrays: Array, function: OnHost, results: Sequence[_Shaped])
         for output, result in zip(outputs, function(*inputs), strict=True):
             output[...] = result
 
-    return filled(fill, results, *arrays)
+    return fill_on_host(fill, results, *arrays)
 
 
 def _lower_for_any_device(

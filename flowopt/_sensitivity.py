@@ -9,8 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._backend import each, if_needed, xp
-from ._linalg.arrays import epsilon, largest, ratio, scattered, sized, uneven
+from ._backend import if_needed, map_and_stack, xp
+from ._linalg.arrays import (
+    epsilon,
+    inf_norm,
+    probe_vector,
+    quasirandom_vector,
+    ratio,
+    scale_by_size,
+)
 from ._linalg.dense import Solve
 from ._linalg.iterative import projected_conjugate_gradients
 from ._linalg.low_rank import LimitedMemory
@@ -18,7 +25,7 @@ from ._linalg.system import Derivatives
 from ._model import first_order
 from ._model.matrix_free import MatrixFree
 from ._model.model import Duals, Model
-from ._model.perturbation import SHARE, nearby
+from ._model.perturbation import PERTURBATION, move_within_bounds
 from ._model.scale import objective_slopes
 
 # The regularisation that every factor has, as a power of the machine epsilon. Refinement removes it
@@ -36,7 +43,7 @@ _FILTERS = 2
 _ROUND_POWER, _MOST_PRODUCTS, _ROW_PROBES = 1 / 3, 5000, 8
 
 
-def response(
+def solve_sensitivity(
     model: Model, x: Array, duals: Duals, d_gradient: Array, d_values: Duals, hessian: str | None
 ) -> tuple[Array, Duals]:
     """Return the changes in x and in the multipliers that keep the active KKT conditions true.
@@ -44,8 +51,10 @@ def response(
     `d_gradient` and `d_values` are the changes that the data make in the Lagrangian's gradient and
     in the constraints. `hessian` is the flow's option, which applies here to a large model.
     """
-    is_small = x.size <= first_order.LARGEST_DENSE
-    functions = first_order.prepared(model.functions, x, "exact" if is_small else hessian)
+    is_small = x.size <= first_order.MAX_DENSE_HESSIAN_SIZE
+    functions = first_order.prepare_derivatives(
+        model.functions, x, "exact" if is_small else hessian
+    )
     model, count = dataclasses.replace(model, functions=functions), duals.g.size
     y = xp.concatenate([duals.g, model.split(duals.h)[0]])
     columns, rows, bound, local = _active_system(model, x, duals)
@@ -63,7 +72,7 @@ def response(
     linear = jax.linearize(conditions, x, held)[1] if functions.has_products else by_differences
 
     def scale_and_join(dual: Array, primal: Array) -> Array:
-        return xp.concatenate([sized(columns, dual), sized(rows, primal)])
+        return xp.concatenate([scale_by_size(columns, dual), scale_by_size(rows, primal)])
 
     def product(vector: Array) -> Array:
         return scale_and_join(*linear(columns * vector[: x.size], rows * vector[x.size :]))
@@ -73,7 +82,7 @@ def response(
     pinned = -jnp.sum(share * model.signs * d_bounds, axis=0)
     dual, primal = linear(pinned, jnp.zeros_like(y))
     rhs = -scale_and_join(d_gradient + dual, xp.concatenate([d_values.g, d_stated]) + primal)
-    solve = _iterated if isinstance(local, LimitedMemory) else _solve_directly
+    solve = _solve_iteratively if isinstance(local, LimitedMemory) else _solve_directly
     solution = solve(local, columns > 0, rows > 0, product, rhs)
     dx, dy = columns * solution[: x.size] + pinned, rows * solution[x.size :]
     dz = -share * model.signs * (d_gradient + linear(dx, dy)[0])[None]
@@ -93,7 +102,7 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     is_formed = not model.functions.is_first_order
     curvature = local.hessian_diagonal() if is_formed else _row_lengths(model, x, y, size)
     stretch = _equilibration(model, x, size, curvature)
-    local = local.sized(stretch)
+    local = local.scale_by_size(stretch)
     size, lengths = jnp.where(size > 0, size * stretch, model.size(x)), local.row_norms(ones)
     lengths = jnp.where(lengths > 0, lengths, 1)
 
@@ -104,7 +113,7 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     bound |= (~model.is_free & ~jnp.any(bound, axis=0))[None]
     rows = jnp.where(xp.concatenate([jnp.ones(count, bool), stated]), 1 / lengths, 0)
     free = ~jnp.any(bound, axis=0)
-    local = local.sized(free.astype(x.dtype)).scaled(ones[0], rows)
+    local = local.scale_by_size(free.astype(x.dtype)).rescale(ones[0], rows)
     return jnp.where(free, size, 0), rows, bound, local
 
 
@@ -114,15 +123,19 @@ def _row_lengths(model: Model, x: Array, y: Array, size: Array) -> Array:
     Products would show its diagonal far less surely.
     """
     at, seeds = MatrixFree(model, x, jnp.ones_like(x[0]), y), np.arange(_ROW_PROBES, dtype=np.int32)
-    images = each(lambda seed: size * at.hessian_times(size * uneven(x, seed)), seeds, x)
+    images = map_and_stack(
+        lambda seed: size * at.hessian_times(size * probe_vector(x, seed)), seeds, x
+    )
     return jnp.sqrt(jnp.mean(images**2, axis=0))
 
 
 def _equilibration(model: Model, x: Array, size: Array, diagonal: Array) -> Array:
     """Return the move in each variable, per its size, that changes the Lagrangian by about 1."""
-    slope = sized(size, model.objective_gradient(x))
-    scale = largest(objective_slopes(slope, diagonal))
-    beside = model.objective_gradient(nearby(model, x, SHARE * size * scattered(x)))
+    slope = scale_by_size(size, model.objective_gradient(x))
+    scale = inf_norm(objective_slopes(slope, diagonal))
+    beside = model.objective_gradient(
+        move_within_bounds(model, x, PERTURBATION * size * quasirandom_vector(x))
+    )
     own = jnp.maximum(jnp.abs(slope), jnp.abs(diagonal))
     typical = jnp.maximum(own, jnp.where(scale > 0, scale, 1))
     return jnp.where((own > 0) & ((slope != 0) | (beside != 0)), own, typical) ** -0.5
@@ -160,23 +173,25 @@ def _solve_directly(
         ), inverse
 
     def is_settled(end: _Refinement) -> Array:
-        return end.correction <= accepted * largest(end.solution[:size], rhs)
+        return end.correction <= accepted * inf_norm(end.solution[:size], rhs)
 
     def without_flat_directions() -> Array:
         end, inverse = attempt(max(local.least_flatness(eps), least), _FILTERS)
         # What the filters have left unsolved must be truly flat, and not merely ill-conditioned.
         left = inverse(jnp.where(np.arange(rhs.size) < size, end.residual, 0))
-        left = ratio(left, largest(left[:size]))
+        left = ratio(left, inf_norm(left[:size]))
         is_flat = jnp.abs(jnp.sum(left * product(left))) <= least * jnp.sum(left[:size] ** 2)
-        is_right = is_flat | (largest(end.residual[:size]) <= accepted * largest(rhs))
+        is_right = is_flat | (inf_norm(end.residual[:size]) <= accepted * inf_norm(rhs))
         return jnp.where(is_right & is_settled(end), end.solution, np.nan)
 
     end, _ = attempt(least, 0)
-    is_solved = is_settled(end) & (largest(end.residual) <= accepted * largest(rhs))
+    is_solved = is_settled(end) & (inf_norm(end.residual) <= accepted * inf_norm(rhs))
     return if_needed(~is_solved, without_flat_directions, end.solution)
 
 
-def _iterated(local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array) -> Array:
+def _solve_iteratively(
+    local: Derivatives, free: Array, active: Array, product: Solve, rhs: Array
+) -> Array:
     """Solve the KKT system by conjugate gradients, with only J stored. Return NaN if they fail."""
     assert isinstance(local, LimitedMemory)
     eps, size = epsilon(rhs), free.size
@@ -199,8 +214,8 @@ def _iterated(local: Derivatives, free: Array, active: Array, product: Solve, rh
         return xp.concatenate([found.move, found.dy + found.fitted])
 
     end, accepted = _solve_and_refine(invert, product, rhs, size), eps**_ACCEPTED_POWER
-    is_settled = end.correction <= accepted * largest(end.solution[:size], rhs)
-    is_solved = is_settled & (largest(end.residual) <= accepted * largest(rhs))
+    is_settled = end.correction <= accepted * inf_norm(end.solution[:size], rhs)
+    is_solved = is_settled & (inf_norm(end.residual) <= accepted * inf_norm(rhs))
     return jnp.where(is_solved, end.solution, np.nan)
 
 
@@ -223,11 +238,11 @@ def _solve_and_refine(
     def refine(now: _Refinement) -> _Refinement:
         change = invert(now.residual)
         solution = now.solution + change
-        sizes = largest(change[:size]), now.correction
+        sizes = inf_norm(change[:size]), now.correction
         return _Refinement(now.rounds + 1, solution, rhs - product(solution), *sizes)
 
     def gains(now: _Refinement) -> Array:
-        matters = now.correction > epsilon(rhs) ** 0.5 * largest(now.solution[:size])
+        matters = now.correction > epsilon(rhs) ** 0.5 * inf_norm(now.solution[:size])
         shrinks = now.correction < _CONTRACTION * now.before
         return (now.rounds < 2) | matters & shrinks & (now.rounds < _MOST_ROUNDS)
 

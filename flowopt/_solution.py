@@ -235,7 +235,11 @@ class Solution(_Point):
             return text.format(conflicts=display.nonzero_entries(self.multipliers))
         if int(self._ending) in _MAY_BE_SCALE and (names := display.tiny_variables(self)):
             return f"{text} {TINY_VARIABLES.format(names=names)}"
-        return text.format(culprits=display.culprits(self)) if "{culprits}" in text else text
+        return (
+            text.format(culprits=display.name_nonfinite_parts(self))
+            if "{culprits}" in text
+            else text
+        )
 
     def __len__(self) -> int:
         if not np.ndim(self._ending):

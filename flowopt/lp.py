@@ -14,7 +14,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from numpy.typing import ArrayLike
 
-from ._checks import is_traced, number, require_parameter
+from ._checks import is_traced, number_field, require_parameter
 from ._drivers.solve import solve
 from ._flows.base import Parameters
 from ._flows.max_min import MaxMinFlow
@@ -125,7 +125,7 @@ def dual(
 class _LinearFlow(MaxMinFlow):
     """The max-min flow, with the second bound on the optimum that a `radius` gives."""
 
-    radius: Number | None = number()
+    radius: Number | None = number_field()
 
     def __init__(self, T: Number, radius: Number | None) -> None:
         super().__init__(T)
@@ -133,10 +133,10 @@ class _LinearFlow(MaxMinFlow):
             require_parameter("radius", radius, "a finite number, at least 0", lambda r: r >= 0)
         self.radius = radius
 
-    def _bracket(
+    def _optimum_bounds(
         self, values: Values, p: Parameters, resting: Array
     ) -> tuple[Array, float | Array]:
-        lower, upper = super()._bracket(values, p, resting)
+        lower, upper = super()._optimum_bounds(values, p, resting)
         if self.radius is None:
             return lower, upper
         gap = jnp.where(p["tau"] > 0, self.radius**2 / (2 * p["tau"]), jnp.inf)

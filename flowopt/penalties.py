@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import answer_condition, exponent, plain, require_parameter
+from ._checks import answer_condition, exponent_field, exponent_value, require_parameter
 from .schedules import Number
 
 __all__ = [
@@ -79,7 +79,7 @@ class Power(eqx.Module):
         4.0
     """
 
-    p: Number = exponent()
+    p: Number = exponent_field()
 
     def __check_init__(self) -> None:
         wanted = "at least 2, for a finite second derivative"
@@ -87,7 +87,7 @@ class Power(eqx.Module):
 
     def __call__(self, y: Array) -> Array:
         """Return the penalty of each entry of `y`."""
-        return y ** plain(self.p) / plain(self.p)
+        return y ** exponent_value(self.p) / exponent_value(self.p)
 
     def satisfies(self, condition: int) -> bool:
         """Tell whether the penalty meets a condition of Evtushenko's.
@@ -147,14 +147,14 @@ class Inverse(eqx.Module):
         4.0
     """
 
-    p: Number = exponent(default=1)
+    p: Number = exponent_field(default=1)
 
     def __check_init__(self) -> None:
         require_parameter("p", self.p)
 
     def __call__(self, y: Array) -> Array:
         """Return the barrier at each entry of `y`."""
-        return (-y) ** -plain(self.p)
+        return (-y) ** -exponent_value(self.p)
 
     def satisfies(self, condition: int) -> bool:
         """Tell whether the barrier meets a condition of Evtushenko's.

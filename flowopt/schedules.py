@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._checks import answer_condition, number, require_function, require_parameter, require_positive
+from ._checks import (
+    answer_condition,
+    number_field,
+    require_function,
+    require_parameter,
+    require_positive,
+)
 
 __all__ = ["Capped", "Constant", "Exponential", "Power"]
 
@@ -59,8 +65,8 @@ class Exponential(_Schedule):
         27.18 True
     """
 
-    start: Number = number(default=1.0)
-    rate: Number = number(default=1.0)
+    start: Number = number_field(default=1.0)
+    rate: Number = number_field(default=1.0)
 
     def __check_init__(self) -> None:
         require_positive("start", self.start, scalar=False)
@@ -91,8 +97,8 @@ class Power(_Schedule):
         16.0
     """
 
-    start: Number = number(default=1.0)
-    p: Number = number(default=2.0)
+    start: Number = number_field(default=1.0)
+    p: Number = number_field(default=2.0)
 
     def __check_init__(self) -> None:
         require_positive("start", self.start, scalar=False)
@@ -120,7 +126,7 @@ class Constant(_Schedule):
         5.0
     """
 
-    value: Number = number()
+    value: Number = number_field()
 
     def __check_init__(self) -> None:
         require_positive("value", self.value, scalar=False)
@@ -147,7 +153,7 @@ class Capped(_Schedule):
     """
 
     schedule: ScheduleFunction
-    cap: Number = number()
+    cap: Number = number_field()
 
     def __check_init__(self) -> None:
         require_function("schedule", self.schedule, "flowopt.schedules.Exponential()")

@@ -7,7 +7,7 @@ positive, fall to zero and have an infinite sum.
 import equinox as eqx
 
 from . import schedules
-from ._checks import answer_condition, as_floats, number, require_parameter
+from ._checks import answer_condition, as_floats, number_field, require_parameter
 from .schedules import Number
 
 __all__ = ["Harmonic", "Power", "matched"]
@@ -31,9 +31,9 @@ class Power(eqx.Module):
         0.05
     """
 
-    first: Number = number()
-    p: Number = number(default=0.5)
-    delay: Number = number(default=1.0)
+    first: Number = number_field()
+    p: Number = number_field(default=0.5)
+    delay: Number = number_field(default=1.0)
 
     def __check_init__(self) -> None:
         require_parameter("first", self.first)

@@ -52,7 +52,7 @@ def natively(backend, function, *arrays, target=None, **options):
         code = backend(
             jaxpr_of(function, *arrays), target or target_of(), [True] * len(arrays), **options
         )
-    outputs = code.blank_outputs(len(arrays[0]))
+    outputs = code.empty_outputs(len(arrays[0]))
     assert not len(run_batch(code, arrays, outputs))
     return outputs
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._tracing.building import while_building
+from .._tracing.building import call_with_build_settings
 from .._tracing.jaxprs import Jaxpr
 from .ir import Unsupported
 
@@ -33,9 +33,8 @@ def compile_jaxpr(
 ) -> Code:
     """Return `backend(jaxpr, target, *options)`, which is built only once.
 
-    Args:
-        infinities: Entries of the inputs that the code may take to be infinite. It then leaves out
-            all the terms that they decide.
+    The code may take the `infinities` among the inputs to be infinite. It then leaves out all the
+    terms that they decide.
 
     Raises:
         Unsupported: If the back end cannot take this program. That too is remembered.
@@ -75,7 +74,7 @@ def _build(backend: Callable[..., Code], *arguments: object) -> Code | str:
     try:
         # Constants may overflow as they are folded.
         with np.errstate(all="ignore"):
-            return while_building(backend, *arguments)
+            return call_with_build_settings(backend, *arguments)
     except Unsupported as reason:
         return str(reason)
     # JAX does not promise to keep the form of its primitives.

@@ -12,11 +12,11 @@ from jax import Device
 from .._blas import blas_threads
 from .._checks import is_traced, require_count
 from .._devices import (
+    committed_devices,
     cores,
     cuda_devices,
     first_cpu,
     named_device,
-    placed,
     platform,
     require_own_process,
 )
@@ -28,12 +28,12 @@ from .._execute.device_batch import fitting_width, run_in_lockstep
 from .._execute.groups import xla_lanes
 from .._execute.manual_axes import on_each_device
 from .._execute.native import compile_by_plan, host_arrays
-from .._execute.parts import Report, instance_bytes, power_of_two
+from .._execute.parts import ProgressCallback, instance_bytes, power_of_two
 from .._execute.plan import Backend, Context, Plan, choose_plan
 from .._execute.planner import history_of, request_stats
 from .._execute.request import Request
 from .._execute.thread_batch import compile_steps, run_in_threads
-from .._execute.watch import Watch, progress_bar
+from .._execute.watch import Monitor, progress_bar
 from .._flows.base import Flow
 from .._model.model import read_start
 from .._model.problem import Problem, PyTree
@@ -116,7 +116,7 @@ def solve_batch(
         >>> print(sols[0].x.round(3))
         [3. 2.]
     """
-    watch = Watch(max_seconds=max_seconds)
+    watch = Monitor(max_seconds=max_seconds)
     require_own_process()
     x0 = read_start(x0)
     request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
@@ -167,11 +167,11 @@ def _solve_in_program(
     batch: Batch,
     devices: list[Device],
     chunk_size: int | None,
-    watch: Watch,
+    watch: Monitor,
     say: Callable[[str], None],
 ) -> Solution:
     """Solve a batch as part of the program that the caller is tracing."""
-    watch.require_no_demands("solve_batch")
+    watch.require_no_host_options("solve_batch")
     sample = compiling.Program(solve_instance, *batch.first_instance())
     if devices[0].platform != "cpu":
         plan = choose_plan(
@@ -196,7 +196,7 @@ def _solve_eagerly(
     devices: list[Device],
     chunk_size: int | None,
     progress: bool | None,
-    watch: Watch,
+    watch: Monitor,
     say: Callable[[str], None],
 ) -> Solution:
     """Solve a batch of concrete values, on the first back end of its plan that can take it."""
@@ -264,7 +264,7 @@ def _with_plan(batch: Batch, plan: Plan) -> Batch:
     return Batch(*parts)
 
 
-def _progress_reporter(bar: "tqdm | None") -> Report:
+def _progress_reporter(bar: "tqdm | None") -> ProgressCallback:
     return (lambda count: None) if bar is None else bar.update
 
 
@@ -280,7 +280,7 @@ def _read_devices(devices: Sequence[Device] | None, request: Request) -> list[De
     """Return the devices to use: by default the kind that holds the arrays, or JAX's default."""
     if devices is None:
         named = named_device()
-        given = placed(request)[:1] or [named] * isinstance(named, jax.Device)
+        given = committed_devices(request)[:1] or [named] * isinstance(named, jax.Device)
         local = jax.local_devices(backend=given[0].platform if given else named)
         if local[0].platform == "cpu":
             return local[:1]

@@ -13,13 +13,13 @@ import numpy as np
 from .._backend import Array, xp
 from .._checks import is_traced
 from .._kinks.spelling import may_have_kinks
-from .._linalg.arrays import largest, scattered, without_derivatives
-from .._model.graph import Graph
+from .._linalg.arrays import inf_norm, quasirandom_vector, without_derivatives
+from .._model.graph import ProblemGraph
 from .._model.layout import flatten
 from .._model.model import broadcast_bound
 from .._model.problem import Problem
 from .._solution import Solution
-from .._tracing.building import building
+from .._tracing.building import with_build_settings
 
 # The segment between the points is sampled in this many pieces, and their box at this many points.
 _PIECES, _BOX_POINTS = 16, 4
@@ -50,7 +50,7 @@ class Correction(NamedTuple):
 
 def examine_correction(
     problem: Problem,
-    graph: Graph,
+    graph: ProblemGraph,
     data: list[Array],
     solutions: tuple[Solution, Solution, Solution],
     is_suspect: Array,
@@ -72,7 +72,7 @@ def examine_correction(
     multipliers = flatten(found.multipliers, dtype), flatten(last.multipliers, dtype)
     if _examine_segments not in graph.derived:
         graph.derived[_examine_segments] = jax.jit(
-            building(lambda *given: _examine_segments(graph, *given))
+            with_build_settings(lambda *given: _examine_segments(graph, *given))
         )
     arguments = data, points, multipliers, is_suspect, xp.asarray(tol, dtype)
     correction = graph.derived[_examine_segments](*without_derivatives(arguments))
@@ -80,7 +80,7 @@ def examine_correction(
 
 
 def _examine_segments(
-    graph: Graph,
+    graph: ProblemGraph,
     data: list[Array],
     points: tuple[Array, ...],
     multipliers: tuple[Array, Array],
@@ -96,13 +96,13 @@ def _examine_segments(
         jnp.stack([guess, last]),
     )
     # A poor prediction may itself have crossed the ridge between two minima.
-    is_predicted = largest(guess - x) <= _BEND * largest(last - x)
+    is_predicted = inf_norm(guess - x) <= _BEND * inf_norm(last - x)
     is_continuous = found.is_continuous[0] & (is_predicted | found.is_continuous[1])
     return Correction(is_continuous, found.gain[0], found.slopes[0])
 
 
 def _examine_segment(
-    graph: Graph,
+    graph: ProblemGraph,
     data: list[Array],
     points: tuple[Array, Array, Array, Array],
     multipliers: tuple[Array, Array],
@@ -121,8 +121,8 @@ def _examine_segment(
 
     # A constraint is level along a tangent, so its variation is measured in the box as well.
     shares = np.linspace(0, 1, _PIECES + 1, dtype=x.dtype)[:, None]
-    in_box = [move * (1 + scattered(x, seed)) / 2 for seed in range(_BOX_POINTS)]
-    nudge = _ROUNDINGS * eps * x * scattered(x)
+    in_box = [move * (1 + quasirandom_vector(x, seed)) / 2 for seed in range(_BOX_POINTS)]
+    nudge = _ROUNDINGS * eps * x * quasirandom_vector(x)
     f, c, gradients, lagrangian = jax.lax.map(
         sample, jnp.vstack([shares * move[None], *in_box, nudge])
     )
@@ -139,7 +139,7 @@ def _examine_segment(
     # Along a kink the gradient's entries jump to and fro, and only their sum means anything.
     is_regular |= any(map(may_have_kinks, graph.jaxprs))
 
-    is_active = jnp.maximum(y, old_y) > jnp.sqrt(tol) * largest(y, slopes)
+    is_active = jnp.maximum(y, old_y) > jnp.sqrt(tol) * inf_norm(y, slopes)
     is_inequality = np.arange(y.size) >= graph.equalities
     binds = (is_active | ~is_inequality)[: graph.count]
     is_flat = _is_linear(c, errors(c, jnp.abs(c[0])) + tol)

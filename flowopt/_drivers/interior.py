@@ -10,7 +10,7 @@ from .._execute import compiling, single
 from .._execute.plan import choose_plan
 from .._execute.planner import request_stats
 from .._execute.request import Request
-from .._linalg.arrays import largest
+from .._linalg.arrays import inf_norm
 from .._model.model import Model, build_model, read_start
 from .._model.problem import Problem, PyTree
 from .._tracing.arguments import split
@@ -69,7 +69,7 @@ def _search(request: Request) -> tuple[PyTree, Array]:
 
     def is_interior(x: Array) -> Array:
         _, g, h = model.values(x)
-        return (largest(g) <= request.tol) & jnp.all(h < 0) & jnp.all(jnp.isfinite(g))
+        return (inf_norm(g) <= request.tol) & jnp.all(h < 0) & jnp.all(jnp.isfinite(g))
 
     bounds = jnp.append(model.lower, 0), jnp.append(model.upper, 1)
     auxiliary = Problem(_distance_and_depth, _equalities, _inequalities_with_depth, bounds)

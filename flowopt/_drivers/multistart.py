@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._checks import counted, require_count, require_instance, require_positive
+from .._checks import format_count, require_count, require_instance, require_positive
 from .._flows.base import Flow
 from .._model.layout import Layout, flatten
 from .._model.model import broadcast_bound, dtype_of, read_start
@@ -33,8 +33,8 @@ class Multistart(NamedTuple):
 
     def __repr__(self) -> str:
         return (
-            f"{counted(len(self.local), 'distinct solution')} from "
-            f"{counted(len(self.runs), 'start')}. Best: {self.best}"
+            f"{format_count(len(self.local), 'distinct solution')} from "
+            f"{format_count(len(self.runs), 'start')}. Best: {self.best}"
         )
 
 

@@ -13,7 +13,7 @@ from .._checks import is_traced, require, require_count, require_instance, requi
 from .._execute.choice import execute
 from .._execute.planner import ambient_context
 from .._execute.request import Request
-from .._execute.watch import Now, Watch
+from .._execute.watch import CallbackState, Monitor
 from .._flows.base import Flow
 from .._flows.primal_dual import PrimalDualFlow
 from .._model.model import dtype_of, read_start
@@ -26,7 +26,7 @@ from .._stepping.euler import Euler
 from .._stepping.integration import far_time
 from .._stepping.staged import Staged
 from .._stepping.stochastic import Stochastic
-from .._tracing.closures import with_closures
+from .._tracing.closures import wrap_closures
 from ..schedules import Number
 
 _DEFAULT_FLOW = PrimalDualFlow()
@@ -53,7 +53,7 @@ def solve(
     compile: bool | None = None,
     progress: bool | None = None,
     verbose: bool = False,
-    callback: Callable[[Now], object] | None = None,
+    callback: Callable[[CallbackState], object] | None = None,
     max_seconds: float | None = None,
 ) -> Solution:
     """Solve `problem` from `x0`, by following `flow` with `stepping`.
@@ -102,7 +102,7 @@ def solve(
         >>> print(sol.status, sol.x.round(3))
         OPTIMAL [0.25 1.  ]
     """
-    watch = Watch(progress, verbose, callback, max_seconds)
+    watch = Monitor(progress, verbose, callback, max_seconds)
     if compile is not None and not isinstance(compile, bool | np.bool_):
         raise TypeError(f"`compile` must be True, False or None, but is {compile!r}.")
     x0 = read_start(x0)
@@ -127,9 +127,9 @@ def read_request(
     is_given = flow is not None or stepping is not None
     flow, stepping = _read_method(flow, stepping)
     if is_given:
-        flow, stepping = with_closures((flow, stepping))
+        flow, stepping = wrap_closures((flow, stepping))
     if isinstance(stepping, Stochastic) and stepping.sample is not None:
-        problem = with_closures(problem)
+        problem = wrap_closures(problem)
     traits = stepping._traits(flow._traits.is_primal_dual)
     max_steps = traits.length if max_steps is None else max_steps
     capacity = min(traits.max_steps + 1, _CAPACITY)

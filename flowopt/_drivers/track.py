@@ -12,8 +12,8 @@ from .._backend import Array, choose, if_needed, put_row, while_loop, xp
 from .._checks import is_traced, require
 from .._execute.choice import execute
 from .._execute.request import Request
-from .._execute.watch import Watch
-from .._linalg.arrays import largest, with_derivative_of, without_derivatives
+from .._execute.watch import Monitor
+from .._linalg.arrays import inf_norm, with_derivative_of, without_derivatives
 from .._model.graph import trace
 from .._model.layout import Layout, flatten
 from .._model.model import dtype_of, read_start
@@ -120,7 +120,7 @@ def track(
         return read_request(problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess)
 
     def correct(t: Array, guess: Solution | None) -> Solution:
-        found = execute(request_at(t, guess), None, Watch(None, False, None, None))
+        found = execute(request_at(t, guess), None, Monitor(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
     def correct_without_derivatives(t: Array, guess: Solution | None = None) -> Solution:
@@ -131,7 +131,7 @@ def track(
     is_in_program, first = is_traced(first), without_derivatives(first)
     times = without_derivatives(jnp.asarray(given)) if is_in_program else given
     start, zero = (
-        largest(flatten(without_derivatives(x0), times.dtype)),
+        inf_norm(flatten(without_derivatives(x0), times.dtype)),
         xp.zeros_like(first.objective),
     )
     unit, last = xp.where(start > 0, xp.minimum(start, 1), 1), len(times) - 1
@@ -153,7 +153,7 @@ def track(
 
         x, expected = (flatten(solution.x, times.dtype) for solution in (found, guess))
         miss = xp.abs(x - expected)
-        is_near = largest(miss) <= _MISS * xp.maximum(largest(x), unit)
+        is_near = inf_norm(miss) <= _MISS * xp.maximum(inf_norm(x), unit)
         is_suspect = miss > _SUSPECT * path.reach + accuracy * unit + _ROUNDINGS * eps * xp.abs(x)
         correction = if_needed(
             found.success & (xp.any(is_suspect) | ~is_near),

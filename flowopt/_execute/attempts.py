@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend import Array, choose, each, if_needed, is_jax, traced_once, while_loop, xp
+from .._backend import Array, choose, if_needed, is_jax, map_and_stack, trace_once, while_loop, xp
 from .._kinks.lifting import kinks_of
-from .._kinks.relaxation import Doubt, Relaxation, Review
+from .._kinks.relaxation import Relaxation, RetryPlan, SuspectedKink
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._stepping.run import Observation
@@ -70,33 +70,37 @@ def solve_lifted(
     shares, zero = np.zeros(0, x.dtype), xp.zeros_like(x[0])
     if kinks.size:
         t, every = plain.functions.apply(kinks.values, x), np.ones(kinks.size, bool)
-        shares = plain.functions.apply(kinks.survey, x, t, plain.size(x), every, ~every)
+        shares = plain.functions.apply(kinks.choose_shares, x, t, plain.size(x), every, ~every)
 
-    @traced_once
+    @trace_once
     def attempt(
         x: Array, shares: Array, spent: Array
-    ) -> tuple[Outcome, tuple[Array, Array], Review, Doubt]:
+    ) -> tuple[Outcome, tuple[Array, Array], RetryPlan, SuspectedKink]:
         t = plain.functions.apply(kinks.values, x) if kinks.size else None
         relaxed = Relaxation(plain, kinks, shares, t)
         restore = relaxed.restore if kinks.size else None
         outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, restore)
-        end, review = outcome.end, Review(np.False_, shares, x)
+        end, review = outcome.end, RetryPlan(np.False_, shares, x)
         is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
             end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
             outcome = outcome._replace(lifted=shares, relaxation=(shares, t))
         if kinks.size and is_jax(x):
             # A derivative needs only the extra variables at their kinks. Others may have drifted.
-            is_idle = is_optimal & (relaxed.active_pieces(outcome.end.x, tol) < 2)
+            is_idle = is_optimal & (relaxed.count_active_pieces(outcome.end.x, tol) < 2)
             outcome = outcome._replace(lifted=shares * ~is_idle)
-        is_solved, doubt = is_optimal & ~review.repeats, Doubt(np.False_, shares, x)
+        is_solved, doubt = is_optimal & ~review.repeats, SuspectedKink(np.False_, shares, x)
         if kinks.may_be_concave:
-            doubt = if_needed(is_solved, lambda: relaxed.concave_kink(end, tol), doubt)
+            doubt = if_needed(is_solved, lambda: relaxed.find_concave_kink(end, tol), doubt)
         if kinks.has_switches:
             is_solved &= ~doubt.repeats
-            doubt = if_needed(is_solved, lambda: relaxed.concave_switch(outcome.end, tol), doubt)
+            doubt = if_needed(
+                is_solved, lambda: relaxed.find_concave_switch(outcome.end, tol), doubt
+            )
         if kinks.may_be_concave or kinks.has_switches:
-            doubt = if_needed(doubt.repeats, lambda: relaxed.weigh(doubt, outcome.end, tol), doubt)
+            doubt = if_needed(
+                doubt.repeats, lambda: relaxed.confirm_kink(doubt, outcome.end, tol), doubt
+            )
         return outcome, (end.f, end.residuals.feasibility), review, doubt
 
     def again(last: _Attempts) -> _Attempts:
@@ -135,7 +139,7 @@ def solve_lifted(
     return while_loop(lambda last: last.repeats, again, first).outcome
 
 
-def unlifted(
+def restore_outcome(
     model: Model,
     outcome: Outcome,
     finish: Callable[[Model, Outcome], Outcome] = lambda model, outcome: outcome,
@@ -144,9 +148,11 @@ def unlifted(
     if outcome.lifted is None or (kinks := kinks_of(model)) is None:
         return finish(model, outcome)
     relaxed = Relaxation(model, kinks, outcome.lifted)
-    outcome = outcome._replace(end=relaxed.without_idle_multipliers(outcome.end))
+    outcome = outcome._replace(end=relaxed.drop_idle_multipliers(outcome.end))
     trace, end, *_ = outcome = finish(relaxed.model, outcome)
     if trace.recorded is not None:
         points, steps, length = trace.recorded
-        trace = trace._replace(recorded=(each(relaxed.restore, points, points.x), steps, length))
+        trace = trace._replace(
+            recorded=(map_and_stack(relaxed.restore, points, points.x), steps, length)
+        )
     return outcome._replace(trace=trace, end=relaxed.restore(end))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from .._model.graph import Graph, trace
+from .._model.graph import ProblemGraph, trace
 from .._model.layout import Layout, PyTree
 from .._model.model import dtype_of
 from . import sweeps
@@ -73,7 +73,7 @@ def split_batch(request: Request, in_axes: PyTree) -> Batch:
     return Batch(*eqx.partition(request, mask))
 
 
-def _graph(request: Request) -> Graph:
+def _graph(request: Request) -> ProblemGraph:
     return trace(request.problem, Layout.of(request.x0), dtype_of(request.x0), request.args)[0]
 
 

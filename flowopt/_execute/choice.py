@@ -3,7 +3,7 @@
 import jax
 
 from .._checks import is_traced
-from .._devices import for_one_solve, on_cpu, require_own_process
+from .._devices import on_cpu, require_own_process, single_solve_device
 from .._solution import Solution
 from .._tracing.arguments import shapes, split
 from . import compiling, single
@@ -13,19 +13,19 @@ from .plan import Backend
 from .planner import Planner, history_of, request_stats
 from .program import solve_one
 from .request import Request
-from .watch import Watch
+from .watch import Monitor
 
 
-def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
+def execute(request: Request, compile: bool | None, watch: Monitor) -> Solution:
     """Choose the plan of one solve, and run it."""
     require_own_process()
     key, dynamic = split((request,))
     if not compiling.is_eager() or is_traced(dynamic):
         return _solve_traced(request, watch)
     size = sum(leaf.size for leaf in jax.tree.leaves(request.x0))
-    with for_one_solve(dynamic, size):
+    with single_solve_device(dynamic, size):
         context = request.context._replace(
-            compile=compile, needs_host=bool(watch.demands), on_cpu=on_cpu()
+            compile=compile, needs_host=bool(watch.host_options), on_cpu=on_cpu()
         )
         planner = Planner(history_of(key, shapes(dynamic), request_stats(request, size)), context)
         if not (plan := planner.plan()).on_host:
@@ -37,12 +37,12 @@ def execute(request: Request, compile: bool | None, watch: Watch) -> Solution:
                 return compiling.call_split(solve_one, key, dynamic, work="one solve")._cut()
         try:
             return jax.device_put(solve_on_host(request, watch, planner)._cut())
-        except compiling.Captured:
+        except compiling.CapturedTracer:
             return _solve_traced(request, watch)
 
 
-def _solve_traced(request: Request, watch: Watch) -> Solution:
-    watch.require_no_demands("solve")
+def _solve_traced(request: Request, watch: Monitor) -> Solution:
+    watch.require_no_host_options("solve")
     is_jitted = not compiling.is_eager()
     return on_each_device(
         lambda given: compiling.inline(solve_one, given, None, is_jitted), request

@@ -13,7 +13,7 @@ from .._checks import is_traced
 from .._devices import on_cpu
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
-from .._tracing.building import while_building
+from .._tracing.building import call_with_build_settings
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import CALLS, ELEMENTWISE, Equation, Jaxpr, equations, shape_of, size_of
 
@@ -54,7 +54,7 @@ class _Programs:
 
     def __init__(self, function: Callable[..., Any], key: Key) -> None:
         def joined(dynamic: list[Any], *more: Any) -> Any:
-            return while_building(function, *join(key, dynamic), *more)
+            return call_with_build_settings(function, *join(key, dynamic), *more)
 
         self.ordinary = jax.jit(joined)
         self.kernels: dict[Work, Any] = {}
@@ -70,7 +70,7 @@ class _Programs:
     def _as_one_kernel(self, *arguments: Any) -> Any:
         if set_xla_metadata is None or is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
             raise _NotInline
-        jaxpr = low_level(self.ordinary.trace(*arguments))
+        jaxpr = low_level_jaxpr(self.ordinary.trace(*arguments))
         if jaxpr is None or not all(map(_is_inline, equations(jaxpr))):
             raise _NotInline
         result, touched = jax.jit(self._using_every_argument)(*arguments)
@@ -126,7 +126,7 @@ def inline(function: Callable[..., Any], *arguments: Any) -> Any:
     return _programs_of(function, key, shapes(dynamic)).ordinary(dynamic)
 
 
-def kept(build: Callable[..., T], key: Key, dynamic: list[Any], *more: Any) -> T:
+def build_once(build: Callable[..., T], key: Key, dynamic: list[Any], *more: Any) -> T:
     """Call `build` on arguments that were `split`, once for as long as their trace would hold.
 
     It sees only tracers, and returns an object of a class that is registered as static.
@@ -168,7 +168,7 @@ class Program:
         )
 
 
-class Captured(Exception):
+class CapturedTracer(Exception):
     """A function closes over a value that an outer transformation is tracing."""
 
 
@@ -184,7 +184,7 @@ def is_eager() -> bool:
 _nothing = jax.jit(lambda: False)
 
 
-def low_level(traced: jax.stages.Traced) -> Jaxpr | None:
+def low_level_jaxpr(traced: jax.stages.Traced) -> Jaxpr | None:
     """Return the jaxpr that spells out composite operations such as `einsum`, if JAX shows it."""
     return traced.lojax.jaxpr if hasattr(traced, "lojax") else None
 

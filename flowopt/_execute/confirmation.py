@@ -15,19 +15,19 @@ from .._kinks.relaxation import Relaxation
 from .._linalg.arrays import without_derivatives
 from .._model import first_order
 from .._model.model import Duals, Model
-from .._termination.estimates import tested
-from .._termination.optimality import Optimality, Residuals, within
-from .._termination.site import Site
+from .._termination.estimates import multipliers_and_residuals
+from .._termination.optimality import OptimalityTest, Residuals, meets_tolerance
+from .._termination.point import EvaluatedPoint
 from .._termination.status import Ending
 from .kernel_check import Check
-from .report import Criteria, Outcome, Trace, judged
+from .report import Criteria, Outcome, Trace, judge
 from .request import Request
 
 # The two tests round differently, so a residual that passed in one may be a little over `tol` here.
 _MARGIN = 2
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The end of a search, and the units in which it measured the variables."""
 
     unit: Array
@@ -35,7 +35,7 @@ class Found(NamedTuple):
 
 
 def check_of(request: Request, model: Model) -> Check:
-    """Return what must follow a kernel whose program gives a `Found`."""
+    """Return what must follow a kernel whose program gives a `SearchResult`."""
     criteria = Criteria.of(request, model)
     if criteria.is_default_solver:
         return Check(lambda found: found, _confirm_found, (criteria, request.flow._traits.hessian))
@@ -52,29 +52,29 @@ def confirm(criteria: Criteria, hessian: str | None, outcome: Outcome) -> Outcom
             relaxed = Relaxation(model, kinks, *outcome.relaxation)
             solved, is_tight = relaxed.model, relaxed.is_tight(end, _MARGIN * tol)
         residuals = _residuals(solved, hessian, end.x, end.duals, tol)
-        return ~(within(residuals, _MARGIN * tol) & is_tight)
+        return ~(meets_tolerance(residuals, _MARGIN * tol) & is_tight)
 
     is_refuted = only_if(outcome.ending == Ending.OPTIMAL, fails)
     return outcome._replace(ending=choose(is_refuted, np.int32(Ending.UNCONFIRMED), outcome.ending))
 
 
-def _judge_trace(criteria: Criteria, end: tuple[Array, Trace]) -> Found:
+def _judge_trace(criteria: Criteria, end: tuple[Array, Trace]) -> SearchResult:
     unit, trace = end
-    return Found(unit, judged(criteria._replace(model=criteria.model.in_units(unit)), trace))
+    return SearchResult(unit, judge(criteria._replace(model=criteria.model.in_units(unit)), trace))
 
 
-def _confirm_found(given: tuple[Criteria, str | None], found: Found) -> Found:
+def _confirm_found(given: tuple[Criteria, str | None], found: SearchResult) -> SearchResult:
     (criteria, hessian), (unit, outcome) = given, found
     criteria = criteria._replace(model=criteria.model.in_units(unit))
-    return Found(unit, confirm(criteria, hessian, outcome))
+    return SearchResult(unit, confirm(criteria, hessian, outcome))
 
 
 def _residuals(model: Model, hessian: str | None, x: Array, duals: Duals, tol: Array) -> Residuals:
     """Return the residuals as the default solver measures them, without its Newton decrement."""
-    functions = first_order.prepared(model.functions, x, hessian)
+    functions = first_order.prepare_derivatives(model.functions, x, hessian)
     model = dataclasses.replace(model, functions=functions)
     if functions.is_first_order:
-        return tested(model, x, duals, tol)[1]
-    site, free = Site.at(model, x, duals), model.is_free.astype(x.dtype)
+        return multipliers_and_residuals(model, x, duals, tol)[1]
+    site, free = EvaluatedPoint.at(model, x, duals), model.is_free.astype(x.dtype)
     exact = functions.derivatives(x, xp.ones_like(tol), site.y, free)
-    return Optimality(model, site._replace(derivatives=exact), tol).residuals
+    return OptimalityTest(model, site._replace(derivatives=exact), tol).residuals

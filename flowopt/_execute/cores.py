@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .watch import PIECE_SECONDS, Watch, next_piece
+from .watch import PIECE_SECONDS, Monitor, next_piece
 
 # Other threads are started only for work that would take one thread longer than this.
 _SECONDS_ALONE = 1e-3
@@ -19,7 +19,7 @@ def share_out(
     lengths: tuple[int, int],
     threads: int,
     report: Callable[[int], Any],
-    watch: Watch,
+    watch: Monitor,
 ) -> None:
     """Call `work` on pieces of `range(size)`, and `report` what it returns, in this thread.
 

@@ -14,9 +14,9 @@ from .chunks import NO_BUDGET, solve_in_turn
 from .cores import share_out
 from .host import solve_on_host
 from .native import Code, run_batch
-from .parts import Part, Report, join_parts, select, shorten, to_host, unfinished_part
-from .planner import History
-from .watch import Watch, next_piece
+from .parts import Part, ProgressCallback, join_parts, select, shorten, to_host, unfinished_part
+from .planner import UsageRecord
+from .watch import Monitor, next_piece
 
 # XLA cannot be interrupted, so each call gets the steps that take about this long. An instance that
 # outlasts the second time by itself goes to the host, which can pause it.
@@ -29,11 +29,11 @@ def run_natively(
     batch: Batch,
     shapes: Solution,
     chunk: int | None,
-    watch: Watch,
-    report: Report,
+    watch: Monitor,
+    report: ProgressCallback,
 ) -> Solution:
     """Solve a batch by machine code, which takes the `inputs` and gives results like `shapes`."""
-    outputs = code.blank_outputs(batch.size)
+    outputs = code.empty_outputs(batch.size)
     if len(rows := run_batch(code, inputs, outputs, watch, chunk, report)):
         blanks = jax.tree.leaves(unfinished_part(batch, shapes, rows)[1])
         for output, blank in zip(outputs, blanks, strict=True):
@@ -47,9 +47,9 @@ def run_in_turn(
     shapes: Solution,
     width: int,
     threads: int,
-    history: History,
-    watch: Watch,
-    report: Report,
+    history: UsageRecord,
+    watch: Monitor,
+    report: ProgressCallback,
 ) -> Solution:
     """Solve a batch by an XLA program that takes up to `width` instances, one after another."""
     device, parts = named_device(), list[Part]()
@@ -73,7 +73,7 @@ def run_in_turn(
             parts.append((indices[:done], chunk if done == len(steps) else to_host(chunk, done)))
         elif seconds > _LONG_SECONDS:
             own = jax.tree.map(lambda leaf: leaf[indices[0], ...], batch.varying)
-            alone = solve_on_host(eqx.combine(own, batch.shared), watch.quietly())
+            alone = solve_on_host(eqx.combine(own, batch.shared), watch.quiet_copy())
             parts.append((indices[:1], to_host(jax.tree.map(lambda leaf: leaf[None], alone), 1)))
             return 1
         return done

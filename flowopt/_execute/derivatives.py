@@ -10,9 +10,9 @@ from jax import Array, lax
 from .. import _sensitivity as sensitivity
 from .._backend import xp
 from .._model.functions import Values
-from .._model.layout import PyTree, raveled
+from .._model.layout import PyTree, flatten_with_inverse
 from .._model.model import Duals, Model
-from .._tracing.building import building
+from .._tracing.building import with_build_settings
 from .plan import Context, ProblemStats
 from .side_by_side import side_by_side
 
@@ -31,7 +31,7 @@ def attach_derivatives(
 
 
 @attach_derivatives.def_jvp
-@building
+@with_build_settings
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Answer, Answer]:
     model, _, success, hessian, context = primals
     answer = attach_derivatives(*primals)
@@ -41,7 +41,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         values, transposed = jax.vjp(model.values, x)
         return transposed(Values(jnp.ones_like(values.f), *duals))[0], values
 
-    flat, unravel = raveled((x, duals))
+    flat, unravel = flatten_with_inverse((x, duals))
 
     def offset_by(change: Array) -> Array:
         """Return the change in the conditions that a change in x and the multipliers offsets."""
@@ -52,7 +52,9 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     def response(change: Array) -> Array:
         d_gradient, d_values = unravel(change)
-        return raveled(sensitivity.response(model, x, duals, d_gradient, d_values, hessian))[0]
+        return flatten_with_inverse(
+            sensitivity.solve_sensitivity(model, x, duals, d_gradient, d_values, hessian)
+        )[0]
 
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
     d_gradient, d_values = with_zeros(

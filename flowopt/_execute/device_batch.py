@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._devices import memory_of
+from .._devices import free_memory
 from .._solution import Solution
 from .axes import Batch
 from .chunks import NO_BUDGET, bytes_for, run_sharded
-from .parts import Part, Report, instance_bytes, join_parts, power_of_two, select, to_host
-from .watch import Watch
+from .parts import Part, ProgressCallback, instance_bytes, join_parts, power_of_two, select, to_host
+from .watch import Monitor
 
 # The most instances in a chunk, and the bytes for it if the device does not say.
 _LARGEST_CHUNK, _ASSUMED_BYTES = 2**15, 2**31
@@ -28,7 +28,7 @@ def fitting_width(
     runs `in_threads` and so takes little.
     """
     # All processes must agree, and each sees only its own devices' memory.
-    free = [memory_of(device) for device in devices] if jax.process_count() == 1 else [None]
+    free = [free_memory(device) for device in devices] if jax.process_count() == 1 else [None]
     room = min(_ASSUMED_BYTES if known is None else known // 2 for known in free)
     variables = sum(leaf.size for leaf in jax.tree.leaves(shapes.x))
     guess = instance_bytes(batch, shapes) * (1 + 20 * min(variables, 1000))
@@ -42,7 +42,12 @@ def fitting_width(
 
 
 def run_in_lockstep(
-    batch: Batch, shapes: Solution, width: int, devices: list[Any], watch: Watch, report: Report
+    batch: Batch,
+    shapes: Solution,
+    width: int,
+    devices: list[Any],
+    watch: Monitor,
+    report: ProgressCallback,
 ) -> Solution:
     """Solve a batch in chunks of `width` instances for each device.
 

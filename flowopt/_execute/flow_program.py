@@ -11,10 +11,10 @@ import numpy as np
 
 from .._backend import Array, cond
 from .._flows.base import State
-from .._flows.size import LARGEST_DENSE
+from .._flows.size import MAX_DENSE_FLOW_SIZE
 from .._model.layout import PyTree, flatten
 from .._model.model import Duals, Model
-from .._model.traced import Traced
+from .._model.traced import TracedFunctions
 from .._stepping.base import Progress, View
 from .._stepping.run import Observation, StepSummary
 from .._tracing.arguments import split
@@ -42,7 +42,7 @@ class FlowInputs(NamedTuple):
     def of(cls, task: Task, request: Request) -> "FlowInputs":
         """Return the inputs of the host's task, with its functions in the form for a program."""
         functions = task.model.functions
-        traced = Traced(functions.graph, functions.given)  # type: ignore[attr-defined]
+        traced = TracedFunctions(functions.graph, functions.given)  # type: ignore[attr-defined]
         # The model holds all these, and they would be copied to the program a second time.
         unused: dict[str, Any] = {"x0": None, "warm": None}
         unused |= {} if request.traits.resamples else {"problem": None, "args": ()}
@@ -50,7 +50,7 @@ class FlowInputs(NamedTuple):
         return cls(dataclasses.replace(request, **unused), model, task.x, task.warm)
 
     def task(self) -> Task:
-        return prepare(*self)._replace(may_pause_early=self.x.size > LARGEST_DENSE)
+        return prepare(*self)._replace(may_pause_early=self.x.size > MAX_DENSE_FLOW_SIZE)
 
     def without_record(self) -> "FlowInputs":
         request = dataclasses.replace(self.request, capacity=0, save_steps=False, keep_stages=False)
@@ -108,7 +108,7 @@ class FlowProgram:
             self.kernel = compile_by_plan(plan, program.jaxpr, shared=len(split(fixed)[1])).code
         if self.kernel is None:
             # Each pause would copy the whole record, which on a large model outlasts a step.
-            duties = HostDuties(tests, request.records and inputs.x.size > LARGEST_DENSE)
+            duties = HostDuties(tests, request.records and inputs.x.size > MAX_DENSE_FLOW_SIZE)
             self._trace(inputs.without_record() if duties.records else inputs, duties)
 
     def bind(self, inputs: FlowInputs) -> Callable[..., list[np.ndarray]]:
@@ -127,7 +127,7 @@ class FlowProgram:
         start = zeros(compiling.Program(_start, inputs).outputs)
         program = compiling.Program(_advance, inputs, duties, start, *_no_goal(inputs))
         if program.is_traced:
-            raise compiling.Captured
+            raise compiling.CapturedTracer
         self.duties, self.shapes = duties, program.outputs
 
 

@@ -77,7 +77,10 @@ class FlowRunner:
 
     def _adopt(self, plan: Plan) -> None:
         """Compile the program of a plan, and use it from now on."""
-        self._plan, self._program = plan, compiling.kept(FlowProgram, *split((self._inputs, plan)))
+        self._plan, self._program = (
+            plan,
+            compiling.build_once(FlowProgram, *split((self._inputs, plan))),
+        )
         self._run = self._program.bind(self._inputs)
 
     def _call(self, pause: int) -> bool:

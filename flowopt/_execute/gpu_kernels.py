@@ -31,9 +31,12 @@ def compile_for_threads(
     """Return a kernel, or else the rest of the plan. Raise `Unsupported` if there is no rest.
 
     Args:
+        plan: The plan of the batch.
+        context: That of the call.
         devices: Those on which a trial kernel must work first. There are none if the program is
             only being compiled.
-        trace: Gives the program of one instance, of whose inputs some `vary`.
+        trace: Gives the program of one instance.
+        vary: Which of its inputs have an axis over the instances.
         inputs: Those of the batch, if known. The kernel leaves out their infinite bounds.
     """
     if plan.backends[0] is Backend.THREADS:

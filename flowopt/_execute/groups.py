@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._backend import T
-from .._linalg.dense import SMALL_SIZE
+from .._linalg.dense import MAX_ENTRYWISE_SIZE
 
 # XLA dispatches each operation of a program on a CPU, and this many small instances share that.
 _XLA_LANES = 128
@@ -36,4 +36,4 @@ def in_chunks(function: Callable[[Any], T], instances: Any, most: int) -> T:
 
 def xla_lanes(variables: int) -> int:
     """Return how many instances XLA should run side by side on a CPU."""
-    return _XLA_LANES if variables <= SMALL_SIZE else 1
+    return _XLA_LANES if variables <= MAX_ENTRYWISE_SIZE else 1

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._backend import Array
 from .._devices import on_cpu, require_own_process
-from .._model.compiled import Compiled
-from .._model.graph import Graph
+from .._model.compiled import CompiledFunctions
+from .._model.graph import ProblemGraph
 from .._model.model import Duals, Model, build_model
 from .._model.scale import with_units
 from .._solution import Solution
@@ -22,16 +22,16 @@ from .._stepping.base import Progress
 from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
-from .attempts import Restore, solve_lifted, unlifted
+from .attempts import Restore, restore_outcome, solve_lifted
 from .flow_runner import FlowRunner
 from .native import FunctionsInLoops
 from .newton_runner import NewtonRunner
 from .plan import Backend, Plan
-from .planner import History, Planner, graph_stats, request_stats
-from .report import Criteria, Outcome, blame_args, fields, judged, solution
+from .planner import Planner, UsageRecord, graph_stats, request_stats
+from .report import Criteria, Outcome, blame_args, judge, make_solution, user_fields
 from .request import Request
 from .task import Task, prepare, require_room, starting_point
-from .watch import Watch, next_piece, piece_seconds, progress_bar
+from .watch import Monitor, next_piece, piece_seconds, progress_bar
 
 # Starting a run and judging its end cost the host about as much as this many steps.
 _RUN_EFFORT = 4
@@ -50,22 +50,22 @@ class Runner(Protocol):
         """Return the present point."""
 
 
-def solve_on_host(request: Request, watch: Watch, planner: Planner | None = None) -> Solution:
+def solve_on_host(request: Request, watch: Monitor, planner: Planner | None = None) -> Solution:
     """Return the solution in NumPy's arrays. Without a `planner`, no earlier use counts."""
     require_own_process()
     planner = _for_host(planner, request)
 
-    def compiler_for(graph: Graph) -> FunctionsInLoops | None:
+    def compiler_for(graph: ProblemGraph) -> FunctionsInLoops | None:
         plan = planner.plan(variables=graph.x.size, **graph_stats(graph))
         backends = plan.functions, Backend.XLA
         in_loops = plan.functions is Backend.LOOPS
         return FunctionsInLoops(Plan(backends, target=plan.target)) if in_loops else None
 
-    def compile_functions(graph: Graph, data: list[Any]) -> Compiled:
+    def compile_functions(graph: ProblemGraph, data: list[Any]) -> CompiledFunctions:
         if graph.captured:
-            raise compiling.Captured
+            raise compiling.CapturedTracer
         planner.learn(**graph_stats(graph))
-        return Compiled(graph, data, compiler_for)
+        return CompiledFunctions(graph, data, compiler_for)
 
     model, x = build_model(request.problem, request.x0, request.args, compile_functions)
     return solve_model(request, model, x, watch, planner)
@@ -76,11 +76,11 @@ def _for_host(planner: Planner | None, request: Request) -> Planner:
     if planner is not None:
         return Planner(planner.history, planner.context._replace(needs_host=True))
     stats = request_stats(request, sum(leaf.size for leaf in jax.tree.leaves(request.x0)))
-    return Planner(History(stats), request.context._replace(needs_host=True, on_cpu=on_cpu()))
+    return Planner(UsageRecord(stats), request.context._replace(needs_host=True, on_cpu=on_cpu()))
 
 
 def solve_model(
-    request: Request, model: Model, x: Array, watch: Watch, planner: Planner | None = None
+    request: Request, model: Model, x: Array, watch: Monitor, planner: Planner | None = None
 ) -> Solution:
     """Do the work of `solve_on_host`, for a model that has been built."""
     planner = _for_host(planner, request)
@@ -106,29 +106,29 @@ def solve_model(
                 f"The host runs the steps {runner.backend.value}, because {planner.plan().reason}."
             )
         ending = _drive(
-            runner, watch, lambda point: fields(model, restore(point) if restore else point)
+            runner, watch, lambda point: user_fields(model, restore(point) if restore else point)
         )
         if ending == Ending.RUNNING:
             return run(solved, x, warm, steps + int(runner.now.steps), restore, "exact")
         planner.spend(_RUN_EFFORT)
-        return judged(Criteria.of(request, task.model), runner.trace()._replace(ending=ending))
+        return judge(Criteria.of(request, task.model), runner.trace()._replace(ending=ending))
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
-        outcome = blame_args(request, unlifted(model, outcome))
-        result = jax.tree.map(np.array, solution(request, model, outcome))
+        outcome = blame_args(request, restore_outcome(model, outcome))
+        result = jax.tree.map(np.array, make_solution(request, model, outcome))
     planner.finish_solve(int(result.steps))
     return result
 
 
-def _drive(run: Runner, watch: Watch, shown: Callable[[Observation], dict[str, Any]]) -> Array:
+def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str, Any]]) -> Array:
     """Advance a run until it ends or is stopped, and say why. `RUNNING` asks for a restart."""
     start = time.perf_counter()
     model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf
     if watch.verbose and not earlier:
-        watch.see(model, run.observe(), shown, 0)
+        watch.show_step(model, run.observe(), shown, 0)
     with progress_bar(watch.progress, unit="step") as bar:
         while (ending := int(run.now.ending)) == Ending.RUNNING:
             if watch.has_expired():
@@ -146,7 +146,8 @@ def _drive(run: Runner, watch: Watch, shown: Callable[[Observation], dict[str, A
                 allowed = min(piece_seconds(quickest), watch.seconds_left / 2)
                 piece = next_piece(taken, seconds, allowed)
             elif (
-                taken and watch.see(model, run.observe(), shown, earlier + steps) == Ending.STOPPED
+                taken
+                and watch.show_step(model, run.observe(), shown, earlier + steps) == Ending.STOPPED
             ):
                 return np.int32(Ending.STOPPED)
     return np.int32(ending)

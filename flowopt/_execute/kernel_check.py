@@ -10,7 +10,7 @@ from jax import Array
 
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join
-from .._tracing.building import while_building
+from .._tracing.building import call_with_build_settings
 
 
 class Check(NamedTuple):
@@ -49,7 +49,9 @@ class BoundCheck(NamedTuple):
 
     def apply(self, operands: Sequence[Array], part: Sequence[Array]) -> list[Array]:
         given = join(self.key, [operands[k] for k in self.places])
-        found = while_building(self.function, given, jax.tree.unflatten(self.structure, part))
+        found = call_with_build_settings(
+            self.function, given, jax.tree.unflatten(self.structure, part)
+        )
         return jax.tree.leaves(found)
 
 

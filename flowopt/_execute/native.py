@@ -17,12 +17,12 @@ from .._compiler import (
 )
 from .._devices import cores
 from .._tracing.arguments import split
-from .._tracing.building import building
+from .._tracing.building import with_build_settings
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import Jaxpr
 from .cores import share_out
 from .plan import Backend, Plan
-from .watch import Watch
+from .watch import Monitor
 
 Code = Kernel | Routine
 
@@ -55,6 +55,8 @@ def compile_by_plan(
     """Try the plan's back ends in turn. Raise `Unsupported` if none can take the program.
 
     Args:
+        plan: It lists the back ends.
+        jaxpr: The program of one instance.
         vary: Which inputs of a batch have an axis over the instances, or `None` for one instance.
         inputs: Those of the batch, if known. A kernel leaves out their infinite bounds.
         shared: How many of the first inputs of one instance stay the same from call to call.
@@ -85,7 +87,7 @@ class FunctionsInLoops:
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
         """Return a function of pytrees like these, unless it would leave some work to NumPy."""
-        jaxpr, shapes = jax.make_jaxpr(building(function), return_shape=True)(*arguments)
+        jaxpr, shapes = jax.make_jaxpr(with_build_settings(function), return_shape=True)(*arguments)
         routine = compile_by_plan(self.plan, jaxpr).code
         if not isinstance(routine, Routine) or routine.calls_python:
             return None
@@ -97,7 +99,7 @@ def run_batch(
     code: Code,
     inputs: Sequence[np.ndarray],
     outputs: Sequence[np.ndarray],
-    watch: Watch | None = None,
+    watch: Monitor | None = None,
     chunk: int | None = None,
     report: Callable[[int], Any] = lambda count: None,
 ) -> np.ndarray:
@@ -105,7 +107,7 @@ def run_batch(
 
     The instances that would hold up their neighbours are put aside, and run together at the end.
     """
-    chunk, watch, size = chunk or code.chunk, watch or Watch(), len(outputs[0])
+    chunk, watch, size = chunk or code.chunk, watch or Monitor(), len(outputs[0])
     is_done = np.zeros(size, bool)
 
     def run(rows: slice | np.ndarray, defers: bool) -> int:

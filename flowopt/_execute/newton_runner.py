@@ -12,12 +12,12 @@ import numpy as np
 
 from .._backend import Array
 from .._compiler import Resident, Routine, is_wide
-from .._model.remote import Remote
+from .._model.remote import RemoteFunctions
 from .._newton.state import Iterate
 from .._stepping.base import Progress
 from .._stepping.run import Observation
 from .._tracing.arguments import join, shapes, split
-from .._tracing.building import while_building
+from .._tracing.building import call_with_build_settings
 from .native import compile_by_plan, has_own_backend
 from .plan import DOUBLING_SIZE, Backend, Plan
 from .planner import Planner
@@ -30,7 +30,7 @@ _MOST_DENSE_ENTRIES = 500**2
 _KEPT = 8
 
 # A routine, with the stand-in through which it calls the user's functions.
-_CompiledStep = tuple[Routine, Remote]
+_CompiledStep = tuple[Routine, RemoteFunctions]
 
 
 class NewtonRunner:
@@ -39,7 +39,7 @@ class NewtonRunner:
     def __init__(self, task: Task, planner: Planner) -> None:
         self.task, self.now, self._planner = task, task.start(), planner
         self._resident: Resident | None = None
-        self._may_compile = task.model.functions.home is not None
+        self._may_compile = task.model.functions.graph_and_form is not None
         self.advance(0)
 
     @property
@@ -71,16 +71,16 @@ class NewtonRunner:
     def _move_to_loops_if_planned(self) -> None:
         task, functions = self.task, self.task.model.functions
         plan = self._planner.plan(variables=task.x.size, is_first_order=functions.is_first_order)
-        if not has_own_backend(plan) or functions.home is None:
+        if not has_own_backend(plan) or functions.graph_and_form is None:
             return
-        self._may_compile, (graph, form) = False, functions.home
+        self._may_compile, (graph, form) = False, functions.graph_and_form
         bare = task._replace(model=dataclasses.replace(task.model, functions=None))  # type: ignore[arg-type]
         self._key, self._fixed = split(bare._replace(spent=np.int32(task.spent)))
         state, self._structure = jax.tree.flatten(self.now)
         steps = graph.derived.setdefault(NewtonRunner, functools.lru_cache(_KEPT)(lambda _: {}))
         known = steps((form, self._key, shapes(self._fixed), self._structure, shapes(state)))
         if plan not in known:
-            known[plan] = while_building(self._compile, plan, state)
+            known[plan] = call_with_build_settings(self._compile, plan, state)
         if known[plan] is not None:
             routine, self._remote = known[plan]
             self._resident = Resident(routine, state)
@@ -88,7 +88,7 @@ class NewtonRunner:
     def _compile(self, plan: Plan, state: list[Array]) -> _CompiledStep | None:
         """Compile the steps to loops, unless NumPy would be as quick."""
         model, key, structure = self.task.model, self._key, self._structure
-        remote = Remote(model.functions, self.task.x, model.count)
+        remote = RemoteFunctions(model.functions, self.task.x, model.count)
 
         def advance(fixed: list[Array], pause: Array, state: list[Array]) -> list[Array]:
             (task, now) = join(key, fixed), jax.tree.unflatten(structure, state)

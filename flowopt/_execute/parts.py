@@ -15,7 +15,7 @@ from .axes import Batch
 # Some instances' places in the batch, and their solutions.
 Part = tuple[np.ndarray, Solution]
 # Is told how many more instances are solved.
-Report = Callable[[int], Any]
+ProgressCallback = Callable[[int], Any]
 
 
 def instance_bytes(batch: Batch, shapes: Solution) -> int:

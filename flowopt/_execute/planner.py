@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from .._model.graph import KEPT_PROBLEMS, Graph
+from .._model.graph import KEPT_PROBLEMS, ProblemGraph
 from .._tracing.arguments import Key
 from .._tracing.jaxprs import equations, shape_of
 from .plan import Context, Plan, ProblemStats, Usage, choose_plan
@@ -54,7 +54,7 @@ def request_stats(request: Request, variables: int) -> ProblemStats:
     return ProblemStats(variables, request.traits.is_default_solver, request.records)
 
 
-def graph_stats(graph: Graph) -> dict[str, Any]:
+def graph_stats(graph: ProblemGraph) -> dict[str, Any]:
     """Return the fields of `ProblemStats` that describe the user's functions."""
     if ProblemStats not in graph.derived:
         primitives = [equation for part in graph.jaxprs for equation in equations(part.jaxpr)]
@@ -71,7 +71,7 @@ def graph_stats(graph: Graph) -> dict[str, Any]:
 
 
 @dataclasses.dataclass
-class History:
+class UsageRecord:
     """What is known of the requests that would share one program.
 
     Attributes:
@@ -84,15 +84,15 @@ class History:
 
 
 @functools.lru_cache(16 * KEPT_PROBLEMS)
-def history_of(key: Key, shapes: Key, stats: ProblemStats) -> History:
-    return History(stats)
+def history_of(key: Key, shapes: Key, stats: ProblemStats) -> UsageRecord:
+    return UsageRecord(stats)
 
 
 @dataclasses.dataclass
 class Planner:
     """Chooses the plan of one solve, and chooses again as the host learns more and works longer."""
 
-    history: History
+    history: UsageRecord
     context: Context
 
     def plan(self, **stats: Any) -> Plan:

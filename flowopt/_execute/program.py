@@ -15,13 +15,13 @@ from .._solution import Solution
 from .._stepping.base import Progress, Y
 from .._stepping.integration import Integrator
 from .._termination.status import Ending
-from .._tracing.building import building
-from .attempts import Restore, solve_lifted, unlifted
-from .confirmation import Found, check_of, confirm
+from .._tracing.building import with_build_settings
+from .attempts import Restore, restore_outcome, solve_lifted
+from .confirmation import SearchResult, check_of, confirm
 from .derivatives import attach_derivatives, with_zeros, zero_unless
 from .plan import Context, ProblemStats
 from .planner import request_stats
-from .report import Criteria, Outcome, Trace, blame_args, judged, read_trace, solution
+from .report import Criteria, Outcome, Trace, blame_args, judge, make_solution, read_trace
 from .request import Request
 from .side_by_side import side_by_side
 from .task import Task, prepare, starting_point
@@ -59,25 +59,25 @@ def report_steps(request: Request, end: PyTree) -> Solution:
     return _report_search(request, model, check.function(check.given, end))
 
 
-def _search(request: Request, model: Model, x: Array, pause: Array | None) -> Found:
+def _search(request: Request, model: Model, x: Array, pause: Array | None) -> SearchResult:
     """Seek a solution, with no derivatives."""
 
     def run(model: Model, x: Array, warm: Duals | None, spent: Array, _: Restore) -> Outcome:
         task = prepare(request, *without_derivatives((model, x, warm)), spent)
         left = None if pause is None else jax.numpy.maximum(pause - spent, 0)
-        return judged(
+        return judge(
             Criteria.of(request, task.model), _run_task(without_derivatives(task), left, False)
         )
 
     measured = with_units(model)
     start = starting_point(request, model, x)
     outcome = solve_lifted(request, measured, *start, run)
-    return Found(measured.unit, blame_args(without_derivatives(request), outcome))
+    return SearchResult(measured.unit, blame_args(without_derivatives(request), outcome))
 
 
-def _report_search(request: Request, model: Model, found: Found) -> Solution:
+def _report_search(request: Request, model: Model, found: SearchResult) -> Solution:
     model, finish = model.in_units(found.unit), functools.partial(_with_derivatives, request)
-    return solution(request, model, unlifted(model, found.outcome, finish))
+    return make_solution(request, model, restore_outcome(model, found.outcome, finish))
 
 
 def _task_to_time(request: Request, model: Model, x: Array) -> Task:
@@ -85,13 +85,13 @@ def _task_to_time(request: Request, model: Model, x: Array) -> Task:
 
 
 def _report_path(request: Request, task: Task, trace: Trace) -> Solution:
-    outcome = judged(criteria := Criteria.of(request, model := task.model), trace)
+    outcome = judge(criteria := Criteria.of(request, model := task.model), trace)
     # Any other run has just been tested afresh.
     if criteria.is_default_solver:
         outcome = confirm(criteria, request.flow._traits.hessian, outcome)
     duals = jax.tree.map(with_derivative_of, outcome.end.duals, trace.end.duals)
     outcome = outcome._replace(end=outcome.end._replace(duals=duals))
-    return solution(request, model, blame_args(request, outcome))
+    return make_solution(request, model, blame_args(request, outcome))
 
 
 def _with_derivatives(request: Request, model: Model, outcome: Outcome) -> Outcome:
@@ -136,7 +136,7 @@ def _run_to_time(task: Task, pause: Array | None, stats: ProblemStats, context: 
 
 
 @_run_to_time.def_jvp
-@building
+@with_build_settings
 def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Trace, Trace]:
     if not isinstance(primals[0].stepper, Integrator):
         raise ValueError(

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend import Array, choose, each, if_needed, only_if, xp
+from .._backend import Array, choose, if_needed, map_and_stack, only_if, xp
 from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
-from .._model.perturbation import SHARE, both_ways
+from .._model.perturbation import PERTURBATION, two_sided_move
 from .._solution import Multipliers, Solution, Stages, Trajectory
 from .._stepping.base import Progress, View, Y
 from .._stepping.run import Observation
-from .._termination.certificate import conflict, find_certificate
-from .._termination.diagnosis import culprits, has_faded, holds_nan
-from .._termination.estimates import tested
-from .._termination.optimality import within
-from .._termination.site import is_too_coarse
+from .._termination.certificate import find_certificate, normalise_certificate
+from .._termination.diagnosis import has_faded, holds_nan, mark_nonfinite_constraints
+from .._termination.estimates import multipliers_and_residuals
+from .._termination.optimality import meets_tolerance
+from .._termination.point import is_too_coarse
 from .._termination.status import Ending, Status, first_ending
 from .request import Request
 from .task import Task
@@ -91,7 +91,7 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     if now.sampler is not None:
         times, ys, length = now.sampler.read(now.t, now.y)
         observe = functools.partial(task.stepper.observe, run, view=View.INTERPOLATED)
-        points = each(lambda at: observe(*at), (times, ys), now.t)
+        points = map_and_stack(lambda at: observe(*at), (times, ys), now.t)
         sampled = points, length.astype(dtype)
     counts = now.ending, task.spent + now.steps, now.was_feasible
     ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
@@ -102,7 +102,7 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     return Trace(end, ending, steps, read_record(now), sampled, best, was_feasible, breach)
 
 
-def judged(criteria: Criteria, trace: Trace) -> Outcome:
+def judge(criteria: Criteria, trace: Trace) -> Outcome:
     """Return the point to report and its status. Nothing else can grant `OPTIMAL`."""
     (model, tol, is_default_solver, has_planned_steps), end = (
         without_derivatives(criteria),
@@ -110,9 +110,9 @@ def judged(criteria: Criteria, trace: Trace) -> Outcome:
     )
     x, duals, claimed = without_derivatives((end.x, end.duals, trace.ending.astype(np.int32)))
     if not is_default_solver:
-        duals, residuals = tested(model, x, duals, tol)
+        duals, residuals = multipliers_and_residuals(model, x, duals, tol)
         end = end._replace(duals=duals, residuals=residuals)
-    passes, is_stuck = within(end.residuals, tol), claimed == Ending.INFEASIBLE
+    passes, is_stuck = meets_tolerance(end.residuals, tol), claimed == Ending.INFEASIBLE
     has_stalled = (claimed == Ending.STALLED) | (claimed == Ending.OPTIMAL)
     is_in_doubt = claimed == Ending.NO_FEASIBLE_POINT
     ending = first_ending(
@@ -130,10 +130,12 @@ def judged(criteria: Criteria, trace: Trace) -> Outcome:
     def in_conflict() -> Duals:
         y = model.stated(duals)
         is_exact = is_default_solver and not model.functions.is_first_order
-        return conflict(model, x, y if is_exact else find_certificate(model, x, y)[0])
+        return normalise_certificate(model, x, y if is_exact else find_certificate(model, x, y)[0])
 
     duals = if_needed(ending == Ending.INFEASIBLE, in_conflict, duals)
-    end = end._replace(duals=if_needed(_is_not_finite(ending), lambda: culprits(model, x), duals))
+    end = end._replace(
+        duals=if_needed(_is_not_finite(ending), lambda: mark_nonfinite_constraints(model, x), duals)
+    )
     if trace.best is not None:
         end = choose(_returns_best(ending, end, trace.best), trace.best, end)
     return Outcome(trace._replace(best=None), end, ending)
@@ -166,7 +168,7 @@ def _is_not_finite(ending: Array) -> Array:
     return is_value | (ending == Ending.GRADIENT_NOT_FINITE)
 
 
-def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
+def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
     """Return an outcome as the user's `Solution`."""
     trace, end, ending, *_ = outcome
     trajectory = stages = None
@@ -187,7 +189,7 @@ def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
             counts = dict(zip(("steps", "evaluations", "hessians"), work.T, strict=True))
             stages = Stages(**_fields_with_merit(model, points), length=length - 1, **counts)
     return Solution(
-        **fields(model, end),
+        **user_fields(model, end),
         success=ending == Ending.OPTIMAL,
         steps=trace.steps.astype(np.int32),
         trajectory=trajectory,
@@ -199,7 +201,7 @@ def solution(request: Request, model: Model, outcome: Outcome) -> Solution:
 
 
 def _fields_with_merit(model: Model, points: Observation) -> dict[str, Any]:
-    return fields(model, points) | {"merit": points.merit}
+    return user_fields(model, points) | {"merit": points.merit}
 
 
 def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:
@@ -211,14 +213,14 @@ def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> 
 
     def search() -> Array:
         plain = without_derivatives(model)
-        return plain.functions.apply(kinks.nearest, x, both_ways(plain, x, SHARE), mask)
+        return plain.functions.apply(kinks.nearest, x, two_sided_move(plain, x, PERTURBATION), mask)
 
     failed = (ending == Ending.STALLED) | (ending == Ending.MAX_STEPS)
     names = tuple(kink.description for kink in kinks.all)
     return {"_kink": if_needed(failed, search, np.int32(-1)), "_kinks": names}
 
 
-def fields(model: Model, point: Observation) -> dict[str, Any]:
+def user_fields(model: Model, point: Observation) -> dict[str, Any]:
     """Return an observation, or a stack of them, in the user's structure and sense."""
     count, size = model.ineq_layout.size, point.x.shape[-1]
     h = point.duals.h

@@ -19,10 +19,10 @@ from .._backend import T
 from .._checks import is_traced
 from .._compiler import ThreadKernel
 from .._devices import cuda_devices
-from .._host_call import filled
+from .._host_call import fill_on_host
 from .._tracing.arguments import split
 from .._tracing.jaxprs import Jaxpr
-from .compiling import low_level
+from .compiling import low_level_jaxpr
 from .gpu_kernels import compile_for_threads
 from .groups import in_chunks, in_groups, xla_lanes
 from .kernel_check import BoundCheck, Check, with_outputs
@@ -83,7 +83,7 @@ def _in_plain_operations(function: Callable[..., Any], operands: Sequence[Any]) 
     jaxpr = jax.make_jaxpr(function)(*operands)
     if not getattr(jaxpr, "is_high", False):
         return jaxpr
-    return low_level(jax.jit(function).trace(*operands))
+    return low_level_jaxpr(jax.jit(function).trace(*operands))
 
 
 def _count(operands: Sequence[Any], vary: Sequence[bool]) -> tuple[int, ...]:
@@ -118,7 +118,7 @@ def _by_threads(
             axes = [0 if varies else None for varies in vary]
             return results if check is None else jax.vmap(check.apply, (axes, 0))(merged, results)
 
-        return in_chunks(run, own, _SAVED_BYTES // kernel.bytes_a_thread)
+        return in_chunks(run, own, _SAVED_BYTES // kernel.bytes_per_thread)
 
     return _on_instances(mapped, operands, vary)
 
@@ -175,7 +175,7 @@ def _by_plan(
             output[...] = result
 
     results = [jax.ShapeDtypeStruct(count + v.shape, v.dtype) for v in jaxpr.out_avals]
-    return filled(fill, results, *operands)
+    return fill_on_host(fill, results, *operands)
 
 
 def _batching_rule(

@@ -29,7 +29,7 @@ def compile_whole(
     """
     if not has_own_backend(plan):
         return None
-    return compiling.kept(_builder(function, plan, is_optimised), key, dynamic)
+    return compiling.build_once(_builder(function, plan, is_optimised), key, dynamic)
 
 
 @functools.lru_cache(KEPT_PROBLEMS)

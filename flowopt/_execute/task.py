@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._backend import Array, choose, is_jax, xp
-from .._checks import tracing
+from .._checks import explain_trace_errors
 from .._flows.base import Flow, State
 from .._flows.size import REMEDY, dense_cost, require_quick, warn_if_slow, with_structure
 from .._linalg.arrays import all_finite
@@ -20,7 +20,7 @@ from .._model.layout import Layout, PyTree, flatten
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
 from .._model.structure import structure_of
-from .._model.traced import Traced
+from .._model.traced import TracedFunctions
 from .._stepping.base import Limits, Progress, Saving, Stepper, View, Y
 from .._stepping.clock import Clock
 from .._stepping.run import Observation, Run
@@ -96,7 +96,7 @@ def prepare(
     `hessian` overrules the flow's option of that name.
     """
     require_room(request, model)
-    if isinstance(model.functions, Traced):
+    if isinstance(model.functions, TracedFunctions):
         require_room_in_program(model.functions.graph)
 
     def number(value: Array | float) -> Array:
@@ -113,7 +113,9 @@ def prepare(
         times = xp.minimum(times, t1)
     if request.traits.is_default_solver:
         hessian = hessian or flow._traits.hessian
-        functions = first_order.prepared(model.functions, model.clip(x), hessian, seconds)
+        functions = first_order.prepare_derivatives(
+            model.functions, model.clip(x), hessian, seconds
+        )
         model = dataclasses.replace(model, functions=functions)
     elif is_jax(x):
         require_single((request.flow, request.stepping))
@@ -125,7 +127,7 @@ def prepare(
                 require_quick(name, *dense_cost(model))
         if t1 is None:
             x = regular_point(model, x)
-        with tracing(f"a schedule or function of this {type(flow).__name__}"):
+        with explain_trace_errors(f"a schedule or function of this {type(flow).__name__}"):
             flow = flow._fit(model, x)
             _require_scalar_merit(model, flow, x)
     elif seconds < math.inf and (stepper.uses_structure or flow._uses_structure(model)):

@@ -19,22 +19,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._compiler import FUEL, ThreadKernel, Threads
 from .._solution import Solution
 from .._tracing.arguments import Key, join, split
-from .._tracing.building import while_building
+from .._tracing.building import call_with_build_settings
 from . import compiling
 from .axes import Batch
 from .gpu_kernels import compile_for_threads
-from .parts import Report, join_parts, shorten, to_host
+from .parts import ProgressCallback, join_parts, shorten, to_host
 from .plan import Backend, Context, Plan
 from .program import report_steps, take_steps
 from .request import Request
-from .watch import Watch, next_piece
+from .watch import Monitor, next_piece
 
 _AXIS = "instances"
 # A launch gets no more fuel than a thread can count.
 _MOST_FUEL = 2**30
 
 
-class Steps(NamedTuple):
+class BatchKernel(NamedTuple):
     """The kernel that takes a batch's steps.
 
     Attributes:
@@ -49,7 +49,7 @@ class Steps(NamedTuple):
 
 def compile_steps(
     plan: Plan, context: Context, devices: list[Any], batch: Batch
-) -> tuple[Steps | None, Plan]:
+) -> tuple[BatchKernel | None, Plan]:
     """Return the kernel if the plan has one and it compiles, and else the rest of the plan."""
     if plan.backends[0] is not Backend.THREADS and not context.on_cuda:
         return None, plan
@@ -62,17 +62,17 @@ def compile_steps(
     )
     if kernel is None:
         return None, plan
-    return Steps(kernel, key, jax.tree.structure(program().outputs)), plan
+    return BatchKernel(kernel, key, jax.tree.structure(program().outputs)), plan
 
 
 def run_in_threads(
-    steps: Steps,
+    steps: BatchKernel,
     batch: Batch,
     shapes: Solution,
     width: int,
     devices: list[Any],
-    watch: Watch,
-    report: Report,
+    watch: Monitor,
+    report: ProgressCallback,
 ) -> Solution:
     """Solve a batch in chunks of `width` instances for each device. The result is on the first."""
     mesh, size = Mesh(np.array(devices), (_AXIS,)), width * len(devices)
@@ -114,7 +114,7 @@ def _chunk(array: Any, start: int, size: int) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 1, 4))
 def _on_devices(
     mesh: Mesh,
-    steps: Steps,
+    steps: BatchKernel,
     shared: list[Array],
     own: list[Array],
     stage: Callable[..., Any],
@@ -128,24 +128,24 @@ def _on_devices(
     return mapped(shared, own, fuel, threads)
 
 
-def _start(steps: Steps, shared: list[Array], own: list[Array], *_: Any) -> Threads:
+def _start(steps: BatchKernel, shared: list[Array], own: list[Array], *_: Any) -> Threads:
     return steps.kernel.start(shared + own)
 
 
 def _advance(
-    steps: Steps, shared: list[Array], own: list[Array], fuel: Array, threads: Threads
+    steps: BatchKernel, shared: list[Array], own: list[Array], fuel: Array, threads: Threads
 ) -> tuple[Threads, Array]:
     threads = steps.kernel.advance(shared + own, threads, fuel)
     return threads, threads.is_running[: len(own[0])]
 
 
 def _report(
-    steps: Steps, shared: list[Array], own: list[Array], _: Any, threads: Threads
+    steps: BatchKernel, shared: list[Array], own: list[Array], _: Any, threads: Threads
 ) -> Solution:
     def report(own: list[Array], results: list[Array]) -> Solution:
         common, varying = join(steps.key, shared + own)
         end = jax.tree.unflatten(steps.structure, results)
-        return while_building(report_steps, eqx.combine(varying, common), end)
+        return call_with_build_settings(report_steps, eqx.combine(varying, common), end)
 
     return jax.vmap(report)(own, steps.kernel.results(shared + own, threads))
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._checks import counted, require, require_function
+from .._checks import format_count, require, require_function
 from .._model.model import Model
 from .._model.problem import PyTree
 from .._solution import Multipliers
@@ -30,7 +30,7 @@ _GROWTH = 8
 _BAR_DELAY = 2
 
 
-class Now(NamedTuple):
+class CallbackState(NamedTuple):
     """What a `callback` is given. The fields are those of a `Solution`, in NumPy's arrays."""
 
     x: PyTree
@@ -65,14 +65,14 @@ def progress_bar(progress: bool | None, **options: Any) -> Any:
     return tqdm(**options)
 
 
-class Watch:
+class Monitor:
     """The arguments of `solve` that look at a run. Its clock starts when it is made."""
 
     def __init__(
         self,
         progress: bool | None = False,
         verbose: bool = False,
-        callback: Callable[[Now], Any] | None = None,
+        callback: Callable[[CallbackState], Any] | None = None,
         max_seconds: float | None = None,
     ) -> None:
         if callback is not None:
@@ -84,7 +84,7 @@ class Watch:
         self._cancelled = threading.Event()
 
     @property
-    def demands(self) -> list[str]:
+    def host_options(self) -> list[str]:
         """The arguments that were given and need Python between the steps."""
         given = self.progress, self.verbose, self.callback is not None, self.deadline is not None
         names = "progress", "verbose", "callback", "max_seconds"
@@ -107,22 +107,22 @@ class Watch:
         """End the time for every thread that looks at this watch, or at a quiet copy of it."""
         self._cancelled.set()
 
-    def quietly(self) -> "Watch":
+    def quiet_copy(self) -> "Monitor":
         """Return a watch that shows nothing, and expires with this one."""
         quiet = copy.copy(self)
         quiet.progress, quiet.verbose, quiet.callback = False, False, None
         return quiet
 
-    def require_no_demands(self, function: str) -> None:
+    def require_no_host_options(self, function: str) -> None:
         """Raise an error if any argument needs Python, as none may under a transformation."""
-        if self.demands:
+        if self.host_options:
             raise ValueError(
-                f"`{self.demands[0]}` needs Python between the steps, so it cannot work under "
+                f"`{self.host_options[0]}` needs Python between the steps, so it cannot work under "
                 f"`jit`, `vmap` or `grad`. Leave it out, or call `{function}` outside them. "
                 "`save=True` and `max_steps` work everywhere."
             )
 
-    def see(
+    def show_step(
         self,
         model: Model,
         point: Observation,
@@ -138,8 +138,9 @@ class Watch:
             _print_row(model, shown, steps)
         if self.callback is None or not steps:
             return Ending.RUNNING
-        parts = [shown[name] for name in Now._fields[:-1]]
-        return Ending.STOPPED if self.callback(Now(*_copy_arrays(parts), steps)) else Ending.RUNNING  # type: ignore[call-arg]
+        parts = _copy_arrays([shown[name] for name in CallbackState._fields[:-1]])
+        stops = self.callback(CallbackState._make([*parts, steps]))
+        return Ending.STOPPED if stops else Ending.RUNNING
 
 
 def _copy_arrays(tree: PyTree) -> PyTree:
@@ -155,7 +156,8 @@ def _print_row(model: Model, shown: dict[str, Any], steps: int) -> None:
     columns |= {"stationarity": shown["residuals"].stationarity} | dict(list(scalars.items())[:1])
     columns |= {"t": shown["t"]} if length is None else {"length": length}
     if not steps:
-        print(f"{counted(model.unit.size, 'variable')}, {counted(model.count, 'constraint')}.")
+        variables = format_count(model.unit.size, "variable")
+        print(f"{variables}, {format_count(model.count, 'constraint')}.")
         if model.functions.summary:
             print(model.functions.summary)
         print(f"{'step':>6}{'objective':>17}" + "".join(f"{name:>13}" for name in columns))

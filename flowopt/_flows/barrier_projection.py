@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend import xp
-from .._checks import exponent, number, plain, require_parameter
+from .._checks import exponent_field, exponent_value, number_field, require_parameter
 from .._linalg.arrays import matmul
 from .._linalg.dense import add_diagonal, semidefinite_solver
 from .._model.model import Model
@@ -42,8 +42,8 @@ class BarrierProjectionFlow(FieldFlow):
         [-0.25  0.25]
     """
 
-    tau: Number = number()
-    power: Number = exponent()
+    tau: Number = number_field()
+    power: Number = exponent_field()
 
     def __init__(self, tau: Number = 1.0, power: Number = 1) -> None:
         require_parameter("tau", tau)
@@ -84,7 +84,7 @@ class BarrierProjectionFlow(FieldFlow):
     def _to_power(self, distance: Array) -> Array:
         """Raise a distance from a bound to the flow's `power`."""
         # The stages of a step may look just beyond a bound, where the field must go on smoothly.
-        power = plain(self.power)
+        power = exponent_value(self.power)
         if isinstance(power, int | float):
             return distance if power == 1 else jnp.abs(distance) ** power
         return jnp.where((power == 1) & (distance < 0), -1, 1) * jnp.abs(distance) ** power

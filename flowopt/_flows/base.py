@@ -18,11 +18,11 @@ from .._model.problem import Problem, PyTree
 from .._model.scale import with_units
 from .._termination.status import Breach, first_ending
 from ..schedules import Number, ScheduleFunction
-from .size import LARGEST_DENSE, with_structure
+from .size import MAX_DENSE_FLOW_SIZE, with_structure
 
 Parameters = dict[str, Any]
 # Whether some parameters balance a force within a distance of a constraint: `(p, distance, force)`.
-Sharp = Callable[[Parameters, Array, Array], Array]
+SharpnessTest = Callable[[Parameters, Array, Array], Array]
 
 # A schedule is looked at this many times over a run, to see whether it falls.
 _LOOKS = 9
@@ -231,7 +231,7 @@ class Flow(eqx.Module):
     def _uses_structure(self, model: Model) -> bool:
         """Tell whether the field needs the model's sparsity to be found, for its matrices."""
         traits = self._traits
-        return traits.is_newton and traits.estimates and model.unit.size > LARGEST_DENSE
+        return traits.is_newton and traits.estimates and model.unit.size > MAX_DENSE_FLOW_SIZE
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
         """Return the first state. A flow that keeps multipliers may take them from `warm`."""
@@ -283,14 +283,14 @@ class Flow(eqx.Module):
         """Return the state to which the flow jumps before a step."""
         return state
 
-    def _sharpness(self, open_ended: bool) -> Sharp | None:
+    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
         """Return the test of whether the schedule has gone far enough, or `None` if it must go on.
 
         A run is `open_ended` if it seeks a solution, and not the state at a given time.
         """
         return None
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, Array]:
+    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, Array]:
         """Return bounds on a convex problem's optimum. `resting` says that the merit is least."""
         return -jnp.inf, jnp.inf
 
@@ -302,7 +302,7 @@ class Flow(eqx.Module):
         """Return the parameters as the user sees them in a solution."""
         return p
 
-    def _descended(self, values: Values, p: Parameters) -> Array | None:
+    def _recorded_merit(self, values: Values, p: Parameters) -> Array | None:
         """Return the merit if the flow descends it, and otherwise `None`."""
         return None if self._traits.is_primal_dual else self.merit(*values, p)
 
@@ -321,7 +321,7 @@ class ScheduledFlow(Flow):
     def schedule(self, t: Array) -> Parameters:
         return {"tau": jnp.exp(t) if self.tau is None else self.tau(t)}
 
-    def _sharpness(self, open_ended: bool) -> Sharp | None:
+    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
         return self._is_sharp if may_hold(self.tau, open_ended) else None
 
     def _breach(self, t: Array) -> Array | None:

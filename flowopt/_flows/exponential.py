@@ -12,7 +12,7 @@ from .._checks import as_floats, require_parameter
 from .._model.functions import Values
 from .._model.model import Model
 from ..schedules import Number, ScheduleFunction
-from .base import Flow, Parameters, Sharp, Traits, may_hold
+from .base import Flow, Parameters, SharpnessTest, Traits, may_hold
 
 
 class ExponentialFlow(Flow):
@@ -107,10 +107,10 @@ class ExponentialFlow(Flow):
             )
         return eqx.tree_at(lambda flow: flow._count, self, jnp.sum(model.present, dtype=x.dtype))
 
-    def _sharpness(self, open_ended: bool) -> Sharp | None:
+    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
         given = self.s is None or isinstance(self.s, schedules.Constant | schedules.Capped)
         held = may_hold(self.r, open_ended) and (given or may_hold(self.s, open_ended))
         return (lambda p, distance, force: p["r"] * distance >= 1) if held else None
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
+    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
         return jnp.where(resting, values.f - self._count / p["s"], -jnp.inf), jnp.inf

@@ -54,7 +54,7 @@ class ExteriorFlow(ScheduledFlow):
     def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
         return p["tau"] * jax.grad(self.penalty)(distance) >= force
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
+    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
         return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf
 
 

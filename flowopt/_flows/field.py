@@ -242,7 +242,7 @@ class FieldFlow(Flow):
         changes = self.reset(t, At(model, state.x), state.evolving)
         return State(state.x, state.evolving | cast(changes, t.dtype))
 
-    def _descended(self, values: Values, p: Parameters) -> Array | None:
+    def _recorded_merit(self, values: Values, p: Parameters) -> Array | None:
         is_stated = type(self).merit is not FieldFlow.merit
         return self.merit(*values, self._shown(p)) if is_stated else None
 

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import xp
-from .._linalg.arrays import epsilon, largest, scattered, with_derivative_of, without_derivatives
+from .._linalg.arrays import (
+    epsilon,
+    inf_norm,
+    quasirandom_vector,
+    with_derivative_of,
+    without_derivatives,
+)
 from .._linalg.dense import Factor, convexified_solve
 from .._linalg.system import Derivatives, System
 from .._model.functions import Values
@@ -39,12 +45,12 @@ class MeritHessian(NamedTuple):
     @classmethod
     def at(cls, model: Model, flow: Flow, x: Array, p: Parameters, size: Array) -> "MeritHessian":
         """Evaluate the Hessian at `x`, with each variable measured in units of its `size`."""
-        local, stiffness, bounds = ingredients(model, flow, x, p, size)
-        return cls(local.scaled(1.0, jnp.sqrt(stiffness)), bounds, jnp.ones_like(stiffness))
+        local, stiffness, bounds = merit_hessian_parts(model, flow, x, p, size)
+        return cls(local.rescale(1.0, jnp.sqrt(stiffness)), bounds, jnp.ones_like(stiffness))
 
     def times(self, weight: Array) -> "MeritHessian":
         """Return the Hessian multiplied by a scalar `weight`."""
-        local = self.local.scaled(weight, jnp.sqrt(weight) * self.ones)
+        local = self.local.rescale(weight, jnp.sqrt(weight) * self.ones)
         return self._replace(local=local, bounds=weight * self.bounds)
 
     def system(self, extra: Array | float) -> System:
@@ -55,10 +61,10 @@ class MeritHessian(NamedTuple):
         """Return a bound on the eigenvalues of W, and one on those of the other terms."""
         absolute, ones = self.local.absolute, jnp.ones_like(self.bounds)
         rest = absolute.transpose_times(absolute.jacobian_times(ones)) + self.bounds
-        return largest(absolute.hessian_times(ones)), largest(rest)
+        return inf_norm(absolute.hessian_times(ones)), inf_norm(rest)
 
 
-def ingredients(
+def merit_hessian_parts(
     model: Model, flow: Flow, x: Array, p: Parameters, size: Array, more: Array | float = 0.0
 ) -> tuple[Derivatives, Array, Array]:
     """Return the parts of a `MeritHessian`: J and W, m'' for each row, and the bounds' diagonal.
@@ -96,7 +102,7 @@ def newton_solve(
     eps, norms, none = epsilon(x), hessian.norms(), 0 * hessian.ones
     floor = eps**2 + (eps**0.5 * sum(norms) if singular else 0)
     system = hessian.system(floor)
-    factor, lowest, vector = _factor_convexified(system, scattered(x), none, norms[0])
+    factor, lowest, vector = _factor_convexified(system, quasirandom_vector(x), none, norms[0])
     shift = floor - 2 * with_derivative_of(lowest, jnp.sum(vector * product(vector)))
     return lax.custom_linear_solve(
         lambda vector: product(vector) + shift * vector,
@@ -126,7 +132,7 @@ def _factor_convexified(
         # So near an eigenvalue, one solve is enough for inverse iteration.
         found = system.solve(system.factor(middle), probe, none)[0]
         found = found / jnp.linalg.norm(found)
-        is_above = jnp.isfinite(largest(found))
+        is_above = jnp.isfinite(inf_norm(found))
         return (
             jnp.where(is_above, low, middle),
             jnp.where(is_above, middle, high),
@@ -138,5 +144,5 @@ def _factor_convexified(
         return system.factor(2 * high), -high, vector
 
     factor = system.factor(zero)
-    is_definite = jnp.isfinite(largest(system.solve(factor, probe, none)[0]))
+    is_definite = jnp.isfinite(inf_norm(system.solve(factor, probe, none)[0]))
     return lax.cond(is_definite, lambda: (factor, zero, 0 * probe), search)

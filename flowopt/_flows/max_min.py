@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import number, require_parameter
+from .._checks import number_field, require_parameter
 from .._model.functions import Values
 from ..schedules import Number
 from .base import Flow, Parameters, Traits
@@ -37,7 +37,7 @@ class MaxMinFlow(Flow):
     """
 
     penalty: Penalty
-    T: Any = number()
+    T: Any = number_field()
     _traits: ClassVar = Traits(("Adaptive", "Euler"))
 
     def __init__(self, T: Number = 1e3, penalty: Penalty | None = None) -> None:
@@ -54,7 +54,7 @@ class MaxMinFlow(Flow):
     def rates(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
         return {"tau": total_penalty(self.penalty, g, h) * (self.T - p["tau"])}
 
-    def _bracket(
+    def _optimum_bounds(
         self, values: Values, p: Parameters, resting: Array
     ) -> tuple[Array, float | Array]:
         return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import penalties
-from .._checks import exponent, number, plain, require_function, require_parameter
+from .._checks import (
+    exponent_field,
+    exponent_value,
+    number_field,
+    require_function,
+    require_parameter,
+)
 from .._model.functions import Values
 from .._termination.optimality import violation
 from .._termination.status import Ending, first_ending
@@ -44,10 +50,10 @@ class MorrisonFlow(Flow):
         OPTIMAL 0.764
     """
 
-    lower_bound: Number = number()
-    p: Number = number(default=0.01)
-    r: Number = exponent(default=2)
-    eps: Number = number(default=0.0)
+    lower_bound: Number = number_field()
+    p: Number = number_field(default=0.01)
+    r: Number = exponent_field(default=2)
+    eps: Number = number_field(default=0.0)
     G: Callable[[Array, Array], Array] | None = None
     _traits: ClassVar = Traits(("Staged",))
 
@@ -67,12 +73,12 @@ class MorrisonFlow(Flow):
         return {"M": self.lower_bound}
 
     def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
-        rise = ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / plain(self.r))
+        rise = ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / exponent_value(self.r))
         return {"M": p["M"] + rise}
 
     def _power(self, excess: Array, level: Array) -> Array:
         """Return `excess` to the power r, with the corner at zero rounded off if r < 2."""
-        r = plain(self.r)
+        r = exponent_value(self.r)
         if isinstance(r, int | float) and r >= 2:
             return excess**r
         # Newton's method needs no corner. This never exceeds excessʳ, so M remains a lower bound.
@@ -80,7 +86,7 @@ class MorrisonFlow(Flow):
         rounded = width**r * jnp.expm1(r / 2 * jnp.log1p((excess / width) ** 2))
         return jnp.where(r >= 2, excess ** jnp.maximum(r, 2), rounded)
 
-    def _bracket(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
+    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
         return jnp.where(resting, self.update(*values, p)["M"], p["M"]), jnp.inf
 
     def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:

@@ -17,7 +17,7 @@ from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model, read_start
 from .._model.problem import PyTree, gather_numbers
 from ..schedules import Number, ScheduleFunction
-from .base import Flow, Parameters, Sharp, State, Traits, may_hold
+from .base import Flow, Parameters, SharpnessTest, State, Traits, may_hold
 
 Elementwise = Callable[[Array], Array]
 
@@ -147,11 +147,11 @@ class MultiplierFlow(Flow):
         log_lambda = jnp.maximum(jnp.log(warm.h), _log_floor(x) / 2)
         return State(x, {"log_lambda": log_lambda, "mu": warm.g})
 
-    def _sharpness(self, open_ended: bool) -> Sharp | None:
+    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
         held = may_hold(self.eps, open_ended)
         return (lambda p, distance, force: jnp.max(p["eps"]) * force <= distance) if held else None
 
-    def _bracket(
+    def _optimum_bounds(
         self, values: Values, p: Parameters, resting: Array
     ) -> tuple[Array, float | Array]:
         slopes = self._slopes(values, p)

@@ -86,7 +86,7 @@ class PrimalDualFlow(Flow):
         point, _, weights = unpack(x, p)
         y, count = point.y * (weights.constraints / weights.objective), model.eq_layout.size
         z = point.z.ravel() / weights.objective
-        return model.holding_fixed(x, Duals(y[:count], xp.concatenate([y[count:], z])))
+        return model.balance_fixed_variables(x, Duals(y[:count], xp.concatenate([y[count:], z])))
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
         return unpack(x, p)[0].is_interior(model)

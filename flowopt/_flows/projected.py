@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import xp
-from .._linalg.arrays import largest, matmul, without_derivatives
+from .._linalg.arrays import inf_norm, matmul, without_derivatives
 from .._linalg.dense import semidefinite_solver
 from .._model.model import Duals, Model
 from .barrier import BarrierFlow
 from .base import Parameters, State, Traits
-from .size import LARGEST_DENSE, is_sparse, require_quick
+from .size import MAX_DENSE_FLOW_SIZE, is_sparse, require_quick
 
 # Up to this many equalities, dense rows cost less than a sparse factorisation.
 _FEW_ROWS = 10
@@ -49,7 +49,7 @@ class ProjectedFlow(BarrierFlow):
     _traits: ClassVar = Traits(("Adaptive", "Euler"), matrices="jacobian")
 
     def _uses_structure(self, model: Model) -> bool:
-        return model.unit.size > LARGEST_DENSE and model.eq_layout.size > _FEW_ROWS
+        return model.unit.size > MAX_DENSE_FLOW_SIZE and model.eq_layout.size > _FEW_ROWS
 
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
         gradient = self._gradient(model, x, p)
@@ -94,7 +94,7 @@ def _sparse_normal_force(
     local = plain.functions.derivatives(lax.stop_gradient(x), 0 * ones[0], none, ones)
     lengths = local.row_norms(ones)
     rows = jnp.where(model.is_equality, 1 / jnp.where(lengths > 0, lengths, 1), 0)
-    local = local.scaled(0.0, rows)
+    local = local.rescale(0.0, rows)
     system = local.system(ones, none + local.least_regularisation(model.eps))
     factor, rows = system.factor(0 * ones[0]), rows[: decay.size]
 
@@ -103,11 +103,11 @@ def _sparse_normal_force(
             y, left, _ = last
             bottom = xp.concatenate([-rows * left, none[decay.size :]])
             y += rows * system.solve(factor, 0 * ones, bottom)[1][: decay.size]
-            return y, rhs - gram(y), largest(rows * left)
+            return y, rhs - gram(y), inf_norm(rows * left)
 
         def is_improving(last: tuple[Array, Array, Array]) -> Array:
-            now = largest(rows * last[1])
-            return (now > model.eps**_RESOLVED_POWER * largest(rows * rhs)) & (now < last[2] / 2)
+            now = inf_norm(rows * last[1])
+            return (now > model.eps**_RESOLVED_POWER * inf_norm(rows * rhs)) & (now < last[2] / 2)
 
         return lax.while_loop(is_improving, refine, (0 * rhs, rhs, jnp.full_like(x[0], jnp.inf)))[0]
 

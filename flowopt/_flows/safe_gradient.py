@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend import xp
-from .._checks import number, require_parameter
+from .._checks import number_field, require_parameter
 from .._linalg.projection import project
 from .._model.model import Model
 from ..schedules import Number
@@ -41,7 +41,7 @@ class SafeGradientFlow(FieldFlow):
         [-0.2 -1. ]
     """
 
-    alpha: Number = number()
+    alpha: Number = number_field()
 
     def __init__(self, alpha: Number = 1.0) -> None:
         require_parameter("alpha", alpha)

@@ -9,7 +9,7 @@ from .._model.cost import dense_work
 from .._model.model import Model
 
 # Up to this many variables dense matrices cost less than compiling the sparse steps.
-LARGEST_DENSE = 300
+MAX_DENSE_FLOW_SIZE = 300
 # The multiplications in about a second. A run evaluates its field a thousand times.
 _MOST_WORK = 2e10
 
@@ -23,7 +23,9 @@ REMEDY = (
 def with_structure(model: Model, x: Array) -> Model:
     """Return the model with its sparsity found, so that it can give sparse or banded matrices."""
     try:
-        return dataclasses.replace(model, functions=model.functions.prepared(model.clip(x)))
+        return dataclasses.replace(
+            model, functions=model.functions.prepare_derivatives(model.clip(x))
+        )
     except ValueError as error:
         raise ValueError(f"{error} {REMEDY}") from None
 

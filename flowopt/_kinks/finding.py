@@ -14,14 +14,14 @@ from .._tracing.jaxprs import (
     MOVING,
     Equation,
     Jaxpr,
-    called,
+    called_jaxpr,
     describe,
     dtype_of,
     equations,
     is_literal,
     is_real,
-    opened,
     shape_of,
+    unwrap_jaxpr,
 )
 from .spelling import LARGE_TABLE, SENSES, TABLE
 
@@ -103,7 +103,7 @@ def find_kinks(flat: Jaxpr) -> list[Kink]:
     A kink may be lifted unless the output, which is to be kept low, is known to gain when the extra
     variable leaves it. Nor is a kink lifted if a power makes it smooth, or if it guards a domain.
     """
-    jaxpr, consts = opened(flat)
+    jaxpr, consts = unwrap_jaxpr(flat)
     varying, producers = {jaxpr.invars[0]}, {}
     known = {
         v: np.asarray(c)
@@ -158,14 +158,14 @@ def has_switches(flat: Jaxpr) -> bool:
 
     They come from comparisons, as in a `where`, and from kinks within loops and branches.
     """
-    jaxpr, nested = opened(flat)[0], _SWITCHES | SENSES.keys() - {"sqrt"}
+    jaxpr, nested = unwrap_jaxpr(flat)[0], _SWITCHES | SENSES.keys() - {"sqrt"}
     varying = {jaxpr.invars[0]}
 
     def is_among(equation: Equation, names: frozenset[str]) -> bool:
         name = equation.primitive.name
         types = [getattr(v.aval, "dtype", float) for v in equation.outvars[:1]]
         is_discrete = any(not jnp.issubdtype(dtype, jnp.inexact) for dtype in types)
-        is_discrete &= name not in _POINTWISE and called(equation) is None
+        is_discrete &= name not in _POINTWISE and called_jaxpr(equation) is None
         return (name in names or is_discrete) and any(map(is_real, equation.invars))
 
     for equation in jaxpr.eqns:

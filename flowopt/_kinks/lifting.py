@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import epsilon, largest, scattered, uneven
-from .._model.graph import Graph
+from .._linalg.arrays import epsilon, inf_norm, probe_vector, quasirandom_vector
+from .._model.graph import ProblemGraph
 from .._model.layout import Layout
 from .._model.model import Duals, Model
-from .._tracing.building import building
+from .._tracing.building import with_build_settings
 from .._tracing.interpreter import bind, interpret
 from .._tracing.jaxprs import Equation, dtype_of, shape_of
 from .finding import Kink, find_kinks, has_switches
-from .spelling import flattened, may_have_kinks
+from .spelling import expose_kinks, may_have_kinks
 
 _OBJECTIVE, _EQ, _INEQ = range(3)
 # A kink must enter every inequality the right way. That is tried under this many weightings, each
@@ -49,10 +49,10 @@ _STEEPEST = 1e6, 1e3
 class Kinks:
     """All the kinks of a graph. The entries of those that may be lifted lie in one vector `t`."""
 
-    @building
-    def __init__(self, graph: Graph) -> None:
+    @with_build_settings
+    def __init__(self, graph: ProblemGraph) -> None:
         self.base = graph
-        self.flat = [flattened(j) if may_have_kinks(j) else j for j in graph.jaxprs]
+        self.flat = [expose_kinks(j) if may_have_kinks(j) else j for j in graph.jaxprs]
         found = [find_kinks(j) if may_have_kinks(j) else [] for j in self.flat]
         found[_EQ] = [kink._replace(may_lift=False, is_convex=False) for kink in found[_EQ]]
         self.all = [kink for kinks in found for kink in kinks]
@@ -84,14 +84,14 @@ class Kinks:
                 parts += [entries] * (1 if kink.name == "sqrt" else 2)
         return np.concatenate([part.ravel() for part in parts])
 
-    def lifted(self, masked: bool) -> Graph:
+    def lifted(self, masked: bool) -> ProblemGraph:
         """Return the graph on `(x, t)`. If `masked`, its last datum is the share of each entry."""
         if (type(self), masked) not in self.base.derived:
             self.base.derived[type(self), masked] = self._build_lifted_graph(masked)
         return self.base.derived[type(self), masked]
 
-    @building
-    def _build_lifted_graph(self, masked: bool) -> Graph:
+    @with_build_settings
+    def _build_lifted_graph(self, masked: bool) -> ProblemGraph:
         base, size = self.base, self.base.x.size
 
         def part(index: int, point: Array, *data: Array) -> Array:
@@ -110,7 +110,9 @@ class Kinks:
         jaxprs = [
             jax.make_jaxpr(functools.partial(part, index))(point, *data) for index in range(3)
         ]
-        return Graph(point, data, jaxprs, [base.layouts[0], Layout.of(jaxprs[_INEQ].out_avals[0])])
+        return ProblemGraph(
+            point, data, jaxprs, [base.layouts[0], Layout.of(jaxprs[_INEQ].out_avals[0])]
+        )
 
     def _evaluate(
         self,
@@ -189,7 +191,7 @@ class Kinks:
 
     def count_active(self, data: Sequence[Array], x: Array, t: Array, reach: Array) -> Array:
         """Count the pieces that each entry of `t` meets, if each variable may move by `reach`."""
-        points = jnp.stack([x, *(x + reach * uneven(x, seed) for seed in range(_PROBES))])
+        points = jnp.stack([x, *(x + reach * probe_vector(x, seed) for seed in range(_PROBES))])
         found = []
         for kink, pieces in zip(
             self.liftable, jax.lax.map(lambda x: self._pieces(data, x), points), strict=True
@@ -201,7 +203,7 @@ class Kinks:
             found.append(jnp.sum(~is_far, axis=1, dtype=np.int32))
         return jnp.concatenate(found)
 
-    def survey(
+    def choose_shares(
         self,
         data: Sequence[Array],
         x: Array,
@@ -234,9 +236,11 @@ class Kinks:
             def effects(turn: Array) -> tuple[Array, Array]:
                 # The objective comes first, then the user's inequalities, then all of them.
                 is_stated = (turn == 1) & (np.arange(h.size) < self.base.layouts[1].size)
-                weights = jnp.where(turn > 1, jnp.exp(_SPREAD * scattered(h, turn - 1)), is_stated)
+                weights = jnp.where(
+                    turn > 1, jnp.exp(_SPREAD * quasirandom_vector(h, turn - 1)), is_stated
+                )
                 smooth, slopes = transposed((jnp.ones_like(f) * (turn == 0), weights))
-                return largest(smooth * size), self.senses * slopes
+                return inf_norm(smooth * size), self.senses * slopes
 
             smooth, found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 2))
             # A knot at which the slope does not change is no kink.

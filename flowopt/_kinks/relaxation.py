@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, each, if_needed, is_jax, xp
+from .._backend import Array, choose, if_needed, is_jax, map_and_stack, xp
 from .._linalg.arrays import all_finite, with_derivative_of, without_derivatives
 from .._model.functions import Values
 from .._model.layout import Layout
 from .._model.model import Duals, Model
-from .._model.perturbation import SHARE, both_ways, nearby
+from .._model.perturbation import PERTURBATION, move_within_bounds, two_sided_move
 from .._stepping.run import Observation
 from .._termination.optimality import is_better, violation
 from .._termination.status import Ending, was_cut_short
@@ -33,7 +33,7 @@ _SUDDEN = 4
 _LOWER, _LENGTHS = 10, (1, 1e-1, 1e-2)
 
 
-class Review(NamedTuple):
+class RetryPlan(NamedTuple):
     """The plan for another attempt: whether to make one, the shares to lift, and its start."""
 
     repeats: Array
@@ -41,7 +41,7 @@ class Review(NamedTuple):
     x: Array
 
 
-class Doubt(NamedTuple):
+class SuspectedKink(NamedTuple):
     """The suspicion that a solution sits on a concave kink, and the plan for another attempt.
 
     Attributes:
@@ -126,7 +126,7 @@ class Relaxation:
             upper_bound=xp.where(violation(values) <= 0, values.f, np.inf),
         )
 
-    def without_idle_multipliers(self, point: Observation) -> Observation:
+    def drop_idle_multipliers(self, point: Observation) -> Observation:
         """Return the point with no multipliers on the rows and bounds of unlifted entries."""
         if self.model is self.original:
             return point
@@ -137,7 +137,7 @@ class Relaxation:
         h = xp.where(is_kept & self.model.present, point.duals.h, 0)
         return point._replace(duals=Duals(point.duals.g, h))
 
-    def active_pieces(self, point: Array, tol: Array) -> Array:
+    def count_active_pieces(self, point: Array, tol: Array) -> Array:
         """Count the pieces that each extra variable meets at a point of the relaxation.
 
         With two it is at its kink. With none it has drifted, since it has little or no weight.
@@ -151,7 +151,7 @@ class Relaxation:
         true = self.original.values(end.x[: self.size])
         return self._compare(end, true, tol)[0] | ~xp.any(self.mask)
 
-    def review(self, start: Array, end: Observation, ending: Array, tol: Array) -> Review:
+    def review(self, start: Array, end: Observation, ending: Array, tol: Array) -> RetryPlan:
         """Check the end of a run against the original functions, and plan any further attempt.
 
         Only a solution, or a verdict that the original functions share, is final. After anything
@@ -166,9 +166,9 @@ class Relaxation:
         is_shared = is_unbounded & is_no_higher & xp.any(is_open & (x != start))
         is_shared |= (ending == Ending.INFEASIBLE) & (violation(true) > tol)
 
-        def plan() -> Review:
+        def plan() -> RetryPlan:
             here = xp.concatenate([x, original.functions.apply(self.kinks.values, x)])
-            is_near = self.active_pieces(here, tol) >= 2
+            is_near = self.count_active_pieces(here, tol) >= 2
             wanted = self.mask | is_near & (ending == Ending.STALLED)
             # A ray proves something only if the kinks enter the right way all along it.
             there = end.x if t.size else here
@@ -179,9 +179,9 @@ class Relaxation:
             def shares_at(point: Array) -> Array:
                 x, t = point[: self.size], point[self.size :]
                 found = x, t, original.size(x), wanted, is_near | is_unbounded
-                return original.functions.apply(self.kinks.survey, *found)
+                return original.functions.apply(self.kinks.choose_shares, *found)
 
-            shares = xp.min(each(shares_at, points, x), axis=0)
+            shares = xp.min(map_and_stack(shares_at, points, x), axis=0)
             has_changed = xp.any((shares > 0) != self.mask)
             # A run that has gained from a slack kink may have strayed far.
             has_gained = is_better(
@@ -196,10 +196,10 @@ class Relaxation:
             shares = choose(was_tempered & ~has_changed, self.mask.astype(x.dtype), shares)
             has_changed |= was_tempered | is_tempered & ~is_shared
             repeats = has_changed | is_lifted & ~is_shared
-            return Review(repeats, shares * has_changed, choose(goes_on, x, start))
+            return RetryPlan(repeats, shares * has_changed, choose(goes_on, x, start))
 
         is_final = is_solved | was_cut_short(ending) | ~is_lifted & (ending != Ending.STALLED)
-        return if_needed(~is_final, plan, Review(np.False_, self.shares, start))
+        return if_needed(~is_final, plan, RetryPlan(np.False_, self.shares, start))
 
     def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
         """Return whether the `true` values equal the relaxed ones, and if they are no worse."""
@@ -218,23 +218,25 @@ class Relaxation:
         is_as_feasible = violation(true) <= violation(relaxed) + tol
         return is_tight, (true.f <= relaxed.f + allowed) & is_as_feasible
 
-    def concave_kink(self, end: Observation, tol: Array) -> Doubt:
+    def find_concave_kink(self, end: Observation, tol: Array) -> SuspectedKink:
         """Look among the listed kinks for a concave one on which a restored solution sits."""
         model, x = self.original, end.x
         y, reach = Duals(end.duals.g, model.split(end.duals.h)[0]), _concave_reach(tol)
         least = tol**0.5, tol**0.5 * reach * _largest_term(end.f)
-        found = x, both_ways(model, x, reach), self.mask, y, *least
+        found = x, two_sided_move(model, x, reach), self.mask, y, *least
         is_on_one, side, cancelling = model.functions.apply(self.kinks.find_concave, *found)
-        return Doubt(is_on_one, self.shares * ~cancelling, x + side * both_ways(model, x, SHARE))
+        return SuspectedKink(
+            is_on_one, self.shares * ~cancelling, x + side * two_sided_move(model, x, PERTURBATION)
+        )
 
-    def concave_switch(self, end: Observation, tol: Array) -> Doubt:
+    def find_concave_switch(self, end: Observation, tol: Array) -> SuspectedKink:
         """Look beside a solution for a sudden fall in the Lagrangian, or in its slope.
 
         This needs only values and gradients, so it finds a kink or a jump however that is written.
         """
         model, original, x = self.model, self.original, end.x[: self.size]
         y = xp.concatenate([end.duals.g, model.split(end.duals.h)[0]])
-        move = both_ways(original, x, 3 * _concave_reach(tol))
+        move = two_sided_move(original, x, 3 * _concave_reach(tol))
 
         def lagrangian(offset: Array) -> tuple[Array, Array, Array]:
             point = xp.concatenate([x + offset * move, end.x[self.size :]])
@@ -244,7 +246,7 @@ class Relaxation:
             return value, own + constraints, xp.abs(own) + xp.abs(constraints)
 
         offsets = np.array([-1, -1 / 3, 0, 1 / 3, 1], x.dtype)
-        values, slopes, terms = each(lagrangian, offsets, x)
+        values, slopes, terms = map_and_stack(lagrangian, offsets, x)
         smooth = xp.abs(slopes[1] - slopes[0]) + xp.abs(slopes[4] - slopes[3])
         least = xp.minimum(terms[2], _largest_term(end.f) / original.size(x))
         jump = slopes[3] - slopes[1]
@@ -253,16 +255,16 @@ class Relaxation:
         # The gradient at x is that of one side, so this is what the other side adds to it.
         other = slopes[1] + slopes[3] - 2 * slopes[2]
         across = xp.where(xp.abs(other) > xp.abs(jump) / 2, other, move)
-        downhill = xp.where(is_sudden, -xp.sign(across), 0) * SHARE * original.size(x)
+        downhill = xp.where(is_sudden, -xp.sign(across), 0) * PERTURBATION * original.size(x)
 
         fall = values[2] - xp.minimum(values[1], values[3])
         expected = xp.sum((xp.abs(slopes[1]) + xp.abs(slopes[3])) * xp.abs(move))
         drops = fall > _SUDDEN * expected + tol * xp.maximum(xp.abs(end.f), 1)
         lower = x + xp.where(values[1] < values[3], -move, move)
-        beyond = choose(drops, lower, nearby(original, x, downhill))
-        return Doubt(drops | xp.any(is_concave), self.shares, beyond)
+        beyond = choose(drops, lower, move_within_bounds(original, x, downhill))
+        return SuspectedKink(drops | xp.any(is_concave), self.shares, beyond)
 
-    def weigh(self, doubt: Doubt, end: Observation, tol: Array) -> Doubt:
+    def confirm_kink(self, doubt: SuspectedKink, end: Observation, tol: Array) -> SuspectedKink:
         """Look for a lower point beyond a suspected kink, and stop lifting entries that drifted."""
         x, shares = end.x[: self.size], doubt.shares
         f, worst = _objective_and_violation(self.original.values(x))
@@ -278,8 +280,8 @@ class Relaxation:
 
         if end.x.size > self.size:
             # Such an entry could carry the next run back over the kink.
-            shares = shares * (self.active_pieces(end.x, tol) > 0)
-        is_proved = xp.any(each(is_lower, moves, x))
+            shares = shares * (self.count_active_pieces(end.x, tol) > 0)
+        is_proved = xp.any(map_and_stack(is_lower, moves, x))
         return doubt._replace(shares=shares, is_proved=is_proved)
 
 

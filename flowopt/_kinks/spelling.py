@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.arrays import epsilon, largest
-from .._tracing.interpreter import Rule, bind, interpret, retraced
+from .._linalg.arrays import epsilon, inf_norm
+from .._tracing.interpreter import Rule, bind, interpret, retrace
 from .._tracing.jaxprs import (
     Equation,
     Jaxpr,
     JaxprLike,
-    called,
+    called_jaxpr,
     is_real,
-    opened,
-    operations,
+    primitive_names,
     size_of,
+    unwrap_jaxpr,
 )
 
 # 1 for a convex kink, which a variable can bound from above, and -1 for a concave one.
@@ -44,10 +44,10 @@ _JAX = os.path.dirname(jax.__file__)
 
 def may_have_kinks(jaxpr: JaxprLike) -> bool:
     """Tell whether a jaxpr holds, at any depth, an operation that can have a kink."""
-    return not SENSES.keys().isdisjoint(operations(opened(jaxpr)[0]))
+    return not SENSES.keys().isdisjoint(primitive_names(unwrap_jaxpr(jaxpr)[0]))
 
 
-def flattened(jaxpr: Jaxpr) -> Jaxpr:
+def expose_kinks(jaxpr: Jaxpr) -> Jaxpr:
     """Return a jaxpr of the same function, with its kinks outside any `jit`."""
 
     def function(x: Array, *data: Array) -> list[Array]:
@@ -61,14 +61,14 @@ def flattened(jaxpr: Jaxpr) -> Jaxpr:
 
         return interpret(jaxpr, [x, *data], rule)
 
-    return retraced(jaxpr, function)
+    return retrace(jaxpr, function)
 
 
 def _expand_call(
     equation: Equation, operands: list[Array], varies: list[bool], rule: Rule
 ) -> list[Array] | None:
     """Evaluate a call with its kinks exposed, or return `None` to leave it as it is."""
-    if not any(varies) or (inner := called(equation)) is None or not may_have_kinks(inner):
+    if not any(varies) or (inner := called_jaxpr(equation)) is None or not may_have_kinks(inner):
         return None
     if equation.primitive.name != "jit":
         # Any other rule for a derivative was written because the operations would not do.
@@ -89,7 +89,7 @@ def _expand_call(
                     options = (left, right), original.dtype, not any(varies[1:])
                     return [original + form(functools.partial(_hinges, *options))(*operands)]
     # Within a function of JAX's own, the line to name is the one that calls it.
-    is_library = _JAX in (opened(inner)[0].debug_info.func_src_info or "")
+    is_library = _JAX in (unwrap_jaxpr(inner)[0].debug_info.func_src_info or "")
     return interpret(inner, operands, rule, equation.source_info.traceback if is_library else None)
 
 
@@ -102,11 +102,11 @@ def _is_call_of(function: Callable, equation: Equation, transform: Callable = la
 
     def text(function: Callable) -> list[object]:
         def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
-            inner = called(equation)
+            inner = called_jaxpr(equation)
             return None if inner is None else interpret(inner, operands, inline)
 
         traced = jax.make_jaxpr(transform(function))(*inputs)
-        flat = retraced(traced, lambda *inputs: interpret(traced, inputs, inline))
+        flat = retrace(traced, lambda *inputs: interpret(traced, inputs, inline))
         return [str(flat), *(np.asarray(const).tolist() for const in flat.consts)]
 
     try:
@@ -160,7 +160,7 @@ def _slopes_beside(
     is_plain = has_width & jnp.isfinite(jnp.diff(knots)) & jnp.isfinite(jnp.diff(values))
     widths = jnp.where(is_plain, jnp.diff(finite_knots), 1)
     slopes = jnp.where(is_plain, jnp.diff(finite_values) / widths, 0)
-    steepest = largest(lax.stop_gradient(slopes))
+    steepest = inf_norm(lax.stop_gradient(slopes))
     wall = epsilon(knots) ** _WALL_POWER * jnp.where(steepest > 0, steepest, 1)
     is_wall = has_width & jnp.isinf(jnp.diff(values))
     slopes = jnp.where(is_wall, jnp.where(jnp.diff(values) > 0, wall, -wall), slopes)

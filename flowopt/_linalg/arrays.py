@@ -13,7 +13,7 @@ from .._backend import Array, T, is_jax, xp
 _FEW_ENTRIES = 32
 
 
-def largest(*arrays: Array) -> Array:
+def inf_norm(*arrays: Array) -> Array:
     """Return the largest magnitude in the arrays: zero if they are empty, NaN if they hold one.
 
     Magnitudes are ordered like their bits, and XLA vectorises a maximum of integers where it does
@@ -34,7 +34,7 @@ def largest(*arrays: Array) -> Array:
 
 def all_finite(tree: object) -> Array:
     """Tell whether every entry of a pytree is finite."""
-    return xp.isfinite(largest(*jax.tree.leaves(tree)))
+    return xp.isfinite(inf_norm(*jax.tree.leaves(tree)))
 
 
 def ratio(top: Array, bottom: Array) -> Array:
@@ -42,7 +42,7 @@ def ratio(top: Array, bottom: Array) -> Array:
     return top / xp.where(top == 0, 1, bottom)
 
 
-def over(top: Array, bottom: Array) -> Array:
+def times_reciprocal(top: Array, bottom: Array) -> Array:
     """Return `top / bottom`, so that a program divides only once by a shared `bottom`.
 
     If `top` is a constant zero, lanes give zero even where `bottom` is NaN.
@@ -62,7 +62,7 @@ def reciprocal(value: Array) -> Array:
 reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
 
 
-def sized(size: Array, slopes: Array) -> Array:
+def scale_by_size(size: Array, slopes: Array) -> Array:
     """Multiply slopes by their variables' sizes.
 
     A fixed variable has size zero and gives zero, even if its slope is not finite.
@@ -77,7 +77,7 @@ def epsilon(like: Array) -> float:
     return float(np.finfo(like.dtype).eps)
 
 
-def scattered(like: Array, seed: Array | int = 0) -> Array:
+def quasirandom_vector(like: Array, seed: Array | int = 0) -> Array:
     """Return a reproducible vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
     # Multiples of the golden ratio and of √2, modulo 1, in 32-bit fixed point.
     seed = xp.asarray(seed).astype(np.uint32).reshape(1)
@@ -87,9 +87,9 @@ def scattered(like: Array, seed: Array | int = 0) -> Array:
     return turns.astype(like.dtype) / 2.0**31 - 1
 
 
-def uneven(like: Array, seed: Array | int = 0) -> Array:
+def probe_vector(like: Array, seed: Array | int = 0) -> Array:
     """Return a reproducible vector whose entries are between 1/2 and 1, of either sign."""
-    pattern = scattered(like, seed)
+    pattern = quasirandom_vector(like, seed)
     return (pattern + xp.sign(pattern)) / 2
 
 

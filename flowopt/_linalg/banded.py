@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import epsilon, reciprocal, sized
+from .arrays import epsilon, reciprocal, scale_by_size
 from .band import Band, Table
 from .dense import Factor, Solve, are_positive
 from .system import Condensed, Derivatives, System
@@ -75,14 +75,16 @@ class Banded(Derivatives):
     def row_norms(self, size: Array) -> Array:
         return jnp.max(jnp.abs(self.jacobian) * _take(size, self.band.columns), axis=0)
 
-    def scaled(self, hessian: Array, rows: Array) -> "Banded":
+    def rescale(self, hessian: Array, rows: Array) -> "Banded":
         return Banded(self.band, rows[None] * self.jacobian, hessian * self.hessian)
 
-    def sized(self, size: Array) -> "Banded":
+    def scale_by_size(self, size: Array) -> "Banded":
         once, ordered = _take(size, self.band.columns), _take(size, self.band.order)
         later = [jnp.roll(ordered, -offset) for offset in range(self.hessian.shape[1])]
         twice = ordered[:, None] * jnp.stack(later, axis=1)
-        return Banded(self.band, sized(once, self.jacobian), sized(twice, self.hessian))
+        return Banded(
+            self.band, scale_by_size(once, self.jacobian), scale_by_size(twice, self.hessian)
+        )
 
     def hessian_diagonal(self) -> Array:
         return _take(self.hessian[:, 0], self.band.position)

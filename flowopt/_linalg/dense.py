@@ -16,14 +16,14 @@ from scipy.linalg import get_lapack_funcs
 from .._backend import T, choose, is_jax, xp
 from .._blas import blas_threads
 from .._devices import on_cpu
-from .arrays import largest, matmul, reciprocal
+from .arrays import inf_norm, matmul, reciprocal
 
 Solve = Callable[[Array], Array]
 
 # On an accelerator, the loops of a factorisation are unrolled up to this size.
 _MAX_UNROLLED_SIZE = 6
 # Up to this size a problem or a matrix is taken to be dense, and is worked on entry by entry.
-SMALL_SIZE = 24
+MAX_ENTRYWISE_SIZE = 24
 
 
 class Factor(NamedTuple):
@@ -56,12 +56,12 @@ def add_diagonal(matrix: Any, entries: Any) -> Any:
     return jnp.where(row == column, matrix + jnp.broadcast_to(entries, len(matrix))[None], matrix)
 
 
-def mirrored(matrix: Array) -> Array:
+def mirror_upper(matrix: Array) -> Array:
     """Copy a small symmetric matrix's upper triangle onto its lower one.
 
     The compiler then need not compute the lower. A large matrix, or NumPy's, is returned as it is.
     """
-    if not is_jax(matrix) or len(matrix) > SMALL_SIZE:
+    if not is_jax(matrix) or len(matrix) > MAX_ENTRYWISE_SIZE:
         return matrix
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
@@ -79,7 +79,7 @@ def gram(columns: Array, weights: Array) -> Array:
 def _is_small(matrix: Array) -> bool:
     """Tell whether plain loops factor this matrix faster than a library call."""
     # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
-    return len(matrix) <= (SMALL_SIZE if on_cpu() else _MAX_UNROLLED_SIZE)
+    return len(matrix) <= (MAX_ENTRYWISE_SIZE if on_cpu() else _MAX_UNROLLED_SIZE)
 
 
 def _for_loop(size: int, body: Callable[[Array, T], T], start: T) -> T:
@@ -148,7 +148,7 @@ def convexified_solve(matrix: Array, rhs: Array, singular: bool = False) -> Arra
     eps = float(jnp.finfo(matrix.dtype).eps)
     # Only unsorted eigenvalues run in lanes.
     _, spectrum = lax.linalg.eigh(matrix, sort_eigenvalues=False)
-    top = largest(spectrum)
+    top = inf_norm(spectrum)
     shift = jnp.maximum(-2 * spectrum.min() - 16 * eps * top, 0)
     shift += eps**0.5 * top if singular else 0
     shifted = add_diagonal(matrix, shift + 8 * eps * jnp.abs(diagonal(matrix)) + eps**2)
@@ -172,7 +172,7 @@ def semidefinite_solver(matrix: Array) -> Solve:
 def lu_solver(matrix: Array) -> Solve:
     """Factor a general matrix once, with row pivoting, for several right-hand sides."""
     # A GPU's thread can run only the loops below, so an accelerator gets those too.
-    if len(matrix) > SMALL_SIZE:
+    if len(matrix) > MAX_ENTRYWISE_SIZE:
         factors = jsl.lu_factor(matrix)
         return lambda rhs: jsl.lu_solve(factors, rhs)
     size = len(matrix)

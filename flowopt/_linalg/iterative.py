@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, while_loop, xp
-from .arrays import epsilon, largest, ratio
+from .arrays import epsilon, inf_norm, ratio
 
 Product = Callable[[Array], Array]
 
@@ -36,7 +36,7 @@ def least_squares(apply: Product, adjoint: Product, target: Array) -> Array:
 
 def conjugate_gradients(apply: Product, rhs: Array) -> Array:
     """Nearly solve a symmetric system, stopping at a direction of nonpositive curvature."""
-    unit = largest(rhs)
+    unit = inf_norm(rhs)
     rhs = ratio(rhs, unit)
     first = xp.sum(rhs**2)
     # Past this the direction is only rounding, which a null space would magnify.
@@ -58,7 +58,7 @@ def conjugate_gradients(apply: Product, rhs: Array) -> Array:
     return unit * while_loop(unfinished, step, start).x
 
 
-class Found(NamedTuple):
+class ProjectedCGResult(NamedTuple):
     """The last iterate of projected conjugate gradients.
 
     Attributes:
@@ -90,7 +90,7 @@ def projected_conjugate_gradients(
     forcing: float,
     most: Array,
     radius: Array | float = np.inf,
-) -> Found:
+) -> ProjectedCGResult:
     """Solve [[W, Jᵀ], [J, -R]] until the fraction `forcing` of the residual is left.
 
     `top` and `bottom` are the two parts of the right-hand side, and `product` applies the first
@@ -100,23 +100,25 @@ def projected_conjugate_gradients(
     1983).
     """
 
-    def step(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+    def step(
+        state: tuple[ProjectedCGResult, Array, Array],
+    ) -> tuple[ProjectedCGResult, Array, Array]:
         now, residual, first = state
         image = product(now.direction, now.dual_direction)
         curvature = xp.sum(now.direction * image)
         # The first iteration takes the whole move that meets the constraints.
         is_first = now.steps < 0
         is_curved = is_first | (curvature > 0)
-        room = xp.maximum(radius - largest(now.move), 0) / largest(now.direction)
+        room = xp.maximum(radius - inf_norm(now.move), 0) / inf_norm(now.direction)
         length = xp.where(is_curved, now.slope / curvature, xp.where(room < np.inf, room, 0))
-        is_cut = ~is_first & (~is_curved | (largest(now.move + length * now.direction) > radius))
+        is_cut = ~is_first & (~is_curved | (inf_norm(now.move + length * now.direction) > radius))
         length = xp.where(is_first, 1, xp.where(is_cut, xp.minimum(length, room), length))
         residual = residual - length * image
         descent, fitted = precondition(residual, xp.zeros_like(bottom))
         slope = xp.sum(residual * descent)
         first, kept = xp.where(is_first, slope, first), xp.where(is_first, 0, slope / now.slope)
         onward = descent + kept * now.direction, fitted + kept * now.dual_direction
-        found = Found(
+        found = ProjectedCGResult(
             now.move + length * now.direction,
             now.dy + length * now.dual_direction,
             fitted,
@@ -128,9 +130,11 @@ def projected_conjugate_gradients(
         )
         return found, residual, first
 
-    def unfinished(state: tuple[Found, Array, Array]) -> Array:
+    def unfinished(state: tuple[ProjectedCGResult, Array, Array]) -> Array:
         return (state[0].steps < most) & ~state[0].is_done
 
     move, dy, zero = xp.zeros_like(top), xp.zeros_like(bottom), xp.zeros_like(top[0])
-    start = Found(move, dy, dy, *precondition(move, bottom), zero, zero, np.int32(-1), np.False_)
+    start = ProjectedCGResult(
+        move, dy, dy, *precondition(move, bottom), zero, zero, np.int32(-1), np.False_
+    )
     return while_loop(unfinished, step, (start, top, zero))[0]

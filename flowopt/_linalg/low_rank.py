@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, each, is_jax, put_row, xp
+from .._backend import Array, is_jax, map_and_stack, put_row, xp
 from .arrays import epsilon, matmul
 from .dense import Factor, Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram
 from .system import Derivatives, System
 
 
-class Pairs(NamedTuple):
+class SecantPairs(NamedTuple):
     """The secant pairs of L-BFGS: the latest steps S, and the changes Y in the gradient.
 
     Attributes:
@@ -34,14 +34,14 @@ class Pairs(NamedTuple):
     initial: Array
 
     @classmethod
-    def none(cls, count: int, initial: Array) -> "Pairs":
+    def none(cls, count: int, initial: Array) -> "SecantPairs":
         """Return empty storage for `count` pairs."""
         library = jnp if is_jax(initial) else np
         sizes = initial.size, initial.size, count
         steps, changes, mixed = (library.zeros((count, n), initial.dtype) for n in sizes)
         return cls(steps, changes, mixed, library.zeros(count, np.int32), initial)
 
-    def after(self, step: Array, change: Array, initial: Array) -> "Pairs":
+    def after(self, step: Array, change: Array, initial: Array) -> "SecantPairs":
         """Replace the oldest pair by one of positive curvature. A pair of zeros only drops it."""
         # With sᵀy = 1 the rows of N are of like size.
         length, oldest = xp.sqrt(xp.sum(step * change)), xp.argmin(self.turns)
@@ -49,7 +49,7 @@ class Pairs(NamedTuple):
         steps, changes = put_row(self.steps, oldest, step), put_row(self.changes, oldest, change)
         mixed = put_row(self.mixed, oldest, matmul(changes, step))
         turns = put_row(self.turns, oldest, (self.turns.max() + 1) * (length > 0))
-        return Pairs(steps, changes, mixed, turns, initial)
+        return SecantPairs(steps, changes, mixed, turns, initial)
 
     def middle(self, steps: Array, mixed: Array, changes: Array) -> Array:
         """Return N, with `steps` as its block SDSᵀ, less `mixed` and `changes` in the others."""
@@ -91,7 +91,7 @@ class LimitedMemory(Derivatives):
     """
 
     linear: Derivatives
-    pairs: Pairs | None
+    pairs: SecantPairs | None
     stretch: Array
     weight: Array
 
@@ -117,12 +117,14 @@ class LimitedMemory(Derivatives):
     def absolute(self) -> "LimitedMemory":
         return dataclasses.replace(self, linear=self.linear.absolute)
 
-    def scaled(self, hessian: Array, rows: Array) -> "LimitedMemory":
-        linear = self.linear.scaled(hessian, rows)
+    def rescale(self, hessian: Array, rows: Array) -> "LimitedMemory":
+        linear = self.linear.rescale(hessian, rows)
         return LimitedMemory(linear, self.pairs, self.stretch, hessian * self.weight)
 
-    def sized(self, size: Array) -> "LimitedMemory":
-        return LimitedMemory(self.linear.sized(size), self.pairs, size * self.stretch, self.weight)
+    def scale_by_size(self, size: Array) -> "LimitedMemory":
+        return LimitedMemory(
+            self.linear.scale_by_size(size), self.pairs, size * self.stretch, self.weight
+        )
 
     def system(self, extra: Array, regularisation: Array) -> System:
         return _Woodbury(self, extra, regularisation)
@@ -168,7 +170,7 @@ class _Woodbury(System):
         if isinstance(self.base, _Schur):
             rows = self.base.rows * (stretch / total)[None]
             images = xp.vstack([matmul(steps, (rows * initial[None]).T), matmul(changes, rows.T)])
-            solved = each(
+            solved = map_and_stack(
                 functools.partial(cholesky_solve, self.base.complement(factor)), images, like
             )
             return matmul(images, solved.T)
@@ -177,7 +179,7 @@ class _Woodbury(System):
             image = self.at.jacobian_times(stretch * row / total)
             return image, self.base.solve(factor, stretch * row, self.none)[1]
 
-        images, solved = each(both, xp.vstack([steps * initial[None], changes]), like)
+        images, solved = map_and_stack(both, xp.vstack([steps * initial[None], changes]), like)
         return matmul(images, solved.T)
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -210,10 +212,10 @@ class FewRows(Derivatives):
     def row_norms(self, size: Array) -> Array:
         return (xp.abs(self.rows) * size[None]).max(axis=1)
 
-    def scaled(self, hessian: Array, rows: Array) -> "FewRows":
+    def rescale(self, hessian: Array, rows: Array) -> "FewRows":
         return FewRows(rows[:, None] * self.rows)
 
-    def sized(self, size: Array) -> "FewRows":
+    def scale_by_size(self, size: Array) -> "FewRows":
         return FewRows(xp.where(size[None] > 0, size[None] * self.rows, 0))
 
     def system(self, extra: Array, regularisation: Array) -> System:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import epsilon, largest, matmul, without_derivatives
+from .arrays import epsilon, inf_norm, matmul, without_derivatives
 from .dense import semidefinite_solver
 
 # In exact arithmetic the search ends by itself. Rounding could make it cycle.
@@ -26,7 +26,7 @@ def project(point: Array, rows: Array, limits: Array, equalities: int) -> tuple[
     rows = rows / lengths[:, None]
     gram, excess = matmul(rows, rows.T), matmul(rows, point) - limits / lengths
     # Derivatives are those of the last solve alone.
-    active = _active_rows(*without_derivatives((gram, excess, largest(point))), equalities)
+    active = _active_rows(*without_derivatives((gram, excess, inf_norm(point))), equalities)
     y = _active_multipliers(gram, excess, active)
     return point - matmul(y, rows), y / lengths
 

@@ -2,7 +2,7 @@
 
 import jax
 
-from .._devices import memory_of, named_device
+from .._devices import free_memory, named_device
 from .memory import resource_limits, total_memory
 
 # An allocation beyond an rlimit fails at once, so this share of what is left of it is kept spare.
@@ -25,7 +25,7 @@ def fits(needed: float) -> bool:
 def device_memory_limit() -> int:
     """Return half of the bytes that are free on the accelerator that work would run on."""
     named = named_device()
-    free = memory_of(named if isinstance(named, jax.Device) else jax.local_devices()[0])
+    free = free_memory(named if isinstance(named, jax.Device) else jax.local_devices()[0])
     return memory_limit() if free is None else free // 2
 
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from .._backend import Array, is_jax, xp
 from .._host_call import host_call
 from .._tracing.sparsity import Pattern
-from .arrays import sized
+from .arrays import scale_by_size
 from .dense import Factor, Solve
 from .ldl import Factoriser
 from .system import Derivatives, System
@@ -78,12 +78,12 @@ class Sparse(Derivatives):
     def least_regularisation(self, eps: float) -> float:
         return eps**0.75
 
-    def sized(self, size: Array) -> "Sparse":
+    def scale_by_size(self, size: Array) -> "Sparse":
         where = self.sparsity
         if not is_jax(size) and np.all(size == 1):
             return self
         once, twice = size[where.columns], size[where.first] * size[where.second]
-        return Sparse(where, sized(once, self.jacobian), sized(twice, self.hessian))
+        return Sparse(where, scale_by_size(once, self.jacobian), scale_by_size(twice, self.hessian))
 
     def jacobian_times(self, move: Array) -> Array:
         if not is_jax(move, self.jacobian):
@@ -117,7 +117,7 @@ class Sparse(Derivatives):
         np.maximum.at(tops, where.rows, heights)
         return tops
 
-    def scaled(self, hessian: Array, rows: Array) -> "Sparse":
+    def rescale(self, hessian: Array, rows: Array) -> "Sparse":
         return Sparse(
             self.sparsity, rows[self.sparsity.rows] * self.jacobian, hessian * self.hessian
         )

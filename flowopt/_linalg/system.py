@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, T, kept_on_host, while_loop, xp
-from .arrays import all_finite, epsilon, matmul, sized
+from .._backend import Array, T, host_cached_property, while_loop, xp
+from .arrays import all_finite, epsilon, matmul, scale_by_size
 from .dense import (
     Factor,
     Solve,
@@ -20,7 +20,7 @@ from .dense import (
     diagonal,
     gram,
     lu_solver,
-    mirrored,
+    mirror_upper,
 )
 
 # Each inertia correction δ that fails is multiplied by this, as in IPOPT.
@@ -70,7 +70,7 @@ class Derivatives(abc.ABC):
     def hessian_times(self, move: Array) -> Array:
         """Return W times `move`."""
 
-    @kept_on_host
+    @host_cached_property
     def absolute(self) -> Self:
         """Return |J| and |W|, whose products bound the terms in products with J and W."""
         return jax.tree.map(abs, self)
@@ -80,11 +80,11 @@ class Derivatives(abc.ABC):
         """Return the largest magnitude in each row of J diag(size)."""
 
     @abc.abstractmethod
-    def scaled(self, hessian: Array, rows: Array) -> Self:
+    def rescale(self, hessian: Array, rows: Array) -> Self:
         """Return the derivatives with W multiplied by `hessian`, and the rows of J by `rows`."""
 
     @abc.abstractmethod
-    def sized(self, size: Array) -> Self:
+    def scale_by_size(self, size: Array) -> Self:
         """Return the derivatives with each variable measured in units of its `size`.
 
         Where a size is zero the entries become zero, even if they were not finite.
@@ -147,9 +147,9 @@ class Dense(Derivatives):
     transposed: Array
     hessian: Array
 
-    def sized(self, size: Array) -> "Dense":
-        hessian = sized(size[None], sized(size[:, None], self.hessian))
-        return Dense(sized(size[:, None], self.transposed), mirrored(hessian))
+    def scale_by_size(self, size: Array) -> "Dense":
+        hessian = scale_by_size(size[None], scale_by_size(size[:, None], self.hessian))
+        return Dense(scale_by_size(size[:, None], self.transposed), mirror_upper(hessian))
 
     def jacobian_times(self, move: Array) -> Array:
         return matmul(move, self.transposed)
@@ -163,7 +163,7 @@ class Dense(Derivatives):
     def row_norms(self, size: Array) -> Array:
         return (xp.abs(self.transposed) * size[:, None]).max(axis=0)
 
-    def scaled(self, hessian: Array, rows: Array) -> "Dense":
+    def rescale(self, hessian: Array, rows: Array) -> "Dense":
         return Dense(rows[None] * self.transposed, hessian * self.hessian)
 
     def system(self, extra: Array, regularisation: Array) -> System:

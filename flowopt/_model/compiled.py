@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, T
-from .._linalg.arrays import epsilon, scattered
+from .._linalg.arrays import epsilon, quasirandom_vector
 from .._linalg.sparse import Sparsity
 from .._linalg.system import Derivatives
 from .._tracing.arguments import shapes
 from .._tracing.colouring import Probes
 from .._tracing.quick import quick_jit
 from .functions import Evaluation, Functions, Values
-from .graph import Graph
+from .graph import ProblemGraph
 from .structure import Structure, structure_of
 from .traced import (
     ArrayPair,
     Entries,
-    Traced,
+    TracedFunctions,
     assemble_derivatives,
     compressed_products_in_loop,
     probes_of,
@@ -33,7 +33,7 @@ from .traced import (
 Compiler = Callable[..., Callable[..., Any] | None]
 
 
-class Compiled(Functions):
+class CompiledFunctions(Functions):
     """The functions of a graph, called from NumPy.
 
     One compiled program evaluates them, and another gives their derivatives.
@@ -43,7 +43,10 @@ class Compiled(Functions):
     """
 
     def __init__(
-        self, graph: Graph, data: list[Array], compiler_for: Callable[[Graph], Compiler | None]
+        self,
+        graph: ProblemGraph,
+        data: list[Array],
+        compiler_for: Callable[[ProblemGraph], Compiler | None],
     ) -> None:
         self._compiler_for, self._compiler = compiler_for, compiler_for(graph)
         self.graph, self.given, self.data = graph, data, jax.device_put(data)
@@ -81,10 +84,10 @@ class Compiled(Functions):
             self.graph.derived[function] = quick_jit(function, 0)
         return jax.device_get(self.graph.derived[function](self.data, *arrays))
 
-    def with_graph(self, graph: Graph, *more: Array) -> "Compiled":
-        return Compiled(graph, [*self.given, *more], self._compiler_for)
+    def with_graph(self, graph: ProblemGraph, *more: Array) -> "CompiledFunctions":
+        return CompiledFunctions(graph, [*self.given, *more], self._compiler_for)
 
-    def prepared(self, x: np.ndarray) -> "Compiled":
+    def prepare_derivatives(self, x: np.ndarray) -> "CompiledFunctions":
         self.structure = structure = structure_of(self.graph, self.given)
         self.form = structure.form(in_program=False)  # type: ignore[assignment]
         self.probes = probes_of(structure, self.form)
@@ -95,12 +98,12 @@ class Compiled(Functions):
             structure.is_checked = True
             if not self._is_complete(self.form, x):
                 structure.discard_patterns()
-                return self.prepared(x)
+                return self.prepare_derivatives(x)
         return self
 
     def _is_complete(self, where: Sparsity, x: np.ndarray) -> bool:
         """Check the sparsity pattern, by comparing its matrices with a directional derivative."""
-        direction, y = scattered(x), scattered(self._none)
+        direction, y = quasirandom_vector(x), quasirandom_vector(self._none)
         along = jax.device_put(
             [(np.broadcast_to(direction, columns.shape), rows) for columns, rows in self.seeds]
         )
@@ -132,7 +135,7 @@ class Compiled(Functions):
         )
 
     @property
-    def home(self) -> tuple[Graph, Sparsity | None]:
+    def graph_and_form(self) -> tuple[ProblemGraph, Sparsity | None]:
         return self.graph, self.form
 
     @property
@@ -155,7 +158,9 @@ class Compiled(Functions):
     ) -> list[Array]:
         if not any(wanted):
             return [None, None]
-        return jax.tree.map(np.asarray, self._run(_compressed, (wanted,), x, weight, y, seeds))
+        return jax.tree.map(
+            np.asarray, self._run(_compressed_products, (wanted,), x, weight, y, seeds)
+        )
 
     def _run(
         self,
@@ -188,7 +193,7 @@ class Compiled(Functions):
             return function(graph, data, *fixed, *more, *vectors)
 
         if self._compiler is not None and not graph.derived.get("needs XLA"):
-            in_turn = compressed_products_in_loop if function is _compressed else function
+            in_turn = compressed_products_in_loop if function is _compressed_products else function
             if (
                 program := self._compiler(functools.partial(flat, in_turn), *arguments)
             ) is not None:
@@ -197,16 +202,16 @@ class Compiled(Functions):
         return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
 
 
-def _evaluation(graph: Graph, data: list[Array], x: Array, weight: Array, y: Array) -> Array:
-    return jnp.hstack(Traced(graph, data).evaluate(x, y))
+def _evaluation(graph: ProblemGraph, data: list[Array], x: Array, weight: Array, y: Array) -> Array:
+    return jnp.hstack(TracedFunctions(graph, data).evaluate(x, y))
 
 
 def _products(
-    graph: Graph, data: list[Array], move: Array, x: Array, weight: Array, y: Array
+    graph: ProblemGraph, data: list[Array], move: Array, x: Array, weight: Array, y: Array
 ) -> Array:
-    return jnp.hstack(Traced(graph, data).products(x, weight, y, move))
+    return jnp.hstack(TracedFunctions(graph, data).products(x, weight, y, move))
 
 
-def _compressed(graph: Graph, data: list[Array], *rest: Any) -> list[Array]:
+def _compressed_products(graph: ProblemGraph, data: list[Array], *rest: Any) -> list[Array]:
     """Return the products from which the entries of J and W are read."""
-    return Traced(graph, data).compressed_products(*rest)
+    return TracedFunctions(graph, data).compressed_products(*rest)

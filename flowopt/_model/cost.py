@@ -10,8 +10,8 @@ from typing import NamedTuple
 from .._devices import cores, on_cpu
 from .._linalg.ldl import Analysis
 from .._linalg.resources import dense_bytes
-from .._tracing.work import Work, block_size, count_work, total
-from .graph import Graph
+from .._tracing.work import Work, block_size, count_work, total_work
+from .graph import ProblemGraph
 
 # These are the seconds for a multiplication in a sparse factorisation, and in a dense kernel.
 _SPARSE_MULTIPLICATION, _DENSE_MULTIPLICATION = 2e-10, 3e-11
@@ -87,15 +87,15 @@ def sparse_factor_cost(analysis: Analysis, is_allocated: bool = False) -> Cost:
     return Cost(needed, _SPARSE_MULTIPLICATION * analysis.work, longest=analysis.longest)
 
 
-def graph_work(graph: Graph) -> tuple[Work, Work]:
+def graph_work(graph: ProblemGraph) -> tuple[Work, Work]:
     """Return the work of evaluating the constraints, for J, and all the functions, for W."""
     if Work not in graph.derived:
         parts = [count_work(jaxpr) for jaxpr in graph.jaxprs]
-        graph.derived[Work] = total(parts[1:]), total(parts)
+        graph.derived[Work] = total_work(parts[1:]), total_work(parts)
     return graph.derived[Work]
 
 
-def graph_blocks(graph: Graph) -> tuple[int, int]:
+def graph_blocks(graph: ProblemGraph) -> tuple[int, int]:
     """Return how many products with J, and how many with W, may be evaluated at once."""
     jacobian, hessian = (block_size(work.entries + graph.x.size) for work in graph_work(graph))
     return jacobian, hessian

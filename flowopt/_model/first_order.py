@@ -15,7 +15,7 @@ from .._linalg.low_rank import FewRows, LimitedMemory
 from .._linalg.resources import dense_bytes, fits, require_memory
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Derivatives
-from .._tracing.colouring import Probes, plan
+from .._tracing.colouring import Probes, plan_probes
 from .._tracing.quick import quick_jit
 from .._tracing.work import map_identity, map_rows
 from .cost import (
@@ -29,11 +29,11 @@ from .cost import (
     sparse_factor_cost,
 )
 from .functions import Evaluation, Functions, Values
-from .graph import Graph
+from .graph import ProblemGraph
 from .structure import REMEDY, Structure, require_room, require_room_for_probes, structure_of
 
 # Up to this many variables a dense Hessian is factored in a tenth of a second, and is worth that.
-LARGEST_DENSE = 2000
+MAX_DENSE_HESSIAN_SIZE = 2000
 # Up to this many rows of J, finding its pattern would cost more than it could save.
 FEW_ROWS = 50
 # Limited memory's final test takes about this many products, so a smaller Hessian is always formed.
@@ -50,7 +50,7 @@ _TOO_SLOW = "the exact one would take too long to evaluate and factor"
 _JACOBIAN_REMEDY = "Give a sum that many constraints share a variable and an equality of its own."
 
 
-def prepared(
+def prepare_derivatives(
     functions: Functions, x: Array, hessian: str | None, seconds: float = math.inf
 ) -> Functions:
     """Return the functions, ready to give the derivatives that `hessian` asks for.
@@ -60,14 +60,14 @@ def prepared(
     """
     is_asked = hessian == "limited-memory"
     if (graph := getattr(functions, "graph", None)) is None:
-        return functions.prepared(x)
+        return functions.prepare_derivatives(x)
     data = functions.given  # type: ignore[attr-defined]
     structure, why = structure_of(graph, data, finds_patterns=not is_asked), "it was asked for"
     if hessian is None:
         why = _reason_for_limited_memory(structure, is_jax(x), seconds)
     if hessian == "exact" or not why:
         require_time_for_exact(structure, is_jax(x), seconds, REMEDY)
-        return functions.prepared(x)
+        return functions.prepare_derivatives(x)
     jacobian = _jacobian_of(structure)
     jacobian.require(seconds)
     ready = FirstOrder(functions, None, jacobian, why)
@@ -122,7 +122,7 @@ def _reason_for_limited_memory(structure: Structure, in_program: bool, seconds: 
     if size <= FEW_COLUMNS and seconds == math.inf:
         return ""
     # A constant Hessian is computed once, and gives the answer in a few steps.
-    if size > LARGEST_DENSE and structure.patterns is None and not structure.constant[1]:
+    if size > MAX_DENSE_HESSIAN_SIZE and structure.patterns is None and not structure.constant[1]:
         return structure.why_dense
     limited = functools.cache(lambda: _jacobian_of(structure).step_cost(seconds))
 
@@ -149,7 +149,7 @@ class _Jacobian:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, size = structure, structure.size
-        self.graph: Graph = structure.graph
+        self.graph: ProblemGraph = structure.graph
         self.pattern = None if structure.count <= FEW_ROWS else structure.jacobian_pattern
         self.where = None
         if self.pattern is not None:
@@ -158,7 +158,7 @@ class _Jacobian:
     @functools.cached_property
     def probes(self) -> Probes:
         assert self.where is not None
-        return plan(self.pattern, self.where.rows, self.where.columns, symmetric=False)
+        return plan_probes(self.pattern, self.where.rows, self.where.columns, symmetric=False)
 
     def step_cost(self, seconds: float) -> Cost:
         """Estimate a limited-memory step's cost, or return a lower bound that exceeds a limit."""
@@ -249,10 +249,10 @@ class FirstOrder(Functions):
             self.jacobian.where,
         )
         linear = FewRows(entries) if where is None else Sparse(where, entries, x[:0])
-        return LimitedMemory(linear.sized(size), None, size, xp.zeros_like(weight))
+        return LimitedMemory(linear.scale_by_size(size), None, size, xp.zeros_like(weight))
 
     @property
-    def home(self) -> tuple[Graph, _Jacobian]:
+    def graph_and_form(self) -> tuple[ProblemGraph, _Jacobian]:
         return self.jacobian.graph, self.jacobian
 
     @property

@@ -10,7 +10,7 @@ from .._backend import Array, T
 from .._linalg.system import Derivatives
 
 if TYPE_CHECKING:
-    from .graph import Graph
+    from .graph import ProblemGraph
 
 
 class Values(NamedTuple):
@@ -69,16 +69,16 @@ class Functions(abc.ABC):
         """Return `function(data, *arrays)`, with the data of the graph, if there is one."""
         raise NotImplementedError
 
-    def with_graph(self, graph: "Graph", *more: Array) -> "Functions":
+    def with_graph(self, graph: "ProblemGraph", *more: Array) -> "Functions":
         """Return the functions of another graph, which takes these data and some more."""
         raise NotImplementedError
 
-    def prepared(self, x: Array) -> "Functions":
+    def prepare_derivatives(self, x: Array) -> "Functions":
         """Return these functions, ready to give `derivatives`. Refuse those that would not fit."""
         return self
 
     @property
-    def home(self) -> tuple["Graph", Hashable] | None:
+    def graph_and_form(self) -> tuple["ProblemGraph", Hashable] | None:
         """Return the graph and a key for the form of `derivatives`, or `None` without a graph."""
         return None
 

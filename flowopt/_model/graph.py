@@ -14,16 +14,16 @@ from jax import Array, ShapeDtypeStruct
 from jax.typing import ArrayLike
 
 from .._backend import xp
-from .._checks import tracing
-from .._linalg.dense import SMALL_SIZE
+from .._checks import explain_trace_errors
+from .._linalg.dense import MAX_ENTRYWISE_SIZE
 from .._tracing.arguments import Key, join, split
-from .._tracing.building import building
-from .._tracing.guards import guarded
+from .._tracing.building import with_build_settings
+from .._tracing.guards import guard_gradients
 from .._tracing.jaxprs import Jaxpr, dtype_of, equations, is_real
-from .._tracing.loops import hoisted
+from .._tracing.loops import hoist_indexing
 from .._tracing.sanitising import clip_gathers, copy_constants
 from .layout import Layout, PyTree, flatten
-from .modes import differentiable, forms_jacobians
+from .modes import forms_jacobians, make_differentiable
 from .problem import Problem
 
 # Programs are kept for this many problems.
@@ -33,7 +33,7 @@ _KEPT_TRACES = 16 * KEPT_PROBLEMS
 
 
 @jax.tree_util.register_static
-class Graph:
+class ProblemGraph:
     """The objective and the constraints, as functions of the flat variables and of some data.
 
     Attributes:
@@ -59,8 +59,8 @@ class Graph:
         self.data = [*map(_shape_and_dtype, data), *map(_shape_and_dtype, self.captured)]
         self.jaxprs = [self._pass_captured(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
         # A small problem is dense, and its loops are unrolled in lanes.
-        plain = map(hoisted, self.jaxprs) if x.size > SMALL_SIZE else self.jaxprs
-        functions = [differentiable(guarded(clip_gathers(jaxpr))) for jaxpr in plain]
+        plain = map(hoist_indexing, self.jaxprs) if x.size > MAX_ENTRYWISE_SIZE else self.jaxprs
+        functions = [make_differentiable(guard_gradients(clip_gathers(jaxpr))) for jaxpr in plain]
         self.parts = [jax.jit(function) for function in functions]
         self.has_products = not any(map(forms_jacobians, functions))
         self.equalities, self.count = layouts[0].size, layouts[0].size + layouts[1].size
@@ -110,7 +110,7 @@ class _Variant(NamedTuple):
 
 def trace(
     problem: Problem, layout: Layout, dtype: np.dtype, args: tuple
-) -> tuple[Graph, list[ArrayLike]]:
+) -> tuple[ProblemGraph, list[ArrayLike]]:
     """Return the graph for variables of this layout, and its data.
 
     Every route gets the same graph, so what the functions close over is read once. The cache of
@@ -131,13 +131,13 @@ def trace(
 
 
 @functools.lru_cache(_KEPT_TRACES)
-def _graphs(*signature: Hashable) -> dict[_Variant, Graph]:
+def _graphs(*signature: Hashable) -> dict[_Variant, ProblemGraph]:
     """Return the graphs that have been traced for one problem."""
     return {}
 
 
 @functools.lru_cache(KEPT_PROBLEMS)
-def _keep_programs(graph: Graph) -> object:
+def _keep_programs(graph: ProblemGraph) -> object:
     """Return a token whose eviction from the cache frees what was derived from the graph."""
     token = _Token()
     weakref.finalize(token, graph.derived.clear)
@@ -148,10 +148,10 @@ class _Token:
     """An object that can be weakly referenced, unlike a plain `object`."""
 
 
-@building
+@with_build_settings
 def _new_graph(
     key: Key, types: list[ShapeDtypeStruct], maximize: bool, layout: Layout, dtype: np.dtype
-) -> Graph:
+) -> ProblemGraph:
     """Trace the objective and the constraints, and negate an objective that is maximised."""
     x, layouts = ShapeDtypeStruct((layout.size,), dtype), list[Layout]()
 
@@ -165,17 +165,17 @@ def _new_graph(
 
     traces = (jax.make_jaxpr(functools.partial(part, index))(x, *types) for index in range(3))
     jaxprs = [copy_constants(jaxpr) for jaxpr in traces]
-    return Graph(x, types, jaxprs, layouts[1:])
+    return ProblemGraph(x, types, jaxprs, layouts[1:])
 
 
-def _can_reuse(graph: Graph, traced: _Variant, wanted: _Variant) -> bool:
+def _can_reuse(graph: ProblemGraph, traced: _Variant, wanted: _Variant) -> bool:
     """Tell whether a graph that was traced under one variant is also right for another."""
     # A Python number and an array's entry differ only in how they mix with another precision.
     fits_data = traced.weak == wanted.weak or _has_one_precision(graph)
     return fits_data and (traced.mesh.empty or traced.mesh == wanted.mesh)
 
 
-def _has_one_precision(graph: Graph) -> bool:
+def _has_one_precision(graph: ProblemGraph) -> bool:
     operations = (equation for part in graph.jaxprs for equation in equations(part.jaxpr))
     variables = (v for equation in operations for v in (*equation.invars, *equation.outvars))
     return len({dtype_of(v) for v in variables if is_real(v)}) <= 1
@@ -193,7 +193,7 @@ def _call(name: str, function: Callable[..., PyTree] | None, x: PyTree, args: tu
     if function is None:
         return np.zeros(() if name == "objective" else 0)
     _require_signature(name, function, args)
-    with tracing(f"`{name}`"):
+    with explain_trace_errors(f"`{name}`"):
         output = function(x, *args)
     if output is None:
         raise TypeError(f"`{name}` returned None. Return its value.")

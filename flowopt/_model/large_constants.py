@@ -16,11 +16,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._linalg.resources import require_memory
-from .._tracing.building import building
+from .._tracing.building import with_build_settings
 from .._tracing.constants import is_numeric
 from .._tracing.interpreter import interpret
-from .._tracing.jaxprs import Equation, Jaxpr, JaxprLike, called, opened
-from .graph import Graph
+from .._tracing.jaxprs import Equation, Jaxpr, JaxprLike, called_jaxpr, unwrap_jaxpr
+from .graph import ProblemGraph
 
 # From this many bytes on, copying a constant takes longer than tracing the functions again.
 _LARGE = 2**25
@@ -42,11 +42,13 @@ class Constant(jax.ShapeDtypeStruct):
 class _WithConstants:
     """A graph that takes its large constants as data, and those constants."""
 
-    graph: Graph
+    graph: ProblemGraph
     arrays: list[Array]
 
 
-def pass_large_constants(graph: Graph, data: list[ArrayLike]) -> tuple[Graph, list[ArrayLike]]:
+def pass_large_constants(
+    graph: ProblemGraph, data: list[ArrayLike]
+) -> tuple[ProblemGraph, list[ArrayLike]]:
     """Return the same functions with their large constants as more data, and all the data."""
     if graph.captured:
         return graph, data
@@ -56,7 +58,7 @@ def pass_large_constants(graph: Graph, data: list[ArrayLike]) -> tuple[Graph, li
     return (graph, data) if passed is None else (passed.graph, [*data, *passed.arrays])
 
 
-def require_room_in_program(graph: Graph) -> None:
+def require_room_in_program(graph: ProblemGraph) -> None:
     """Refuse to compile a whole solve if the copies of its constants would not fit."""
     if size := sum(v.size * v.dtype.itemsize for v in graph.data if isinstance(v, Constant)):
         cause = (
@@ -69,15 +71,15 @@ def require_room_in_program(graph: Graph) -> None:
 
 def _large_constants(closed: JaxprLike) -> dict[int, Array | np.ndarray]:
     """Return the large constants of a jaxpr and of the jitted functions it calls, keyed by `id`."""
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = unwrap_jaxpr(closed)
     found = {id(c): c for c in consts if is_numeric(c) and getattr(c, "nbytes", 0) >= _LARGE}
-    for inner in {called(e) for e in jaxpr.eqns if e.primitive.name == "jit"}:
+    for inner in {called_jaxpr(e) for e in jaxpr.eqns if e.primitive.name == "jit"}:
         found |= _large_constants(inner)
     return found
 
 
-@building
-def _with_constants_as_data(graph: Graph) -> _WithConstants | None:
+@with_build_settings
+def _with_constants_as_data(graph: ProblemGraph) -> _WithConstants | None:
     """Retrace a graph with its large constants as data, or return `None` if there is no need."""
     large = {key: c for jaxpr in graph.jaxprs for key, c in _large_constants(jaxpr).items()}
     if not large or any(isinstance(c, jax.core.Tracer) for c in large.values()):
@@ -87,13 +89,15 @@ def _with_constants_as_data(graph: Graph) -> _WithConstants | None:
         passed = dict(zip(large, inputs[-len(large) :], strict=True))
 
         def evaluate(closed: JaxprLike, operands: Sequence[Array]) -> list[Array]:
-            inner, consts = opened(closed)
+            inner, consts = unwrap_jaxpr(closed)
             consts = [passed.get(id(const), const) for const in consts]
             return interpret(types.SimpleNamespace(jaxpr=inner, consts=consts), operands, inline)
 
         def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
-            holds_one = equation.primitive.name == "jit" and _large_constants(called(equation))
-            return evaluate(called(equation), operands) if holds_one else None
+            holds_one = equation.primitive.name == "jit" and _large_constants(
+                called_jaxpr(equation)
+            )
+            return evaluate(called_jaxpr(equation), operands) if holds_one else None
 
         return evaluate(jaxpr, inputs[: -len(large)])[0]
 
@@ -103,7 +107,7 @@ def _with_constants_as_data(graph: Graph) -> _WithConstants | None:
         arrays = [
             jax.device_put(c if isinstance(c, Array) else np.asarray(c)) for c in large.values()
         ]
-    passed = _WithConstants(Graph(graph.x, data, jaxprs, graph.layouts), arrays)
+    passed = _WithConstants(ProblemGraph(graph.x, data, jaxprs, graph.layouts), arrays)
     # JAX's caches keep the new graph for longer than the old one keeps its programs.
     weakref.finalize(passed, passed.graph.derived.clear)
     return passed

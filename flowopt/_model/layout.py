@@ -44,7 +44,7 @@ def flatten(tree: PyTree, dtype: DTypeLike) -> Array:
     return xp.concatenate(parts) if parts else np.zeros(0, dtype)
 
 
-def raveled(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+def flatten_with_inverse(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """Return a pytree of arrays as one vector, and the function that restores it."""
 
     def restore(flat: Array) -> PyTree:

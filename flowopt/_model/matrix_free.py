@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, each, repeat, xp
-from .._linalg.arrays import largest, uneven
+from .._backend import Array, map_and_stack, repeat, xp
+from .._linalg.arrays import inf_norm, probe_vector
 from .._linalg.system import Derivatives
 from .model import Model
 
@@ -45,8 +45,8 @@ class MatrixFree(NamedTuple):
     def differences(self, move: Array) -> tuple[Array, Array]:
         """Approximate the `products` by a finite difference of two points within the bounds."""
         model, x, room = self.model, self.x, self.model.upper - self.model.lower
-        length = model.eps**_DIFFERENCE_POWER / largest(move / model.size(x))
-        length = xp.fmin(length, 1 / (2 * largest(xp.where(move == 0, 0, move / room))))
+        length = model.eps**_DIFFERENCE_POWER / inf_norm(move / model.size(x))
+        length = xp.fmin(length, 1 / (2 * inf_norm(xp.where(move == 0, 0, move / room))))
         span = xp.where(move == 0, 0, length * move)
         behind = model.clip(model.clip(x + span / 2) - span)
 
@@ -54,7 +54,7 @@ class MatrixFree(NamedTuple):
             _, c, gradient, constraint_gradient = model.functions.evaluate(point, self.y)
             return c, self.weight * gradient + constraint_gradient
 
-        c, gradient = each(both, xp.stack([behind, model.clip(behind + span)]), x)
+        c, gradient = map_and_stack(both, xp.stack([behind, model.clip(behind + span)]), x)
         return (c[1] - c[0]) / length, (gradient[1] - gradient[0]) / length
 
     def hessian_times(self, move: Array) -> Array:
@@ -63,7 +63,7 @@ class MatrixFree(NamedTuple):
     def hessian_diagonal(self) -> Array:
         """Estimate the diagonal of W from products."""
         count = min(self.probes, self.x.size)
-        move, group = self.model.size(self.x) * uneven(self.x), np.arange(self.x.size) % count
+        move, group = self.model.size(self.x) * probe_vector(self.x), np.arange(self.x.size) % count
 
         def add(index: Array, total: Array) -> Array:
             product = self.hessian_times(xp.where(group == index, move, 0))
@@ -101,7 +101,9 @@ class Magnitudes(NamedTuple):
     def _max_over_signs(self, product: Callable[[Array], Array], vector: Array) -> Array:
         """Return each entry's largest magnitude in products with `vector` under varied signs."""
         seeds = np.arange(_SIGN_PATTERNS, dtype=np.int32)
-        found = each(lambda seed: product(vector * uneven(vector, seed)), seeds, self.signed.x)
+        found = map_and_stack(
+            lambda seed: product(vector * probe_vector(vector, seed)), seeds, self.signed.x
+        )
         return xp.abs(found).max(axis=0)
 
 

@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._backend import Array, if_needed, kept_on_host, xp
+from .._backend import Array, host_cached_property, if_needed, xp
 from .._linalg.arrays import without_derivatives
 from .functions import Functions, Values
-from .graph import Graph, trace
+from .graph import ProblemGraph, trace
 from .large_constants import pass_large_constants
 from .layout import Layout, PyTree, flatten
 from .problem import Problem, gather_numbers
-from .traced import Traced
+from .traced import TracedFunctions
 
 _STATIC = {"static": True}
 _EPSILONS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).eps)}
@@ -64,25 +64,25 @@ class Model:
         """Return the number of constraints, without the bounds."""
         return self.eq_layout.size + self.ineq_layout.size
 
-    @kept_on_host
+    @host_cached_property
     def signs(self) -> np.ndarray:
         """Return `sides` as a column, which broadcasts against `limits`."""
         return np.array(self.sides, self.dtype).reshape(-1, 1)
 
-    @kept_on_host
+    @host_cached_property
     def lower(self) -> Array:
         return self.limits[0] if -1 in self.sides else xp.full_like(self.unit, -np.inf)
 
-    @kept_on_host
+    @host_cached_property
     def upper(self) -> Array:
         return self.limits[-1] if 1 in self.sides else xp.full_like(self.unit, np.inf)
 
-    @kept_on_host
+    @host_cached_property
     def is_free(self) -> Array:
         """Mark the variables that are not fixed by their bounds."""
         return self.lower < self.upper
 
-    @kept_on_host
+    @host_cached_property
     def is_equality(self) -> np.ndarray:
         return np.arange(self.count) < self.eq_layout.size
 
@@ -121,7 +121,7 @@ class Model:
             self.functions.evaluate(x, xp.concatenate([duals.g, stated])).constraint_gradient + held
         )
 
-    def holding_fixed(self, x: Array, duals: Duals) -> Duals:
+    def balance_fixed_variables(self, x: Array, duals: Duals) -> Duals:
         """Set the multipliers of each fixed variable's bounds to balance the gradient there."""
         if len(self.sides) < 2:
             return duals
@@ -188,19 +188,19 @@ def build_model(
     problem: Problem,
     x0: PyTree,
     args: tuple[object, ...],
-    make_functions: Callable[[Graph, list[Array]], Functions] = Traced,
+    make_functions: Callable[[ProblemGraph, list[Array]], Functions] = TracedFunctions,
 ) -> tuple[Model, Array]:
     """Return the model of a problem, with units of 1, and its flat start."""
     graph, data = trace(problem, Layout.of(x0), dtype_of(x0), args)
     functions = make_functions(*pass_large_constants(graph, data))
-    model, x = assemble(functions, graph.layouts, problem, x0, graph.x.dtype)
+    model, x = assemble_model(functions, graph.layouts, problem, x0, graph.x.dtype)
     # The type of these arrays decides whether NumPy or JAX runs the solver.
-    convert = jax.numpy.asarray if isinstance(functions, Traced) else np.asarray
+    convert = jax.numpy.asarray if isinstance(functions, TracedFunctions) else np.asarray
     limits, start, unit, x = map(convert, (model.limits, model.start, model.unit, x))
     return dataclasses.replace(model, limits=limits, start=start, unit=unit), x
 
 
-def assemble(
+def assemble_model(
     functions: Functions, layouts: list[Layout], problem: Problem, x0: PyTree, dtype: np.dtype
 ) -> tuple[Model, Array]:
     """Return a model with these functions and the problem's bounds, and its flat start."""

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._linalg.arrays import epsilon
 from .._tracing.interpreter import bind, interpret
-from .._tracing.jaxprs import Equation, Jaxpr, called, operations
+from .._tracing.jaxprs import Equation, Jaxpr, called_jaxpr, primitive_names
 from .._tracing.work import jacfwd_in_blocks, jacrev_in_blocks
 
 Function = Callable[..., Array]
@@ -32,13 +32,13 @@ _LEAST_SIZE = 1e-2
 _MAX_REVERSE_SIZE = 2000
 
 
-def differentiable(jaxpr: Jaxpr) -> Function:
+def make_differentiable(jaxpr: Jaxpr) -> Function:
     """Turn a jaxpr with one output into a function with all the derivatives that a solve needs."""
 
     def function(*inputs: Array) -> Array:
         return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *inputs)[0]
 
-    found = operations(jaxpr.jaxpr)
+    found = primitive_names(jaxpr.jaxpr)
     if not found & _MAY_LACK_A_MODE:
         return function
     inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
@@ -66,7 +66,7 @@ def forms_jacobians(function: Function) -> bool:
 def _can_trace(function: Function, inputs: list[jax.ShapeDtypeStruct]) -> bool:
     """Tell whether JAX can trace the function to a jaxpr that will compile."""
     try:
-        return _FAILING_PRIMITIVE not in operations(jax.make_jaxpr(function)(*inputs).jaxpr)
+        return _FAILING_PRIMITIVE not in primitive_names(jax.make_jaxpr(function)(*inputs).jaxpr)
     except Exception:
         # Each library refuses a mode in its own way.
         return False
@@ -120,7 +120,7 @@ def _of_one_argument(function: Function, inputs: Sequence[Array], index: int) ->
 def _with_forward_mode(equation: Equation, operands: list[Array]) -> list[Array] | None:
     """Give a `custom_vjp` the transpose of its backward pass, which keeps its sparsity."""
     if equation.primitive.name == "jit":
-        return interpret(called(equation), operands, _with_forward_mode)
+        return interpret(called_jaxpr(equation), operands, _with_forward_mode)
     if equation.primitive.name != "custom_vjp_call":
         return None
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, if_needed, while_loop, xp
-from .._linalg.arrays import all_finite, ratio, uneven
+from .._linalg.arrays import all_finite, probe_vector, ratio
 from .model import Model
 
 # A perturbation moves each variable by about this share of its size.
-SHARE = 1e-2
+PERTURBATION = 1e-2
 # A singular point is left in this many directions: up, down, mixed, and then with few variables.
 DIRECTIONS = 8
 # Each move towards the feasible set gains a steady share, so this many reach far.
@@ -19,24 +19,26 @@ _MOST_MOVES = 200
 _OVERSHOOT, _OF_THE_WAY = 1.5, 0.9
 
 
-def nearby(model: Model, x: Array, move: Array) -> Array:
+def move_within_bounds(model: Model, x: Array, move: Array) -> Array:
     """Return `x + move`, with each entry of the move reversed if it would cross a bound."""
     low, high = xp.minimum(model.lower, x), xp.maximum(model.upper, x)
     move = xp.clip(move, (low - high) / 3, (high - low) / 3)
     return xp.where((x + move < low) | (x + move > high), x - move, x + move)
 
 
-def both_ways(model: Model, x: Array, share: Array | float) -> Array:
+def two_sided_move(model: Model, x: Array, share: Array | float) -> Array:
     """Return a move of about `share` times the sizes, for which x ± move is within the bounds."""
     room = xp.maximum(xp.minimum(x - model.lower, model.upper - x), 0) / 2
-    return xp.minimum(share * model.size(x), room) * uneven(x)
+    return xp.minimum(share * model.size(x), room) * probe_vector(x)
 
 
-def perturbed(model: Model, x: Array, attempt: Array) -> Array:
+def perturb(model: Model, x: Array, attempt: Array) -> Array:
     """Return a point beside `x`, in a different direction for each attempt."""
-    pattern = uneven(x, attempt // 2)
+    pattern = probe_vector(x, attempt // 2)
     pattern = xp.where(attempt < 2, xp.abs(pattern), xp.where(attempt < 4, pattern, pattern**7))
-    return nearby(model, x, SHARE * model.size(x) * xp.where(attempt % 2 == 0, pattern, -pattern))
+    return move_within_bounds(
+        model, x, PERTURBATION * model.size(x) * xp.where(attempt % 2 == 0, pattern, -pattern)
+    )
 
 
 def regular_point(model: Model, x: Array) -> Array:
@@ -51,7 +53,7 @@ def regular_point(model: Model, x: Array) -> Array:
 
     def attempt(search: _Search) -> _Search:
         tries, is_moving = search.tries, search.tries >= DIRECTIONS
-        point = choose((tries < 0) | is_moving, search.ahead, perturbed(model, x, tries))
+        point = choose((tries < 0) | is_moving, search.ahead, perturb(model, x, tries))
         f, c, *gradients = model.functions.evaluate(point, np.ones(model.count, x.dtype))
         is_regular = all_finite((f, c, xp.where(model.is_free, xp.add(*gradients), 0)))
         ahead = search.ahead

@@ -14,7 +14,7 @@ from .functions import Evaluation, Functions, Values
 from .layout import PyTree
 
 
-class Remote(Functions):
+class RemoteFunctions(Functions):
     """A proxy through which a traced program calls functions on the host.
 
     It can stand for any functions of the same shapes as `like`. `serving` says which.

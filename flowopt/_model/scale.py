@@ -1,10 +1,10 @@
 """The scale of a problem: a size for each variable, and each function's change over those."""
 
-from .._backend import Array, if_needed, traced_once, xp
-from .._linalg.arrays import largest, scattered, uneven, without_derivatives
+from .._backend import Array, if_needed, trace_once, xp
+from .._linalg.arrays import inf_norm, probe_vector, quasirandom_vector, without_derivatives
 from .matrix_free import MatrixFree
 from .model import Model
-from .perturbation import SHARE
+from .perturbation import PERTURBATION
 
 # Evidence overrules the start only if it differs by more than this factor.
 _MARGIN = 100
@@ -17,13 +17,13 @@ def objective_slopes(gradient: Array, curvature: Array) -> Array:
 
     At a free minimum they vanish at the point itself. `curvature` is |∇²F| times the sizes.
     """
-    return xp.fmax(xp.abs(gradient), SHARE * xp.abs(curvature))
+    return xp.fmax(xp.abs(gradient), PERTURBATION * xp.abs(curvature))
 
 
 def objective_curvature(model: Model, x: Array) -> Array:
     """Estimate |∇²F| times the variables' sizes, without forming a matrix."""
     derivatives = MatrixFree(model, x, xp.ones_like(x[0]), xp.zeros(model.count, x.dtype))
-    return xp.abs(derivatives.hessian_times(model.size(x) * uneven(x)))
+    return xp.abs(derivatives.hessian_times(model.size(x) * probe_vector(x)))
 
 
 def with_units(model: Model) -> Model:
@@ -31,7 +31,7 @@ def with_units(model: Model) -> Model:
     return model.in_units(_units(*without_derivatives((model, model.start))))
 
 
-@traced_once
+@trace_once
 def _units(model: Model, x0: Array) -> Array:
     """Return the start's magnitudes where they are credible, and at most the widths of the box."""
     is_small = (x0 != 0) & (xp.abs(x0) < 1)
@@ -45,16 +45,16 @@ def _units(model: Model, x0: Array) -> Array:
 def _estimate_sizes(model: Model, x0: Array) -> Array:
     """Estimate the variables' sizes from two gradients. Each is at least that of the start."""
     # Beside the start, where a slope is not zero by chance.
-    x = model.clip(x0 * (1 + scattered(x0) / 100))
+    x = model.clip(x0 * (1 + quasirandom_vector(x0) / 100))
     f, g, h = model.functions(x)
     excess = xp.concatenate([g, xp.maximum(h, 0)])
     _, _, slopes, infeasibility = model.functions.evaluate(x, excess)
-    beside = model.clip(x * (1 + scattered(x, 1) / 100))
+    beside = model.clip(x * (1 + quasirandom_vector(x, 1) / 100))
     curvature = 100 * (model.objective_gradient(beside) - slopes)
 
     # A small start may be only rounding. Then the variable has far to go before it matters to the
     # objective, before its slope changes, or before the constraints are met.
-    to_matter = largest(f, slopes * x) / xp.abs(slopes)
+    to_matter = inf_norm(f, slopes * x) / xp.abs(slopes)
     to_bend = xp.abs(x * slopes / curvature)
-    to_comply = xp.where(infeasibility == 0, 0, largest(excess) ** 2 / xp.abs(infeasibility))
+    to_comply = xp.where(infeasibility == 0, 0, inf_norm(excess) ** 2 / xp.abs(infeasibility))
     return xp.maximum(xp.abs(x0), xp.maximum(xp.maximum(to_matter, to_bend), to_comply) / _MARGIN)

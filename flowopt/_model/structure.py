@@ -9,17 +9,17 @@ import jax
 import numpy as np
 
 from .._backend import Array
-from .._checks import counted
+from .._checks import format_count
 from .._devices import on_cpu
 from .._linalg.band import Band, find_band
-from .._linalg.dense import SMALL_SIZE
+from .._linalg.dense import MAX_ENTRYWISE_SIZE
 from .._linalg.ldl import Analysis
 from .._linalg.resources import dense_bytes, device_memory_limit, fits, memory_limit, require_memory
 from .._linalg.sparse import Sparsity
-from .._tracing.building import building
-from .._tracing.colouring import Probes, plan
+from .._tracing.building import with_build_settings
+from .._tracing.colouring import Probes, plan_probes
 from .._tracing.jaxprs import Jaxpr
-from .._tracing.sparsity import Pattern, TooDense, dependencies, varies
+from .._tracing.sparsity import Pattern, TooDense, dependency_pattern, varying_outputs
 from .cost import (
     Cost,
     dense_factor_cost,
@@ -28,7 +28,7 @@ from .cost import (
     product_seconds,
     sparse_factor_cost,
 )
-from .graph import Graph
+from .graph import ProblemGraph
 from .large_constants import Constant
 
 # A pattern is given up at this many entries, plus the second number for each variable.
@@ -97,12 +97,12 @@ class Structure:
     `known` has the data that the patterns may rely on, and `None` for the rest.
     """
 
-    def __init__(self, graph: Graph, known: list[np.ndarray | None]) -> None:
+    def __init__(self, graph: ProblemGraph, known: list[np.ndarray | None]) -> None:
         self.graph, self.known, self.size, self.count = graph, known, graph.x.size, graph.count
         self.why_dense, self.is_checked = "it is small", False
 
     @functools.cached_property
-    @building
+    @with_build_settings
     def _jaxprs(self) -> list[Jaxpr]:
         """Return the traces of the products of J and of W with a direction."""
         graph, x = self.graph, self.graph.x
@@ -115,13 +115,13 @@ class Structure:
     @functools.cached_property
     def constant(self) -> tuple[bool, bool]:
         """Tell whether J is constant, and whether W is, apart from the objective's weight."""
-        if self.size <= SMALL_SIZE:
+        if self.size <= MAX_ENTRYWISE_SIZE:
             return False, False
         still = [False] * len(self.known)
         jacobian, hessian = self._jaxprs
         return (
-            not any(varies(jacobian, [False, True, *still])),
-            not any(varies(hessian, [False, True, False, True, *still])),
+            not any(varying_outputs(jacobian, [False, True, *still])),
+            not any(varying_outputs(hessian, [False, True, False, True, *still])),
         )
 
     @functools.cached_property
@@ -131,7 +131,7 @@ class Structure:
     @functools.cached_property
     def patterns(self) -> tuple[Pattern, Pattern] | None:
         """Return the patterns of J and W, or `None` if the problem is small or either is dense."""
-        if self.size <= SMALL_SIZE or self.jacobian_pattern is None:
+        if self.size <= MAX_ENTRYWISE_SIZE or self.jacobian_pattern is None:
             return None
         if (hessian := self._pattern("Hessian", self._jaxprs[1])) is None:
             return None
@@ -146,7 +146,7 @@ class Structure:
         pairs = zip(self.graph.data, self.known, strict=True)
         known = [shape.value if isinstance(shape, Constant) else given for shape, given in pairs]
         try:
-            return dependencies(jaxpr, unknown + known, most)
+            return dependency_pattern(jaxpr, unknown + known, most)
         except TooDense as cause:
             self.why_dense = f"the {name} fills up in {cause}"
             return None
@@ -161,8 +161,8 @@ class Structure:
         assert self.patterns is not None and self.sparsity is not None
         (jacobian, hessian), where = self.patterns, self.sparsity
         return (
-            plan(jacobian, where.rows, where.columns, symmetric=False),
-            plan(hessian, where.first, where.second, symmetric=True),
+            plan_probes(jacobian, where.rows, where.columns, symmetric=False),
+            plan_probes(hessian, where.first, where.second, symmetric=True),
         )
 
     @functools.cached_property
@@ -241,20 +241,21 @@ class Structure:
         lines = []
         parts = ("Jacobian", "Hessian"), (form.rows, form.first), self.probes, self.constant
         for name, places, probes, constant in zip(*parts, strict=True):
-            how = f"{counted(probes.width, 'colour')} and {counted(probes.full.size, 'full row')}"
+            colours = format_count(probes.width, "colour")
+            how = f"{colours} and {format_count(probes.full.size, 'full row')}"
             lines.append(f"{name}: {len(places):,} entries, {how}{', constant' * constant}.")
         entries = form.factoriser.analysis.entries
         return "\n".join([*lines, f"Sparse factor: {entries:,} entries."])
 
 
-def structure_of(graph: Graph, data: list[Array], finds_patterns: bool = True) -> Structure:
+def structure_of(graph: ProblemGraph, data: list[Array], finds_patterns: bool = True) -> Structure:
     """Return the structure that holds for all data or, if that is dense, for these index arrays."""
     if "any data" not in graph.derived:
         graph.derived["any data"] = Structure(graph, [None] * len(data))
     general = graph.derived["any data"]
     pairs = zip(graph.data, data, strict=True)
     known = [v if _is_index(v) and not isinstance(shape, Constant) else None for shape, v in pairs]
-    if general.size <= SMALL_SIZE or all(leaf is None for leaf in known):
+    if general.size <= MAX_ENTRYWISE_SIZE or all(leaf is None for leaf in known):
         return general
     if not finds_patterns or general.patterns:
         return general

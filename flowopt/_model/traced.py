@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 from .._backend import T
 from .._linalg.band import Band
 from .._linalg.banded import Banded
-from .._linalg.dense import SMALL_SIZE
+from .._linalg.dense import MAX_ENTRYWISE_SIZE
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Dense, Derivatives
 from .._tracing.colouring import Probes
 from .._tracing.work import map_identity, map_rows
 from .cost import graph_blocks
 from .functions import Evaluation, Functions, Values
-from .graph import Graph
+from .graph import ProblemGraph
 from .structure import Structure, structure_of
 
 Linear = Callable[[Array], Array]
@@ -31,7 +31,7 @@ Entries = tuple[Array | None, Array | None]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Traced(Functions):
+class TracedFunctions(Functions):
     """The functions of a graph, called from a program that JAX is tracing.
 
     Attributes:
@@ -39,7 +39,7 @@ class Traced(Functions):
         constants: The entries of J, and those of W for a weight of 1, where they are constant.
     """
 
-    graph: Graph = dataclasses.field(metadata={"static": True})
+    graph: ProblemGraph = dataclasses.field(metadata={"static": True})
     data: list[ArrayLike]
     structure: Structure | None = dataclasses.field(default=None, metadata={"static": True})
     form: Band | Sparsity | None = dataclasses.field(default=None, metadata={"static": True})
@@ -62,12 +62,12 @@ class Traced(Functions):
     def apply(self, function: Callable[..., T], *arrays: object) -> T:
         return function(self.data, *arrays)
 
-    def with_graph(self, graph: Graph, *more: ArrayLike) -> "Traced":
-        return Traced(graph, [*self.data, *more])
+    def with_graph(self, graph: ProblemGraph, *more: ArrayLike) -> "TracedFunctions":
+        return TracedFunctions(graph, [*self.data, *more])
 
-    def prepared(self, x: Array) -> "Traced":
+    def prepare_derivatives(self, x: Array) -> "TracedFunctions":
         structure = structure_of(self.graph, self.data)
-        ready = Traced(self.graph, self.data, structure, structure.form(in_program=True))
+        ready = TracedFunctions(self.graph, self.data, structure, structure.form(in_program=True))
         if isinstance(ready.form, Band):
             return ready
         one, none = jnp.ones((), x.dtype), jnp.zeros(self.graph.count, x.dtype)
@@ -117,7 +117,7 @@ class Traced(Functions):
                 return None
             if (given := seeds[index]) is None:
                 # Gathers and scatters are far quicker with many directions along the last axis.
-                axis = int(x.size > SMALL_SIZE)
+                axis = int(x.size > MAX_ENTRYWISE_SIZE)
                 return map_identity(forward, x, blocks[index], axis)
             columns, rows = given
             products = map_rows(forward, columns, blocks[index])
@@ -127,7 +127,7 @@ class Traced(Functions):
 
 
 def compressed_products_in_loop(
-    graph: Graph,
+    graph: ProblemGraph,
     data: list[ArrayLike],
     wanted: Sequence[bool],
     seeds: Sequence[ArrayPair | None],
@@ -175,7 +175,9 @@ def read_entries(probes: Sequence[Probes | None], products: list[Any]) -> Entrie
 
 # A solve evaluates the functions in dozens of places, which share one trace through `jit`.
 @jax.jit
-def _evaluation(graph: Graph, data: list[ArrayLike], x: Array, y: Array | None) -> Evaluation:
+def _evaluation(
+    graph: ProblemGraph, data: list[ArrayLike], x: Array, y: Array | None
+) -> Evaluation:
     f, gradient = jax.value_and_grad(graph.objective)(x, data)
     if y is None:
         return Evaluation(f, graph.constraints(x, data), gradient, None)
@@ -185,7 +187,7 @@ def _evaluation(graph: Graph, data: list[ArrayLike], x: Array, y: Array | None) 
 
 @jax.jit
 def _products(
-    graph: Graph, data: list[ArrayLike], x: Array, weight: Array, y: Array, move: Array
+    graph: ProblemGraph, data: list[ArrayLike], x: Array, weight: Array, y: Array, move: Array
 ) -> tuple[Array, Array]:
     return graph.jacobian_times(move, x, data), graph.hessian_times(move, x, weight, y, data)
 
@@ -197,5 +199,5 @@ def assemble_derivatives(
     jacobian = entries[0] if constants[0] is None else constants[0]
     hessian = entries[1] if constants[1] is None else weight * constants[1]
     if form is None:
-        return Dense(jacobian, hessian).sized(size)
-    return Sparse(form, jacobian, hessian).sized(size)
+        return Dense(jacobian, hessian).scale_by_size(size)
+    return Sparse(form, jacobian, hessian).scale_by_size(size)

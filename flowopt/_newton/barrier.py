@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import largest
-from .._termination.optimality import Optimality
+from .._linalg.arrays import inf_norm
+from .._termination.optimality import OptimalityTest
 from .boundary import LONG_STEP
 from .kkt import KKT, Linearisation, Path, Point
 from .line_search import LastStep
@@ -54,24 +54,24 @@ class Centrality(NamedTuple):
 def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep) -> Centrality:
     """Measure how near a point is to the path, after the `last` step."""
     r = kkt.residual(point, path, at, at.lagrangian_gradient(point.y))
-    terms = largest(at.derivatives.absolute.transpose_times(xp.abs(point.y)))
-    unmet = xp.maximum(largest(r.dual) / xp.maximum(terms, 1), largest(r.primal))
+    terms = inf_norm(at.derivatives.absolute.transpose_times(xp.abs(point.y)))
+    unmet = xp.maximum(inf_norm(r.dual) / xp.maximum(terms, 1), inf_norm(r.primal))
     was_long = (last.primal >= LONG_STEP) & (last.dual >= _LONG_DUAL_STEP)
     corrected = xp.where(path.mu > _EARLY, path.mu, _NEAR * path.mu)
     reach = xp.where(last.delta > 0, corrected, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)))
     reach = xp.where(was_long, reach, 0)
-    error = xp.maximum(unmet, largest(r.slack, r.bound))
+    error = xp.maximum(unmet, inf_norm(r.slack, r.bound))
     # Or else it is below the power 3/5 of the rounding, in whole powers since those are quicker.
     is_near = (error <= reach) | (error**5 <= at.rounding**3)
     return Centrality(
-        largest(at.c + point.s),
+        inf_norm(at.c + point.s),
         xp.where((last.primal == 1) & (last.dual == 1), unmet, np.inf),
         is_near,
         xp.maximum(kkt.barriers, 1) * path.mu,
     )
 
 
-def needed_gap(kkt: KKT, test: Optimality) -> Array:
+def needed_gap(kkt: KKT, test: OptimalityTest) -> Array:
     """Return the largest gap that passes the test of optimality, in the scaled units."""
     return test.needed_gap(kkt.barriers) * kkt.weights.objective
 
@@ -98,7 +98,7 @@ def next_mu(
 def _largest_mu(kkt: KKT, at: Linearisation) -> Array:
     """Return the μ at which the barriers would push a feasible point uphill, perhaps for ever."""
     most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
-    return xp.where(largest(kkt.excess(at.c)) <= at.rounding**0.5, most, np.inf)
+    return xp.where(inf_norm(kkt.excess(at.c)) <= at.rounding**0.5, most, np.inf)
 
 
 def lower_mu(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array) -> Array:
@@ -127,7 +127,7 @@ def _least_mu(
     """
     mean = xp.minimum(mean_product(kkt, point, at), FIRST_MU)
     was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)
-    was_tiny, violation = last.largest < _TINY_STEP, largest(at.c + point.s)
+    was_tiny, violation = last.largest < _TINY_STEP, inf_norm(at.c + point.s)
     centred = xp.where(was_tiny & (last.dual < _TINY_STEP), _LIFT * mean, mean)
     centred = xp.where(was_short, centred, 0)
 
@@ -139,6 +139,6 @@ def _least_mu(
     # Unmet constraints can drag the point into a corner. μ rises until it matches their pull, y·c.
     is_unmoved = violation > xp.maximum(FIRST_MU / _LIFT, FALLEN * last.violation)
     is_dragged = was_tiny & (last.primal > 0) & is_unmoved
-    lifted = xp.minimum(_LIFT * mu, xp.maximum(largest(point.y) * violation, 1) / _LIFT)
+    lifted = xp.minimum(_LIFT * mu, xp.maximum(inf_norm(point.y) * violation, 1) / _LIFT)
     lifted = xp.where(is_dragged & (tiny_steps >= _USUAL_TINY_STEPS), lifted, 0)
     return xp.maximum(centred, lifted), tiny_steps + is_dragged

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Array, xp
-from .._linalg.arrays import largest, over
+from .._linalg.arrays import inf_norm, times_reciprocal
 from .kkt import KKT, Linearisation, Path, Point
 
 # A step leaves at least the share μ of each distance to a boundary, or else this share (Wächter
@@ -25,7 +25,9 @@ class ComplementaryPairs(NamedTuple):
 
     def rates(self) -> tuple[Array, Array]:
         """Return each change, relative to its value."""
-        return over(self.gap_change, self.gap), over(self.multiplier_change, self.multiplier)
+        return times_reciprocal(self.gap_change, self.gap), times_reciprocal(
+            self.multiplier_change, self.multiplier
+        )
 
     def products(self, primal: Array, dual: Array) -> Array:
         """Return the products after steps of these lengths."""
@@ -72,7 +74,7 @@ def least_share_left(kkt: KKT, path: Path) -> Array:
 def largest_step(left: Array, *rates: Array) -> Array:
     """Return the longest step, up to 1, that leaves the share `left` of values with these rates."""
     # A bound without a barrier has the rate 0/0, which this passes over.
-    fall = largest(*(xp.fmin(rate, 0) for rate in rates))
+    fall = inf_norm(*(xp.fmin(rate, 0) for rate in rates))
     left = xp.maximum(left, _LEFT_IF_BLOCKED * (1 - 1 / xp.maximum(fall, 1)))
     return (1 - left) / xp.maximum(fall, 1 - left)
 

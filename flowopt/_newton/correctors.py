@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._backend import Array, choose, cond, if_needed, only_if, while_loop, xp
-from .._linalg.arrays import largest
+from .._linalg.arrays import inf_norm
 from . import merit
 from .boundary import LONG_STEP, ComplementaryPairs, Direction
 from .direction import Newton
@@ -53,7 +53,7 @@ def search_direction(
 
         def lags() -> Array:
             products = (pair.products(now.primal, now.dual) for pair in now.pairs(kkt, point, at))
-            return largest(*products) > _CENTRAL * path.mu
+            return inf_norm(*products) > _CENTRAL * path.mu
 
         return (count < most) & (_is_blocked(now) | only_if(count < most - 1, lags))
 

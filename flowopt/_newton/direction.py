@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, if_needed, repeat, xp
-from .._linalg.arrays import all_finite, epsilon, largest, scattered
+from .._linalg.arrays import all_finite, epsilon, inf_norm, quasirandom_vector
 from .._linalg.dense import Factor
 from .._linalg.system import System, bounded_solve
 from .kkt import KKT, Linearisation, Path, Point, Residual
@@ -102,7 +102,7 @@ def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trus
     rhs = kkt.reduced_rhs(point, at, residual)
     limits = _next_delta(trust), trust.radius
     factor, delta, move, dy, is_indefinite = bounded_solve(system, *rhs, *limits)
-    length = xp.where(all_finite(system.diagonal()), largest(move), np.nan)
+    length = xp.where(all_finite(system.diagonal()), inf_norm(move), np.nan)
     downward, curvature = if_needed(
         (delta > 0) & (length <= trust.escape),
         lambda: _negative_curvature(system, factor, delta, at, move),
@@ -127,11 +127,11 @@ def _negative_curvature(
 
     def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         image, _ = system.solve(factor, carry[0], xp.zeros_like(at.c))
-        top = largest(image)
+        top = inf_norm(image)
         vector = image / top
         return vector, xp.sum(vector * carry[0]) / top - delta * xp.sum(vector**2)
 
-    first = xp.where(at.size > 0, scattered(move), 0), xp.zeros_like(delta)
+    first = xp.where(at.size > 0, quasirandom_vector(move), 0), xp.zeros_like(delta)
     vector, curvature = repeat(_INVERSE_ITERATIONS, iterate, first)
     eps = epsilon(move)
     noise = eps**0.5 + 100 * eps * xp.sum((xp.abs(system.diagonal()) + delta) * vector**2)

@@ -3,8 +3,8 @@
 from .._backend import Array, if_needed
 from .._model.model import Model
 from .._termination.certificate import ROUNDINGS, has_certificate
-from .._termination.optimality import Optimality, Residuals, within
-from .._termination.site import Site
+from .._termination.optimality import OptimalityTest, Residuals, meets_tolerance
+from .._termination.point import EvaluatedPoint
 from .._termination.unboundedness import is_far
 from . import barrier, penalty
 from .correctors import search_direction
@@ -23,7 +23,7 @@ class ExactNewton(Strategy[None]):
 
     def evaluate(
         self, kkt: KKT, point: Point, memory: None, is_fresh: Array, tol: Array
-    ) -> tuple[Site, Optimality]:
+    ) -> tuple[EvaluatedPoint, OptimalityTest]:
         return start_test(kkt.model, kkt.site(point), tol)
 
     def update_path(
@@ -33,7 +33,7 @@ class ExactNewton(Strategy[None]):
         path: Path,
         at: Linearisation,
         history: History,
-        test: Optimality,
+        test: OptimalityTest,
         seeks_feasibility: Array,
     ) -> tuple[Path, History]:
         last, needed_gap = history.last, barrier.needed_gap(kkt, test)
@@ -52,15 +52,15 @@ class ExactNewton(Strategy[None]):
         kkt: KKT,
         point: Point,
         at: Linearisation,
-        site: Site,
+        site: EvaluatedPoint,
         newton: Newton,
-        test: Optimality,
+        test: OptimalityTest,
         memory: None,
     ) -> tuple[Residuals, Newton, None]:
         def with_decrement() -> Residuals:
-            return test.including(newton.decrement(kkt, at, test.gradient), test.residuals)
+            return test.add_decrement(newton.decrement(kkt, at, test.gradient), test.residuals)
 
-        may_pass = within(test.residuals, test.tol)
+        may_pass = meets_tolerance(test.residuals, test.tol)
         return if_needed(may_pass, with_decrement, test.residuals), newton, None
 
     def line_search(
@@ -72,6 +72,6 @@ class ExactNewton(Strategy[None]):
     def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
         return is_far(model, last, x)
 
-    def has_certificate(self, model: Model, site: Site, path: Path) -> Array:
+    def has_certificate(self, model: Model, site: EvaluatedPoint, path: Path) -> Array:
         # Until σ is as small as rounding, it may be σ that holds the steps back.
         return (path.sigma <= ROUNDINGS * model.eps) & has_certificate(model, site)

@@ -10,10 +10,10 @@ import enum
 import numpy as np
 
 from .._backend import Array, choose, xp
-from .._linalg.arrays import largest, scattered, uneven
+from .._linalg.arrays import inf_norm, probe_vector, quasirandom_vector
 from .._model.model import Model
-from .._model.perturbation import nearby
-from .._termination.site import Site
+from .._model.perturbation import move_within_bounds
+from .._termination.point import EvaluatedPoint
 from .kkt import KKT, Path, Point
 from .start import CLEARANCE, FIRST_SIGMA, central_point, move_inside
 
@@ -65,10 +65,10 @@ def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path
 
 def has_run_away(origin: Array, x: Array) -> Array:
     """Tell whether the run is so far out that what it finds says little of the problem."""
-    return largest(x) > _FAR_AWAY * xp.maximum(largest(origin), 1)
+    return inf_norm(x) > _FAR_AWAY * xp.maximum(inf_norm(origin), 1)
 
 
-def may_be_nonconvex(model: Model, site: Site, was_indefinite: Array) -> Array:
+def may_be_nonconvex(model: Model, site: EvaluatedPoint, was_indefinite: Array) -> Array:
     """Tell whether the violation may have a lower minimum elsewhere.
 
     The signs are a Hessian that `was_indefinite`, and curvature of the equalities.
@@ -76,12 +76,12 @@ def may_be_nonconvex(model: Model, site: Site, was_indefinite: Array) -> Array:
     if not model.eq_layout.size:
         return was_indefinite
     size, y = model.size(site.x), xp.where(model.is_equality, site.y, 0)
-    _, bend = model.functions.products(site.x, xp.zeros_like(site.f), y, size * uneven(size))
+    _, bend = model.functions.products(site.x, xp.zeros_like(site.f), y, size * probe_vector(size))
     curvature, height = xp.sum(size * xp.abs(bend)), xp.abs(xp.sum(site.y * site.c))
     return was_indefinite | (curvature > model.eps**_CURVED_POWER * height)
 
 
-def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> Array:
+def next_start(model: Model, begins_phase: Array, origin: Array, site: EvaluatedPoint) -> Array:
     """Return where the next path begins, for a run that has come from `origin` to `site`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
     clear = move_inside(model, site.x, _RESTART_CLEARANCE)
@@ -95,7 +95,9 @@ def next_start(model: Model, begins_phase: Array, origin: Array, site: Site) -> 
 def other_start(model: Model, origin: Array, restarts: Array) -> Array:
     """Return a start anywhere in a narrow box, or else about a size from `origin`, or further."""
     size, width = model.size(origin), model.upper - model.lower
-    beside = nearby(model, origin, 2 ** restarts.astype(size.dtype) * size * uneven(size, restarts))
-    is_narrow, share = width <= _NARROW * size, (1 + scattered(size, restarts)) / 2
+    beside = move_within_bounds(
+        model, origin, 2 ** restarts.astype(size.dtype) * size * probe_vector(size, restarts)
+    )
+    is_narrow, share = width <= _NARROW * size, (1 + quasirandom_vector(size, restarts)) / 2
     anywhere = model.lower + share * xp.where(is_narrow, width, 0)
     return move_inside(model, xp.where(is_narrow, anywhere, beside), CLEARANCE)

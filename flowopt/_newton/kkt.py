@@ -8,11 +8,11 @@ slack is zero.
 from typing import NamedTuple
 
 from .._backend import Array, xp
-from .._linalg.arrays import largest, over, sized
+from .._linalg.arrays import inf_norm, scale_by_size, times_reciprocal
 from .._linalg.system import Derivatives, System
 from .._model.functions import Evaluation
 from .._model.model import Model
-from .._termination.site import Site
+from .._termination.point import EvaluatedPoint
 
 # A barrier from one side would push a variable that has no cost out without end. Linear damping
 # holds it at this many units (Wächter and Biegler, 2006, section 3.7).
@@ -103,17 +103,17 @@ class KKT:
         """Return the multipliers of the constraints, in the user's units."""
         return point.y * (self.weights.constraints / self.weights.objective)
 
-    def site(self, point: Point, known: Evaluation | None = None) -> Site:
+    def site(self, point: Point, known: Evaluation | None = None) -> EvaluatedPoint:
         """Evaluate a point in the user's units. This is where a step takes second derivatives."""
         a, functions, x = self.weights.objective, self.model.functions, point.x
         y = self.multipliers(point)
         f, c, gradient, _ = known or functions.evaluate(x)
         free = self.model.is_free.astype(x.dtype)
         derivatives = functions.derivatives(x, xp.ones_like(a), y, free)
-        z = over(point.z, a)
-        return Site(x, y, z, f, c, gradient, derivatives.transpose_times(y), derivatives)
+        z = times_reciprocal(point.z, a)
+        return EvaluatedPoint(x, y, z, f, c, gradient, derivatives.transpose_times(y), derivatives)
 
-    def linearise(self, site: Site) -> Linearisation:
+    def linearise(self, site: EvaluatedPoint) -> Linearisation:
         """Return the values and derivatives of a site in the scaled units."""
         model, (a, b), x = self.model, self.weights, site.x
         assert isinstance(site.derivatives, Derivatives)
@@ -124,11 +124,11 @@ class KKT:
             size,
             self.distance(x),
             -model.bound_gradient(self.has_barrier.astype(x.dtype)) / reach,
-            model.eps * xp.maximum(largest(xp.where(size > 0, x / size, 0)), 1),
+            model.eps * xp.maximum(inf_norm(xp.where(size > 0, x / size, 0)), 1),
             a * site.f,
             b * site.c,
-            sized(size, a * site.gradient),
-            site.derivatives.sized(size).scaled(a, b),
+            scale_by_size(size, a * site.gradient),
+            site.derivatives.scale_by_size(size).rescale(a, b),
         )
 
     def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -158,23 +158,25 @@ class KKT:
 
     def system(self, point: Point, path: Path, at: Linearisation) -> System:
         """Return [[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
-        dual_regularisation = path.sigma + over(point.s, self._divisor(point))
+        dual_regularisation = path.sigma + times_reciprocal(point.s, self._divisor(point))
         return at.derivatives.system(self.barrier_diagonal(point, at), dual_regularisation)
 
     def barrier_diagonal(self, point: Point, at: Linearisation) -> Array:
         """Return the diagonal Σ of the bounds' barriers, with 1 for a fixed variable."""
-        return xp.where(at.size > 0, at.size**2 * xp.sum(over(point.z, at.distance), axis=0), 1)
+        return xp.where(
+            at.size > 0, at.size**2 * xp.sum(times_reciprocal(point.z, at.distance), axis=0), 1
+        )
 
     def reduced_rhs(self, point: Point, at: Linearisation, r: Residual) -> tuple[Array, Array]:
         """Return the right-hand side that goes with `system`, for a step that cancels `r`."""
-        top = at.size * self.model.bound_gradient(over(r.bound, at.distance)) - r.dual
-        return top, over(r.slack, self._divisor(point)) - r.primal
+        top = at.size * self.model.bound_gradient(times_reciprocal(r.bound, at.distance)) - r.dual
+        return top, times_reciprocal(r.slack, self._divisor(point)) - r.primal
 
     def expand(self, point: Point, at: Linearisation, r: Residual, move: Array, dy: Array) -> Point:
         """Return the whole step, from the solution of the reduced system."""
         dx = at.size * move
-        dz = over(point.z * self.signs * dx[None] - r.bound, at.distance)
-        return Point(dx, -over(r.slack + point.s * dy, self._divisor(point)), dy, dz)
+        dz = times_reciprocal(point.z * self.signs * dx[None] - r.bound, at.distance)
+        return Point(dx, -times_reciprocal(r.slack + point.s * dy, self._divisor(point)), dy, dz)
 
 
 def free_size(model: Model, x: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, if_needed, while_loop, xp
-from .._linalg.arrays import largest, ratio, sized
+from .._linalg.arrays import inf_norm, ratio, scale_by_size
 from .._model.functions import Evaluation
 from .._model.model import Model
 from .boundary import Direction, least_share_left
@@ -120,7 +120,7 @@ class LineSearch:
         self.primal = xp.minimum(direction.primal, longest)
         self.dual = xp.minimum(direction.dual, longest)
         self.damping = path.mu * at.damping
-        self.norm = largest(*newton.residual)
+        self.norm = inf_norm(*newton.residual)
         self.violation = xp.sum(xp.abs(at.c + point.s))
 
     def run(self, funnel: Array) -> tuple[Trial, Array]:
@@ -137,7 +137,7 @@ class LineSearch:
         y = self.point.y + self.change.y
         left = self.path.sigma * xp.abs(y - self.path.estimate)
         share = ratio(xp.sum(left), self.violation)
-        cost, before = xp.sum(xp.abs(y) * left), largest(self.at.c + self.point.s)
+        cost, before = xp.sum(xp.abs(y) * left), inf_norm(self.at.c + self.point.s)
         return LastStep(found.step, self.dual, self.primal, share, cost, before, self.newton.delta)
 
     def open_funnel(self, funnel: Array) -> Array:
@@ -156,8 +156,8 @@ class LineSearch:
         f, c, gradient = kkt.apply_weights(found)
         trial = Point(x, _reset_slacks(kkt, self.path, c, s), y, point.z + self.dual * change.z)
         there = at._replace(distance=kkt.distance(x), c=c)
-        r = kkt.residual(trial, self.path, there, sized(at.size, gradient + self.damping))
-        norm = xp.where(xp.isfinite(f), largest(*r), np.inf)
+        r = kkt.residual(trial, self.path, there, scale_by_size(at.size, gradient + self.damping))
+        norm = xp.where(xp.isfinite(f), inf_norm(*r), np.inf)
         return Trial(trial, step, step == self.primal, f, c, there.distance, norm, evaluated)
 
     def evaluate(self, x: Array, y: Array) -> tuple[Evaluation, Evaluated | None]:
@@ -200,7 +200,7 @@ class LineSearch:
         barrier, owed = self.merit_at(here)
         multipliers = first_order_multipliers(point, path, at)
         noise = kkt.model.eps * (xp.abs(at.f) + xp.abs(barrier + owed))
-        noise += at.rounding * (xp.sum(xp.abs(multipliers)) + largest(at.gradient))
+        noise += at.rounding * (xp.sum(xp.abs(multipliers)) + inf_norm(at.gradient))
         # An escape from a saddle must gain more than rounding could.
         noise *= xp.where(self.newton.is_escaping, -ROUNDINGS, ROUNDINGS).astype(noise.dtype)
         slope = xp.minimum(barrier_slope + penalty_slope, 0)
@@ -209,7 +209,7 @@ class LineSearch:
     def _backtrack(self, first: Trial, funnel: Array) -> Trial:
         """Return the first trial if the merit accepts it, or else a shorter one or none."""
         here = Trial.at_rest(self.point, self.at, self.norm, first.evaluated)
-        merit, length = self._first_merit(here), self.newton.length + largest(self.newton.downward)
+        merit, length = self._first_merit(here), self.newton.length + inf_norm(self.newton.downward)
         # No test can tell whether a step of mere rounding is good (Wächter and Biegler, 3.9).
         is_tiny = length <= ROUNDINGS * self.kkt.model.eps
 
@@ -246,7 +246,7 @@ class LineSearch:
         r = Residual(*map(xp.zeros_like, self.newton.residual))
         r = r._replace(primal=first.c - at.c - linear)
         move, dy = self.newton.solve(*kkt.reduced_rhs(point, at, r))
-        is_usable = largest(move) <= self.primal * length
+        is_usable = inf_norm(move) <= self.primal * length
         whole = kkt.expand(point, at, r, move, dy)
         return choose(is_usable, whole, Point(*map(xp.zeros_like, whole))), is_usable
 

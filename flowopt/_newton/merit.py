@@ -5,7 +5,7 @@ e = c + s.
 """
 
 from .._backend import Array, xp
-from .._linalg.arrays import over
+from .._linalg.arrays import times_reciprocal
 from .boundary import Direction
 from .kkt import KKT, Linearisation, Path, Point
 
@@ -29,8 +29,8 @@ def slopes(
 ) -> tuple[Array, Array]:
     """Return the slopes along a direction of the damped barrier function and of the penalty."""
     move, ds = direction.move, direction.change.s
-    logs = xp.sum(over(ds, xp.where(kkt.has_slack, point.s, 1)))
-    logs += xp.sum(over(direction.approach, at.distance))
+    logs = xp.sum(times_reciprocal(ds, xp.where(kkt.has_slack, point.s, 1)))
+    logs += xp.sum(times_reciprocal(direction.approach, at.distance))
     gradient = at.gradient + path.mu * at.size * at.damping
     changes = at.derivatives.jacobian_times(move) + ds
     return (

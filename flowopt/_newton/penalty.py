@@ -1,8 +1,8 @@
 """The update of the inverse penalty σ, and of the multiplier estimate λ."""
 
 from .._backend import Array, choose, xp
-from .._linalg.arrays import epsilon, largest
-from .._termination.optimality import Optimality
+from .._linalg.arrays import epsilon, inf_norm
+from .._termination.optimality import OptimalityTest
 from .._termination.unboundedness import has_gone_far
 from .barrier import FALL, Centrality
 from .boundary import LONG_STEP
@@ -21,7 +21,7 @@ _MODERATE = 30
 
 
 def are_constraints_met(
-    point: Point, at: Linearisation, now: Centrality, test: Optimality, needed_gap: Array
+    point: Point, at: Linearisation, now: Centrality, test: OptimalityTest, needed_gap: Array
 ) -> Array:
     """Tell whether the violation passes the test, and costs no more than the barriers do."""
     cost = xp.sum(xp.maximum(-point.y * (at.c + point.s), 0))
@@ -73,7 +73,7 @@ def next_penalty(
 
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens
     relaxes &= (last.left < _NOTHING_LEFT) & (last.primal >= LONG_STEP)
-    follows = now.is_near & (~is_met | (largest(point.y) <= _MODERATE))
+    follows = now.is_near & (~is_met | (inf_norm(point.y) <= _MODERATE))
     estimate = choose(follows | relaxes, point.y, path.estimate)
     new = Path(path.mu, xp.where(relaxes, _STIFFENING * path.sigma, sigma), estimate)
     return new, xp.where(now.is_near, now.violation, before)

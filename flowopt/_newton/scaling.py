@@ -6,11 +6,11 @@ This is gradient-based scaling (Wächter and Biegler, 2006, section 3.8), renewe
 import numpy as np
 
 from .._backend import Array, if_needed, xp
-from .._linalg.arrays import largest, sized
+from .._linalg.arrays import inf_norm, scale_by_size
 from .._linalg.system import Derivatives
 from .._model.model import Model
 from .._model.scale import objective_slopes
-from .._termination.site import Site
+from .._termination.point import EvaluatedPoint
 from .kkt import KKT, Path, Point, Weights, free_size
 
 # A function is weighted anew if its slope is off by this factor. Each change costs about a step.
@@ -19,20 +19,22 @@ _MISSCALED = 30.0
 _LARGE_SHIFT = 1e-3
 
 
-def ideal_weights(model: Model, site: Site) -> tuple[Weights, Array]:
+def ideal_weights(model: Model, site: EvaluatedPoint) -> tuple[Weights, Array]:
     """Return the weights for a point, with NaN where none shows, and the objective's slope."""
     assert isinstance(site.derivatives, Derivatives)
     size = free_size(model, site.x)
     curvature = site.derivatives.absolute.hessian_times(size)
-    objective = largest(sized(size, objective_slopes(site.gradient, curvature)))
+    objective = inf_norm(scale_by_size(size, objective_slopes(site.gradient, curvature)))
     rows = site.derivatives.row_norms(size)
     # The value of a constraint that no variable moves may be mere rounding.
     rows = xp.maximum(xp.where(rows > 0, rows, 1), xp.abs(site.c))
-    return Weights(_reciprocal(objective), _reciprocal(rows)), largest(sized(size, site.gradient))
+    return Weights(_reciprocal(objective), _reciprocal(rows)), inf_norm(
+        scale_by_size(size, site.gradient)
+    )
 
 
 def renew_weights(
-    kkt: KKT, site: Site, point: Point, path: Path, objective_slope: Array
+    kkt: KKT, site: EvaluatedPoint, point: Point, path: Path, objective_slope: Array
 ) -> tuple[Weights, Point, Path, Array]:
     """Weight anew each function whose slope has strayed far, and say whether any has.
 

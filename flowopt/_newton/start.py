@@ -1,7 +1,7 @@
 """The first point of a primal-dual run, from a guess or from an earlier solution."""
 
-from .._backend import Array, choose, if_needed, traced_once, xp
-from .._linalg.arrays import all_finite, largest, sized
+from .._backend import Array, choose, if_needed, trace_once, xp
+from .._linalg.arrays import all_finite, inf_norm, scale_by_size
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
 from .kkt import KKT, Linearisation, Path, Point, Weights, free_size
@@ -21,7 +21,7 @@ CLEARANCE = 0.1
 _WARM_POWER, _WARM_SHARE = 8, 1e-7
 
 
-@traced_once
+@trace_once
 def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Path, Weights]:
     """Return the first point, path and weights, from a guess and any earlier multipliers."""
     x = regular_point(model, move_inside(model, x0, CLEARANCE if warm is None else model.eps**0.75))
@@ -62,7 +62,7 @@ def _spread_from_bounds(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Arr
     constraints tell how far that is.
     """
     model, slopes = kkt.model, at.derivatives.row_norms(xp.ones_like(x))
-    way = largest(xp.where(slopes > 0, kkt.excess(at.c) / slopes, 0))
+    way = inf_norm(xp.where(slopes > 0, kkt.excess(at.c) / slopes, 0))
 
     def further() -> Array:
         gap = CLEARANCE * xp.minimum(way * model.unit, model.upper - model.lower)
@@ -71,7 +71,7 @@ def _spread_from_bounds(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Arr
         f, c, gradient, _ = model.functions.evaluate(far)
         rounding = at.rounding**0.5 * (xp.abs(change) + xp.abs(c) + slopes * way)
         is_linear = xp.all(xp.abs(c - at.c - change) <= rounding)
-        return choose(is_linear & all_finite((f, sized(at.size, gradient))), far, x)
+        return choose(is_linear & all_finite((f, scale_by_size(at.size, gradient))), far, x)
 
     return if_needed(CLEARANCE * way > 1, further, x) if model.sides else x
 
@@ -82,8 +82,8 @@ def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     stated, z = model.split(warm.h * weights.objective)
     y = xp.concatenate([warm.g * weights.objective, stated]) / weights.constraints
     _, c, gradient = kkt.evaluate(x, y)
-    dual = sized(free_size(model, x), gradient + model.bound_gradient(z))
-    error = largest(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
+    dual = scale_by_size(free_size(model, x), gradient + model.bound_gradient(z))
+    error = inf_norm(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
     mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_SHARE * error), 10 * model.eps, FIRST_MU)
     sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), central_point(kkt, x, c)[1].sigma)
 

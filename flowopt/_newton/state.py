@@ -13,7 +13,7 @@ from .line_search import LastStep
 from .stall import Watchdog
 
 
-class Report(NamedTuple):
+class TestedPoint(NamedTuple):
     """A point as it is reported, in the user's units."""
 
     x: Array
@@ -68,7 +68,7 @@ class Iterate(NamedTuple):
     restarts: Array
     is_fresh: Array
     origin: Array
-    current: Report
-    best: Report
+    current: TestedPoint
+    best: TestedPoint
     has_certificate: Array
     ending: Array

@@ -4,11 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, traced_once, xp
-from .._linalg.arrays import all_finite, largest
+from .._backend import Array, choose, if_needed, trace_once, xp
+from .._linalg.arrays import all_finite, inf_norm
 from .._model.model import Duals, Model
-from .._termination.optimality import Optimality, Residuals, is_better, violation, within
-from .._termination.site import Site
+from .._termination.optimality import (
+    OptimalityTest,
+    Residuals,
+    is_better,
+    meets_tolerance,
+    violation,
+)
+from .._termination.point import EvaluatedPoint
 from .._termination.status import Ending
 from . import feasibility, scaling, stall
 from .direction import newton_direction
@@ -17,7 +23,7 @@ from .feasibility import Phase
 from .kkt import KKT, Linearisation, Path, Point, Weights
 from .limited_memory.strategy import QuasiNewton
 from .line_search import LastStep, Trial
-from .state import History, Iterate, Report
+from .state import History, Iterate, TestedPoint
 from .strategy import Strategy
 from .verdict import end_or_restart
 
@@ -32,7 +38,7 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
     zero, values = xp.zeros_like(path.mu), model.values(point.x)
     unknown = Residuals(*[zero + np.inf] * 3)
     duals = Duals(xp.zeros_like(values.g), xp.zeros_like(values.h))
-    untested = Report(point.x, values.f, duals, unknown, _parameters(path, zero))
+    untested = TestedPoint(point.x, values.f, duals, unknown, _parameters(path, zero))
     return Iterate(
         point=point,
         path=path,
@@ -50,14 +56,14 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
     )
 
 
-@traced_once
+@trace_once
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Test `now.point`, and step on from it by at most `longest`."""
     strategy, seeks_feasibility = strategy_for(model), now.phase == Phase.FEASIBILITY
     site, test = strategy.evaluate(
         KKT(model, now.weights), now.point, now.memory, now.is_fresh, tol
     )
-    may_pass = within(test.residuals, tol)
+    may_pass = meets_tolerance(test.residuals, tol)
 
     kkt, point, path, at, history = _rescale(model, site, now)
     path, history = strategy.update_path(kkt, point, path, at, history, test, seeks_feasibility)
@@ -73,12 +79,12 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
         found, funnel = line.run(xp.where(is_new_mu, 0, history.funnel))
         return found, funnel, line.summary(found)
 
-    no_step = Trial.at_rest(point, at, largest(*newton.residual), strategy.last_evaluation(memory))
-    goes_on = ~within(residuals, tol) | newton.is_escaping
+    no_step = Trial.at_rest(point, at, inf_norm(*newton.residual), strategy.last_evaluation(memory))
+    goes_on = ~meets_tolerance(residuals, tol) | newton.is_escaping
     found, funnel, last = if_needed(goes_on, search, (no_step, history.funnel, history.last))
     # What a step along negative curvature gains is part of the distance from the optimum.
     gain = xp.where(may_pass, -newton.curvature * found.step**2 / kkt.weights.objective, 0)
-    new = _record(now, site, test, choose(gain > 0, test.including(gain, residuals), residuals))
+    new = _record(now, site, test, choose(gain > 0, test.add_decrement(gain, residuals), residuals))
 
     has_changed = is_new_mu | stall.has_changed(at, newton, no_step, found)
     measures = stall.measures(kkt, path, at, new.current.residuals, tol, strategy.converges_slowly)
@@ -97,7 +103,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
 
 
 def _rescale(
-    model: Model, site: Site, now: Iterate
+    model: Model, site: EvaluatedPoint, now: Iterate
 ) -> tuple[KKT, Point, Path, Linearisation, History]:
     """Return the state under weights that suit the site, and on a new path if one is due."""
     slope = feasibility.objective_slope(model, now.phase)
@@ -115,13 +121,15 @@ def _rescale(
     return kkt, point, path, at, choose(is_rescaled, blank, now.history)
 
 
-def _record(now: Iterate, site: Site, test: Optimality, residuals: Residuals) -> Iterate:
+def _record(
+    now: Iterate, site: EvaluatedPoint, test: OptimalityTest, residuals: Residuals
+) -> Iterate:
     """Make the tested point the current one, if it is finite, and the best if it is that."""
     # The test may drop the multipliers, but at an infeasible point they show what is in conflict.
     duals = choose(
         residuals.feasibility <= test.tol, *(s.duals(test.model) for s in (test.site, site))
     )
-    current = Report(
+    current = TestedPoint(
         site.x, site.f, duals, residuals, _parameters(now.path, now.history.last.primal)
     )
     current = choose(all_finite((site.f, site.c)), current, now.current)

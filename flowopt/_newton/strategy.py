@@ -5,8 +5,8 @@ from typing import ClassVar, Generic, TypeVar
 
 from .._backend import Array
 from .._model.model import Model
-from .._termination.optimality import Optimality, Residuals
-from .._termination.site import Site
+from .._termination.optimality import OptimalityTest, Residuals
+from .._termination.point import EvaluatedPoint
 from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point
 from .line_search import Evaluated, LastStep, LineSearch, Trial
@@ -31,7 +31,7 @@ class Strategy(abc.ABC, Generic[Memory]):
     @abc.abstractmethod
     def evaluate(
         self, kkt: KKT, point: Point, memory: Memory, is_fresh: Array, tol: Array
-    ) -> tuple[Site, Optimality]:
+    ) -> tuple[EvaluatedPoint, OptimalityTest]:
         """Return the derivatives at a point, and the part of its test that needs no linear solve.
 
         If a new path begins there, the point `is_fresh`.
@@ -45,7 +45,7 @@ class Strategy(abc.ABC, Generic[Memory]):
         path: Path,
         at: Linearisation,
         history: History,
-        test: Optimality,
+        test: OptimalityTest,
         seeks_feasibility: Array,
     ) -> tuple[Path, History]:
         """Return the next μ, σ and λ."""
@@ -56,9 +56,9 @@ class Strategy(abc.ABC, Generic[Memory]):
         kkt: KKT,
         point: Point,
         at: Linearisation,
-        site: Site,
+        site: EvaluatedPoint,
         newton: Newton,
-        test: Optimality,
+        test: OptimalityTest,
         memory: Memory,
     ) -> tuple[Residuals, Newton, Memory]:
         """Return the residuals with the Newton decrement, and the Newton step to go on with."""
@@ -74,7 +74,13 @@ class Strategy(abc.ABC, Generic[Memory]):
         return None
 
     def remember(
-        self, kkt: KKT, site: Site, newton: Newton, found: Trial, last: LastStep, memory: Memory
+        self,
+        kkt: KKT,
+        site: EvaluatedPoint,
+        newton: Newton,
+        found: Trial,
+        last: LastStep,
+        memory: Memory,
     ) -> Memory:
         """Return the memory after the step from `site` to `found`."""
         return memory
@@ -84,10 +90,12 @@ class Strategy(abc.ABC, Generic[Memory]):
         """Tell whether the step from `last` to `x` is worth a test of unboundedness."""
 
     @abc.abstractmethod
-    def has_certificate(self, model: Model, site: Site, path: Path) -> Array:
+    def has_certificate(self, model: Model, site: EvaluatedPoint, path: Path) -> Array:
         """Tell whether the search for a feasible point has converged, at a point that is not."""
 
 
-def start_test(model: Model, site: Site, tol: Array) -> tuple[Site, Optimality]:
+def start_test(
+    model: Model, site: EvaluatedPoint, tol: Array
+) -> tuple[EvaluatedPoint, OptimalityTest]:
     """Return the site, and the part of its test of optimality that needs no linear solve."""
-    return site, Optimality(model, site.without_idle_multipliers(), tol)
+    return site, OptimalityTest(model, site.drop_idle_multipliers(), tol)

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._backend import Array, choose, if_needed, only_if, xp
 from .._model.model import Model
-from .._model.perturbation import perturbed
+from .._model.perturbation import perturb
 from .._termination.infeasibility import seems_least_violation
-from .._termination.optimality import within
-from .._termination.site import Site
+from .._termination.optimality import meets_tolerance
+from .._termination.point import EvaluatedPoint
 from .._termination.status import Ending, first_ending
 from .._termination.unboundedness import falls_without_limit
 from . import feasibility, penalty
@@ -28,7 +28,7 @@ def end_or_restart(
     model: Model,
     tol: Array,
     new: Iterate,
-    site: Site,
+    site: EvaluatedPoint,
     newton: Newton,
     has_stalled: Array,
 ) -> Iterate:
@@ -55,7 +55,7 @@ def end_or_restart(
     x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
     x = if_needed(
         ~xp.isfinite(newton.length),
-        lambda: perturbed(model, new.current.x, history.watchdog.idle - 1),
+        lambda: perturb(model, new.current.x, history.watchdog.idle - 1),
         x,
     )
 
@@ -76,7 +76,7 @@ def end_or_restart(
         new,
     )
     ending = first_ending(
-        (within(new.current.residuals, tol), Ending.OPTIMAL),
+        (meets_tolerance(new.current.residuals, tol), Ending.OPTIMAL),
         (has_ray & was_feasible, Ending.UNBOUNDED),
         (restarts, Ending.RUNNING),
         (is_least | is_over & new.has_certificate, Ending.INFEASIBLE),

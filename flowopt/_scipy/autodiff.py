@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._kinks.finding import find_kinks, has_switches
-from .._kinks.spelling import flattened, may_have_kinks
-from .._linalg.arrays import scattered
-from .._model.modes import differentiable
-from .._tracing.guards import guarded
+from .._kinks.spelling import expose_kinks, may_have_kinks
+from .._linalg.arrays import quasirandom_vector
+from .._model.modes import make_differentiable
+from .._tracing.guards import guard_gradients
 from .._tracing.jaxprs import Jaxpr
 from .._tracing.quick import quick_jit
 from .._tracing.sanitising import clip_gathers
@@ -54,13 +54,13 @@ def try_trace(oracle: Oracle) -> Jaxpr | None:
 
 def has_kinks(jaxpr: Jaxpr) -> bool:
     """Tell whether the function has a kink, such as an `abs`, or switches between branches."""
-    flat = flattened(jaxpr) if may_have_kinks(jaxpr) else jaxpr
+    flat = expose_kinks(jaxpr) if may_have_kinks(jaxpr) else jaxpr
     return has_switches(flat) or bool(find_kinks(flat))
 
 
 def verify_trace(oracle: Oracle, jaxpr: Jaxpr) -> Function | None:
     """Return the jaxpr as a function, or `None` if its values differ from the plain call's."""
-    function = jax.jit(differentiable(guarded(clip_gathers(jaxpr))))
+    function = jax.jit(make_differentiable(guard_gradients(clip_gathers(jaxpr))))
     points = oracle.domain.x0, _nearby_point(oracle)
     return function if all(agrees(oracle, function, x) for x in points) else None
 
@@ -68,7 +68,7 @@ def verify_trace(oracle: Oracle, jaxpr: Jaxpr) -> Function | None:
 def _nearby_point(oracle: Oracle) -> np.ndarray:
     """Return a point within the bounds, a little way from the start in an irregular direction."""
     lower, upper, x0, _ = oracle.domain
-    return np.clip(x0 + np.maximum(np.abs(x0), 1) * scattered(x0) / 10, lower, upper)
+    return np.clip(x0 + np.maximum(np.abs(x0), 1) * quasirandom_vector(x0) / 10, lower, upper)
 
 
 def agrees(oracle: Oracle, function: Function, x: np.ndarray) -> bool:

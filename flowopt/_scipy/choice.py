@@ -16,9 +16,9 @@ from .._model.cost import (
     product_seconds,
     sparse_factor_cost,
 )
-from .._model.first_order import LARGEST_DENSE, is_too_slow
+from .._model.first_order import MAX_DENSE_HESSIAN_SIZE, is_too_slow
 from .._tracing.jaxprs import Jaxpr
-from .._tracing.work import Work, count_work, total
+from .._tracing.work import Work, count_work, total_work
 from .given import OracleFunctions
 
 
@@ -27,7 +27,7 @@ def has_costly_products(jaxprs: Iterable[Jaxpr], size: int, count: int) -> bool:
 
     The problem has `size` variables and `count` constraints.
     """
-    work = total([Work(), *map(count_work, jaxprs)])
+    work = total_work([Work(), *map(count_work, jaxprs)])
     rows = dense_factor_cost(count, size)
     limited = rows._replace(dense=rows.dense + limited_memory_seconds(work, size + count))
     exact = Cost(dense=product_seconds(work, size), longest=size)
@@ -37,7 +37,7 @@ def has_costly_products(jaxprs: Iterable[Jaxpr], size: int, count: int) -> bool:
 def has_costly_factor(functions: OracleFunctions, x: np.ndarray) -> bool:
     """Tell whether the Hessian at `x` is sparse, but makes the factor too large or too slow."""
     size, count = x.size, functions.rows.entry.size
-    if size <= LARGEST_DENSE:
+    if size <= MAX_DENSE_HESSIAN_SIZE:
         return False
     hessian = functions._hessian(x, 1.0, np.ones(count))
     if not scipy.sparse.issparse(hessian):

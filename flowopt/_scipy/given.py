@@ -16,7 +16,7 @@ from .._linalg.system import Dense, Derivatives
 from .._model.first_order import FEW_ROWS
 from .._model.functions import Evaluation, Functions, Values
 from .._model.layout import Layout
-from .._model.model import Model, assemble
+from .._model.model import Model, assemble_model
 from .._model.problem import Problem
 from .._model.structure import may_be_sparse, prefers_sparse, require_room
 from .oracle import Function, Linear, Matrix, Oracle, dense, stack_rows
@@ -64,7 +64,7 @@ class OracleFunctions(Functions):
         """Return the model of these functions within `bounds`, and its flat start."""
         split = np.split(self.rows.limit, [self.rows.equalities])
         layouts = [Layout.of(part) for part in split]
-        return assemble(self, layouts, Problem(None, bounds=bounds), x0, np.dtype(float))
+        return assemble_model(self, layouts, Problem(None, bounds=bounds), x0, np.dtype(float))
 
     def as_jax(self, traces: dict[Any, Function]) -> tuple[Function, Function, Function]:
         """Return the objective, `eq` and `ineq` in JAX, given a JAX function for each oracle."""
@@ -142,7 +142,7 @@ class OracleFunctions(Functions):
     ) -> Derivatives:
         if self._last is None or not self.is_linear:
             self._last = self._store(self._jacobian(x), self._hessian(x, weight, y))
-        return self._last.sized(size)
+        return self._last.scale_by_size(size)
 
     def _store(self, jacobian: Matrix, hessian: Matrix) -> Derivatives:
         """Store the two matrices for the solver, as sparse ones if that pays."""
@@ -204,7 +204,7 @@ class FirstOrderFunctions(OracleFunctions):
             linear: Derivatives = FewRows(dense(jacobian))
         else:
             linear = self._last = self._store(jacobian, scipy.sparse.csr_array((x.size,) * 2))
-        return LimitedMemory(linear.sized(size), None, size, np.zeros_like(weight))
+        return LimitedMemory(linear.scale_by_size(size), None, size, np.zeros_like(weight))
 
 
 def _entries(matrix: scipy.sparse.csr_array, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._drivers.solve import read_request, solve
 from .._execute.host import solve_model
-from .._execute.watch import Watch
+from .._execute.watch import Monitor
 from .._flows.base import Flow
 from .._model.problem import Problem
 from .._solution import Solution
@@ -161,7 +161,7 @@ def _solve(
     low = np.concatenate([b_eq, np.full_like(b_ub, -np.inf)])
     rows = ConstraintRows.between(low, np.concatenate([b_eq, b_ub]))
     functions = OracleFunctions([Linear(c[None]), Linear(A_eq), Linear(A_ub)], rows)
-    return solve_model(request, *functions.model(x0, problem.bounds), Watch(progress=None))
+    return solve_model(request, *functions.model(x0, problem.bounds), Monitor(progress=None))
 
 
 def _cost(x: Array, c: Array, *_: Array) -> Array:

@@ -15,8 +15,8 @@ from .._backend import Array
 from .._checks import require, require_function, require_positive
 from .._drivers.solve import least_tol, read_request
 from .._execute.host import solve_model, solve_on_host
-from .._execute.watch import Now, Watch
-from .._model.first_order import LARGEST_DENSE
+from .._execute.watch import CallbackState, Monitor
+from .._model.first_order import MAX_DENSE_HESSIAN_SIZE
 from .._model.problem import Problem
 from .._solution import Multipliers, Solution
 from .._termination.status import Status
@@ -197,9 +197,11 @@ class _Job:
         problem = Problem(objective, eq, ineq, finite_sides(lower, upper))
         default = _TOL if all(source.is_exact for source in self.sources) else _DIFFERENCES_TOL
 
-        def run(tol: float, start: Solution | None, *tests: Callable[[Now], bool]) -> Solution:
+        def run(
+            tol: float, start: Solution | None, *tests: Callable[[CallbackState], bool]
+        ) -> Solution:
             tests = (self._report, *tests) if self.callback else tests
-            watch = Watch(
+            watch = Monitor(
                 None, callback=(lambda now: any(t(now) for t in tests)) if tests else None
             )
             request = read_request(problem, x0, None, None, (), tol, None, None, False, start)
@@ -239,9 +241,9 @@ class _Job:
         if self.objective.given[2] is None and self.objective.product is not None:
             return size > _FEW_PRODUCTS
         is_lacking = any(oracle.given[2] is None for oracle in oracles)
-        return size > LARGEST_DENSE or self.is_costly or is_lacking
+        return size > MAX_DENSE_HESSIAN_SIZE or self.is_costly or is_lacking
 
-    def _report(self, now: Now) -> bool:
+    def _report(self, now: CallbackState) -> bool:
         """Call the user's callback, and tell whether it stops the run."""
         from scipy.optimize import OptimizeResult
 
@@ -317,11 +319,11 @@ class _Job:
         )
 
 
-def _stall_test(tol: float) -> Callable[[Now], bool]:
+def _stall_test(tol: float) -> Callable[[CallbackState], bool]:
     """Return a test of whether a run that has come within `tol` has stopped gaining."""
     least, step = np.inf, 0
 
-    def has_stalled(now: Now) -> bool:
+    def has_stalled(now: CallbackState) -> bool:
         nonlocal least, step
         if (error := max(now.residuals)) < least / 2:
             least, step = error, now.steps

@@ -12,7 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from .._linalg.arrays import uneven
+from .._linalg.arrays import probe_vector
 
 _EPS = float(np.finfo(np.float64).eps)
 # The solver asks about the same few points several times over.
@@ -214,7 +214,7 @@ class Oracle:
 
     def _check_orientation(self, x: np.ndarray, jacobian: Matrix) -> None:
         """Refuse a square Jacobian that is transposed, at the first point that can show it."""
-        steps = _FORWARD * np.maximum(np.abs(x), 1) * uneven(x)
+        steps = _FORWARD * np.maximum(np.abs(x), 1) * probe_vector(x)
         steps = np.where(x + steps > self.domain.upper, -steps, steps)
         steps = np.where(x + steps < self.domain.lower, -steps, steps)
         point = np.clip(x + steps, self.domain.lower, self.domain.upper)

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._backend import choose
-from .._checks import number, require_instance, require_parameter
+from .._checks import number_field, require_instance, require_parameter
 from .._flows.base import Flow, State
-from .._flows.size import LARGEST_DENSE, is_sparse
-from .._linalg.arrays import largest, ratio, without_derivatives
-from .._linalg.dense import SMALL_SIZE
+from .._flows.size import MAX_DENSE_FLOW_SIZE, is_sparse
+from .._linalg.arrays import inf_norm, ratio, without_derivatives
+from .._linalg.dense import MAX_ENTRYWISE_SIZE
 from .._model.layout import flatten
 from .._termination.estimates import fitted_residuals
 from .._termination.status import Ending, first_ending
@@ -58,8 +58,8 @@ class Adaptive(Stepping):
     """
 
     solver: diffrax.AbstractSolver | None = eqx.field(static=True, default=None)
-    rtol: ArrayLike | None = number(default=None)
-    atol: ArrayLike | None = number(default=None)
+    rtol: ArrayLike | None = number_field(default=None)
+    atol: ArrayLike | None = number_field(default=None)
 
     def __check_init__(self) -> None:
         if self.solver is not None:
@@ -120,7 +120,7 @@ class AdaptiveStepper(Integrator):
         own = point.residuals
         fitted = fitted_residuals(*without_derivatives((run.model, point.x, point.duals, run.tol)))
         is_better = fitted.stationarity < own.stationarity
-        is_better &= fitted.complementarity <= _FIT_ALLOWANCE * largest(*own)
+        is_better &= fitted.complementarity <= _FIT_ALLOWANCE * inf_norm(*own)
         return point._replace(residuals=choose(is_better, fitted, own))
 
     def count_work(self, run: Run, now: Progress[State]) -> tuple[Array, Array]:
@@ -136,7 +136,7 @@ class AdaptiveStepper(Integrator):
         On a small problem a stiff step is cheap, and a second solver is not worth compiling.
         """
         is_open = self.given is None and not run.flow._traits.is_newton
-        return is_open and run.start.size > SMALL_SIZE
+        return is_open and run.start.size > MAX_ENTRYWISE_SIZE
 
 
 def _solver_for(flow: Flow, given: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
@@ -152,7 +152,7 @@ def _is_implicit(solver: diffrax.AbstractSolver) -> bool:
 def _uses_structure(flow: Flow, solver: diffrax.AbstractSolver, size: int) -> bool:
     """Tell whether `SparseRodas4` can stand in for the solver, if the model proves sparse."""
     descends = not (flow._traits.is_newton or flow._traits.by_field)
-    return descends and size > LARGEST_DENSE and type(solver) is Rodas4
+    return descends and size > MAX_DENSE_FLOW_SIZE and type(solver) is Rodas4
 
 
 def _require_suitable(solver: diffrax.AbstractSolver) -> None:
@@ -184,7 +184,7 @@ class _ErrorControl(Controller):
     @eqx.filter_jit
     def first(self, run: Run, t: Array, y: State) -> NextStep:
         run, y = without_derivatives((run, y))
-        speed = largest(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
+        speed = inf_norm(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
         step = 0.01 / jnp.where(speed > 1, jnp.minimum(speed, 1e30), 1)
         return NextStep(t + jnp.maximum(step, 4 * run.model.eps * t), jnp.int32(0))
 
@@ -214,10 +214,10 @@ class _ErrorControl(Controller):
         # An accepted step may be followed by no shorter one than the clock can resolve.
         least = run.model.eps * lax.stop_gradient(t) + run.model.eps**4
         step = jnp.where(keep, jnp.maximum(step, 2 * least), step)
-        reach = jnp.maximum(largest(run.start), 1) / run.model.eps**0.3
+        reach = jnp.maximum(inf_norm(run.start), 1) / run.model.eps**0.3
         # Rounding can turn a step that was shortened back into the one that was refused.
         stuck = (step <= least) | ~keep & (t + step >= t1)
-        blown = largest(jnp.where(keep, y1.x, y0.x)) > reach
+        blown = inf_norm(jnp.where(keep, y1.x, y0.x)) > reach
         failure = first_ending((stuck & blown, Ending.DIVERGED), (stuck, Ending.STALLED))
         return keep, NextStep(t + step, (~keep).astype(jnp.int32)), failure
 
@@ -234,8 +234,10 @@ def _error_size(
         ours, theirs = (
             run.flow._penalty_multipliers(run.model, y.x, run.parameters(t, y)) for y in (y1, other)
         )
-        spread = ratio(largest(*map(jnp.subtract, ours, theirs)), largest(*ours, *theirs))
-        resolved = largest(error.x) > 8 * run.model.eps * jnp.maximum(largest(y1.x), run.model.eps)
+        spread = ratio(inf_norm(*map(jnp.subtract, ours, theirs)), inf_norm(*ours, *theirs))
+        resolved = inf_norm(error.x) > 8 * run.model.eps * jnp.maximum(
+            inf_norm(y1.x), run.model.eps
+        )
         size = jnp.maximum(
             size, jnp.where(resolved, spread / jnp.minimum(jnp.sqrt(control.rtol), 0.2), 0)
         )

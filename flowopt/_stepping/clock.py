@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._backend import xp
 from .._flows.base import Flow, cast
-from .._linalg.arrays import largest
+from .._linalg.arrays import inf_norm
 from .._model.model import Model
 from .._model.scale import objective_curvature
 from .._termination.optimality import Residuals, violation
@@ -68,10 +68,10 @@ def set_clock(
 ) -> Clock:
     """Return the clock for a run from `x`, with the times at which its penalty is large enough."""
     zero, never = xp.zeros_like(tol), xp.full_like(tol, np.inf)
-    if (is_sharp := flow._sharpness(open_ended)) is None:
+    if (is_sharp := flow._sharpness_test(open_ended)) is None:
         return Clock.endless(tol)
     # A generous guess at the multipliers: the slope that the objective may reach on the way.
-    slope = largest(model.objective_gradient(x)) + largest(objective_curvature(model, x))
+    slope = inf_norm(model.objective_gradient(x)) + inf_norm(objective_curvature(model, x))
     force = slope * jnp.maximum(1, violation(model.values(x)))
     force = jnp.where(force > 0, force, 1)
 

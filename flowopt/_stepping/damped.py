@@ -7,12 +7,12 @@ import numpy as np
 
 from .._backend import Array, if_needed, xp
 from .._flows.base import Flow
-from .._flows.size import LARGEST_DENSE
+from .._flows.size import MAX_DENSE_FLOW_SIZE
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals
 from .._newton import step
 from .._newton.start import first_point
-from .._newton.state import Iterate, Report
+from .._newton.state import Iterate, TestedPoint
 from .._termination.estimates import residuals_at
 from .._termination.status import Ending
 from . import merit_newton
@@ -61,7 +61,7 @@ class Damped(Stepping):
     ) -> "DefaultSolver | MeritStepper":
         if flow._traits.is_primal_dual:
             return DefaultSolver(is_dense=False, uses_structure=True)
-        return MeritStepper(is_dense=True, uses_structure=size > LARGEST_DENSE)
+        return MeritStepper(is_dense=True, uses_structure=size > MAX_DENSE_FLOW_SIZE)
 
 
 class DefaultSolver(Stepper[Iterate]):
@@ -134,8 +134,8 @@ def _step_or_wait(run: Run, y: _State, take_step: Callable[[], _State]) -> tuple
     return new, xp.where(new.ending == Ending.OPTIMAL, np.int32(Ending.RUNNING), new.ending)
 
 
-def _as_observation(run: Run, t: Array, point: Report) -> Observation:
+def _as_observation(run: Run, t: Array, point: TestedPoint) -> Observation:
     x, f, duals, residuals, parameters = point
     upper = xp.where(residuals.feasibility <= 0, f, np.inf)
-    duals, lower = run.model.holding_fixed(x, duals), xp.full_like(f, -np.inf)
+    duals, lower = run.model.balance_fixed_variables(x, duals), xp.full_like(f, -np.inf)
     return Observation(t, x, f, duals, residuals, parameters, lower, upper)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import schedules
-from .._checks import as_floats, require, tracing
+from .._checks import as_floats, explain_trace_errors, require
 from .._flows.base import Flow, State
 from .._termination.status import Ending, first_ending
 from .base import Statement, Stepping, SteppingTraits
@@ -100,7 +100,7 @@ class _GivenSteps(Controller):
     stepper: EulerStepper
 
     def _size(self, s: Array, like: Array) -> Array:
-        with tracing("`step_sizes`"):
+        with explain_trace_errors("`step_sizes`"):
             try:
                 # Powers of an integer overflow, or are rounded to zero.
                 size = jnp.asarray(self.stepper.step_sizes(s.astype(float)))

@@ -97,7 +97,7 @@ class Integrator(StageStepper[State]):
             return apply_toggle(_integrate(timed, self, last, limits))
 
         may_toggle = self.pauses_schedule and run.open_ended
-        if may_toggle and run.flow._sharpness(True) is not None and now.summary is None:
+        if may_toggle and run.flow._sharpness_test(True) is not None and now.summary is None:
             # The clock is part of `args`, so the integration starts afresh when it is toggled.
             now = lax.while_loop(limits.allow, until_toggle, now)
         else:

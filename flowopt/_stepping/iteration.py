@@ -22,10 +22,9 @@ def iterate(
 ) -> Progress[Y]:
     """Repeat a step until the run ends or pauses.
 
-    Args:
-        step: Takes the time, the greatest length allowed and the state. It returns the next state,
-            the ending that this calls for, and whether it is feasible.
-        looks_ahead: Whether a step is worked out one turn before it is reported.
+    `step` takes the time, the greatest length allowed and the state. It returns the next state, the
+    ending that this calls for, and whether it is feasible. If it `looks_ahead`, it works out each
+    step one turn before it reports it.
     """
     max_steps, t1, _ = limits
 

@@ -12,7 +12,7 @@ from .._backend import choose, xp
 from .._flows.base import Flow, Parameters, State, cast
 from .._flows.hessian import MeritHessian
 from .._flows.size import has_structure
-from .._linalg.arrays import largest, matmul
+from .._linalg.arrays import inf_norm, matmul
 from .._linalg.dense import add_diagonal, diagonal, lu_solver
 from .._linalg.system import Dense, bounded_solve
 from .._model.layout import Layout, flatten
@@ -82,7 +82,7 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     curvature = jacfwd_in_blocks(jax.grad(lambda move: jnp.sum(slopes * values(move))))(here)
 
     heights = jnp.abs(diagonal(stiffness)) * jnp.sum(jacobian**2, axis=1)
-    scale = largest(
+    scale = inf_norm(
         curvature, slopes[0] * jacobian[0], eps**0.5 * jnp.where(slopes[0] == 0, heights, 0)
     )
     scale = jnp.where(scale > 0, scale, 1)
@@ -113,7 +113,7 @@ def _structured_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array
     hessian, weight = MeritHessian.at(model, flow, x, p, size), flow._slopes(model.values(x), p).f
     curvature, penalty = hessian.norms()
     slope = weight * size * model.objective_gradient(x)
-    scale = largest(curvature, slope, eps**0.5 * jnp.where(weight == 0, penalty, 0))
+    scale = inf_norm(curvature, slope, eps**0.5 * jnp.where(weight == 0, penalty, 0))
     scale = jnp.where(scale > 0, scale, 1)
 
     def gradient(move: Array) -> Array:
@@ -148,14 +148,14 @@ def advance(run: Run, now: MeritIterate, longest: Array) -> MeritIterate:
         state, clock = choose(now.centred > 0, _next_parameters(run, state, clock), (state, clock))
     x, p = state.x, run.parameters(clock, state)
     move = newton_step(model, flow, x, p)
-    move = move / jnp.maximum(1, largest(move / model.size(x)) / _LONGEST_MOVE)
+    move = move / jnp.maximum(1, inf_norm(move / model.size(x)) / _LONGEST_MOVE)
     values = model.values(x)
     slopes, height = flow._slopes(values, p), flow.merit(*values, p)
     gain = -jnp.sum(flow._gradient(model, x, p) * move)
     noise = 10 * model.eps * (jnp.abs(height) + jnp.abs(slopes.f * values.f))
 
     def is_resolved(step: Array) -> Array:
-        return step * largest(move / model.size(x)) > 2 * model.eps
+        return step * inf_norm(move / model.size(x)) > 2 * model.eps
 
     def shorten(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, _, count = search
@@ -171,7 +171,7 @@ def advance(run: Run, now: MeritIterate, longest: Array) -> MeritIterate:
     step = jnp.where(found, step, 0)
     state = state._replace(x=jnp.where(found, x + step * move, x))
     # Steps that the merit cannot tell from rounding may wander; the gradient then decides.
-    before, after = (largest(flow._gradient(model, point, p)) for point in (x, state.x))
+    before, after = (inf_norm(flow._gradient(model, point, p)) for point in (x, state.x))
     stuck = ~found | (gain <= noise) & ~(after < before / 2)
     gap = jnp.sum(jnp.abs(slopes.g * values.g)) + jnp.sum(jnp.abs(slopes.h * values.h))
     centred = stuck | (gain <= gap / 10)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._linalg.arrays import all_finite, matmul
 from .._linalg.dense import Solve, add_diagonal, lu_solver
-from .._model.layout import raveled
+from .._model.layout import flatten_with_inverse
 from .._tracing.work import jacfwd_in_blocks
 
 
@@ -77,7 +77,7 @@ def _as_reals(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     parts = [
         (jnp.real(v), jnp.imag(v)) if c else v for v, c in zip(leaves, is_complex, strict=True)
     ]
-    flat, unravel = raveled(parts)
+    flat, unravel = flatten_with_inverse(parts)
 
     def restore(flat: Array) -> Any:
         pairs = zip(unravel(flat), is_complex, strict=True)
@@ -104,15 +104,12 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar[Any] = _Cubic
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
-        """Return the method's order, which is 4 whatever the `terms`."""
         return 4
 
     def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        """Return no state, whatever the `terms`, `t0`, `t1`, `y0` and `args`."""
         return
 
     def func(self, terms: diffrax.AbstractTerm, t0: Any, y0: Any, args: Any) -> Any:
-        """Return the field of the `terms` at the time `t0` and the state `y0`, for the `args`."""
         return terms.vf(t0, y0, args)
 
     def _stage_solver(self, increment: Solve, start: Array, span: Any, y: Any, args: Any) -> Solve:

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, if_needed, only_if, traced_once, xp
+from .._backend import Array, if_needed, only_if, trace_once, xp
 from .._flows.base import Flow, Parameters, State
-from .._linalg.arrays import all_finite, largest, ratio, without_derivatives
+from .._linalg.arrays import all_finite, inf_norm, ratio, without_derivatives
 from .._model.model import Duals, Model
 from .._model.scale import objective_curvature, objective_slopes
 from .._termination.certificate import find_certificate
-from .._termination.estimates import residuals_at, tested
+from .._termination.estimates import multipliers_and_residuals, residuals_at
 from .._termination.infeasibility import seems_least_violation
-from .._termination.optimality import Residuals, violation, within
-from .._termination.site import Site
+from .._termination.optimality import Residuals, meets_tolerance, violation
+from .._termination.point import EvaluatedPoint
 from .._termination.status import Ending, first_ending
 from .._termination.unboundedness import falls_without_limit, is_far
 from .clock import Clock
@@ -106,20 +106,20 @@ class Run:
         inside = self.flow._admits(self.model, state.x, self.parameters(t, state))
         return inside & all_finite((state, self.model.functions(state.x)))
 
-    @traced_once
+    @trace_once
     def observe(self, t: Array, x: Array, p: Parameters, rested: Array) -> Observation:
         """Report a point, with the flow's own multipliers. `rested` marks the end of a stage."""
         model, duals = self.model, self.multipliers(x, p)
         values = model.values(x)
         residuals = residuals_at(*without_derivatives((model, x, duals, self.tol)))
         rested |= (residuals.stationarity <= model.eps**0.3) & ~self._is_level(x)
-        lower, upper = self.flow._bracket(values, p, rested)
+        lower, upper = self.flow._optimum_bounds(values, p, rested)
         upper = xp.where(violation(values) <= 0, xp.minimum(upper, values.f), upper)
         lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
-        shown, merit = self.flow._shown(p), self.flow._descended(values, p)
+        shown, merit = self.flow._shown(p), self.flow._recorded_merit(values, p)
         return Observation(t, x, values.f, duals, residuals, shown, lower, upper, merit)
 
-    @traced_once
+    @trace_once
     def check_start(self, x: Array, p: Parameters) -> Array:
         """Return the ending of a run that cannot start from here, or else `RUNNING`."""
         return check_start(self.model, x, self.flow._admits(self.model, x, p))
@@ -159,7 +159,7 @@ class Run:
         """Tell whether `check_termination` could end the run after this step."""
         return step.is_due | step.is_stuck | is_far(self.model, step.last, step.x)
 
-    @traced_once
+    @trace_once
     def check_termination(self, step: StepSummary) -> Array:
         """Return the ending after a step.
 
@@ -169,12 +169,12 @@ class Run:
         must_solve = self.flow._traits.by_field and self.flow._traits.exact
 
         def check() -> Array:
-            residuals = tested(model, x, duals, aim)[1]
+            residuals = multipliers_and_residuals(model, x, duals, aim)[1]
             # Under a large penalty, rounding keeps the gradient from vanishing at rest.
             at_rest = residuals.stationarity <= xp.where(step.is_still, 0.01, self.tol / 100)
             at_rest &= step.is_still | ~self._is_level(x)
             return first_ending(
-                (within(residuals, aim), Ending.OPTIMAL),
+                (meets_tolerance(residuals, aim), Ending.OPTIMAL),
                 (
                     (step.flow_ending != Ending.RUNNING) & (residuals.stationarity > 0),
                     step.flow_ending,
@@ -204,7 +204,7 @@ class Run:
         model, flow = self.model, self.flow
         slopes = objective_slopes(model.objective_gradient(x), objective_curvature(model, x))
         size = model.size(x)
-        gradient = ratio(largest(size * flow._gradient(model, x, p)), largest(size * slopes))
+        gradient = ratio(inf_norm(size * flow._gradient(model, x, p)), inf_norm(size * slopes))
         return gradient <= tol * flow._slopes(model.values(x), p).f
 
     def _is_final(self, t: Array, state: State, p: Parameters) -> Array:
@@ -213,7 +213,7 @@ class Run:
             # What has inertia may be still for a moment, so the whole field must vanish.
             pairs = zip(*map(jax.tree.leaves, (self.field(t, state), state)), strict=True)
             rates = (rate / jnp.maximum(jnp.abs(value), 1) for rate, value in pairs)
-            return largest(*rates) <= jnp.maximum(self.tol / 100, 100 * self.model.eps)
+            return inf_norm(*rates) <= jnp.maximum(self.tol / 100, 100 * self.model.eps)
         values, later = self.model.values(state.x), self.parameters(2 * t + 100, state)
         if "Adaptive" in self.flow._traits.steppings:
             changes = {name: rate * (1 + t) for name, rate in self.flow.rates(*values, p).items()}
@@ -227,7 +227,7 @@ class Run:
         return final
 
     def _is_infeasible(self, x: Array, duals: Duals) -> Array:
-        site = Site.at(self.model, x, duals)
+        site = EvaluatedPoint.at(self.model, x, duals)
         seems_so, _ = seems_least_violation(self.model, site)
         return only_if(seems_so, lambda: find_certificate(self.model, x, site.y)[1])
 
@@ -239,7 +239,7 @@ class Run:
         )
 
 
-@traced_once
+@trace_once
 def check_start(model: Model, x: Array, is_in_domain: Array) -> Array:
     """Return the ending of a run that cannot start from `x`, or else `RUNNING`."""
     f, c, *gradients = model.functions.evaluate(x, np.ones(model.count, x.dtype))

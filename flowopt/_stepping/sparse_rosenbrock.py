@@ -9,8 +9,8 @@ from jax.scipy.sparse.linalg import gmres
 
 from .._backend import xp
 from .._flows.base import State
-from .._flows.hessian import ingredients
-from .._linalg.arrays import largest, without_derivatives
+from .._flows.hessian import merit_hessian_parts
+from .._linalg.arrays import inf_norm, without_derivatives
 from .._linalg.dense import Solve
 from .rosenbrock import GAMMA, Rodas4
 from .run import Run
@@ -47,11 +47,11 @@ class SparseRodas4(Rodas4):
                     product, rhs, first, tol=_AIM, restart=_CYCLE, maxiter=1, M=precondition,
                     solve_method="incremental",
                 )  # fmt: skip
-                left = largest(precondition(product(better) - rhs))
-                return jnp.where(left <= _ACCEPTABLE * largest(better), better, jnp.nan)
+                left = inf_norm(precondition(product(better) - rhs))
+                return jnp.where(left <= _ACCEPTABLE * inf_norm(better), better, jnp.nan)
 
             first = precondition(rhs)
-            is_exact = largest(product(first) - rhs) <= _AIM * largest(rhs)
+            is_exact = inf_norm(product(first) - rhs) <= _AIM * inf_norm(rhs)
             return lax.cond(is_exact, lambda: first, improve)
 
         if not run.differentiable:
@@ -64,15 +64,15 @@ def _inverse_in_x(run: Run, t0: Array, t1: Array, y: State) -> Solve:
     model, p, step, ones = run.model, run.parameters(t0, y), t1 - t0, jnp.ones_like(y.x)
     projects = run.flow._traits.matrices == "jacobian" and model.eq_layout.size > 0
     more = run.multipliers(y.x, p).g if projects else 0.0
-    local, stiffness, bounds = ingredients(model, run.flow, y.x, p, ones, more)
+    local, stiffness, bounds = merit_hessian_parts(model, run.flow, y.x, p, ones, more)
     rows, regularisation = jnp.sqrt(step * stiffness), jnp.ones_like(stiffness)
     if projects:
         lengths = local.row_norms(ones)
-        height = jnp.sqrt(1 / GAMMA + step * largest(local.hessian_diagonal()))
+        height = jnp.sqrt(1 / GAMMA + step * inf_norm(local.hessian_diagonal()))
         rows = jnp.where(model.is_equality, height / jnp.where(lengths > 0, lengths, 1), rows)
         least = local.least_regularisation(model.eps)
         regularisation = jnp.where(model.is_equality, least, regularisation)
-    local = local.scaled(step, rows)
+    local = local.rescale(step, rows)
     inverse = local.inverse(1 / GAMMA + step * bounds, regularisation)
 
     def solve(rhs: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .. import schedules
 from .._backend import choose
-from .._checks import require_count, require_instance, tracing
+from .._checks import explain_trace_errors, require_count, require_instance
 from .._flows.base import Flow, Parameters, State, cast
 from .._flows.size import is_sparse
 from .._model.model import Duals
@@ -44,7 +44,7 @@ class Staged(Stepping):
     """Hold the flow's parameters, run to rest, update them, and repeat.
 
     Stage k = 0, 1, ... takes the schedule's value at t = k. The solution's `t` and `steps` count
-    the stages, and its `stages` records each one with the work that it took.
+    the stages that have ended, and its `stages` records each one with its work.
 
     Args:
         inner: The stepping within a stage: `Damped()`, the default, for Newton steps on Hauser's
@@ -60,7 +60,7 @@ class Staged(Stepping):
 
     Example:
         >>> disc = fo.examples.disc
-        >>> sol = fo.solve(disc.problem, disc.x0, fo.ExteriorFlow(), fo.Staged())
+        >>> sol = fo.solve(disc.problem, disc.x0, fo.MultiplierFlow(), fo.Staged())
         >>> print(sol.status, len(sol.stages.t) == sol.steps)
         OPTIMAL True
     """
@@ -72,7 +72,7 @@ class Staged(Stepping):
     def __init__(
         self,
         inner: Stepping | None = None,
-        tolerance: Callable[[Array], ArrayLike] | ArrayLike | None = None,
+        tolerance: schedules.ScheduleFunction | schedules.Number | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.inner = Damped() if inner is None else inner
@@ -82,9 +82,8 @@ class Staged(Stepping):
                 f"`inner` cannot be `{type(inner).__name__}`, since a stage must come to rest. Use "
                 "`Damped`, `Adaptive` or `Euler`."
             )
-        is_default = tolerance is None
         self.tolerance = (
-            _default_tolerance if is_default else schedules._read("tolerance", tolerance)
+            _default_tolerance if tolerance is None else schedules._read("tolerance", tolerance)
         )
         traits = self.inner._traits()
         max_steps = (traits.length or traits.max_steps) if max_steps is None else max_steps
@@ -186,7 +185,7 @@ class StagedStepper(Stepper[Stage]):
         x, evolving = last.state
         updated = run.flow.update(*run.model.values(x), run.parameters(last.clock, last.state))
         evolving = choose(k > 0, evolving | cast(updated, x.dtype), evolving)
-        with tracing("`tolerance`"):
+        with explain_trace_errors("`tolerance`"):
             rest_tol = jnp.asarray(self.tolerance(k), x.dtype)
         held = _HeldFlow(run.flow, run.parameters(k, State(x, evolving)))
         return dataclasses.replace(run, flow=held, rest_tol=rest_tol, open_ended=True), evolving

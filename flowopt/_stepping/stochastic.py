@@ -13,7 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import is_traced, number, require_function, require_parameter, tracing
+from .._checks import (
+    explain_trace_errors,
+    is_traced,
+    number_field,
+    require_function,
+    require_parameter,
+)
 from .._flows.base import Flow, State
 from .._flows.size import has_structure, with_structure
 from .._linalg.arrays import all_finite
@@ -57,7 +63,7 @@ class Stochastic(Euler):
     # The instance's number in its batch, and the data of a key.
     _stream: ArrayLike
     _key: Array | np.ndarray = eqx.field(metadata={"rank": 1})
-    temperature: Temperature = number()
+    temperature: Temperature = number_field()
 
     def __init__(
         self,
@@ -111,7 +117,7 @@ class StochasticStepper(EulerStepper):
         )
 
     def temperature(self, t: Array) -> Array:
-        with tracing("`temperature`"):
+        with explain_trace_errors("`temperature`"):
             given = self.options.temperature
             value = jnp.asarray(given(t) if callable(given) else given)
         if value.shape != ():
@@ -123,7 +129,7 @@ class StochasticStepper(EulerStepper):
         if self.options.sample is None or self.statement is None:
             return run
         problem, args = self.statement
-        with tracing("`sample`, which is called as `sample(key, *args)`"):
+        with explain_trace_errors("`sample`, which is called as `sample(key, *args)`"):
             drawn = self.options.sample(key, *args)
         if not isinstance(drawn, tuple | list) or len(drawn) != len(args):
             raise TypeError(

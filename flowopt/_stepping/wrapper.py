@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._flows.base import State
-from .._linalg.arrays import largest
+from .._linalg.arrays import inf_norm
 from .run import Run
 from .switching import Mode
 
@@ -96,5 +96,5 @@ def _step(
 ) -> tuple[Any, ...]:
     if run.flow._traits.resets:
         y0, before = run.flow._reset(run.model, jnp.asarray(t0), y0), y0
-        made_jump |= largest(*jax.tree.leaves(jax.tree.map(jnp.subtract, y0, before))) > 0
+        made_jump |= inf_norm(*jax.tree.leaves(jax.tree.map(jnp.subtract, y0, before))) > 0
     return solver.step(terms, t0, t1, y0, run, state, made_jump)

@@ -8,12 +8,12 @@ must vanish to rounding. docs/stopping.md gives the formulas.
 from typing import NamedTuple
 
 from .._backend import Array, repeat, xp
-from .._linalg.arrays import largest, ratio
+from .._linalg.arrays import inf_norm, ratio
 from .._linalg.iterative import conjugate_gradients
 from .._linalg.system import Derivatives
 from .._model.matrix_free import Magnitudes, MatrixFree
 from .._model.model import Duals, Model
-from .site import Site
+from .point import EvaluatedPoint
 
 # The multipliers are known to this many machine epsilons of the largest.
 ROUNDINGS = 30
@@ -49,7 +49,7 @@ class _RowScales(NamedTuple):
 
     def largest_multiplier(self, y: Array) -> Array:
         """Return the largest multiplier, with each constraint measured by its terms."""
-        return largest(xp.where(self.weights > 0, y / self.weights, 0))
+        return inf_norm(xp.where(self.weights > 0, y / self.weights, 0))
 
     def noise(self, y: Array, accuracy: float) -> Array:
         """Return the error in each entry of Jᵀy, if y has this relative accuracy."""
@@ -71,7 +71,7 @@ class _RowScales(NamedTuple):
         return derivatives.transpose_times(y), noise
 
 
-def has_certificate(model: Model, site: Site) -> Array:
+def has_certificate(model: Model, site: EvaluatedPoint) -> Array:
     """Tell whether the multipliers of a converged Newton iteration are a certificate.
 
     The objective must have lost all its weight beside them, so its curvature counts for nothing.
@@ -95,7 +95,7 @@ def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
     c, size, zero = model.functions.evaluate(x).c, model.size(x), xp.zeros_like(x[0])
     derivatives = MatrixFree(model, x, zero, y)
     rows = _RowScales.at(model, x, c, derivatives.absolute)
-    stiffness = rows.weights**2 * ratio(rows.largest_multiplier(y), largest(rows.weights * c))
+    stiffness = rows.weights**2 * ratio(rows.largest_multiplier(y), inf_norm(rows.weights * c))
 
     def refine(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         y, bend, move = last
@@ -123,7 +123,7 @@ def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
     return y, is_near & _is_certificate(model, x, y, c, gradient + bend, noise)
 
 
-def conflict(model: Model, x: Array, y: Array) -> Duals:
+def normalise_certificate(model: Model, x: Array, y: Array) -> Duals:
     """Return a certificate with its bounds' multipliers, scaled so that the largest is 1.
 
     A multiplier that is lost in the rounding of the others takes no part, and becomes zero.
@@ -135,7 +135,7 @@ def conflict(model: Model, x: Array, y: Array) -> Duals:
     is_held = _room(model, x, gradient) <= model.eps**_CONVERGED_POWER * model.size(x)
     push = xp.where(is_held & (xp.abs(gradient) > rows.noise(y, least)), gradient, 0)
     count, z = model.eq_layout.size, xp.maximum(-model.signs * push[None], 0)
-    top = largest(y, z)
+    top = inf_norm(y, z)
     return Duals(ratio(y[:count], top), ratio(xp.concatenate([y[count:], z.ravel()]), top))
 
 

@@ -13,7 +13,7 @@ _HALVINGS, _INSIDE = 20, 0.05
 _FADED_POWER = 0.7
 
 
-def culprits(model: Model, x: Array) -> Duals:
+def mark_nonfinite_constraints(model: Model, x: Array) -> Duals:
     """Return 1 for each constraint whose value or slope is not finite, and 0 for the others."""
     c = model.functions.evaluate(x).c
     zero, move = xp.zeros_like(x[0]), model.is_free.astype(x.dtype)

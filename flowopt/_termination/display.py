@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import counted
+from .._checks import format_count
 from .._model.layout import PyTree
 from .status import Status
 
@@ -78,7 +78,7 @@ def tiny_variables(solution: "Solution") -> str:
     return nonzero_entries(_Variables(jax.tree.map(is_tiny, solution.x)))
 
 
-def culprits(solution: "Solution") -> str:
+def name_nonfinite_parts(solution: "Solution") -> str:
     """Name what is not finite at a bad start. Nonzero multipliers mark the constraints."""
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.x)):
         return "x0"
@@ -106,7 +106,7 @@ def _summary(solution: "Solution") -> tuple[str, list[tuple[str, str]]]:
     if not solution.success:
         rows.append(("message", solution.message))
     noun = "step" if solution.stages is None else "stage"
-    return f"{solution.status.name} after {counted(int(solution.steps), noun)}", rows
+    return f"{solution.status.name} after {format_count(int(solution.steps), noun)}", rows
 
 
 def _rows(name: str, tree: PyTree) -> list[tuple[str, str]]:

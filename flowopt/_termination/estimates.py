@@ -1,32 +1,36 @@
 """The test of optimality for methods that form no Newton matrix, and only estimate multipliers."""
 
-from .._backend import Array, choose, if_needed, traced_once, xp
-from .._linalg.arrays import largest, ratio
+from .._backend import Array, choose, if_needed, trace_once, xp
+from .._linalg.arrays import inf_norm, ratio
 from .._linalg.iterative import conjugate_gradients, least_squares
 from .._model.matrix_free import PROBES, MatrixFree
 from .._model.model import Duals, Model
-from .optimality import Optimality, Residuals, within
-from .site import Site
+from .optimality import OptimalityTest, Residuals, meets_tolerance
+from .point import EvaluatedPoint
 
 # In the Newton matrix an active constraint is this many times stiffer than the objective. More
 # would slow the conjugate gradients.
 _STIFFNESS = 1e4
 
 
-@traced_once
+@trace_once
 def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
     """Return the residuals without the Newton decrement, as they are tested along a run."""
-    return Optimality(model, Site.at(model, x, duals).without_idle_multipliers(), tol).residuals
+    return OptimalityTest(
+        model, EvaluatedPoint.at(model, x, duals).drop_idle_multipliers(), tol
+    ).residuals
 
 
-@traced_once
+@trace_once
 def fitted_residuals(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
     """Return `residuals_at` the point, with the multipliers adjusted by least squares."""
     return residuals_at(model, x, _refit_multipliers(model, x, duals), tol)
 
 
-@traced_once
-def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
+@trace_once
+def multipliers_and_residuals(
+    model: Model, x: Array, duals: Duals, tol: Array
+) -> tuple[Duals, Residuals]:
     """Run the whole test of optimality, and return the multipliers to report and the residuals.
 
     A penalty's estimates multiply the error in `x` by τ. They are replaced by a least-squares fit
@@ -36,7 +40,7 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
     is_close = (given[1].feasibility <= tol) & (given[1].complementarity <= 2 * tol)
 
     def finish() -> tuple[Duals, Residuals]:
-        passes = within(given[1], tol)
+        passes = meets_tolerance(given[1], tol)
         fitted = if_needed(~passes, lambda: _refit_multipliers(model, x, duals), duals)
         found = _check_by_products(model, x, fitted, tol)
         return choose(passes | (found[1].stationarity <= tol), found, given)
@@ -46,14 +50,14 @@ def tested(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Res
 
 def _check_by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
     """Run the whole test by Hessian products, and return its multipliers and residuals."""
-    site = Site.at(model, x, duals, PROBES).without_idle_multipliers()
-    test = Optimality(model, site, tol)
-    may_pass, none = within(test.residuals, tol), xp.zeros_like(tol)
+    site = EvaluatedPoint.at(model, x, duals, PROBES).drop_idle_multipliers()
+    test = OptimalityTest(model, site, tol)
+    may_pass, none = meets_tolerance(test.residuals, tol), xp.zeros_like(tol)
     decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
-    return site.duals(model), test.including(decrement, test.residuals)
+    return site.duals(model), test.add_decrement(decrement, test.residuals)
 
 
-def _decrement(model: Model, site: Site, test: Optimality) -> Array:
+def _decrement(model: Model, site: EvaluatedPoint, test: OptimalityTest) -> Array:
     """Return a lower bound on the Newton decrement, from a few steps of conjugate gradients."""
     derivatives, size = site.derivatives, xp.where(model.is_free, model.size(site.x), 0)
     assert isinstance(derivatives, MatrixFree)
@@ -77,7 +81,7 @@ def _refit_multipliers(model: Model, x: Array, duals: Duals) -> Duals:
     An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.
     """
     count, size, zero = duals.g.size, model.size(x), xp.zeros_like(x[0])
-    weights = xp.concatenate([xp.ones_like(duals.g), ratio(duals.h, largest(*duals))])
+    weights = xp.concatenate([xp.ones_like(duals.g), ratio(duals.h, inf_norm(*duals))])
 
     def change(move: Array) -> Duals:
         return Duals((weights * move)[:count], (weights * move)[count:])

@@ -5,9 +5,9 @@ import numpy as np
 from .._backend import Array, choose, if_needed, repeat, xp
 from .._linalg.arrays import ratio
 from .._model.model import Duals, Model
-from .._model.perturbation import DIRECTIONS, SHARE, perturbed
+from .._model.perturbation import DIRECTIONS, PERTURBATION, perturb
 from .certificate import REACH
-from .site import Site
+from .point import EvaluatedPoint
 
 # The gradients of the violated constraints cancel to this power of the machine epsilon.
 _CANCELLING_POWER = 1 / 4
@@ -15,7 +15,7 @@ _CANCELLING_POWER = 1 / 4
 _ROUNDINGS = 100
 
 
-def seems_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
+def seems_least_violation(model: Model, site: EvaluatedPoint) -> tuple[Array, Array]:
     """Tell whether the violation seems locally least, and return the best point that was tried.
 
     At a local minimum y·c is positive, its gradient is small, and no nearby point is less violated.
@@ -37,13 +37,13 @@ def seems_least_violation(model: Model, site: Site) -> tuple[Array, Array]:
         noise = (
             _ROUNDINGS * model.eps * xp.sum(xp.abs(y) * (xp.abs(c) + absolute.jacobian_times(size)))
         )
-        lowest = _least_violated(model, site, 2 * SHARE * xp.sum(cancelled * size) + noise)
+        lowest = _least_violated(model, site, 2 * PERTURBATION * xp.sum(cancelled * size) + noise)
         return cancels & xp.all(lowest == x), choose(cancels, lowest, x)
 
     return if_needed(REACH * fall < height, examine, (np.False_, x))
 
 
-def _least_violated(model: Model, site: Site, margin: Array) -> Array:
+def _least_violated(model: Model, site: EvaluatedPoint, margin: Array) -> Array:
     """Return the least violated point beside `site`, or its own if none is lower by `margin`.
 
     Only a perturbation shows a maximum, a saddle, or a violation as flat as that of xy² = 1.
@@ -62,7 +62,7 @@ def _least_violated(model: Model, site: Site, margin: Array) -> Array:
         return (xp.sum(weights.g * g**2) + xp.sum(weights.h * xp.maximum(h, 0) ** 2)) / 2
 
     def lower(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        point = perturbed(model, site.x, index)
+        point = perturb(model, site.x, index)
         value = squares(*model.values(point)[1:])
         return choose(value < best[0], (value, point), best)
 

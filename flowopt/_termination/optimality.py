@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, if_needed, xp
-from .._linalg.arrays import largest, ratio
+from .._linalg.arrays import inf_norm, ratio
 from .._model.functions import Values
 from .._model.model import Model
-from .._model.perturbation import SHARE
-from .site import Site, size_and_rounding
+from .._model.perturbation import PERTURBATION
+from .point import EvaluatedPoint, size_and_rounding
 
 # Where everything vanishes at the solution, as for x⁴, the objective shows no scale. It is then
 # this multiple of `tol` of its change over the sizes.
@@ -58,7 +58,7 @@ class Residuals(NamedTuple):
     complementarity: Array
 
 
-def within(residuals: Residuals, tol: Array) -> Array:
+def meets_tolerance(residuals: Residuals, tol: Array) -> Array:
     """Tell whether all three residuals are at most `tol`."""
     stationarity, feasibility, complementarity = residuals
     return (stationarity <= tol) & (feasibility <= tol) & (complementarity <= tol)
@@ -75,10 +75,10 @@ def is_better(point: tuple[Array, Array], other: tuple[Array, Array], tol: Array
 
 def violation(values: Values) -> Array:
     """Return the largest violation of a constraint."""
-    return largest(values.g, xp.maximum(values.h, 0))
+    return inf_norm(values.g, xp.maximum(values.h, 0))
 
 
-class Optimality:
+class OptimalityTest:
     """The test of optimality at one point.
 
     The caller adds the Newton decrement, which needs a linear solve, only once `residuals` are
@@ -91,7 +91,7 @@ class Optimality:
         constraint_error: The part of the residuals that is owed to violated constraints.
     """
 
-    def __init__(self, model: Model, site: Site, tol: Array) -> None:
+    def __init__(self, model: Model, site: EvaluatedPoint, tol: Array) -> None:
         self.model, self.site, self.tol, self._absolute = (
             model,
             site,
@@ -104,7 +104,7 @@ class Optimality:
         self._gradient_noise = self._absolute.hessian_times(self._noise)
         self._decrement_noise = xp.sum(self._noise * self._gradient_noise)
         curved = xp.abs(xp.sum(offset * site.derivatives.hessian_times(offset)))
-        self._change = xp.sum(self._slopes * self._way) + SHARE * curved
+        self._change = xp.sum(self._slopes * self._way) + PERTURBATION * curved
         self.scale = self._objective_scale()
 
         self._share = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
@@ -113,12 +113,12 @@ class Optimality:
         self.gradient = xp.where(model.is_free, self._stated + model.bound_gradient(site.z), 0)
         terms = self._slopes + self._absolute.transpose_times(xp.abs(site.y))
         allowed = terms + xp.sum(site.z, axis=0) + self.scale / self._size
-        allowed += SHARE * self._absolute.hessian_times(self._way)
-        error = largest(ratio(_above_noise(self.gradient, self._gradient_noise), allowed))
+        allowed += PERTURBATION * self._absolute.hessian_times(self._way)
+        error = inf_norm(ratio(_above_noise(self.gradient, self._gradient_noise), allowed))
         is_signed = xp.all(model.is_equality | (site.y >= 0)) & xp.all(site.z >= 0)
         error = xp.where(xp.isfinite(site.f) & is_signed, error, np.inf)
 
-        may_pass = within(Residuals(error, feasibility, gap), tol)
+        may_pass = meets_tolerance(Residuals(error, feasibility, gap), tol)
         error, hidden = if_needed(
             may_pass,
             lambda: (xp.maximum(error, self._coordinate_step(terms)), self._hidden_violation()),
@@ -131,7 +131,7 @@ class Optimality:
         """Return the largest gap that passes, if it is shared evenly among this many barriers."""
         return self.tol * self.scale / (1 + _GAP_WEIGHT / xp.maximum(barriers, 1))
 
-    def including(self, decrement: Array, residuals: Residuals) -> Residuals:
+    def add_decrement(self, decrement: Array, residuals: Residuals) -> Residuals:
         """Add the Newton decrement to the residual of complementarity.
 
         The decrement is rᵀK⁻¹r, for the Lagrangian's gradient r and the Newton matrix K.
@@ -162,13 +162,13 @@ class Optimality:
         )
         violated = xp.where(np.arange(c.size) < model.eq_layout.size, xp.abs(c), xp.maximum(c, 0))
         excess = _above_noise(violated, noise)
-        feasibility = largest(xp.maximum(excess, violated / _MOST_EXCUSED))
-        relative = largest(xp.where(terms > 0, excess / terms, 0)) / self._share
+        feasibility = inf_norm(xp.maximum(excess, violated / _MOST_EXCUSED))
+        relative = inf_norm(xp.where(terms > 0, excess / terms, 0)) / self._share
         # A violation that lowers the objective counts as its square, since x then solves a problem
         # close by. That is all that can be reached where the multipliers are unbounded.
         worth = xp.where(y == 0, 0, y * xp.sign(c) * _above_noise(c, noise))
         above = xp.maximum(-worth, 0)
-        gap = ratio(xp.sum(above) + _GAP_WEIGHT * largest(above), self.scale)
+        gap = ratio(xp.sum(above) + _GAP_WEIGHT * inf_norm(above), self.scale)
         below = ratio(xp.sum(xp.maximum(worth, 0)), self.scale) ** 2
         # Beside a singularity, rounding would excuse anything.
         excused = _finite_or_zero(
@@ -199,10 +199,10 @@ class Optimality:
             after = violations(xp.concatenate(model.functions(zeroed)[1:]))
             # What the remaining variables cannot account for is a tiny constant of the model's.
             has_constant = xp.any(after > 2 * self._absolute.jacobian_times(xp.abs(zeroed)) + noise)
-            stays = has_constant | (largest(ratio(after, least)) > height / 2)
-            return xp.where(stays, largest(ratio(before, own + before)), 0)
+            stays = has_constant | (inf_norm(ratio(after, least)) > height / 2)
+            return xp.where(stays, inf_norm(ratio(before, own + before)), 0)
 
-        height = largest(ratio(before := violations(c), least))
+        height = inf_norm(ratio(before := violations(c), least))
         return if_needed(height > 0, unless_mended, xp.zeros_like(height))
 
     def _coordinate_step(self, terms: Array) -> Array:
@@ -216,7 +216,7 @@ class Optimality:
         room = xp.maximum(xp.where(stated > 0, x - model.lower, model.upper - x), 0)
         return (
             _COORDINATE_STEP_WEIGHT
-            * largest(xp.minimum(ratio(unbalanced, terms), room / size)) ** 2
+            * inf_norm(xp.minimum(ratio(unbalanced, terms), room / size)) ** 2
         )
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, choose, if_needed, only_if, while_loop, xp
-from .._linalg.arrays import largest, ratio, uneven
+from .._linalg.arrays import inf_norm, probe_vector, ratio
 from .._model.model import Model
-from .._model.perturbation import SHARE, nearby
+from .._model.perturbation import PERTURBATION, move_within_bounds
 
 # The test waits until a run is this many times further out than its start, and each leg of the ray
 # is this many times longer than the last.
@@ -41,7 +41,7 @@ class _Leg(NamedTuple):
 
 def has_gone_far(model: Model, x: Array) -> Array:
     """Tell whether a point is many times further out than the start."""
-    return largest(x) > _FAR * _start_size(model)
+    return inf_norm(x) > _FAR * _start_size(model)
 
 
 def is_far(model: Model, last: Array, x: Array) -> Array:
@@ -60,17 +60,19 @@ def falls_without_limit(
     horizon = _HORIZONS[x.dtype.itemsize] * _start_size(model)
 
     def follow() -> Array:
-        direction, distance = _direction(model, last, x), largest(x)
-        direction, (f, g, h) = ratio(direction, largest(direction)), model.functions(base)
+        direction, distance = _direction(model, last, x), inf_norm(x)
+        direction, (f, g, h) = ratio(direction, inf_norm(direction)), model.functions(base)
         before = _violations(g, h)
         # Along a curved constraint no ray stays feasible, and the run itself must get there.
         has_arrived = distance > horizon
 
         def extend(leg: _Leg) -> _Leg:
             point = choose(has_arrived, x, base + leg.length * direction)
-            beside = nearby(model, point, SHARE * model.size(point) * uneven(x))
+            beside = move_within_bounds(
+                model, point, PERTURBATION * model.size(point) * probe_vector(x)
+            )
             (value, g, h), there = model.functions(point), model.functions(beside)
-            terms = xp.abs(xp.concatenate([there.g - g, there.h - h])) / SHARE
+            terms = xp.abs(xp.concatenate([there.g - g, there.h - h])) / PERTURBATION
             more = xp.maximum(_violations(g, h, model.eps * terms) - before, 0)
             allowed = tol + _ROUNDINGS[x.dtype.itemsize] * model.eps * terms
             is_feasible = xp.all((more <= allowed) & (more < np.inf))
@@ -87,7 +89,7 @@ def falls_without_limit(
         def has_fallen() -> Array:
             first, _, slopes, _ = model.functions.evaluate(model.start)
             way = xp.where(has_arrived, xp.sqrt(horizon), horizon)
-            return first - end.value > way * largest(slopes)
+            return first - end.value > way * inf_norm(slopes)
 
         length = _FAR * xp.minimum(distance, horizon)
         end = while_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), np.True_, np.False_))
@@ -108,4 +110,4 @@ def _direction(model: Model, last: Array, x: Array) -> Array:
 
 
 def _start_size(model: Model) -> Array:
-    return xp.maximum(largest(model.start), 1)
+    return xp.maximum(inf_norm(model.start), 1)

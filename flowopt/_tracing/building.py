@@ -11,7 +11,7 @@ from .._backend import Function, T
 _STACK_WORDS = 2**15
 
 
-def while_building(function: Callable[..., T], *arguments: object) -> T:
+def call_with_build_settings(function: Callable[..., T], *arguments: object) -> T:
     """Call a function with full precision in products, and standard type promotion.
 
     GPUs would otherwise round the operands of float32 products to ten bits. The solver also mixes
@@ -21,9 +21,9 @@ def while_building(function: Callable[..., T], *arguments: object) -> T:
         return with_stack_room(function, *arguments)
 
 
-def building(function: Function) -> Function:
-    """Wrap a function so that it runs under the settings of `while_building`."""
-    return functools.wraps(function)(lambda *a: while_building(function, *a))  # type: ignore[return-value]
+def with_build_settings(function: Function) -> Function:
+    """Wrap a function so that it runs under the settings of `call_with_build_settings`."""
+    return functools.wraps(function)(lambda *a: call_with_build_settings(function, *a))  # type: ignore[return-value]
 
 
 def with_stack_room(function: Callable[..., T], *arguments: object) -> T:

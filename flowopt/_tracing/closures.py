@@ -30,7 +30,7 @@ class Closure(eqx.Module):
         )
 
 
-def with_closures(tree: T) -> T:
+def wrap_closures(tree: T) -> T:
     """Return the pytree with a `Closure` in place of each function that closes over a tracer."""
 
     def convert(leaf: Any) -> object:

@@ -56,7 +56,7 @@ class Probes(NamedTuple):
         return np.take(flat, self.places) if flat.size else flat
 
 
-def plan(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> Probes:
+def plan_probes(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> Probes:
     """Choose the colours and the full rows that give the entries at `rows` and `columns`."""
     (height, width), lengths = pattern.shape, np.diff(pattern.indptr)
     # A row needs as many colours as it has entries, or else one probe of its own.

@@ -23,9 +23,9 @@ from .jaxprs import (
     dtype_of,
     is_literal,
     is_real,
-    opened,
-    operations,
+    primitive_names,
     shape_of,
+    unwrap_jaxpr,
 )
 
 # These can have a value or a derivative that is not finite.
@@ -36,9 +36,9 @@ _SINGULAR = frozenset(
 _LINEAR = MOVING | {"add", "add_any", "neg", "reduce_sum", "sub"}
 
 
-def guarded(jaxpr: Jaxpr) -> Jaxpr:
+def guard_gradients(jaxpr: Jaxpr) -> Jaxpr:
     """Return the same function, with a gradient that is finite wherever the chosen branch's is."""
-    found = operations(opened(jaxpr)[0])
+    found = primitive_names(unwrap_jaxpr(jaxpr)[0])
     if "select_n" not in found or not found & _SINGULAR:
         return jaxpr
     return rewrite_recursively(jaxpr, _guard_flat)
@@ -46,7 +46,7 @@ def guarded(jaxpr: Jaxpr) -> Jaxpr:
 
 def _guard_flat(flat: Jaxpr) -> Function | None:
     """Return the guarded form of a jaxpr whose calls are inlined, or `None` if it needs none."""
-    jaxpr, consts = opened(flat)
+    jaxpr, consts = unwrap_jaxpr(flat)
     partial = _partly_used_variables(jaxpr)
     cut, later = _find_cuts(jaxpr, partial)
     # A condition may itself need what is cut, as `isnan` does. That is then computed twice.

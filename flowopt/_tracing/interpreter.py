@@ -8,7 +8,7 @@ from jax import Array
 from jax.extend import source_info_util
 from jax.typing import ArrayLike
 
-from .jaxprs import Atom, Equation, Jaxpr, JaxprLike, called, is_literal, opened
+from .jaxprs import Atom, Equation, Jaxpr, JaxprLike, called_jaxpr, is_literal, unwrap_jaxpr
 
 # A rule returns an equation's results for its operands, or `None` to leave it as it is.
 Rule = Callable[[Equation, list[Array]], Sequence[Array] | None]
@@ -25,7 +25,7 @@ def interpret(
 
     If `place` is given, it is the traceback of the new equations, in place of that of the old.
     """
-    jaxpr, consts = opened(jaxpr)
+    jaxpr, consts = unwrap_jaxpr(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
     def read(variable: Atom) -> Array:
@@ -47,7 +47,7 @@ def bind(equation: Equation, operands: Sequence[ArrayLike]) -> list[Array]:
     return list(results) if primitive.multiple_results else [results]
 
 
-def retraced(jaxpr: Jaxpr, function: Function) -> Jaxpr:
+def retrace(jaxpr: Jaxpr, function: Function) -> Jaxpr:
     """Trace a function on inputs of the same types as the jaxpr's."""
     inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
     return jax.make_jaxpr(function)(*inputs)
@@ -71,13 +71,13 @@ def rewrite_recursively(jaxpr: Jaxpr, rewrite: Callable[[Jaxpr], Function | None
     def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
         name = equation.primitive.name
         if name in ("closed_call", "jit"):
-            return interpret(called(equation), operands, inline)
+            return interpret(called_jaxpr(equation), operands, inline)
         if name not in _BODIES:
             return None
         params = equation.params | {_BODIES[name]: within(equation.params[_BODIES[name]])}
         return bind(equation.replace(params=params), operands)
 
-    flat = retraced(jaxpr, lambda *inputs: interpret(jaxpr, inputs, inline))
+    flat = retrace(jaxpr, lambda *inputs: interpret(jaxpr, inputs, inline))
     if (function := rewrite(flat)) is not None:
-        return retraced(jaxpr, function)
+        return retrace(jaxpr, function)
     return flat if has_changed else jaxpr

@@ -66,17 +66,17 @@ def equations(jaxpr: Jaxpr | OpenJaxpr, seen: set[int] | None = None) -> Iterato
                 yield from equations(inner, seen)
 
 
-def operations(jaxpr: Jaxpr | OpenJaxpr) -> set[str]:
+def primitive_names(jaxpr: Jaxpr | OpenJaxpr) -> set[str]:
     """Return the names of the primitives in a jaxpr, at any depth."""
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def opened(jaxpr: JaxprLike) -> tuple[OpenJaxpr, list[Any]]:
+def unwrap_jaxpr(jaxpr: JaxprLike) -> tuple[OpenJaxpr, list[Any]]:
     """Return the open form of a jaxpr, and the values of its constants."""
     return cast(OpenJaxpr, getattr(jaxpr, "jaxpr", jaxpr)), list(getattr(jaxpr, "consts", ()))
 
 
-def called(equation: Equation) -> JaxprLike | Any:
+def called_jaxpr(equation: Equation) -> JaxprLike | Any:
     """Return the jaxpr that an equation calls, or `None` if it is not a plain call."""
     if equation.primitive.name not in CALLS | {"custom_vjp_call", "remat2"}:
         return None
@@ -98,7 +98,7 @@ def scan_parts(scan: Equation) -> tuple[int, int]:
     def unstacked(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
         return sum(shape_of(a) == shape_of(b) for a, b in zip(outer, inner, strict=True))
 
-    body = opened(scan.params["jaxpr"])[0]
+    body = unwrap_jaxpr(scan.params["jaxpr"])[0]
     carried = unstacked(scan.outvars, body.outvars)
     return unstacked(scan.invars, body.invars) - carried, carried
 

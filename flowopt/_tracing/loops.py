@@ -21,11 +21,11 @@ from .jaxprs import (
     Var,
     dtype_of,
     is_literal,
-    opened,
-    operations,
+    primitive_names,
     scan_parts,
     shape_of,
     size_of,
+    unwrap_jaxpr,
 )
 
 # What is gathered for all the turns holds at most this many numbers.
@@ -33,9 +33,9 @@ _MOST_ENTRIES = 2**24
 _WRITES = ("dynamic_update_slice", "scatter", "scatter-add")
 
 
-def hoisted(jaxpr: Jaxpr) -> Jaxpr:
+def hoist_indexing(jaxpr: Jaxpr) -> Jaxpr:
     """Return the same function, with indexing moved out of its `scan`s and `fori_loop`s."""
-    found = operations(opened(jaxpr)[0])
+    found = primitive_names(unwrap_jaxpr(jaxpr)[0])
     if "scan" not in found or found.isdisjoint(("dynamic_slice", "gather", *_WRITES)):
         return jaxpr
     return rewrite_recursively(jaxpr, _hoist_flat)
@@ -43,7 +43,9 @@ def hoisted(jaxpr: Jaxpr) -> Jaxpr:
 
 def _hoist_flat(flat: Jaxpr) -> Function | None:
     """Return the new form of a jaxpr whose calls are inlined, or `None` if no scan gains."""
-    scans = (equation for equation in opened(flat)[0].eqns if equation.primitive.name == "scan")
+    scans = (
+        equation for equation in unwrap_jaxpr(flat)[0].eqns if equation.primitive.name == "scan"
+    )
     loops = {id(scan): loop for scan in scans if (loop := _HoistedScan(scan)).is_worthwhile}
 
     def rule(equation: Equation, operands: list[Array]) -> list[Array] | None:
@@ -64,7 +66,7 @@ class _HoistedScan:
     """
 
     def __init__(self, scan: Equation) -> None:
-        self.scan, (self.body, self.consts) = scan, opened(scan.params["jaxpr"])
+        self.scan, (self.body, self.consts) = scan, unwrap_jaxpr(scan.params["jaxpr"])
         self.fixed, self.carried = scan_parts(scan)
         body, self.length = self.body, scan.params["length"]
         self.state = body.invars[self.fixed : self.fixed + self.carried]

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from .building import building
-from .jaxprs import Jaxpr, operations
+from .building import with_build_settings
+from .jaxprs import Jaxpr, primitive_names
 
 # With fewer variables than this, a call's fixed cost hides what optimised code would gain.
 _FEW_VARIABLES = 100
@@ -27,10 +27,10 @@ def quick_jit(
     is_slowed = not jaxprs or any(map(_scatters_or_loops, jaxprs))
     if jax.__version_info__ < (0, 11) and (size < _FEW_VARIABLES or not is_slowed):
         options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(building(function), compiler_options=options)
+    return jax.jit(with_build_settings(function), compiler_options=options)
 
 
 def _scatters_or_loops(jaxpr: Jaxpr) -> bool:
     """Tell whether a jaxpr or its gradient scatters or loops. A gather's gradient scatters."""
-    names = operations(jaxpr.jaxpr)
+    names = primitive_names(jaxpr.jaxpr)
     return any(name.startswith(("gather", "scatter", "bcoo", "bcsr", "while")) for name in names)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from .jaxprs import Atom, Equation, Jaxpr, Literal, OpenJaxpr, is_literal, opened
+from .jaxprs import Atom, Equation, Jaxpr, Literal, OpenJaxpr, is_literal, unwrap_jaxpr
 
 # The copies in use, by content, so that many problems on one large matrix share one copy of it.
 _copies: weakref.WeakValueDictionary[object, np.ndarray] = weakref.WeakValueDictionary()
@@ -77,7 +77,7 @@ def _rewrite(
         is_same = _are_same([*invars, *params.values()], [*old.invars, *old.params.values()])
         return change_equation(old if is_same else old.replace(invars=invars, params=params))
 
-    body, old_consts = opened(jaxpr)
+    body, old_consts = unwrap_jaxpr(jaxpr)
     eqns, outvars = [*map(operation, body.eqns)], [*map(operand, body.outvars)]
     consts = [*map(change_constant, old_consts)]
     if _are_same([*eqns, *outvars, *consts], [*body.eqns, *body.outvars, *old_consts]):

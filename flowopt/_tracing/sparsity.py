@@ -23,15 +23,15 @@ from .jaxprs import (
     Equation,
     Jaxpr,
     JaxprLike,
-    called,
+    called_jaxpr,
     describe,
     dtype_of,
     equations,
     is_literal,
-    opened,
     scan_parts,
     shape_of,
     size_of,
+    unwrap_jaxpr,
 )
 from .links import Links, find_links, number_entries
 from .movement import index_operands
@@ -54,22 +54,22 @@ class _Known(NamedTuple):
     value: np.ndarray | None = None
 
 
-def dependencies(jaxpr: JaxprLike, known: Sequence[object], most_entries: int) -> Pattern:
+def dependency_pattern(jaxpr: JaxprLike, known: Sequence[object], most_entries: int) -> Pattern:
     """Return the sparsity pattern of a jaxpr's only output with respect to its first input.
 
     `known` has the values of the other inputs, or `None` where they may be anything.
     """
-    size = size_of(opened(jaxpr)[0].invars[0])
+    size = size_of(unwrap_jaxpr(jaxpr)[0].invars[0])
     walk = _Propagator(size, most_entries)
     (output,) = walk.propagate(jaxpr, [_Known(_identity(size)), *map(_constant, known)])
-    pattern = walk.pattern_of(output, size_of(opened(jaxpr)[0].outvars[0]))
+    pattern = walk.pattern_of(output, size_of(unwrap_jaxpr(jaxpr)[0].outvars[0]))
     pattern.sum_duplicates()
     return pattern
 
 
-def varies(jaxpr: JaxprLike, inputs: Sequence[bool]) -> list[bool]:
+def varying_outputs(jaxpr: JaxprLike, inputs: Sequence[bool]) -> list[bool]:
     """Tell, for each output, whether any equation leads to it from the marked inputs."""
-    jaxpr, _ = opened(jaxpr)
+    jaxpr, _ = unwrap_jaxpr(jaxpr)
     marked = {variable for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}
 
     def marks(variables: Sequence[Atom]) -> list[bool]:
@@ -78,8 +78,8 @@ def varies(jaxpr: JaxprLike, inputs: Sequence[bool]) -> list[bool]:
     for equation in jaxpr.eqns:
         operands = marks(equation.invars)
         is_one = equation.primitive.name == "integer_pow" and equation.params["y"] == 0
-        if (inner := called(equation)) is not None:
-            results = varies(inner, operands)
+        if (inner := called_jaxpr(equation)) is not None:
+            results = varying_outputs(inner, operands)
         else:
             results = [any(operands) and not is_one or bool(equation.effects)] * len(
                 equation.outvars
@@ -108,7 +108,7 @@ class _Propagator:
 
     def propagate(self, jaxpr: JaxprLike, inputs: Sequence[_Known]) -> list[_Known]:
         """Return what is known of a jaxpr's outputs, given what is known of its inputs."""
-        jaxpr, consts = opened(jaxpr)
+        jaxpr, consts = unwrap_jaxpr(jaxpr)
         arrays = dict(zip(jaxpr.invars, inputs, strict=True))
         arrays.update(zip(jaxpr.constvars, map(_constant, consts), strict=False))
 
@@ -128,7 +128,7 @@ class _Propagator:
         name, values = equation.primitive.name, [operand.value for operand in operands]
         if any(isinstance(variable.aval, jax.ref.AbstractRef) for variable in equation.invars):
             raise TooDense(f"the mutable array in {describe(equation)}")
-        if (inner := called(equation) or _equivalent_jaxpr(equation)) is not None:
+        if (inner := called_jaxpr(equation) or _equivalent_jaxpr(equation)) is not None:
             return self.propagate(inner, operands)
         if all(operand.pattern is None for operand in operands):
             is_known = all(value is not None for value in values)
@@ -286,7 +286,7 @@ class _Propagator:
 
     def scan(self, equation: Equation, operands: list[_Known]) -> list[_Known]:
         """Work out the body's own pattern once, and apply it turn by turn."""
-        body, length = opened(equation.params["jaxpr"])[0], equation.params["length"]
+        body, length = unwrap_jaxpr(equation.params["jaxpr"])[0], equation.params["length"]
         fixed, carried = scan_parts(equation)
         turns = range(length)[:: -1 if equation.params["reverse"] else 1]
         sizes = [

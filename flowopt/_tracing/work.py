@@ -14,12 +14,12 @@ from .jaxprs import (
     Aval,
     Equation,
     JaxprLike,
-    called,
+    called_jaxpr,
     is_literal,
-    opened,
     scan_parts,
     shape_of,
     size_of,
+    unwrap_jaxpr,
 )
 
 # These only rename their operand's entries.
@@ -49,37 +49,37 @@ class Work(NamedTuple):
     data: float = 0
 
 
-def total(parts: Sequence[Work], times: float = 1) -> Work:
+def total_work(parts: Sequence[Work], times: float = 1) -> Work:
     """Return the sum of some amounts of work, multiplied by `times`."""
     return Work(*(times * sum(column) for column in zip(*parts, strict=True)))
 
 
 def count_work(jaxpr: JaxprLike) -> Work:
     """Count the work of a function, as it bears on derivatives by its first input."""
-    return _count(jaxpr, [index == 0 for index in range(len(opened(jaxpr)[0].invars))])
+    return _count(jaxpr, [index == 0 for index in range(len(unwrap_jaxpr(jaxpr)[0].invars))])
 
 
 def _count(jaxpr: JaxprLike, inputs: Sequence[bool]) -> Work:
     """Count the work of a jaxpr, of whose inputs the marked ones vary."""
-    jaxpr, parts = opened(jaxpr)[0], []
+    jaxpr, parts = unwrap_jaxpr(jaxpr)[0], []
     marked = {variable for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}
     for equation in jaxpr.eqns:
         marks = [not is_literal(variable) and variable in marked for variable in equation.invars]
         parts.append(_count_equation(equation, marks))
         if any(marks):
             marked.update(equation.outvars)
-    return total([Work(), *parts])
+    return total_work([Work(), *parts])
 
 
 def _count_equation(equation: Equation, marks: list[bool]) -> Work:
     """Count the work of an equation, of whose operands the marked ones vary."""
     name, parameters = equation.primitive.name, equation.params
-    if (inner := called(equation)) is not None:
+    if (inner := called_jaxpr(equation)) is not None:
         return _count(inner, marks)
     if name == "scan":
         fixed, carried = scan_parts(equation)
         marks = [*marks[:fixed], *[any(marks)] * carried, *marks[fixed + carried :]]
-        return total([_count(parameters["jaxpr"], marks)], parameters["length"])
+        return total_work([_count(parameters["jaxpr"], marks)], parameters["length"])
     if name == "cond":
         return max(_count(branch, marks[1:]) for branch in parameters["branches"])
     if name == "while":
@@ -105,7 +105,7 @@ def _count_equation(equation: Equation, marks: list[bool]) -> Work:
     own = Work(entries, _multiplications(equation, result), data)
     # Which inputs of any other inner function vary is not known, so its vectors are taken to.
     inners = jax.extend.core.jaxprs_in_params(parameters)
-    return total([own, *(_count(j, [len(shape_of(v)) < 2 for v in j.invars]) for j in inners)])
+    return total_work([own, *(_count(j, [len(shape_of(v)) < 2 for v in j.invars]) for j in inners)])
 
 
 def _multiplications(equation: Equation, result: int) -> float:

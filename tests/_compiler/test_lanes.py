@@ -136,7 +136,7 @@ def test_a_straggler_is_put_aside_and_a_branch_is_compiled_only_if_taken():
         return {getattr(step, "op", None) for step in walk(pieces)}
 
     kernel, turns = Kernel(jax.make_jaxpr(function)(1), target_of(), [True]), np.full(64, 5)
-    outputs = kernel.blank_outputs(64)
+    outputs = kernel.empty_outputs(64)
     assert not len(kernel.run([turns], outputs, slice(0, 64), defers=True))
     assert "sin" not in compiled_operations()
     turns[[3, 40]] = 100
@@ -153,7 +153,7 @@ def count_down(n):
 @pytest.mark.parametrize("backend", [Kernel, Routine])
 def test_a_long_run_pauses_and_goes_on_where_it_was(backend):
     code, asked = backend(jax.make_jaxpr(count_down)(1), target_of(), [True]), []
-    starts, outputs = 2 * np.arange(11) * 200_000, code.blank_outputs(11)
+    starts, outputs = 2 * np.arange(11) * 200_000, code.empty_outputs(11)
     assert not len(code.run([starts], outputs, slice(0, 11), should_stop=lambda: asked.append(1)))
     assert len(asked) > 2 and np.array_equal(outputs[0], starts // 2)
 
@@ -163,7 +163,7 @@ def test_a_long_run_pauses_and_goes_on_where_it_was(backend):
 )
 def test_a_run_that_is_told_to_stop_leaves_an_endless_loop_and_keeps_what_it_has(backend, finished):
     code, asked = backend(jax.make_jaxpr(count_down)(1), target_of(), [True]), itertools.count()
-    starts, outputs = np.where(np.arange(30) == 9, 1, 2 * np.arange(30)), code.blank_outputs(30)
+    starts, outputs = np.where(np.arange(30) == 9, 1, 2 * np.arange(30)), code.empty_outputs(30)
     left = code.run([starts], outputs, slice(0, 30), should_stop=lambda: next(asked) > 2)
     assert set(range(30)) - set(left) == set(finished)
     assert outputs[0][list(finished)].tolist() == list(finished)

@@ -63,7 +63,7 @@ def test_work_for_the_cpu_keeps_its_lanes_beside_a_gpu(how, has_gpu, capsys):
 
 def test_only_a_large_single_solve_goes_to_the_gpu(has_gpu):
     def platform(arrays, variables):
-        with _devices.for_one_solve(arrays, variables):
+        with _devices.single_solve_device(arrays, variables):
             return _devices.platform()
 
     placed = jax.device_put(np.ones(2), jax.devices("cpu")[0])
@@ -79,7 +79,7 @@ def test_a_sparse_model_is_made_dense_only_if_that_fits_the_device(has_gpu, monk
     functions = build_model(problem, np.zeros(1500), ())[0].functions
     structure, forms = structure_of(functions.graph, functions.data), []
     for free in (10**10, 10**8):
-        monkeypatch.setattr(resources, "memory_of", lambda device, free=free: free)
+        monkeypatch.setattr(resources, "free_memory", lambda device, free=free: free)
         forms.append(structure.form(in_program=True))
     assert forms == [None, structure.sparsity]
 
@@ -98,7 +98,7 @@ def test_a_chunk_fits_its_temporaries_and_is_halved_if_it_still_fails(monkeypatc
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return chunks.run_sharded(devices, parts.select(batch, np.arange(batch.size), 16), budget)
 
-    monkeypatch.setattr(device_batch, "memory_of", lambda device: free)
+    monkeypatch.setattr(device_batch, "free_memory", lambda device: free)
     monkeypatch.setattr(device_batch, "bytes_for", measured)
     monkeypatch.setattr(device_batch, "run_sharded", run)
     with using_plan(Plan((Backend.VMAP,))):

@@ -19,7 +19,7 @@ from flowopt._compiler.cache import MOST_VARIANTS
 from flowopt._execute.cores import share_out
 from flowopt._execute.plan import Backend, Plan
 from flowopt._execute.planner import using_plan
-from flowopt._execute.watch import Watch
+from flowopt._execute.watch import Monitor
 
 DISC = fo.Problem(lambda x, aim: (x - aim) @ (x - aim), ineq=lambda x, aim: x @ x - 1)
 
@@ -194,9 +194,9 @@ def test_work_is_shared_out_once_and_a_failure_ends_it():
         return rows.stop - rows.start
 
     limit, is_shared = -1, threading.Event()
-    share_out(work, 1001, (4, 32), 3, reports.append, Watch())
+    share_out(work, 1001, (4, 32), 3, reports.append, Monitor())
     assert (sorted(done), sum(reports)) == (list(range(1001)), 1001)
     assert len(threads) > 1
     limit = 300
     with pytest.raises(ZeroDivisionError):
-        share_out(work, 10**9, (4, 32), 3, reports.append, Watch())
+        share_out(work, 10**9, (4, 32), 3, reports.append, Monitor())

@@ -184,7 +184,7 @@ def test_a_counted_loop_gives_an_array_for_its_index_with_jit_disabled():
 def test_without_the_low_level_jaxpr_the_ordinary_program_runs(monkeypatch):
     kind = type(jax.jit(jnp.sin).trace(1.0))
     monkeypatch.delattr(kind, "lojax")
-    assert compiling.low_level(jax.jit(jnp.sin).trace(1.0)) is None
+    assert compiling.low_level_jaxpr(jax.jit(jnp.sin).trace(1.0)) is None
     assert compiling.call(lambda x: 2 * x, np.ones(2)).tolist() == [2, 2]
 
 

@@ -15,7 +15,7 @@ from flowopt._compiler.loops import routine
 from flowopt._execute import planner
 from flowopt._execute.plan import Backend, Context, Plan, ProblemStats, Usage, choose_plan
 from flowopt._execute.planner import using_plan
-from flowopt._model.compiled import Compiled
+from flowopt._model.compiled import CompiledFunctions
 
 STAGES = 60
 GUESS, NOW = {"s": np.zeros((STAGES + 1, 2)), "u": np.zeros(STAGES)}, np.array([1.0, 0.5])
@@ -247,9 +247,11 @@ def test_a_long_run_moves_to_its_compiled_step_midway(monkeypatch):
 
 
 def test_a_warm_step_evaluates_the_functions_once_and_their_derivatives_once(monkeypatch):
-    warm, calls, run = solve(compile=False), [], Compiled._run
-    monkeypatch.setattr(Compiled, "_run", lambda *a: calls.append(a[1].__name__) or run(*a))
+    warm, calls, run = solve(compile=False), [], CompiledFunctions._run
+    monkeypatch.setattr(
+        CompiledFunctions, "_run", lambda *a: calls.append(a[1].__name__) or run(*a)
+    )
     steps = int(solve(1.01 * NOW, warm_start=warm, compile=False).steps)
     # The others find the units and the start, and test the end.
     assert calls.count("_evaluation") <= steps + 8
-    assert calls.count("_compressed") == steps + 2
+    assert calls.count("_compressed_products") == steps + 2

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import flowopt as fo
-from flowopt._kinks.spelling import flattened
+from flowopt._kinks.spelling import expose_kinks
 
 
 def softplus(z):
@@ -112,7 +112,7 @@ def test_a_table_whose_last_knot_is_given_twice_keeps_its_values(right):
         return jnp.interp(x, np.array([0.0, 0, 1, 2, 2]), np.array([4.0, 3, 1, 2, 7]), right=right)
 
     x = np.array([-1, 0, 0.5, 1.5, 2, 3])
-    spelled = jax.extend.core.jaxpr_as_fun(flattened(jax.make_jaxpr(curve)(x)))
+    spelled = jax.extend.core.jaxpr_as_fun(expose_kinks(jax.make_jaxpr(curve)(x)))
     assert_allclose(spelled(x)[0], curve(x))
 
 

@@ -150,7 +150,9 @@ def test_blocks_give_the_same_matrices_in_less_memory(is_sparse, monkeypatch):
         return jnp.tanh(groups.sum(1)[:, None] * np.linspace(0, 1, 3000)[None]).sum(1)
 
     x = jnp.linspace(-0.1, 0.2, 23 * (30 if is_sparse else 2))
-    functions = build_model(fo.Problem(lambda x: x @ x, eq=bent), x, ())[0].functions.prepared(x)
+    functions = build_model(fo.Problem(lambda x: x @ x, eq=bent), x, ())[
+        0
+    ].functions.prepare_derivatives(x)
     assert (functions.form is not None) == is_sparse
 
     def evaluate():

@@ -18,7 +18,7 @@ import flowopt as fo
 from flowopt._model.graph import KEPT_PROBLEMS, trace
 from flowopt._model.layout import Layout
 from flowopt._tracing.arguments import split
-from flowopt._tracing.building import while_building
+from flowopt._tracing.building import call_with_build_settings
 
 SHIFT = 1.0
 
@@ -50,7 +50,7 @@ def test_a_trace_outlasts_its_programs_and_shares_its_copies():
     first, *others = (fo.Problem(lambda x: x @ aim) for _ in range(KEPT_PROBLEMS + 2))
     graph, _ = graph_of(first, 2)
     copies = [graph_of(problem, 2)[0].jaxprs[0].consts[0] for problem in others]
-    assert while_building(graph_of, first, 2)[0] is graph
+    assert call_with_build_settings(graph_of, first, 2)[0] is graph
     assert np.shares_memory(copies[0], copies[-1]) and not np.shares_memory(copies[0], aim)
 
 

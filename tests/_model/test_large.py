@@ -141,7 +141,7 @@ def test_a_sparse_matrix_in_args_may_change_its_pattern():
 
 
 def test_a_pattern_that_misses_entries_is_caught(monkeypatch):
-    found = structure.dependencies
+    found = structure.dependency_pattern
     monkeypatch.setattr(
         structure,
         "dependencies",

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import flowopt as fo
-from flowopt._model.compiled import Compiled
+from flowopt._model.compiled import CompiledFunctions
 from flowopt._model.model import Duals, build_model
 from flowopt._newton import barrier, boundary, feasibility, merit, penalty, scaling, start
 from flowopt._newton.correctors import search_direction
@@ -34,9 +34,12 @@ def quiet():
 def first(problem, x0, warm=None, args=()):
     """The conditions, the first point and path, and the linearisation there."""
     model, x = build_model(
-        problem, np.array(x0, float), args, lambda *given: Compiled(*given, lambda graph: None)
+        problem,
+        np.array(x0, float),
+        args,
+        lambda *given: CompiledFunctions(*given, lambda graph: None),
     )
-    model.functions.prepared(x)
+    model.functions.prepare_derivatives(x)
     point, path, weights = start.first_point(model, x, warm)
     kkt = KKT(model, weights)
     return kkt, point, path, kkt.linearise(kkt.site(point))

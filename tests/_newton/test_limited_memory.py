@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt._linalg import resources
-from flowopt._linalg.low_rank import FewRows, LimitedMemory, Pairs
-from flowopt._sensitivity import _iterated
+from flowopt._linalg.low_rank import FewRows, LimitedMemory, SecantPairs
+from flowopt._sensitivity import _solve_iteratively
 
 LIMITED = fo.PrimalDualFlow(hessian="limited-memory")
 
@@ -20,7 +20,7 @@ LIMITED = fo.PrimalDualFlow(hessian="limited-memory")
 def test_the_system_is_that_of_the_bfgs_updates_of_the_last_ten_pairs(count):
     rng, n = np.random.default_rng(count), 25
     root, J, steps = rng.normal(size=(n, n)), rng.normal(size=(2, n)), rng.normal(size=(count, n))
-    H, pairs = root @ root.T + np.eye(n), Pairs.none(10, rng.uniform(1, 9, n))
+    H, pairs = root @ root.T + np.eye(n), SecantPairs.none(10, rng.uniform(1, 9, n))
     for s in steps:
         pairs = pairs.after(s, H @ s, pairs.initial)
     B = np.diag(pairs.initial)
@@ -129,7 +129,9 @@ def test_an_iterative_derivative_that_fails_is_nan():
     def slopes(curvatures):
         free, none = np.ones(3, bool), np.zeros(0, bool)
         local = LimitedMemory(FewRows(jnp.zeros((0, 3))), None, jnp.ones(3), 0.0)
-        return _iterated(local, free, none, lambda v: jnp.array(curvatures) * v, jnp.ones(3))
+        return _solve_iteratively(
+            local, free, none, lambda v: jnp.array(curvatures) * v, jnp.ones(3)
+        )
 
     assert_allclose(slopes([1.0, 4.0, 1e-6]), [1, 0.25, 1e6])
     assert np.isnan(slopes([1.0, 4.0, 0.0])).all()

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 
-from flowopt._tracing.colouring import plan
-from flowopt._tracing.sparsity import TooDense, dependencies
+from flowopt._tracing.colouring import plan_probes
+from flowopt._tracing.sparsity import TooDense, dependency_pattern
 
 MATRIX = np.arange(1.0, 7).reshape(3, 2)
 HOLES = np.eye(5, 12, 1) + 2 * np.eye(5, 12, 6)
@@ -87,7 +87,7 @@ FORWARD_ONLY = "while", "axes that do not increase"
 
 def pattern_of(function):
     jaxpr = jax.make_jaxpr(lambda v, x: jax.jvp(function, (x,), (v,))[1].ravel())(*POINTS[:2])
-    return dependencies(jaxpr, [None], 10**6).toarray()
+    return dependency_pattern(jaxpr, [None], 10**6).toarray()
 
 
 def nonzeros(function):
@@ -142,7 +142,7 @@ def test_probes_recover_a_matrix_with_full_rows_and_columns(symmetric, seed):
     A[rng.integers(60)], A[:, rng.integers(60)] = rng.normal(size=(2, 60))
     A = A + A.T if symmetric else A
     rows, columns = np.nonzero(A)
-    probes = plan(scipy.sparse.csr_array(A != 0), rows, columns, symmetric)
+    probes = plan_probes(scipy.sparse.csr_array(A != 0), rows, columns, symmetric)
     forward, backward = probes.seeds(A)
     found = probes.read(forward @ A.T, backward @ A)
     np.testing.assert_allclose(found, A[rows, columns], atol=1e-14)

@@ -13,12 +13,12 @@ from flowopt._execute.plan import Backend, Plan
 from flowopt._execute.planner import using_plan
 from flowopt._kinks.lifting import Kinks
 from flowopt._kinks.spelling import may_have_kinks
-from flowopt._model.graph import Graph
+from flowopt._model.graph import ProblemGraph
 from flowopt._model.layout import Layout
-from flowopt._tracing.guards import guarded
-from flowopt._tracing.jaxprs import operations
-from flowopt._tracing.loops import hoisted
-from flowopt._tracing.sparsity import dependencies
+from flowopt._tracing.guards import guard_gradients
+from flowopt._tracing.jaxprs import primitive_names
+from flowopt._tracing.loops import hoist_indexing
+from flowopt._tracing.sparsity import dependency_pattern
 
 from .functions import SIZE, Generator
 
@@ -48,7 +48,7 @@ def check_rewrites(seed):
     function, rng = Generator(seed), np.random.default_rng([seed, 1])
     (x, y), args = rng.normal(size=(2, SIZE)), function.args
     jaxpr = jax.make_jaxpr(function)(x, *args)
-    rewritten = jax.extend.core.jaxpr_as_fun(guarded(hoisted(jaxpr)))
+    rewritten = jax.extend.core.jaxpr_as_fun(guard_gradients(hoist_indexing(jaxpr)))
 
     def value_and_gradient(x, *args):
         value, transposed = jax.vjp(lambda x: rewritten(x, *args)[0], x)
@@ -78,7 +78,7 @@ def has_no_reference(seed):
         return True
     # A guarded formula makes reverse mode NaN, which flowopt mends. A scatter of maxima or minima
     # does so at an index out of range, and forward mode may then be wrong too.
-    names = operations(jaxpr.jaxpr)
+    names = primitive_names(jaxpr.jaxpr)
     if {"scatter-max", "scatter-min"} & names and not np.isfinite(reverse).all():
         return True
     return bool(np.any(np.abs(forward - reverse) > 1e-6))
@@ -102,7 +102,7 @@ def _check_lanes(jaxpr, x, args, value, gradient, seed):
     place, inputs = rng.integers(count), [np.stack([array] * count) for array in (x, *args)]
     if kernel := _compiled(Kernel, jaxpr, _random_target(seed), (True,) * len(inputs)):
         inputs[0] = np.where(np.arange(count)[:, None] == place, x, rng.normal(size=(count, SIZE)))
-        kernel.run(inputs, outputs := kernel.blank_outputs(count), slice(0, count))
+        kernel.run(inputs, outputs := kernel.empty_outputs(count), slice(0, count))
         runs = [[out[place] for out in own] for own in (outputs, interpret(kernel.program, inputs))]
     else:
         runs = [jax.jit(jax.extend.core.jaxpr_as_fun(jaxpr))(x, *args)]
@@ -126,7 +126,7 @@ def _check_float32(jaxpr, inputs, seed):
     for options in ((_random_target(seed), False), (target_of(), True)):
         if not (kernel := _compiled(Kernel, narrow, options[0], (True,) * len(inputs), options[1])):
             return
-        kernel.run(inputs, outputs := kernel.blank_outputs(len(inputs[0])), slice(0, None))
+        kernel.run(inputs, outputs := kernel.empty_outputs(len(inputs[0])), slice(0, None))
         runs.append(outputs)
     for found, right in zip(*runs, strict=True):
         assert_allclose(found, right, rtol=1e-5, atol=1e-6 * np.abs(np.nan_to_num(right)).max())
@@ -171,7 +171,7 @@ def _check_patterns(jaxpr, x, args, knows_args, matrices):
         return jnp.concatenate(jax.jvp(lambda x: function(x, *args), (x,), (direction,))[1])
 
     known = [None, *(arg if knows_args else None for arg in args)]
-    pattern = dependencies(jax.make_jaxpr(products)(x, x, *args), known, 10**6).toarray()
+    pattern = dependency_pattern(jax.make_jaxpr(products)(x, x, *args), known, 10**6).toarray()
     dense = np.nan_to_num(np.abs(np.vstack(matrices)), posinf=0)
     assert dense[~pattern].max(initial=0) <= 1e-12 * max(1, dense.max()), "a pattern misses entries"
 
@@ -183,7 +183,7 @@ def _check_lifting(jaxpr, x, args, y, value):
     parts = (lambda *inputs: (weights @ function(*inputs)[0])[None], *[lambda x, *_: x[:0]] * 2)
     jaxprs = [jax.make_jaxpr(part)(x, *args) for part in parts]
     kinks = Kinks(
-        Graph(jax.ShapeDtypeStruct(x.shape, x.dtype), args, jaxprs, [Layout.of(x[:0])] * 2)
+        ProblemGraph(jax.ShapeDtypeStruct(x.shape, x.dtype), args, jaxprs, [Layout.of(x[:0])] * 2)
     )
     if not kinks.size:
         return False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-from ..._tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, JaxprLike, called, shape_of
+from ..._tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, JaxprLike, called_jaxpr, shape_of
 from ..ir import Unsupported
 from . import factors
 
@@ -114,7 +114,7 @@ def definition(equation: Equation) -> tuple[JaxprLike, Sequence[int]] | None:
         ):
             inner = _trace_like(factors.eigh, equation)
         case _:
-            inner = called(equation)
+            inner = called_jaxpr(equation)
     return None if inner is None else (inner, every)
 
 

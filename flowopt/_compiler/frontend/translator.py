@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Atom, Equation, Jaxpr, JaxprLike, is_literal, opened, shape_of
+from ..._tracing.jaxprs import Atom, Equation, Jaxpr, JaxprLike, is_literal, shape_of, unwrap_jaxpr
 from ..ir import Scalar, Unsupported
 from .primitives import definition
 
@@ -114,7 +114,7 @@ class Translator(abc.ABC, Generic[Value]):
 
     def _live_code(self, closed: JaxprLike, used: Used | None) -> _LiveCode:
         """Find the equations and constants that the `used` outputs need, and choose their rules."""
-        jaxpr, consts = opened(closed)
+        jaxpr, consts = unwrap_jaxpr(closed)
         wanted = itertools.compress(jaxpr.outvars, used or itertools.repeat(True))
         needed, steps = {id(variable): variable for variable in wanted}, list[_Step]()
         for equation in reversed(jaxpr.eqns):

@@ -14,11 +14,11 @@ from ..._tracing.jaxprs import (
     Equation,
     Jaxpr,
     JaxprLike,
-    called,
-    opened,
+    called_jaxpr,
     scan_parts,
     shape_of,
     size_of,
+    unwrap_jaxpr,
 )
 from ..cache import Infinities
 from ..ir import Block, Builder, Guarded, Scalar, Unsupported
@@ -47,6 +47,7 @@ def scalar_program(
     """Build and verify a jaxpr's scalar program. Raise `Unsupported` if it has none.
 
     Args:
+        jaxpr: The program of one instance.
         max_operations: The most operations that it may have.
         infinities: Entries of the inputs that are taken to be infinite.
         finds_loop_constants: Whether to look for entries of a loop's state that never change. That
@@ -55,7 +56,7 @@ def scalar_program(
         is_masked: Whether instances share their branches and loops, as lanes do. Otherwise a region
             runs only for the instances whose mask holds, and its assignments need no mask.
     """
-    build, inner = Builder(max_operations), opened(jaxpr)[0]
+    build, inner = Builder(max_operations), unwrap_jaxpr(jaxpr)[0]
     unroller = _Unroller(build, finds_loop_constants, is_masked)
 
     def variables(like: Atom, is_invariant: bool = False) -> np.ndarray:
@@ -129,7 +130,7 @@ class _Unroller(Translator[np.ndarray]):
         ]
         for position, (block, values) in enumerate(taken):
             pairs = [pair for pair in zip(merged, values, strict=True) if pair[0] is not pair[1]]
-            if not position and not opened(branches[0])[0].eqns:
+            if not position and not unwrap_jaxpr(branches[0])[0].eqns:
                 build.assign(pairs)
                 continue
             with build.within(block):
@@ -149,7 +150,7 @@ class _Unroller(Translator[np.ndarray]):
 
         def turn(state: Arrays) -> Arrays:
             after = self.translate(p["body_jaxpr"], fixed + state)
-            if not shape_of(opened(p["cond_jaxpr"])[0].outvars[0]):
+            if not shape_of(unwrap_jaxpr(p["cond_jaxpr"])[0].outvars[0]):
                 return after
             # Under `vmap` each part of the state has a condition of its own.
             choose, goes_on = functools.partial(apply, "select"), holds(state)
@@ -253,8 +254,8 @@ def is_unrolled(scan: Equation) -> bool:
 
 def _has_dynamic_slice(jaxpr: JaxprLike) -> bool:
     """Tell whether a jaxpr slices at a computed place, other than in a loop of its own."""
-    for equation in opened(jaxpr)[0].eqns:
-        inner = called(equation)
+    for equation in unwrap_jaxpr(jaxpr)[0].eqns:
+        inner = called_jaxpr(equation)
         if (
             equation.primitive.name.startswith("dynamic")
             or inner is not None

@@ -3,7 +3,7 @@
 import jax.extend.core
 import numpy as np
 
-from ..._tracing.jaxprs import ELEMENTWISE, Jaxpr, JaxprLike, opened, size_of
+from ..._tracing.jaxprs import ELEMENTWISE, Jaxpr, JaxprLike, size_of, unwrap_jaxpr
 from ..frontend.unroll import is_unrolled
 
 # XLA takes as long over one operation on arrays as lanes do over this many of their entries.
@@ -18,7 +18,7 @@ def compiles_sooner_unrolled(jaxpr: Jaxpr) -> bool:
 
 def _count_operations_and_entries(closed: JaxprLike, known: dict[int, np.ndarray]) -> np.ndarray:
     """Count the operations, and their entries before any are found to be constant or repeated."""
-    jaxpr = opened(closed)[0]
+    jaxpr = unwrap_jaxpr(closed)[0]
     if id(jaxpr) not in known:
         own, inner = 0, np.zeros(2)
         for equation in jaxpr.eqns:

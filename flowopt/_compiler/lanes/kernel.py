@@ -80,7 +80,7 @@ class Kernel:
         self._run = _RUN(self._load(driver.module).get_function_address("run"))
         self._addresses = (ctypes.c_void_p * len(self.program.pieces))()
 
-    def blank_outputs(self, count: int) -> list[np.ndarray]:
+    def empty_outputs(self, count: int) -> list[np.ndarray]:
         """Return uninitialised outputs for `count` instances."""
         return [aligned_array((count, *aval.shape), aval.dtype) for aval in self._outputs]
 
@@ -95,6 +95,9 @@ class Kernel:
         """Fill these rows of the outputs, and return the positions of those that are unfinished.
 
         Args:
+            inputs: Those of the whole batch.
+            outputs: Those of the whole batch.
+            rows: The instances to run.
             defers: Whether to leave unfinished the few instances that hold up the others.
             should_stop: A function that is asked every few milliseconds whether to give up.
         """

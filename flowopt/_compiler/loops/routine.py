@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Jaxpr, opened, shape_of
+from ..._tracing.jaxprs import Jaxpr, shape_of, unwrap_jaxpr
 from ..buffers import aligned_array
 from ..frontend.translator import plain_dtype
 from ..target import Target
@@ -35,7 +35,7 @@ class Routine:
     def __init__(
         self, jaxpr: Jaxpr, target: Target, vary: Sequence[bool] = (), carried: int = 0
     ) -> None:
-        types = [ArrayType(shape_of(v), plain_dtype(v)) for v in opened(jaxpr)[0].invars]
+        types = [ArrayType(shape_of(v), plain_dtype(v)) for v in unwrap_jaxpr(jaxpr)[0].invars]
         self.function = build_function(
             lambda inside, arrays: inside.translate(jaxpr, arrays),
             types,
@@ -65,7 +65,7 @@ class Routine:
             machine.run(should_stop)
         return self.return_machine(machine, self.outputs)
 
-    def blank_outputs(self, count: int) -> list[np.ndarray]:
+    def empty_outputs(self, count: int) -> list[np.ndarray]:
         """Return uninitialised outputs for `count` instances."""
         return [aligned_array((count, *shape), dtype) for shape, dtype in self.outputs.types]
 

@@ -9,7 +9,15 @@ import jax.extend.core
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Equation, Jaxpr, JaxprLike, OpenJaxpr, opened, scan_parts, shape_of
+from ..._tracing.jaxprs import (
+    Equation,
+    Jaxpr,
+    JaxprLike,
+    OpenJaxpr,
+    scan_parts,
+    shape_of,
+    unwrap_jaxpr,
+)
 from ..cache import variants
 from ..frontend.translator import Rule, Translator, Used, plain_dtype, split_list, with_gaps
 from ..ir import Scalar, Unsupported
@@ -81,7 +89,9 @@ class LoopTranslator(Translator[Array]):
     ) -> Sequence[Array | None]:
         """Inline a small call. Compile a large one once, for all its uses."""
         arrays = len(operands) + len(used)
-        if _count_equations(opened(jaxpr)[0]) < max(_LEAST_SHARED, _OPERATIONS_PER_ARRAY * arrays):
+        if _count_equations(unwrap_jaxpr(jaxpr)[0]) < max(
+            _LEAST_SHARED, _OPERATIONS_PER_ARRAY * arrays
+        ):
             return self.translate(jaxpr, operands, used)
         # Known floats are passed like any others, so that they cause no second copy.
         known = [a.known if a.shape and a.dtype.kind != "f" else None for a in operands]
@@ -120,7 +130,7 @@ class LoopTranslator(Translator[Array]):
     def while_loop(self, equation: Equation, used: Used, *operands: Array) -> list[Array]:
         p, arrays = equation.params, list(operands)
         counts = p["cond_nconsts"], p["body_nconsts"]
-        if shape_of(opened(p["cond_jaxpr"])[0].outvars[0]):
+        if shape_of(unwrap_jaxpr(p["cond_jaxpr"])[0].outvars[0]):
             raise Unsupported("it maps a loop whose length varies")
 
         def holds(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
@@ -132,7 +142,7 @@ class LoopTranslator(Translator[Array]):
 
         fixed, state = split_list(arrays, sum(counts))
         # A loop of one turn that computes nothing is only a barrier to XLA's fusion.
-        if not opened(p["body_jaxpr"])[0].eqns and holds(self, arrays)[0].known:
+        if not unwrap_jaxpr(p["body_jaxpr"])[0].eqns and holds(self, arrays)[0].known:
             after = turn(self, arrays)
             if (goes_on := holds(self, fixed + after)[0].known) is not None and not goes_on:
                 return after

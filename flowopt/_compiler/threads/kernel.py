@@ -77,7 +77,7 @@ class ThreadKernel:
         writer = DriverWriter(Module(), nodes, allocate_slots(program.parts))
         writer.write_kernel(self._inputs, self._outputs)
         self.ptx = compile_ptx(writer.module, ENTRY)
-        self.bytes_a_thread = writer.words * WORD_BYTES
+        self.bytes_per_thread = writer.words * WORD_BYTES
 
     def __call__(self, *inputs: Array | np.ndarray) -> list[Array]:
         """Return the outputs, after as many launches as the slowest instance needs."""
@@ -95,7 +95,7 @@ class ThreadKernel:
         has_work = jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < count
         return Threads(
             jnp.where(has_work, np.int32(AT_START), np.int32(FINISHED)),
-            jnp.zeros((blocks, self.bytes_a_thread // WORD_BYTES, BLOCK), np.uint32),
+            jnp.zeros((blocks, self.bytes_per_thread // WORD_BYTES, BLOCK), np.uint32),
             [jnp.zeros((blocks, out.entries, BLOCK), out.dtype) for out in self._outputs],
         )
 

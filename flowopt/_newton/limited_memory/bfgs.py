@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, choose, if_needed, xp
-from ..._linalg.low_rank import LimitedMemory, Pairs
+from ..._linalg.low_rank import LimitedMemory, SecantPairs
 from ..._model.functions import Evaluation
 from ..._model.model import Model
-from ..._termination.site import Site
+from ..._termination.point import EvaluatedPoint
 from ..kkt import KKT, Point
 from ..line_search import Evaluated, Trial
 from .truncated import StepChoice
@@ -34,7 +34,7 @@ class Secants(NamedTuple):
         choice: When a step is to be Newton's.
     """
 
-    pairs: Pairs
+    pairs: SecantPairs
     x: Array
     gradient: Array
     evaluated: Evaluated | None
@@ -42,13 +42,16 @@ class Secants(NamedTuple):
 
     @classmethod
     def first(cls, model: Model, x: Array, objective_weight: Array) -> "Secants":
-        pairs, zero = Pairs.none(_PAIRS, _first_diagonal(model, objective_weight)), xp.zeros_like(x)
+        pairs, zero = (
+            SecantPairs.none(_PAIRS, _first_diagonal(model, objective_weight)),
+            xp.zeros_like(x),
+        )
         nowhere = Evaluated(zero + np.nan, zero[0], xp.broadcast_to(zero[0], model.count), zero)
         evaluated = None if model.functions.is_rough else nowhere
         return cls(pairs, x, zero, evaluated, StepChoice.first(zero[0]))
 
 
-def site_with_estimate(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> Site:
+def site_with_estimate(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> EvaluatedPoint:
     """Evaluate a point, with the estimate for its Hessian. That starts anew if it `is_fresh`."""
     model, known = kkt.model, None
     if last.evaluated is not None:
@@ -66,19 +69,19 @@ def site_with_estimate(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -
     return _with_pairs(site, pairs._replace(turns=turns, initial=initial))
 
 
-def sharpen_gradients(kkt: KKT, point: Point, rough: Site) -> Site:
+def sharpen_gradients(kkt: KKT, point: Point, rough: EvaluatedPoint) -> EvaluatedPoint:
     """Evaluate a point again, with gradients that are good enough for the optimality test."""
     kkt.model.functions.sharpen()
     return _with_pairs(kkt.site(point), _pairs_at(rough))
 
 
-def secants_after(kkt: KKT, site: Site, found: Trial, choice: StepChoice) -> Secants:
+def secants_after(kkt: KKT, site: EvaluatedPoint, found: Trial, choice: StepChoice) -> Secants:
     """Return what is remembered of the step from `site` to `found`."""
     gradient = site.gradient + site.derivatives.transpose_times(kkt.multipliers(found.point))
     return Secants(_pairs_at(site), site.x, gradient, found.evaluated, choice)
 
 
-def add_pair(pairs: Pairs, step: Array, change: Array) -> Pairs:
+def add_pair(pairs: SecantPairs, step: Array, change: Array) -> SecantPairs:
     """Add the `change` in the gradient over a `step`, damped so that B stays positive definite."""
     own = pairs.initial * step**2
 
@@ -110,12 +113,12 @@ def _first_diagonal(model: Model, objective_weight: Array) -> Array:
     return 1 / (objective_weight * model.unit**2)
 
 
-def _pairs_at(site: Site) -> Pairs:
+def _pairs_at(site: EvaluatedPoint) -> SecantPairs:
     assert isinstance(site.derivatives, LimitedMemory) and site.derivatives.pairs is not None
     return site.derivatives.pairs
 
 
-def _with_pairs(site: Site, pairs: Pairs) -> Site:
+def _with_pairs(site: EvaluatedPoint, pairs: SecantPairs) -> EvaluatedPoint:
     assert isinstance(site.derivatives, LimitedMemory)
     derivatives = dataclasses.replace(site.derivatives, pairs=pairs, weight=xp.ones_like(site.f))
     return site._replace(derivatives=derivatives)

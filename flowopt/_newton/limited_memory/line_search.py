@@ -1,7 +1,7 @@
 """The line search of a quasi-Newton step, whose cost lies in gradients."""
 
 from ..._backend import Array, xp
-from ..._linalg.arrays import largest
+from ..._linalg.arrays import inf_norm
 from ..._model.functions import Evaluation
 from ..kkt import Point
 from ..line_search import ARMIJO, Evaluated, LineSearch, Merit, Trial
@@ -62,7 +62,7 @@ class QuasiNewtonSearch(LineSearch):
     def is_worth_trying(self, correction: Point, first: Trial, merit: Merit) -> Array:
         barrier, penalty = self.merit_at(first)
         is_penalty_to_blame = penalty - merit.penalty > barrier - merit.barrier
-        return is_penalty_to_blame & (largest(correction.x) > 0)
+        return is_penalty_to_blame & (inf_norm(correction.x) > 0)
 
     def shortest_move(self) -> float:
         # A forward difference says nothing of a step that is shorter than its own.

@@ -7,8 +7,8 @@ multiplier estimate λ follows y, after any fair step.
 import numpy as np
 
 from ..._backend import Array, choose, xp
-from ..._linalg.arrays import largest
-from ..._termination.optimality import Optimality, within
+from ..._linalg.arrays import inf_norm
+from ..._termination.optimality import OptimalityTest, meets_tolerance
 from .. import barrier
 from ..boundary import LONG_STEP
 from ..kkt import KKT, Linearisation, Path, Point
@@ -32,7 +32,7 @@ def centrality(
 ) -> barrier.Centrality:
     """Count the point as near the path after any fair step."""
     gap = xp.maximum(kkt.barriers, 1) * path.mu
-    return barrier.Centrality(largest(at.c + point.s), gap + np.inf, last.primal > _FAIR_STEP, gap)
+    return barrier.Centrality(inf_norm(at.c + point.s), gap + np.inf, last.primal > _FAIR_STEP, gap)
 
 
 def caution(kkt: KKT) -> Array:
@@ -56,16 +56,16 @@ def next_penalty(
     path: Path,
     at: Linearisation,
     last: LastStep,
-    test: Optimality,
+    test: OptimalityTest,
     is_met: Array,
 ) -> Path:
     """Return the path with the next σ and λ."""
     eps, is_fair = kkt.model.eps, last.primal > _FAIR_STEP
-    is_rounding = largest(at.c + point.s) <= ROUNDINGS**2 * at.rounding
+    is_rounding = inf_norm(at.c + point.s) <= ROUNDINGS**2 * at.rounding
     stiffens = is_fair & (last.left > _MUCH_LEFT) & ~is_met & ~is_rounding
     relaxes = is_fair & (last.left < _LITTLE_LEFT)
     sigma = xp.where(relaxes, xp.minimum(_STIFFENING * path.sigma, FIRST_SIGMA), path.sigma)
     sigma = xp.where(stiffens, xp.maximum(sigma / _STIFFENING, eps**1.25), sigma)
     # The test of curvature is to look only along the active constraints.
-    sigma = xp.where(within(test.residuals, test.tol), xp.minimum(sigma, eps**0.5), sigma)
+    sigma = xp.where(meets_tolerance(test.residuals, test.tol), xp.minimum(sigma, eps**0.5), sigma)
     return Path(path.mu, sigma, choose(is_fair, point.y, path.estimate))

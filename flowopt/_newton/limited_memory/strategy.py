@@ -3,11 +3,11 @@
 from typing import ClassVar
 
 from ..._backend import Array, if_needed
-from ..._linalg.arrays import largest
+from ..._linalg.arrays import inf_norm
 from ..._model.model import Model
 from ..._termination.certificate import find_certificate
-from ..._termination.optimality import Optimality, Residuals, within
-from ..._termination.site import Site
+from ..._termination.optimality import OptimalityTest, Residuals, meets_tolerance
+from ..._termination.point import EvaluatedPoint
 from .. import barrier, penalty
 from ..correctors import plain_direction
 from ..direction import Newton
@@ -35,14 +35,14 @@ class QuasiNewton(Strategy[Secants]):
 
     def evaluate(
         self, kkt: KKT, point: Point, memory: Secants, is_fresh: Array, tol: Array
-    ) -> tuple[Site, Optimality]:
+    ) -> tuple[EvaluatedPoint, OptimalityTest]:
         site, test = start_test(
             kkt.model, bfgs.site_with_estimate(kkt, point, memory, is_fresh), tol
         )
         if not kkt.model.functions.is_rough:
             return site, test
         return if_needed(
-            within(test.residuals, tol) | memory.choice.is_due,
+            meets_tolerance(test.residuals, tol) | memory.choice.is_due,
             lambda: start_test(kkt.model, bfgs.sharpen_gradients(kkt, point, site), tol),
             (site, test),
         )
@@ -54,7 +54,7 @@ class QuasiNewton(Strategy[Secants]):
         path: Path,
         at: Linearisation,
         history: History,
-        test: Optimality,
+        test: OptimalityTest,
         seeks_feasibility: Array,
     ) -> tuple[Path, History]:
         last, needed_gap = history.last, barrier.needed_gap(kkt, test)
@@ -70,9 +70,9 @@ class QuasiNewton(Strategy[Secants]):
         kkt: KKT,
         point: Point,
         at: Linearisation,
-        site: Site,
+        site: EvaluatedPoint,
         newton: Newton,
-        test: Optimality,
+        test: OptimalityTest,
         memory: Secants,
     ) -> tuple[Residuals, Newton, Secants]:
         exact = ExactSystem(kkt, point, at, site, newton)
@@ -91,13 +91,19 @@ class QuasiNewton(Strategy[Secants]):
         return memory.evaluated
 
     def remember(
-        self, kkt: KKT, site: Site, newton: Newton, found: Trial, last: LastStep, memory: Secants
+        self,
+        kkt: KKT,
+        site: EvaluatedPoint,
+        newton: Newton,
+        found: Trial,
+        last: LastStep,
+        memory: Secants,
     ) -> Secants:
         return bfgs.secants_after(kkt, site, found, memory.choice.after_search(last, newton.length))
 
     def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
         # The test costs as much as several of these steps, and along a ray they grow quickly.
-        return largest(x - last) > _RAY_SHARE * largest(last)
+        return inf_norm(x - last) > _RAY_SHARE * inf_norm(last)
 
-    def has_certificate(self, model: Model, site: Site, path: Path) -> Array:
+    def has_certificate(self, model: Model, site: EvaluatedPoint, path: Path) -> Array:
         return find_certificate(model, site.x, site.y)[1]

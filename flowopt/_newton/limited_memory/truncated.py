@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, choose, if_needed, xp
-from ..._linalg.arrays import epsilon, largest, ratio, scattered
-from ..._linalg.iterative import Found, projected_conjugate_gradients
+from ..._linalg.arrays import epsilon, inf_norm, quasirandom_vector, ratio
+from ..._linalg.iterative import ProjectedCGResult, projected_conjugate_gradients
 from ..._linalg.low_rank import LimitedMemory
 from ..._model.matrix_free import PROBES, MatrixFree
-from ..._termination.optimality import Optimality, Residuals, within
-from ..._termination.site import Site
+from ..._termination.optimality import OptimalityTest, Residuals, meets_tolerance
+from ..._termination.point import EvaluatedPoint
 from ..direction import Newton
 from ..kkt import KKT, Linearisation, Point
 from ..line_search import LastStep
@@ -61,13 +61,13 @@ class StepChoice(NamedTuple):
     def most_products(self) -> Array:
         return xp.clip(self.steps, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
 
-    def after_test(self, test: Optimality, products: Array, is_done: Array) -> "StepChoice":
+    def after_test(self, test: OptimalityTest, products: Array, is_done: Array) -> "StepChoice":
         """Choose the kind of the next step, if this one has taken this many `products`.
 
         Newton's steps go on while they gain. The estimate then has as many steps as the last took
         products, so a model that they do not suit loses only a part of its time.
         """
-        objective, error = test.site.f, largest(*test.residuals)
+        objective, error = test.site.f, inf_norm(*test.residuals)
         is_newton, is_reviewed = products > 0, self.steps >= self.review
         change = xp.abs(objective - self.objective) / test.scale
         is_slow = is_reviewed & (change <= _SETTLED) & (error > _GAIN * self.error)
@@ -94,7 +94,7 @@ class ExactSystem:
     """The system of `newton`, with the exact Hessian at the `site` in place of the estimate."""
 
     def __init__(
-        self, kkt: KKT, point: Point, at: Linearisation, site: Site, newton: Newton
+        self, kkt: KKT, point: Point, at: Linearisation, site: EvaluatedPoint, newton: Newton
     ) -> None:
         assert isinstance(site.derivatives, LimitedMemory)
         self.kkt, self.point, self.at, self.site, self.newton = kkt, point, at, site, newton
@@ -104,22 +104,22 @@ class ExactSystem:
         self.none = xp.zeros_like(at.c)
 
     def apply_if_due(
-        self, test: Optimality, choice: StepChoice
+        self, test: OptimalityTest, choice: StepChoice
     ) -> tuple[Residuals, Newton, StepChoice]:
         """Return the residuals, the step and the choice, by the exact Hessian wherever it is due.
 
         The `test` rests on the estimate, so it only tells when the true one is worth its cost.
         """
         newton, tol = self.newton, test.tol
-        is_due = within(test.residuals, tol) | choice.is_due
+        is_due = meets_tolerance(test.residuals, tol) | choice.is_due
         untested = test.residuals, newton.downward, newton.curvature
         residuals, downward, curvature = if_needed(is_due, lambda: self._exact_test(tol), untested)
         move, dy, *effort = if_needed(
-            is_due & ~within(residuals, tol),
+            is_due & ~meets_tolerance(residuals, tol),
             lambda: self._step(choice),
             (newton.move, newton.dy, np.int32(0), np.False_),
         )
-        length = xp.where(xp.isfinite(newton.length), largest(move), np.nan)
+        length = xp.where(xp.isfinite(newton.length), inf_norm(move), np.nan)
         newton = newton._replace(move=move, dy=dy, length=length)
         newton = newton._replace(downward=downward, curvature=curvature)
         return residuals, newton, choice.after_test(test, *effort)
@@ -127,8 +127,8 @@ class ExactSystem:
     def _exact_test(self, tol: Array) -> tuple[Residuals, Array, Array]:
         """Return the residuals of the whole test and, if it passes, any negative curvature."""
         kkt, at = self.kkt, self.at
-        site = self.site._replace(derivatives=self.exact).without_idle_multipliers()
-        test, weight = Optimality(kkt.model, site, tol), kkt.weights.objective
+        site = self.site._replace(derivatives=self.exact).drop_idle_multipliers()
+        test, weight = OptimalityTest(kkt.model, site, tol), kkt.weights.objective
 
         def decrement() -> Array:
             r = weight * at.size * test.gradient
@@ -136,9 +136,11 @@ class ExactSystem:
             return xp.abs(xp.sum(r * found.move)) / weight
 
         zero = xp.zeros_like(tol)
-        found = if_needed(within(test.residuals, tol), decrement, zero)
-        residuals, none = test.including(found, test.residuals), (xp.zeros_like(at.size), zero)
-        return residuals, *if_needed(within(residuals, tol), self._negative_curvature, none)
+        found = if_needed(meets_tolerance(test.residuals, tol), decrement, zero)
+        residuals, none = test.add_decrement(found, test.residuals), (xp.zeros_like(at.size), zero)
+        return residuals, *if_needed(
+            meets_tolerance(residuals, tol), self._negative_curvature, none
+        )
 
     def _step(self, choice: StepChoice) -> tuple[Array, Array, Array, Array]:
         """Return both parts of the step, the products that it took, and whether they sufficed."""
@@ -151,15 +153,15 @@ class ExactSystem:
     def _negative_curvature(self) -> tuple[Array, Array]:
         """Seek negative curvature, since a saddle reached by symmetry shows in no gradient."""
         at, eps = self.at, self.kkt.model.eps
-        start = xp.where(at.size > 0, scattered(at.size), 0)
+        start = xp.where(at.size > 0, quasirandom_vector(at.size), 0)
         found = self._solve(start, self.none, _TEST_FORCING, _TEST_PRODUCTS)
-        top = largest(found.direction)
+        top = inf_norm(found.direction)
         vector, curvature = found.direction / top, found.curvature / top**2
         vector = xp.where(xp.sum(vector * self.newton.move) < 0, -vector, vector)
         is_negative = curvature < -(eps**0.5) * xp.sum(vector**2)
         return xp.where(is_negative, vector, 0), xp.where(is_negative, curvature, 0)
 
-    def _solve(self, top: Array, bottom: Array, *limits: Array | float) -> Found:
+    def _solve(self, top: Array, bottom: Array, *limits: Array | float) -> ProjectedCGResult:
         at, weight = self.at, self.kkt.weights.objective
         extra = self.kkt.barrier_diagonal(self.point, at)
 

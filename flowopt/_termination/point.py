@@ -13,7 +13,7 @@ _ROUNDINGS = 4
 _EXCUSED_POWER = 2 / 3
 
 
-class Site(NamedTuple):
+class EvaluatedPoint(NamedTuple):
     """A point with its multipliers, values and derivatives, all in the user's units.
 
     Attributes:
@@ -31,7 +31,7 @@ class Site(NamedTuple):
     derivatives: Derivatives | MatrixFree
 
     @classmethod
-    def at(cls, model: Model, x: Array, duals: Duals, probes: int = 1) -> "Site":
+    def at(cls, model: Model, x: Array, duals: Duals, probes: int = 1) -> "EvaluatedPoint":
         """Evaluate the model at `x`, with matrix-free derivatives."""
         stated, z = model.split(duals.h)
         y = xp.concatenate([duals.g, stated])
@@ -39,7 +39,7 @@ class Site(NamedTuple):
         z = xp.where(xp.isfinite(model.limits), z, 0)
         return cls(x, y, z, *model.functions.evaluate(x, y), derivatives)
 
-    def without_idle_multipliers(self) -> "Site":
+    def drop_idle_multipliers(self) -> "EvaluatedPoint":
         """Zero the multipliers if the objective's gradient is zero, since none are then needed."""
         names, is_level = ("y", "z", "constraint_gradient"), xp.all(self.gradient == 0)
         return self._replace(**{name: xp.where(is_level, 0, getattr(self, name)) for name in names})
