@@ -75,6 +75,6 @@ def _residuals(model: Model, hessian: str | None, x: Array, duals: Duals, tol: A
     model = dataclasses.replace(model, functions=functions)
     if functions.is_first_order:
         return multipliers_and_residuals(model, x, duals, tol)[1]
-    site, free = EvaluatedPoint.at(model, x, duals), model.is_free.astype(x.dtype)
-    exact = functions.derivatives(x, xp.ones_like(tol), site.y, free)
-    return OptimalityTest(model, site._replace(derivatives=exact), tol).residuals
+    here, free = EvaluatedPoint.at(model, x, duals), model.is_free.astype(x.dtype)
+    exact = functions.derivatives(x, xp.ones_like(tol), here.y, free)
+    return OptimalityTest(model, here._replace(derivatives=exact), tol).residuals

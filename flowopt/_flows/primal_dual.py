@@ -71,7 +71,7 @@ class PrimalDualFlow(Flow):
         # σ levels off where the Newton system is still accurate; the estimate λ does the rest.
         floor = jnp.minimum(model.eps**0.5, path.sigma)
         drift = Path(-path.mu, floor - path.sigma, point.y - path.estimate)
-        at = kkt.linearise(kkt.site(point))
+        at = kkt.linearise(kkt.evaluate_point(point))
         gradient = at.lagrangian_gradient(point.y)
         r, r_dot = jax.jvp(lambda path: kkt.residual(point, path, at, gradient), (path,), (drift,))
         target, system = Residual(*map(jnp.add, r, r_dot)), kkt.system(point, path, at)

@@ -24,7 +24,7 @@ class ExactNewton(Strategy[None]):
     def evaluate(
         self, kkt: KKT, point: Point, memory: None, is_fresh: Array, tol: Array
     ) -> tuple[EvaluatedPoint, OptimalityTest]:
-        return start_test(kkt.model, kkt.site(point), tol)
+        return start_test(kkt.model, kkt.evaluate_point(point), tol)
 
     def update_path(
         self,
@@ -52,7 +52,7 @@ class ExactNewton(Strategy[None]):
         kkt: KKT,
         point: Point,
         at: Linearisation,
-        site: EvaluatedPoint,
+        here: EvaluatedPoint,
         newton: Newton,
         test: OptimalityTest,
         memory: None,
@@ -72,6 +72,6 @@ class ExactNewton(Strategy[None]):
     def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
         return is_far(model, last, x)
 
-    def has_certificate(self, model: Model, site: EvaluatedPoint, path: Path) -> Array:
+    def has_certificate(self, model: Model, here: EvaluatedPoint, path: Path) -> Array:
         # Until σ is as small as rounding, it may be σ that holds the steps back.
-        return (path.sigma <= ROUNDINGS * model.eps) & has_certificate(model, site)
+        return (path.sigma <= ROUNDINGS * model.eps) & has_certificate(model, here)

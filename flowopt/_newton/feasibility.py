@@ -68,28 +68,28 @@ def has_run_away(origin: Array, x: Array) -> Array:
     return inf_norm(x) > _FAR_AWAY * xp.maximum(inf_norm(origin), 1)
 
 
-def may_be_nonconvex(model: Model, site: EvaluatedPoint, was_indefinite: Array) -> Array:
+def may_be_nonconvex(model: Model, here: EvaluatedPoint, was_indefinite: Array) -> Array:
     """Tell whether the violation may have a lower minimum elsewhere.
 
     The signs are a Hessian that `was_indefinite`, and curvature of the equalities.
     """
     if not model.eq_layout.size:
         return was_indefinite
-    size, y = model.size(site.x), xp.where(model.is_equality, site.y, 0)
-    _, bend = model.functions.products(site.x, xp.zeros_like(site.f), y, size * probe_vector(size))
-    curvature, height = xp.sum(size * xp.abs(bend)), xp.abs(xp.sum(site.y * site.c))
+    size, y = model.size(here.x), xp.where(model.is_equality, here.y, 0)
+    _, bend = model.functions.products(here.x, xp.zeros_like(here.f), y, size * probe_vector(size))
+    curvature, height = xp.sum(size * xp.abs(bend)), xp.abs(xp.sum(here.y * here.c))
     return was_indefinite | (curvature > model.eps**_CURVED_POWER * height)
 
 
-def next_start(model: Model, begins_phase: Array, origin: Array, site: EvaluatedPoint) -> Array:
-    """Return where the next path begins, for a run that has come from `origin` to `site`."""
+def next_start(model: Model, begins_phase: Array, origin: Array, here: EvaluatedPoint) -> Array:
+    """Return where the next path begins, for a run that has come from `origin` to `here`."""
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
-    clear = move_inside(model, site.x, _RESTART_CLEARANCE)
-    up, down = (site.gradient > 0) | (clear > site.x), (site.gradient < 0) | (clear < site.x)
+    clear = move_inside(model, here.x, _RESTART_CLEARANCE)
+    up, down = (here.gradient > 0) | (clear > here.x), (here.gradient < 0) | (clear < here.x)
     away = xp.where(up, xp.maximum(origin, model.lower + gap), origin)
     away = xp.where(down, xp.minimum(away, model.upper - gap), away)
-    here = choose(has_run_away(origin, site.x), origin, clear)
-    return choose(begins_phase, away, here)
+    again = choose(has_run_away(origin, here.x), origin, clear)
+    return choose(begins_phase, away, again)
 
 
 def other_start(model: Model, origin: Array, restarts: Array) -> Array:

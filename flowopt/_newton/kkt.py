@@ -103,7 +103,7 @@ class KKT:
         """Return the multipliers of the constraints, in the user's units."""
         return point.y * (self.weights.constraints / self.weights.objective)
 
-    def site(self, point: Point, known: Evaluation | None = None) -> EvaluatedPoint:
+    def evaluate_point(self, point: Point, known: Evaluation | None = None) -> EvaluatedPoint:
         """Evaluate a point in the user's units. This is where a step takes second derivatives."""
         a, functions, x = self.weights.objective, self.model.functions, point.x
         y = self.multipliers(point)
@@ -113,10 +113,10 @@ class KKT:
         z = times_reciprocal(point.z, a)
         return EvaluatedPoint(x, y, z, f, c, gradient, derivatives.transpose_times(y), derivatives)
 
-    def linearise(self, site: EvaluatedPoint) -> Linearisation:
-        """Return the values and derivatives of a site in the scaled units."""
-        model, (a, b), x = self.model, self.weights, site.x
-        assert isinstance(site.derivatives, Derivatives)
+    def linearise(self, here: EvaluatedPoint) -> Linearisation:
+        """Return the values and derivatives at a point in the scaled units."""
+        model, (a, b), x = self.model, self.weights, here.x
+        assert isinstance(here.derivatives, Derivatives)
         size = free_size(model, x)
         # Far out the damping is twice the barrier's gradient, so it fades with μ just as that does.
         reach = xp.maximum(_DAMPING_DISTANCE * model.unit, size / 2)
@@ -125,10 +125,10 @@ class KKT:
             self.distance(x),
             -model.bound_gradient(self.has_barrier.astype(x.dtype)) / reach,
             model.eps * xp.maximum(inf_norm(xp.where(size > 0, x / size, 0)), 1),
-            a * site.f,
-            b * site.c,
-            scale_by_size(size, a * site.gradient),
-            site.derivatives.scale_by_size(size).rescale(a, b),
+            a * here.f,
+            b * here.c,
+            scale_by_size(size, a * here.gradient),
+            here.derivatives.scale_by_size(size).rescale(a, b),
         )
 
     def evaluate(self, x: Array, y: Array) -> tuple[Array, Array, Array]:

@@ -19,29 +19,29 @@ _MISSCALED = 30.0
 _LARGE_SHIFT = 1e-3
 
 
-def ideal_weights(model: Model, site: EvaluatedPoint) -> tuple[Weights, Array]:
+def ideal_weights(model: Model, here: EvaluatedPoint) -> tuple[Weights, Array]:
     """Return the weights for a point, with NaN where none shows, and the objective's slope."""
-    assert isinstance(site.derivatives, Derivatives)
-    size = free_size(model, site.x)
-    curvature = site.derivatives.absolute.hessian_times(size)
-    objective = inf_norm(scale_by_size(size, objective_slopes(site.gradient, curvature)))
-    rows = site.derivatives.row_norms(size)
+    assert isinstance(here.derivatives, Derivatives)
+    size = free_size(model, here.x)
+    curvature = here.derivatives.absolute.hessian_times(size)
+    objective = inf_norm(scale_by_size(size, objective_slopes(here.gradient, curvature)))
+    rows = here.derivatives.row_norms(size)
     # The value of a constraint that no variable moves may be mere rounding.
-    rows = xp.maximum(xp.where(rows > 0, rows, 1), xp.abs(site.c))
+    rows = xp.maximum(xp.where(rows > 0, rows, 1), xp.abs(here.c))
     return Weights(_reciprocal(objective), _reciprocal(rows)), inf_norm(
-        scale_by_size(size, site.gradient)
+        scale_by_size(size, here.gradient)
     )
 
 
 def renew_weights(
-    kkt: KKT, site: EvaluatedPoint, point: Point, path: Path, objective_slope: Array
+    kkt: KKT, here: EvaluatedPoint, point: Point, path: Path, objective_slope: Array
 ) -> tuple[Weights, Point, Path, Array]:
     """Weight anew each function whose slope has strayed far, and say whether any has.
 
     The point and the path come back in the new units. The objective's slope is to be as given.
     """
     model, weights = kkt.model, kkt.weights
-    ideal, slope = ideal_weights(model, site)
+    ideal, slope = ideal_weights(model, here)
     # Large multipliers inflate the curvature, so only the slope itself can lower the weight.
     lower = objective_slope / (slope * weights.objective)
     higher = objective_slope * ideal.objective / weights.objective

@@ -27,12 +27,12 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
     x = regular_point(model, move_inside(model, x0, CLEARANCE if warm is None else model.eps**0.75))
     one, y = xp.ones_like(x[0]), xp.broadcast_to(xp.zeros_like(x[0]), model.count)
     plain = KKT(model, Weights(one, y + 1))
-    site = plain.site(Point(x, y, y, xp.zeros_like(model.limits)))
-    ideal, _ = ideal_weights(model, site)
+    here = plain.evaluate_point(Point(x, y, y, xp.zeros_like(model.limits)))
+    ideal, _ = ideal_weights(model, here)
     kkt = KKT(model, Weights(*(xp.where(weight > 0, weight, 1) for weight in ideal)))
     if warm is not None:
         return *_warm_point(kkt, x, warm), kkt.weights
-    x = _spread_from_bounds(plain, x0, x, plain.linearise(site))
+    x = _spread_from_bounds(plain, x0, x, plain.linearise(here))
     point, path = central_point(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
     # With no objective to balance them, weak barriers leave Newton's method for the equations.
     share = xp.where(ideal.objective > 0, one, model.eps**0.4)

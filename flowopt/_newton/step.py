@@ -60,18 +60,18 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Test `now.point`, and step on from it by at most `longest`."""
     strategy, seeks_feasibility = strategy_for(model), now.phase == Phase.FEASIBILITY
-    site, test = strategy.evaluate(
+    here, test = strategy.evaluate(
         KKT(model, now.weights), now.point, now.memory, now.is_fresh, tol
     )
     may_pass = meets_tolerance(test.residuals, tol)
 
-    kkt, point, path, at, history = _rescale(model, site, now)
+    kkt, point, path, at, history = _rescale(model, here, now)
     path, history = strategy.update_path(kkt, point, path, at, history, test, seeks_feasibility)
     is_new_mu = path.mu != now.path.mu
     trust = choose(may_pass, history.trust.for_test(), history.trust)
     newton = newton_direction(kkt, point, path, at, trust)
     residuals, newton, memory = strategy.complete_test(
-        kkt, point, at, site, newton, test, now.memory
+        kkt, point, at, here, newton, test, now.memory
     )
 
     def search() -> tuple[Trial, Array, LastStep]:
@@ -84,7 +84,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     found, funnel, last = if_needed(goes_on, search, (no_step, history.funnel, history.last))
     # What a step along negative curvature gains is part of the distance from the optimum.
     gain = xp.where(may_pass, -newton.curvature * found.step**2 / kkt.weights.objective, 0)
-    new = _record(now, site, test, choose(gain > 0, test.add_decrement(gain, residuals), residuals))
+    new = _record(now, here, test, choose(gain > 0, test.add_decrement(gain, residuals), residuals))
 
     has_changed = is_new_mu | stall.has_changed(at, newton, no_step, found)
     measures = stall.measures(kkt, path, at, new.current.residuals, tol, strategy.converges_slowly)
@@ -97,23 +97,23 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
         path=path,
         weights=kkt.weights,
         history=history._replace(last=last, trust=trust, funnel=funnel, watchdog=watchdog),
-        memory=strategy.remember(kkt, site, newton, found, last, memory),
+        memory=strategy.remember(kkt, here, newton, found, last, memory),
     )
-    return end_or_restart(strategy, model, tol, new, site, newton, has_stalled)
+    return end_or_restart(strategy, model, tol, new, here, newton, has_stalled)
 
 
 def _rescale(
-    model: Model, site: EvaluatedPoint, now: Iterate
+    model: Model, here: EvaluatedPoint, now: Iterate
 ) -> tuple[KKT, Point, Path, Linearisation, History]:
-    """Return the state under weights that suit the site, and on a new path if one is due."""
+    """Return the state under weights that suit the point, and on a new path if one is due."""
     slope = feasibility.objective_slope(model, now.phase)
     weights, point, path, is_rescaled = scaling.renew_weights(
-        KKT(model, now.weights), site, now.point, now.path, slope
+        KKT(model, now.weights), here, now.point, now.path, slope
     )
     kkt = KKT(model, weights)
-    at = kkt.linearise(site)
+    at = kkt.linearise(here)
     point, path = if_needed(
-        now.is_fresh, lambda: feasibility.new_path(kkt, site.x, at.c, now.restarts), (point, path)
+        now.is_fresh, lambda: feasibility.new_path(kkt, here.x, at.c, now.restarts), (point, path)
     )
     # What was remembered of the violation is in the old units.
     kept = {name: getattr(now.history, name) for name in ("last", "trust", "watchdog")}
@@ -122,17 +122,17 @@ def _rescale(
 
 
 def _record(
-    now: Iterate, site: EvaluatedPoint, test: OptimalityTest, residuals: Residuals
+    now: Iterate, here: EvaluatedPoint, test: OptimalityTest, residuals: Residuals
 ) -> Iterate:
     """Make the tested point the current one, if it is finite, and the best if it is that."""
     # The test may drop the multipliers, but at an infeasible point they show what is in conflict.
     duals = choose(
-        residuals.feasibility <= test.tol, *(s.duals(test.model) for s in (test.site, site))
+        residuals.feasibility <= test.tol, *(s.duals(test.model) for s in (test.here, here))
     )
     current = TestedPoint(
-        site.x, site.f, duals, residuals, _parameters(now.path, now.history.last.primal)
+        here.x, here.f, duals, residuals, _parameters(now.path, now.history.last.primal)
     )
-    current = choose(all_finite((site.f, site.c)), current, now.current)
+    current = choose(all_finite((here.f, here.c)), current, now.current)
     own, other = ((point.f, point.residuals.feasibility) for point in (current, now.best))
     stays = now.has_certificate & ~(current.residuals.feasibility <= test.tol)
     best = choose(is_better(own, other, test.tol) & ~stays, current, now.best)

@@ -56,7 +56,7 @@ class Strategy(abc.ABC, Generic[Memory]):
         kkt: KKT,
         point: Point,
         at: Linearisation,
-        site: EvaluatedPoint,
+        here: EvaluatedPoint,
         newton: Newton,
         test: OptimalityTest,
         memory: Memory,
@@ -76,13 +76,13 @@ class Strategy(abc.ABC, Generic[Memory]):
     def remember(
         self,
         kkt: KKT,
-        site: EvaluatedPoint,
+        here: EvaluatedPoint,
         newton: Newton,
         found: Trial,
         last: LastStep,
         memory: Memory,
     ) -> Memory:
-        """Return the memory after the step from `site` to `found`."""
+        """Return the memory after the step from `here` to `found`."""
         return memory
 
     @abc.abstractmethod
@@ -90,12 +90,12 @@ class Strategy(abc.ABC, Generic[Memory]):
         """Tell whether the step from `last` to `x` is worth a test of unboundedness."""
 
     @abc.abstractmethod
-    def has_certificate(self, model: Model, site: EvaluatedPoint, path: Path) -> Array:
+    def has_certificate(self, model: Model, here: EvaluatedPoint, path: Path) -> Array:
         """Tell whether the search for a feasible point has converged, at a point that is not."""
 
 
 def start_test(
-    model: Model, site: EvaluatedPoint, tol: Array
+    model: Model, here: EvaluatedPoint, tol: Array
 ) -> tuple[EvaluatedPoint, OptimalityTest]:
-    """Return the site, and the part of its test of optimality that needs no linear solve."""
-    return site, OptimalityTest(model, site.drop_idle_multipliers(), tol)
+    """Return the point, and the part of its test of optimality that needs no linear solve."""
+    return here, OptimalityTest(model, here.drop_idle_multipliers(), tol)

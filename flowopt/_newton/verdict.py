@@ -28,31 +28,31 @@ def end_or_restart(
     model: Model,
     tol: Array,
     new: Iterate,
-    site: EvaluatedPoint,
+    here: EvaluatedPoint,
     newton: Newton,
     has_stalled: Array,
 ) -> Iterate:
     """End the run, or begin its next phase, if the point calls for that."""
     history, x = new.history, new.point.x
     is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
-    may_be_ray = strategy.may_be_ray(model, site.x, x) & (new.phase != Phase.FEASIBILITY)
+    may_be_ray = strategy.may_be_ray(model, here.x, x) & (new.phase != Phase.FEASIBILITY)
     may_be_least = (
         ~is_feasible & (history.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
     )
-    base, neither = choose(was_feasible, new.best.x, site.x), (np.False_, np.False_, site.x)
+    base, neither = choose(was_feasible, new.best.x, here.x), (np.False_, np.False_, here.x)
 
     def examine() -> tuple[Array, Array, Array]:
-        ray = only_if(may_be_ray, lambda: falls_without_limit(model, site.x, x, base, site.y, tol))
-        least = if_needed(may_be_least, lambda: seems_least_violation(model, site), neither[1:])
+        ray = only_if(may_be_ray, lambda: falls_without_limit(model, here.x, x, base, here.y, tol))
+        least = if_needed(may_be_least, lambda: seems_least_violation(model, here), neither[1:])
         return ray, *least
 
     has_ray, seems_least, lowest = if_needed(may_be_ray | may_be_least, examine, neither)
     is_least = only_if(
         seems_least & (new.phase != Phase.FIRST),
-        lambda: strategy.has_certificate(model, site, new.path),
+        lambda: strategy.has_certificate(model, here, new.path),
     )
     # No derivative leads off a flat saddle of the violation, or off a singular point.
-    x = choose(xp.any(lowest != site.x) & (newton.length <= model.eps**0.4), lowest, x)
+    x = choose(xp.any(lowest != here.x) & (newton.length <= model.eps**0.4), lowest, x)
     x = if_needed(
         ~xp.isfinite(newton.length),
         lambda: perturb(model, new.current.x, history.watchdog.idle - 1),
@@ -64,9 +64,9 @@ def end_or_restart(
     )
     phase = feasibility.next_phase(new.phase, is_feasible, is_stuck)
     may_be_local = only_if(
-        is_least, lambda: feasibility.may_be_nonconvex(model, site, history.trust.was_indefinite)
+        is_least, lambda: feasibility.may_be_nonconvex(model, here, history.trust.was_indefinite)
     )
-    retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, site.x)
+    retries = has_stalled | may_be_local | is_least & feasibility.has_run_away(new.origin, here.x)
     retries &= new.restarts < feasibility.MOST_RESTARTS
     restarts = retries | (phase != new.phase)
     is_over = (is_least | has_stalled) & ~restarts
@@ -85,9 +85,9 @@ def end_or_restart(
     )
 
     def restart() -> tuple[Point, History]:
-        x = feasibility.next_start(model, is_stuck & (new.phase == Phase.FIRST), new.origin, site)
+        x = feasibility.next_start(model, is_stuck & (new.phase == Phase.FIRST), new.origin, here)
         x = choose(may_be_local, feasibility.other_start(model, new.origin, new.restarts), x)
-        return new.point._replace(x=x, y=0 * site.y), History.blank(xp.zeros_like(tol))
+        return new.point._replace(x=x, y=0 * here.y), History.blank(xp.zeros_like(tol))
 
     point, history = if_needed(restarts, restart, (new.point._replace(x=x), history))
     return new._replace(

@@ -227,9 +227,9 @@ class Run:
         return final
 
     def _is_infeasible(self, x: Array, duals: Duals) -> Array:
-        site = EvaluatedPoint.at(self.model, x, duals)
-        seems_so, _ = seems_least_violation(self.model, site)
-        return only_if(seems_so, lambda: find_certificate(self.model, x, site.y)[1])
+        here = EvaluatedPoint.at(self.model, x, duals)
+        seems_so, _ = seems_least_violation(self.model, here)
+        return only_if(seems_so, lambda: find_certificate(self.model, x, here.y)[1])
 
     def _is_unbounded(self, last: Array, x: Array, duals: Duals) -> Array:
         model = self.model

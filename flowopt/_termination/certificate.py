@@ -71,19 +71,19 @@ class _RowScales(NamedTuple):
         return derivatives.transpose_times(y), noise
 
 
-def has_certificate(model: Model, site: EvaluatedPoint) -> Array:
+def has_certificate(model: Model, here: EvaluatedPoint) -> Array:
     """Tell whether the multipliers of a converged Newton iteration are a certificate.
 
     The objective must have lost all its weight beside them, so its curvature counts for nothing.
     """
-    x, size, accuracy = site.x, model.size(site.x), _accuracy(model)
-    rows = _RowScales.at(model, x, site.c, site.derivatives.absolute)
-    y = xp.where(rows.weights > 0, site.y, 0)
-    gradient, noise = rows.slopes(site.derivatives, y, accuracy)
+    x, size, accuracy = here.x, model.size(here.x), _accuracy(model)
+    rows = _RowScales.at(model, x, here.c, here.derivatives.absolute)
+    y = xp.where(rows.weights > 0, here.y, 0)
+    gradient, noise = rows.slopes(here.derivatives, y, accuracy)
     curvature = rows.absolute.hessian_times(size)
     # A slope is also excused if a Newton step would gain no more than rounding by removing it.
-    bent = xp.fmin(curvature, xp.sqrt(accuracy * xp.abs(xp.sum(y * site.c)) * curvature / size))
-    return _is_certificate(model, x, y, site.c, gradient, noise + bent)
+    bent = xp.fmin(curvature, xp.sqrt(accuracy * xp.abs(xp.sum(y * here.c)) * curvature / size))
+    return _is_certificate(model, x, y, here.c, gradient, noise + bent)
 
 
 def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:

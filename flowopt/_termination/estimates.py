@@ -50,21 +50,21 @@ def multipliers_and_residuals(
 
 def _check_by_products(model: Model, x: Array, duals: Duals, tol: Array) -> tuple[Duals, Residuals]:
     """Run the whole test by Hessian products, and return its multipliers and residuals."""
-    site = EvaluatedPoint.at(model, x, duals, PROBES).drop_idle_multipliers()
-    test = OptimalityTest(model, site, tol)
+    here = EvaluatedPoint.at(model, x, duals, PROBES).drop_idle_multipliers()
+    test = OptimalityTest(model, here, tol)
     may_pass, none = meets_tolerance(test.residuals, tol), xp.zeros_like(tol)
-    decrement = if_needed(may_pass, lambda: _decrement(model, site, test), none)
-    return site.duals(model), test.add_decrement(decrement, test.residuals)
+    decrement = if_needed(may_pass, lambda: _decrement(model, here, test), none)
+    return here.duals(model), test.add_decrement(decrement, test.residuals)
 
 
-def _decrement(model: Model, site: EvaluatedPoint, test: OptimalityTest) -> Array:
+def _decrement(model: Model, here: EvaluatedPoint, test: OptimalityTest) -> Array:
     """Return a lower bound on the Newton decrement, from a few steps of conjugate gradients."""
-    derivatives, size = site.derivatives, xp.where(model.is_free, model.size(site.x), 0)
+    derivatives, size = here.derivatives, xp.where(model.is_free, model.size(here.x), 0)
     assert isinstance(derivatives, MatrixFree)
     row_sizes = derivatives.absolute.jacobian_times(size)
     most = xp.where(row_sizes > 0, _STIFFNESS * test.scale / row_sizes**2, 0)
-    rows = xp.where(model.is_equality, most, xp.minimum(ratio(site.y, xp.abs(site.c)), most))
-    barrier = xp.sum(ratio(site.z, xp.abs(model.bound_values(site.x))), axis=0)
+    rows = xp.where(model.is_equality, most, xp.minimum(ratio(here.y, xp.abs(here.c)), most))
+    barrier = xp.sum(ratio(here.z, xp.abs(model.bound_values(here.x))), axis=0)
     diagonal = xp.fmin(size**2 * barrier, _STIFFNESS * test.scale)
 
     def product(move: Array) -> Array:

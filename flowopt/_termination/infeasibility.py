@@ -15,12 +15,12 @@ _CANCELLING_POWER = 1 / 4
 _ROUNDINGS = 100
 
 
-def seems_least_violation(model: Model, site: EvaluatedPoint) -> tuple[Array, Array]:
+def seems_least_violation(model: Model, here: EvaluatedPoint) -> tuple[Array, Array]:
     """Tell whether the violation seems locally least, and return the best point that was tried.
 
     At a local minimum y·c is positive, its gradient is small, and no nearby point is less violated.
     """
-    x, y, z, _, c, _, constraint_gradient, derivatives = site
+    x, y, z, _, c, _, constraint_gradient, derivatives = here
     size, small = model.size(x), model.eps**_CANCELLING_POWER
     gradient = xp.where(model.is_free, constraint_gradient + model.bound_gradient(z), 0)
     height = xp.sum(y * c) + xp.sum(z * model.bound_values(x))
@@ -37,19 +37,19 @@ def seems_least_violation(model: Model, site: EvaluatedPoint) -> tuple[Array, Ar
         noise = (
             _ROUNDINGS * model.eps * xp.sum(xp.abs(y) * (xp.abs(c) + absolute.jacobian_times(size)))
         )
-        lowest = _least_violated(model, site, 2 * PERTURBATION * xp.sum(cancelled * size) + noise)
+        lowest = _least_violated(model, here, 2 * PERTURBATION * xp.sum(cancelled * size) + noise)
         return cancels & xp.all(lowest == x), choose(cancels, lowest, x)
 
     return if_needed(REACH * fall < height, examine, (np.False_, x))
 
 
-def _least_violated(model: Model, site: EvaluatedPoint, margin: Array) -> Array:
-    """Return the least violated point beside `site`, or its own if none is lower by `margin`.
+def _least_violated(model: Model, here: EvaluatedPoint, margin: Array) -> Array:
+    """Return the least violated point beside `here`, or its own if none is lower by `margin`.
 
     Only a perturbation shows a maximum, a saddle, or a violation as flat as that of xy² = 1.
     """
-    duals = site.duals(model)
-    _, g, h = model.values(site.x)
+    duals = here.duals(model)
+    _, g, h = model.values(here.x)
     # These are the weights for which the squares have the gradient of y·c.
     weights = Duals(
         *(
@@ -62,8 +62,8 @@ def _least_violated(model: Model, site: EvaluatedPoint, margin: Array) -> Array:
         return (xp.sum(weights.g * g**2) + xp.sum(weights.h * xp.maximum(h, 0) ** 2)) / 2
 
     def lower(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        point = perturb(model, site.x, index)
+        point = perturb(model, here.x, index)
         value = squares(*model.values(point)[1:])
         return choose(value < best[0], (value, point), best)
 
-    return repeat(DIRECTIONS, lower, (squares(g, h) - margin, site.x))[1]
+    return repeat(DIRECTIONS, lower, (squares(g, h) - margin, here.x))[1]

@@ -91,32 +91,32 @@ class OptimalityTest:
         constraint_error: The part of the residuals that is owed to violated constraints.
     """
 
-    def __init__(self, model: Model, site: EvaluatedPoint, tol: Array) -> None:
-        self.model, self.site, self.tol, self._absolute = (
+    def __init__(self, model: Model, here: EvaluatedPoint, tol: Array) -> None:
+        self.model, self.here, self.tol, self._absolute = (
             model,
-            site,
+            here,
             tol,
-            site.derivatives.absolute,
+            here.derivatives.absolute,
         )
-        offset = xp.where(model.is_free, model.offset(site.x), 0)
-        self._way, (self._size, self._noise) = xp.abs(offset), size_and_rounding(model, site.x, tol)
-        self._slopes = xp.where(model.is_free, xp.abs(site.gradient), 0)
+        offset = xp.where(model.is_free, model.offset(here.x), 0)
+        self._way, (self._size, self._noise) = xp.abs(offset), size_and_rounding(model, here.x, tol)
+        self._slopes = xp.where(model.is_free, xp.abs(here.gradient), 0)
         self._gradient_noise = self._absolute.hessian_times(self._noise)
         self._decrement_noise = xp.sum(self._noise * self._gradient_noise)
-        curved = xp.abs(xp.sum(offset * site.derivatives.hessian_times(offset)))
+        curved = xp.abs(xp.sum(offset * here.derivatives.hessian_times(offset)))
         self._change = xp.sum(self._slopes * self._way) + PERTURBATION * curved
         self.scale = self._objective_scale()
 
         self._share = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
         feasibility, gap, self.constraint_error = self._constraints()
-        self._stated = xp.where(model.is_free, site.gradient + site.constraint_gradient, 0)
-        self.gradient = xp.where(model.is_free, self._stated + model.bound_gradient(site.z), 0)
-        terms = self._slopes + self._absolute.transpose_times(xp.abs(site.y))
-        allowed = terms + xp.sum(site.z, axis=0) + self.scale / self._size
+        self._stated = xp.where(model.is_free, here.gradient + here.constraint_gradient, 0)
+        self.gradient = xp.where(model.is_free, self._stated + model.bound_gradient(here.z), 0)
+        terms = self._slopes + self._absolute.transpose_times(xp.abs(here.y))
+        allowed = terms + xp.sum(here.z, axis=0) + self.scale / self._size
         allowed += PERTURBATION * self._absolute.hessian_times(self._way)
         error = inf_norm(ratio(_above_noise(self.gradient, self._gradient_noise), allowed))
-        is_signed = xp.all(model.is_equality | (site.y >= 0)) & xp.all(site.z >= 0)
-        error = xp.where(xp.isfinite(site.f) & is_signed, error, np.inf)
+        is_signed = xp.all(model.is_equality | (here.y >= 0)) & xp.all(here.z >= 0)
+        error = xp.where(xp.isfinite(here.f) & is_signed, error, np.inf)
 
         may_pass = meets_tolerance(Residuals(error, feasibility, gap), tol)
         error, hidden = if_needed(
@@ -141,7 +141,7 @@ class OptimalityTest:
 
     def _objective_scale(self) -> Array:
         """Return the scale against which an error in the objective is measured."""
-        size, value, share = self._size, xp.abs(self.site.f), _LEAST_OBJECTIVE_SCALE * self.tol
+        size, value, share = self._size, xp.abs(self.here.f), _LEAST_OBJECTIVE_SCALE * self.tol
         slope = xp.sum(size * self._slopes)
         scale = xp.maximum(self._change, xp.minimum(slope, value))
 
@@ -153,11 +153,11 @@ class OptimalityTest:
 
     def _constraints(self) -> tuple[Array, Array, Array]:
         """Return the feasibility, the complementarity, and what violations contribute to those."""
-        model, site = self.model, self.site
+        model, here = self.model, self.here
         # The bounds follow the constraints, as inequalities.
-        y, c = _append_bounds(site.y, site.z), _append_bounds(site.c, model.bound_values(site.x))
+        y, c = _append_bounds(here.y, here.z), _append_bounds(here.c, model.bound_values(here.x))
         terms, noise = (
-            _append_bounds(self._absolute.jacobian_times(move), xp.broadcast_to(move, site.z.shape))
+            _append_bounds(self._absolute.jacobian_times(move), xp.broadcast_to(move, here.z.shape))
             for move in (self._size, self._noise)
         )
         violated = xp.where(np.arange(c.size) < model.eq_layout.size, xp.abs(c), xp.maximum(c, 0))
@@ -174,7 +174,7 @@ class OptimalityTest:
         excused = _finite_or_zero(
             xp.sum(xp.where(y == 0, 0, xp.abs(y) * noise)) + self._decrement_noise
         )
-        gap += below + relative + (excused / xp.maximum(xp.abs(site.f), 1)) ** 2
+        gap += below + relative + (excused / xp.maximum(xp.abs(here.f), 1)) ** 2
         return feasibility, gap, xp.maximum(feasibility, below + relative)
 
     def _hidden_violation(self) -> Array:
@@ -183,7 +183,7 @@ class OptimalityTest:
         Tiny variables are mostly zeros that have not quite converged. If setting them to zero does
         not mend such a constraint, they are small by nature, as in SI units, and it is not met.
         """
-        model, (x, _, _, _, c, *_) = self.model, self.site
+        model, (x, _, _, _, c, *_) = self.model, self.here
         if not model.count:
             return xp.zeros_like(self.tol)
         tiny = xp.minimum(self._share * self.tol / _SMALL_SHARE, _SMALL_SHARE) * self._size
@@ -207,8 +207,8 @@ class OptimalityTest:
 
     def _coordinate_step(self, terms: Array) -> Array:
         """Return the weighted square of the longest Newton step in one variable, per its size."""
-        model, x, size, stated = self.model, self.site.x, self._size, self._stated
-        diagonal = xp.abs(self.site.derivatives.hessian_diagonal())
+        model, x, size, stated = self.model, self.here.x, self._size, self._stated
+        diagonal = xp.abs(self.here.derivatives.hessian_diagonal())
         # A variable with a tiny unit shows that by its curvature, and must not hide the others.
         reach = xp.clip(xp.fmin(xp.sqrt(self._change / diagonal), size), self._way, size)
         terms = terms + diagonal * size + self._absolute.hessian_times(reach)

@@ -42,7 +42,7 @@ def first(problem, x0, warm=None, args=()):
     model.functions.prepare_derivatives(x)
     point, path, weights = start.first_point(model, x, warm)
     kkt = KKT(model, weights)
-    return kkt, point, path, kkt.linearise(kkt.site(point))
+    return kkt, point, path, kkt.linearise(kkt.evaluate_point(point))
 
 
 def newton_at(*state):
@@ -95,13 +95,15 @@ def test_a_warm_start_is_further_along_the_path_the_better_it_is():
 
 def test_new_weights_keep_the_users_multipliers():
     kkt, point, path, _ = first(HS71.problem, HS71.x)
-    site = kkt.site(point)
-    assert not scaling.renew_weights(kkt, site, point, path, ONE)[-1]
+    here = kkt.evaluate_point(point)
+    assert not scaling.renew_weights(kkt, here, point, path, ONE)[-1]
     heavy = KKT(kkt.model, kkt.weights._replace(objective=1e3 * kkt.weights.objective))
-    weights, new, _, is_rescaled = scaling.renew_weights(heavy, heavy.site(point), point, path, ONE)
+    weights, new, _, is_rescaled = scaling.renew_weights(
+        heavy, heavy.evaluate_point(point), point, path, ONE
+    )
     assert is_rescaled
     assert_allclose(weights.objective, kkt.weights.objective)
-    assert_allclose(KKT(kkt.model, weights).site(new).y, heavy.site(point).y)
+    assert_allclose(KKT(kkt.model, weights).evaluate_point(new).y, heavy.evaluate_point(point).y)
 
 
 def test_the_inertia_correction_makes_a_step_of_descent():
@@ -173,7 +175,7 @@ def test_a_whole_step_along_a_curve_is_taken_under_a_stiff_penalty():
     kkt, point, path, _ = first(CIRCLE, [np.cos(0.7), np.sin(0.7)])
     point = point._replace(y=-1.5 * kkt.weights.objective / kkt.weights.constraints)
     path = path._replace(sigma=np.float64(1e-8), estimate=point.y)
-    found, _ = search_at(kkt, point, path, kkt.linearise(kkt.site(point))).run(ZERO)
+    found, _ = search_at(kkt, point, path, kkt.linearise(kkt.evaluate_point(point))).run(ZERO)
     assert found.step == 1
     assert abs(found.point.x[1]) < 0.2
 
@@ -238,9 +240,11 @@ def test_the_feasibility_phase_comes_once_and_lasts_until_a_point_is_feasible():
 def test_it_starts_away_from_the_bounds_that_drew_the_run():
     problem = fo.Problem(lambda x: x[0] - x[1], bounds=(0, np.array([np.inf, 4, 4])))
     kkt, point, _, _ = first(problem, [1, 3, 1])
-    assert_allclose(feasibility.next_start(kkt.model, True, point.x, kkt.site(point)), [10, 2, 1])
+    assert_allclose(
+        feasibility.next_start(kkt.model, True, point.x, kkt.evaluate_point(point)), [10, 2, 1]
+    )
     # The objective does not favour the bound at which the last variable has ended.
-    stuck = kkt.site(point._replace(x=np.array([1, 3, 1e-9])))
+    stuck = kkt.evaluate_point(point._replace(x=np.array([1, 3, 1e-9])))
     assert_allclose(feasibility.next_start(kkt.model, True, point.x, stuck), [10, 2, 2])
 
 

@@ -51,34 +51,36 @@ class Secants(NamedTuple):
         return cls(pairs, x, zero, evaluated, StepChoice.first(zero[0]))
 
 
-def site_with_estimate(kkt: KKT, point: Point, last: Secants, is_fresh: Array) -> EvaluatedPoint:
+def evaluate_with_estimate(
+    kkt: KKT, point: Point, last: Secants, is_fresh: Array
+) -> EvaluatedPoint:
     """Evaluate a point, with the estimate for its Hessian. That starts anew if it `is_fresh`."""
     model, known = kkt.model, None
     if last.evaluated is not None:
         is_new = xp.any(last.evaluated.x != point.x)
         found = if_needed(is_new, lambda: model.functions.evaluate(point.x)[:3], last.evaluated[1:])
         known = Evaluation(*found, None)
-    site = kkt.site(point, known)
-    change = xp.where(model.is_free, site.gradient + site.constraint_gradient - last.gradient, 0)
-    pairs = add_pair(last.pairs, site.x - last.x, change)
+    here = kkt.evaluate_point(point, known)
+    change = xp.where(model.is_free, here.gradient + here.constraint_gradient - last.gradient, 0)
+    pairs = add_pair(last.pairs, here.x - last.x, change)
     turns, initial = if_needed(
         is_fresh,
         lambda: (0 * pairs.turns, _first_diagonal(model, kkt.weights.objective)),
         (pairs.turns, pairs.initial),
     )
-    return _with_pairs(site, pairs._replace(turns=turns, initial=initial))
+    return _with_pairs(here, pairs._replace(turns=turns, initial=initial))
 
 
 def sharpen_gradients(kkt: KKT, point: Point, rough: EvaluatedPoint) -> EvaluatedPoint:
     """Evaluate a point again, with gradients that are good enough for the optimality test."""
     kkt.model.functions.sharpen()
-    return _with_pairs(kkt.site(point), _pairs_at(rough))
+    return _with_pairs(kkt.evaluate_point(point), _pairs_at(rough))
 
 
-def secants_after(kkt: KKT, site: EvaluatedPoint, found: Trial, choice: StepChoice) -> Secants:
-    """Return what is remembered of the step from `site` to `found`."""
-    gradient = site.gradient + site.derivatives.transpose_times(kkt.multipliers(found.point))
-    return Secants(_pairs_at(site), site.x, gradient, found.evaluated, choice)
+def secants_after(kkt: KKT, here: EvaluatedPoint, found: Trial, choice: StepChoice) -> Secants:
+    """Return what is remembered of the step from `here` to `found`."""
+    gradient = here.gradient + here.derivatives.transpose_times(kkt.multipliers(found.point))
+    return Secants(_pairs_at(here), here.x, gradient, found.evaluated, choice)
 
 
 def add_pair(pairs: SecantPairs, step: Array, change: Array) -> SecantPairs:
@@ -113,12 +115,12 @@ def _first_diagonal(model: Model, objective_weight: Array) -> Array:
     return 1 / (objective_weight * model.unit**2)
 
 
-def _pairs_at(site: EvaluatedPoint) -> SecantPairs:
-    assert isinstance(site.derivatives, LimitedMemory) and site.derivatives.pairs is not None
-    return site.derivatives.pairs
+def _pairs_at(here: EvaluatedPoint) -> SecantPairs:
+    assert isinstance(here.derivatives, LimitedMemory) and here.derivatives.pairs is not None
+    return here.derivatives.pairs
 
 
-def _with_pairs(site: EvaluatedPoint, pairs: SecantPairs) -> EvaluatedPoint:
-    assert isinstance(site.derivatives, LimitedMemory)
-    derivatives = dataclasses.replace(site.derivatives, pairs=pairs, weight=xp.ones_like(site.f))
-    return site._replace(derivatives=derivatives)
+def _with_pairs(here: EvaluatedPoint, pairs: SecantPairs) -> EvaluatedPoint:
+    assert isinstance(here.derivatives, LimitedMemory)
+    derivatives = dataclasses.replace(here.derivatives, pairs=pairs, weight=xp.ones_like(here.f))
+    return here._replace(derivatives=derivatives)

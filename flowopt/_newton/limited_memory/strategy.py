@@ -36,15 +36,15 @@ class QuasiNewton(Strategy[Secants]):
     def evaluate(
         self, kkt: KKT, point: Point, memory: Secants, is_fresh: Array, tol: Array
     ) -> tuple[EvaluatedPoint, OptimalityTest]:
-        site, test = start_test(
-            kkt.model, bfgs.site_with_estimate(kkt, point, memory, is_fresh), tol
+        here, test = start_test(
+            kkt.model, bfgs.evaluate_with_estimate(kkt, point, memory, is_fresh), tol
         )
         if not kkt.model.functions.is_rough:
-            return site, test
+            return here, test
         return if_needed(
             meets_tolerance(test.residuals, tol) | memory.choice.is_due,
-            lambda: start_test(kkt.model, bfgs.sharpen_gradients(kkt, point, site), tol),
-            (site, test),
+            lambda: start_test(kkt.model, bfgs.sharpen_gradients(kkt, point, here), tol),
+            (here, test),
         )
 
     def update_path(
@@ -70,12 +70,12 @@ class QuasiNewton(Strategy[Secants]):
         kkt: KKT,
         point: Point,
         at: Linearisation,
-        site: EvaluatedPoint,
+        here: EvaluatedPoint,
         newton: Newton,
         test: OptimalityTest,
         memory: Secants,
     ) -> tuple[Residuals, Newton, Secants]:
-        exact = ExactSystem(kkt, point, at, site, newton)
+        exact = ExactSystem(kkt, point, at, here, newton)
         residuals, newton, choice = exact.apply_if_due(test, memory.choice)
         return residuals, newton, memory._replace(choice=choice)
 
@@ -93,17 +93,17 @@ class QuasiNewton(Strategy[Secants]):
     def remember(
         self,
         kkt: KKT,
-        site: EvaluatedPoint,
+        here: EvaluatedPoint,
         newton: Newton,
         found: Trial,
         last: LastStep,
         memory: Secants,
     ) -> Secants:
-        return bfgs.secants_after(kkt, site, found, memory.choice.after_search(last, newton.length))
+        return bfgs.secants_after(kkt, here, found, memory.choice.after_search(last, newton.length))
 
     def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
         # The test costs as much as several of these steps, and along a ray they grow quickly.
         return inf_norm(x - last) > _RAY_SHARE * inf_norm(last)
 
-    def has_certificate(self, model: Model, site: EvaluatedPoint, path: Path) -> Array:
-        return find_certificate(model, site.x, site.y)[1]
+    def has_certificate(self, model: Model, here: EvaluatedPoint, path: Path) -> Array:
+        return find_certificate(model, here.x, here.y)[1]

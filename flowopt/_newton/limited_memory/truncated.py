@@ -67,7 +67,7 @@ class StepChoice(NamedTuple):
         Newton's steps go on while they gain. The estimate then has as many steps as the last took
         products, so a model that they do not suit loses only a part of its time.
         """
-        objective, error = test.site.f, inf_norm(*test.residuals)
+        objective, error = test.here.f, inf_norm(*test.residuals)
         is_newton, is_reviewed = products > 0, self.steps >= self.review
         change = xp.abs(objective - self.objective) / test.scale
         is_slow = is_reviewed & (change <= _SETTLED) & (error > _GAIN * self.error)
@@ -91,15 +91,15 @@ class StepChoice(NamedTuple):
 
 
 class ExactSystem:
-    """The system of `newton`, with the exact Hessian at the `site` in place of the estimate."""
+    """The system of `newton`, with the exact Hessian at `here` in place of the estimate."""
 
     def __init__(
-        self, kkt: KKT, point: Point, at: Linearisation, site: EvaluatedPoint, newton: Newton
+        self, kkt: KKT, point: Point, at: Linearisation, here: EvaluatedPoint, newton: Newton
     ) -> None:
-        assert isinstance(site.derivatives, LimitedMemory)
-        self.kkt, self.point, self.at, self.site, self.newton = kkt, point, at, site, newton
+        assert isinstance(here.derivatives, LimitedMemory)
+        self.kkt, self.point, self.at, self.here, self.newton = kkt, point, at, here, newton
         self.exact = MatrixFree(
-            kkt.model, site.x, xp.ones_like(site.f), site.y, PROBES, site.derivatives.linear
+            kkt.model, here.x, xp.ones_like(here.f), here.y, PROBES, here.derivatives.linear
         )
         self.none = xp.zeros_like(at.c)
 
@@ -127,8 +127,8 @@ class ExactSystem:
     def _exact_test(self, tol: Array) -> tuple[Residuals, Array, Array]:
         """Return the residuals of the whole test and, if it passes, any negative curvature."""
         kkt, at = self.kkt, self.at
-        site = self.site._replace(derivatives=self.exact).drop_idle_multipliers()
-        test, weight = OptimalityTest(kkt.model, site, tol), kkt.weights.objective
+        here = self.here._replace(derivatives=self.exact).drop_idle_multipliers()
+        test, weight = OptimalityTest(kkt.model, here, tol), kkt.weights.objective
 
         def decrement() -> Array:
             r = weight * at.size * test.gradient
