@@ -6,28 +6,32 @@ and `while`; on JAX's it is `jax.numpy` and `lax`, which trace a program.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
-# An array or scalar of either library.
-Array = Any
+# On the host, NumPy's arrays and scalars, which have the same interface, stand under this name.
+Array = jax.Array
+
+# NumPy's scalars, typed as arrays. Unlike JAX's, they leave a computation on the host.
+TRUE, FALSE = cast(Array, np.True_), cast(Array, np.False_)
+int32 = cast(Callable[[ArrayLike], Array], np.int32)
 
 _PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, np.int32, float, int, bool})
 
 
-def is_jax(*values: Array) -> bool:
+def is_jax(*values: object) -> bool:
     """Tell whether any of the values, or of a list among them, is a JAX array or tracer."""
     for value in values:
-        kind = type(value)
-        if kind not in _PLAIN and (
-            is_jax(*value) if kind is list else isinstance(value, jax.Array)
+        if type(value) not in _PLAIN and (
+            is_jax(*value) if type(value) is list else isinstance(value, jax.Array)
         ):
             return True
     return False
@@ -46,10 +50,23 @@ _QUICK: dict[str, Callable[..., Any]] = {
 class _Namespace:
     """The functions that `numpy` and `jax.numpy` share."""
 
-    def concatenate(self, parts: Sequence[Array]) -> Array:
+    # `__getattr__` supplies these, and the others that are not declared.
+    where: Callable[[ArrayLike, ArrayLike, ArrayLike], Array]
+    maximum: Callable[[ArrayLike, ArrayLike], Array]
+    minimum: Callable[[ArrayLike, ArrayLike], Array]
+    clip: Callable[[ArrayLike, ArrayLike, ArrayLike], Array]
+    abs: Callable[[ArrayLike], Array]
+    sqrt: Callable[[ArrayLike], Array]
+    isfinite: Callable[[ArrayLike], Array]
+    zeros_like: Callable[[Array], Array]
+    sum: Callable[..., Array]
+    any: Callable[..., Array]
+    all: Callable[..., Array]
+
+    def concatenate(self, parts: Sequence[Array | np.ndarray]) -> Array:
         """Concatenate vectors, and leave out the empty ones under JAX."""
         if not is_jax(*parts):
-            return np.concatenate(parts)
+            return np.concatenate(parts)  # type: ignore[return-value]
         # On one core, JAX 0.10 fails to compile a program that calls a library and also slices an
         # empty part back out of a concatenation.
         return jnp.concatenate(
@@ -117,11 +134,11 @@ def repeat(count: int, body: Callable[[Array, T], T], state: T) -> T:
             np.int32(0), np.int32(count), lambda k, now: body(jnp.int32(k), now), state
         )
     for index in np.arange(count, dtype=np.int32):
-        state = body(index, state)
+        state = body(cast(Array, index), state)
     return state
 
 
-def map_and_stack(function: Callable[[Any], T], rows: Any, like: Array) -> T:
+def map_and_stack(function: Callable[[Any], T], rows: Any, like: Array | float) -> T:
     """Apply a function to each row and stack the results. It is traced once if `like` is JAX's."""
     if is_jax(like):
         return lax.map(function, rows)
@@ -130,7 +147,7 @@ def map_and_stack(function: Callable[[Any], T], rows: Any, like: Array) -> T:
     return jax.tree.map(lambda *parts: np.array(parts), *results)
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
+def choose(condition: Array | bool, yes: T, no: T) -> T:
     """Return the pytree `yes` if the condition holds, and otherwise `no`."""
     if is_jax(condition):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
@@ -139,10 +156,10 @@ def choose(condition: Array, yes: T, no: T) -> T:
 
 def only_if(condition: Array, test: Callable[[], Array]) -> Array:
     """Return `condition and test()`, and skip the test where it is not needed."""
-    return if_needed(condition, test, np.False_)
+    return if_needed(condition, test, FALSE)
 
 
-def put_row(rows: Array, index: Array, row: Array) -> Array:
+def put_row(rows: Array, index: Array | int, row: Array) -> Array:
     """Return `rows` with one row replaced. The old array must not be used again."""
     if is_jax(rows, index, row):
         return lax.dynamic_update_index_in_dim(rows, row, index, 0)

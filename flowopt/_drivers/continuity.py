@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._backend import Array, xp
 from .._checks import is_traced
@@ -51,10 +52,10 @@ class Correction(NamedTuple):
 def examine_correction(
     problem: Problem,
     graph: ProblemGraph,
-    data: list[Array],
+    data: list[ArrayLike],
     solutions: tuple[Solution, Solution, Solution],
     is_suspect: Array,
-    tol: Array,
+    tol: Array | float,
 ) -> Correction:
     """Examine a step, given its last, its predicted and its corrected solution in that order.
 
@@ -81,11 +82,11 @@ def examine_correction(
 
 def _examine_segments(
     graph: ProblemGraph,
-    data: list[Array],
+    data: list[ArrayLike],
     points: tuple[Array, ...],
     multipliers: tuple[Array, Array],
     is_suspect: Array,
-    tol: Array,
+    tol: Array | float,
 ) -> Correction:
     """Examine the segments from the solution to the prediction and to the last solution."""
     x, guess, last, lower, upper = points
@@ -103,11 +104,11 @@ def _examine_segments(
 
 def _examine_segment(
     graph: ProblemGraph,
-    data: list[Array],
+    data: list[ArrayLike],
     points: tuple[Array, Array, Array, Array],
     multipliers: tuple[Array, Array],
     is_suspect: Array,
-    tol: Array,
+    tol: Array | float,
 ) -> Correction:
     """Examine the problem between the solution `x` and another point, the segment's `end`."""
     (x, end, lower, upper), (y, old_y) = points, multipliers

@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -157,9 +158,9 @@ def read_request(
         warm=warm,
         flow=flow,
         stepping=stepping,
-        tol=_read_tol(tol, flow, dtype_of(x0)),
-        t1=t1,
-        times=times,
+        tol=cast("jax.Array | float", _read_tol(tol, flow, dtype_of(x0))),
+        t1=cast("jax.Array | float | None", t1),
+        times=cast("jax.Array | None", times),
         max_steps=max_steps,
         capacity=capacity,
         save_steps=times is None and bool(save),

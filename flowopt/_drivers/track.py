@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, choose, if_needed, put_row, while_loop, xp
+from .._backend import Array, choose, if_needed, int32, put_row, while_loop, xp
 from .._checks import is_traced, require
 from .._execute.choice import execute
 from .._execute.request import Request
@@ -190,7 +190,7 @@ def track(
         )
 
     rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[None].repeat(len(times), 0), _row(first))
-    one, length = np.int32(1), first.success.astype(np.int32)
+    one, length = int32(1), first.success.astype(np.int32)
     path = _TrackState(
         first,
         (first,) * 3,
@@ -222,7 +222,7 @@ def _read_times(times: Sequence[float] | np.ndarray | jax.Array, dtype: np.dtype
         return (t[1:] > t[:-1]).all() | (t[1:] < t[:-1]).all()
 
     require("times", times, "finite, and increasing or decreasing", is_monotone, scalar=False)
-    return times
+    return cast(Array, times)
 
 
 def _objective_error(value: Array, slopes: Array, x: Array, sizes: Array, gain: Array) -> Array:

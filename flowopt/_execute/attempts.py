@@ -6,12 +6,24 @@ It is also repeated, from the other side, if the solution sits on a concave kink
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from .._backend import Array, choose, if_needed, is_jax, map_and_stack, trace_once, while_loop, xp
+from .._backend import (
+    FALSE,
+    TRUE,
+    Array,
+    choose,
+    if_needed,
+    int32,
+    is_jax,
+    map_and_stack,
+    trace_once,
+    while_loop,
+    xp,
+)
 from .._kinks.lifting import kinks_of
 from .._kinks.relaxation import Relaxation, RetryPlan, SuspectedKink
 from .._linalg.arrays import without_derivatives
@@ -44,7 +56,7 @@ class _Attempts(NamedTuple):
         doubted: The objective of a solution on a concave kink, which the next attempt checks.
     """
 
-    count: Array
+    made: Array
     refuted: Array
     repeats: Array
     x: Array
@@ -63,11 +75,11 @@ def solve_lifted(
     Only the default solver lifts kinks, and only when it seeks a solution.
     """
     lifts = request.t1 is None and request.traits.is_default_solver
-    kinks, tol = kinks_of(model) if lifts else None, request.tol
+    kinks, tol = kinks_of(model) if lifts else None, cast(Array, request.tol)
     if kinks is None or not (kinks.size or kinks.may_be_concave or kinks.has_switches):
-        return solve(model, x, warm, 0, None)
+        return solve(model, x, warm, cast(Array, 0), None)
     plain, x = without_derivatives((model, model.clip(x) if kinks.size else x))
-    shares, zero = np.zeros(0, x.dtype), xp.zeros_like(x[0])
+    shares, zero = cast(Array, np.zeros(0, x.dtype)), xp.zeros_like(x[0])
     if kinks.size:
         t, every = plain.functions.apply(kinks.values, x), np.ones(kinks.size, bool)
         shares = plain.functions.apply(kinks.choose_shares, x, t, plain.size(x), every, ~every)
@@ -80,16 +92,16 @@ def solve_lifted(
         relaxed = Relaxation(plain, kinks, shares, t)
         restore = relaxed.restore if kinks.size else None
         outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, restore)
-        end, review = outcome.end, RetryPlan(np.False_, shares, x)
+        end, review = outcome.end, RetryPlan(FALSE, shares, x)
         is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
             end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
-            outcome = outcome._replace(lifted=shares, relaxation=(shares, t))
+            outcome = outcome._replace(lifted=shares, relaxation=(shares, cast(Array, t)))
         if kinks.size and is_jax(x):
             # A derivative needs only the extra variables at their kinks. Others may have drifted.
             is_idle = is_optimal & (relaxed.count_active_pieces(outcome.end.x, tol) < 2)
             outcome = outcome._replace(lifted=shares * ~is_idle)
-        is_solved, doubt = is_optimal & ~review.repeats, SuspectedKink(np.False_, shares, x)
+        is_solved, doubt = is_optimal & ~review.repeats, SuspectedKink(FALSE, shares, x)
         if kinks.may_be_concave:
             doubt = if_needed(is_solved, lambda: relaxed.find_concave_kink(end, tol), doubt)
         if kinks.has_switches:
@@ -113,14 +125,14 @@ def solve_lifted(
         is_doubted = is_doubted & (doubt.is_proved | ~is_back)
         # If it is not held, the barriers of the lifted kinks may have carried the run back.
         rest = doubt.shares * ~is_back
-        gives_up = is_doubted & (last.count + 1 >= _MOST_ATTEMPTS)
-        ending = xp.where(gives_up, np.int32(Ending.STALLED), ending)
+        gives_up = is_doubted & (last.made + 1 >= _MOST_ATTEMPTS)
+        ending = xp.where(gives_up, int32(Ending.STALLED), ending)
         # A new attempt that is cut short may not yet have got as far as the last.
-        falls_back = was_cut_short(ending) & (last.count > 0) & ~is_better(rank, last.rank, tol)
+        falls_back = was_cut_short(ending) & (last.made > 0) & ~is_better(rank, last.rank, tol)
         outcome, rank = choose(falls_back, (last.outcome, last.rank), (outcome, rank))
         refuted = last.refuted + is_refuted
         return _Attempts(
-            last.count + 1,
+            last.made + 1,
             refuted,
             is_refuted | is_doubted & ~gives_up,
             choose(is_doubted, doubt.x, review.x),
@@ -131,11 +143,11 @@ def solve_lifted(
             outcome._replace(ending=ending, trace=outcome.trace._replace(steps=steps)),
         )
 
-    none, blank = np.int32(0), None
+    none, blank = int32(0), None
     if is_jax(x):
         shapes = jax.eval_shape(attempt, x, shares, none)[0]
         blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
-    first = _Attempts(none, none, np.True_, x, shares, none, (zero, zero), zero + np.inf, blank)
+    first = _Attempts(none, none, TRUE, x, shares, none, (zero, zero), zero + np.inf, blank)
     return while_loop(lambda last: last.repeats, again, first).outcome
 
 

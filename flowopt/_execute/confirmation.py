@@ -7,9 +7,7 @@ its verdict to choose among attempts at kinks, so it is the kernel's, and a succ
 import dataclasses
 from typing import NamedTuple
 
-import numpy as np
-
-from .._backend import Array, choose, only_if, xp
+from .._backend import TRUE, Array, choose, int32, only_if, xp
 from .._kinks.lifting import kinks_of
 from .._kinks.relaxation import Relaxation
 from .._linalg.arrays import without_derivatives
@@ -47,7 +45,7 @@ def confirm(criteria: Criteria, hessian: str | None, outcome: Outcome) -> Outcom
     (model, tol, *_), end = without_derivatives((criteria, outcome.end))
 
     def fails() -> Array:
-        solved, is_tight = model, np.True_
+        solved, is_tight = model, TRUE
         if outcome.relaxation is not None and (kinks := kinks_of(model)) is not None:
             relaxed = Relaxation(model, kinks, *outcome.relaxation)
             solved, is_tight = relaxed.model, relaxed.is_tight(end, _MARGIN * tol)
@@ -55,7 +53,7 @@ def confirm(criteria: Criteria, hessian: str | None, outcome: Outcome) -> Outcom
         return ~(meets_tolerance(residuals, _MARGIN * tol) & is_tight)
 
     is_refuted = only_if(outcome.ending == Ending.OPTIMAL, fails)
-    return outcome._replace(ending=choose(is_refuted, np.int32(Ending.UNCONFIRMED), outcome.ending))
+    return outcome._replace(ending=choose(is_refuted, int32(Ending.UNCONFIRMED), outcome.ending))
 
 
 def _judge_trace(criteria: Criteria, end: tuple[Array, Trace]) -> SearchResult:

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, cond
+from .._backend import Array, cond, int32
 from .._flows.base import State
 from .._flows.size import MAX_DENSE_FLOW_SIZE
 from .._model.layout import PyTree, flatten
@@ -142,7 +142,7 @@ def _count_numbers(tree: PyTree) -> int:
 
 def _no_goal(inputs: FlowInputs) -> tuple[Array, Array]:
     """Return stand-ins for the step at which to pause, and for the time to sample."""
-    return np.int32(0), np.zeros(1, inputs.x.dtype)
+    return int32(0), cast(Array, np.zeros(1, inputs.x.dtype))
 
 
 def _start(inputs: FlowInputs) -> Progress[PyTree]:

@@ -1,10 +1,11 @@
 """A flow's steps on the host, by a compiled program that pauses and can be resumed."""
 
 import time
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from .._backend import Array
 from .._model.layout import Layout, PyTree
 from .._stepping.base import Progress
 from .._stepping.integration import apply_toggle, takes_stiff_steps
@@ -41,7 +42,7 @@ class FlowRunner:
         duties, shapes = self._program.duties, self._program.shapes
         self.now, self._no_time = zeros(shapes.now), np.zeros(1, task.model.dtype)
         times = task.saving.times if duties.samples else None
-        self._samples = None if times is None else _Samples(times, shapes.sample)
+        self._samples = None if times is None else _Samples(cast(np.ndarray, times), shapes.sample)
         if duties.records:
             first = Recorder.start(zeros(shapes.saved), task.saving.capacity, task.model.dtype)
             self.now = self.now._replace(recorder=first)
@@ -101,9 +102,9 @@ class FlowRunner:
             if samples and not samples.take(sample):
                 continue
             reached, ending, is_due = news.tolist()
-            has_moved, steps, state = reached > steps, reached, after
+            has_moved, steps, state = reached > steps, reached, cast("list[Array]", after)
             if recorder and has_moved:
-                recorder = recorder.write_row(steps, entry)
+                recorder = recorder.write_row(steps, cast(Array, entry))
             if is_due or ending != Ending.RUNNING or steps >= pause or not (recorder or samples):
                 break
             if time.perf_counter() > deadline:
@@ -145,4 +146,4 @@ class _Samples:
 
     def read(self) -> tuple[Observation, np.ndarray]:
         rows = np.array(self._rows, self._times.dtype).reshape(-1, self._layout.size)
-        return self._layout.unflatten(rows)[1], np.asarray(len(rows))
+        return self._layout.unflatten(cast(Array, rows))[1], np.asarray(len(rows))

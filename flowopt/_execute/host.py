@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, int32
 from .._devices import on_cpu, require_own_process
 from .._model.compiled import CompiledFunctions
 from .._model.graph import ProblemGraph
@@ -94,7 +94,7 @@ def solve_model(
         solved: Model,
         x: Array,
         warm: Duals | None,
-        steps: int,
+        steps: Array | int,
         restore: Restore,
         hessian: str | None = None,
     ) -> Outcome:
@@ -132,10 +132,10 @@ def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str,
     with progress_bar(watch.progress, unit="step") as bar:
         while (ending := int(run.now.ending)) == Ending.RUNNING:
             if watch.has_expired():
-                return np.int32(Ending.MAX_SECONDS)
+                return int32(Ending.MAX_SECONDS)
             began = time.perf_counter()
             if run.task.should_restart_exactly(steps, began - start, watch.seconds_left):
-                return np.int32(Ending.RUNNING)
+                return int32(Ending.RUNNING)
             run.advance(steps + piece)
             taken = int(run.now.steps) - steps
             steps += taken
@@ -149,5 +149,5 @@ def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str,
                 taken
                 and watch.show_step(model, run.observe(), shown, earlier + steps) == Ending.STOPPED
             ):
-                return np.int32(Ending.STOPPED)
-    return np.int32(ending)
+                return int32(Ending.STOPPED)
+    return int32(ending)

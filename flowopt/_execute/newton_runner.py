@@ -10,7 +10,7 @@ import functools
 import jax
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, int32
 from .._compiler import Resident, Routine, is_wide
 from .._model.remote import RemoteFunctions
 from .._newton.state import Iterate
@@ -54,7 +54,7 @@ class NewtonRunner:
             self.now = self.task.advance(self.now, pause)
         else:
             with self._remote.serving(model.functions):
-                state = self._resident.advance(*self._fixed, np.int32(pause))
+                state = self._resident.advance(*self._fixed, int32(pause))
             self.now = jax.tree.unflatten(self._structure, state)
         size = model.unit.size + model.count
         self._planner.spend((int(self.now.steps) - before) * (1 + size / DOUBLING_SIZE))
@@ -75,7 +75,7 @@ class NewtonRunner:
             return
         self._may_compile, (graph, form) = False, functions.graph_and_form
         bare = task._replace(model=dataclasses.replace(task.model, functions=None))  # type: ignore[arg-type]
-        self._key, self._fixed = split(bare._replace(spent=np.int32(task.spent)))
+        self._key, self._fixed = split(bare._replace(spent=int32(task.spent)))
         state, self._structure = jax.tree.flatten(self.now)
         steps = graph.derived.setdefault(NewtonRunner, functools.lru_cache(_KEPT)(lambda _: {}))
         known = steps((form, self._key, shapes(self._fixed), self._structure, shapes(state)))
@@ -98,6 +98,6 @@ class NewtonRunner:
         matrices = jax.tree.leaves(remote.derivative_shapes)
         if any(is_wide(v.shape) and v.size > _MOST_DENSE_ENTRIES for v in matrices):
             return None
-        jaxpr = jax.make_jaxpr(advance)(self._fixed, np.int32(0), [*map(np.asarray, state)])
+        jaxpr = jax.make_jaxpr(advance)(self._fixed, int32(0), [*map(np.asarray, state)])
         routine = compile_by_plan(plan, jaxpr, carried=len(state)).code
         return (routine, remote) if isinstance(routine, Routine) else None

@@ -17,11 +17,11 @@ def pack(tree: PyTree) -> list[Array]:
     return [xp.concatenate(floats), xp.concatenate([*others, np.zeros(0, np.int32)])]
 
 
-def unpack(shapes: PyTree, packed: Sequence[Array]) -> PyTree:
+def unpack(shapes: PyTree, packed: Sequence[Array | np.ndarray]) -> PyTree:
     """Undo `pack`, for a pytree with these shapes and dtypes."""
     starts = [0, 0]
 
-    def take(leaf: PyTree) -> Array:
+    def take(leaf: PyTree) -> Array | np.ndarray:
         kind = int(leaf.dtype.kind != "f")
         starts[kind] += leaf.size
         part = packed[kind][starts[kind] - leaf.size : starts[kind]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend import Array, choose, if_needed, map_and_stack, only_if, xp
+from .._backend import TRUE, Array, choose, if_needed, int32, map_and_stack, only_if, xp
 from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
@@ -124,7 +124,7 @@ def judge(criteria: Criteria, trace: Trace) -> Outcome:
         ((has_stalled | is_stuck | is_in_doubt) & is_too_coarse(model, x, tol), Ending.ROUNDING),
         (has_stalled, Ending.STALLED),
         (has_planned_steps and claimed == Ending.MAX_STEPS, Ending.ALL_STEPS_TAKEN),
-        (np.True_, claimed),
+        (TRUE, claimed),
     )
 
     def in_conflict() -> Duals:
@@ -156,7 +156,7 @@ def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
 
 def blame_args(request: Request, outcome: Outcome) -> Outcome:
     """Return the outcome with another ending, if NaN in `args` kept the run from starting."""
-    trace, blamed = outcome.trace, np.int32(Ending.NAN_IN_ARGS)
+    trace, blamed = outcome.trace, int32(Ending.NAN_IN_ARGS)
     has_nan = only_if(_is_not_finite(trace.ending), lambda: holds_nan(request.args))
     trace = trace._replace(ending=choose(has_nan, blamed.astype(trace.ending.dtype), trace.ending))
     return outcome._replace(trace=trace, ending=choose(has_nan, blamed, outcome.ending))
@@ -217,7 +217,7 @@ def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> 
 
     failed = (ending == Ending.STALLED) | (ending == Ending.MAX_STEPS)
     names = tuple(kink.description for kink in kinks.all)
-    return {"_kink": if_needed(failed, search, np.int32(-1)), "_kinks": names}
+    return {"_kink": if_needed(failed, search, int32(-1)), "_kinks": names}
 
 
 def user_fields(model: Model, point: Observation) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
+from .._backend import Array
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key
 from . import compiling
@@ -60,5 +60,5 @@ class NativeCall:
         return self._unpack(self._own.run(*inputs))
 
 
-def _call_packed(function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
+def _call_packed(function: Callable[..., Any], *arguments: Any) -> list[Array]:
     return pack(compiling.inline(function, *arguments))

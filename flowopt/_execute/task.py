@@ -76,7 +76,7 @@ class Task(NamedTuple):
 
         The choice between them knows nothing of conditioning. This bounds what a wrong one costs.
         """
-        has_steps = 2 * (self.spent + steps) <= self.max_steps
+        has_steps = bool(2 * (self.spent + steps) <= self.max_steps)
         seconds = min(elapsed, seconds_left / 2)
         return has_steps and first_order.is_exact_affordable(self.model.functions, seconds)
 
@@ -86,7 +86,7 @@ def prepare(
     model: Model,
     x: Array,
     warm: Duals | None,
-    spent: Array = 0,
+    spent: Array | int = 0,
     seconds: float = math.inf,
     hessian: str | None = None,
 ) -> Task:

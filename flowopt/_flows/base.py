@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import schedules
-from .._backend import Array
+from .._backend import TRUE, Array
 from .._model.functions import Values
 from .._model.layout import flatten
 from .._model.model import Duals, Model, build_model, read_start
@@ -277,7 +277,7 @@ class Flow(eqx.Module):
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
         """Tell whether the point is in the flow's domain."""
-        return np.True_
+        return TRUE
 
     def _reset(self, model: Model, t: Array, state: State) -> State:
         """Return the state to which the flow jumps before a step."""
@@ -290,7 +290,9 @@ class Flow(eqx.Module):
         """
         return None
 
-    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, Array]:
+    def _optimum_bounds(
+        self, values: Values, p: Parameters, resting: Array
+    ) -> tuple[Array | float, Array | float]:
         """Return bounds on a convex problem's optimum. `resting` says that the merit is least."""
         return -jnp.inf, jnp.inf
 

@@ -1,6 +1,6 @@
 """Allibhoy and Cortés's safe gradient flow."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -62,7 +62,7 @@ class SafeGradientFlow(FieldFlow):
     def _nearest_safe(self, at: At) -> tuple[Array, Array]:
         """Solve the quadratic program for the velocity, and return that with its multipliers."""
         model = at._model
-        limits = -self.alpha * xp.concatenate(model.values(at.x)[1:])
+        limits = cast(Array, -self.alpha * xp.concatenate(model.values(at.x)[1:]))
         if not limits.size:
             return -at.gradient, limits
         signs = model.signs * jnp.isfinite(model.limits)

@@ -10,6 +10,7 @@ multipliers as huge, so only a small share of it is lifted. That is still an exa
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -266,7 +267,7 @@ class Kinks:
             jumps.append(jnp.where(is_bent, up + down, 0))
         return jumps
 
-    def _is_lifted(self, kink: Kink, mask: Array) -> Array:
+    def _is_lifted(self, kink: Kink, mask: Array) -> Array | np.ndarray:
         span = self._spans.get(id(kink.equation))
         return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape) > 0
 
@@ -317,14 +318,14 @@ class Kinks:
             cancelling.append(jnp.full(kink.shape, cancels))
 
         # On the side that the gradient describes, the kinks' values are as it predicts.
-        def weighted(x: Array) -> Array:
+        def weighted(x: Array) -> Array | int:
             pairs = zip(self._outputs(x, data)[1], depths, jumps, strict=True)
             return sum(jnp.sum(value * jnp.sign(depth * jump)) for value, depth, jump in pairs)
 
         slope = jax.jvp(weighted, (x,), (move,))[1]
         ahead, behind = jax.lax.map(weighted, jnp.stack([x + move, x - move]))
         side = jnp.where(ahead - behind >= 2 * slope, 1, -1).astype(x.dtype)
-        return sum(map(jnp.sum, depths)) > 0, side, self._join_liftable(cancelling)
+        return cast(Array, sum(map(jnp.sum, depths)) > 0), side, self._join_liftable(cancelling)
 
 
 def kinks_of(model: Model) -> Kinks | None:
@@ -355,8 +356,10 @@ def _lift(
     sides of an `abs` or a norm are steep, so the rest of that is left out; it is 0 at a solution.
     """
 
-    def masked(yes: Array, no: Array, axes: tuple[int, ...] = ()) -> Array:
-        return yes if share is None else jnp.where(jnp.expand_dims(share > 0, axes), yes, no)
+    def masked(yes: Array | float, no: Array | float, axes: tuple[int, ...] = ()) -> Array:
+        if share is None:
+            return cast(Array, yes)
+        return jnp.where(jnp.expand_dims(share > 0, axes), yes, no)
 
     if kink.name == "sqrt":
         (squares,), positive = operands, masked(t, 1)

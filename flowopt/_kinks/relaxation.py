@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, is_jax, map_and_stack, xp
+from .._backend import FALSE, Array, choose, if_needed, is_jax, map_and_stack, xp
 from .._linalg.arrays import all_finite, with_derivative_of, without_derivatives
 from .._model.functions import Values
 from .._model.layout import Layout
@@ -53,7 +53,7 @@ class SuspectedKink(NamedTuple):
     repeats: Array
     shares: Array
     x: Array
-    is_proved: Array = np.False_
+    is_proved: Array = FALSE
 
 
 class Relaxation:
@@ -62,7 +62,9 @@ class Relaxation:
     `t` are the kinks' values at the start.
     """
 
-    def __init__(self, original: Model, kinks: Kinks, shares: Array, t: Array = None) -> None:
+    def __init__(
+        self, original: Model, kinks: Kinks, shares: Array, t: Array | None = None
+    ) -> None:
         self.original, self.kinks, self.shares = original, kinks, shares
         self.mask = mask = shares > 0
         self.t = np.zeros(kinks.size, original.dtype) if t is None else xp.where(mask, t, 0)
@@ -199,7 +201,7 @@ class Relaxation:
             return RetryPlan(repeats, shares * has_changed, choose(goes_on, x, start))
 
         is_final = is_solved | was_cut_short(ending) | ~is_lifted & (ending != Ending.STALLED)
-        return if_needed(~is_final, plan, RetryPlan(np.False_, self.shares, start))
+        return if_needed(~is_final, plan, RetryPlan(FALSE, self.shares, start))
 
     def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
         """Return whether the `true` values equal the relaxed ones, and if they are no worse."""

@@ -25,7 +25,7 @@ def inf_norm(*arrays: Array) -> Array:
         top = 0
         for array in arrays:
             top = np.maximum.reduce(np.abs(array), None, initial=top)
-        return top
+        return top  # type: ignore[return-value]
     dtype = arrays[0].dtype
     bits = np.dtype(f"int{8 * dtype.itemsize}")
     tops = (jnp.max(lax.bitcast_convert_type(jnp.abs(a), bits), initial=0) for a in arrays)
@@ -72,12 +72,12 @@ def scale_by_size(size: Array, slopes: Array) -> Array:
     return xp.where(size > 0, size * slopes, 0)
 
 
-def epsilon(like: Array) -> float:
+def epsilon(like: Array | np.ndarray) -> float:
     """Return the machine epsilon of an array's type."""
     return float(np.finfo(like.dtype).eps)
 
 
-def quasirandom_vector(like: Array, seed: Array | int = 0) -> Array:
+def quasirandom_vector(like: Array | np.ndarray, seed: Array | int = 0) -> Array:
     """Return a reproducible vector in (-1, 1)ⁿ that shares no symmetry with any problem."""
     # Multiples of the golden ratio and of √2, modulo 1, in 32-bit fixed point.
     seed = xp.asarray(seed).astype(np.uint32).reshape(1)
@@ -87,7 +87,7 @@ def quasirandom_vector(like: Array, seed: Array | int = 0) -> Array:
     return turns.astype(like.dtype) / 2.0**31 - 1
 
 
-def probe_vector(like: Array, seed: Array | int = 0) -> Array:
+def probe_vector(like: Array | np.ndarray, seed: Array | int = 0) -> Array:
     """Return a reproducible vector whose entries are between 1/2 and 1, of either sign."""
     pattern = quasirandom_vector(like, seed)
     return (pattern + xp.sign(pattern)) / 2

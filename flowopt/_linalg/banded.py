@@ -75,7 +75,7 @@ class Banded(Derivatives):
     def row_norms(self, size: Array) -> Array:
         return jnp.max(jnp.abs(self.jacobian) * _take(size, self.band.columns), axis=0)
 
-    def rescale(self, hessian: Array, rows: Array) -> "Banded":
+    def rescale(self, hessian: Array | float, rows: Array) -> "Banded":
         return Banded(self.band, rows[None] * self.jacobian, hessian * self.hessian)
 
     def scale_by_size(self, size: Array) -> "Banded":
@@ -132,7 +132,7 @@ class _BandSystem(Condensed):
     def diagonal(self) -> Array:
         return _take(self.entries[:, 0], self.band.position)
 
-    def factor(self, delta: Array) -> Factor:
+    def factor(self, delta: Array | float) -> Factor:
         # The pending updates to the next rows are laid out like the band.
         def eliminate(pending: Array, row: Array) -> tuple[Array, Array]:
             row = row - pending[0]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.linalg import get_lapack_funcs
 
-from .._backend import T, choose, is_jax, xp
+from .._backend import FALSE, TRUE, T, choose, int32, is_jax, xp
 from .._blas import blas_threads
 from .._devices import on_cpu
 from .arrays import inf_norm, matmul, reciprocal
@@ -30,11 +30,11 @@ class Factor(NamedTuple):
     """A factorisation, whose `entries` mean nothing unless the matrix `is_definite`."""
 
     entries: Any  # Each kind of system has its own pytree of arrays.
-    is_definite: Array | np.bool_
+    is_definite: Array
 
     def guard(self, solution: T) -> T:
         """Return a solution that was found with this factor, or NaN if the factorisation failed."""
-        if self.is_definite is np.True_:
+        if self.is_definite is TRUE:
             return solution
         return choose(self.is_definite, solution, xp.full_like(solution, np.nan))
 
@@ -84,7 +84,7 @@ def _is_small(matrix: Array) -> bool:
 
 def _for_loop(size: int, body: Callable[[Array, T], T], start: T) -> T:
     unroll = not on_cpu()
-    return lax.fori_loop(np.int32(0), np.int32(size), body, start, unroll=unroll)
+    return lax.fori_loop(int32(0), int32(size), body, start, unroll=unroll)
 
 
 def _at(array: Array, index: Array, axis: int = 0) -> Array:
@@ -102,7 +102,7 @@ def cholesky(matrix: Array) -> Factor:
         with blas_threads(len(matrix)):
             lower, failed = factorise(matrix.T, lower=True, clean=False)
         # Some builds of LAPACK take NaN for a positive pivot.
-        return Factor(lower, np.bool_(not failed and lower[-1, -1] > 0))
+        return Factor(lower, TRUE if not failed and lower[-1, -1] > 0 else FALSE)
     if not _is_small(matrix):
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return Factor(lower, jnp.all(diagonal(lower) > 0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, while_loop, xp
+from .._backend import FALSE, Array, choose, int32, while_loop, xp
 from .arrays import epsilon, inf_norm, ratio
 
 Product = Callable[[Array], Array]
@@ -54,7 +54,7 @@ def conjugate_gradients(apply: Product, rhs: Array) -> Array:
     def unfinished(now: _CGState) -> Array:
         return (now.steps < _MOST_STEPS) & (now.square > enough)
 
-    start = _CGState(np.int32(0), xp.zeros_like(rhs), rhs, rhs, first)
+    start = _CGState(int32(0), xp.zeros_like(rhs), rhs, rhs, first)
     return unit * while_loop(unfinished, step, start).x
 
 
@@ -87,8 +87,8 @@ def projected_conjugate_gradients(
     precondition: Callable[[Array, Array], tuple[Array, Array]],
     top: Array,
     bottom: Array,
-    forcing: float,
-    most: Array,
+    forcing: Array | float,
+    most: Array | float,
     radius: Array | float = np.inf,
 ) -> ProjectedCGResult:
     """Solve [[W, Jᵀ], [J, -R]] until the fraction `forcing` of the residual is left.
@@ -135,6 +135,6 @@ def projected_conjugate_gradients(
 
     move, dy, zero = xp.zeros_like(top), xp.zeros_like(bottom), xp.zeros_like(top[0])
     start = ProjectedCGResult(
-        move, dy, dy, *precondition(move, bottom), zero, zero, np.int32(-1), np.False_
+        move, dy, dy, *precondition(move, bottom), zero, zero, int32(-1), FALSE
     )
     return while_loop(unfinished, step, (start, top, zero))[0]

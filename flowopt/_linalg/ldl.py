@@ -12,7 +12,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import feral
 import numpy as np
@@ -20,7 +20,7 @@ import qdldl
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from .._backend import T
+from .._backend import Array, T
 from .arrays import ratio
 from .resources import memory_limit
 
@@ -362,7 +362,10 @@ class _Workspace:
             residual = rhs - (self.matrix @ x + self.transposed @ x - self.diagonal * x)
             variables, multipliers = block_norms(x)
             scales = wanted + _CANCELLING * np.array([variables + multipliers, variables])
-            before, now = error, ratio(block_norms(residual), scales).max()
+            before, now = (
+                error,
+                cast(float, ratio(cast(Array, block_norms(residual)), scales).max()),
+            )
             if now < before:
                 best, error = x, now
             if not _RESOLVED < now < before / _LEAST_GAIN:

@@ -6,13 +6,13 @@ with a diagonal W, plus a low rank. Woodbury's formula solves it. P stacks SD an
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, is_jax, map_and_stack, put_row, xp
+from .._backend import TRUE, Array, is_jax, map_and_stack, put_row, xp
 from .arrays import epsilon, matmul
 from .dense import Factor, Solve, add_diagonal, cholesky, cholesky_solve, diagonal, gram
 from .system import Derivatives, System
@@ -117,7 +117,7 @@ class LimitedMemory(Derivatives):
     def absolute(self) -> "LimitedMemory":
         return dataclasses.replace(self, linear=self.linear.absolute)
 
-    def rescale(self, hessian: Array, rows: Array) -> "LimitedMemory":
+    def rescale(self, hessian: Array | float, rows: Array) -> "LimitedMemory":
         linear = self.linear.rescale(hessian, rows)
         return LimitedMemory(linear, self.pairs, self.stretch, hessian * self.weight)
 
@@ -151,7 +151,7 @@ class _Woodbury(System):
     def blank(self) -> tuple[object, Array]:
         return self.base.blank(), xp.tile(self.pairs.mixed, (2, 2))
 
-    def factor(self, delta: Array) -> Factor:
+    def factor(self, delta: Array | float) -> Factor:
         (steps, changes, _, _, initial), at = self.pairs, self.at
         factor, total = self.base.factor(delta), self.own + self.extra + delta
         # The two shares of the diagonal are formed apart, since either may be lost in their sum.
@@ -164,7 +164,7 @@ class _Woodbury(System):
             capacitance += at.weight * self._constraint_term(factor, total, delta)
         return Factor((factor.entries, capacitance), factor.is_definite)
 
-    def _constraint_term(self, factor: Factor, total: Array, like: Array) -> Array:
+    def _constraint_term(self, factor: Factor, total: Array, like: Array | float) -> Array:
         """Return the term that the constraints take away from P diag(1 / total) Pᵀ."""
         (steps, changes, _, _, initial), stretch = self.pairs, self.at.stretch
         if isinstance(self.base, _Schur):
@@ -212,7 +212,7 @@ class FewRows(Derivatives):
     def row_norms(self, size: Array) -> Array:
         return (xp.abs(self.rows) * size[None]).max(axis=1)
 
-    def rescale(self, hessian: Array, rows: Array) -> "FewRows":
+    def rescale(self, hessian: Array | float, rows: Array) -> "FewRows":
         return FewRows(rows[:, None] * self.rows)
 
     def scale_by_size(self, size: Array) -> "FewRows":
@@ -239,12 +239,12 @@ class _Schur(System):
     def blank(self) -> tuple[Array, Array]:
         return self.extra, xp.outer(self.regularisation, self.regularisation)
 
-    def factor(self, delta: Array) -> Factor:
+    def factor(self, delta: Array | float) -> Factor:
         inverse = 1 / (self.extra + delta)
         schur = gram(self.rows, inverse)
         # Raised by its rounding error, the matrix of redundant rows is definite.
         shift = self.regularisation + len(schur) * epsilon(schur) * diagonal(schur)
-        found = cholesky(add_diagonal(schur, shift)) if len(schur) else Factor(schur, np.True_)
+        found = cholesky(add_diagonal(schur, shift)) if len(schur) else Factor(schur, TRUE)
         return Factor((inverse, found.entries), found.is_definite)
 
     @staticmethod
@@ -265,6 +265,6 @@ def _solve_or_nan(matrix: Array, rhs: Array) -> Array:
     if is_jax(matrix, rhs):
         return jnp.linalg.solve(matrix, rhs)
     try:
-        return np.linalg.solve(matrix, rhs)
+        return cast(Array, np.linalg.solve(matrix, rhs))
     except np.linalg.LinAlgError:
         return rhs * np.nan

@@ -3,13 +3,14 @@
 import copy
 import dataclasses
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._backend import Array, is_jax, xp
+from .._backend import TRUE, Array, is_jax, xp
 from .._host_call import host_call
 from .._tracing.sparsity import Pattern
 from .arrays import scale_by_size
@@ -38,11 +39,11 @@ class Sparsity:
         columns = np.concatenate([diagonal, self.second, self.size + self.rows])
         return Factoriser(rows, columns, self.size, self.count)
 
-    def matrix(self, entries: np.ndarray) -> scipy.sparse.csr_array:
+    def matrix(self, entries: Array | np.ndarray) -> scipy.sparse.csr_array:
         """Return J with these entries."""
         return _with_entries(self._matrix, entries)
 
-    def symmetric(self, entries: np.ndarray) -> scipy.sparse.csr_array:
+    def symmetric(self, entries: Array | np.ndarray) -> scipy.sparse.csr_array:
         """Return the whole of W, from the entries of its upper triangle."""
         return _with_entries(self._upper_indices, entries[self._upper_indices.data])
 
@@ -54,12 +55,14 @@ class Sparsity:
         whole = upper + scipy.sparse.triu(upper, 1).T
         return _with_entries(whole, whole.data - 1)
 
-    def transposed(self, entries: np.ndarray) -> scipy.sparse.csc_array:
+    def transposed(self, entries: Array | np.ndarray) -> scipy.sparse.csc_array:
         """Return Jᵀ, from the entries of J."""
         return _with_entries(self._transposed, entries)
 
 
-def _with_entries(pattern: scipy.sparse.sparray, entries: np.ndarray) -> scipy.sparse.sparray:
+def _with_entries(
+    pattern: scipy.sparse.sparray, entries: Array | np.ndarray
+) -> scipy.sparse.sparray:
     # A constructor would check the indices, which takes longer than a product.
     matrix = copy.copy(pattern)
     matrix.data = entries
@@ -103,7 +106,9 @@ class Sparse(Derivatives):
         where = self.sparsity
         half = self.hessian * np.where(where.first == where.second, 0.5, 1).astype(move.dtype)
         pairs = (where.first, where.second), (where.second, where.first)
-        return sum(jax.ops.segment_sum(half * move[j], i, where.size) for i, j in pairs)
+        return cast(
+            Array, sum(jax.ops.segment_sum(half * move[j], i, where.size) for i, j in pairs)
+        )
 
     @functools.cached_property
     def _symmetric(self) -> scipy.sparse.csr_array:
@@ -115,9 +120,9 @@ class Sparse(Derivatives):
             return jnp.zeros(where.count, heights.dtype).at[where.rows].max(heights)
         tops = np.zeros(where.count, heights.dtype)
         np.maximum.at(tops, where.rows, heights)
-        return tops
+        return cast(Array, tops)
 
-    def rescale(self, hessian: Array, rows: Array) -> "Sparse":
+    def rescale(self, hessian: Array | float, rows: Array) -> "Sparse":
         return Sparse(
             self.sparsity, rows[self.sparsity.rows] * self.jacobian, hessian * self.hessian
         )
@@ -156,10 +161,10 @@ class _Augmented(System):
     def blank(self) -> Array:
         return self.factor(0).entries
 
-    def factor(self, delta: Array) -> Factor:
+    def factor(self, delta: Array | float) -> Factor:
         at = self.derivatives
         parts = [self.extra + delta, -self.regularisation, at.hessian, at.jacobian]
-        return Factor(xp.concatenate(parts), np.True_)
+        return Factor(xp.concatenate(parts), TRUE)
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
         solution = solve_entries(
@@ -171,9 +176,12 @@ class _Augmented(System):
 def solve_entries(sparsity: Sparsity, entries: Array, rhs: Array, inertia: bool = True) -> Array:
     """Call `Factoriser.solve`, through a callback if the arrays are JAX's."""
     if not is_jax(entries, rhs):
-        return sparsity.factoriser.solve(entries, rhs, inertia).astype(rhs.dtype, copy=False)
+        solution = sparsity.factoriser.solve(
+            cast(np.ndarray, entries), cast(np.ndarray, rhs), inertia
+        )
+        return cast(Array, solution.astype(rhs.dtype, copy=False))
 
-    def on_host(entries: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
-        return [solve_entries(sparsity, entries.copy(), rhs, inertia)]
+    def on_host(entries: Array, rhs: Array) -> list[np.ndarray]:
+        return [cast(np.ndarray, solve_entries(sparsity, entries.copy(), rhs, inertia))]
 
     return host_call(on_host, [rhs], entries, rhs)[0]

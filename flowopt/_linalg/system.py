@@ -3,13 +3,13 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, T, host_cached_property, while_loop, xp
+from .._backend import FALSE, Array, T, host_cached_property, while_loop, xp
 from .arrays import all_finite, epsilon, matmul, scale_by_size
 from .dense import (
     Factor,
@@ -39,7 +39,7 @@ class System(abc.ABC):
         """Return arrays that are shaped like the entries of a factor."""
 
     @abc.abstractmethod
-    def factor(self, delta: Array) -> Factor:
+    def factor(self, delta: Array | float) -> Factor:
         """Factor the matrix with the correction δ, and flag whether its inertia is a minimum's."""
 
     @abc.abstractmethod
@@ -80,7 +80,7 @@ class Derivatives(abc.ABC):
         """Return the largest magnitude in each row of J diag(size)."""
 
     @abc.abstractmethod
-    def rescale(self, hessian: Array, rows: Array) -> Self:
+    def rescale(self, hessian: Array | float, rows: Array) -> Self:
         """Return the derivatives with W multiplied by `hessian`, and the rows of J by `rows`."""
 
     @abc.abstractmethod
@@ -121,7 +121,7 @@ class Condensed(System):
     def blank(self) -> Array:
         return self.entries
 
-    def factor(self, delta: Array) -> Factor:
+    def factor(self, delta: Array | float) -> Factor:
         return cholesky(add_diagonal(self.entries, self.rounding + delta))
 
     def substitute(self, factor: Factor, rhs: Array) -> Array:
@@ -163,7 +163,7 @@ class Dense(Derivatives):
     def row_norms(self, size: Array) -> Array:
         return (xp.abs(self.transposed) * size[:, None]).max(axis=0)
 
-    def rescale(self, hessian: Array, rows: Array) -> "Dense":
+    def rescale(self, hessian: Array | float, rows: Array) -> "Dense":
         return Dense(rows[None] * self.transposed, hessian * self.hessian)
 
     def system(self, extra: Array, regularisation: Array) -> System:
@@ -175,14 +175,17 @@ class Dense(Derivatives):
         return diagonal(self.hessian)
 
     def inverse(self, extra: Array, regularisation: Array) -> Solve:
-        corner = np.zeros((regularisation.size,) * 2, extra.dtype)
+        corner = cast(Array, np.zeros((regularisation.size,) * 2, extra.dtype))
         matrix = jnp.block([[self.hessian, self.transposed], [self.transposed.T, corner]])
         return lu_solver(add_diagonal(matrix, xp.concatenate([extra, -regularisation])))
 
 
+_Attempt = tuple[Factor, Array, Array, Array, Array]
+
+
 def bounded_solve(
     system: System, top: Array, bottom: Array, first_delta: Array, radius: Array | float
-) -> tuple[Factor, Array, Array, Array, Array]:
+) -> _Attempt:
     """Solve with an inertia correction δ.
 
     Return the factor, δ, the solution's two parts, and whether the inertia was wrong without δ.
@@ -193,15 +196,15 @@ def bounded_solve(
     is_finite = all_finite((top, bottom, system.diagonal()))
     most = xp.where(is_finite, float(np.finfo(top.dtype).max) ** 0.5, 0)
 
-    def failed(last: tuple[Array, ...]) -> Array:
+    def failed(last: _Attempt) -> Array:
         factor, delta, move, *_ = last
         return ~(factor.is_definite & xp.all(xp.abs(move) <= radius)) & (delta < most)
 
-    def attempt(last: tuple[Array, ...]) -> tuple[Factor, Array, Array, Array, Array]:
+    def attempt(last: _Attempt) -> _Attempt:
         before = last[1]
         delta = xp.where(before < 0, 0, xp.where(before == 0, first_delta, _DELTA_GROWTH * before))
         factor = system.factor(delta)
         return factor, delta, *system.solve(factor, top, bottom), last[-1] | ~factor.is_definite
 
-    untried = Factor(system.blank(), np.False_), -xp.ones_like(first_delta), top, bottom
-    return while_loop(failed, attempt, (*untried, np.False_))
+    untried = Factor(system.blank(), FALSE), -xp.ones_like(first_delta), top, bottom
+    return while_loop(failed, attempt, (*untried, FALSE))

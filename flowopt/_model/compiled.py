@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._backend import Array, T
 from .._linalg.arrays import epsilon, quasirandom_vector
@@ -45,7 +46,7 @@ class CompiledFunctions(Functions):
     def __init__(
         self,
         graph: ProblemGraph,
-        data: list[Array],
+        data: list[ArrayLike],
         compiler_for: Callable[[ProblemGraph], Compiler | None],
     ) -> None:
         self._compiler_for, self._compiler = compiler_for, compiler_for(graph)
@@ -55,28 +56,28 @@ class CompiledFunctions(Functions):
         self.probes: tuple[Probes | None, Probes | None] = None, None
         self.seeds: list[Any] = [None, None]
         self.constants: Entries = None, None
-        self._none = np.zeros(graph.count, graph.x.dtype)
+        self._none = cast(Array, np.zeros(graph.count, graph.x.dtype))
         self._last: tuple[Any, Any, Any] = None, None, None
 
-    def __call__(self, x: np.ndarray) -> Values:
+    def __call__(self, x: Array) -> Values:
         f, c, _, _ = self.evaluate(x)
         return Values(f, c[: self.graph.equalities], c[self.graph.equalities :])
 
-    def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
+    def evaluate(self, x: Array, y: Array | None = None) -> Evaluation:
         # The stages of a step ask about one point in turn. None of them changes an array.
         point, multipliers, found = self._last
         if (y is None or y is multipliers) and (x is point or np.array_equal(x, point)):
             return found
         size, count = x.size, self.graph.count
-        flat = np.asarray(self._run(_evaluation, (), x, 0, self._none if y is None else y))
+        flat = cast(
+            Array, np.asarray(self._run(_evaluation, (), x, 0, self._none if y is None else y))
+        )
         found = Evaluation(flat[0], flat[1 : 1 + count], flat[-2 * size : -size], flat[-size:])
         self._last = x, y, found
         return found
 
-    def products(
-        self, x: np.ndarray, weight: Array, y: np.ndarray, move: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        flat = np.asarray(self._run(_products, (), x, weight, y, move))
+    def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
+        flat = cast(Array, np.asarray(self._run(_products, (), x, weight, y, move)))
         return flat[: -x.size], flat[-x.size :]
 
     def apply(self, function: Callable[..., T], *arrays: object) -> T:
@@ -87,7 +88,7 @@ class CompiledFunctions(Functions):
     def with_graph(self, graph: ProblemGraph, *more: Array) -> "CompiledFunctions":
         return CompiledFunctions(graph, [*self.given, *more], self._compiler_for)
 
-    def prepare_derivatives(self, x: np.ndarray) -> "CompiledFunctions":
+    def prepare_derivatives(self, x: Array) -> "CompiledFunctions":
         self.structure = structure = structure_of(self.graph, self.given)
         self.form = structure.form(in_program=False)  # type: ignore[assignment]
         self.probes = probes_of(structure, self.form)
@@ -101,7 +102,7 @@ class CompiledFunctions(Functions):
                 return self.prepare_derivatives(x)
         return self
 
-    def _is_complete(self, where: Sparsity, x: np.ndarray) -> bool:
+    def _is_complete(self, where: Sparsity, x: Array) -> bool:
         """Check the sparsity pattern, by comparing its matrices with a directional derivative."""
         direction, y = quasirandom_vector(x), quasirandom_vector(self._none)
         along = jax.device_put(
@@ -110,8 +111,8 @@ class CompiledFunctions(Functions):
         is_constant = tuple(constant is not None for constant in self.constants)
         varying = tuple(not flag for flag in is_constant)
 
-        def merge(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
-            return [b if a is None else a for a, b in zip(first, second, strict=True)]
+        def merge(first: Sequence[Array | None], second: Sequence[Array | None]) -> list[Array]:
+            return [cast(Array, b) if a is None else a for a, b in zip(first, second, strict=True)]
 
         jacobian, upper = merge(self.constants, self._entries(varying, x, 1, y))
         truths = merge(
@@ -128,7 +129,7 @@ class CompiledFunctions(Functions):
             for matrix, (products, _) in zip(matrices, truths, strict=True)
         )
 
-    def derivatives(self, x: np.ndarray, weight: Array, y: np.ndarray, size: Array) -> Derivatives:
+    def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         wanted = tuple(constant is None for constant in self.constants)
         return assemble_derivatives(
             self.form, self.constants, self._entries(wanted, x, weight, y), weight, size
@@ -143,7 +144,7 @@ class CompiledFunctions(Functions):
         return "" if self.structure is None else self.structure.describe(self.form)
 
     def _entries(
-        self, wanted: Sequence[bool], x: np.ndarray, weight: Array, y: np.ndarray
+        self, wanted: Sequence[bool], x: Array, weight: Array | float, y: Array
     ) -> Entries:
         """Return the entries of J and of W, with `None` for a matrix that is not `wanted`."""
         return read_entries(self.probes, self._run_products(wanted, self.seeds, x, weight, y))
@@ -152,10 +153,10 @@ class CompiledFunctions(Functions):
         self,
         wanted: Sequence[bool],
         seeds: Sequence[ArrayPair | None],
-        x: np.ndarray,
-        weight: Array,
-        y: np.ndarray,
-    ) -> list[Array]:
+        x: Array,
+        weight: Array | float,
+        y: Array,
+    ) -> list[Array | None]:
         if not any(wanted):
             return [None, None]
         return jax.tree.map(
@@ -166,9 +167,9 @@ class CompiledFunctions(Functions):
         self,
         function: Callable[..., object],
         fixed: tuple,
-        x: np.ndarray,
-        weight: Array,
-        y: np.ndarray,
+        x: Array,
+        weight: Array | float,
+        y: Array,
         *more: object,
     ) -> Any:
         """Run the program for `function`, compiling it on first use. `fixed` is static."""
@@ -187,7 +188,7 @@ class CompiledFunctions(Functions):
         graph, size = self.graph, self.graph.x.size
 
         def flat(
-            function: Callable[..., object], numbers: Array, data: list[Array], *more: object
+            function: Callable[..., object], numbers: Array, data: list[ArrayLike], *more: object
         ) -> object:
             vectors = numbers[:size], numbers[size], numbers[size + 1 :]
             return function(graph, data, *fixed, *more, *vectors)
@@ -202,16 +203,18 @@ class CompiledFunctions(Functions):
         return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
 
 
-def _evaluation(graph: ProblemGraph, data: list[Array], x: Array, weight: Array, y: Array) -> Array:
+def _evaluation(
+    graph: ProblemGraph, data: list[ArrayLike], x: Array, weight: Array, y: Array
+) -> Array:
     return jnp.hstack(TracedFunctions(graph, data).evaluate(x, y))
 
 
 def _products(
-    graph: ProblemGraph, data: list[Array], move: Array, x: Array, weight: Array, y: Array
+    graph: ProblemGraph, data: list[ArrayLike], move: Array, x: Array, weight: Array, y: Array
 ) -> Array:
     return jnp.hstack(TracedFunctions(graph, data).products(x, weight, y, move))
 
 
-def _compressed_products(graph: ProblemGraph, data: list[Array], *rest: Any) -> list[Array]:
+def _compressed_products(graph: ProblemGraph, data: list[ArrayLike], *rest: Any) -> list[Array]:
     """Return the products from which the entries of J and W are read."""
     return TracedFunctions(graph, data).compressed_products(*rest)

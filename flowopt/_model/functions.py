@@ -4,9 +4,7 @@ import abc
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from .._backend import Array, T
+from .._backend import FALSE, Array, T
 from .._linalg.system import Derivatives
 
 if TYPE_CHECKING:
@@ -63,7 +61,7 @@ class Functions(abc.ABC):
 
     def hides_slopes(self, x: Array, tol: Array) -> Array:
         """Tell whether rounding in the objective makes its gradient less accurate than √tol."""
-        return np.False_
+        return FALSE
 
     def apply(self, function: Callable[..., T], *arrays: object) -> T:
         """Return `function(data, *arrays)`, with the data of the graph, if there is one."""

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -76,22 +76,22 @@ class ProblemGraph:
 
         return jax.make_jaxpr(function)(self.x, *self.data)
 
-    def objective(self, x: Array, data: list[ArrayLike]) -> Array:
+    def objective(self, x: Array, data: Sequence[ArrayLike]) -> Array:
         return self.parts[0](x, *data)[0]
 
-    def constraints(self, x: Array, data: list[ArrayLike]) -> Array:
+    def constraints(self, x: Array, data: Sequence[ArrayLike]) -> Array:
         return xp.concatenate([part(x, *data) for part in self.parts[1:]])
 
-    def jacobian_times(self, direction: Array, x: Array, data: list[ArrayLike]) -> Array:
+    def jacobian_times(self, direction: Array, x: Array, data: Sequence[ArrayLike]) -> Array:
         """Return the constraints' Jacobian J times `direction`."""
         return jax.jvp(lambda x: self.constraints(x, data), (x,), (direction,))[1]
 
-    def transpose_times(self, y: Array, x: Array, data: list[ArrayLike]) -> Array:
+    def transpose_times(self, y: Array, x: Array, data: Sequence[ArrayLike]) -> Array:
         """Return Jᵀy."""
         return jax.vjp(lambda x: self.constraints(x, data), x)[1](y)[0]
 
     def hessian_times(
-        self, direction: Array, x: Array, weight: Array, y: Array, data: list[ArrayLike]
+        self, direction: Array, x: Array, weight: Array, y: Array, data: Sequence[ArrayLike]
     ) -> Array:
         """Return the Hessian W of weight·f + y·c times `direction`."""
 

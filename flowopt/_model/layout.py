@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 def flatten(tree: PyTree, dtype: DTypeLike) -> Array:
     """Concatenate the leaves of a pytree into one vector of this type."""
     parts = [xp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(tree)]
-    return xp.concatenate(parts) if parts else np.zeros(0, dtype)
+    return xp.concatenate(parts) if parts else cast(Array, np.zeros(0, dtype))
 
 
 def flatten_with_inverse(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

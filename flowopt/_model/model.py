@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._backend import Array, host_cached_property, if_needed, xp
 from .._linalg.arrays import without_derivatives
@@ -162,7 +163,7 @@ class Model:
 def read_start(x0: PyTree) -> PyTree:
     """Check `x0`, and return it as a pytree of real arrays."""
 
-    def read(leaf: object) -> Array:
+    def read(leaf: object) -> Array | np.ndarray:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if array.dtype.kind not in "fiub":
             raise TypeError(f"`x0` must hold real float32 or float64 numbers, but holds {leaf!r}.")
@@ -188,15 +189,15 @@ def build_model(
     problem: Problem,
     x0: PyTree,
     args: tuple[object, ...],
-    make_functions: Callable[[ProblemGraph, list[Array]], Functions] = TracedFunctions,
+    make_functions: Callable[[ProblemGraph, list[ArrayLike]], Functions] = TracedFunctions,
 ) -> tuple[Model, Array]:
     """Return the model of a problem, with units of 1, and its flat start."""
     graph, data = trace(problem, Layout.of(x0), dtype_of(x0), args)
     functions = make_functions(*pass_large_constants(graph, data))
     model, x = assemble_model(functions, graph.layouts, problem, x0, graph.x.dtype)
     # The type of these arrays decides whether NumPy or JAX runs the solver.
-    convert = jax.numpy.asarray if isinstance(functions, TracedFunctions) else np.asarray
-    limits, start, unit, x = map(convert, (model.limits, model.start, model.unit, x))
+    library = jax.numpy if isinstance(functions, TracedFunctions) else np
+    limits, start, unit, x = map(library.asarray, (model.limits, model.start, model.unit, x))
     return dataclasses.replace(model, limits=limits, start=start, unit=unit), x
 
 
@@ -210,7 +211,7 @@ def assemble_model(
         for sign, side in zip((-1, 1), problem.bounds, strict=True)
         if side is not None
     }
-    limits = xp.stack(list(rows.values())) if rows else np.zeros((0, x.size), dtype)
+    limits = xp.stack(list(rows.values())) if rows else cast(Array, np.zeros((0, x.size), dtype))
     eq, ineq = layouts
     shapes = tuple(rows), Layout.of(x0), eq, ineq
     model = Model(functions, limits, x, xp.ones_like(x), *shapes, problem.maximize)

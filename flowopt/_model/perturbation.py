@@ -1,10 +1,10 @@
 """Points beside a given one, always within the bounds."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, while_loop, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, int32, while_loop, xp
 from .._linalg.arrays import all_finite, probe_vector, ratio
 from .model import Model
 
@@ -54,7 +54,9 @@ def regular_point(model: Model, x: Array) -> Array:
     def attempt(search: _Search) -> _Search:
         tries, is_moving = search.tries, search.tries >= DIRECTIONS
         point = choose((tries < 0) | is_moving, search.ahead, perturb(model, x, tries))
-        f, c, *gradients = model.functions.evaluate(point, np.ones(model.count, x.dtype))
+        f, c, *gradients = model.functions.evaluate(
+            point, cast(Array, np.ones(model.count, x.dtype))
+        )
         is_regular = all_finite((f, c, xp.where(model.is_free, xp.add(*gradients), 0)))
         ahead = search.ahead
         if model.count:
@@ -64,7 +66,7 @@ def regular_point(model: Model, x: Array) -> Array:
         can_go_on = ~is_moving | all_finite(ahead) & xp.any(ahead != point)
         return _Search(tries + 1, choose(is_regular, point, x), ahead, is_regular, can_go_on)
 
-    return while_loop(unfinished, attempt, _Search(np.int32(-1), x, x, np.False_, np.True_)).found
+    return while_loop(unfinished, attempt, _Search(int32(-1), x, x, FALSE, TRUE)).found
 
 
 class _Search(NamedTuple):

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -20,11 +21,15 @@ class RemoteFunctions(Functions):
     It can stand for any functions of the same shapes as `like`. `serving` says which.
     """
 
-    def __init__(self, like: Functions, x: np.ndarray, count: int) -> None:
+    def __init__(self, like: Functions, x: Array, count: int) -> None:
         self.is_first_order, self.has_products = like.is_first_order, like.has_products
         self._served = threading.local()
-        one, y = np.ones((), x.dtype), np.zeros(count, x.dtype)
-        found = like(x), like.evaluate(x, y), like.derivatives(x, one, y, np.ones_like(x))
+        one, y = cast(Array, np.ones((), x.dtype)), cast(Array, np.zeros(count, x.dtype))
+        found = (
+            like(x),
+            like.evaluate(x, y),
+            like.derivatives(x, one, y, cast(Array, np.ones_like(x))),
+        )
         self._values, self._evaluation, self.derivative_shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), x.dtype), found
         )

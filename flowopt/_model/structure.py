@@ -2,13 +2,13 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from .._backend import Array
 from .._checks import format_count
 from .._devices import on_cpu
 from .._linalg.band import Band, find_band
@@ -248,7 +248,9 @@ class Structure:
         return "\n".join([*lines, f"Sparse factor: {entries:,} entries."])
 
 
-def structure_of(graph: ProblemGraph, data: list[Array], finds_patterns: bool = True) -> Structure:
+def structure_of(
+    graph: ProblemGraph, data: Sequence[ArrayLike | None], finds_patterns: bool = True
+) -> Structure:
     """Return the structure that holds for all data or, if that is dense, for these index arrays."""
     if "any data" not in graph.derived:
         graph.derived["any data"] = Structure(graph, [None] * len(data))
@@ -266,6 +268,7 @@ def structure_of(graph: ProblemGraph, data: list[Array], finds_patterns: bool = 
     return last if last.patterns else general
 
 
-def _is_index(leaf: Array) -> bool:
-    is_array = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
-    return is_array and leaf.ndim > 0 and jax.dtypes.issubdtype(leaf.dtype, np.integer)
+def _is_index(leaf: object) -> bool:
+    if not isinstance(leaf, np.ndarray | jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    return leaf.ndim > 0 and jax.dtypes.issubdtype(leaf.dtype, np.integer)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -180,7 +180,7 @@ def _evaluation(
 ) -> Evaluation:
     f, gradient = jax.value_and_grad(graph.objective)(x, data)
     if y is None:
-        return Evaluation(f, graph.constraints(x, data), gradient, None)
+        return Evaluation(f, graph.constraints(x, data), gradient, cast(Array, None))
     c, transposed = jax.vjp(lambda x: graph.constraints(x, data), x)
     return Evaluation(f, c, gradient, transposed(y)[0])
 
@@ -196,8 +196,8 @@ def assemble_derivatives(
     form: Any, constants: Entries, entries: Entries, weight: Array, size: Array
 ) -> Derivatives:
     """Build the derivatives from the matrices that are constant and the entries of the others."""
-    jacobian = entries[0] if constants[0] is None else constants[0]
-    hessian = entries[1] if constants[1] is None else weight * constants[1]
+    jacobian = cast(Array, entries[0]) if constants[0] is None else constants[0]
+    hessian = cast(Array, entries[1]) if constants[1] is None else weight * constants[1]
     if form is None:
         return Dense(jacobian, hessian).scale_by_size(size)
     return Sparse(form, jacobian, hessian).scale_by_size(size)

@@ -29,7 +29,7 @@ class ComplementaryPairs(NamedTuple):
             self.multiplier_change, self.multiplier
         )
 
-    def products(self, primal: Array, dual: Array) -> Array:
+    def products(self, primal: Array | float, dual: Array | float) -> Array:
         """Return the products after steps of these lengths."""
         gap = self.gap + primal * self.gap_change
         return gap * (self.multiplier + dual * self.multiplier_change)

@@ -1,8 +1,6 @@
 """Mehrotra's and Gondzio's correctors, which lengthen a step with the factor at hand."""
 
-import numpy as np
-
-from .._backend import Array, choose, cond, if_needed, only_if, while_loop, xp
+from .._backend import Array, choose, cond, if_needed, int32, only_if, while_loop, xp
 from .._linalg.arrays import inf_norm
 from . import merit
 from .boundary import LONG_STEP, ComplementaryPairs, Direction
@@ -46,7 +44,7 @@ def search_direction(
     kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton
 ) -> Direction:
     """Return the plain direction, after as many corrections as improve it."""
-    most = np.int32(_CORRECTIONS)
+    most = int32(_CORRECTIONS)
 
     def wants_correcting(state: _State) -> Array:
         count, _, now = state
@@ -88,7 +86,7 @@ def search_direction(
     if not (kkt.model.sides or kkt.model.ineq_layout.size):
         return first
     # After an inertia correction, the model is too poor to be worth refining.
-    count = xp.where(newton.delta == 0, np.int32(0), most)
+    count = xp.where(newton.delta == 0, int32(0), most)
     return while_loop(wants_correcting, correct, (count, newton.residual, first))[2]
 
 

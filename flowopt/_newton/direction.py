@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, if_needed, repeat, xp
+from .._backend import FALSE, Array, if_needed, repeat, xp
 from .._linalg.arrays import all_finite, epsilon, inf_norm, quasirandom_vector
 from .._linalg.dense import Factor
 from .._linalg.system import System, bounded_solve
@@ -38,7 +38,7 @@ class Trust(NamedTuple):
     delta: Array
     radius: Array
     escape: Array
-    was_indefinite: Array = np.False_
+    was_indefinite: Array = FALSE
 
     @classmethod
     def first(cls, zero: Array) -> "Trust":

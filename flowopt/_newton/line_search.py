@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, while_loop, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import inf_norm, ratio, scale_by_size
 from .._model.functions import Evaluation
 from .._model.model import Model
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
         cls, point: Point, at: Linearisation, norm: Array, evaluated: Evaluated | None
     ) -> "Trial":
         """Return the trial that takes no step."""
-        return cls(point, xp.zeros_like(norm), np.False_, at.f, at.c, at.distance, norm, evaluated)
+        return cls(point, xp.zeros_like(norm), FALSE, at.f, at.c, at.distance, norm, evaluated)
 
 
 class Merit(NamedTuple):
@@ -183,7 +183,7 @@ class LineSearch:
 
     def is_worth_trying(self, correction: Point, first: Trial, merit: Merit) -> Array:
         """Tell whether to try the whole step again with its second-order correction."""
-        return np.True_
+        return TRUE
 
     def shortest_move(self) -> float:
         """Return the move, in sizes of the variables, at which the search gives up."""
@@ -234,7 +234,7 @@ class LineSearch:
                 return ~last[1] & (last[2] * length > self.shortest_move()) & xp.isfinite(length)
 
             step = xp.where(is_usable, self.primal, self.shorter_step(first, merit))
-            found, is_accepted, _ = while_loop(goes_on, retry, (first, np.False_, step))
+            found, is_accepted, _ = while_loop(goes_on, retry, (first, FALSE, step))
             return choose(is_accepted, found, here)
 
         return if_needed(~self._contracts(first) & ~descends(first), shorten, first)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, xp
+from .._backend import Array, choose, int32, xp
 from .._linalg.arrays import epsilon
 from .._termination.optimality import Residuals
 from .direction import Newton
@@ -59,7 +59,7 @@ class Watchdog(NamedTuple):
 
     @classmethod
     def first(cls, zero: Array) -> "Watchdog":
-        return cls(np.int32(0), np.int32(0), Measures(*[zero + np.inf] * len(Measures._fields)))
+        return cls(int32(0), int32(0), Measures(*[zero + np.inf] * len(Measures._fields)))
 
     def after_step(
         self, now: Measures, has_changed: Array, least: Array

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, int32
 from .._model.model import Duals
 from .._termination.optimality import Residuals
 from .direction import Trust
@@ -42,7 +42,7 @@ class History(NamedTuple):
     @classmethod
     def blank(cls, zero: Array) -> "History":
         last = LastStep(*[zero] * len(LastStep._fields))
-        return cls(zero + np.inf, np.int32(0), last, Trust.first(zero), zero, Watchdog.first(zero))
+        return cls(zero + np.inf, int32(0), last, Trust.first(zero), zero, Watchdog.first(zero))
 
 
 class Iterate(NamedTuple):

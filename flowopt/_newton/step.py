@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, trace_once, xp
+from .._backend import FALSE, Array, choose, if_needed, int32, trace_once, xp
 from .._linalg.arrays import all_finite, inf_norm
 from .._model.model import Duals, Model
 from .._termination.optimality import (
@@ -45,14 +45,14 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
         weights=weights,
         history=History.blank(zero),
         memory=strategy_for(model).first_memory(KKT(model, weights), point.x),
-        phase=np.int32(Phase.FIRST),
-        restarts=np.int32(0),
-        is_fresh=np.False_,
+        phase=int32(Phase.FIRST),
+        restarts=int32(0),
+        is_fresh=FALSE,
         origin=point.x,
         current=untested._replace(residuals=unknown._replace(feasibility=violation(values))),
         best=untested,
-        has_certificate=np.False_,
-        ending=np.int32(Ending.RUNNING),
+        has_certificate=FALSE,
+        ending=int32(Ending.RUNNING),
     )
 
 

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
-from .._backend import Array, choose, if_needed, only_if, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, only_if, xp
 from .._model.model import Model
 from .._model.perturbation import perturb
 from .._termination.infeasibility import seems_least_violation
@@ -39,7 +37,7 @@ def end_or_restart(
     may_be_least = (
         ~is_feasible & (history.last.left > _UNMOVED) & ~new.is_fresh & ~newton.is_escaping
     )
-    base, neither = choose(was_feasible, new.best.x, here.x), (np.False_, np.False_, here.x)
+    base, neither = choose(was_feasible, new.best.x, here.x), (FALSE, FALSE, here.x)
 
     def examine() -> tuple[Array, Array, Array]:
         ray = only_if(may_be_ray, lambda: falls_without_limit(model, here.x, x, base, here.y, tol))
@@ -105,4 +103,4 @@ def _keep_least_violation(now: Iterate, is_least: Array, is_over: Array) -> Iter
     is_lower = now.current.residuals.feasibility < now.best.residuals.feasibility
     best = choose(is_least & (is_lower | ~now.has_certificate), now.current, now.best)
     current = choose(is_over, best, now.current)
-    return now._replace(current=current, best=best, has_certificate=np.True_)
+    return now._replace(current=current, best=best, has_certificate=TRUE)

@@ -1,7 +1,10 @@
 """A model whose functions are oracles and matrices, so that its solve compiles nothing."""
 
+# These functions run only on the host, so they take NumPy's arrays where `Functions` says `Array`.
+# mypy: disable-error-code="override"
+
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+from .._backend import Array
 from .._linalg.low_rank import FewRows, LimitedMemory
 from .._linalg.resources import dense_bytes, require_memory
 from .._linalg.sparse import Sparse, Sparsity
@@ -60,7 +64,7 @@ class OracleFunctions(Functions):
 
     def model(
         self, x0: np.ndarray, bounds: tuple[np.ndarray | None, np.ndarray | None]
-    ) -> tuple[Model, np.ndarray]:
+    ) -> tuple[Model, Array]:
         """Return the model of these functions within `bounds`, and its flat start."""
         split = np.split(self.rows.limit, [self.rows.equalities])
         layouts = [Layout.of(part) for part in split]
@@ -88,7 +92,7 @@ class OracleFunctions(Functions):
         return traces[self.objective], eq, ineq
 
     @property
-    def has_differences(self) -> bool:  # type: ignore[override]
+    def has_differences(self) -> bool:
         return not all(source.is_exact for source in self.sources)
 
     def per_source(self, y: np.ndarray) -> list[np.ndarray]:
@@ -101,7 +105,9 @@ class OracleFunctions(Functions):
 
     def __call__(self, x: np.ndarray) -> Values:
         c = self._constraints([source.value(x) for source in self.sources]) - self.rows.limit
-        return Values(self.objective.value(x)[0], *np.split(c, [self.rows.equalities]))
+        return Values(
+            self.objective.value(x)[0], *cast("list[Array]", np.split(c, [self.rows.equalities]))
+        )
 
     def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
         (f, g, h), total = self(x), np.zeros_like(x)
@@ -109,7 +115,8 @@ class OracleFunctions(Functions):
             self.sources, [] if y is None else self.per_source(y), strict=False
         ):
             total += weights @ source.jacobian(x)
-        return Evaluation(f, np.concatenate([g, h]), dense(self.objective.jacobian(x))[0], total)
+        c, gradient = np.concatenate([g, h]), dense(self.objective.jacobian(x))[0]
+        return Evaluation(f, cast(Array, c), gradient, cast(Array, total))
 
     def products(
         self, x: np.ndarray, weight: float, y: np.ndarray, move: np.ndarray
@@ -137,9 +144,7 @@ class OracleFunctions(Functions):
         terms = [s.hessian(x, w) for s, w in self._nonlinear_sources(weight, y)]
         return sum(terms[1:], terms[0]) if terms else scipy.sparse.csr_array((x.size,) * 2)
 
-    def derivatives(
-        self, x: np.ndarray, weight: float, y: np.ndarray, size: np.ndarray
-    ) -> Derivatives:
+    def derivatives(self, x: np.ndarray, weight: float, y: np.ndarray, size: Array) -> Derivatives:
         if self._last is None or not self.is_linear:
             self._last = self._store(self._jacobian(x), self._hessian(x, weight, y))
         return self._last.scale_by_size(size)
@@ -155,7 +160,7 @@ class OracleFunctions(Functions):
                 return Sparse(where, *map(_entries, matrices, places))
         cause = "They are dense. Give `jac`, `hess` and `A` as `scipy.sparse` matrices."
         require_memory(dense_bytes(size, count), cause)
-        return Dense(dense(jacobian).T, dense(hessian))
+        return Dense(cast(Array, dense(jacobian).T), cast(Array, dense(hessian)))
 
     def _grow_pattern(self, matrices: list[scipy.sparse.csr_array]) -> Sparsity | None:
         """Return a pattern for all the entries seen so far, or `None` if dense storage is better.
@@ -195,17 +200,17 @@ class FirstOrderFunctions(OracleFunctions):
         for oracle in self.oracles:
             oracle.set_rough(is_rough)
 
-    def derivatives(
-        self, x: np.ndarray, weight: float, y: np.ndarray, size: np.ndarray
-    ) -> Derivatives:
+    def derivatives(self, x: np.ndarray, weight: float, y: np.ndarray, size: Array) -> Derivatives:
         jacobian = self._jacobian(x)
         count = jacobian.shape[0]
         if count <= FEW_ROWS or count < x.size and (jacobian != 0).mean() > _FULL:
-            linear: Derivatives = FewRows(dense(jacobian))
+            linear: Derivatives = FewRows(cast(Array, dense(jacobian)))
         else:
             linear = self._last = self._store(jacobian, scipy.sparse.csr_array((x.size,) * 2))
-        return LimitedMemory(linear.scale_by_size(size), None, size, np.zeros_like(weight))
+        return LimitedMemory(
+            linear.scale_by_size(size), None, size, cast(Array, np.zeros_like(weight))
+        )
 
 
-def _entries(matrix: scipy.sparse.csr_array, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return np.asarray(matrix[places]) if places[0].size else np.zeros(0)
+def _entries(matrix: scipy.sparse.csr_array, places: tuple[np.ndarray, np.ndarray]) -> Array:
+    return cast(Array, np.asarray(matrix[places]) if places[0].size else np.zeros(0))

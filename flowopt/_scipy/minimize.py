@@ -5,13 +5,13 @@ import functools
 import inspect
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array
+from .._backend import TRUE, Array
 from .._checks import require, require_function, require_positive
 from .._drivers.solve import least_tol, read_request
 from .._execute.host import solve_model, solve_on_host
@@ -221,7 +221,7 @@ class _Job:
         if solution.success or asked >= default or self.stopped or is_cut_short:
             return solution
         # In SciPy a tiny `tol` asks for as much as can be had. A success keeps its multipliers.
-        success: Array = np.True_
+        success: Array = TRUE
         settled = run(default, dataclasses.replace(solution, success=success))
         if not settled.success:
             return solution
@@ -326,7 +326,7 @@ def _stall_test(tol: float) -> Callable[[CallbackState], bool]:
     def has_stalled(now: CallbackState) -> bool:
         nonlocal least, step
         if (error := max(now.residuals)) < least / 2:
-            least, step = error, now.steps
+            least, step = cast(float, error), now.steps
         return bool(error <= tol and now.steps >= step + _PATIENCE)
 
     return has_stalled

@@ -10,9 +10,8 @@ import enum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import numpy as np
 
-from .._backend import Array, xp
+from .._backend import FALSE, Array, int32, xp
 from .._flows.base import Flow, State
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals
@@ -33,7 +32,7 @@ class Limits(NamedTuple):
 
     max_steps: int | Array
     t1: Array | None = None
-    pause: Array | None = None
+    pause: Array | int | None = None
 
     def allow(self, now: "Progress[Y]") -> Array:
         """Tell whether the run has neither ended nor come to its pause."""
@@ -69,7 +68,7 @@ class Progress(NamedTuple, Generic[Y]):
     recorder: Recorder | None
     sampler: Sampler | None
     summary: StepSummary | None = None
-    was_feasible: Array = np.False_
+    was_feasible: Array = FALSE
 
 
 class View(enum.Enum):
@@ -167,7 +166,7 @@ def first_progress(
     stepper: Stepper[Y], run: Run, y: Y, ending: Array, is_feasible: Array, saving: Saving
 ) -> Progress[Y]:
     """Return a run that is in the state `y` at the time zero."""
-    t, none, recorder = xp.zeros_like(run.tol), np.int32(0), None
+    t, none, recorder = xp.zeros_like(run.tol), int32(0), None
     if saving.capacity:
         recorder = Recorder.start(stepper.observe(run, t, y, View.SAVED), saving.capacity, t.dtype)
     sampler = None if saving.times is None else Sampler.start(saving.times, y)

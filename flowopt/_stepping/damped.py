@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._backend import Array, if_needed, xp
+from .._backend import FALSE, Array, if_needed, int32, xp
 from .._flows.base import Flow
 from .._flows.size import MAX_DENSE_FLOW_SIZE
 from .._linalg.arrays import without_derivatives
@@ -76,7 +76,7 @@ class DefaultSolver(Stepper[Iterate]):
         model, first = without_derivatives((run.model, point))
         ending = check_start(model, first.x, first.is_interior(model))
         y = step.start(run.model, point, path, weights)
-        now = first_progress(self, run, y, ending, np.False_, saving)
+        now = first_progress(self, run, y, ending, FALSE, saving)
         lead = (ending == Ending.RUNNING).astype(np.int32)
         return now._replace(t=now.t - lead.astype(now.t.dtype), steps=now.steps - lead)
 
@@ -120,7 +120,7 @@ class MeritStepper(StageStepper[MeritIterate]):
         return iterate(self, run, now, limits, take_step)
 
     def observe(self, run: Run, t: Array, y: MeritIterate, view: View) -> Observation:
-        return run.observe(t, y.x, run.parameters(y.clock, y.state) | {"step": y.step}, np.False_)
+        return run.observe(t, y.x, run.parameters(y.clock, y.state) | {"step": y.step}, FALSE)
 
     def count_work(self, run: Run, now: Progress[MeritIterate]) -> tuple[Array, Array]:
         return now.y.evaluations, now.attempts
@@ -131,7 +131,7 @@ def _step_or_wait(run: Run, y: _State, take_step: Callable[[], _State]) -> tuple
     if run.open_ended:
         return (new := take_step()), new.ending
     new = if_needed(y.ending == Ending.RUNNING, take_step, y)
-    return new, xp.where(new.ending == Ending.OPTIMAL, np.int32(Ending.RUNNING), new.ending)
+    return new, xp.where(new.ending == Ending.OPTIMAL, int32(Ending.RUNNING), new.ending)
 
 
 def _as_observation(run: Run, t: Array, point: TestedPoint) -> Observation:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import schedules
+from .._backend import TRUE
 from .._checks import as_floats, explain_trace_errors, require
 from .._flows.base import Flow, State
 from .._termination.status import Ending, first_ending
@@ -132,7 +133,7 @@ class _GivenSteps(Controller):
         failure = first_ending(
             (~((size > 0) & (size < np.inf)), Ending.BAD_STEP_SIZE),
             (t1 <= t0, Ending.VANISHING_STEPS),
-            (np.True_, self.stepper.check_state(run, t0, t1, y1)),
+            (TRUE, self.stepper.check_state(run, t0, t1, y1)),
         )
         keep, s = failure == Ending.RUNNING, memory + 1
         t = jnp.where(keep, t1, t0)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -14,11 +14,12 @@ import optimistix
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._backend import choose, xp
+from .._backend import FALSE, choose, int32, xp
 from .._flows.base import State
 from .._model.model import Duals
 from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Saving, StageStepper, View, Y, first_progress, start_flow
+from .recorder import DenseOutput
 from .run import Observation, Run
 from .switching import Mode
 from .wrapper import StepReport, WrappedSolver
@@ -106,7 +107,7 @@ class Integrator(StageStepper[State]):
         return now._replace(ending=ending)
 
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
-        return run.observe(t, y.x, run.parameters(t, y), np.False_)
+        return run.observe(t, y.x, run.parameters(t, y), FALSE)
 
     def count_work(self, run: Run, now: Progress[State]) -> tuple[Array, Array]:
         return now.attempts, now.attempts * run.flow._traits.is_newton
@@ -127,7 +128,7 @@ def apply_toggle(now: Progress[State]) -> Progress[State]:
     """Pause or resume the run's clock, if its ending calls for that."""
     parts = now.ending, now.clock, now.memory
     unchosen = now.memory._replace(t=xp.full_like(now.t, np.nan))
-    anew = np.int32(Ending.RUNNING), now.clock.toggle(now.t), unchosen
+    anew = int32(Ending.RUNNING), now.clock.toggle(now.t), unchosen
     ending, clock, memory = choose(now.ending == Ending.TOGGLE_CLOCK, anew, parts)
     return now._replace(ending=ending, clock=clock, memory=memory)
 
@@ -259,7 +260,7 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
             now = now._replace(recorder=now.recorder.write(steps, point))
         if now.sampler is not None and dense is not None:
             path = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
-            now = now._replace(sampler=now.sampler.write(keep, path))
+            now = now._replace(sampler=now.sampler.write(keep, cast(DenseOutput, path)))
         results, running = diffrax.RESULTS, now.ending == Ending.RUNNING
         result = results.where(running, results.successful, results.event_occurred)
         return keep, t, step.t, False, now, result

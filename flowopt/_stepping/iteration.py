@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax
-import numpy as np
 
-from .._backend import Array, while_loop, xp
+from .._backend import FALSE, TRUE, Array, while_loop, xp
 from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Stepper, View, Y
 from .run import Run
@@ -31,7 +30,7 @@ def iterate(
     def apply_limits(now: Progress[Y]) -> Progress[Y]:
         ending = first_ending(
             (now.ending != Ending.RUNNING, now.ending),
-            (np.False_ if t1 is None else now.t >= t1, Ending.TIME_REACHED),
+            (FALSE if t1 is None else now.t >= t1, Ending.TIME_REACHED),
             (now.steps >= max_steps, Ending.MAX_STEPS),
         )
         return now._replace(ending=ending)
@@ -45,7 +44,7 @@ def iterate(
         if recorder is not None:
             recorder = recorder.write(steps, stepper.observe(run, t, y, View.SAVED))
         if sampler is not None:
-            sampler = sampler.write(np.True_, _Line(now.t, t, now.y, y))
+            sampler = sampler.write(TRUE, _Line(now.t, t, now.y, y))
         records = recorder, sampler, None, now.was_feasible | is_feasible
         return apply_limits(Progress(t, y, steps, steps, ending, now.clock, None, *records))
 

@@ -1,12 +1,12 @@
 """Keeping a run's points in a buffer of fixed size."""
 
 import dataclasses
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import numpy as np
 
-from .._backend import Array, cond, is_jax, put_row, xp
+from .._backend import Array, cond, int32, is_jax, put_row, xp
 from .._model.layout import Layout, PyTree, flatten
 from .run import Observation
 
@@ -43,7 +43,7 @@ class Recorder:
         rows = xp.broadcast_to(row, ((capacity | 1) + 1, row.size))
         # The host fills only the rows that it uses.
         rows = rows if is_jax(row) else put_row(np.empty_like(rows, order="C"), 0, row)
-        return cls(rows, np.int32(1), Layout.of(first))
+        return cls(rows, int32(1), Layout.of(first))
 
     @property
     def _capacity(self) -> int:
@@ -72,7 +72,7 @@ class Recorder:
         middle_end = (self._capacity - 1) * half
         early, middle = middle_start // stride, (middle_end - middle_start) // xp.maximum(half, 1)
         length = 1 + early + middle + (on_stride - middle_end) // stride + (last != on_stride)
-        i = np.arange(len(self.rows) if is_jax(length) else length, dtype=np.int32)
+        i = np.arange(len(self.rows) if is_jax(length) else cast(int, length), dtype=np.int32)
         step = stride * i - half * xp.clip(i - early, 0, middle)
         step = xp.where(i < length - 1, step, last)
         index = xp.where(step % stride * (step == last) == 0, step % self._capacity, self._capacity)

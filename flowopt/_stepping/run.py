@@ -1,14 +1,14 @@
 """A flow on a model, and the reasons for which its run may end."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, if_needed, only_if, trace_once, xp
+from .._backend import TRUE, Array, if_needed, only_if, trace_once, xp
 from .._flows.base import Flow, Parameters, State
 from .._linalg.arrays import all_finite, inf_norm, ratio, without_derivatives
 from .._model.model import Duals, Model
@@ -187,7 +187,7 @@ class Run:
         return first_ending(
             (self._is_unbounded(step.last, x, duals), Ending.UNBOUNDED),
             (only_if(step.is_stuck, lambda: self._is_infeasible(x, duals)), Ending.INFEASIBLE),
-            (np.True_, if_needed(step.is_due, check, first_ending())),
+            (TRUE, if_needed(step.is_due, check, first_ending())),
         )
 
     @property
@@ -242,7 +242,7 @@ class Run:
 @trace_once
 def check_start(model: Model, x: Array, is_in_domain: Array) -> Array:
     """Return the ending of a run that cannot start from `x`, or else `RUNNING`."""
-    f, c, *gradients = model.functions.evaluate(x, np.ones(model.count, x.dtype))
+    f, c, *gradients = model.functions.evaluate(x, cast(Array, np.ones(model.count, x.dtype)))
     is_smooth = all_finite(xp.where(model.is_free, xp.add(*gradients), 0))
     return first_ending(
         (~xp.all(model.lower <= model.upper), Ending.EMPTY_BOX),

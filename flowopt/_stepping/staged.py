@@ -172,7 +172,10 @@ class StagedStepper(Stepper[Stage]):
         def take_step(k: Array, longest: Array, last: Stage) -> tuple[Stage, Array, Array]:
             new, x = next_stage(k, last), last.state.x
             is_unfinished, has_failed = new.ending == Ending.MAX_STEPS, new.ending > 0
-            cases = [(is_unfinished, Ending.STAGE_UNFINISHED), (has_failed, new.ending)]
+            cases: list[tuple[Array, Ending | Array]] = [
+                (is_unfinished, Ending.STAGE_UNFINISHED),
+                (has_failed, new.ending),
+            ]
             if run.open_ended:
                 ending = run.check_step(new.clock, new.state, x, jnp.abs(new.state.x - x))
                 cases.insert(0, (ending != Ending.RUNNING, ending))

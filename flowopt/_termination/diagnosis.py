@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._backend import Array, choose, only_if, repeat, xp
+from .._backend import FALSE, Array, choose, only_if, repeat, xp
 from .._linalg.arrays import all_finite
 from .._model.model import Duals, Model
 
@@ -25,7 +25,7 @@ def mark_nonfinite_constraints(model: Model, x: Array) -> Duals:
 
 def holds_nan(args: object) -> Array:
     """Tell whether any float in a pytree is NaN."""
-    found = np.False_
+    found = FALSE
     for leaf in jax.tree.leaves(args):
         if isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f":
             found |= xp.any(

@@ -1,8 +1,6 @@
 """The signs that the violation is at a local minimum. Only a `certificate` makes that a verdict."""
 
-import numpy as np
-
-from .._backend import Array, choose, if_needed, repeat, xp
+from .._backend import FALSE, Array, choose, if_needed, repeat, xp
 from .._linalg.arrays import ratio
 from .._model.model import Duals, Model
 from .._model.perturbation import DIRECTIONS, PERTURBATION, perturb
@@ -40,7 +38,7 @@ def seems_least_violation(model: Model, here: EvaluatedPoint) -> tuple[Array, Ar
         lowest = _least_violated(model, here, 2 * PERTURBATION * xp.sum(cancelled * size) + noise)
         return cancels & xp.all(lowest == x), choose(cancels, lowest, x)
 
-    return if_needed(REACH * fall < height, examine, (np.False_, x))
+    return if_needed(REACH * fall < height, examine, (FALSE, x))
 
 
 def _least_violated(model: Model, here: EvaluatedPoint, margin: Array) -> Array:

@@ -41,8 +41,12 @@ class EvaluatedPoint(NamedTuple):
 
     def drop_idle_multipliers(self) -> "EvaluatedPoint":
         """Zero the multipliers if the objective's gradient is zero, since none are then needed."""
-        names, is_level = ("y", "z", "constraint_gradient"), xp.all(self.gradient == 0)
-        return self._replace(**{name: xp.where(is_level, 0, getattr(self, name)) for name in names})
+        is_level = xp.all(self.gradient == 0)
+        return self._replace(
+            y=xp.where(is_level, 0, self.y),
+            z=xp.where(is_level, 0, self.z),
+            constraint_gradient=xp.where(is_level, 0, self.constraint_gradient),
+        )
 
     def duals(self, model: Model) -> Duals:
         """Return the multipliers, split into those of `g` and those of `h` with the bounds."""

@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from .._backend import Array, choose, xp
+from .._backend import Array, choose, int32, xp
 
 
 class Status(enum.IntEnum):
@@ -95,9 +95,9 @@ class Breach(enum.IntEnum):
     FALLING_BARRIER = 4
 
 
-def first_ending(*cases: tuple[Array, Ending | Array]) -> Array:
+def first_ending(*cases: tuple[Array | bool, Ending | Array]) -> Array:
     """Return the ending of the first `(condition, ending)` that holds, or else `RUNNING`."""
-    result = np.int32(Ending.RUNNING)
+    result = int32(Ending.RUNNING)
     for holds, ending in reversed(cases):
         result = choose(holds, xp.asarray(ending, np.int32), result)
     return result

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, only_if, while_loop, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, only_if, while_loop, xp
 from .._linalg.arrays import inf_norm, probe_vector, ratio
 from .._model.model import Model
 from .._model.perturbation import PERTURBATION, move_within_bounds
@@ -92,14 +92,14 @@ def falls_without_limit(
             return first - end.value > way * inf_norm(slopes)
 
         length = _FAR * xp.minimum(distance, horizon)
-        end = while_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), np.True_, np.False_))
+        end = while_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), TRUE, FALSE))
         # An overflow is no evidence. The values before it must already have fallen without measure.
         return if_needed(has_arrived & end.holds | end.has_overflowed, has_fallen, end.holds)
 
     return only_if(is_far(model, last, x), follow)
 
 
-def _violations(g: Array, h: Array, rounding: Array = 0) -> Array:
+def _violations(g: Array, h: Array, rounding: Array | float = 0) -> Array:
     return xp.maximum(xp.concatenate([xp.abs(g), h]) + rounding, 0)
 
 

@@ -1,6 +1,6 @@
 """Graph colouring, by which a few directional derivatives give a whole sparse matrix."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +53,7 @@ class Probes(NamedTuple):
         flat = xp.concatenate([products.ravel(), rows.ravel()]) if rows.size else products.ravel()
         if is_jax(flat) and flat.size:
             return flat.at[self.places].get(mode="promise_in_bounds")
-        return np.take(flat, self.places) if flat.size else flat
+        return cast(Array, np.take(flat, self.places)) if flat.size else flat
 
 
 def plan_probes(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> Probes:

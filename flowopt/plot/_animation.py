@@ -1,5 +1,7 @@
 """The animation of a run over its changing merit function."""
 
+from typing import cast
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -88,7 +90,7 @@ def animate(
             admitted = not flow._traits.estimates or flow._admits(view.model, x, p)
             return jax.numpy.where(admitted, flow.merit(*view.model.values(x), p), np.nan)
 
-        return jax.vmap(jax.vmap(height))(view.grid)
+        return jax.vmap(jax.vmap(height))(cast(jax.Array, view.grid))
 
     def show(index: int) -> list[Artist]:
         while drawn:

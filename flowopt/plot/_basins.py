@@ -1,7 +1,7 @@
 """The picture of which start reached which minimum."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -69,7 +69,7 @@ def basins(
         raise ValueError("`starts` must be the `x0` that the batch `solutions` was solved from.")
     spread = np.ptp(points, axis=0)
     spread = np.where(spread > 0, spread, spread.max() or 1)
-    rested = dataclasses.replace(solutions, success=_has_rested(solutions))
+    rested = dataclasses.replace(solutions, success=cast(Array, _has_rested(solutions)))
     labels, leaders = cluster(rested, ends / spread, distinct, problem.maximize)
     x0 = jax.tree.map(lambda leaf: leaf[0], starts)
     view = Plane(problem, x0, args, points, plane, None, ends[leaders[0]] if leaders else None)
@@ -103,7 +103,7 @@ def basins(
     return ax
 
 
-def _has_rested(solutions: Solution) -> Array:
+def _has_rested(solutions: Solution) -> np.ndarray:
     """Tell for each run whether it came to rest, even if a limit then ended it."""
     is_cut_short = np.isin(solutions.status, [Status.TIME_REACHED, Status.MAX_STEPS])
     is_still = np.asarray(solutions.residuals.stationarity) <= _AT_REST

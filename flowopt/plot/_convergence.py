@@ -1,7 +1,7 @@
 """Pictures of how runs converge."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -182,7 +182,9 @@ def _step_sizes(path: SavedRun, solution: Solution) -> dict[str, Any]:
     return {"mean step size" if np.any(steps > 1) else "step size": sizes}
 
 
-def _draw_slopes(ax: Axes, slopes: Slopes | None, curves: list[tuple[Array, Array]]) -> None:
+def _draw_slopes(
+    ax: Axes, slopes: Slopes | None, curves: Sequence[tuple[Array, np.ndarray]]
+) -> None:
     """Draw each reference slope just above the curve whose later half it fits best."""
     if slopes is None:
         return
@@ -200,7 +202,7 @@ def _draw_slopes(ax: Axes, slopes: Slopes | None, curves: list[tuple[Array, Arra
     grid = np.union1d(np.linspace(*ends, _POINTS), np.geomspace(*ends, _POINTS))
     for index, (label, function) in enumerate(slopes.items()):
         with np.errstate(all="ignore"):
-            gaps = [np.log(v / np.asarray(function(u))) for u, v in curves]
+            gaps = [np.log(v / np.asarray(function(cast(np.ndarray, u)))) for u, v in curves]
             gaps = [gap[len(gap) // 2 :] for gap in (gap[np.isfinite(gap)] for gap in gaps)]
             drawn = np.broadcast_to(function(grid), grid.shape)
         if not (gaps := [gap for gap in gaps if gap.size]):

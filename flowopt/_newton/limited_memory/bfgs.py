@@ -1,7 +1,7 @@
 """The limited-memory BFGS estimate of the Lagrangian's Hessian, in the user's units."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def evaluate_with_estimate(
     if last.evaluated is not None:
         is_new = xp.any(last.evaluated.x != point.x)
         found = if_needed(is_new, lambda: model.functions.evaluate(point.x)[:3], last.evaluated[1:])
-        known = Evaluation(*found, None)
+        known = Evaluation(*found, cast(Array, None))
     here = kkt.evaluate_point(point, known)
     change = xp.where(model.is_free, here.gradient + here.constraint_gradient - last.gradient, 0)
     pairs = add_pair(last.pairs, here.x - last.x, change)

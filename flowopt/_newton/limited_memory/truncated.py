@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, choose, if_needed, xp
+from ..._backend import FALSE, Array, choose, if_needed, int32, xp
 from ..._linalg.arrays import epsilon, inf_norm, quasirandom_vector, ratio
 from ..._linalg.iterative import ProjectedCGResult, projected_conjugate_gradients
 from ..._linalg.low_rank import LimitedMemory
@@ -54,8 +54,8 @@ class StepChoice(NamedTuple):
 
     @classmethod
     def first(cls, zero: Array) -> "StepChoice":
-        none, unknown, radius = np.int32(0), zero + np.inf, zero + _FIRST_RADIUS
-        return cls(np.False_, np.False_, radius, none, none, np.int32(_WINDOW), unknown, unknown)
+        none, unknown, radius = int32(0), zero + np.inf, zero + _FIRST_RADIUS
+        return cls(FALSE, FALSE, radius, none, none, int32(_WINDOW), unknown, unknown)
 
     @property
     def most_products(self) -> Array:
@@ -117,7 +117,7 @@ class ExactSystem:
         move, dy, *effort = if_needed(
             is_due & ~meets_tolerance(residuals, tol),
             lambda: self._step(choice),
-            (newton.move, newton.dy, np.int32(0), np.False_),
+            (newton.move, newton.dy, int32(0), FALSE),
         )
         length = xp.where(xp.isfinite(newton.length), inf_norm(move), np.nan)
         newton = newton._replace(move=move, dy=dy, length=length)
