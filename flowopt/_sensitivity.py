@@ -118,9 +118,9 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
 
 
 def _row_lengths(model: Model, x: Array, y: Array, size: Array) -> Array:
-    """Estimate the norms of the scaled Hessian's rows.
+    """Estimate the norms of the scaled Hessian's rows from a few products with it.
 
-    Products would show its diagonal far less surely.
+    They stand in for its diagonal, which products would estimate far less reliably.
     """
     at, seeds = MatrixFree(model, x, jnp.ones_like(x[0]), y), np.arange(_ROW_PROBES, dtype=np.int32)
     images = map_and_stack(
@@ -130,7 +130,11 @@ def _row_lengths(model: Model, x: Array, y: Array, size: Array) -> Array:
 
 
 def _equilibration(model: Model, x: Array, size: Array, diagonal: Array) -> Array:
-    """Return the move in each variable, per its size, that changes the Lagrangian by about 1."""
+    """Return the factor on each variable's size that makes its slope or curvature about 1.
+
+    A variable on which the objective does not depend gets no larger a factor than the
+    objective's largest slope would give it.
+    """
     slope = scale_by_size(size, model.objective_gradient(x))
     scale = inf_norm(objective_slopes(slope, diagonal))
     beside = model.objective_gradient(
@@ -165,6 +169,7 @@ def _solve_directly(
     least, accepted = eps**_LEAST_POWER, eps**_ACCEPTED_POWER
 
     def attempt(flatness: float, filters: int) -> tuple[_Refinement, Solve]:
+        """Factor with `flatness` added to W, and return the refined solve and the factor."""
         shift = jnp.where(free, flatness, 0).astype(rhs.dtype)
         inverse = local.inverse(shift + ~free, jnp.where(active, least, 1).astype(rhs.dtype))
         shift = xp.concatenate([shift, jnp.zeros(active.size, rhs.dtype)])
@@ -176,6 +181,7 @@ def _solve_directly(
         return end.correction <= accepted * inf_norm(end.solution[:size], rhs)
 
     def without_flat_directions() -> Array:
+        """Solve again, leaving out the directions of no curvature, or return NaN on failure."""
         end, inverse = attempt(max(local.least_flatness(eps), least), _FILTERS)
         # What the filters have left unsolved must be truly flat, and not merely ill-conditioned.
         left = inverse(jnp.where(np.arange(rhs.size) < size, end.residual, 0))
@@ -220,7 +226,11 @@ def _solve_iteratively(
 
 
 def _filter_flat_directions(inverse: Solve, shift: Array, filters: int) -> Solve:
-    """Return a solver that leaves out the flat directions, where only `shift` gives curvature."""
+    """Return a solver that leaves out the directions in which only `shift` gives curvature.
+
+    It removes them from the right-hand side `filters` times, applies `inverse`, and then
+    removes them from the solution as many times, but at least once.
+    """
 
     def turn(index: Array, vector: Array) -> Array:
         image = inverse(jnp.where(index > filters, shift * vector, vector))
@@ -242,6 +252,7 @@ def _solve_and_refine(
         return _Refinement(now.rounds + 1, solution, rhs - product(solution), *sizes)
 
     def gains(now: _Refinement) -> Array:
+        """Tell whether another round of refinement is worth taking."""
         matters = now.correction > epsilon(rhs) ** 0.5 * inf_norm(now.solution[:size])
         shrinks = now.correction < _CONTRACTION * now.before
         return (now.rounds < 2) | matters & shrinks & (now.rounds < _MOST_ROUNDS)

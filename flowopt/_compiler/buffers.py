@@ -18,7 +18,10 @@ def aligned_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def scratch_array(length: int, dtype: np.dtype, target: Target) -> np.ndarray:
-    """Return an aligned vector that code must write before it reads."""
+    """Return an aligned, uninitialised vector for machine code to work in.
+
+    It is filled with random bytes if the target asks for that, to expose early reads.
+    """
     array = aligned_array((length,), dtype)
     if target.scrambles_scratch:
         array.view(BYTE)[:] = np.random.default_rng(length).integers(256, size=array.nbytes)

@@ -65,12 +65,18 @@ def shared_infinities(inputs: Sequence[object], vary: Sequence[bool]) -> Infinit
 
 @functools.lru_cache(_KEPT_PROGRAMS)
 def variants(*key: Hashable) -> dict[Any, Any]:
-    """Return the cache's dict of the variants of one program. The key keeps its jaxpr alive."""
+    """Return the cached dict for this key, in which callers store what they compile.
+
+    The dict starts empty. The cache holds the key, and so keeps the jaxpr in it alive.
+    """
     return {}
 
 
 def _build(backend: Callable[..., Code], *arguments: object) -> Code | str:
-    """Return the code, or the reason why there is none."""
+    """Run a back end, and return its code or a string that says why it failed.
+
+    The errors that a change in JAX could cause also give such a string, with a warning.
+    """
     try:
         # Constants may overflow as they are folded.
         with np.errstate(all="ignore"):

@@ -77,7 +77,10 @@ class Block:
 
 
 class Builder:
-    """A maker of scalars, which raises `Unsupported` past `max_operations` operations."""
+    """A maker of scalars that simplifies each operation and reuses identical ones.
+
+    It raises `Unsupported` once it has made more than `max_operations` operations.
+    """
 
     def __init__(self, max_operations: int) -> None:
         self.count, self.max_operations = 0, max_operations
@@ -95,12 +98,17 @@ class Builder:
         return self._constants[key]
 
     def variable(self, dtype: np.dtype, is_invariant: bool = False) -> Scalar:
+        """Return a new variable. An invariant one keeps its value throughout the program."""
         variable = Scalar("variable", dtype, [])
         variable.is_invariant = is_invariant
         return variable
 
     def assign(self, pairs: list[tuple[Scalar, Scalar]], at_once: bool = False) -> None:
-        """Append assignments, as pairs of a variable and a value, to the current block."""
+        """Append assignments, as pairs of a variable and a value, to the current block.
+
+        Each variable also gains its value and the enclosing masks as operands, so that the
+        removal of dead code keeps them.
+        """
         for variable, value in pairs:
             variable.operands += value, *self.block.guards
         self.block.statements.append(Assign(pairs, at_once))
@@ -161,6 +169,7 @@ class Builder:
         return None
 
     def _simplify_select(self, mask: Scalar, yes: Scalar, no: Scalar) -> Scalar | None:
+        """Return a simpler scalar that equals `select(mask, yes, no)`, or `None`."""
         if mask.value is not None:
             return yes if mask.value else no
         if yes.op == "select" and yes.operands[2] is no:

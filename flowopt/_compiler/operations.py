@@ -34,7 +34,11 @@ class Operation(NamedTuple):
 
 
 def _forms(floats: str = "", integers: str = "", booleans: bool = False) -> dict[str, str]:
-    """Map each kind of dtype to its form. A ? stands for s or u, as the integers are signed."""
+    """Map each kind of dtype that an operation accepts to its form in LLVM.
+
+    A ? in `integers` becomes s for signed integers and u for unsigned ones. If `booleans`
+    is true, they take the unsigned form.
+    """
     signed, unsigned = (integers.replace("?", sign) for sign in "su")
     forms = {"f": floats, "i": signed, "u": unsigned, "b": unsigned * booleans}
     return {kind: form for kind, form in forms.items() if form}
@@ -57,6 +61,7 @@ def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def _remainder(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Return the remainder with the sign of `top`, or `top` for an integer divisor of 0."""
     return np.where((bottom == 0) & (top.dtype.kind != "f"), top, np.fmod(top, bottom))
 
 
@@ -129,7 +134,7 @@ def evaluate(op: str, operands: Sequence[np.ndarray | np.generic], dtype: np.dty
 
 
 def identity(op: str, dtype: np.dtype) -> float:
-    """Return the result of reducing no numbers by this operation."""
+    """Return the identity element of an operation, such as 0 for `add` or inf for `min`."""
     if op not in ("max", "min"):
         return op in ("mul", "and")
     if dtype.kind in "iu":

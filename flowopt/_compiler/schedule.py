@@ -78,9 +78,10 @@ def walk(parts: Parts) -> Iterator[Any]:
 def depth_first(
     ends: Iterable[Node], needs: Callable[[Node], Sequence[Node]], done: set[Node]
 ) -> list[Node]:
-    """List the nodes that the `ends` need and that are not `done`, each after its own needs.
+    """List the `ends` and all the nodes that they need, each after its own needs.
 
-    In this order a result is mostly used while it is still in a register.
+    Nodes in `done` are skipped, and the listed ones are added to it. In this order a
+    result is mostly used while it is still in a register.
     """
     order, waiting = [], list(ends)[::-1]
     while waiting:

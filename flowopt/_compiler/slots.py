@@ -36,7 +36,11 @@ def allocate_slots(parts: Parts) -> int:
 
 
 def _live_ranges(parts: Parts) -> dict[Scalar, list[int]]:
-    """Map each scalar to the first and last piece for which it is kept, in order of the first."""
+    """Map each scalar that needs a place to the first and last piece in which it is live.
+
+    The dict is ordered by the first piece. A scalar that a loop takes from before it stays
+    live until the end of that loop.
+    """
     spans, following = dict[Scalar, list[int]](), 0
 
     def touch(values: Iterable[Scalar], touched: set[Scalar]) -> None:
@@ -71,6 +75,7 @@ def _live_ranges(parts: Parts) -> dict[Scalar, list[int]]:
 
 
 def _needs_place(value: Scalar) -> bool:
+    """Tell whether a scalar is not a constant and has not yet been given a `place`."""
     return value.value is None and value.place is None
 
 

@@ -39,7 +39,10 @@ def verify_operation(result: Scalar) -> None:
 
 
 def _verify_parts(parts: Parts, defined: set[Scalar], inputs: set[Scalar]) -> set[Scalar]:
-    """Check some parts, and return the variables that they assign outside their own regions."""
+    """Check some parts, and return the variables that they assign outside nested regions.
+
+    Every variable that they assign, at any depth, is also added to `defined`.
+    """
     computed, assigned = list[Scalar](), set[Scalar]()
     for part in parts:
         if not isinstance(part, Piece):

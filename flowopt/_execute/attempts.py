@@ -88,6 +88,11 @@ def solve_lifted(
     def attempt(
         x: Array, shares: Array, spent: Array
     ) -> tuple[Outcome, tuple[Array, Array], RetryPlan, SuspectedKink]:
+        """Solve one relaxation, and check whether its solution is the model's own.
+
+        Return the outcome, its objective and violation, the plan for a retry if the
+        relaxation is refuted, and any concave kink on which the solution seems to sit.
+        """
         t = plain.functions.apply(kinks.values, x) if kinks.size else None
         relaxed = Relaxation(plain, kinks, shares, t)
         restore = relaxed.restore if kinks.size else None
@@ -116,6 +121,7 @@ def solve_lifted(
         return outcome, (end.f, end.residuals.feasibility), review, doubt
 
     def again(last: _Attempts) -> _Attempts:
+        """Make one more attempt, and decide whether another follows and where it starts."""
         outcome, rank, review, doubt = attempt(last.x, last.shares, last.steps)
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
         is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))

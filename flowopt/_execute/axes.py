@@ -78,7 +78,11 @@ def _graph(request: Request) -> ProblemGraph:
 
 
 def _is_one_start(request: Request, parameters: list[sweeps.Parameter]) -> bool:
-    """Tell whether parameters vary, and `x0` is a vector that the problem takes whole."""
+    """Tell whether a batch varies only the method's parameters, so that `x0` is shared.
+
+    That needs no `args`, an `x0` of vectors that the problem accepts whole, and a parameter
+    that cannot be read as having an entry for each variable or constraint.
+    """
     is_vector = all(leaf.ndim <= 1 for leaf in jax.tree.leaves(request.x0))
     if not parameters or request.args or not is_vector:
         return False
@@ -152,6 +156,7 @@ def _sizes(varying: Request) -> dict[str, int]:
 
 
 def _one_size(sizes: dict[str, int]) -> int:
+    """Return the batch size on which all the `sizes` agree, or raise `ValueError`."""
     if not sizes:
         raise ValueError(
             "`in_axes` batches nothing. Batch `x0`, `args`, `bounds` or a parameter of the flow, "

@@ -61,6 +61,7 @@ class _Programs:
         self.is_refused = False
 
     def kernel(self, work: Work) -> Any:
+        """Return the function jitted as one native CPU function, with the options for `work`."""
         if work not in self.kernels:
             self.kernels[work] = jax.jit(
                 self._as_one_kernel, compiler_options=_kernel_options(work)
@@ -68,6 +69,10 @@ class _Programs:
         return self.kernels[work]
 
     def _as_one_kernel(self, *arguments: Any) -> Any:
+        """Trace the function with a hint that asks XLA to emit it as one native function.
+
+        Return its result and a dummy value that carries the hint, or raise `_NotInline`.
+        """
         if set_xla_metadata is None or is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
             raise _NotInline
         jaxpr = low_level_jaxpr(self.ordinary.trace(*arguments))
@@ -127,9 +132,9 @@ def inline(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def build_once(build: Callable[..., T], key: Key, dynamic: list[Any], *more: Any) -> T:
-    """Call `build` on arguments that were `split`, once for as long as their trace would hold.
+    """Return `build(*join(key, dynamic), *more)`, cached as `jit` would cache its trace.
 
-    It sees only tracers, and returns an object of a class that is registered as static.
+    `build` sees only tracers, and returns an object whose class is registered as static.
     """
     return _builder(build, key, shapes(dynamic))(dynamic, *more)
 
@@ -141,7 +146,7 @@ def _builder(build: Callable[..., T], key: Key, _: Key) -> Callable[..., T]:
 
 
 class Program:
-    """What tracing `function(*arguments)` tells, without compiling it."""
+    """The jaxpr and the output shapes of `function(*arguments)`, traced but not compiled."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         key, dynamic = split(arguments)

@@ -33,7 +33,10 @@ class SearchResult(NamedTuple):
 
 
 def check_of(request: Request, model: Model) -> Check:
-    """Return what must follow a kernel whose program gives a `SearchResult`."""
+    """Return the test by which XLA verifies the `SearchResult` of a GPU's kernel.
+
+    It tests a success of the default solver again, and judges any other run in full.
+    """
     criteria = Criteria.of(request, model)
     if criteria.is_default_solver:
         return Check(lambda found: found, _confirm_found, (criteria, request.flow._traits.hessian))
@@ -41,7 +44,10 @@ def check_of(request: Request, model: Model) -> Check:
 
 
 def confirm(criteria: Criteria, hessian: str | None, outcome: Outcome) -> Outcome:
-    """Return the default solver's outcome, with another ending if it is wrongly called optimal."""
+    """Test an `OPTIMAL` outcome again, and make its ending `UNCONFIRMED` if it fails.
+
+    The test allows twice `tol`, since it rounds differently from the solver's own.
+    """
     (model, tol, *_), end = without_derivatives((criteria, outcome.end))
 
     def fails() -> Array:

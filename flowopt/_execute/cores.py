@@ -21,11 +21,11 @@ def share_out(
     report: Callable[[int], Any],
     watch: Monitor,
 ) -> None:
-    """Call `work` on pieces of `range(size)`, and `report` what it returns, in this thread.
+    """Split `range(size)` into slices, and run `work` on them in up to `threads` threads.
 
-    The pieces are multiples of the first of the `lengths`. They grow to the second for as long as
-    they stay quick, and shrink again so that the threads end together. None is begun once the
-    `watch` has expired. A failure in any thread, or Ctrl-C, makes it expire and is raised here.
+    The calling thread passes each result to `report`. A slice's length is a multiple of
+    `lengths[0]`, grows to `lengths[1]` while slices are quick, and shrinks near the end. No
+    slice begins once `watch` has expired. An error or Ctrl-C cancels it and is raised here.
     """
     (least, most), lock, finished = lengths, threading.Lock(), list[int]()
     start, length, failures = 0, least, list[BaseException]()
@@ -79,7 +79,10 @@ def share_out(
 
 
 def _start_threads(work: Callable[[], None], count: int, started: list[threading.Thread]) -> None:
-    """Start as many as Python allows. A pool would refuse all once the main script has ended."""
+    """Start up to `count` threads on `work`, and append them to `started`.
+
+    Python may refuse some. A pool would refuse all once the main script has ended.
+    """
     with contextlib.suppress(RuntimeError):
         for _ in range(count):
             (thread := threading.Thread(target=work)).start()

@@ -51,7 +51,11 @@ def run_in_turn(
     watch: Monitor,
     report: ProgressCallback,
 ) -> Solution:
-    """Solve a batch by an XLA program that takes up to `width` instances, one after another."""
+    """Solve a batch on several threads, by XLA calls that take up to `width` instances in turn.
+
+    A call has a budget of steps, which is tuned and kept in `history`. An instance that is
+    too slow for one call is solved afresh on the host, which can pause it.
+    """
     device, parts = named_device(), list[Part]()
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 

@@ -22,10 +22,10 @@ _MOST_THREADS = 2**17
 def fitting_width(
     batch: Batch, shapes: Solution, devices: list[Any], is_abstract: bool, in_threads: bool = False
 ) -> int:
-    """Return the instances for each device, such that they fit in half of its free memory.
+    """Return how many instances a device takes at once: a power of two, for half its memory.
 
-    XLA is asked what they take, unless the program `is_abstract` and so cannot be compiled now, or
-    runs `in_threads` and so takes little.
+    An estimate is lowered by XLA's own figure, unless the program `is_abstract` and so cannot
+    be compiled now, or runs `in_threads` and so takes little.
     """
     # All processes must agree, and each sees only its own devices' memory.
     free = [free_memory(device) for device in devices] if jax.process_count() == 1 else [None]

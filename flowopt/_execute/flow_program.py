@@ -95,7 +95,11 @@ class Pause(NamedTuple):
 
 @jax.tree_util.register_static
 class FlowProgram:
-    """The program, in a lane if the plan has one and it suits, and otherwise XLA's."""
+    """The compiled program that advances a flow's run to its next pause.
+
+    Our compiler makes it for one vector lane if the plan allows and it can, and else XLA
+    does. Its `duties` say which work it leaves to the host.
+    """
 
     def __init__(self, inputs: FlowInputs, plan: Plan) -> None:
         request, bare, self.kernel = inputs.request, inputs.for_a_lane(), None
@@ -124,6 +128,7 @@ class FlowProgram:
         return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
 
     def _trace(self, inputs: FlowInputs, duties: HostDuties) -> None:
+        """Trace `_advance`, and store the `duties` and the shapes of its outputs."""
         start = zeros(compiling.Program(_start, inputs).outputs)
         program = compiling.Program(_advance, inputs, duties, start, *_no_goal(inputs))
         if program.is_traced:
@@ -152,7 +157,10 @@ def _start(inputs: FlowInputs) -> Progress[PyTree]:
 def _advance(
     inputs: FlowInputs, duties: HostDuties, now: Progress[State], pause: Array, times: Array
 ) -> Pause:
-    """Go on until the step `pause` at most, or start if that is 0. `times` has one to sample."""
+    """Advance the run until it has taken at most `pause` steps, or start it if that is 0.
+
+    `times` holds the one time at which the host next wants a sample.
+    """
     task, summary = inputs.task(), None
     if duties.tests:
         shapes = jax.eval_shape(task.run(now.clock).summarise, now.t, now.y, now.y.x, now.y.x)

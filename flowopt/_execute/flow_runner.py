@@ -50,6 +50,10 @@ class FlowRunner:
         self._call(0)
 
     def advance(self, pause: int) -> None:
+        """Go on for at most `pause` steps in all, then apply any stopping tests that are due.
+
+        If the run goes on after those tests and the plan has changed, it changes programs.
+        """
         # The `pause` was chosen by the time that the last steps took.
         was_slow, self._was_slow = self._was_slow, takes_stiff_steps(self.now)
         if not self._call(int(self.now.steps) + 1 if self._was_slow > was_slow else pause):
@@ -85,7 +89,11 @@ class FlowRunner:
         self._run = self._program.bind(self._inputs)
 
     def _call(self, pause: int) -> bool:
-        """Go on until the step `pause` at most, and tell whether the last step needs testing."""
+        """Call the program until the step `pause` at most, and update `now` and the records.
+
+        It may return sooner, to keep a piece of work short. A `pause` of 0 starts the run.
+        Return whether the host must apply the stopping tests to the last step.
+        """
         recorder, samples = (
             self.now.recorder if self._program.duties.records else None,
             self._samples,
@@ -136,7 +144,10 @@ class _Samples:
         return self._times[[min(len(self._rows), len(self._times) - 1)]]
 
     def take(self, sample: np.ndarray) -> bool:
-        """Keep a sample if it is due, and tell whether the run may go on from this call's end."""
+        """Store the sample if the call has passed its time, and adjust `stride`.
+
+        Return false if it passed further times too, so that it must be repeated for those.
+        """
         passed = self._times[len(self._rows) :].searchsorted(sample[0], "right")
         if passed:
             self._rows.append(sample)

@@ -57,6 +57,7 @@ def compile_for_threads(
 
 
 def _tell_once(reason: str) -> None:
+    """Warn that a batch on the GPU falls back to `vmap`, once for each reason."""
     if reason not in _told:
         _told.add(reason)
         slower = "A batch on the GPU runs by `vmap`, and not in one kernel"

@@ -30,7 +30,7 @@ from .plan import Backend, Plan
 from .planner import Planner, UsageRecord, graph_stats, request_stats
 from .report import Criteria, Outcome, blame_args, judge, make_solution, user_fields
 from .request import Request
-from .task import Task, prepare, require_room, starting_point
+from .task import Task, prepare, require_affordable_method, starting_point
 from .watch import Monitor, next_piece, piece_seconds, progress_bar
 
 # Starting a run and judging its end cost the host about as much as this many steps.
@@ -84,7 +84,7 @@ def solve_model(
 ) -> Solution:
     """Do the work of `solve_on_host`, for a model that has been built."""
     planner = _for_host(planner, request)
-    require_room(request, model)
+    require_affordable_method(request, model)
     names, seconds = ("warm", "tol", "t1", "times"), watch.seconds_left
     request = dataclasses.replace(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
@@ -124,7 +124,10 @@ def solve_model(
 
 
 def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str, Any]]) -> Array:
-    """Advance a run until it ends or is stopped, and say why. `RUNNING` asks for a restart."""
+    """Advance a run in pieces, showing its progress, and return its ending.
+
+    The ending `RUNNING` asks the caller to start again with the exact Hessian.
+    """
     start = time.perf_counter()
     model, earlier, steps, piece, quickest = run.task.model, int(run.task.spent), 0, 1, np.inf
     if watch.verbose and not earlier:
@@ -134,7 +137,7 @@ def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str,
             if watch.has_expired():
                 return int32(Ending.MAX_SECONDS)
             began = time.perf_counter()
-            if run.task.should_restart_exactly(steps, began - start, watch.seconds_left):
+            if run.task.should_switch_to_exact_hessian(steps, began - start, watch.seconds_left):
                 return int32(Ending.RUNNING)
             run.advance(steps + piece)
             taken = int(run.now.steps) - steps

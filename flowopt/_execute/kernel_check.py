@@ -26,7 +26,10 @@ class Check(NamedTuple):
     given: Any
 
     def bind(self, key: Key, places: Sequence[int], result: Any) -> "BoundCheck":
-        """Return the check for a result of this structure. The others are as in `BoundCheck`."""
+        """Return this check in a form that works on flat lists of operands and results.
+
+        `result` gives the structure of the results. `key` and `places` are as in `BoundCheck`.
+        """
         leaves, structure = jax.tree.flatten(result)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         selected, part = jax.tree.flatten(self.select(numbered))
@@ -48,6 +51,7 @@ class BoundCheck(NamedTuple):
     structure: Any
 
     def apply(self, operands: Sequence[Array], part: Sequence[Array]) -> list[Array]:
+        """Run the check on the `part` that the kernel computed, and return all the results."""
         given = join(self.key, [operands[k] for k in self.places])
         found = call_with_build_settings(
             self.function, given, jax.tree.unflatten(self.structure, part)

@@ -17,7 +17,11 @@ from .._backend import T
 
 
 def on_each_device(function: Callable[[Any], T], arguments: Any) -> T:
-    """Call a function on arguments without their marks, and mark its results."""
+    """Call `function(arguments)` inside `jax.shard_map` as if there were one device.
+
+    The types of the arguments lose their marks of the mesh axes along which they vary,
+    and every result is marked as varying along all of those axes.
+    """
     marks = [mark for mark in map(_mark_of, jax.tree.leaves(arguments)) if mark and mark.varying]
     if not marks:
         return function(arguments)

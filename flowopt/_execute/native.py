@@ -32,7 +32,13 @@ _OWN = Backend.LANES, Backend.LOOPS
 
 
 class Compilation(NamedTuple):
-    """The back end that takes a program, its `code` if that is ours, and why no earlier one did."""
+    """The result of trying a plan's back ends on a program.
+
+    Attributes:
+        backend: The first one that accepted the program.
+        code: The machine code, or `None` unless flowopt's own compiler made it.
+        reason: Why no faster back end was used.
+    """
 
     backend: Backend
     code: Code | None
@@ -40,7 +46,7 @@ class Compilation(NamedTuple):
 
 
 def has_own_backend(plan: Plan) -> bool:
-    """Tell whether the plan may use our compiler, and so whether to trace for it."""
+    """Tell whether the plan's first choice is our compiler for CPUs, in lanes or loops."""
     return plan.backends[0] in _OWN
 
 
@@ -86,7 +92,10 @@ class FunctionsInLoops:
     plan: Plan
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any] | None:
-        """Return a function of pytrees like these, unless it would leave some work to NumPy."""
+        """Compile a function for arguments of these shapes, and return the compiled function.
+
+        Return `None` if it cannot be compiled to loops, or if they would call back to NumPy.
+        """
         jaxpr, shapes = jax.make_jaxpr(with_build_settings(function), return_shape=True)(*arguments)
         routine = compile_by_plan(self.plan, jaxpr).code
         if not isinstance(routine, Routine) or routine.calls_python:

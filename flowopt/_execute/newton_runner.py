@@ -47,6 +47,10 @@ class NewtonRunner:
         return Backend.HOST if self._resident is None else Backend.LOOPS
 
     def advance(self, pause: int) -> None:
+        """Go on until the run ends or has taken `pause` steps, and tell the planner the effort.
+
+        The steps are first compiled to loops if the plan now calls for that.
+        """
         model, before = self.task.model, int(self.now.steps)
         if self._may_compile:
             self._move_to_loops_if_planned()
@@ -63,12 +67,17 @@ class NewtonRunner:
         return self.task.observe(self.now)
 
     def trace(self) -> Trace:
+        """Return the run's `Trace`. This finishes a compiled run, so call it only at the end."""
         now: Progress[Iterate] = self.now
         if self._resident is not None:
             now = jax.tree.unflatten(self._structure, self._resident.finish())
         return read_trace(self.task, now)
 
     def _move_to_loops_if_planned(self) -> None:
+        """Hand the run's state to compiled loops, if the plan now calls for them.
+
+        A run tries this only once. The loops are cached on the problem's graph for later runs.
+        """
         task, functions = self.task, self.task.model.functions
         plan = self._planner.plan(variables=task.x.size, is_first_order=functions.is_first_order)
         if not has_own_backend(plan) or functions.graph_and_form is None:

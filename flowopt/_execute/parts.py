@@ -28,6 +28,7 @@ def instance_bytes(batch: Batch, shapes: Solution) -> int:
 
 
 def power_of_two(most: float) -> int:
+    """Return the largest power of two that does not exceed `most`, and at least 1."""
     return 2 ** int(math.log2(max(most, 1)))
 
 
@@ -38,7 +39,10 @@ def select(batch: Batch, indices: np.ndarray, size: int) -> Batch:
 
 
 def to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
-    """Return some rows of a chunk, without the padding that all their records share."""
+    """Copy some rows of a chunk to NumPy, and cut their records to the longest of them.
+
+    An integer for `rows` selects that many rows from the start.
+    """
     index = slice(rows) if isinstance(rows, int) else rows
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], chunk)._map_records(shorten)
 

@@ -157,7 +157,7 @@ def _thread_obstacle(stats: ProblemStats) -> str:
 
 
 def _compilers(stats: ProblemStats, context: Context) -> tuple[tuple[Backend, ...], str]:
-    """List our own back ends that suit a whole solve, and say what rules out the first."""
+    """Return those of our back ends that suit a whole solve, and the plan's `reason`."""
     most = _MOST_IN_LANES if context.is_batch else _MOST_IN_ONE_LANE
     if obstacle := _obstacle(context):
         return (), obstacle
@@ -177,7 +177,11 @@ def _compilers(stats: ProblemStats, context: Context) -> tuple[tuple[Backend, ..
 
 
 def _repaid_compilers(stats: ProblemStats, context: Context, usage: Usage) -> tuple[Backend, ...]:
-    """List the back ends that would compile a whole solve soon, if its use so far repays that."""
+    """List our back ends that are now worth using unasked to compile a whole solve.
+
+    The host must have spent enough effort on the problem, its runs must be short, and it
+    must be small enough to compile in a few seconds.
+    """
     is_due = context.compile is None and not context.needs_host and usage.effort >= _REPAYS_A_SOLVE
     is_short = usage.most_steps * stats.variables <= _LONG_RUN
     if not (is_due and is_short and stats.variables <= _LARGEST_UNASKED):
@@ -187,6 +191,7 @@ def _repaid_compilers(stats: ProblemStats, context: Context, usage: Usage) -> tu
 
 
 def _plan_host(stats: ProblemStats, context: Context, usage: Usage) -> Plan:
+    """Return the plan for a run that Python drives, compiling more as its usage grows."""
     may_compile, is_small = not _obstacle(context), stats.variables <= _MOST_IN_ONE_LANE
     in_loops = may_compile and stats.has_narrow_arrays and not is_small
     functions = Backend.LOOPS if in_loops and stats.variables <= _MOST_IN_LOOPS else Backend.XLA
@@ -207,4 +212,5 @@ def _plan_host(stats: ProblemStats, context: Context, usage: Usage) -> Plan:
 
 
 def _obstacle(context: Context) -> str:
+    """Return why our compiler for CPUs cannot be used, or an empty string if it can."""
     return context.compiler_obstacle or ("" if context.on_cpu else "it is on an accelerator")

@@ -40,7 +40,7 @@ def using_plan(plan: Plan | None) -> Iterator[None]:
 
 
 def ambient_context() -> Context:
-    """Return the part of the context that no argument of a call gives."""
+    """Return the context that `FLOWOPT_COMPILER`, the system and `using_plan` set."""
     setting = os.environ.get("FLOWOPT_COMPILER", "").lower()
     if setting not in ("", "on", "off"):
         raise ValueError(f"FLOWOPT_COMPILER is {setting!r}. Set it to `off`, or leave it unset.")
@@ -85,6 +85,7 @@ class UsageRecord:
 
 @functools.lru_cache(16 * KEPT_PROBLEMS)
 def history_of(key: Key, shapes: Key, stats: ProblemStats) -> UsageRecord:
+    """Return the mutable record that all requests of this structure and shape share."""
     return UsageRecord(stats)
 
 
@@ -96,16 +97,18 @@ class Planner:
     context: Context
 
     def plan(self, **stats: Any) -> Plan:
-        """Return the present plan. The `stats` are those in which a part of the solve differs."""
+        """Return the plan for the usage so far, with `stats` overridden for this call only."""
         known = self.history.stats
         return choose_plan(
             known._replace(**stats) if stats else known, self.context, self.history.usage
         )
 
     def learn(self, **stats: Any) -> None:
+        """Store these fields of `ProblemStats`, for this solve and later ones like it."""
         self.history.stats = self.history.stats._replace(**stats)
 
     def spend(self, effort: float) -> None:
+        """Add to the host's recorded effort, which decides when compiling is worth its cost."""
         solves, spent, most_steps = self.history.usage
         self.history.usage = Usage(solves, spent + effort, most_steps)
 

@@ -28,9 +28,9 @@ from .task import Task, prepare, starting_point
 
 
 def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = True) -> Solution:
-    """Trace a whole solve. A run of more than `pause` steps is cut short, as `MAX_STEPS`.
+    """Trace a whole solve, which ends as `MAX_STEPS` if it needs over `pause` steps.
 
-    It `is_jitted` if it is part of a program of the user's.
+    `is_jitted` says whether the solve is part of a larger program of the user's.
     """
     model, x = build_model(request.problem, request.x0, request.args)
     stats, context = request_stats(request, x.size), request.context._replace(is_jitted=is_jitted)
@@ -76,6 +76,7 @@ def _search(request: Request, model: Model, x: Array, pause: Array | None) -> Se
 
 
 def _report_search(request: Request, model: Model, found: SearchResult) -> Solution:
+    """Turn the result of `_search` into a `Solution` that has implicit derivatives."""
     model, finish = model.in_units(found.unit), functools.partial(_with_derivatives, request)
     return make_solution(request, model, restore_outcome(model, found.outcome, finish))
 
@@ -85,6 +86,7 @@ def _task_to_time(request: Request, model: Model, x: Array) -> Task:
 
 
 def _report_path(request: Request, task: Task, trace: Trace) -> Solution:
+    """Judge the end of a run to the time `t1`, and return its `Solution`."""
     outcome = judge(criteria := Criteria.of(request, model := task.model), trace)
     # Any other run has just been tested afresh.
     if criteria.is_default_solver:
@@ -116,9 +118,9 @@ def _run_task(task: Task, pause: Array | None, differentiable: bool) -> Trace:
 
 @jax.custom_batching.custom_vmap
 def _as_mapped(state: Progress[Y]) -> Progress[Y]:
-    """Return the state, all of which counts as mapped under `vmap`.
+    """Return the state unchanged, but under `vmap` give every leaf the batch axis.
 
-    Otherwise `vmap` goes through a loop's body again whenever more of it proves to be mapped.
+    Otherwise `vmap` goes through a loop's body again whenever more of it proves mapped.
     """
     return state
 

@@ -103,7 +103,11 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
 
 
 def judge(criteria: Criteria, trace: Trace) -> Outcome:
-    """Return the point to report and its status. Nothing else can grant `OPTIMAL`."""
+    """Decide how a run ended and which point to report, and return both as an `Outcome`.
+
+    The residuals at the last point overrule the ending that the run claims, and nothing
+    else can grant `OPTIMAL`. A failed run may report its best point instead of its last.
+    """
     (model, tol, is_default_solver, has_planned_steps), end = (
         without_derivatives(criteria),
         trace.end,
@@ -142,10 +146,11 @@ def judge(criteria: Criteria, trace: Trace) -> Outcome:
 
 
 def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
-    """Tell whether a failed run returns the best point that it saw, and not its last.
+    """Tell whether a failed run reports the best point that it saw instead of its last.
 
-    The last stays if the status speaks of it. A callback may have stopped the run because the last
-    was good enough, so that gives way only to one that is no worse in either respect.
+    It reports the last if the ending describes that point, as `INFEASIBLE` does. If a
+    callback stopped the run, the last may have been good enough, so the best replaces it
+    only if neither its objective nor its violation is higher.
     """
     status = ending // 10
     is_about_last = (status == Status.INFEASIBLE) | (status == Status.BAD_START)
@@ -155,7 +160,7 @@ def _returns_best(ending: Array, end: Observation, best: Observation) -> Array:
 
 
 def blame_args(request: Request, outcome: Outcome) -> Outcome:
-    """Return the outcome with another ending, if NaN in `args` kept the run from starting."""
+    """Change the ending to `NAN_IN_ARGS` if the start was not finite and `args` hold NaN."""
     trace, blamed = outcome.trace, int32(Ending.NAN_IN_ARGS)
     has_nan = only_if(_is_not_finite(trace.ending), lambda: holds_nan(request.args))
     trace = trace._replace(ending=choose(has_nan, blamed.astype(trace.ending.dtype), trace.ending))
@@ -221,7 +226,10 @@ def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> 
 
 
 def user_fields(model: Model, point: Observation) -> dict[str, Any]:
-    """Return an observation, or a stack of them, in the user's structure and sense."""
+    """Convert an observation, or a stack of them, to the fields of a `Solution`.
+
+    Vectors regain the user's pytree structure, and a maximised objective regains its sign.
+    """
     count, size = model.ineq_layout.size, point.x.shape[-1]
     h = point.duals.h
     sides = {

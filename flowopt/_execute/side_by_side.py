@@ -40,10 +40,11 @@ def side_by_side(
     *sides: Any,
     check: Check | None = None,
 ) -> T:
-    """Return `function(*sides)`, which `vmap` runs in lanes or threads. It has no derivative.
+    """Return `function(*sides)`, marked so that `vmap` runs it in CPU lanes or GPU threads.
 
-    An instance is what the function closes over. A `vmap` of the `sides` alone, such as of several
-    right-hand sides, is an ordinary one, which does the rest of the work only once.
+    That holds for a `vmap` over the values that the function closes over. A `vmap` over the
+    `sides` alone, such as several right-hand sides, is an ordinary one, which does the rest
+    of the work only once. The result has no derivative.
     """
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*sides)
     captured = {k: const for k, const in enumerate(traced.consts) if is_traced(const)}
@@ -98,6 +99,8 @@ def _shapes(*operands: Any, jaxpr: Jaxpr, vary: Sequence[bool], **_: Any) -> lis
 
 
 def _by_xla(*operands: Array, jaxpr: Jaxpr, vary: Sequence[bool], lanes: int = 0, **_: Any) -> Any:
+    """Compute the primitive with XLA, by `vmap` over `lanes` instances at a time (0: all)."""
+
     def mapped(own: list[Array | None], shared: list[Array | None]) -> list[Array]:
         def one(own: list[Array | None]) -> list[Array]:
             return jax.extend.core.jaxpr_as_fun(jaxpr)(*_merge(own, shared))
@@ -112,6 +115,8 @@ def _by_xla(*operands: Array, jaxpr: Jaxpr, vary: Sequence[bool], lanes: int = 0
 def _by_threads(
     kernel: ThreadKernel, operands: Sequence[Array], vary: Sequence[bool], check: BoundCheck | None
 ) -> list[Array]:
+    """Compute the primitive with a GPU kernel in chunks, and apply any `check` to each."""
+
     def mapped(own: list[Array | None], shared: list[Array | None]) -> list[Array]:
         def run(own: list[Array | None]) -> list[Array]:
             results = kernel(*(merged := _merge(own, shared)))
@@ -128,7 +133,10 @@ def _merge(own: Sequence[Array | None], shared: Sequence[Array | None]) -> list[
 
 
 def _on_instances(function: Callable[..., T], operands: Sequence[Array], vary: Sequence[bool]) -> T:
-    """Call a function on two lists, of the operands that vary and of the rest, with gaps."""
+    """Call `function(own, shared)` on the operands that vary and on those that do not.
+
+    Each list has `None` in the places of the other's operands, and `_merge` joins them.
+    """
     pairs = list(zip(operands, vary, strict=True))
     own, shared = ([v if varies == kind else None for v, varies in pairs] for kind in (True, False))
     # A trace that was made without the mesh cannot be mapped over one of its explicit axes.
@@ -181,6 +189,11 @@ def _by_plan(
 def _batching_rule(
     operands: Sequence[Array], axes: Sequence[int | None], **params: Any
 ) -> tuple[list[Array], list[int]]:
+    """Apply `vmap` to the primitive.
+
+    An axis of the captured values becomes the axis of instances, or is merged with it. An
+    axis of the explicit arguments alone is mapped inside each instance's program.
+    """
     jaxpr, vary = params["jaxpr"], params["vary"]
     size = next(v.shape[axis] for v, axis in zip(operands, axes, strict=True) if axis is not None)
     mapped = [axis is not None for axis in axes]
@@ -217,6 +230,7 @@ def _batching_rule(
 def _lower(
     platform: str | None, lowering: Any, *values: Any, context: Context, **params: Any
 ) -> Any:
+    """Lower the primitive for a platform, noting anything that rules out our compiler."""
     module, obstacle = lowering.module_context, context.compiler_obstacle
     if platform == "cuda" and getattr(getattr(module, "axis_context", None), "num_devices", 1) > 1:
         obstacle = obstacle or "only `jax.shard_map` can split a kernel among devices"

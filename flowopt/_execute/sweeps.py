@@ -58,7 +58,12 @@ def find_parameters(method: Method) -> list[Parameter]:
             shape, rank = np.shape(leaf), field.metadata.get("rank", _declared_rank(field))
         if rank is not None and len(shape) > rank:
             has_rows = callable(leaf) or field.name in ("start", "value")
-            is_doubtful = has_rows and len(shape) == 1 and path[0].idx == 0 and _takes_rows(method)
+            is_doubtful = (
+                has_rows
+                and len(shape) == 1
+                and path[0].idx == 0
+                and _may_have_values_per_constraint(method)
+            )
             name = ("flow", "stepping")[path[0].idx] + jax.tree_util.keystr(path[1:])
             found.append(Parameter(place, name, shape[0], not is_doubtful))
     return found
@@ -77,7 +82,11 @@ def require_single(method: Method) -> None:
 def select_varying(
     found: list[Parameter], sizes: set[int], count: Callable[[], int]
 ) -> list[Parameter]:
-    """Return those that vary, given the `sizes` of what else does and the constraints' `count`."""
+    """Return the parameters whose first axis runs over the batch.
+
+    An uncertain one does if its length is among the known batch `sizes`, and is not the
+    constraints' `count`. If it is both, this warns and leaves the parameter out.
+    """
     sizes = sizes | {parameter.size for parameter in found if parameter.is_certain}
     varying = []
     for parameter in found:
@@ -94,7 +103,11 @@ def select_varying(
 
 
 def expand_for_batch(method: Method, varying: list[Parameter], size: int) -> tuple[Method, Method]:
-    """Return the method for a batch of this size, and which of its leaves vary."""
+    """Return the method ready for a batch, and a tree that marks its varying leaves.
+
+    A varying schedule gets an index for each instance. A `Stochastic` stepping with a shared
+    key gets a stream of random numbers for each.
+    """
     leaves, structure = jax.tree.flatten(method)
     mask: list[Any] = [False] * len(leaves)
     for parameter in varying:
@@ -125,8 +138,11 @@ def _declared_rank(field: dataclasses.Field) -> int | None:
     return 0 if field.type in (float, "float") else None
 
 
-def _takes_rows(method: Method) -> bool:
-    """Tell whether the flow's schedules may return a vector."""
+def _may_have_values_per_constraint(method: Method) -> bool:
+    """Tell whether a vector in this flow may hold a value for each constraint.
+
+    That is so for `MultiplierFlow`, and for any flow of the user's own.
+    """
     kind = type(method[0])
     return kind is MultiplierFlow or not kind.__module__.startswith("flowopt.")
 

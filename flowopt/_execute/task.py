@@ -68,13 +68,17 @@ class Task(NamedTuple):
         return self.stepper.observe(self.run(now.clock), now.t, now.y, view)
 
     def run(self, clock: Clock, differentiable: bool = False) -> Run:
+        """Return the `Run` that the stepper's methods take, with this clock. No step is taken."""
         kind = self.t1 is None, differentiable, self.may_pause_early
         return Run(self.model, self.flow, self.x, self.tol, clock, None, *kind)
 
-    def should_restart_exactly(self, steps: int, elapsed: float, seconds_left: float) -> bool:
-        """Tell whether limited memory has taken as long as the exact Hessian would, and still can.
+    def should_switch_to_exact_hessian(
+        self, steps: int, elapsed: float, seconds_left: float
+    ) -> bool:
+        """Tell whether to give up limited memory, and start again with the exact Hessian.
 
-        The choice between them knows nothing of conditioning. This bounds what a wrong one costs.
+        Half of `max_steps` must remain, and the exact Hessian must take no longer than has
+        `elapsed`, nor than half the time left. This bounds the cost of a wrong first choice.
         """
         has_steps = bool(2 * (self.spent + steps) <= self.max_steps)
         seconds = min(elapsed, seconds_left / 2)
@@ -95,7 +99,7 @@ def prepare(
     Raise `ValueError` if the method cannot take the model, or not one step within `seconds`.
     `hessian` overrules the flow's option of that name.
     """
-    require_room(request, model)
+    require_affordable_method(request, model)
     if isinstance(model.functions, TracedFunctions):
         require_room_in_program(model.functions.graph)
 
@@ -142,8 +146,8 @@ def prepare(
     return Task(model, flow, stepper, x, warm, tol, t1, saving, request.max_steps, spent)
 
 
-def require_room(request: Request, model: Model) -> None:
-    """Refuse a method whose matrices are dense whatever the problem, if they are too large."""
+def require_affordable_method(request: Request, model: Model) -> None:
+    """Refuse a method that is always dense, if it would take too much time or memory."""
     flow, size = request.flow, model.unit.size
     stepper, name = request.stepper(size), f"`{type(flow).__name__}` with this `stepping`"
     if stepper.uses_structure:

@@ -50,7 +50,10 @@ class BatchKernel(NamedTuple):
 def compile_steps(
     plan: Plan, context: Context, devices: list[Any], batch: Batch
 ) -> tuple[BatchKernel | None, Plan]:
-    """Return the kernel if the plan has one and it compiles, and else the rest of the plan."""
+    """Compile a GPU kernel for a batch's steps, and return it with the plan.
+
+    If there can be none, return `None` and the plan with its remaining back ends.
+    """
     if plan.backends[0] is not Backend.THREADS and not context.on_cuda:
         return None, plan
     key, inputs = split(first := batch.first_instance())
@@ -121,7 +124,7 @@ def _on_devices(
     fuel: Any,
     threads: Any,
 ) -> Any:
-    """Apply one of the stages below to each device's part of a chunk."""
+    """Run a `stage` (`_start`, `_advance` or `_report`) on each device's part of a chunk."""
     whole, spread = PartitionSpec(), PartitionSpec(_AXIS)
     specs: Any = {"in_specs": (whole, spread, whole, spread), "out_specs": spread}
     mapped = jax.shard_map(functools.partial(stage, steps), mesh=mesh, check_vma=False, **specs)
@@ -142,6 +145,8 @@ def _advance(
 def _report(
     steps: BatchKernel, shared: list[Array], own: list[Array], _: Any, threads: Threads
 ) -> Solution:
+    """Make the solutions of one device's instances from the results of their threads."""
+
     def report(own: list[Array], results: list[Array]) -> Solution:
         common, varying = join(steps.key, shared + own)
         end = jax.tree.unflatten(steps.structure, results)

@@ -66,7 +66,10 @@ def progress_bar(progress: bool | None, **options: Any) -> Any:
 
 
 class Monitor:
-    """The arguments of `solve` that look at a run. Its clock starts when it is made."""
+    """The options of `solve` that show or stop a run, with its deadline.
+
+    The time for `max_seconds` counts from when the monitor is made.
+    """
 
     def __init__(
         self,
@@ -104,7 +107,7 @@ class Monitor:
         return self.seconds_left <= 0
 
     def cancel(self) -> None:
-        """End the time for every thread that looks at this watch, or at a quiet copy of it."""
+        """Make this monitor and its quiet copies expire at once, in every thread."""
         self._cancelled.set()
 
     def quiet_copy(self) -> "Monitor":
@@ -129,8 +132,9 @@ class Monitor:
         present: Callable[[Observation], dict[str, Any]],
         steps: int,
     ) -> Ending:
-        """Show the start or an accepted step, and return `RUNNING` or `STOPPED`.
+        """Print a step if `verbose`, call the callback, and return `STOPPED` if it says so.
 
+        Otherwise return `RUNNING`. The callback does not see the start, where `steps` is 0.
         `present` turns the point into the fields of a solution.
         """
         shown = present(point)

@@ -100,8 +100,9 @@ def _scopes(equation: Equation) -> set[str]:
 def find_kinks(flat: Jaxpr) -> list[Kink]:
     """List the kinks in a result of `expose_kinks`, whose first input is the variables.
 
-    A kink may be lifted unless the output, which is to be kept low, is known to gain when the extra
-    variable leaves it. Nor is a kink lifted if a power makes it smooth, or if it guards a domain.
+    A kink may be lifted unless the output is known to fall as its extra variable moves off
+    it, its value is needed exactly, or it is in a large table. Nor is one with a single
+    varying operand lifted if it feeds a power, log or divisor, which it smooths or guards.
     """
     jaxpr, consts = unwrap_jaxpr(flat)
     varying, producers = {jaxpr.invars[0]}, {}
@@ -162,6 +163,10 @@ def has_switches(flat: Jaxpr) -> bool:
     varying = {jaxpr.invars[0]}
 
     def is_among(equation: Equation, names: frozenset[str]) -> bool:
+        """Tell whether an operation on reals is in `names`, or turns them into discrete values.
+
+        Tests that pick out single points, such as `==`, do not count as discrete.
+        """
         name = equation.primitive.name
         types = [getattr(v.aval, "dtype", float) for v in equation.outvars[:1]]
         is_discrete = any(not jnp.issubdtype(dtype, jnp.inexact) for dtype in types)

@@ -86,7 +86,10 @@ class Kinks:
         return np.concatenate([part.ravel() for part in parts])
 
     def lifted(self, masked: bool) -> ProblemGraph:
-        """Return the graph on `(x, t)`. If `masked`, its last datum is the share of each entry."""
+        """Return the cached graph on `(x, t)` in which the variables `t` replace the kinks.
+
+        If `masked`, the graph takes one more datum: the share of each entry that is lifted.
+        """
         if (type(self), masked) not in self.base.derived:
             self.base.derived[type(self), masked] = self._build_lifted_graph(masked)
         return self.base.derived[type(self), masked]
@@ -124,7 +127,11 @@ class Kinks:
         shares: Array | None,
         nudge: Array | None = None,
     ) -> tuple[Array, list[Array]]:
-        """Evaluate a function with `t` in place of its kinks, and the rows that bound `t`."""
+        """Evaluate function `index` with `t` in place of its liftable kinks.
+
+        Return its value, and the values of the extra inequalities that bound `t`. `nudge` is
+        added to each lifted value, so that a caller can differentiate with respect to it.
+        """
         rows: list[Array] = []
 
         def lift(equation: Equation, operands: list[Array]) -> list[Array] | None:
@@ -191,7 +198,11 @@ class Kinks:
         return [found[id(kink.equation)] for kink in self.liftable]
 
     def count_active(self, data: Sequence[Array], x: Array, t: Array, reach: Array) -> Array:
-        """Count the pieces that each entry of `t` meets, if each variable may move by `reach`."""
+        """Count, for each entry of `t`, the smooth pieces of its kink that are active.
+
+        A piece is active if its slack to `t` is no more than the pieces change when each
+        variable moves by about `reach`.
+        """
         points = jnp.stack([x, *(x + reach * probe_vector(x, seed) for seed in range(_PROBES))])
         found = []
         for kink, pieces in zip(
@@ -235,6 +246,10 @@ class Kinks:
             (f, h), transposed = jax.vjp(outputs, x, jnp.zeros_like(t))
 
             def effects(turn: Array) -> tuple[Array, Array]:
+                """Return the largest scaled slope in x of a weighted sum, and its slope in each kink.
+
+                `turn` chooses the weights. A kink's slope is negative if it enters the wrong way.
+                """
                 # The objective comes first, then the user's inequalities, then all of them.
                 is_stated = (turn == 1) & (np.arange(h.size) < self.base.layouts[1].size)
                 weights = jnp.where(
@@ -259,7 +274,10 @@ class Kinks:
         return jax.lax.fori_loop(0, rounds, revise, allowed.astype(x.dtype))
 
     def _jumps(self, data: Sequence[Array], x: Array, move: Array) -> list[Array]:
-        """Return each kink's second difference, where it bends within `move` of `x`."""
+        """Return the second difference of each kink's value over `x - move`, `x`, `x + move`.
+
+        An entry is zero unless its slopes on the two sides differ by the share `_BENT`.
+        """
         points, jumps = jnp.stack([x, x + move, x - move]), []
         for here, *sides in jax.lax.map(lambda point: self._outputs(point, data)[1], points):
             up, down = (side - here for side in sides)
@@ -272,7 +290,10 @@ class Kinks:
         return np.zeros(kink.shape, bool) if span is None else mask[span].reshape(kink.shape) > 0
 
     def nearest(self, data: Sequence[Array], x: Array, move: Array, mask: Array) -> Array:
-        """Return the index of the first unlifted kink within `move` of `x`, or -1."""
+        """Return the index in `all` of the first unlifted kink within `move` of `x`, or -1.
+
+        It need not be the closest one. `mask` marks the entries of `t` that are lifted.
+        """
         pairs = zip(self.all, self._jumps(data, x, move), strict=True)
         found = jnp.array([jnp.any((jump != 0) & ~self._is_lifted(k, mask)) for k, jump in pairs])
         return jnp.where(jnp.any(found), jnp.argmax(found), -1).astype(jnp.int32)
@@ -350,10 +371,11 @@ def _limit_shares(weights: Array, smooth: Array, factor: float) -> Array:
 def _lift(
     kink: Kink, operands: list[Array], t: Array, share: Array | None
 ) -> tuple[Array, list[Array]]:
-    """Return a lifted kink's value and inequalities, which for a `share` of 0 are the kink and -1.
+    """Return the value that replaces a kink, and the inequalities that tie `t` to it.
 
-    The rest of a `max` or `min` stays as it is, since a solution lies on its gentle side. Both
-    sides of an `abs` or a norm are steep, so the rest of that is left out; it is 0 at a solution.
+    A `share` of 0 gives the kink itself, and inequalities of -1. With a partial share, the
+    rest of a `max` or `min` stays, since a solution lies on its gentle side. The rest of
+    an `abs` or a norm is left out: both its sides are steep, and it is 0 at a solution.
     """
 
     def masked(yes: Array | float, no: Array | float, axes: tuple[int, ...] = ()) -> Array:

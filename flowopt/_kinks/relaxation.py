@@ -149,7 +149,11 @@ class Relaxation:
         return self.original.functions.apply(self.kinks.count_active, x, t, reach)
 
     def is_tight(self, end: Observation, tol: Array) -> Array:
-        """Tell whether a solution of the relaxation is one of the original model."""
+        """Tell whether the original functions agree with the relaxed ones at the point `end`.
+
+        The point must also be feasible for the original model. If nothing is lifted, the
+        answer is always yes.
+        """
         true = self.original.values(end.x[: self.size])
         return self._compare(end, true, tol)[0] | ~xp.any(self.mask)
 
@@ -169,6 +173,7 @@ class Relaxation:
         is_shared |= (ending == Ending.INFEASIBLE) & (violation(true) > tol)
 
         def plan() -> RetryPlan:
+            """Choose the shares and the start of the next attempt, and whether to make one."""
             here = xp.concatenate([x, original.functions.apply(self.kinks.values, x)])
             is_near = self.count_active_pieces(here, tol) >= 2
             wanted = self.mask | is_near & (ending == Ending.STALLED)
@@ -204,7 +209,11 @@ class Relaxation:
         return if_needed(~is_final, plan, RetryPlan(FALSE, self.shares, start))
 
     def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
-        """Return whether the `true` values equal the relaxed ones, and if they are no worse."""
+        """Compare the original model's `true` values with the relaxation's at the point `end`.
+
+        Return whether they agree and the point is feasible, and whether the true objective and
+        violation are no higher. Both tests allow for the barrier's gap, `tol` and rounding.
+        """
         count, model = self.original.ineq_layout.size, self.model
         relaxed, y = model.values(end.x), end.duals.h[:count]
         # The barriers keep each `t` a little off its kink, by as much as their own gaps allow.
@@ -267,7 +276,11 @@ class Relaxation:
         return SuspectedKink(drops | xp.any(is_concave), self.shares, beyond)
 
     def confirm_kink(self, doubt: SuspectedKink, end: Observation, tol: Array) -> SuspectedKink:
-        """Look for a lower point beyond a suspected kink, and stop lifting entries that drifted."""
+        """Return `doubt` with `is_proved` set if a lower point lies beyond the suspected kink.
+
+        That point must be no more violated than `end`. The returned shares are also zero for
+        each extra variable that has drifted away from all the pieces of its kink.
+        """
         x, shares = end.x[: self.size], doubt.shares
         f, worst = _objective_and_violation(self.original.values(x))
         # A convex kink may hold some of the variables, and must not hide the fall along the others.
@@ -293,7 +306,7 @@ def _objective_and_violation(values: Values) -> tuple[Array, Array]:
 
 
 def _largest_term(objective: Array) -> Array:
-    """Return the most that one variable's term may count for, beside this objective."""
+    """Return the cap on one variable's slope times its size, given the objective's value."""
     return _LARGEST_TERM * xp.maximum(xp.abs(objective), 1)
 
 

@@ -39,7 +39,7 @@ _STRAIGHT_POWER = 0.75
 # A segment that ends at infinity is lifted as if it were steeper than all the others, by this power
 # of the machine epsilon. That is an exact penalty for entering it.
 _WALL_POWER = -0.5
-_JAX = os.path.dirname(jax.__file__)
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 def may_have_kinks(jaxpr: JaxprLike) -> bool:
@@ -48,7 +48,11 @@ def may_have_kinks(jaxpr: JaxprLike) -> bool:
 
 
 def expose_kinks(jaxpr: Jaxpr) -> Jaxpr:
-    """Return a jaxpr of the same function, with its kinks outside any `jit`."""
+    """Return an equivalent jaxpr in which the `jit` calls that hold kinks are inlined.
+
+    Calls of `relu`, `hypot` and `interp` are rewritten with `max` and `sqrt`, which can
+    be lifted.
+    """
 
     def function(x: Array, *data: Array) -> list[Array]:
         varying = {id(x): x}
@@ -101,6 +105,8 @@ def _is_call_of(function: Callable, equation: Equation, transform: Callable = la
     inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in avals]
 
     def text(function: Callable) -> list[object]:
+        """Return a function's inlined jaxpr as text, with its constants, for comparison."""
+
         def inline(equation: Equation, operands: list[Array]) -> list[Array] | None:
             inner = called_jaxpr(equation)
             return None if inner is None else interpret(inner, operands, inline)
@@ -131,10 +137,11 @@ def _hinges(
     knots: Array,
     values: Array,
 ) -> Array:
-    """Return a zero that, added to a table, exposes the kink at each of its knots.
+    """Return zeros that, added to a result of `interp`, expose the kink at each knot.
 
-    Each hinge is added as a `maximum`, which can be lifted, and taken away as a `where`, which
-    cannot. So the table keeps its own values and derivatives wherever a hinge is not lifted.
+    Each hinge is added as a `maximum`, which can be lifted, and taken away as a `where`,
+    which cannot. So the table keeps its own values and derivatives wherever a hinge is
+    not lifted.
     """
     x, knots, values = (jnp.asarray(v, dtype) for v in (x, knots, values))
     before, after = _slopes_beside(knots, values, ends)

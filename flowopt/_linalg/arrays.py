@@ -38,14 +38,15 @@ def all_finite(tree: object) -> Array:
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """Return `top / bottom`, with 0/0 = 0."""
+    """Return `top / bottom`, or zero wherever `top` is zero, whatever `bottom` is."""
     return top / xp.where(top == 0, 1, bottom)
 
 
 def times_reciprocal(top: Array, bottom: Array) -> Array:
-    """Return `top / bottom`, so that a program divides only once by a shared `bottom`.
+    """Return `top / bottom`, which in JAX is computed as `top * (1 / bottom)`.
 
-    If `top` is a constant zero, lanes give zero even where `bottom` is NaN.
+    A program then divides only once by a shared `bottom`. If `top` is a constant zero,
+    code that is compiled for lanes gives zero even where `bottom` is NaN.
     """
     return top * (1 / bottom) if is_jax(bottom) else top / bottom
 
@@ -88,7 +89,7 @@ def quasirandom_vector(like: Array | np.ndarray, seed: Array | int = 0) -> Array
 
 
 def probe_vector(like: Array | np.ndarray, seed: Array | int = 0) -> Array:
-    """Return a reproducible vector whose entries are between 1/2 and 1, of either sign."""
+    """Return a reproducible vector of mixed signs, with magnitudes between 1/2 and 1."""
     pattern = quasirandom_vector(like, seed)
     return (pattern + xp.sign(pattern)) / 2
 

@@ -99,5 +99,6 @@ def _group_by_key(keys: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) 
 
 
 def _table(index: np.ndarray) -> Table:
+    """Turn indices from 0, with -1 for no entry, into a `Table`, which counts from 1."""
     # Unsigned indices spare XLA a check on each.
     return (index + 1).astype(np.uint32)

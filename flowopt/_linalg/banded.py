@@ -31,7 +31,7 @@ def _materialise(array: Array) -> Array:
 
 
 def _take(array: Array, table: Table) -> Array:
-    """Gather the entries that a table names, with zero for the index 0."""
+    """Gather entries of the flattened array by indices from 1. The index 0 gives zero."""
     padded = _materialise(jnp.concatenate([jnp.zeros(1, array.dtype), array.ravel()]))
     return _materialise(padded.at[table].get(mode="promise_in_bounds"))
 

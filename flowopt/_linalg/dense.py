@@ -83,6 +83,7 @@ def _is_small(matrix: Array) -> bool:
 
 
 def _for_loop(size: int, body: Callable[[Array, T], T], start: T) -> T:
+    """Run `body` for each index below `size`, in a loop that is unrolled on accelerators."""
     unroll = not on_cpu()
     return lax.fori_loop(int32(0), int32(size), body, start, unroll=unroll)
 

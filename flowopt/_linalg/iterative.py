@@ -35,7 +35,11 @@ def least_squares(apply: Product, adjoint: Product, target: Array) -> Array:
 
 
 def conjugate_gradients(apply: Product, rhs: Array) -> Array:
-    """Nearly solve a symmetric system, stopping at a direction of nonpositive curvature."""
+    """Solve a symmetric system approximately, in at most `_MOST_STEPS` iterations.
+
+    The iteration also stops at a direction of nonpositive curvature. It does not report
+    whether it converged.
+    """
     unit = inf_norm(rhs)
     rhs = ratio(rhs, unit)
     first = xp.sum(rhs**2)

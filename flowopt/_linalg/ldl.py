@@ -94,7 +94,10 @@ def _least_pivots(entries: int, work: float) -> tuple[float, ...]:
 
 
 def _growing_parts(lower: scipy.sparse.csc_array) -> list[np.ndarray]:
-    """Return ever larger sets of neighbouring unknowns, or none if the factor is surely small."""
+    """Return ever larger sets of neighbouring unknowns, to analyse before the whole matrix.
+
+    The list is empty if the factor is surely small enough to analyse at once.
+    """
     order = lower.shape[0]
     if order**2 / 2 <= _QUICKLY_ANALYSED:
         return []
@@ -142,9 +145,10 @@ class Factoriser:
         return _growing_parts(self.lower)
 
     def analyse_until(self, is_too_costly: Callable[[Analysis], bool]) -> Analysis:
-        """Return the analysis of the matrix, or of a part of it that already `is_too_costly`.
+        """Analyse ever larger submatrices, and return the first analysis that `is_too_costly`.
 
-        To analyse the whole of a factor that fills in could take hours.
+        If none is, return that of the whole matrix. The early stop matters because analysing
+        the whole of a factor that fills in could take hours.
         """
         for index, part in enumerate([] if "analysis" in vars(self) else self._parts):
             if index not in self._of_parts:
@@ -203,7 +207,11 @@ class Factoriser:
 
 
 class _FixedOrderLDL:
-    """Factorisation by qdldl, which is quick and never pivots."""
+    """Factorisation by qdldl, which is quick and never pivots.
+
+    A variable's diagonal entry is replaced by `least` if it is smaller in magnitude, and
+    a multiplier's likewise by a tiny negative number, so solutions need refinement.
+    """
 
     def __init__(self, pattern: Factoriser, least: float) -> None:
         self.diagonal, self.matrix = pattern.diagonal, pattern.upper.copy()
@@ -284,6 +292,7 @@ def _create_solver(own: dict[str, Any], lower: scipy.sparse.csc_array) -> None:
 
 
 def _factor(own: dict[str, Any], values: np.ndarray) -> int:
+    """Factor on feral's thread, and return the number of negative pivots, or -1 on failure."""
     own["lower"].set_values(values)
     try:
         status, inertia = own["solver"].factor(own["lower"])
@@ -308,7 +317,11 @@ class _Workspace:
         self.trusted: _Method | None = None
 
     def solve(self, entries: np.ndarray, rhs: np.ndarray, inertia: bool) -> np.ndarray:
-        """Try each method of factorisation in turn, and return the most accurate solution."""
+        """Try the factorisations in turn until one is accurate, and return the best solution.
+
+        The result is NaN if all fail or, with `inertia`, if the inertia is wrong. With
+        `inertia`, a factor that needed no refinement is reused unchecked for the same matrix.
+        """
         if entries is not self.entries and not np.array_equal(entries, self.entries):
             self._load(entries)
         failure = np.full_like(rhs, np.nan)

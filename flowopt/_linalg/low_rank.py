@@ -42,7 +42,10 @@ class SecantPairs(NamedTuple):
         return cls(steps, changes, mixed, library.zeros(count, np.int32), initial)
 
     def after(self, step: Array, change: Array, initial: Array) -> "SecantPairs":
-        """Replace the oldest pair by one of positive curvature. A pair of zeros only drops it."""
+        """Return the pairs with the oldest replaced by `(step, change)`, and with a new D.
+
+        The new pair must have positive curvature, or be zero, which only drops the oldest.
+        """
         # With sᵀy = 1 the rows of N are of like size.
         length, oldest = xp.sqrt(xp.sum(step * change)), xp.argmin(self.turns)
         step, change = (part / xp.where(length > 0, length, 1) for part in (step, change))
@@ -52,7 +55,11 @@ class SecantPairs(NamedTuple):
         return SecantPairs(steps, changes, mixed, turns, initial)
 
     def middle(self, steps: Array, mixed: Array, changes: Array) -> Array:
-        """Return N, with `steps` as its block SDSᵀ, less `mixed` and `changes` in the others."""
+        """Assemble the middle matrix N of the compact form, or a modified copy of it.
+
+        `steps` is the top left block, which is SDSᵀ in N itself. `mixed` is subtracted from
+        the off-diagonal blocks, and `changes` from the bottom right one.
+        """
         lower = xp.where(self.turns[:, None] > self.turns[None], self.mixed, 0) - mixed
         corner = add_diagonal(-changes, -diagonal(self.mixed))
         return xp.vstack([xp.hstack([steps, lower]), xp.hstack([lower.T, corner])])
@@ -176,6 +183,7 @@ class _Woodbury(System):
             return matmul(images, solved.T)
 
         def both(row: Array) -> tuple[Array, Array]:
+            """Return J times one row of P over `total`, and the multipliers that solve for it."""
             image = self.at.jacobian_times(stretch * row / total)
             return image, self.base.solve(factor, stretch * row, self.none)[1]
 

@@ -12,7 +12,10 @@ _DENSE_COPIES = 8
 
 
 def memory_limit() -> int:
-    """Return the bytes that a step may take: half of what the process may have, if that is free."""
+    """Return the bytes that a step may take: half of the memory that the process may have.
+
+    Under an rlimit, it is also at most three quarters of what is still unused of that.
+    """
     capped = (min(cap / 2, (1 - _SPARE) * (cap - used)) for cap, used in resource_limits())
     return max(int(min([total_memory() / 2, *capped])), 0)
 

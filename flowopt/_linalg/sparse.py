@@ -33,7 +33,10 @@ class Sparsity:
 
     @functools.cached_property
     def factoriser(self) -> Factoriser:
-        """Return the augmented matrix's solver, which takes the whole diagonal, then W, then J."""
+        """Return the solver of the augmented matrix [[W, Jᵀ], [J, 0]] plus a diagonal.
+
+        It takes the entries in one vector: the added diagonal, then those of W, then of J.
+        """
         diagonal = np.arange(self.size + self.count)
         rows = np.concatenate([diagonal, self.first, self.columns])
         columns = np.concatenate([diagonal, self.second, self.size + self.rows])

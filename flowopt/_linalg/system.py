@@ -40,7 +40,11 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def factor(self, delta: Array | float) -> Factor:
-        """Factor the matrix with the correction δ, and flag whether its inertia is a minimum's."""
+        """Factor the matrix with the correction δ, and flag whether its inertia is right.
+
+        The inertia is right if it is that of a minimum: one negative eigenvalue for each
+        constraint. A sparse system always sets the flag, and `solve` gives NaN if it is wrong.
+        """
 
     @abc.abstractmethod
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -100,7 +104,10 @@ class Derivatives(abc.ABC):
 
     @abc.abstractmethod
     def inverse(self, extra: Array, regularisation: Array) -> Solve:
-        """Return an approximate solver of the `system` in JAX, with both parts in one vector."""
+        """Return a JAX function that approximately solves the `system`.
+
+        Its argument and its result each hold the variables' part and then the multipliers'.
+        """
 
 
 class Condensed(System):

@@ -89,6 +89,11 @@ class CompiledFunctions(Functions):
         return CompiledFunctions(graph, [*self.given, *more], self._compiler_for)
 
     def prepare_derivatives(self, x: Array) -> "CompiledFunctions":
+        """Choose the form of J and W, evaluate any that is constant, and return `self`.
+
+        This changes the object in place. A sparsity pattern is checked at `x` on first use;
+        if it misses entries, it is discarded with a warning, and dense matrices are used.
+        """
         self.structure = structure = structure_of(self.graph, self.given)
         self.form = structure.form(in_program=False)  # type: ignore[assignment]
         self.probes = probes_of(structure, self.form)
@@ -103,7 +108,10 @@ class CompiledFunctions(Functions):
         return self
 
     def _is_complete(self, where: Sparsity, x: Array) -> bool:
-        """Check the sparsity pattern, by comparing its matrices with a directional derivative."""
+        """Tell whether the sparsity pattern holds all the entries of J and W at `x`.
+
+        Each sparse matrix times one direction must match the true directional derivative.
+        """
         direction, y = quasirandom_vector(x), quasirandom_vector(self._none)
         along = jax.device_put(
             [(np.broadcast_to(direction, columns.shape), rows) for columns, rows in self.seeds]
@@ -157,6 +165,7 @@ class CompiledFunctions(Functions):
         weight: Array | float,
         y: Array,
     ) -> list[Array | None]:
+        """Return J and W times their `seeds`, with `None` for a matrix that is not `wanted`."""
         if not any(wanted):
             return [None, None]
         return jax.tree.map(
@@ -184,7 +193,10 @@ class CompiledFunctions(Functions):
     def _compile(
         self, function: Callable[..., object], fixed: tuple, arguments: tuple
     ) -> Callable[..., object]:
-        """Compile a function of the graph, by XLA if the other compiler has once declined."""
+        """Compile a function of the graph with the preferred compiler, or else with XLA.
+
+        If the preferred compiler declines, the graph is marked so that it is not tried again.
+        """
         graph, size = self.graph, self.graph.x.size
 
         def flat(

@@ -55,7 +55,10 @@ class Cost(NamedTuple):
         return self.sparse + (self.dense + self.once) / min(cores(), _USEFUL_CORES)
 
     def overruns(self, seconds: float) -> bool:
-        """Tell whether not even one step would end within a time limit."""
+        """Tell whether the first step would take longer than a time limit of `seconds`.
+
+        A step of at most `_BRIEF_STEP` seconds never counts as too long.
+        """
         return seconds < math.inf and self.first_step > max(seconds, _BRIEF_STEP)
 
 
@@ -102,7 +105,10 @@ def graph_blocks(graph: ProblemGraph) -> tuple[int, int]:
 
 
 def product_seconds(work: Work, count: int) -> float:
-    """Return the time for so many derivatives in one call. An accelerator's is not counted."""
+    """Estimate the time for `count` directional derivatives of a function in one call.
+
+    `work` is that of one evaluation. On an accelerator the time is taken to be zero.
+    """
     each = _COMPUTED_ENTRY * work.entries + _DENSE_MULTIPLICATION * work.multiplications
     return (_EVALUATIONS * count * each + 2 * _READ_ENTRY * work.data) * on_cpu()
 

@@ -86,6 +86,7 @@ def require_time_for_exact(
 
 
 def _exceeds_limits(seconds: float) -> Callable[[Cost], bool]:
+    """Return a test of whether a cost exceeds the memory limit or the time limit."""
     return lambda cost: not fits(cost.bytes) or cost.overruns(seconds)
 
 
@@ -139,6 +140,7 @@ def _reason_for_limited_memory(structure: Structure, in_program: bool, seconds: 
 
 
 def _jacobian_of(structure: Structure) -> "_Jacobian":
+    """Return the evaluator of J for this structure, which is cached on the graph."""
     if (_Jacobian, structure) not in structure.graph.derived:
         structure.graph.derived[_Jacobian, structure] = _Jacobian(structure)
     return structure.graph.derived[_Jacobian, structure]
@@ -215,7 +217,11 @@ class _Jacobian:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class FirstOrder(Functions):
-    """Functions whose `derivatives` have the exact J, and W = 0 until secant pairs are added."""
+    """A wrapper whose `derivatives` have the exact J, and W = 0 until secant pairs come.
+
+    `exact` is the wrapped functions, `constant` holds the entries of J if they never
+    change, and `why` tells the user why the exact Hessian is not used.
+    """
 
     exact: Any
     constant: Array | None

@@ -64,11 +64,11 @@ class Functions(abc.ABC):
         return FALSE
 
     def apply(self, function: Callable[..., T], *arrays: object) -> T:
-        """Return `function(data, *arrays)`, with the data of the graph, if there is one."""
+        """Return `function(data, *arrays)`. Only functions that have a graph support this."""
         raise NotImplementedError
 
     def with_graph(self, graph: "ProblemGraph", *more: Array) -> "Functions":
-        """Return the functions of another graph, which takes these data and some more."""
+        """Return functions of the same kind for `graph`, with `more` appended to the data."""
         raise NotImplementedError
 
     def prepare_derivatives(self, x: Array) -> "Functions":

@@ -132,13 +132,17 @@ def trace(
 
 @functools.lru_cache(_KEPT_TRACES)
 def _graphs(*signature: Hashable) -> dict[_Variant, ProblemGraph]:
-    """Return the graphs that have been traced for one problem."""
+    """Return the cached dictionary of one problem's graphs, which the caller fills."""
     return {}
 
 
 @functools.lru_cache(KEPT_PROBLEMS)
 def _keep_programs(graph: ProblemGraph) -> object:
-    """Return a token whose eviction from the cache frees what was derived from the graph."""
+    """Mark the graph as recently used, so that its compiled programs are kept.
+
+    When the returned token is evicted from this function's cache, `graph.derived` is
+    cleared.
+    """
     token = _Token()
     weakref.finalize(token, graph.derived.clear)
     return token
@@ -176,6 +180,7 @@ def _can_reuse(graph: ProblemGraph, traced: _Variant, wanted: _Variant) -> bool:
 
 
 def _has_one_precision(graph: ProblemGraph) -> bool:
+    """Tell whether all the real values in the graph have the same float type."""
     operations = (equation for part in graph.jaxprs for equation in equations(part.jaxpr))
     variables = (v for equation in operations for v in (*equation.invars, *equation.outvars))
     return len({dtype_of(v) for v in variables if is_real(v)}) <= 1

@@ -49,7 +49,10 @@ class _WithConstants:
 def pass_large_constants(
     graph: ProblemGraph, data: list[ArrayLike]
 ) -> tuple[ProblemGraph, list[ArrayLike]]:
-    """Return the same functions with their large constants as more data, and all the data."""
+    """Return a graph that takes its large constants as arguments, and its extended data.
+
+    A graph that has none, or that has captured outer tracers, is returned unchanged.
+    """
     if graph.captured:
         return graph, data
     if _WithConstants not in graph.derived:

@@ -81,7 +81,10 @@ class MatrixFree(NamedTuple):
 
 
 class Magnitudes(NamedTuple):
-    """Products of |J| and |W|, estimated from below, so that a test is only stricter."""
+    """An estimator of products with the entrywise absolute values |J| and |W|.
+
+    It errs on the low side, so a test that uses it as an allowance only gets stricter.
+    """
 
     signed: MatrixFree
 

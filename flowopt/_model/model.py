@@ -89,7 +89,7 @@ class Model:
 
     @property
     def present(self) -> Array:
-        """Mark the entries of `h` that are constraints, and do not stand for an infinite bound."""
+        """Mark the entries of `h` that are real constraints: all but the infinite bounds."""
         stated = np.ones(self.ineq_layout.size, bool)
         return xp.concatenate([stated, xp.isfinite(self.limits).ravel()])
 
@@ -137,6 +137,7 @@ class Model:
         return Duals(duals.g, xp.concatenate([stated, z.ravel()]))
 
     def in_units(self, unit: Array) -> "Model":
+        """Return a copy of the model with this `unit`. Nothing is rescaled."""
         return dataclasses.replace(self, unit=unit)
 
     def offset(self, x: Array) -> Array:
@@ -144,7 +145,10 @@ class Model:
         return xp.where(xp.abs(x - self.start) < xp.abs(x), x - self.start, x)
 
     def size(self, x: Array) -> Array:
-        """Return each variable's scale at `x`: its `offset`, with a floor set by its `unit`."""
+        """Return each variable's scale at `x`, which is the magnitude of its `offset`.
+
+        The scale is never below the smaller of the variable's `unit` and max(|x|, 1).
+        """
         return xp.maximum(xp.abs(self.offset(x)), xp.minimum(self.unit, xp.maximum(xp.abs(x), 1)))
 
     def clip(self, x: Array) -> Array:

@@ -81,7 +81,11 @@ def _has_all_modes(function: Function, inputs: list[jax.ShapeDtypeStruct]) -> bo
 
 
 def _second_order(first: Differentiate, second: Differentiate) -> Differentiate:
-    """Return a rule that takes a Jacobian by `first`, and differentiates that by `second`."""
+    """Return a rule that takes a Jacobian by `first`, and differentiates that by `second`.
+
+    If x has more than `_MAX_REVERSE_SIZE` entries, finite differences replace `second`
+    for the derivatives with respect to the data.
+    """
 
     def by_size(jacobian: Function, index: int) -> Function:
         def either(*inputs: Array) -> Array:
@@ -118,7 +122,11 @@ def _of_one_argument(function: Function, inputs: Sequence[Array], index: int) ->
 
 
 def _with_forward_mode(equation: Equation, operands: list[Array]) -> list[Array] | None:
-    """Give a `custom_vjp` the transpose of its backward pass, which keeps its sparsity."""
+    """Evaluate a `custom_vjp` call so that it also has a forward-mode derivative.
+
+    That derivative is the transpose of the backward pass, which keeps its sparsity. This
+    is a rule for `interpret`: it enters `jit` calls, and gives `None` for anything else.
+    """
     if equation.primitive.name == "jit":
         return interpret(called_jaxpr(equation), operands, _with_forward_mode)
     if equation.primitive.name != "custom_vjp_call":

@@ -20,7 +20,10 @@ _OVERSHOOT, _OF_THE_WAY = 1.5, 0.9
 
 
 def move_within_bounds(model: Model, x: Array, move: Array) -> Array:
-    """Return `x + move`, with each entry of the move reversed if it would cross a bound."""
+    """Return `x + move`, with each entry of the move reversed if it would cross a bound.
+
+    Each entry is first limited to a third of the distance between its variable's bounds.
+    """
     low, high = xp.minimum(model.lower, x), xp.maximum(model.upper, x)
     move = xp.clip(move, (low - high) / 3, (high - low) / 3)
     return xp.where((x + move < low) | (x + move > high), x - move, x + move)

@@ -94,6 +94,7 @@ def _shape_of_numbers(node: PyTree) -> tuple[int, ...] | None:
 
 
 def _is_number(item: object, in_list: bool) -> bool:
+    """Tell whether an item of a list or tuple counts as a number, and not as an array."""
     # A tuple of arrays is a pytree, but `jit` turns Python numbers into weakly typed arrays.
     return isinstance(item, numbers.Number) or (
         getattr(item, "shape", None) == () and (in_list or getattr(item, "weak_type", False))
@@ -127,7 +128,10 @@ def _read_bounds(bounds: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def _resembles_pairs(bounds: PyTree) -> bool:
-    """Tell whether both sides would make sense as the `(min, max)` of two variables."""
+    """Tell whether the user may have meant `bounds` as a `(min, max)` for two variables.
+
+    Both sides must be increasing pairs, and either both be tuples or share an entry.
+    """
 
     def is_pair(side: PyTree) -> bool:
         if type(side) not in (tuple, list) or len(side) != 2:

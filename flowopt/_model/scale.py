@@ -13,9 +13,10 @@ _ORDINARY, _LARGEST_UNIT = 10, 100
 
 
 def objective_slopes(gradient: Array, curvature: Array) -> Array:
-    """Return the objective's slopes at a point or beside it, whichever are larger.
+    """Return the magnitudes of the objective's slopes, with a floor set by its curvature.
 
-    At a free minimum they vanish at the point itself. `curvature` is |∇²F| times the sizes.
+    The floor is the slope one perturbation away, since the gradient itself vanishes at an
+    unconstrained minimum. `curvature` is |∇²F| times the sizes.
     """
     return xp.fmax(xp.abs(gradient), PERTURBATION * xp.abs(curvature))
 
@@ -33,7 +34,11 @@ def with_units(model: Model) -> Model:
 
 @trace_once
 def _units(model: Model, x0: Array) -> Array:
-    """Return the start's magnitudes where they are credible, and at most the widths of the box."""
+    """Choose each variable's unit from its start `x0`.
+
+    The unit is 1, unless the start is large (then its magnitude, up to `_LARGEST_UNIT`)
+    or is small and `_estimate_sizes` agrees. It never exceeds the gap between the bounds.
+    """
     is_small = (x0 != 0) & (xp.abs(x0) < 1)
     hint = if_needed(xp.any(is_small), lambda: _estimate_sizes(model, x0), xp.ones_like(x0))
     width = model.upper - model.lower

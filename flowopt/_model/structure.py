@@ -139,6 +139,10 @@ class Structure:
         return self.jacobian_pattern, (hessian + hessian.T).tocsr()
 
     def _pattern(self, name: str, jaxpr: Jaxpr) -> Pattern | None:
+        """Find the sparsity pattern of the matrix whose product with a direction is `jaxpr`.
+
+        If it has too many entries, record the reason in `why_dense` and return `None`.
+        """
         most = min(
             memory_limit() // _BYTES_AN_ENTRY, _FEW_ENTRIES + _ENTRIES_A_VARIABLE * self.size
         )
@@ -175,6 +179,7 @@ class Structure:
         )
 
     def _preferred_form(self, in_program: bool) -> Band | Sparsity | None:
+        """Choose band, sparse or dense (`None`) storage, without refusing what would not fit."""
         if in_program and self.band is not None:
             return self.band
         if self._is_dense_on_device(in_program) or not may_be_sparse(self.size, self.count):
@@ -183,6 +188,7 @@ class Structure:
         return self.sparsity if is_sparse else None
 
     def _is_dense_on_device(self, in_program: bool) -> bool:
+        """Tell whether the solve is a program on an accelerator where dense matrices fit."""
         on_accelerator = in_program and not on_cpu()
         return on_accelerator and dense_bytes(self.size, self.count) <= device_memory_limit()
 
@@ -201,7 +207,11 @@ class Structure:
         return form
 
     def cost(self, in_program: bool, is_too_costly: Callable[[Cost], bool]) -> Cost:
-        """Estimate the cost of the `form`, or return a lower bound that `is_too_costly`."""
+        """Estimate the cost of a step with the derivatives in the form that `form` chooses.
+
+        The analysis stops early, with a lower bound, once both the sparse and the dense form
+        satisfy `is_too_costly`. A band, or a dense form on an accelerator, counts as free.
+        """
         if in_program and self.band is not None or self._is_dense_on_device(in_program):
             return Cost()
         dense = self._with_products(dense_factor_cost(self.size, self.count), self.size, self.size)
@@ -231,7 +241,7 @@ class Structure:
     def discard_patterns(self) -> None:
         """Give up the patterns, after a check at run time has found that they miss entries."""
         self.why_dense = "the sparsity that was read from the functions missed some entries"
-        self.patterns = self.sparsity = self.band = None
+        self.jacobian_pattern = self.patterns = self.sparsity = self.band = None
         warnings.warn(f"flowopt goes on with dense matrices: {self.why_dense}.", stacklevel=2)
 
     def describe(self, form: Sparsity | None) -> str:
@@ -251,7 +261,11 @@ class Structure:
 def structure_of(
     graph: ProblemGraph, data: Sequence[ArrayLike | None], finds_patterns: bool = True
 ) -> Structure:
-    """Return the structure that holds for all data or, if that is dense, for these index arrays."""
+    """Return the graph's cached `Structure`, preferably one that is valid for any data.
+
+    If that one is dense and `finds_patterns` is set, the values of the integer arrays in
+    `data` are taken as known, and the result is used if it turns out sparse.
+    """
     if "any data" not in graph.derived:
         graph.derived["any data"] = Structure(graph, [None] * len(data))
     general = graph.derived["any data"]

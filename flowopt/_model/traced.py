@@ -135,7 +135,10 @@ def compressed_products_in_loop(
     weight: Array,
     y: Array,
 ) -> list[Any]:
-    """Compute `Traced.compressed_products` in a loop, whose code is the same for any seeds."""
+    """Compute `TracedFunctions.compressed_products` by a loop over the seeds.
+
+    The loop's code is the same for any number of seeds.
+    """
 
     def constraints(x: Array) -> Array:
         return graph.constraints(x, data)
@@ -165,7 +168,7 @@ def probes_of(
 
 
 def read_entries(probes: Sequence[Probes | None], products: list[Any]) -> Entries:
-    """Recover the entries of J and of W from the result of `Traced.compressed_products`."""
+    """Recover the entries of J and W from `TracedFunctions.compressed_products`."""
     jacobian, hessian = (
         found if plan is None or found is None else plan.read(*found)
         for plan, found in zip(probes, products, strict=True)

@@ -96,15 +96,20 @@ def next_mu(
 
 
 def _largest_mu(kkt: KKT, at: Linearisation) -> Array:
-    """Return the μ at which the barriers would push a feasible point uphill, perhaps for ever."""
+    """Return the upper limit on μ, which is infinite unless the point is nearly feasible.
+
+    A larger μ would let the barriers push a feasible point uphill, perhaps for ever.
+    """
     most = xp.maximum(xp.abs(at.f), kkt.weights.objective) / (2 * xp.maximum(kkt.barriers, 1))
     return xp.where(inf_norm(kkt.excess(at.c)) <= at.rounding**0.5, most, np.inf)
 
 
 def lower_mu(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array) -> Array:
-    """Return a lower μ, which stops a little below what the optimality test needs.
+    """Return the μ to use if the point is near the path.
 
-    It goes on if that is not enough, unless negative curvature may be what the test objects to.
+    μ falls superlinearly until it is a little below what the optimality test needs. If the
+    test still fails it goes on falling, unless the last step had an inertia correction,
+    since the test may then be objecting to negative curvature.
     """
     needed = mu * needed_gap / (2 * FALL * now.gap)
     enough = xp.minimum(needed, xp.where(last.delta > 0, mu, mu / (2 * FALL)))
@@ -121,9 +126,9 @@ def mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
 def _least_mu(
     kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, tiny_steps: Array
 ) -> tuple[Array, Array]:
-    """Return the μ that the last step calls for, and the new count of tiny steps.
+    """Return a lower limit on the next μ, and the new count of tiny steps.
 
-    Short steps are the sign that μ has run ahead of the point.
+    The limit is zero unless the last step was short, which shows that μ fell too soon.
     """
     mean = xp.minimum(mean_product(kkt, point, at), FIRST_MU)
     was_short = (xp.minimum(last.primal, last.dual) < _SHORT_STEP) & (last.dual > 0)

@@ -72,7 +72,11 @@ def least_share_left(kkt: KKT, path: Path) -> Array:
 
 
 def largest_step(left: Array, *rates: Array) -> Array:
-    """Return the longest step, up to 1, that leaves the share `left` of values with these rates."""
+    """Return the longest step, up to 1, after which each value keeps the share `left`.
+
+    The `rates` are the values' changes over a whole step, relative to the values. A step
+    that a boundary cuts very short leaves a larger share, up to `_LEFT_IF_BLOCKED`.
+    """
     # A bound without a barrier has the rate 0/0, which this passes over.
     fall = inf_norm(*(xp.fmin(rate, 0) for rate in rates))
     left = xp.maximum(left, _LEFT_IF_BLOCKED * (1 - 1 / xp.maximum(fall, 1)))

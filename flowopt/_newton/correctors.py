@@ -43,7 +43,11 @@ def plain_direction(
 def search_direction(
     kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton
 ) -> Direction:
-    """Return the plain direction, after as many corrections as improve it."""
+    """Return the Newton direction, after up to three corrections by Mehrotra and Gondzio.
+
+    One is kept only if the direction still descends and its step lengths are good enough.
+    None is tried after an inertia correction.
+    """
     most = int32(_CORRECTIONS)
 
     def wants_correcting(state: _State) -> Array:
@@ -117,4 +121,5 @@ def _centrality_error(pair: ComplementaryPairs, primal: Array, dual: Array, mu: 
 
 
 def _is_blocked(direction: Direction) -> Array:
+    """Tell whether a boundary cuts the primal or the dual step to less than `LONG_STEP`."""
     return xp.minimum(direction.primal, direction.dual) < LONG_STEP

@@ -50,7 +50,11 @@ class Trust(NamedTuple):
         return Trust(*(xp.full_like(self.delta, value) for value in values))
 
     def after_step(self, newton: "Newton", step: Array, was_longest: Array) -> "Trust":
-        """Return the trust after a step of this length, which only a boundary may have cut."""
+        """Return the trust after a step of this length.
+
+        The radius grows if the line search took the longest step that the boundaries allow
+        (`was_longest`), and otherwise returns to its default.
+        """
         wider = xp.minimum(_RADIUS_GROWTH * self.radius, _WIDEST_RADIUS)
         # An escape that was cut short cut the Newton step too, which must now have its turn.
         bolder = xp.minimum(_DELTA_DECAY * self.escape + epsilon(step), _ESCAPE)
@@ -89,7 +93,10 @@ class Newton(NamedTuple):
         return self.curvature < 0
 
     def decrement(self, kkt: KKT, at: Linearisation, gradient: Array) -> Array:
-        """Return rᵀK⁻¹r, for a `gradient` in the user's units."""
+        """Return the squared Newton decrement |rᵀK⁻¹r|, where r is the scaled `gradient`.
+
+        K is the factored Newton matrix. The gradient and the result are in the user's units.
+        """
         r = kkt.weights.objective * at.size * gradient
         form = xp.where(xp.any(r != 0), xp.sum(r * self.solve(r, xp.zeros_like(at.c))[0]), 0)
         return xp.abs(form) / kkt.weights.objective
@@ -116,6 +123,7 @@ def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trus
 
 
 def _next_delta(trust: Trust) -> Array:
+    """Return the first inertia correction to try, which is a share of the last one if any."""
     lower = xp.clip(trust.delta / _DELTA_DECAY, epsilon(trust.delta) ** 3, _MOST_REMEMBERED)
     return xp.where(trust.delta > 0, lower, _FIRST_DELTA)
 

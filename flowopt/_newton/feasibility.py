@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.perturbation import move_within_bounds
 from .._termination.point import EvaluatedPoint
 from .kkt import KKT, Path, Point
-from .start import CLEARANCE, FIRST_SIGMA, central_point, move_inside
+from .start import CLEARANCE, FIRST_SIGMA, cold_start_at, move_inside
 
 # The phase starts this many units from the bounds that the objective favours, and from those at
 # which the last run ended, lest it repeat that run.
@@ -41,22 +41,30 @@ class Phase(enum.IntEnum):
 
 
 def objective_slope(model: Model, phase: Array) -> Array:
-    """Return the slope that the objective is scaled to. A little keeps the solution unique."""
+    """Return the slope to which the objective is scaled: 1, or √eps to seek feasibility.
+
+    That small remainder keeps the solution of the feasibility phase unique.
+    """
     return xp.where(phase == Phase.FEASIBILITY, model.eps**0.5, 1).astype(model.dtype)
 
 
 def next_phase(phase: Array, is_feasible: Array, is_stuck: Array) -> Array:
-    """Return the next phase. A run `is_stuck` if it has no way to a feasible point."""
+    """Return the phase of the next step.
+
+    The first phase ends if the run `is_stuck`, with no way to a feasible point. The
+    feasibility phase ends at a feasible point.
+    """
     ends = (phase == Phase.FIRST) & is_stuck | (phase == Phase.FEASIBILITY) & is_feasible
     return phase + ends.astype(np.int32)
 
 
 def new_path(kkt: KKT, x: Array, c: Array, restarts: Array) -> tuple[Point, Path]:
-    """Return the start of a new path at `x`.
+    """Return the slacks, multipliers and path parameters with which to begin anew at `x`.
 
-    Each restart keeps closer to the constraints, beside which the functions may be rough.
+    Each restart has a smaller σ, and so keeps closer to the constraints, beside which the
+    functions may be rough.
     """
-    point, path = central_point(kkt, x, c)
+    point, path = cold_start_at(kkt, x, c)
     stiffer = path.sigma * FIRST_SIGMA ** restarts.astype(x.dtype)
     return point, path._replace(
         sigma=xp.maximum(stiffer, xp.minimum(path.sigma, kkt.model.eps**0.6))
@@ -82,7 +90,12 @@ def may_be_nonconvex(model: Model, here: EvaluatedPoint, was_indefinite: Array) 
 
 
 def next_start(model: Model, begins_phase: Array, origin: Array, here: EvaluatedPoint) -> Array:
-    """Return where the next path begins, for a run that has come from `origin` to `here`."""
+    """Return the `x` from which a run restarts.
+
+    The feasibility phase begins at `origin`, moved away from the bounds that drew the run.
+    Any other restart is at the present point, moved slightly inside its bounds, or at
+    `origin` if the run has gone very far out.
+    """
     gap = xp.minimum(_AWAY * model.unit, (model.upper - model.lower) / 2)
     clear = move_inside(model, here.x, _RESTART_CLEARANCE)
     up, down = (here.gradient > 0) | (clear > here.x), (here.gradient < 0) | (clear < here.x)
@@ -93,7 +106,11 @@ def next_start(model: Model, begins_phase: Array, origin: Array, here: Evaluated
 
 
 def other_start(model: Model, origin: Array, restarts: Array) -> Array:
-    """Return a start anywhere in a narrow box, or else about a size from `origin`, or further."""
+    """Return a quasirandom start, from which to seek another minimum of the violation.
+
+    A variable with narrow bounds goes anywhere between them. Any other moves from `origin`
+    by about its size, doubled for each restart.
+    """
     size, width = model.size(origin), model.upper - model.lower
     beside = move_within_bounds(
         model, origin, 2 ** restarts.astype(size.dtype) * size * probe_vector(size, restarts)

@@ -136,11 +136,18 @@ class KKT:
         return self.apply_weights(self.model.functions.evaluate(x, self.weights.constraints * y))
 
     def apply_weights(self, found: Evaluation) -> tuple[Array, Array, Array]:
+        """Return the scaled objective, constraints and Lagrangian gradient of an evaluation.
+
+        Its constraint gradient must have been computed with weighted multipliers.
+        """
         (a, b), (f, c, gradient, constraint_gradient) = self.weights, found
         return a * f, b * c, a * gradient + constraint_gradient
 
     def residual(self, point: Point, path: Path, at: Linearisation, gradient: Array) -> Residual:
-        """Return R, given the sized `gradient` of f + y·c."""
+        """Return the residual R of the perturbed KKT conditions.
+
+        `gradient` is that of f + y·c, already multiplied by the variables' sizes.
+        """
         return Residual(
             gradient + at.size * self.model.bound_gradient(point.z),
             at.c + point.s + path.sigma * (path.estimate - point.y),

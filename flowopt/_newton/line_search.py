@@ -95,10 +95,11 @@ class LastStep(NamedTuple):
 
 
 class LineSearch:
-    """The steps along one direction, and the three tests of which any accepts one.
+    """A backtracking search along one direction that accepts a step by any of three tests.
 
-    They are a fall in a small ‖R‖; in the penalty-barrier function; or in the barrier function
-    alone, while the violation stays within a funnel that narrows.
+    The step may lower an already small ‖R‖, or lower the penalty-barrier function, or lower
+    the barrier function alone while the violation stays below a shrinking limit, which is
+    called the funnel.
     """
 
     def __init__(
@@ -195,6 +196,7 @@ class LineSearch:
         return trial.was_longest & (trial.norm <= _CONTRACTION * reference)
 
     def _first_merit(self, here: Trial) -> Merit:
+        """Return the merit at the start of the step, with its slopes and its rounding error."""
         kkt, point, path, at = self.kkt, self.point, self.path, self.at
         barrier_slope, penalty_slope = slopes(kkt, point, path, at, self.direction)
         barrier, owed = self.merit_at(here)
@@ -252,7 +254,7 @@ class LineSearch:
 
 
 def _reset_slacks(kkt: KKT, path: Path, c: Array, s: Array) -> Array:
-    """Let an inequality that holds take its own slack, if that lowers the merit."""
+    """Set the slack of each inequality that holds to -c, where that lowers the merit."""
     count = kkt.equalities
     own, given = -c[count:], s[count:]
     owed = penalty(path._replace(estimate=path.estimate[count:]), given - own)

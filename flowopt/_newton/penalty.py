@@ -47,9 +47,9 @@ def next_penalty(
 ) -> tuple[Path, Array]:
     """Return the path with the next σ and λ, and the new value of `before`.
 
-    That is the violation when the point was last near the path.
-    Once the constraints are met as well as the optimality test needs, σ rests, and so does a large
-    λ. Where no multipliers exist they would otherwise never stop.
+    `before` is the violation when the point was last near the path. σ falls near the path
+    or if the violation persists. Once the constraints are met (`is_met`), σ stops falling
+    and a large λ stays fixed, since they would never settle where no multipliers exist.
     """
     eps = kkt.model.eps
     accurate = at.derivatives.least_regularisation(eps)

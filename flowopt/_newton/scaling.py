@@ -20,7 +20,11 @@ _LARGE_SHIFT = 1e-3
 
 
 def ideal_weights(model: Model, here: EvaluatedPoint) -> tuple[Weights, Array]:
-    """Return the weights for a point, with NaN where none shows, and the objective's slope."""
+    """Return the weights that would scale each function's slope to 1 at a point.
+
+    A weight is NaN if the slope is too small or not finite. The second result is the
+    largest entry of the objective's gradient, multiplied by the variables' sizes.
+    """
     assert isinstance(here.derivatives, Derivatives)
     size = free_size(model, here.x)
     curvature = here.derivatives.absolute.hessian_times(size)
@@ -36,9 +40,10 @@ def ideal_weights(model: Model, here: EvaluatedPoint) -> tuple[Weights, Array]:
 def renew_weights(
     kkt: KKT, here: EvaluatedPoint, point: Point, path: Path, objective_slope: Array
 ) -> tuple[Weights, Point, Path, Array]:
-    """Weight anew each function whose slope has strayed far, and say whether any has.
+    """Give a new weight to each function whose scaled slope is off by over `_MISSCALED`.
 
-    The point and the path come back in the new units. The objective's slope is to be as given.
+    The objective's slope should be `objective_slope`, and a constraint's 1. Return the
+    weights, the point and the path in the new units, and whether any weight changed.
     """
     model, weights = kkt.model, kkt.weights
     ideal, slope = ideal_weights(model, here)
@@ -72,6 +77,7 @@ def _scale_within(multipliers: Array, factor: Array, most: Array) -> Array:
 
 
 def _reciprocal(scale: Array) -> Array:
+    """Return `1 / scale`, or NaN where the scale is tiny or not finite."""
     # The weight must leave room for the products that it enters.
     is_usable = (scale > float(np.finfo(scale.dtype).tiny) ** 0.75) & xp.isfinite(scale)
     return 1 / xp.where(is_usable, scale, np.nan)

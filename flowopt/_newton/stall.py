@@ -51,7 +51,12 @@ def has_changed(at: Linearisation, newton: Newton, before: Trial, after: Trial) 
 
 
 class Watchdog(NamedTuple):
-    """The steps so far, those in a row that changed nothing, and how the window of steps began."""
+    """The counters that detect a stalled run.
+
+    Attributes:
+        idle: How many steps in a row have changed nothing.
+        mark: The measures of progress at the start of the present window of steps.
+    """
 
     steps: Array
     idle: Array

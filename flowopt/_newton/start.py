@@ -33,15 +33,18 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
     if warm is not None:
         return *_warm_point(kkt, x, warm), kkt.weights
     x = _spread_from_bounds(plain, x0, x, plain.linearise(here))
-    point, path = central_point(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
+    point, path = cold_start_at(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
     # With no objective to balance them, weak barriers leave Newton's method for the equations.
     share = xp.where(ideal.objective > 0, one, model.eps**0.4)
     point = point._replace(y=share * point.y, z=share * point.z)
     return point, Path(share * path.mu, path.sigma, point.y), kkt.weights
 
 
-def central_point(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
-    """Return the start of a path at `x`, where the scaled constraints are `c`."""
+def cold_start_at(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
+    """Choose the first μ, σ and slacks at `x`, and multipliers whose products with them are μ.
+
+    `c` holds the scaled constraints at `x`, which is not moved.
+    """
     mu = xp.clip(FIRST_MU * kkt.barriers / _FEW_BARRIERS, FIRST_MU, 1)
     sigma = FIRST_SIGMA / max(1, c.size / _FEW_CONSTRAINTS) ** 2
     s = xp.maximum(-c, CLEARANCE)
@@ -77,7 +80,7 @@ def _spread_from_bounds(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Arr
 
 
 def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
-    """Start the further along the path, the nearer the old solution is to a new one."""
+    """Return a point and a path from an old solution. The smaller its KKT error, the smaller μ."""
     model, weights = kkt.model, kkt.weights
     stated, z = model.split(warm.h * weights.objective)
     y = xp.concatenate([warm.g * weights.objective, stated]) / weights.constraints
@@ -85,7 +88,7 @@ def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     dual = scale_by_size(free_size(model, x), gradient + model.bound_gradient(z))
     error = inf_norm(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
     mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_SHARE * error), 10 * model.eps, FIRST_MU)
-    sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), central_point(kkt, x, c)[1].sigma)
+    sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), cold_start_at(kkt, x, c)[1].sigma)
 
     # What was active stays so, and the rest take the slack that they have.
     threshold, size = xp.sqrt(mu), model.size(x)[None]

@@ -105,7 +105,10 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
 def _rescale(
     model: Model, here: EvaluatedPoint, now: Iterate
 ) -> tuple[KKT, Point, Path, Linearisation, History]:
-    """Return the state under weights that suit the point, and on a new path if one is due."""
+    """Renew the scaling weights at the evaluated point, and convert the state to them.
+
+    If `now.is_fresh`, the point and the path are replaced by those that begin a new path.
+    """
     slope = feasibility.objective_slope(model, now.phase)
     weights, point, path, is_rescaled = scaling.renew_weights(
         KKT(model, now.weights), here, now.point, now.path, slope
@@ -124,7 +127,10 @@ def _rescale(
 def _record(
     now: Iterate, here: EvaluatedPoint, test: OptimalityTest, residuals: Residuals
 ) -> Iterate:
-    """Make the tested point the current one, if it is finite, and the best if it is that."""
+    """Store the tested point as `current` if it is finite, and as `best` if it is better.
+
+    An infeasible point does not replace a `best` that is a certified least violation.
+    """
     # The test may drop the multipliers, but at an infeasible point they show what is in conflict.
     duals = choose(
         residuals.feasibility <= test.tol, *(s.duals(test.model) for s in (test.here, here))

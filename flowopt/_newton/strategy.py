@@ -91,11 +91,14 @@ class Strategy(abc.ABC, Generic[Memory]):
 
     @abc.abstractmethod
     def has_certificate(self, model: Model, here: EvaluatedPoint, path: Path) -> Array:
-        """Tell whether the search for a feasible point has converged, at a point that is not."""
+        """Tell whether the search for feasibility has converged to an infeasible point."""
 
 
 def start_test(
     model: Model, here: EvaluatedPoint, tol: Array
 ) -> tuple[EvaluatedPoint, OptimalityTest]:
-    """Return the point, and the part of its test of optimality that needs no linear solve."""
+    """Return the point unchanged, and the optimality test without its Newton decrement.
+
+    The test sees the point with its idle multipliers dropped.
+    """
     return here, OptimalityTest(model, here.drop_idle_multipliers(), tol)

@@ -30,7 +30,12 @@ def end_or_restart(
     newton: Newton,
     has_stalled: Array,
 ) -> Iterate:
-    """End the run, or begin its next phase, if the point calls for that."""
+    """Decide whether the run ends, restarts or goes on, and return the state for that.
+
+    A run restarts when its phase changes, and a few times after a stall or at a minimum of
+    the violation that may be only local. The next point is also moved off a flat saddle of
+    the violation, or off a point whose derivatives are not finite.
+    """
     history, x = new.history, new.point.x
     is_feasible, was_feasible = (p.residuals.feasibility <= tol for p in (new.current, new.best))
     may_be_ray = strategy.may_be_ray(model, here.x, x) & (new.phase != Phase.FEASIBILITY)
@@ -99,7 +104,10 @@ def end_or_restart(
 
 
 def _keep_least_violation(now: Iterate, is_least: Array, is_over: Array) -> Iterate:
-    """Keep the lowest certified minimum of the violation, and end there if no retry is left."""
+    """Keep the lowest certified minimum of the violation as the `best` point.
+
+    If the run `is_over`, that point becomes the `current` one too, so that it is reported.
+    """
     is_lower = now.current.residuals.feasibility < now.best.residuals.feasibility
     best = choose(is_least & (is_lower | ~now.has_certificate), now.current, now.best)
     current = choose(is_over, best, now.current)

@@ -113,6 +113,10 @@ class AdaptiveStepper(Integrator):
         return Mode.first(run.tol) if self._switches(run) else None
 
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
+        """Report a state, with residuals from fitted multipliers where those are better.
+
+        Only saved and interpolated points are refitted, and the multipliers stay the flow's.
+        """
         point, traits = super().observe(run, t, y, view), run.flow._traits
         if view is View.PRESENT or traits.exact or traits.by_field:
             return point
@@ -225,7 +229,11 @@ class _ErrorControl(Controller):
 def _error_size(
     control: _ErrorControl, run: Run, t: Array, y0: State, y1: State, error: State
 ) -> Array:
-    """Return the error as a multiple of what is allowed. It is infinite outside the domain."""
+    """Return a step's error as a multiple of what is allowed, so that at most 1 passes.
+
+    It is the larger of the errors in the state and in any penalty multipliers, and is
+    infinite outside the flow's domain.
+    """
     before, after, difference = (flatten(y, t.dtype) for y in (y0, y1, error))
     allowed = control.atol + control.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
     size = jnp.sqrt(jnp.mean(ratio(difference, allowed) ** 2))

@@ -35,7 +35,7 @@ class Limits(NamedTuple):
     pause: Array | int | None = None
 
     def allow(self, now: "Progress[Y]") -> Array:
-        """Tell whether the run has neither ended nor come to its pause."""
+        """Tell whether the run may take another step, having neither ended nor paused."""
         running = now.ending == Ending.RUNNING
         return running if self.pause is None else running & (now.steps < self.pause)
 
@@ -151,7 +151,10 @@ class Stepping(eqx.Module):
 def start_flow(
     run: Run, x: Array, warm: Duals | None, may_pause: bool = False
 ) -> tuple[Run, State, Array]:
-    """Return the run with its clock set, the flow's first state, and the ending at that state."""
+    """Return the run with its clock set, the flow's first state, and an ending.
+
+    The ending is `RUNNING` unless the run cannot start from that state.
+    """
     state, t = run.flow._start(run.model, x, warm), xp.zeros_like(run.tol)
     given = without_derivatives((run.model, run.flow, state.x, run.tol))
     run = dataclasses.replace(run, clock=set_clock(*given, run.open_ended, may_pause))

@@ -47,7 +47,11 @@ class Clock(NamedTuple):
         return xp.where(t - self.lag < self.hold, t - self.lag, self.hold)
 
     def should_toggle(self, t: Array, residuals: Residuals, aim: Array) -> Array:
-        """Tell whether to pause or resume, given what the penalty leaves of the residuals."""
+        """Tell whether the clock should pause, or resume if it is paused.
+
+        It pauses once the residuals of feasibility and complementarity are within `aim / 4`,
+        and resumes once either exceeds `aim`.
+        """
         owed = xp.maximum(residuals.feasibility, residuals.complementarity)
         may_pause = (self.earliest <= self.read(t)) & (self.read(t) < self.latest)
         return xp.where(self.is_paused, owed > aim, may_pause & (owed <= aim / 4))
@@ -66,7 +70,11 @@ class Clock(NamedTuple):
 def set_clock(
     model: Model, flow: Flow, x: Array, tol: Array, open_ended: bool, may_pause: bool
 ) -> Clock:
-    """Return the clock for a run from `x`, with the times at which its penalty is large enough."""
+    """Return the clock for a run from `x`, with the times at which it may pause or stop.
+
+    It may pause once the schedule's penalty should give an error of about `100 * tol`, and
+    it stops for good at about `tol / 1000`. A flow with no such test gets an endless clock.
+    """
     zero, never = xp.zeros_like(tol), xp.full_like(tol, np.inf)
     if (is_sharp := flow._sharpness_test(open_ended)) is None:
         return Clock.endless(tol)

@@ -127,7 +127,11 @@ class MeritStepper(StageStepper[MeritIterate]):
 
 
 def _step_or_wait(run: Run, y: _State, take_step: Callable[[], _State]) -> tuple[_State, Array]:
-    """Return the next state and its ending. A run to a fixed time waits at its solution."""
+    """Take a step, and return the new state and its ending.
+
+    A run to a fixed time that has converged keeps its state and reports `RUNNING`, so that
+    it goes on to that time.
+    """
     if run.open_ended:
         return (new := take_step()), new.ending
     new = if_needed(y.ending == Ending.RUNNING, take_step, y)

@@ -101,6 +101,7 @@ class _GivenSteps(Controller):
     stepper: EulerStepper
 
     def _size(self, s: Array, like: Array) -> Array:
+        """Return the length of step `s` from the user's `step_sizes`, in the dtype of `like`."""
         with explain_trace_errors("`step_sizes`"):
             try:
                 # Powers of an integer overflow, or are rounded to zero.

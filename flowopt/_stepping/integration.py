@@ -67,7 +67,11 @@ class Controller(eqx.Module):
         order: float,
         memory: Array,
     ) -> tuple[Array, NextStep, Array]:
-        """Return whether to keep a step, the next step, and the ending if there can be none."""
+        """Return whether to keep a step, the next step to try, and an ending.
+
+        The ending is `RUNNING` unless no further step is possible. `memory` is the integer that
+        the controller last put in `NextStep.controller`.
+        """
 
 
 class Integrator(StageStepper[State]):
@@ -125,7 +129,10 @@ def takes_stiff_steps(now: Progress[Y]) -> bool:
 
 
 def apply_toggle(now: Progress[State]) -> Progress[State]:
-    """Pause or resume the run's clock, if its ending calls for that."""
+    """Pause or resume the schedule's clock if the run's ending is `TOGGLE_CLOCK`.
+
+    The ending then becomes `RUNNING`, and the next step size is chosen afresh.
+    """
     parts = now.ending, now.clock, now.memory
     unchosen = now.memory._replace(t=xp.full_like(now.t, np.nan))
     anew = int32(Ending.RUNNING), now.clock.toggle(now.t), unchosen
@@ -225,6 +232,10 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
         order: float,
         now: Progress[State],
     ) -> tuple[Any, ...]:
+        """Accept or reject a step, apply the stopping tests, and record the step.
+
+        To end or pause the run, it stores the ending and tells diffrax that an event occurred.
+        """
         max_steps, end, pause = self.limits
         error, dense, slows = report
         keep, step, failure = self.controller.adapt(

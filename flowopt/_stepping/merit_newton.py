@@ -104,10 +104,10 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
 
 
 def _structured_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
-    """Return that step from the model's sparse or banded system.
+    """Return the step of `newton_step`, computed from the model's sparse or banded system.
 
-    It has room only for the diagonal of D. Conjugate gradients make up for the rest, such as the
-    term in f of Morrison's merit.
+    That system holds only the diagonal of D. Conjugate gradients make up for the rest, such
+    as the term in f of Morrison's merit.
     """
     size, eps = model.size(x), model.eps
     hessian, weight = MeritHessian.at(model, flow, x, p, size), flow._slopes(model.values(x), p).f
@@ -186,7 +186,10 @@ def advance(run: Run, now: MeritIterate, longest: Array) -> MeritIterate:
 
 
 def _next_parameters(run: Run, state: State, clock: Array) -> tuple[State, Array]:
-    """Update the evolving parameters, and run the clock until a scheduled one has changed much."""
+    """Return the state with its evolving parameters updated, and a later schedule time.
+
+    That is the time by which some scheduled parameter has changed fivefold, if any does.
+    """
     p = run.parameters(clock, state)
     updated = cast(run.flow.update(*run.model.values(state.x), p), clock.dtype)
 

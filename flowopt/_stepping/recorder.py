@@ -53,6 +53,10 @@ class Recorder:
         return self.write_row(step, flatten(entry, self.rows.dtype))
 
     def write_row(self, step: Array, row: Array) -> "Recorder":
+        """Store a flattened step, and double the stride first if the buffer is full.
+
+        A step that is off the stride goes to the spare row, which the next such step reuses.
+        """
         stride = xp.where(step >= self._capacity * self.stride, 2 * self.stride, self.stride)
         index = xp.where(step % stride == 0, step % self._capacity, self._capacity)
         return Recorder(put_row(self.rows, index, row), stride, self.layout)

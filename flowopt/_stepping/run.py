@@ -126,7 +126,11 @@ class Run:
 
     @eqx.filter_jit
     def check_step(self, t: Array, state: State, last: Array, speed: Array) -> Array:
-        """Return the ending after a step from `last`, whose `speed` is per unit of log t."""
+        """Apply the stopping tests after a step from `last`, and return an ending or `RUNNING`.
+
+        `speed` is each variable's change per unit of log t. Within a stage of `Staged`,
+        `OPTIMAL` means only that the stage has come to rest.
+        """
         if self.rest_tol is None:
             return self.check_termination(self.summarise(t, state, last, speed))
         model, x = self.model, state.x
@@ -161,9 +165,10 @@ class Run:
 
     @trace_once
     def check_termination(self, step: StepSummary) -> Array:
-        """Return the ending after a step.
+        """Apply the stopping tests to a step's summary, and return an ending or `RUNNING`.
 
-        Each test costs several gradients, so it waits until the summary shows that it could pass.
+        `TOGGLE_CLOCK` asks the caller to pause or resume the schedule and go on. Each test
+        costs several gradients, so it waits until the summary shows that it could pass.
         """
         model, x, duals, aim = self.model, step.x, step.duals, self._aim
         must_solve = self.flow._traits.by_field and self.flow._traits.exact
@@ -196,7 +201,10 @@ class Run:
         return self.tol / 2
 
     def _is_level(self, x: Array) -> Array:
-        """Tell whether the objective is level, so that stationarity says nothing of the merit."""
+        """Tell whether the objective's gradient is exactly zero at `x`.
+
+        The residual of stationarity then says nothing of the merit.
+        """
         return xp.all(self.model.objective_gradient(x) == 0)
 
     def _is_stationary(self, x: Array, p: Parameters, tol: Array) -> Array:

@@ -29,6 +29,10 @@ class SparseRodas4(Rodas4):
     def _stage_solver(
         self, increment: Solve, start: Array, span: tuple[Array, Array], y: State, run: Run
     ) -> Solve:
+        """Return a function that solves a stage's linear system without forming the Jacobian.
+
+        It applies a sparse factorisation, then GMRES if needed, and gives NaN if both fail.
+        """
         change = jax.linearize(increment, start)[1]
 
         def product(vector: Array) -> Array:

@@ -169,6 +169,8 @@ class StagedStepper(Stepper[Stage]):
         limits: Limits,
         next_stage: Callable[[Array, Stage], Stage],
     ) -> Progress[Stage]:
+        """Take stages from `next_stage` until the run ends or pauses, testing each one's end."""
+
         def take_step(k: Array, longest: Array, last: Stage) -> tuple[Stage, Array, Array]:
             new, x = next_stage(k, last), last.state.x
             is_unfinished, has_failed = new.ending == Ending.MAX_STEPS, new.ending > 0
@@ -184,7 +186,10 @@ class StagedStepper(Stepper[Stage]):
         return iterate(self, run, now, limits, take_step)
 
     def _next_run(self, run: Run, k: Array, last: Stage) -> tuple[Run, Parameters]:
-        """Return the run of stage k, and the evolving parameters that it holds."""
+        """Update the flow's parameters after the `last` stage, and hold them for stage k.
+
+        Return the run of that stage, and the new values of the evolving parameters.
+        """
         x, evolving = last.state
         updated = run.flow.update(*run.model.values(x), run.parameters(last.clock, last.state))
         evolving = choose(k > 0, evolving | cast(updated, x.dtype), evolving)

@@ -125,7 +125,7 @@ class StochasticStepper(EulerStepper):
         return value.astype(t.dtype)
 
     def resample(self, run: Run, key: Array, x: Array) -> Run:
-        """Return the run on the `args` of one step."""
+        """Return the run with its model rebuilt on `args` that `sample` draws for one step."""
         if self.options.sample is None or self.statement is None:
             return run
         problem, args = self.statement

@@ -60,7 +60,10 @@ class _SwitchedInterpolation(diffrax.AbstractLocalInterpolation):
 
 
 class Switching(diffrax.AbstractAdaptiveSolver):
-    """`Tsit5` or a Rosenbrock solver, whose step has the `cost` of that many explicit ones."""
+    """A solver that switches between `Tsit5` and a Rosenbrock solver, to use the cheaper.
+
+    One step of the `stiff` solver is taken to cost as much as `cost` explicit steps.
+    """
 
     explicit: diffrax.Tsit5
     stiff: Rodas4
@@ -106,6 +109,11 @@ class Switching(diffrax.AbstractAdaptiveSolver):
         return y, error, dense, (mode, memory), diffrax.RESULTS.successful
 
     def _next_mode(self, mode: Mode, t: Array, step: Array, stages: PyTree) -> Mode:
+        """Choose the solver for the next step.
+
+        The stiff one takes over if stability limits the explicit steps and it is likely to be
+        cheaper. It hands back at a periodic review if its steps are too short for their cost.
+        """
         likely = jnp.maximum(mode.other_step, (t - mode.since) / _TRIAL)
         leaves = (self._step_times_rate(stages, t.dtype) > _LIMITED) & (self.cost * step < likely)
         count = mode.stiff_steps + mode.is_stiff

@@ -28,10 +28,12 @@ class StepReport(NamedTuple):
 
 
 class WrappedSolver(diffrax.AbstractWrappedSolver):
-    """A solver with both additions, since diffrax sees through only one wrapper.
+    """A diffrax solver that applies the flow's reset before each step, and reports on it.
+
+    One class does both, since diffrax sees through only one wrapper.
 
     Attributes:
-        lasting: If the solver's state is a pair whose first part outlasts a pause, that part.
+        lasting: The first part of the solver's state, if that must outlast a pause.
         is_sampled: Whether to hand the dense output to the supervisor, beside the error.
             `SaveAt(ts=)` would do the same, but checks its times through a host callback.
     """
@@ -94,6 +96,7 @@ def _step(
     state: Any,
     made_jump: Array,
 ) -> tuple[Any, ...]:
+    """Apply the flow's reset to the state, if it has one, and take one step of `solver`."""
     if run.flow._traits.resets:
         y0, before = run.flow._reset(run.model, jnp.asarray(t0), y0), y0
         made_jump |= inf_norm(*jax.tree.leaves(jax.tree.map(jnp.subtract, y0, before))) > 0

@@ -43,6 +43,7 @@ class _RowScales(NamedTuple):
     def at(
         cls, model: Model, x: Array, c: Array, absolute: Derivatives | Magnitudes
     ) -> "_RowScales":
+        """Measure the constraints `c` at `x`, each by |J| times the sizes plus its own |c|."""
         terms = absolute.jacobian_times(xp.where(model.is_free, model.size(x), 0)) + xp.abs(c)
         is_active = model.is_equality | (c > -(model.eps**0.5) * terms)
         return cls(xp.where(is_active & (terms > 0), 1 / terms, 0), absolute)
@@ -72,9 +73,10 @@ class _RowScales(NamedTuple):
 
 
 def has_certificate(model: Model, here: EvaluatedPoint) -> Array:
-    """Tell whether the multipliers of a converged Newton iteration are a certificate.
+    """Tell whether the multipliers of a converged Newton iteration prove infeasibility.
 
-    The objective must have lost all its weight beside them, so its curvature counts for nothing.
+    They must be so large that the objective is negligible beside them, since the Hessian
+    at the point is taken to be that of y·c alone.
     """
     x, size, accuracy = here.x, model.size(here.x), _accuracy(model)
     rows = _RowScales.at(model, x, here.c, here.derivatives.absolute)
@@ -87,10 +89,11 @@ def has_certificate(model: Model, here: EvaluatedPoint) -> Array:
 
 
 def find_certificate(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
-    """Refine rough multipliers at `x`, and tell whether that makes them a certificate.
+    """Refine rough multipliers `y`, and return them and whether they prove infeasibility.
 
-    This is Newton's method on the weighted squares of the violations, with no objective, solved by
-    conjugate gradients. It serves the methods that cannot converge to rounding by themselves.
+    This is Newton's method on the weighted squares of the violations, with no objective,
+    solved by conjugate gradients. It serves the methods that cannot converge to rounding
+    by themselves.
     """
     c, size, zero = model.functions.evaluate(x).c, model.size(x), xp.zeros_like(x[0])
     derivatives = MatrixFree(model, x, zero, y)

@@ -14,7 +14,10 @@ _FADED_POWER = 0.7
 
 
 def mark_nonfinite_constraints(model: Model, x: Array) -> Duals:
-    """Return 1 for each constraint whose value or slope is not finite, and 0 for the others."""
+    """Return 1 for each constraint whose value is not finite, and 0 for the others.
+
+    If all the values are finite, those whose slope is not finite are marked instead.
+    """
     c = model.functions.evaluate(x).c
     zero, move = xp.zeros_like(x[0]), model.is_free.astype(x.dtype)
     slopes, _ = model.functions.products(x, zero, xp.zeros_like(c), move)

@@ -62,7 +62,10 @@ def nonzero_entries(tree: PyTree) -> str:
 
 
 def _span(indices: np.ndarray) -> str:
-    """Describe indices in increasing order: as the runs of a vector's, or by the first and last."""
+    """Describe sorted indices as slices, such as `[0:3], [7]`, or by the first and last.
+
+    The second form is for arrays of several axes, and for indices with many gaps.
+    """
     runs = np.split(indices[:, 0], np.flatnonzero(np.diff(indices[:, 0]) != 1) + 1)
     if indices.shape[1] > 1 or len(runs) > _SHOWN:
         return f"from {indices[0].tolist()} to {indices[-1].tolist()}"
@@ -79,7 +82,10 @@ def tiny_variables(solution: "Solution") -> str:
 
 
 def name_nonfinite_parts(solution: "Solution") -> str:
-    """Name what is not finite at a bad start. Nonzero multipliers mark the constraints."""
+    """Name what is not finite at a bad start: `x0`, the objective or some constraints.
+
+    In such a solution, a nonzero multiplier marks a constraint that is not finite.
+    """
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.x)):
         return "x0"
     marked = nonzero_entries(solution.multipliers)

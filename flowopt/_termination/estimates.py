@@ -23,7 +23,7 @@ def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
 
 @trace_once
 def fitted_residuals(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
-    """Return `residuals_at` the point, with the multipliers adjusted by least squares."""
+    """Refit the multipliers by least squares, and return what `residuals_at` then gives."""
     return residuals_at(model, x, _refit_multipliers(model, x, duals), tol)
 
 
@@ -31,10 +31,11 @@ def fitted_residuals(model: Model, x: Array, duals: Duals, tol: Array) -> Residu
 def multipliers_and_residuals(
     model: Model, x: Array, duals: Duals, tol: Array
 ) -> tuple[Duals, Residuals]:
-    """Run the whole test of optimality, and return the multipliers to report and the residuals.
+    """Run the whole test of optimality, and return the multipliers and residuals to report.
 
-    A penalty's estimates multiply the error in `x` by τ. They are replaced by a least-squares fit
-    whenever that passes and they do not.
+    A penalty's estimates multiply the error in `x` by τ, so a least-squares fit replaces
+    them if it is stationary and they fail. A point that is not yet feasible and nearly
+    complementary is tested without the Newton decrement.
     """
     given = duals, residuals_at(model, x, duals, tol)
     is_close = (given[1].feasibility <= tol) & (given[1].complementarity <= 2 * tol)

@@ -42,9 +42,10 @@ def seems_least_violation(model: Model, here: EvaluatedPoint) -> tuple[Array, Ar
 
 
 def _least_violated(model: Model, here: EvaluatedPoint, margin: Array) -> Array:
-    """Return the least violated point beside `here`, or its own if none is lower by `margin`.
+    """Try perturbations of the point, and return the one with the least weighted violation.
 
-    Only a perturbation shows a maximum, a saddle, or a violation as flat as that of xy² = 1.
+    The point's own `x` is returned if none is lower by `margin`. Only a perturbation shows
+    a maximum, a saddle, or a violation as flat as that of xy² = 1.
     """
     duals = here.duals(model)
     _, g, h = model.values(here.x)

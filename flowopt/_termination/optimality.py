@@ -65,9 +65,10 @@ def meets_tolerance(residuals: Residuals, tol: Array) -> Array:
 
 
 def is_better(point: tuple[Array, Array], other: tuple[Array, Array], tol: Array) -> Array:
-    """Tell whether `point` is no worse than `other`: less violated or, if feasible, no higher.
+    """Tell whether `point` is no worse than `other`; each is an objective and a violation.
 
-    Each is a pair of an objective and a violation.
+    The smaller violation wins, and all violations within `tol` count as equal. If they
+    are equal, the objectives decide, and a tie goes to `point`.
     """
     own, others = xp.maximum(point[1], tol), xp.maximum(other[1], tol)
     return (own < others) | (own == others) & (point[0] <= other[0])
@@ -178,10 +179,11 @@ class OptimalityTest:
         return feasibility, gap, xp.maximum(feasibility, below + relative)
 
     def _hidden_violation(self) -> Array:
-        """Return the violation, as a share of its terms, that passes only since all those are tiny.
+        """Return the relative violation of constraints that pass only since they are tiny.
 
-        Tiny variables are mostly zeros that have not quite converged. If setting them to zero does
-        not mend such a constraint, they are small by nature, as in SI units, and it is not met.
+        Tiny variables are mostly zeros that have not quite converged, so the result is zero if
+        setting them to zero mends those constraints. Otherwise they are small by nature, as in
+        SI units, and the largest violation is returned as a share of its constraint's terms.
         """
         model, (x, _, _, _, c, *_) = self.model, self.here
         if not model.count:
@@ -206,7 +208,11 @@ class OptimalityTest:
         return if_needed(height > 0, unless_mended, xp.zeros_like(height))
 
     def _coordinate_step(self, terms: Array) -> Array:
-        """Return the weighted square of the longest Newton step in one variable, per its size."""
+        """Estimate the longest Newton step that one variable could take within its bounds.
+
+        The step is divided by that variable's size, squared and weighted, so that it can be
+        compared with `tol`.
+        """
         model, x, size, stated = self.model, self.here.x, self._size, self._stated
         diagonal = xp.abs(self.here.derivatives.hessian_diagonal())
         # A variable with a tiny unit shows that by its curvature, and must not hide the others.

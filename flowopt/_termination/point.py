@@ -55,7 +55,10 @@ class EvaluatedPoint(NamedTuple):
 
 
 def size_and_rounding(model: Model, x: Array, tol: Array) -> tuple[Array, Array]:
-    """Return each variable's size, with 1 for its unit, and the error in it that tests excuse."""
+    """Return each variable's size, at least 1, and the rounding in it that tests excuse.
+
+    Unlike `Model.size`, this ignores the model's `unit`.
+    """
     size = xp.maximum(xp.abs(model.offset(x)), 1)
     return size, xp.minimum(_ROUNDINGS * model.eps * xp.abs(x), tol**_EXCUSED_POWER * size)
 

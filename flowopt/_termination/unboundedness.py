@@ -45,7 +45,10 @@ def has_gone_far(model: Model, x: Array) -> Array:
 
 
 def is_far(model: Model, last: Array, x: Array) -> Array:
-    """Tell whether the step from `last` to `x` is far enough out to test for unboundedness."""
+    """Tell whether `x` is far enough out to test for unboundedness.
+
+    Only the variables that moved from `last` towards an infinite bound count.
+    """
     return has_gone_far(model, xp.where(_direction(model, last, x) != 0, x, 0))
 
 
@@ -54,8 +57,9 @@ def falls_without_limit(
 ) -> Array:
     """Tell whether the objective falls without limit on a ray from `base` along `x - last`.
 
-    No violation may grow on the way. So if `base` is feasible, the problem is unbounded. The
-    objective pays for what violation rounding might hide, at the multipliers `y`.
+    No violation may grow on the way, so if `base` is feasible, the problem is unbounded.
+    Any violation that rounding might hide is added to the objective, weighted by |y|.
+    The answer is no, without a test, unless `is_far` holds.
     """
     horizon = _HORIZONS[x.dtype.itemsize] * _start_size(model)
 
@@ -87,6 +91,7 @@ def falls_without_limit(
             return leg.holds & (leg.length <= _FAR * horizon)
 
         def has_fallen() -> Array:
+            """Tell whether the fall since the start exceeds its slope times a huge distance."""
             first, _, slopes, _ = model.functions.evaluate(model.start)
             way = xp.where(has_arrived, xp.sqrt(horizon), horizon)
             return first - end.value > way * inf_norm(slopes)
@@ -104,7 +109,7 @@ def _violations(g: Array, h: Array, rounding: Array | float = 0) -> Array:
 
 
 def _direction(model: Model, last: Array, x: Array) -> Array:
-    """Return the last step, without the variables that head for a bound."""
+    """Return `x - last`, with zero for each variable that moves towards a finite bound."""
     is_open = xp.where(x > last, model.upper == np.inf, model.lower == -np.inf)
     return xp.where(is_open, x - last, 0)
 

@@ -29,9 +29,9 @@ def with_build_settings(function: Function) -> Function:
 def with_stack_room(function: Callable[..., T], *arguments: object) -> T:
     """Call a function with plenty of room reserved on CPython's stack of frames.
 
-    CPython maps and unmaps a block of its stack whenever a call crosses the end of the last one. A
-    deep trace does that thousands of times. This frame claims to be huge, and so gets a block with
-    as much room again behind it.
+    CPython maps and unmaps a block of its stack whenever a call crosses the end of the last
+    one, which a deep trace does thousands of times. This function's `co_stacksize` is set
+    very high below, so its frame gets a large block with room left for the calls under it.
     """
     return function(*arguments)
 

@@ -28,7 +28,7 @@ class Probes(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The number of colours, which is the number of seeds."""
+        """The number of colours, and so of the seeds by which the matrix is multiplied."""
         return _count_colours(self.colours)
 
     @property
@@ -57,7 +57,11 @@ class Probes(NamedTuple):
 
 
 def plan_probes(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> Probes:
-    """Choose the colours and the full rows that give the entries at `rows` and `columns`."""
+    """Plan the few products with a matrix that give its entries at `rows` and `columns`.
+
+    The densest rows are computed one by one, and the columns of the rest are coloured so
+    that no two of one colour share a row.
+    """
     (height, width), lengths = pattern.shape, np.diff(pattern.indptr)
     # A row needs as many colours as it has entries, or else one probe of its own.
     order = np.argsort(-lengths, kind="stable")

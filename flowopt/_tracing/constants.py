@@ -28,7 +28,7 @@ _REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
 
 
 def is_numeric(value: object) -> bool:
-    """Tell whether NumPy can hold a value, which it cannot if that is a random key."""
+    """Tell whether a value's dtype is not one of JAX's own, such as that of a random key."""
     return not jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)
 
 
@@ -45,9 +45,10 @@ def cast(values: ArrayLike, dtype: np.dtype) -> np.ndarray:
 
 
 def evaluate(equation: Equation, values: list[np.ndarray]) -> list[np.ndarray] | None:
-    """Return an equation's outputs for constant operands.
+    """Return an equation's outputs for constant operands, by NumPy or else by JAX.
 
-    Return `None` if it has effects, or if its outputs are floats that only JAX could compute.
+    Return `None` if it has effects, if an output has no NumPy dtype, or if all its outputs
+    are floats that only JAX could compute.
     """
     kinds = [getattr(variable.aval, "dtype", None) for variable in equation.outvars]
     if equation.effects or not all(isinstance(kind, np.dtype) for kind in kinds):

@@ -45,7 +45,11 @@ def guard_gradients(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _guard_flat(flat: Jaxpr) -> Function | None:
-    """Return the guarded form of a jaxpr whose calls are inlined, or `None` if it needs none."""
+    """Return a function like the jaxpr, whose discarded branches pass on no derivative.
+
+    The jaxpr's calls must be inlined. Return `None` if nothing needs guarding, or if the
+    guards would run a side effect twice.
+    """
     jaxpr, consts = unwrap_jaxpr(flat)
     partial = _partly_used_variables(jaxpr)
     cut, later = _find_cuts(jaxpr, partial)
@@ -97,7 +101,10 @@ def _stop_gradient_outside(mask: Array, value: Array) -> Array:
 
 
 def _passes_masks(equation: Equation) -> bool:
-    """Tell whether the used entries of an equation's results can be traced to its operands."""
+    """Tell whether a mask of an equation's used results can be carried to its operands.
+
+    That holds for elementwise and linear primitives whose results are floats.
+    """
     is_known = equation.primitive.name in ELEMENTWISE | _LINEAR
     return is_known and all(map(is_real, equation.outvars))
 
@@ -121,9 +128,10 @@ def _partly_used_variables(jaxpr: OpenJaxpr) -> set[Atom]:
 
 
 def _find_cuts(jaxpr: OpenJaxpr, partial: set[Atom]) -> tuple[set[int], set[int]]:
-    """Return the `id`s of the equations whose derivatives are cut, and of all downstream.
+    """Return the `id`s of the equations to guard, and of those and all that depend on them.
 
-    The second set includes the first.
+    An equation is guarded if it is elementwise and nonlinear, its result is in `partial`,
+    and it is singular or depends through `partial` variables on a singular operation.
     """
     cut, later, unsafe, follows = set[int](), set[int](), set[Var](), set[Var]()
     for equation in jaxpr.eqns:

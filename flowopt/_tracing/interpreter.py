@@ -54,13 +54,15 @@ def retrace(jaxpr: Jaxpr, function: Function) -> Jaxpr:
 
 
 def rewrite_recursively(jaxpr: Jaxpr, rewrite: Callable[[Jaxpr], Function | None]) -> Jaxpr:
-    """Apply `rewrite` to a function and to its loops and branches, each with its `jit`s inlined.
+    """Apply `rewrite` to a jaxpr and to its loop bodies and branches, the innermost first.
 
-    `rewrite` gives the new function, or `None`. If it never has one, the result is `jaxpr` itself.
+    `rewrite` gets each with its `jit`s inlined, and returns a function to replace it, or
+    `None`. If it always returns `None`, the result is `jaxpr` itself.
     """
     has_changed = False
 
     def within(value: Any) -> Any:
+        """Rewrite a loop's body or a tuple of branches, and record whether anything changed."""
         nonlocal has_changed
         if isinstance(value, tuple):
             return tuple(map(within, value))

@@ -61,7 +61,10 @@ def number_entries(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
 
 
 def _mask_labels(name: str, labels: list[np.ndarray], known: list[Known]) -> list[np.ndarray]:
-    """Return the labels, with -1 for those that a constant zero or a constant choice shuts out."""
+    """Return the operands' labels, with -1 for entries that cannot affect the result.
+
+    Those are multiplied by a constant zero, or not chosen by a constant `select_n` index.
+    """
     if name == "mul":
         pairs = zip(labels, known[::-1], strict=True)
         return [own if other is None else np.where(other == 0, -1, own) for own, other in pairs]

@@ -177,7 +177,7 @@ def _evaluate(equations: list[Equation], values: dict[Var, Array]) -> Callable[[
 
 
 def _stride(counter: Var, update: Equation | None) -> int | None:
-    """Return the constant that `update` adds to an integer counter, or `None` if it is not so."""
+    """Return the constant that `update` adds to an integer counter, or `None` if none."""
     if update is None or update.primitive.name != "add" or shape_of(counter):
         return None
     before, step = update.invars
@@ -209,7 +209,10 @@ def _update_operand(write: Equation) -> Atom:
 def _scatter_rows(
     write: Equation, array: Array, index: Array, rows: Array, turns: np.ndarray
 ) -> Array:
-    """Return the array after all its writes. Of several to one row, the last turn's stands."""
+    """Apply at once the writes of one row that a scan's turns would have made to an array.
+
+    Additions accumulate. If several turns set the same row, the one that ran last wins.
+    """
     is_slice, count = write.primitive.name == "dynamic_update_slice", len(array)
     rows = rows.reshape(len(turns), *array.shape[1:])
     if is_slice or write.params["mode"] == lax.GatherScatterMode.CLIP:

@@ -34,7 +34,10 @@ class Snapshot:
 
 
 class _Identity:
-    """A key that equals only another for the same object. It keeps that alive, and so its `id`."""
+    """A key that compares objects by identity.
+
+    It keeps its object alive, so that no other can take the same `id`.
+    """
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -82,7 +85,7 @@ def _state(value: object, seen: dict[int, tuple[int, object]]) -> object:
 
 
 def _opaque_key(value: object) -> object:
-    """Return a key for an object that cannot be looked into: by its value, if it has a hash."""
+    """Return a key that compares an object by value if it is hashable, or else by identity."""
     try:
         hash(value)
     except (TypeError, ValueError):
@@ -91,7 +94,11 @@ def _opaque_key(value: object) -> object:
 
 
 def _hides_state(value: object) -> bool:
-    """Tell whether an object holds more than `_parts` finds, as a class or a date does."""
+    """Tell whether an object may hold state in C, where `_parts` cannot see it.
+
+    That is assumed if it has a built-in `__new__` other than `object`'s, as a class or a
+    date does, unless it is one of the types that `_parts` reads in full.
+    """
     if isinstance(value, _TRANSPARENT):
         return False
     constructors = (vars(kind).get("__new__") for kind in type(value).__mro__[:-1])

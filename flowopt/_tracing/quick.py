@@ -31,6 +31,9 @@ def quick_jit(
 
 
 def _scatters_or_loops(jaxpr: Jaxpr) -> bool:
-    """Tell whether a jaxpr or its gradient scatters or loops. A gather's gradient scatters."""
+    """Tell whether a jaxpr has a scatter, a gather, a sparse operation or a `while` loop.
+
+    A gather counts because its gradient scatters. A `scan` does not count.
+    """
     names = primitive_names(jaxpr.jaxpr)
     return any(name.startswith(("gather", "scatter", "bcoo", "bcsr", "while")) for name in names)

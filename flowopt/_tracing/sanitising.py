@@ -23,9 +23,10 @@ def copy_constants(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def clip_gathers(jaxpr: Jaxpr) -> Jaxpr:
-    """Return the jaxpr with derivatives that match its values where an index is out of range.
+    """Return the jaxpr with each gather that assumes valid indices set to clip them.
 
-    By default JAX reads the nearest entry there, but leaves that read out of the gradient.
+    By default JAX reads the nearest entry for an index out of range, but leaves that read
+    out of the gradient. With clipping, the derivatives match the values.
     """
     return _rewrite(jaxpr, _clip_gather, lambda value: value, {})
 

@@ -93,6 +93,7 @@ def _identity(size: int) -> Pattern:
 
 
 def _constant(value: object) -> _Known:
+    """Return a `_Known` with this value if it is a concrete number or array, or else empty."""
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array | float | int)
     if not is_array or isinstance(value, jax.core.Tracer) or not constants.is_numeric(value):
         return _Known()
@@ -183,7 +184,10 @@ class _Propagator:
     def label_operands(
         self, equation: Equation, operands: list[_Known]
     ) -> tuple[list[np.ndarray], Pattern]:
-        """Return the operands' labels, and the stacked patterns whose rows those number."""
+        """Stack the operands' patterns, and label each operand's entries with their rows there.
+
+        Return the labels and the stack. An operand that does not vary is labelled -1.
+        """
         labels, start = [], 0
         for variable, (pattern, _) in zip(equation.invars, operands, strict=True):
             if pattern is None:
@@ -194,7 +198,11 @@ class _Propagator:
         return labels, _stack([pattern for pattern, _ in operands if pattern is not None])
 
     def follow_links(self, equation: Equation, found: Links, count: int, rows: Pattern) -> Pattern:
-        """Return a pattern of `count` rows, each the union of the `pattern_of` linked to it."""
+        """Return a pattern of `count` rows, each the union of the `rows` that are linked to it.
+
+        Each link in `found` pairs indices of the result with indices into `rows`, or with -1
+        for none. Raise `TooDense` if the result could have too many entries.
+        """
         pairs = [np.broadcast_arrays(*pair) for pair in found if np.max(pair[1], initial=-1) >= 0]
         if not pairs:
             return self.pattern_of(_Known(), count)
@@ -205,13 +213,18 @@ class _Propagator:
         return self.product(equation, scipy.sparse.csr_array(entries, (count, rows.shape[0])), rows)
 
     def product(self, equation: Equation, left: Pattern, right: Pattern) -> Pattern:
+        """Multiply two patterns, or raise `TooDense` if the result could be too large."""
         self.check_size(np.diff(right.indptr)[left.indices].sum(dtype=np.int64), equation)
         return left @ right
 
     def assume_dense(
         self, equation: Equation, operands: list[_Known], groups: int = 1
     ) -> list[_Known]:
-        """Let each output depend on all the operands, within each of some leading `groups`."""
+        """Return patterns in which each output entry depends on every entry of the operands.
+
+        With several `groups`, each array is cut into that many equal consecutive parts, and a
+        part of an output depends only on the same part of each operand.
+        """
         labels, rows = self.label_operands(equation, operands)
         group = number_entries((groups, 1))
         varying = [
@@ -285,7 +298,11 @@ class _Propagator:
         return carry
 
     def scan(self, equation: Equation, operands: list[_Known]) -> list[_Known]:
-        """Work out the body's own pattern once, and apply it turn by turn."""
+        """Return the patterns of a scan's results, by applying its body's pattern each turn.
+
+        If the body reads or writes at an unknown index, the scan is unrolled instead, or is
+        assumed to be dense if it is too long for that.
+        """
         body, length = unwrap_jaxpr(equation.params["jaxpr"])[0], equation.params["length"]
         fixed, carried = scan_parts(equation)
         turns = range(length)[:: -1 if equation.params["reverse"] else 1]

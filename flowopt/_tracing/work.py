@@ -136,9 +136,9 @@ def map_rows(function: Callable[[Array], Array], rows: Array, block: int) -> Arr
 def map_identity(
     function: Callable[[Array], Array], like: Array, block: int, axis: int = 0
 ) -> Array:
-    """Apply a function to each unit vector, at most `block` at once, and stack the results.
+    """Apply a function to each unit vector of `like`'s size, and stack the results as rows.
 
-    The vectors of a block lie side by side along `axis` on their way in.
+    At most `block` vectors are mapped at once, and `axis` is the input axis for `vmap`.
     """
     if like.size <= block:
         return jax.vmap(function, axis)(jnp.eye(like.size, dtype=like.dtype))
@@ -184,7 +184,10 @@ def jacrev_in_blocks(function: Callable[..., Array], index: int = 0) -> Callable
 def _measure(
     function: Callable[..., Array], inputs: Sequence[Any], index: int
 ) -> tuple[Array, Callable[[Array], Array], Aval, int]:
-    """Return one input, the function of it alone, its result's shape, and its `block_size`."""
+    """Trace a function of `inputs[index]` alone, to find how many directions fit in memory.
+
+    Return that input, the function of it, its result's shape and dtype, and the block size.
+    """
 
     def of_point(point: Array) -> Array:
         return function(*inputs[:index], point, *inputs[index + 1 :])
@@ -195,7 +198,11 @@ def _measure(
 
 
 def _map_blocks(apply: Callable[[Array], Array], count: int, block: int) -> Array:
-    """Concatenate `apply(indices)` over blocks of one length. The last repeats its last index."""
+    """Call `apply` on the indices below `count`, a block at a time, and join the results.
+
+    The blocks have one length of at most `block`. The last is padded by repeating the last
+    index, and the extra results are dropped.
+    """
     turns = -(-count // block)
     indices = jnp.minimum(jnp.arange(turns * -(-count // turns)), count - 1)
     found = jax.lax.map(apply, indices.reshape(turns, -1))

@@ -87,7 +87,7 @@ def convert_all(build: Builder, array: np.ndarray, dtype: np.dtype) -> np.ndarra
 
 
 def precedes(build: Builder, x: Scalar, y: Scalar) -> Scalar:
-    """Tell whether x comes before y in a sort, where NaN comes last."""
+    """Return the boolean scalar that says whether x sorts before y, with NaN coming last."""
     apply = build.apply
     is_last = apply("and", apply("eq", x, x), apply("ne", y, y))
     return apply("or", apply("lt", x, y), is_last) if x.dtype.kind == "f" else apply("lt", x, y)
@@ -114,7 +114,10 @@ def _is_at_least(build: Builder, index: Scalar, position: int) -> Scalar:
 
 
 def is_at(build: Builder, index: Scalar, position: int, stop: int, start: int = 0) -> Scalar:
-    """Tell whether `index` is at `position`, once it is clipped to `range(start, stop)`."""
+    """Return the boolean scalar that says whether the clipped `index` equals `position`.
+
+    The index is clipped to `range(start, stop)`.
+    """
     result = (
         _is_at_least(build, index, position) if position > start else build.constant(True, BOOL)
     )

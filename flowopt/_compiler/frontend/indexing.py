@@ -83,13 +83,17 @@ def _require_few_choices(ranges: Sequence[Sized], part: tuple[int, ...]) -> None
     """Raise `Unsupported` if selecting among all the possible indices would take too long."""
     choices = math.prod(map(len, ranges))
     if choices > 1 and choices * math.prod(part) > _MOST_CHOICES:
-        raise Unsupported("it indexes a large array at flat_indices that are not constant")
+        raise Unsupported("it indexes a large array at places that are not constant")
 
 
 def _cases(
     build: Builder, equation: Equation, indices: list[np.ndarray], part: tuple[int, ...]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """List, for each value of the unknown indices, which entries have it and where they lie."""
+    """List a mask and flat indices for each value that the non-constant indices can take.
+
+    Both have the shape `part` of what is read or written. The mask tells which entries have
+    that value, and the flat indices tell where in the first operand they then lie.
+    """
     shape, (window, _, axes, *_) = (
         shape_of(equation.invars[0]),
         equation.params["dimension_numbers"],
@@ -116,6 +120,7 @@ def _cases(
             def also(
                 so_far: Scalar, index: Scalar, at: int = value, size: int = shape[axis]
             ) -> Scalar:
+                """Return the condition `so_far`, and-ed with the test that `index` clips to `at`."""
                 return build.apply("and", so_far, is_at(build, index, at, size + 1, -1))
 
             holds = each_entry(also, holds, column)

@@ -94,7 +94,10 @@ def unsupported(equation: Equation) -> Unsupported:
 
 
 def definition(equation: Equation) -> tuple[JaxprLike, Sequence[int]] | None:
-    """Return a jaxpr that does an equation's work, and which operands it takes, if there is one."""
+    """Return a jaxpr to translate in place of an equation, or `None` if there is none.
+
+    The jaxpr comes with the positions of the equation's operands that it takes.
+    """
     p, every = equation.params, range(len(equation.invars))
     match equation.primitive.name:
         case "custom_linear_solve":

@@ -141,6 +141,7 @@ class Translator(abc.ABC, Generic[Value]):
         return _LiveCode(closed, inputs, constants, steps[::-1], outputs)
 
     def _rule(self, equation: Equation, used: Used) -> Rule:
+        """Return the function that translates an equation, given its operands."""
         match equation.primitive.name:
             case "cond":
                 return functools.partial(self._cond, equation.params["branches"], used)
@@ -179,6 +180,6 @@ def split_list(items: Sequence[Value], *lengths: int) -> list[list[Value]]:
 
 
 def with_gaps(results: Sequence[Value], used: Used) -> list[Value | None]:
-    """Put `None` among the used results, wherever there is one that is not."""
+    """Return a list with the `results` where `used` is true, and `None` elsewhere."""
     remaining = iter(results)
     return [next(remaining) if is_used else None for is_used in used]

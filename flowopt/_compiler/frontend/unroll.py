@@ -113,6 +113,7 @@ class _Unroller(Translator[np.ndarray]):
     def branch(
         self, branches: Sequence[Jaxpr], index: Scalar, operands: Sequence[np.ndarray], used: Used
     ) -> Sequence[np.ndarray | None]:
+        """Translate each branch under a mask of its own, and merge their results in variables."""
         build = self.build
         outer, taken, true = build.block, [], constants(build, True, BOOL)
         for position, jaxpr in enumerate(branches):
@@ -163,6 +164,7 @@ class _Unroller(Translator[np.ndarray]):
         return self._loop(equation, unfinished, turn, start, used)
 
     def scan(self, equation: Equation, *operands: np.ndarray) -> Arrays:
+        """Write a scan out turn by turn if `is_unrolled` says so, or else build a counted loop."""
         p, build, (shared, carried) = equation.params, self.build, scan_parts(equation)
         length, (fixed, state, rows) = p["length"], split_list(operands, shared, carried)
         if not is_unrolled(equation):
@@ -186,7 +188,7 @@ class _Unroller(Translator[np.ndarray]):
         return state + outputs
 
     def _and_block_mask(self, condition: Scalar) -> Scalar:
-        """Return a condition that is false for the instances for which the block does not run."""
+        """Return `condition` and-ed with the current block's mask, if the program is masked."""
         mask = self.build.block.mask
         return self.build.apply("and", mask, condition) if self._is_masked else condition
 
@@ -246,14 +248,21 @@ class _Unroller(Translator[np.ndarray]):
 
 
 def is_unrolled(scan: Equation) -> bool:
-    """Tell whether a scan is written out turn by turn, which pays only if its counter indexes."""
+    """Tell whether a scan is written out turn by turn, rather than kept as a loop.
+
+    It is if it scans over inputs, stacks outputs or takes dynamic slices, since unrolling
+    pays only when it turns indices into constants.
+    """
     fixed, carried = scan_parts(scan)
     has_rows = len(scan.invars) > fixed + carried or len(scan.outvars) > carried
     return has_rows or _has_dynamic_slice(scan.params["jaxpr"])
 
 
 def _has_dynamic_slice(jaxpr: JaxprLike) -> bool:
-    """Tell whether a jaxpr slices at a computed place, other than in a loop of its own."""
+    """Tell whether a jaxpr, or a function that it calls, has a dynamic slice or update.
+
+    Its loops and branches are not searched.
+    """
     for equation in unwrap_jaxpr(jaxpr)[0].eqns:
         inner = called_jaxpr(equation)
         if (

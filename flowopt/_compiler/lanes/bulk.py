@@ -17,7 +17,11 @@ def compiles_sooner_unrolled(jaxpr: Jaxpr) -> bool:
 
 
 def _count_operations_and_entries(closed: JaxprLike, known: dict[int, np.ndarray]) -> np.ndarray:
-    """Count the operations, and their entries before any are found to be constant or repeated."""
+    """Count a jaxpr's equations, and the array entries that its arithmetic works on.
+
+    Inner jaxprs count too, and an unrolled scan's entries count once for each turn. Nothing
+    is taken off for constant or repeated work. `known` caches the counts by `id`.
+    """
     jaxpr = unwrap_jaxpr(closed)[0]
     if id(jaxpr) not in known:
         own, inner = 0, np.zeros(2)

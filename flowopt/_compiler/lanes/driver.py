@@ -53,7 +53,7 @@ _ACTIVE, _TURNS, _HALF, _REGION_WORDS = range(4)
 
 
 def active_word(region: int) -> int:
-    """Return the place in the state of the lanes that a region runs for."""
+    """Return the index of the state's word that has a bit for each active lane of a region."""
     return len(Word) + _REGION_WORDS * region
 
 
@@ -130,7 +130,11 @@ class DriverWriter(PieceWriter):
         self.lines += [f"br label %{name}.{'test' if region.repeats else 'end'}", f"{name}.end:"]
 
     def _write_body(self, parts: Parts, repeats: bool) -> None:
-        """Write a pause if one is needed, and then the parts, for the groups with active lanes."""
+        """Write the parts of a region, after a test that may pause and return to Python.
+
+        It pauses if the region's pieces are not compiled, or if it `repeats` and the fuel is
+        spent. This also numbers the region, by appending its pieces to `self.pieces`.
+        """
         number, own = len(self.pieces), [part for part in parts if isinstance(part, Piece)]
         self.pieces.append(own)
         cost = _REGION_FUEL + sum(self._cost(piece) for piece in own)
@@ -162,7 +166,10 @@ class DriverWriter(PieceWriter):
                 self._label(f"{name}.done")
 
     def _mask_bits(self, mask: Scalar) -> str:
-        """Join the groups' masks into one word. That of an idle group holds stale bits."""
+        """Write code that packs a mask into one word, with a bit for each lane of each group.
+
+        The bits of an idle group are stale, so the caller must clear them.
+        """
         wanted = "0"
         for m, (frame, record) in enumerate(zip(self._frames, self._records(), strict=True)):
             self.names, self.buffers = {}, self.buffers | {"frame": frame, "record": record}
@@ -173,7 +180,11 @@ class DriverWriter(PieceWriter):
         return wanted
 
     def _defer_stragglers(self, name: str, words: int, active: str) -> None:
-        """Count a turn, and put the lanes that are left aside if they are few and late."""
+        """Write code that counts a loop's turns, and leaves the loop if only stragglers remain.
+
+        That happens if the run allows it, few lanes are left, and they have run far longer than
+        half of the lanes needed. Those lanes are marked unfinished in `Word.ASIDE`.
+        """
         left = self.emit(f"call i64 @llvm.ctpop.i64(i64 {active})")
         self._set(words + _TURNS, turn := self._integer("add", self._get(words + _TURNS), 1))
         is_most = self._integer("icmp sgt", left, self._width // 2)
@@ -216,6 +227,7 @@ class DriverWriter(PieceWriter):
         self.lines.append(f"store i64 {value}, ptr {self._word(word)}")
 
     def _label(self, name: str) -> None:
+        """End the current basic block with a jump to a new one of this name, and begin that."""
         self.lines += [f"br label %{name}", f"{name}:"]
 
     def _branch(self, condition: str, yes: str, no: str) -> None:

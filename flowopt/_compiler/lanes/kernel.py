@@ -113,7 +113,10 @@ class Kernel:
         return np.flatnonzero(np.unpackbits(headers, 1, self.lanes, "little").ravel()[:count])
 
     def bind(self, shared: Sequence[ArrayLike]) -> Callable[..., list[np.ndarray]]:
-        """Return a function of the inputs after the `shared` ones, for one instance and thread."""
+        """Return a function that runs one instance, with its first inputs fixed to `shared`.
+
+        The function reuses its buffers, so only one thread may call it at a time.
+        """
         records, execute = self._prepare(shared, 1)
         own = [records[f"in{k}"][0] for k in range(len(shared), len(self._vary))]
         outputs = [
@@ -129,7 +132,11 @@ class Kernel:
         return run
 
     def complete(self, is_optimised: bool = False) -> None:
-        """Compile every branch, so that no later run must wait for one."""
+        """Compile every piece that has no code yet, so that no later run must wait for one.
+
+        If `is_optimised`, those pieces get a batch's level of optimisation even in a kernel for
+        a single instance. Pieces that are compiled already stay as they are.
+        """
         self._level = _LEVEL if is_optimised else self._level
         self._compile(self.program.pieces)
 
@@ -150,7 +157,10 @@ class Kernel:
     def _prepare(
         self, inputs: Sequence[ArrayLike], groups: int
     ) -> tuple[np.ndarray, Callable[..., int]]:
-        """Return blank records for some groups, and a function that runs and counts them."""
+        """Allocate the memory for a run, and return its blank records and a function to run it.
+
+        The shared inputs are copied in here. The caller must fill in the records' inputs.
+        """
         (interleave, frame_bytes, _), common = self._layout, np.zeros((), self._common)
         records = scratch_array(groups + -groups % interleave, self._record, self._target)[:groups]
         for k, array in enumerate(inputs):
@@ -162,6 +172,10 @@ class Kernel:
         state = (ctypes.c_int64 * active_word(len(self._pieces_by_region)))()
 
         def execute(defers: bool, should_stop: Callable[[], bool]) -> int:
+            """Run the groups, and return how many were started before any request to stop.
+
+            Whenever the code pauses, this compiles the pieces that it needs and renews spent fuel.
+            """
             state[Word.RESUME], state[Word.FUEL] = 0, FUEL
             state[Word.GROUPS], state[Word.DEFERS] = groups, defers
             while (region := self._run(*buffers, self._addresses, state)) >= 0:

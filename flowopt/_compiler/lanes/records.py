@@ -31,7 +31,10 @@ def place_in_field(variables: np.ndarray, buffer: str, record: Any, name: str) -
 
 
 def fill_field(instances: np.ndarray, field: np.ndarray) -> None:
-    """Copy instances into a field of some records. Copies of the last fill the last group."""
+    """Copy instances into a field of some records, with one instance in each lane.
+
+    Any spare lanes in the last group get copies of the last instance.
+    """
     groups, size, lanes = field.shape
     if len(instances) % lanes:
         instances = instances[np.minimum(np.arange(groups * lanes), len(instances) - 1)]

@@ -41,9 +41,10 @@ def library_function(name: str) -> int | None:
 
 
 def compile_text(text: str, cpu: str, features: str, level: int) -> Engine:
-    """Compile LLVM IR at an optimisation level, and load the code.
+    """Compile LLVM IR at an optimisation level, and return the engine that holds the code.
 
-    The engine is given only the machine code. One that compiled the text would keep a megabyte.
+    The IR is compiled apart and the engine loads only the machine code, because an engine
+    that did the compiling itself would hold on to a megabyte.
     """
     llvm, options = bindings(), (cpu, features, level)
     try:
@@ -60,7 +61,7 @@ def compile_text(text: str, cpu: str, features: str, level: int) -> Engine:
 
 
 def bindings() -> ModuleType:
-    """Return `llvmlite.binding`. Raise `Unsupported` if it cannot serve."""
+    """Return `llvmlite.binding`, or raise `Unsupported` if it is missing, old or broken."""
     if isinstance(llvm := _load_bindings(), str):
         raise Unsupported(llvm)
     return llvm
@@ -81,7 +82,7 @@ def _load_bindings() -> ModuleType | str:
 
 
 def _warn_once(error: Exception) -> str:
-    """Warn of the first failure of llvmlite, and return the reason for this one."""
+    """Return a message for a failure of llvmlite, and warn if it is the first failure."""
     reason = f"llvmlite cannot be used: {error}"
     if not _failures:
         _failures.append(reason)

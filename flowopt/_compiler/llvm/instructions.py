@@ -179,7 +179,10 @@ class Writer:
         return self._divide_integers(op, dtype, *names)
 
     def _divide_integers(self, op: str, dtype: np.dtype, top: str, bottom: str) -> str:
-        """Divide by 1 in place of 0 and -1, at which the processor could trap, and mend those."""
+        """Write an integer division or remainder that gives XLA's result and cannot trap.
+
+        A divisor of 0 or -1 could trap, so it is replaced by 1 and the result is corrected.
+        """
         one, all_ones = self.literal(1, dtype), self.literal(-1, dtype)
         is_zero = self.apply("eq", dtype, bottom, "zeroinitializer")
         divisor, dividend = self.select(dtype, is_zero, one, bottom), top
@@ -239,7 +242,10 @@ class Writer:
         return self.emit(f"call {vector} @{helper}({', '.join(f'{vector} {n}' for n in names)})")
 
     def _library_helper(self, helper: str, function: str, dtype: np.dtype, arity: int) -> str:
-        """Define a function that applies C's to as many lanes at a time as the library allows."""
+        """Return the IR of a helper that applies a C function to every lane of its operands.
+
+        It uses the library's widest vector version that fits, or else one call for each lane.
+        """
         element, vector = element_type(dtype), self.type_of(dtype)
         address, part, width = library_function(function), element, 1
         for size, prefix in reversed(self.target.vector_libraries()):

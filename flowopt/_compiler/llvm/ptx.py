@@ -21,7 +21,10 @@ _PREFIX = "__nv_"
 
 
 def library_name(function: str, itemsize: int) -> str:
-    """Return libdevice's name for a function of C's. LLVM's intrinsics would end the process."""
+    """Return libdevice's name for a C function on floats of this many bytes.
+
+    We call libdevice because LLVM's intrinsics for these functions would end the process.
+    """
     return _PREFIX + function + "f" * (itemsize == 4)
 
 

@@ -137,7 +137,10 @@ class ScalarWriter(_SegmentWriter):
                 self._change_count("release", address)
 
     def _write_switch(self, selector: Scalar, invocations: list[str]) -> None:
-        """Call the function at the selector, which JAX has clipped to their range."""
+        """Write a switch that makes the call whose index is the value of `selector`.
+
+        JAX has already clipped that index to the range of the calls.
+        """
         label, kind = f"b{len(self.lines)}", self.type_of(selector.dtype)
         cases = " ".join(f"{kind} {k}, label %{label}.{k}" for k in range(1, len(invocations)))
         self.lines.append(f"switch {kind} {self.read(selector)}, label %{label}.0 [{cases}]")
@@ -146,7 +149,11 @@ class ScalarWriter(_SegmentWriter):
         self.lines.append(f"{label}:")
 
     def _write_while(self, call: Call, invocation: str, first: int) -> None:
-        """Write a loop. A failure in Python sets the context's first word, and ends every loop."""
+        """Write a loop that calls its body for as long as the last slot of its state is true.
+
+        Each turn's results, from the slot `first` on, are copied over the state. A failure in
+        Python sets the context's first word, which ends every loop.
+        """
         assert call.state is not None
         label, base = f"b{len(self.lines)}", self.frame.bytes
         self.lines += [f"br label %{label}.test", f"{label}.test:"]
@@ -168,7 +175,8 @@ class ScalarWriter(_SegmentWriter):
 class LoopWriter(_SegmentWriter):
     """A writer of segments on columns, as loops that take a vector at a time.
 
-    The last vector ends with the columns, and so repeats some entries. Sums leave those out.
+    The last vector is moved back to end where the columns do, so it may repeat entries.
+    Reductions, and stores that combine values, leave the repeated entries out.
     """
 
     def write(self, frame: Frame, segment: Segment) -> None:
@@ -242,6 +250,7 @@ class LoopWriter(_SegmentWriter):
         return self.offset("%spills", self.frame.spills[column])
 
     def fetch(self, value: Scalar) -> str:
+        """Load this turn's vector of a column, or load a single number into every lane."""
         vector = self.type_of(value.dtype)
         if value not in self.frame.function.lengths:
             return self._load_number(value)

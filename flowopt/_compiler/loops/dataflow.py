@@ -156,7 +156,11 @@ class Dataflow:
         self._constants: dict[Hashable, Buffer] = {}
 
     def columns(self, array: Array, axis: int | None) -> np.ndarray:
-        """Return scalars that broadcast to the array, with whole columns along `axis`."""
+        """Return an array's entries as scalars, each of which is a whole column along `axis`.
+
+        If `axis` is `None`, each is one number. Axes along which the array does not vary have
+        length 1. An array that is held in another form may be stored and loaded again.
+        """
         axis = None if axis is None or not array.shape or array.extent[axis] == 1 else axis
         if array.entries is not None and array.axis == axis:
             return array.entries
@@ -293,7 +297,10 @@ class Dataflow:
         return Array(shape, array.dtype, view=view._replace(strides=strides))
 
     def flat(self, array: Array) -> Scalar:
-        """Return one column of all a wide array's entries, or one number if they are equal."""
+        """Return all of a wide array's entries as one column, in the standard order.
+
+        An array that is seen not to vary along any axis gives a single number instead.
+        """
         if math.prod(array.extent) == 1:
             return self.columns(array, None).item()
         if array.flat is None:
@@ -301,7 +308,10 @@ class Dataflow:
         return array.flat
 
     def from_flat(self, shape: Shape, column: Scalar) -> Array:
-        """Return the wide array of a column. It is stored only if something needs its memory."""
+        """Return the wide array of this shape whose entries, in standard order, are `column`.
+
+        The store that this adds is dead code unless something reads the array's memory.
+        """
         kind = ArrayType(shape, column.dtype)
         array = array_in_buffer(buffer := Buffer(kind), kind)
         self.store(Access(buffer, 0, 1, math.prod(shape), None), column)
@@ -319,13 +329,17 @@ class Dataflow:
         return array.standard[0]
 
     def to_slots(self, array: Array) -> list[Any]:
-        """List what stands for an array in the slots of a call."""
+        """List the values by which a call passes an array: its buffer if long, or its entries."""
         if array.type.is_long:
             return [self.buffer(array)]
         return list(self.broadcast_columns(array, None).flat) if array.type.slots else []
 
     def from_slots(self, kind: ArrayType, call: Call | None, first: int) -> Array:
-        """Return the array in some slots of the inputs, or of a call's results."""
+        """Return the array that a call's results hold from the slot `first` on.
+
+        Its parts are also recorded in `call.results`. If `call` is `None`, the slots are those
+        of the function's own inputs.
+        """
         parts: list[Any] = [
             Buffer(kind, origin=(call, slot))
             if kind.is_long

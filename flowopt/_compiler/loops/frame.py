@@ -66,9 +66,9 @@ class Frame:
         return self._count - 1
 
     def _find_live_ranges(self, segments: list[Segment]) -> dict[Scalar, list[int]]:
-        """Give a slot to each number that outlives its segment, and return such columns' ranges.
+        """Return the first and last segment of each column that outlives its own segment.
 
-        A range is the first and the last segment that need the column.
+        This also gives a slot to each single number that does so, and to every reduction.
         """
         homes, spans = dict[Scalar, int](), dict[Scalar, list[int]]()
         lengths = self.function.lengths
@@ -104,10 +104,15 @@ class Frame:
         return round_up(end)
 
     def _add_reference_counts(self, segments: list[Segment]) -> list[Segment]:
-        """Add the steps by which the last use of a buffer releases it, or passes it on."""
+        """Return the segments with the steps that retain and release buffers added to them.
+
+        The last use of a buffer that the function owns releases it, or hands its reference on.
+        A buffer is retained before any other step that uses up a reference.
+        """
         function, live, counted = self.function, set[Buffer](), list[Segment]()
 
         def is_owned(buffer: Buffer) -> bool:
+            """Tell whether the function holds a reference to a buffer, which it must give up."""
             if buffer.origin is not None and buffer.origin[0] is None:
                 return buffer.origin[1] in function.takes
             return buffer.constant is None
@@ -115,7 +120,10 @@ class Frame:
         def count_changes(
             used: Sequence[object], taken: list[Buffer]
         ) -> tuple[list[CountChange], list[CountChange]]:
-            """Return the retains that go before a step, and the releases that go after it."""
+            """Return the retains that go before a step, and the releases that go after it.
+
+            Steps must be given from last to first, since this adds the `used` buffers to `live`.
+            """
             buffers = collections.Counter(value for value in used if type(value) is Buffer)
             before, after = [], []
             for buffer, uses in buffers.items():

@@ -73,7 +73,11 @@ class Function:
         self.kept: list[object] = []
 
     def take(self, slots: Iterable[int]) -> None:
-        """Take over these inputs too, as another branch or the next turn of a loop does."""
+        """Mark these input slots as read, and make the function own the buffers in them.
+
+        The branches of a `cond` must all take the same buffers, and a loop's body must take
+        all of its state.
+        """
         slots, pairs = set(slots), zip(self.inputs, first_slots(self.inputs), strict=False)
         self.reads |= slots
         self.takes |= {first for kind, first in pairs if kind.is_long and first in slots}
@@ -116,7 +120,10 @@ Callee = Function | PythonCallback
 
 
 def origin_of(node: Node) -> tuple[Call | None, int] | None:
-    """Return the call, or `None` for an input, and the slot from which a node comes, if any."""
+    """Return the call and the slot that a node comes from, with no call for an input.
+
+    Return `None` if the node is neither an input nor the result of a call.
+    """
     if type(node) is Buffer:
         return node.origin
     return node.place if type(node) is Scalar and node.op == "slot" else None

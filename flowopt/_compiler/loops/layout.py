@@ -18,7 +18,10 @@ _LONGEST_UNROLLED, _MOST_UNROLLED_COLUMNS = 48, 256
 
 
 def loop_axis(shape: Sequence[int]) -> int | None:
-    """Return the longest axis, or the last of equals, if it is long enough for a loop."""
+    """Return the axis to loop over, which is the longest, or the last of several such.
+
+    Return `None` if that axis is shorter than `LONG`, or if the array is empty.
+    """
     longest = max(shape, default=0)
     if longest < LONG or not all(shape):
         return None
@@ -52,7 +55,10 @@ def strides_along(shape: Shape, axis: int | None) -> Shape:
 
 
 def standard_strides(shape: Shape) -> Shape:
-    """Return the strides in entries with which the loop's axis is contiguous."""
+    """Return the strides in entries with which arrays are normally stored and passed.
+
+    The `loop_axis`, if there is one, is contiguous, and the other axes are in C's order.
+    """
     return strides_along(shape, loop_axis(shape))
 
 

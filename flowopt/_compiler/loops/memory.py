@@ -140,7 +140,10 @@ def class_bytes(place: int) -> int:
 
 
 def new_block(size: int, place: int, count: int, target: Target) -> tuple[np.ndarray, memoryview]:
-    """Allocate a block, and return its entries and the three words before them."""
+    """Allocate `size` bytes, and return them with the header of three words before them.
+
+    The header is given the size class `place` and the reference count `count`.
+    """
     skipped = next(_blocks_made) * STAGGER % PAGE if size > PAGE else 0
     whole = scratch_array(skipped + ALIGNMENT + size, BYTE, target)[skipped:]
     header = whole[:ALIGNMENT].view(np.int64)[-3:]

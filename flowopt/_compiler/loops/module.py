@@ -17,7 +17,11 @@ _CALL_WORK = 10
 
 
 def compile_module(entry: Function, target: Target) -> None:
-    """Compile a function, and set its `address`, its needs of memory and its `kept` objects."""
+    """Compile a function together with all the uncompiled functions that it calls.
+
+    This sets the `address` of `entry`, and each function's memory sizes and `kept` objects.
+    It then deletes their `nodes`, `results` and `lengths`, so none can be compiled again.
+    """
     module, kept, lanes = Module(), entry.kept, min(target.lanes(SLOT_BYTES), LONG)
     straight, loop, lines = (
         ScalarWriter(module, target, 1),

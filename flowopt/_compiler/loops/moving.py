@@ -259,7 +259,10 @@ def _flatten(values: np.ndarray) -> np.ndarray:
 def _indexed_accesses(
     graph: Dataflow, view: View, shape: Shape, flat: np.ndarray, axis: int | None
 ) -> list[Access]:
-    """List an access for each column of some flat indices. A negative one is the spare entry."""
+    """List the accesses to a view's entries at the indices `flat`, one for each column.
+
+    A negative index goes to the buffer's spare entry, which takes writes that are dropped.
+    """
     index = np.unravel_index(np.maximum(flat, 0), shape or 1)
     offsets: Any = view.start + sum(
         k * stride for k, stride in zip(index, view.strides, strict=False)
@@ -269,6 +272,7 @@ def _indexed_accesses(
         return [Access(view.buffer, offset, 0, 0, None) for offset in offsets.ravel().tolist()]
 
     def access(row: np.ndarray) -> Access:
+        """Return a strided access if the offsets are evenly spaced, or else an indexed one."""
         stride = int(row[1] - row[0])
         if np.all(np.diff(row) == stride):
             return Access(view.buffer, int(row[0]), stride, len(row), None)

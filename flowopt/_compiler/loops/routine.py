@@ -77,7 +77,11 @@ class Routine:
         defers: bool = False,
         should_stop: Callable[[], bool] = bool,
     ) -> np.ndarray:
-        """Fill these rows of the outputs, and return the positions of those that are unfinished."""
+        """Run the instances at `rows` one by one, and write their results into `outputs`.
+
+        Return the positions within `rows` of those left unfinished because of `should_stop`.
+        `defers` is ignored, and is there only to match `Kernel.run`.
+        """
         chosen = range(len(outputs[0]))[rows] if isinstance(rows, slice) else rows
         for position, row in enumerate(chosen):
             own = [v[row] if varies else v for v, varies in zip(inputs, self._vary, strict=True)]
@@ -90,7 +94,7 @@ class Routine:
         return np.arange(0)
 
     def bind(self, shared: Sequence[ArrayLike]) -> Callable[..., list[np.ndarray]]:
-        """Return a function of the inputs after the `shared` ones."""
+        """Return a function that runs one instance, with its first inputs fixed to `shared`."""
         return lambda *inputs: self(*shared, *inputs)
 
     def complete(self, is_optimised: bool = False) -> None:
@@ -104,7 +108,11 @@ class Routine:
             return Machine(self.function, self._target)
 
     def return_machine(self, machine: Machine, slots: Slots) -> list[np.ndarray]:
-        """Return the arrays in these slots, and keep the machine for reuse if it is small."""
+        """Give back a borrowed machine, and return the arrays that it holds in these slots.
+
+        A small machine is kept for reuse, so the arrays are copied out of it. A large one is
+        not kept, and the arrays are views of its memory.
+        """
         if machine.bytes > _MOST_KEPT_BYTES:
             return machine.read(slots)
         results = [np.array(view, order="C") for view in machine.read(slots)]
@@ -114,7 +122,10 @@ class Routine:
 
 
 class Resident:
-    """A routine's state, which stays in its memory between runs."""
+    """The state of a routine that is run repeatedly, kept in one machine between runs.
+
+    The outputs of each run become the last inputs of the next, without a copy.
+    """
 
     def __init__(self, routine: Routine, state: Sequence[ArrayLike]) -> None:
         self._routine, self._machine = routine, routine.borrow_machine()
@@ -129,6 +140,6 @@ class Resident:
         return machine.read(routine.state)
 
     def finish(self) -> list[np.ndarray]:
-        """Return the state for good, and give up the memory."""
+        """Return the final state, and give the machine back. No further run may follow."""
         routine = self._routine
         return [array[()] for array in routine.return_machine(self._machine, routine.state)]

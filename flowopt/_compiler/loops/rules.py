@@ -25,7 +25,7 @@ _MOST_PRODUCTS = 2000
 def apply_to_columns(
     graph: Dataflow, equation: Equation, arrays: list[Array]
 ) -> list[Array] | None:
-    """Return an equation's results, or `None` if it has no form in loops."""
+    """Add an equation to the graph and return its results, or `None` to leave it to NumPy."""
     name, outputs = equation.primitive.name, equation.outvars
     category, op = classify(equation)
     if category is Category.IDENTITY:
@@ -77,7 +77,7 @@ def zeros_like(variable: Atom) -> Array:
 
 
 def _fold_constants(equation: Equation, arrays: list[Array]) -> list[Array] | None:
-    """Compute the results of known arrays, if NumPy can."""
+    """Return an equation's results for constant operands, or `None` if NumPy has no rule."""
     name, is_elementwise = equation.primitive.name, classify(equation)[0] is Category.ELEMENTWISE
     # What is the same along a long axis stays one number.
     if is_elementwise and any(loop_axis(a.shape) != loop_axis(a.extent) for a in arrays):
@@ -139,7 +139,10 @@ def _reduction(graph: Dataflow, op: str, array: Array, axes: Sequence[int]) -> l
 
 
 def _product(graph: Dataflow, equation: Equation, left: Array, right: Array) -> list[Array] | None:
-    """Apply a `dot_general` along its longest index, or return `None` to leave it to BLAS."""
+    """Apply a `dot_general` as loops over its longest index, with the others unrolled.
+
+    Return `None` if the product is so large that it is better left to BLAS.
+    """
     numbers, output = equation.params["dimension_numbers"], equation.outvars[0]
     summed, shared = (list(zip(*axes, strict=True)) for axes in numbers)
     own = [

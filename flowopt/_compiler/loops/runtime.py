@@ -84,7 +84,10 @@ class PythonCallback:
 
 
 class Machine:
-    """The memory in which one thread runs a function. After a failure it must be given up."""
+    """The memory in which one thread runs a compiled function, and its link to Python.
+
+    A machine must not be used again once a run has failed or been stopped.
+    """
 
     def __init__(self, function: Any, target: Target) -> None:
         self._function, self._code, self._target = function, _TO_CODE(function.address), target
@@ -107,7 +110,11 @@ class Machine:
         context[CALLBACK_WORD] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
     def run(self, should_stop: Callable[[], bool] = bool) -> None:
-        """Run the code. Raise what Python raised under it, or `Stopped` if it should stop."""
+        """Run the code, and then raise any exception that a call back to Python raised.
+
+        That is `Stopped` if `should_stop` returned true. In the main thread Python's default
+        handler of Ctrl-C is replaced meanwhile, and the interrupt is raised afterwards.
+        """
         self._should_stop, self._context[FUEL_WORD] = should_stop, _FUEL_PER_REFILL
         # A call from the code would swallow a `KeyboardInterrupt` that came just as it began.
         is_main = threading.current_thread() is threading.main_thread()
@@ -134,12 +141,15 @@ class Machine:
             self._view(part, first)[...] = array
 
     def move(self, source: Slots, target: Slots) -> None:
-        """Copy the words of some slots to others, which so take over their blocks."""
+        """Copy the words of the `source` slots to `target`, which takes over their blocks."""
         start, *_, stop = source.firsts
         self._frame[target.firsts[0] : target.firsts[-1]] = self._frame[start:stop]
 
     def release(self, slots: Slots) -> None:
-        """Give up the blocks in some slots. A constant of the code is not among them."""
+        """Drop one reference to each block in these slots, and free any that has none left.
+
+        A block that this machine did not allocate, such as a constant's, is left alone.
+        """
         for part in slots.parts:
             if part.size_class and (block := self._words[part.slot]) in self._blocks:
                 header = self._blocks[block][1]
@@ -179,7 +189,12 @@ class Machine:
         self._failure, self._context[FAILED_WORD] = self._failure or failure, 1
 
     def _serve_request(self, slots: int, request: int) -> None:
-        """Serve a request: 0 for more fuel, a size class for a block, or a function's number."""
+        """Answer a call from the machine code, and record any exception instead of raising it.
+
+        The `request` is 0 for more fuel, a size class for a new block, or a callback's number.
+        `slots` is the address of its arguments and results. A request that cannot be served
+        gets the spare block for each long result, so that the code can run to its end.
+        """
         called, first = _requests.get(request), (slots - self._base) // SLOT_BYTES
         try:
             if self._should_stop():

@@ -73,6 +73,8 @@ class LoopTranslator(Translator[Array]):
         return value.shape == shape and value.dtype == dtype
 
     def primitive_rule(self, equation: Equation) -> Rule:
+        """Return a rule that applies a primitive as loops, or failing that by a call to NumPy."""
+
         def rule(*arrays: Array) -> list[Array]:
             if (results := apply_to_columns(self.graph, equation, list(arrays))) is not None:
                 return results
@@ -107,9 +109,11 @@ class LoopTranslator(Translator[Array]):
     def branch(
         self, branches: Sequence[Jaxpr], index: Scalar, operands: Sequence[Array], used: Used
     ) -> Sequence[Array | None]:
+        """Build a function for each branch, and add a call of the one that `index` selects."""
         condition = index.operands[0] if index.op == "convert" and len(branches) == 2 else None
 
         def known(array: Array, position: int) -> np.ndarray | np.generic | None:
+            """Return an operand's constant value within the branch at `position`, or `None`."""
             # Within a branch its condition is known.
             is_flag = not array.shape and array.dtype == bool and array.entries is not None
             return (
@@ -187,7 +191,10 @@ class LoopTranslator(Translator[Array]):
     def _loop(
         self, holds: TranslatorBody, turn: TranslatorBody, fixed: list[Array], state: list[Array]
     ) -> list[Array]:
-        """Build a loop. Its test `holds` and its body `turn` take the fixed arrays and state."""
+        """Add a loop that applies `turn` while `holds` is true, and return its final state.
+
+        Both take the `fixed` arrays followed by the state.
+        """
 
         # The condition is kept in the last slot of the state.
         def body(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:

@@ -36,7 +36,10 @@ class ThreadBuffer(NamedTuple):
         return sum(int(np.prod(shape)) for shape in self.shapes.values())
 
     def pack(self, arrays: Sequence[ArrayLike], blocks: int) -> Array:
-        """Gather this buffer's members from among all the inputs."""
+        """Pick this buffer's arrays from all the inputs, and join them in the kernel's layout.
+
+        That has the shape (blocks, entries, BLOCK), or is flat if all threads share the buffer.
+        """
         own = [jnp.asarray(arrays[k], self.dtype) for k in self.shapes]
         if not self.varies:
             return jnp.concatenate([array.ravel() for array in own])
@@ -45,7 +48,10 @@ class ThreadBuffer(NamedTuple):
         return rows.reshape(blocks, BLOCK, -1).transpose(0, 2, 1)
 
     def unpack(self, packed: Array, count: int) -> dict[int, Array]:
-        """Return the members for the first `count` threads, by their places."""
+        """Split a packed buffer into its arrays, with a row for each of `count` instances.
+
+        The arrays are keyed by their positions among the outputs.
+        """
         rows, found, at = packed.transpose(0, 2, 1).reshape(-1, self.entries)[:count], {}, 0
         for k, shape in self.shapes.items():
             found[k] = rows[:, at : (at := at + int(np.prod(shape)))].reshape(count, *shape)

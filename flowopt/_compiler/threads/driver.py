@@ -117,7 +117,7 @@ class DriverWriter(ThreadWriter):
         self.jump("pause", end)
 
     def _copy_frame(self, saved: str) -> None:
-        """Copy the frame from the old buffer, or to the new one."""
+        """Write a loop that restores the frame from "old_frame", or saves it to "new_frame"."""
         before, loop, end = self.block, self.new_label("copy"), self.new_label("end")
         self.jump(loop)
         word = self.emit(f"phi i64 [0, %{before}], [%{loop}.next, %{loop}]")

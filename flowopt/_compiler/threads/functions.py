@@ -80,12 +80,15 @@ class ThreadWriter(Writer):
         return f"{word}{len(self.lines)}"
 
     def branch(self, condition: str, yes: str, no: str) -> None:
-        """End this block, and begin the block `yes`."""
+        """End this block with a jump to `yes` or `no` by the condition, and begin block `yes`."""
         self.lines.append(f"br i1 {condition}, label %{yes}, label %{no}\n{yes}:")
         self.block = yes
 
     def jump(self, label: str, following: str | None = None) -> None:
-        """End this block by going to `label`, and begin that block or else the `following` one."""
+        """End this block with a jump to `label`, and begin a new block.
+
+        The new block is `following` if that is given, and otherwise `label` itself.
+        """
         self.block = following or label
         self.lines.append(f"br label %{label}\n{self.block}:")
 

@@ -48,14 +48,14 @@ class Threads(NamedTuple):
 
 
 class ThreadKernel:
-    """PTX for a jaxpr, with the functions of JAX's arrays that launch it.
+    """A jaxpr compiled to PTX, with methods that launch it on JAX's arrays.
 
     Args:
         vary: Which inputs have a first axis over the instances.
         infinities: Entries of the shared inputs that are infinite in every run.
 
     Attributes:
-        bytes_a_thread: The size of what a thread saves when it pauses.
+        bytes_per_thread: The size of what a thread saves when it pauses.
     """
 
     def __init__(
@@ -89,7 +89,10 @@ class ThreadKernel:
         return self.results(inputs, threads)
 
     def start(self, inputs: Sequence[Any]) -> Threads:
-        """Return a thread at the start for each instance. Those that pad a block are finished."""
+        """Return the threads before their first launch, with one for each instance.
+
+        The extra threads that fill up the last block are marked as finished.
+        """
         count = self._count(inputs)
         blocks = -(-count // BLOCK)
         has_work = jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < count
@@ -120,4 +123,5 @@ class ThreadKernel:
         ]
 
     def _count(self, inputs: Sequence[Any]) -> int:
+        """Return the number of instances, which is the length of the first input that varies."""
         return len(inputs[self._vary.index(True)])

@@ -21,7 +21,7 @@ class OutlinedFunction(NamedTuple):
 
 
 class Control(NamedTuple):
-    """A region that the driver runs."""
+    """A loop or large branch that stays in the kernel's entry point and calls functions."""
 
     mask: Scalar
     nodes: list["OutlinedFunction | Control"]
@@ -32,7 +32,11 @@ Nodes = list[OutlinedFunction | Control]
 
 
 def outline(parts: Parts) -> Nodes:
-    """Return the parts as functions, and the regions that hold them."""
+    """Group consecutive parts into functions of limited length, and return the nodes.
+
+    A loop, or a branch that is long or holds a loop, becomes a `Control` instead, and its
+    own parts are grouped in the same way.
+    """
     nodes, room = Nodes(), 0
     for part in parts:
         size = length([part])

@@ -20,16 +20,20 @@ _FUEL, _MOST_TURNS = 1, 3
 
 
 def require_working_launch(target: GpuTarget, device: jax.Device) -> None:
-    """Raise `Unsupported` unless the probe has given the right answer on this device."""
+    """Raise `Unsupported` unless a trial kernel gives the right answer on this device.
+
+    The trial is compiled and run at the first call, and its outcome is remembered.
+    """
     if failure := _failure(target, device):
         raise Unsupported(failure)
 
 
 @functools.cache
 def _failure(target: GpuTarget, device: jax.Device) -> str:
-    """Return why kernels cannot be used, or an empty string if they can.
+    """Run the trial kernel, and return why it failed, or an empty string if it worked.
 
-    The caller may be lowering a program. A new thread has none of JAX's contexts for that.
+    It runs in a new thread, because the caller may be lowering a program, and a new thread
+    is free of JAX's contexts for that.
     """
     failures = ["a trial kernel gave a wrong answer"]
 
@@ -63,4 +67,5 @@ def _gives_right_answer(target: GpuTarget, device: jax.Device) -> bool:
 
 
 def _grow(x: Array, turns: Array, rate: Array) -> Array:
+    """Multiply x by exp(rate), `turns` times over. This is the trial kernel's program."""
     return lax.fori_loop(np.int32(0), turns, lambda _, x: x * jnp.exp(rate), x)

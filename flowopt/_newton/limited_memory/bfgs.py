@@ -54,7 +54,10 @@ class Secants(NamedTuple):
 def evaluate_with_estimate(
     kkt: KKT, point: Point, last: Secants, is_fresh: Array
 ) -> EvaluatedPoint:
-    """Evaluate a point, with the estimate for its Hessian. That starts anew if it `is_fresh`."""
+    """Evaluate a point, and attach the BFGS estimate updated with the step that led to it.
+
+    If the point `is_fresh`, so that a new path begins there, the estimate starts anew.
+    """
     model, known = kkt.model, None
     if last.evaluated is not None:
         is_new = xp.any(last.evaluated.x != point.x)
@@ -72,7 +75,10 @@ def evaluate_with_estimate(
 
 
 def sharpen_gradients(kkt: KKT, point: Point, rough: EvaluatedPoint) -> EvaluatedPoint:
-    """Evaluate a point again, with gradients that are good enough for the optimality test."""
+    """Switch the model to more accurate finite differences, and evaluate the point again.
+
+    The optimality test needs those. The estimate of the Hessian is kept from `rough`.
+    """
     kkt.model.functions.sharpen()
     return _with_pairs(kkt.evaluate_point(point), _pairs_at(rough))
 

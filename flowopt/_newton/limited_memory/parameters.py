@@ -30,18 +30,24 @@ _MUCH_LEFT, _LITTLE_LEFT, _STIFFENING = 0.1, 1e-5, 10
 def centrality(
     kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep
 ) -> barrier.Centrality:
-    """Count the point as near the path after any fair step."""
+    """Return a `Centrality` that is near the path if the last step exceeded `_FAIR_STEP`."""
     gap = xp.maximum(kkt.barriers, 1) * path.mu
     return barrier.Centrality(inf_norm(at.c + point.s), gap + np.inf, last.primal > _FAIR_STEP, gap)
 
 
 def caution(kkt: KKT) -> Array:
-    """Return how slowly the bounds are to be approached, as a number up to 1."""
+    """Return a factor of at most 1 that grows with the number of barriers.
+
+    The larger it is, the more slowly μ falls and the bounds are approached.
+    """
     return xp.clip(kkt.barriers / _MANY_BARRIERS, _LEAST_CAUTION, 1)
 
 
 def lower_mu(kkt: KKT, point: Point, at: Linearisation, last: LastStep, needed_gap: Array) -> Array:
-    """Return the μ that follows a fair step."""
+    """Return the next μ as a share of the mean complementary product.
+
+    The share is smaller after a long step.
+    """
     count = xp.maximum(kkt.barriers, 1)
     share = _WHOLE_SHARE * caution(kkt)
     share = xp.where(last.primal >= LONG_STEP, share, _FAIR_SHARE)

@@ -21,7 +21,11 @@ _ROUNDS = 2
 def bend_along_bounds(
     kkt: KKT, point: Point, path: Path, at: Linearisation, plain: Direction
 ) -> Direction:
-    """Return the bent direction if it promises more. Otherwise bend only the multipliers."""
+    """Clip the step in x short of the bounds, and correct what that does to the constraints.
+
+    The result replaces `plain` only if the merit's predicted fall is greater. Either way the
+    bound multipliers' step is clipped, so that they stay positive.
+    """
     model, derivatives = kkt.model, at.derivatives
     if not model.sides:
         return plain

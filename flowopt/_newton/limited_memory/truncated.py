@@ -62,10 +62,11 @@ class StepChoice(NamedTuple):
         return xp.clip(self.steps, _FEWEST_PRODUCTS, _MOST_PRODUCTS)
 
     def after_test(self, test: OptimalityTest, products: Array, is_done: Array) -> "StepChoice":
-        """Choose the kind of the next step, if this one has taken this many `products`.
+        """Decide whether the next step is a truncated Newton step or a quasi-Newton one.
 
-        Newton's steps go on while they gain. The estimate then has as many steps as the last took
-        products, so a model that they do not suit loses only a part of its time.
+        Newton's steps take over when progress is slow, and go on while they gain. The estimate
+        then has as many steps as the last took Hessian `products`, which bounds the time lost.
+        `is_done` says whether conjugate gradients finished within their limit.
         """
         objective, error = test.here.f, inf_norm(*test.residuals)
         is_newton, is_reviewed = products > 0, self.steps >= self.review
@@ -106,9 +107,10 @@ class ExactSystem:
     def apply_if_due(
         self, test: OptimalityTest, choice: StepChoice
     ) -> tuple[Residuals, Newton, StepChoice]:
-        """Return the residuals, the step and the choice, by the exact Hessian wherever it is due.
+        """Redo the optimality test with the exact Hessian, and the step too if the test fails.
 
-        The `test` rests on the estimate, so it only tells when the true one is worth its cost.
+        That happens only if `test`, which rests on the estimate, passes or if `choice` calls
+        for a Newton step. Return the residuals, the step and the updated choice.
         """
         newton, tol = self.newton, test.tol
         is_due = meets_tolerance(test.residuals, tol) | choice.is_due
