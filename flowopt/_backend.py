@@ -48,7 +48,10 @@ _QUICK: dict[str, Callable[..., Any]] = {
 
 
 class _Namespace:
-    """The functions that `numpy` and `jax.numpy` share."""
+    """The type of `xp`, whose functions call NumPy or `jax.numpy` to suit the arguments.
+
+    A call goes to `jax.numpy` if any positional argument is a JAX array or tracer.
+    """
 
     # `__getattr__` supplies these, and the others that are not declared.
     where: Callable[[ArrayLike, ArrayLike, ArrayLike], Array]
@@ -168,7 +171,10 @@ def put_row(rows: Array, index: Array | int, row: Array) -> Array:
 
 
 def host_cached_property(method: Callable[[Any], T]) -> T:
-    """Make a property that caches NumPy's values. A traced one must not outlive its branch."""
+    """Make a property that caches its value, unless the value holds JAX arrays.
+
+    Those are computed afresh each time, since a tracer must not outlive its branch.
+    """
     name = f"_kept_{method.__name__}"
 
     def read(self: object) -> T:
@@ -182,7 +188,10 @@ def host_cached_property(method: Callable[[Any], T]) -> T:
 
 
 def trace_once(function: Function) -> Function:
-    """Let all the uses of a function in one program share a trace. NumPy calls it directly."""
+    """Wrap a function in `jit` for JAX arguments, so that its calls share one trace.
+
+    If no argument holds a JAX array, the wrapper calls the function directly.
+    """
     shared = eqx.filter_jit(function)
 
     @functools.wraps(function)

@@ -85,7 +85,11 @@ def require_instance(name: str, value: object, kind: type, example: str) -> None
 
 
 def answer_condition(subject: object, condition: int, answers: Mapping[int, ArrayLike]) -> bool:
-    """Look up whether a built-in meets one of Evtushenko's numbered conditions."""
+    """Tell whether a penalty, schedule or step-size rule meets a condition of Evtushenko.
+
+    `answers` maps his numbers of the conditions to Booleans, of which all must be true
+    in a batch. A `condition` that is not among them raises `ValueError`.
+    """
     if condition not in answers:
         known = " or ".join(map(str, answers))
         raise ValueError(
@@ -97,7 +101,11 @@ def answer_condition(subject: object, condition: int, answers: Mapping[int, Arra
 
 @contextmanager
 def explain_trace_errors(name: str) -> Iterator[None]:
-    """Explain JAX's complaints about the user's function `name`."""
+    """Return a context that adds advice to errors from tracing the user's function `name`.
+
+    JAX's tracing errors become a `TypeError`, and any other error gets a note. Within the
+    context a constant index that is out of range raises, where JAX supports that check.
+    """
     try:
         # JAX would read the last entry for an index past the end, as when `x0` is too short.
         with _checking_indices(True):

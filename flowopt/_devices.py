@@ -77,7 +77,8 @@ def free_memory(device: jax.Device) -> int | None:
 def require_own_process() -> None:
     """Raise `RuntimeError` if this process was forked from one that had used JAX.
 
-    A fork copies none of JAX's threads, so the child would wait for them for ever.
+    A fork copies none of JAX's threads, so the child would wait for them for ever. If no
+    process is recorded as JAX's owner yet, this call records the present one.
     """
     global _owner_pid
     _owner_pid = _owner_pid or os.getpid()

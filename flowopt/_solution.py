@@ -264,7 +264,7 @@ class Solution(_Point):
         return None if is_traced(self) else display.as_html(self)
 
     def _map_records(self, function: Callable[[Trajectory], PyTree]) -> Self:
-        """Apply `function` to the trajectory and to the stages, where there are any."""
+        """Return a copy with `function` applied to `trajectory` and `stages`, unless `None`."""
         records = {"trajectory": self.trajectory, "stages": self.stages}
         changed = {name: function(record) for name, record in records.items() if record is not None}
         return dataclasses.replace(self, **changed) if changed else self

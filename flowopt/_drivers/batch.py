@@ -258,7 +258,10 @@ def _batch_context(batch: Batch, devices: list[Device]) -> Context:
 
 
 def _with_plan(batch: Batch, plan: Plan) -> Batch:
-    """Return the batch with a settled plan, so that its lowering does not try threads again."""
+    """Return the batch with `plan` fixed in its context, so that no new plan is chosen.
+
+    This keeps the lowering from trying GPU threads again after they have been ruled out.
+    """
     context = batch.shared.context._replace(requested=plan)
     parts = (dataclasses.replace(part, context=context) for part in (batch.varying, batch.shared))
     return Batch(*parts)
@@ -269,6 +272,7 @@ def _progress_reporter(bar: "tqdm | None") -> ProgressCallback:
 
 
 def _runs_to_end(batch: Batch) -> bool:
+    """Tell whether the batch runs until it finds solutions, and not to a given `t1`."""
     return batch.shared.t1 is None and batch.varying.t1 is None
 
 

@@ -57,9 +57,11 @@ def examine_correction(
     is_suspect: Array,
     tol: Array | float,
 ) -> Correction:
-    """Examine a step, given its last, its predicted and its corrected solution in that order.
+    """Test whether a step of `track` stayed on the same branch of solutions.
 
-    `is_suspect` marks the variables that the correction has moved by enough to matter.
+    `solutions` holds the last, the predicted and the corrected solution. `is_suspect`
+    marks the variables that the correction has moved by enough to matter. The compiled
+    test is cached in `graph.derived`.
     """
     last, guess, found = solutions
     dtype = graph.x.dtype
@@ -88,7 +90,11 @@ def _examine_segments(
     is_suspect: Array,
     tol: Array | float,
 ) -> Correction:
-    """Examine the segments from the solution to the prediction and to the last solution."""
+    """Test the segments from the new solution to the prediction and to the last solution.
+
+    The step is continuous if the first passes. The second must pass too, unless the
+    prediction was much nearer to the new solution than the last solution is.
+    """
     x, guess, last, lower, upper = points
     found = jax.lax.map(
         lambda end: _examine_segment(
@@ -110,7 +116,12 @@ def _examine_segment(
     is_suspect: Array,
     tol: Array | float,
 ) -> Correction:
-    """Examine the problem between the solution `x` and another point, the segment's `end`."""
+    """Sample the problem from the solution `x` to `end`, for signs of a second solution.
+
+    The segment passes if the Lagrangian's slope along it rises or is nearly linear, both
+    in total and in each suspect variable, and the active constraints are nearly linear.
+    A falling total slope fails if an inequality has just become active.
+    """
     (x, end, lower, upper), (y, old_y) = points, multipliers
     move, eps = jnp.clip(end, lower, upper) - x, np.finfo(x.dtype).eps
 

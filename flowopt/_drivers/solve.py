@@ -181,6 +181,7 @@ def _warn_if_differentiated(method: tuple[Flow, Stepping], x0: PyTree, data: PyT
 
 @_warn_if_differentiated.def_jvp
 def _warn(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[jax.Array, jax.Array]:
+    """Give the warning of `_warn_if_differentiated`, as that function's JVP rule."""
     in_method, in_start, in_data = (bool(jax.tree.leaves(part)) for part in tangents)
     if in_method or in_start and not in_data:
         name = "the parameters of the flow and the stepping" if in_method else "`x0`"
@@ -234,6 +235,7 @@ def least_tol(dtype: np.dtype) -> float:
 
 
 def _read_tol(tol: Number | None, flow: Flow, dtype: np.dtype) -> Number:
+    """Return `tol` checked against the dtype, or the default for the flow and the dtype."""
     if tol is None:
         return _DEFAULT_TOL[dtype.itemsize][not flow._traits.exact]
     require_positive("tol", tol)

@@ -120,6 +120,7 @@ def track(
         return read_request(problem, x0, None, None, (t, *args), tol, None, max_steps, False, guess)
 
     def correct(t: Array, guess: Solution | None) -> Solution:
+        """Solve the problem at the time `t`, starting from `guess` if there is one."""
         found = execute(request_at(t, guess), None, Monitor(None, False, None, None))
         return dataclasses.replace(found if is_traced(found) else jax.device_get(found), t=t)
 
@@ -226,9 +227,11 @@ def _read_times(times: Sequence[float] | np.ndarray | jax.Array, dtype: np.dtype
 
 
 def _objective_error(value: Array, slopes: Array, x: Array, sizes: Array, gain: Array) -> Array:
-    """Return a bound on the error of a solution's objective. A constant adds only its rounding.
+    """Return a bound on the error that the solver and rounding leave in the objective.
 
-    Where the slopes vanish, the `gain` of the corrections shows the objective's scale.
+    `slopes` holds the gradient's absolute entries, and `sizes` the variables' scales. A
+    constant in the objective adds only its rounding. Where the slopes vanish, the scale
+    comes from `gain`, the most by which a correction has changed the objective.
     """
     eps = np.finfo(x.dtype).eps
     share = _NOISE * eps**0.5
@@ -254,9 +257,11 @@ def _predict(path: _TrackState, t: Array) -> Solution:
 
 
 def _failure(before: Solution, now: Solution, found: Solution, goal: Array) -> Solution:
-    """Return the failure to report if the path ends at `now`.
+    """Return the failed solution to report if the path cannot go on from `now`.
 
-    Just past the end the solver can prove little, so a verdict from further on stands.
+    It is the refused solve `found`, or `now` marked `FOLD` if that solve succeeded. But
+    the earlier failure `before` is kept if it lies ahead and is `INFEASIBLE` or
+    `UNBOUNDED`, since just past the path's end the solver can prove little.
     """
     is_ahead = (before.t - now.t) * (goal - now.t) > 0
     stands = is_ahead & (
@@ -269,10 +274,12 @@ def _failure(before: Solution, now: Solution, found: Solution, goal: Array) -> S
 
 
 def _row(solution: Solution | Trajectory) -> dict[str, PyTree]:
+    """Return by name the fields that a trajectory stores for each of its points."""
     return {name: getattr(solution, name) for name in _FIELDS}
 
 
 def _with_row(rows: dict[str, PyTree], index: Array, solution: Solution) -> dict[str, PyTree]:
+    """Return `rows` with the solution written at `index`. NumPy arrays change in place."""
     return jax.tree.map(lambda part, row: put_row(part, index, row), rows, _row(solution))
 
 

@@ -61,10 +61,12 @@ class Traits(NamedTuple):
 
     @property
     def estimates(self) -> bool:
+        """Whether the flow estimates its multipliers from `x`, and does not evolve them."""
         return not self.is_primal_dual
 
     @property
     def is_newton(self) -> bool:
+        """Whether the field solves a Newton system."""
         return self.matrices == "newton"
 
 
@@ -225,7 +227,11 @@ class Flow(eqx.Module):
         return field
 
     def _fit(self, model: Model, x: Array) -> Self:
-        """Refuse a problem that this flow cannot take, and fill in what depends on the problem."""
+        """Return the flow prepared for this problem, or raise if it cannot take it.
+
+        An override may return a copy that stores what depends on the problem, such as
+        the number of its constraints.
+        """
         return self
 
     def _uses_structure(self, model: Model) -> bool:
@@ -284,8 +290,10 @@ class Flow(eqx.Module):
         return state
 
     def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
-        """Return the test of whether the schedule has gone far enough, or `None` if it must go on.
+        """Return a test of whether the penalty is steep enough for its schedule to pause.
 
+        `test(p, distance, force)` tells whether the penalty balances a gradient of size `force`
+        within `distance` of a constraint. `None` means that the schedule must never pause.
         A run is `open_ended` if it seeks a solution, and not the state at a given time.
         """
         return None
@@ -293,11 +301,18 @@ class Flow(eqx.Module):
     def _optimum_bounds(
         self, values: Values, p: Parameters, resting: Array
     ) -> tuple[Array | float, Array | float]:
-        """Return bounds on a convex problem's optimum. `resting` says that the merit is least."""
+        """Return a lower and an upper bound on a convex problem's optimal value.
+
+        `resting` says whether the point minimises the merit, as most of the bounds require.
+        A bound that the flow cannot prove is infinite.
+        """
         return -jnp.inf, jnp.inf
 
     def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:
-        """Return an ending that only this flow can recognise, at a point that is not optimal."""
+        """Return the `Ending` if a rule of this flow's own stops the run, or else `RUNNING`.
+
+        The rule applies to a point that is not optimal.
+        """
         return first_ending()
 
     def _shown(self, p: Parameters) -> Parameters:
@@ -309,7 +324,11 @@ class Flow(eqx.Module):
         return None if self._traits.is_primal_dual else self.merit(*values, p)
 
     def _breach(self, t: Array) -> Array | None:
-        """Return the `Breach` that the user's schedule has committed by the time `t`, or 0."""
+        """Return which rule the user's schedule has broken by the time `t`, as a `Breach`.
+
+        The rules are that τ starts above zero and never falls. The result is 0 if both hold,
+        and `None` if the flow has no schedule to check.
+        """
         return None
 
 
@@ -344,9 +363,10 @@ def read_tau(tau: Number | ScheduleFunction | None) -> ScheduleFunction | None:
 
 
 def may_hold(schedule: ScheduleFunction | None, open_ended: bool) -> bool:
-    """Tell whether the solver may stop a schedule's clock once the penalty is sharp enough.
+    """Tell whether the solver may freeze a schedule once the penalty is steep enough.
 
-    It may stop a default schedule, and any unbounded one if only the limit is asked for.
+    It may always freeze the default, `None`. It may freeze a user's schedule only if that
+    is not `Constant` or `Capped`, and the run is `open_ended`: it has no final time.
     """
     is_bounded = isinstance(schedule, schedules.Constant | schedules.Capped)
     return schedule is None or (open_ended and not is_bounded)
@@ -358,6 +378,7 @@ def cast(parameters: Parameters, dtype: np.dtype) -> Parameters:
 
 
 def _as_array(leaf: PyTree) -> PyTree:
+    """Convert a Python `int` or `float` to an array, and return any other leaf as it is."""
     return jnp.asarray(leaf) if type(leaf) in (int, float) else leaf
 
 

@@ -227,6 +227,11 @@ class FieldFlow(Flow):
         return State(jnp.asarray(found[0], x.dtype), found[1])
 
     def _multipliers(self, model: Model, x: Array, p: Parameters) -> Duals:
+        """Call `multipliers`, and derive the bounds' multipliers from its result.
+
+        Negative multipliers of inequalities become 0. A bound within one variable's size of `x`
+        takes up the part of the Lagrangian's gradient that pushes `x` against it.
+        """
         y = self._call(self.multipliers, model, x, p) if model.count else x[:0]
         g, h = jnp.split(jnp.asarray(y, x.dtype), [model.eq_layout.size])
         h = jnp.maximum(h, 0)

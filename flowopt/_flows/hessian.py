@@ -115,10 +115,11 @@ def newton_solve(
 def _factor_convexified(
     system: System, probe: Array, none: Array, bound: Array
 ) -> tuple[Factor, Array, Array]:
-    """Factor the system shifted by -2λ, and return that, its least eigenvalue λ and λ's vector.
+    """Factor the system with -2λ added to its diagonal, for its least eigenvalue λ < 0.
 
-    If the system is positive definite, the shift, λ and the vector are zero. A factorisation shows
-    the inertia, so λ ≥ -`bound` is found by bisection.
+    Return the factor, λ and λ's eigenvector; the last two are zero if the system is
+    positive definite. A factorisation shows the inertia, so bisection finds λ ≥ -`bound`.
+    `probe` starts the inverse iteration, and `none` is a zero for each constraint row.
     """
     eps, zero = epsilon(probe), jnp.zeros_like(bound)
 

@@ -123,6 +123,10 @@ class MultiplierFlow(Flow):
         return jax.vmap(jax.grad(self.phi))(h / eps_h), jax.vmap(jax.grad(self.theta))(g / eps_g)
 
     def _fit(self, model: Model, x: Array) -> Self:
+        """Check the shapes of `eps` and `interior`, and return a copy of the flow.
+
+        The copy stores the problem's values at `interior`, or else at `x`, for the upper bound.
+        """
         count = model.eq_layout.size + model.ineq_layout.size
         shape = jnp.shape(self.eps(jnp.zeros((), x.dtype)))
         if shape not in ((), (1,), (count,)):
@@ -183,5 +187,8 @@ def _eps_per_constraint(eps: Array, g: Array, h: Array) -> tuple[Array, Array]:
 
 
 def _log_floor(like: Array) -> Array:
-    """Return the least log λ: negligible, yet near enough for a multiplier to come back from."""
+    """Return the floor on log λ, which is the log of the machine epsilon of `like`.
+
+    A multiplier at the floor is negligible, but can still grow back quickly.
+    """
     return jnp.log(jnp.asarray(jnp.finfo(like.dtype).eps, like.dtype))

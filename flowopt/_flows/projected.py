@@ -63,7 +63,10 @@ class ProjectedFlow(BarrierFlow):
 
 
 def _normal_force(model: Model, x: Array, gradient: Array, decay: Array) -> tuple[Array, Array]:
-    """Return the force ∇g·y, and y, such that ẋ = -(gradient + force) gives ġ = -decay."""
+    """Return the vector ∇g·y that projects the flow on the equalities, and y.
+
+    The multipliers y are chosen so that ẋ = -(gradient + ∇g·y) gives ġ = -decay.
+    """
     if not decay.size:
         return jnp.zeros_like(x), decay
     if is_sparse(model) and decay.size > _FEW_ROWS:

@@ -41,7 +41,10 @@ def is_sparse(model: Model) -> bool:
 
 
 def require_quick(name: str, work: float, cause: str) -> None:
-    """Refuse a flow whose field takes too many multiplications, `work`, for each evaluation."""
+    """Raise `ValueError` if one evaluation of a flow's field would take too long.
+
+    `work` counts its multiplications. The flow's `name` and the `cause` go in the message.
+    """
     if work > _MOST_WORK:
         raise ValueError(
             f"{name} does not scale to this problem: {cause}, at about {work:.0e} multiplications "
@@ -50,7 +53,11 @@ def require_quick(name: str, work: float, cause: str) -> None:
 
 
 def dense_cost(model: Model) -> tuple[float, str]:
-    """Return the work of factoring a model's Newton matrix, if its factor is dense, and why."""
+    """Return the multiplications that factoring the Newton matrix takes, and the reason.
+
+    The reason is a phrase for a message. The count is 0 unless the matrix is dense or its
+    sparse factor fills in heavily. It is also 0 if sparsity has not been looked for.
+    """
     if isinstance(form := getattr(model.functions, "form", None), Sparsity):
         analysis = form.factoriser.analysis
         # The factor of a long, thin model is large, but costs little for each of its entries.

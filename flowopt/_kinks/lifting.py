@@ -246,7 +246,7 @@ class Kinks:
             (f, h), transposed = jax.vjp(outputs, x, jnp.zeros_like(t))
 
             def effects(turn: Array) -> tuple[Array, Array]:
-                """Return the largest scaled slope in x of a weighted sum, and its slope in each kink.
+                """Return a weighted sum's largest scaled slope in x, and its slope in each kink.
 
                 `turn` chooses the weights. A kink's slope is negative if it enters the wrong way.
                 """

@@ -30,13 +30,20 @@ _DEPTH, _LONGEST = 6, 1000
 
 
 def is_worth_tracing(oracle: Oracle) -> bool:
-    """Tell whether autodiff repays its compiling: for JAX's results, or for many variables."""
+    """Tell whether autodiff is worth its compile time, compared with finite differences.
+
+    It is if the function returns JAX arrays, or if there are many variables.
+    """
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(oracle.first))
     return is_jax or oracle.domain.x0.size > _CHEAP_DIFFERENCES
 
 
 def try_trace(oracle: Oracle) -> Jaxpr | None:
-    """Return the function's jaxpr, or `None` if it has none or would keep hold of a tracer."""
+    """Return the function's jaxpr, or `None` if JAX cannot trace it or it keeps state.
+
+    The function is first called at a nearby point. If that call stores anything new, as
+    in a list of past points, the function is not traced, since it would store a tracer.
+    """
     function = oracle.given[0]
     assert function is not None
     before = _reachable(function)
@@ -97,9 +104,10 @@ def differentiate(oracle: Oracle, function: Function) -> None:
 
 
 def _reachable(function: Function) -> dict[Hashable, object]:
-    """Return what a function can reach through its closure, globals and attributes, by identity.
+    """Return the objects that a function reaches by its closure, globals and attributes.
 
-    A call that adds to this keeps its values, and would keep tracers.
+    The keys are their ids, and also `(id, length)` for containers. So a new key after a
+    call shows that the function stores values, and would store tracers too.
     """
     found: dict[Hashable, object] = {}
     level: list[object] = [function]

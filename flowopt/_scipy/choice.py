@@ -35,7 +35,11 @@ def has_costly_products(jaxprs: Iterable[Jaxpr], size: int, count: int) -> bool:
 
 
 def has_costly_factor(functions: OracleFunctions, x: np.ndarray) -> bool:
-    """Tell whether the Hessian at `x` is sparse, but makes the factor too large or too slow."""
+    """Tell whether factoring with the sparse Hessian at `x` is too large or too slow.
+
+    The time is compared with that of limited-memory BFGS. The answer is `False` for a
+    small problem and for a dense Hessian.
+    """
     size, count = x.size, functions.rows.entry.size
     if size <= MAX_DENSE_HESSIAN_SIZE:
         return False

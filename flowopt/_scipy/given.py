@@ -93,6 +93,7 @@ class OracleFunctions(Functions):
 
     @property
     def has_differences(self) -> bool:
+        """Whether the Jacobian of any constraint comes from finite differences."""
         return not all(source.is_exact for source in self.sources)
 
     def per_source(self, y: np.ndarray) -> list[np.ndarray]:
@@ -101,6 +102,10 @@ class OracleFunctions(Functions):
         return np.split(weights, self.ends[1:])[:-1]
 
     def _constraints(self, values: list[np.ndarray]) -> np.ndarray:
+        """Pick each constraint's entry from the sources' `values`, and apply its sign.
+
+        The limits are not subtracted, so this also serves for directional derivatives.
+        """
         return self.rows.sign * np.concatenate([[], *values])[self.rows.entry]
 
     def __call__(self, x: np.ndarray) -> Values:
@@ -163,9 +168,10 @@ class OracleFunctions(Functions):
         return Dense(cast(Array, dense(jacobian).T), cast(Array, dense(hessian)))
 
     def _grow_pattern(self, matrices: list[scipy.sparse.csr_array]) -> Sparsity | None:
-        """Return a pattern for all the entries seen so far, or `None` if dense storage is better.
+        """Add these matrices' nonzeros to the stored pattern, and return its `Sparsity`.
 
-        An entry may be zero at one point only, so the pattern never shrinks.
+        Return `None` if dense storage is better. An entry may be zero at one point only, so
+        the pattern never shrinks.
         """
         patterns = [matrix != 0 for matrix in matrices]
         if self._patterns:
@@ -213,4 +219,5 @@ class FirstOrderFunctions(OracleFunctions):
 
 
 def _entries(matrix: scipy.sparse.csr_array, places: tuple[np.ndarray, np.ndarray]) -> Array:
+    """Return the matrix's entries at `places`, a pair of row and column indices."""
     return cast(Array, np.asarray(matrix[places]) if places[0].size else np.zeros(0))

@@ -161,7 +161,11 @@ class _Job:
         self.stopped = self.remark = ""
 
     def solve(self) -> Solution:
-        """Solve with JAX's derivatives where they pay, and again without if a trace was false."""
+        """Solve the problem, with autodiff for missing derivatives where that is worthwhile.
+
+        This gives the oracles new derivative functions. If a traced function then disagrees
+        with the user's own at the solution, they are restored and the solve is repeated.
+        """
         lacking = [s for s in self.sources if isinstance(s, Oracle) and not s.is_exact]
         if self.domain.is_coarse:
             # Autodiff would see the flat treads of a rounded function, which `eps` is to step over.
@@ -184,9 +188,10 @@ class _Job:
         return self._run(None)
 
     def _run(self, traces: dict[Oracle, Function] | None) -> Solution:
-        """Run the solver, and settle for the default `tol` if a smaller one is out of reach.
+        """Run the solver, and run it again at the default `tol` if a smaller one was not met.
 
-        With `traces` for all the functions, they are solved as a `Problem`, which lifts kinks.
+        If `traces` gives a JAX function for each oracle, these are solved as a `Problem`, so
+        that kinks such as `abs` are reformulated. This adds to `steps` and sets `remark`.
         """
         lower, upper, x0, _ = self.domain
         kind = (
@@ -229,7 +234,11 @@ class _Job:
         return settled
 
     def _estimates_hessian(self) -> bool:
-        """Tell whether to take quasi-Newton steps: as `hess` says, or else if that is cheaper."""
+        """Tell whether to use limited-memory BFGS in place of the Hessian.
+
+        It is used if `hess` asks for it, or if a Hessian is missing or would cost too much.
+        A string `hess` asks for differences, and so rules it out.
+        """
         if is_quasi_newton(self.hess) or callable(self.hess) or isinstance(self.hess, str):
             functions, x0 = OracleFunctions(self.sources, self.rows), self.domain.x0
             return (
@@ -244,7 +253,10 @@ class _Job:
         return size > MAX_DENSE_HESSIAN_SIZE or self.is_costly or is_lacking
 
     def _report(self, now: CallbackState) -> bool:
-        """Call the user's callback, and tell whether it stops the run."""
+        """Call the user's callback, and tell whether it stops the run.
+
+        If it does, the reason is stored in `stopped`.
+        """
         from scipy.optimize import OptimizeResult
 
         assert self.callback is not None
@@ -320,7 +332,11 @@ class _Job:
 
 
 def _stall_test(tol: float) -> Callable[[CallbackState], bool]:
-    """Return a test of whether a run that has come within `tol` has stopped gaining."""
+    """Return a callback that tells whether a run within `tol` has stopped improving.
+
+    It has if its largest residual has not halved in `_PATIENCE` steps. The callback
+    remembers the earlier steps, so each run needs its own.
+    """
     least, step = np.inf, 0
 
     def has_stalled(now: CallbackState) -> bool:
@@ -381,7 +397,11 @@ class _Callback(NamedTuple):
 
 
 def _read_callback(callback: Callable[..., object] | None, method: object) -> _Callback | None:
-    """Find which of SciPy's three forms `callback` has."""
+    """Wrap `callback` as a function of the state, whichever of SciPy's forms it has.
+
+    Its signature and `method` decide among `callback(x)`, `callback(x, state)` and
+    `callback(intermediate_result)`.
+    """
     if callback is None:
         return None
     require_function("callback", callback, "lambda x: print(x)")
@@ -416,6 +436,7 @@ def _read_eps(eps: ArrayLike | None, size: int) -> np.ndarray:
 
 
 def _read_count(maxiter: float | None) -> int | None:
+    """Check `maxiter` and return it as an `int` of at most 2³⁰, or `None` if not given."""
     if maxiter is None or maxiter == np.inf:
         return None if maxiter is None else _ANY_STEPS
     require("maxiter", maxiter, "a whole number, at least 0", lambda n: (n >= 0) & (n % 1 == 0))

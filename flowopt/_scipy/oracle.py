@@ -71,7 +71,11 @@ class Linear:
 
 
 class _Stencil(NamedTuple):
-    """The values at `x` plus a step in each variable, and at `x` minus it or else plus two."""
+    """The function's values at two points along each variable, for finite differences.
+
+    Row i of `ahead` is the value at `x` plus `steps[i]` in variable i. Row i of `other` is
+    the value one step back if `is_central[i]`, and otherwise two steps ahead.
+    """
 
     x: np.ndarray
     steps: np.ndarray
@@ -123,7 +127,10 @@ class Oracle:
     def differentiate(
         self, jac: Function | None, hess: Function | None, product: Function | None
     ) -> None:
-        """Set the functions for the Jacobian, the Hessian and its product with a vector."""
+        """Replace the functions for the derivatives, and drop the cached derivatives.
+
+        They give the Jacobian, the Hessian and its product with a vector. Any may be `None`.
+        """
         self.given[1:], self.product, self._formed = (jac, hess), product, None
         self._recent[1].clear()
 
@@ -140,7 +147,11 @@ class Oracle:
         return self._compute_cached(1, x, self._jacobian)
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> Matrix:
-        """Return the Hessian of `weights @ value`, from the best source that there is."""
+        """Return the Hessian of `weights @ value`.
+
+        It comes from the first of these that is available: the Hessian's function, a product
+        with each unit vector, differences of an exact Jacobian, and second differences.
+        """
         if self.given[2] is not None:
             return self._result(2, (x.size, x.size), x, weights.copy())
         if self.product is not None:
@@ -156,7 +167,10 @@ class Oracle:
         return (matrix + matrix.T) / 2
 
     def hessian_times(self, x: np.ndarray, weights: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """Return the Hessian of `weights @ value` times `move`."""
+        """Return the Hessian of `weights @ value` times `move`.
+
+        Without a function for the product, this forms the whole Hessian and caches it.
+        """
         if self.product is not None:
             return self._result(3, x.shape, x, weights.copy(), move.copy())
         last = self._formed
@@ -203,6 +217,7 @@ class Oracle:
         return as_matrix(result.reshape(shape))
 
     def _read(self, order: int, result: ArrayLike | Matrix) -> Matrix:
+        """Copy a result into float64. A derivative may stay sparse, but a value may not."""
         return (as_matrix if order else dense)(result, f"The result of {self._title(order)}")
 
     def _title(self, order: int) -> str:
@@ -213,7 +228,11 @@ class Oracle:
         return self._result(0, (self.size,), x)
 
     def _check_orientation(self, x: np.ndarray, jacobian: Matrix) -> None:
-        """Refuse a square Jacobian that is transposed, at the first point that can show it."""
+        """Raise `ValueError` if a finite difference shows a square Jacobian to be transposed.
+
+        If it shows the Jacobian to be the right way round, later calls skip this check.
+        If it shows neither, as when the matrix is symmetric, the next point is checked too.
+        """
         steps = _FORWARD * np.maximum(np.abs(x), 1) * probe_vector(x)
         steps = np.where(x + steps > self.domain.upper, -steps, steps)
         steps = np.where(x + steps < self.domain.lower, -steps, steps)
@@ -228,6 +247,7 @@ class Oracle:
         self._may_be_transposed = not np.linalg.norm(change - as_given) < gap / 2
 
     def _jacobian(self, x: np.ndarray) -> Matrix:
+        """Compute the Jacobian without the cache, by its function or else by differences."""
         if self.is_exact:
             jacobian = self._result(1, (self.size, x.size), x)
             if self._may_be_transposed:
@@ -244,7 +264,10 @@ class Oracle:
         return _divide_rows(changes, 2 * steps).T
 
     def _second_differences(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Difference the Hessian, at one call for each pair of variables beyond the Jacobian's."""
+        """Return the Hessian of `weights @ value`, by second differences of the values.
+
+        This reuses the values of central differences, and adds a call per pair of variables.
+        """
         _, steps, is_central, *values = self._stencil_at(x)
         here, ahead, other = (part @ weights for part in (self.value(x), *values))
         changes = np.diag(np.where(is_central, ahead - 2 * here, here - 2 * ahead) + other)
@@ -275,7 +298,12 @@ class Oracle:
         )
 
     def hides_slopes(self, x: np.ndarray, share: float) -> bool:
-        """Tell whether a difference's rounding is over a `share` of the function's variation."""
+        """Tell whether the first value is so large that rounding spoils its differences.
+
+        It is if a difference's rounding error exceeds a `share` of the function's variation.
+        That is its change since the start or, if that is too small, along each variable,
+        which costs up to one more call for each.
+        """
         here = self.value(x)[0]
         step = max(_CENTRAL, np.min(self.domain.eps / self._sizes(x)))
         needed = _EPS / step * abs(here) / share
@@ -290,7 +318,11 @@ class Oracle:
 
     @functools.cached_property
     def _units(self) -> np.ndarray:
-        """The size of each variable near its start, which may be small, or far from zero."""
+        """The typical length of each variable, from which differences take their steps.
+
+        It is max(|x0|, 1), unless trial calls near the start show that the function varies
+        over a shorter length. That is tried where x0 is below 0.1 or above 100 in size.
+        """
         x0 = self.domain.x0
         units, here = np.maximum(np.abs(x0), 1), self._at_start
 
@@ -322,9 +354,10 @@ class Oracle:
         return np.maximum(size, np.minimum(self._units, np.maximum(np.abs(x), 1)))
 
     def _steps(self, x: np.ndarray, share: float, lengths: np.ndarray | float = 0) -> np.ndarray:
-        """Return steps of these `lengths`, towards the side where two fit.
+        """Return a signed finite-difference step for each variable, of the given `lengths`.
 
-        Where a length is lost in rounding, the step is a `share` of the variable's size.
+        Where a length is 0 or lost in rounding, the step is a `share` of the variable's size.
+        A step is shortened or reversed as needed, so that two of them stay within the bounds.
         """
         is_lost, upper = x + lengths == x, self.domain.upper
         step = np.where(is_lost, share * self._sizes(x), lengths) if is_lost.any() else lengths

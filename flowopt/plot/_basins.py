@@ -104,7 +104,11 @@ def basins(
 
 
 def _has_rested(solutions: Solution) -> np.ndarray:
-    """Tell for each run whether it came to rest, even if a limit then ended it."""
+    """Tell for each run whether it ended at a point of rest.
+
+    It did if it is `OPTIMAL` or `PENALTY_LIMIT`, or if it ran out of time or steps with
+    a small stationarity residual.
+    """
     is_cut_short = np.isin(solutions.status, [Status.TIME_REACHED, Status.MAX_STEPS])
     is_still = np.asarray(solutions.residuals.stationarity) <= _AT_REST
     return (

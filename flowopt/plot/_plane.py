@@ -63,7 +63,7 @@ class Plane:
         self.look_at(read_limits(limits, self.project(points)))
 
     def look_at(self, limits: np.ndarray) -> None:
-        """Lay the grid over these limits."""
+        """Set the plane's limits, and rebuild its grid `u`, `v` to cover them."""
         self.limits = limits
         self.u, self.v = mesh(limits)
 
@@ -128,7 +128,11 @@ def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
 
 
 def even_levels(values: np.ndarray, count: int = 16) -> np.ndarray:
-    """Return contour levels spread by area, so that a steep wall does not take them all."""
+    """Return up to `count` contour levels at quantiles of the values, denser at low ones.
+
+    Equally spaced levels would all fall on a steep wall. The result is empty if there are
+    not two distinct levels.
+    """
     finite = values[np.isfinite(values)]
     levels = (
         np.unique(np.quantile(finite, np.linspace(0, 1, count + 2)[1:-1] ** 1.5))

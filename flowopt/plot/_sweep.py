@@ -24,9 +24,11 @@ _WIDE = 10
 
 
 def sweep_colours(ax: Axes, paths: list[SavedRun], sweep: Sweep | None) -> dict[int, Any]:
-    """Draw the colour bar, and return the colour of each path that is on it, by its index.
+    """Draw a colour bar for `sweep`, and return the runs' colours by index in `paths`.
 
-    Without a `sweep` a lone batch is coloured by instance.
+    The values apply to all the runs if there is one for each, and else to each batch of
+    their length. Without a `sweep`, a lone batch is coloured by instance; anything else
+    gets no bar and an empty result.
     """
     sizes = Counter(path.group for path in paths)
     if sweep is None:

@@ -92,10 +92,14 @@ def reduce_axes(
 
 
 def _index_of_extreme(build: Builder, name: str, rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Return the index of the first extreme entry, where NaN beats every number."""
+    """Apply `argmax` or `argmin`, as `name` says, along the first axis of `rows`.
+
+    The first of equal entries wins, and NaN beats every number.
+    """
     apply, test = build.apply, "gt" if name == "argmax" else "lt"
 
     def search(best: Scalar, *others: Scalar) -> Scalar:
+        """Return the index of the extreme entry of one column, given as the arguments."""
         place = build.constant(0, dtype)
         for k, entry in enumerate(others, 1):
             wins = apply("or", apply(test, entry, best), apply("ne", entry, entry))

@@ -120,7 +120,7 @@ def _cases(
             def also(
                 so_far: Scalar, index: Scalar, at: int = value, size: int = shape[axis]
             ) -> Scalar:
-                """Return the condition `so_far`, and-ed with the test that `index` clips to `at`."""
+                """Tell whether `so_far` holds, and `index` clips to `at`."""
                 return build.apply("and", so_far, is_at(build, index, at, size + 1, -1))
 
             holds = each_entry(also, holds, column)
