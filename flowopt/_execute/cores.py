@@ -52,27 +52,29 @@ def share_out(
         except BaseException as failure:
             failures.append(failure)
             watch.cancel()
+        finally:
+            ended.release()
 
     def tell() -> None:
         while finished:
             report(finished.pop())
 
-    helpers: list[threading.Thread] = []
+    helpers, ended = list[threading.Thread](), threading.Semaphore(0)
     try:
         while start < size and not watch.has_expired():
             if do_piece() > _SECONDS_ALONE and not helpers:
                 _start_threads(help_out, threads - 1, helpers)
             tell()
-        for helper in helpers:
-            # Windows hears Ctrl-C only between waits.
-            while helper.is_alive():
-                helper.join(PIECE_SECONDS)
+        # Windows hears Ctrl-C only between waits, and an interrupted `join` cannot be repeated.
+        for _ in helpers:
+            while not ended.acquire(timeout=PIECE_SECONDS):
                 tell()
     except BaseException:
         watch.cancel()
+        raise
+    finally:
         for helper in helpers:
             helper.join()
-        raise
     if failures:
         raise failures[0]
     tell()

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jax import Array, lax
 
+from .._backend import choose
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.layout import PyTree
 from .._model.model import Duals, Model, build_model
@@ -154,4 +155,6 @@ def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
         primals[:1],
         zero_unless(sound, tangents[:1]),
     )
+    # `vmap` maps every result of `side_by_side`, and JAX needs this rule's to be mapped alike.
+    trace = choose(sound, trace, trace)
     return trace, zero_unless(sound, with_zeros(trace, change))

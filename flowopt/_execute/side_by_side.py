@@ -232,7 +232,8 @@ def _lower(
 ) -> Any:
     """Lower the primitive for a platform, noting anything that rules out our compiler."""
     module, obstacle = lowering.module_context, context.compiler_obstacle
-    if platform == "cuda" and getattr(getattr(module, "axis_context", None), "num_devices", 1) > 1:
+    devices = getattr(getattr(module, "axis_context", None), "num_devices", 1)
+    if platform == "cuda" and (devices > 1 or jax.sharding.get_abstract_mesh().explicit_axes):
         obstacle = obstacle or "only `jax.shard_map` can split a kernel among devices"
     if getattr(getattr(module, "lowering_parameters", None), "for_export", False):
         obstacle = "an exported program holds only XLA's operations"

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from backends import IN_THREADS, RUNS_PTX
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -123,13 +122,16 @@ def test_mapped_solves_and_their_gradients_run_under_shard_map():
     assert_allclose(found, [POINTS, POINTS, AIMS - POINTS], atol=1e-6)
 
 
-@pytest.mark.parametrize("plan", [Plan((Backend.VMAP,)), *[IN_THREADS] * RUNS_PTX])
-def test_a_batch_may_be_sharded_over_an_explicit_axis(plan):
+@pytest.mark.filterwarnings("ignore:A batch on the GPU.*shard_map")
+def test_a_batch_may_be_sharded_over_an_explicit_axis():
     mesh, problem = jax.make_mesh((1,), ("instances",)), fo.Problem(NEAREST.objective)
     aims = jax.device_put(AIMS, jax.NamedSharding(mesh, PartitionSpec("instances")))
     solve = jax.jit(jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x))
-    with jax.set_mesh(mesh), using_plan(plan):
+    with jax.set_mesh(mesh), using_plan(Plan((Backend.VMAP,))):
         assert_allclose(solve(aims), AIMS, atol=1e-6)
+    solve = jax.jit(jax.vmap(lambda aim: fo.solve(problem, np.zeros(2), args=(aim,)).x))
+    with jax.set_mesh(mesh):
+        assert "gpu.ptx" not in solve.trace(aims).lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):

@@ -30,7 +30,9 @@ def assert_same_run(problem, x0, *method, save=True, **options):
         fo.solve(problem, x0, *method, save=save, compile=c, **options) for c in (False, True)
     )
     assert (host.status, host.steps) == (program.status, program.steps)
-    (t, x), (own_t, own_x) = ((s.trajectory.t, s.trajectory.x) for s in (host, program))
+    (t, x), (own_t, own_x) = (
+        map(np.asarray, (s.trajectory.t, s.trajectory.x)) for s in (host, program)
+    )
     # Rounding in an error estimate moves an adaptive step slightly along the path.
     assert_allclose(t, own_t, rtol=1e-4)
     if not np.array_equal(t, own_t):
