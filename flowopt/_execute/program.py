@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 from jax import Array, lax
 
-from .._backend import choose
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.layout import PyTree
 from .._model.model import Duals, Model, build_model
@@ -156,5 +155,6 @@ def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
         zero_unless(sound, tangents[:1]),
     )
     # `vmap` maps every result of `side_by_side`, and JAX needs this rule's to be mapped alike.
-    trace = choose(sound, trace, trace)
+    # `where` would pass over an empty array.
+    trace = jax.tree.map(lambda v: lax.select(lax.broadcast(sound, v.shape), v, v), trace)
     return trace, zero_unless(sound, with_zeros(trace, change))
