@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-arm test-jax-range fuzz lint docs
+.PHONY: demo test test-slow test-arm test-jax-range fuzz lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/python -m flowopt
@@ -10,8 +10,13 @@ demo: $(VENV)/installed
 # Each process would otherwise rewrite every installed package that has a plugin.
 PLUGINS := --disable-plugin-autoload -p xdist -p hypothesispytest
 
+PYTEST := $(BIN)/python -m pytest -q $(PLUGINS) -n auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q $(PLUGINS) -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed-test
+	$(PYTEST) -m slow
 
 test-arm:
 	PYTHON=$(PYTHON) .ci/test-arm
@@ -23,8 +28,8 @@ NEW_PYTHON ?= python3.13
 test-jax-range:
 	$(MAKE) VENV=.venv-oldest .venv-oldest/installed-test
 	.venv-oldest/bin/python -m pip install -q $$($(PYTHON) .ci/requirements.py --oldest)
-	$(MAKE) VENV=.venv-oldest test
-	$(MAKE) VENV=.venv-newest PYTHON=$(NEW_PYTHON) test
+	$(MAKE) VENV=.venv-oldest test test-slow
+	$(MAKE) VENV=.venv-newest PYTHON=$(NEW_PYTHON) test test-slow
 
 # About two hours on two cores.
 fuzz: $(VENV)/installed-test

@@ -74,6 +74,7 @@ def test_the_docstring_is_complete(path):
         assert undocumented(method, text) == [], method.__name__
 
 
+@pytest.mark.slow
 def test_the_examples_run(subtests):
     """They are one test, so that one process runs them all and compiles what they share once."""
     texts = {docstring(item): path for path, item in PUBLIC.items()}

@@ -80,6 +80,7 @@ def test_printing_a_solution_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_keep_instances_apart():
     cases = [random_case(seed).data for seed in range(4)]
     cases[1] = cases[1]._replace(c=np.full(4, np.nan))
@@ -165,6 +166,7 @@ def test_other_flows_in_float32(flow):
     assert_allclose(sol.x, example.x, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flow", "stepping"),
     [

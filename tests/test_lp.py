@@ -19,6 +19,7 @@ def standard_form(seed):
     return (A.T @ y + rng.uniform(0.5, 2, 7) * ~basic, A, A @ x), x, y
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_papers_bounds(seed):
     (c, A, b), x, y = standard_form(seed)
@@ -58,6 +59,7 @@ def test_a_matrix_too_large_to_be_dense():
     assert_allclose(fo.lp.primal(*program, stepping=fo.Euler(1e-6), max_steps=1).x, -1e-6)
 
 
+@pytest.mark.slow
 @given(seeds)
 @example(4891)  # Unbounded, and far out it is infeasible by rounding alone.
 @settings(max_examples=60)

@@ -76,6 +76,7 @@ def test_a_solve_never_swaps_the_filters_of_warnings(monkeypatch):
     assert not swaps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 30])
 def test_jaxs_strict_settings(size):
     problem, x0, aim, right = ball(size)

@@ -34,6 +34,7 @@ def labelled(ax, label):
     return next(line for line in ax.lines if line.get_label() == label).get_xydata()
 
 
+@pytest.mark.slow
 def test_trajectories_in_a_chosen_plane(runs):
     _, given = plt.subplots()
     ax = fo.plot.trajectories(PROBLEM, {"one": runs[0], "all": runs}, plane=(2, 0), ax=given)

@@ -19,6 +19,7 @@ def differences(function, point, h=1e-5):
     )
 
 
+@pytest.mark.slow
 def test_both_modes_match_differences_with_active_and_slack_constraints_and_bounds():
     _, unravel = ravel_pytree((random_case(0).data, ORIGIN, ORIGIN))
 
@@ -49,6 +50,7 @@ def test_both_modes_match_differences_with_active_and_slack_constraints_and_boun
         assert_allclose(reverse, forward, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_redundant_constraints_closed_over_values_and_second_derivatives():
     def optimum(a):
         def eq(x):
@@ -117,6 +119,7 @@ def test_the_gradient_of_a_penalty_flows_solution_keeps_no_steps():
     assert compiled.memory_analysis().temp_size_in_bytes < 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stepping", "mode"),
     [(fo.Adaptive(rtol=1e-9), jax.jacrev), (fo.Euler(2e-3), jax.jacfwd)],
@@ -217,6 +220,7 @@ def test_float32_beside_float64():
     assert_allclose(jacobian, np.eye(2), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tie_in_a_banded_model_keeps_its_derivatives_bounded():
     """Every pair of neighbours shares one unit at equal prices, so their split is free."""
     problem = fo.Problem(lambda x, c, b: c @ x, lambda x, c, b: x[::2] + x[1::2] - b, bounds=(0, 9))

@@ -206,6 +206,7 @@ def test_every_way_to_combine_entries_works_in_lanes_and_in_loops(length):
     assert_all_as_xla(function, *arrays, backends=["interpreter", "lanes", "loops"])
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 2**32 - 1))
 def test_operations_on_arrays_agree_with_xla(seed):

@@ -25,6 +25,7 @@ def solve_all(data, **options):
     return fo.solve_batch(GENERAL, ORIGIN, args=(data,), in_axes=(None, 0), save=True, **options)
 
 
+@pytest.mark.slow
 def test_each_instance_agrees_with_its_run_alone():
     data = mixed(23)
     sols = solve_all(data)
@@ -51,6 +52,7 @@ def test_another_size_compiles_nothing_and_shows_progress(compilations, capsys):
     assert "301/301" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_accelerator_path_puts_off_stragglers_and_gives_the_same_results(monkeypatch):
     data, budgets, run_sharded = mixed(70), [], device_batch.run_sharded
     data.d[15::20] += 100
@@ -108,6 +110,7 @@ def test_multistart_finds_each_local_solution_once():
 FOR_CUDA = fo.Problem(lambda x, p: convex.objective(x, p), ineq=convex.ineq)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flow", "stepping", "save"),
     [
@@ -141,6 +144,7 @@ def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save
     assert "lapack" not in text
 
 
+@pytest.mark.slow
 def test_small_programs_become_one_kernel(monkeypatch):
     """The hint that speeds up what does not run in lanes is still taken up by this JAX."""
     used, find = set(), compiling._programs_of
@@ -152,6 +156,7 @@ def test_small_programs_become_one_kernel(monkeypatch):
     assert [compiled.is_refused for compiled in used if compiled.kernels] == [False, False]
 
 
+@pytest.mark.slow
 def test_two_hosts_with_two_devices_each_give_the_results_of_one_device():
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     # The port stays bound, so that no other test's process is given it in the meantime.
@@ -172,6 +177,7 @@ def test_two_hosts_with_two_devices_each_give_the_results_of_one_device():
 TABLE = np.arange(4.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "route"),
     [

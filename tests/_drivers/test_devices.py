@@ -32,6 +32,7 @@ def has_gpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
+@pytest.mark.slow
 def test_every_product_of_a_solve_and_its_derivative_has_the_highest_precision(has_gpu):
     problem = fo.Problem(lambda x, a: jnp.sum((a @ x - 1) ** 4), eq=lambda x, a: a[:2] @ x)
 
@@ -83,6 +84,7 @@ def test_a_sparse_model_is_made_dense_only_if_that_fits_the_device(has_gpu, monk
     assert forms == [None, structure.sparsity]
 
 
+@pytest.mark.slow
 def test_a_chunk_fits_its_temporaries_and_is_halved_if_it_still_fails(monkeypatch):
     free, rates, sizes, each = 2**20, np.linspace(0.5, 1, 16), [], {}
 
@@ -108,6 +110,7 @@ def test_a_chunk_fits_its_temporaries_and_is_halved_if_it_still_fails(monkeypatc
     assert set(sizes[2:]) == {sizes[0] // 2}
 
 
+@pytest.mark.slow
 def test_mapped_solves_and_their_gradients_run_under_shard_map():
     def solve(aim):
         return fo.solve(NEAREST, np.zeros(2), args=(aim,))
@@ -122,6 +125,7 @@ def test_mapped_solves_and_their_gradients_run_under_shard_map():
     assert_allclose(found, [POINTS, POINTS, AIMS - POINTS], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A batch on the GPU.*shard_map")
 def test_a_batch_may_be_sharded_over_an_explicit_axis():
     mesh, problem = jax.make_mesh((1,), ("instances",)), fo.Problem(NEAREST.objective)
@@ -134,6 +138,7 @@ def test_a_batch_may_be_sharded_over_an_explicit_axis():
         assert "gpu.ptx" not in solve.trace(aims).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):
     monkeypatch.setattr(side_by_side, "_in_plain_operations", lambda function, operands: None)
     problem = fo.Problem(lambda x, aim: (x - aim) @ (x - aim))
@@ -141,6 +146,7 @@ def test_a_mapped_solve_needs_no_low_level_jaxpr(monkeypatch):
     assert_allclose(found, AIMS, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_check_of_a_device_passes_and_can_fail(capsys, monkeypatch):
     monkeypatch.setattr(_device_check, "SIZES", [2])
     assert command.main(["check", "--instances", "16"]) == 0

@@ -17,6 +17,7 @@ CHASE = fo.Problem(lambda x, t, radius: jnp.sum((x - target(t, radius)) ** 2), b
 SQUEEZE = fo.Problem(lambda x, t: x**2, ineq=lambda x, t: t - x, bounds=(None, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [np.linspace(0, 6, 200), np.linspace(6, 0, 4), [1.0]], ids=len)
 def test_a_target_is_followed_through_changes_of_the_active_set(times):
     sol = fo.track(CHASE, np.zeros(2), times, args=(1.2,))
@@ -51,6 +52,7 @@ MOVED_WELL = fo.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "args",
     [(100, 1, 0, 0), (-1e6, 1, 0, 0), (100, 1e-3, 0, 0), (0, 1, 1e11, 0), (0, 1, 0, 1e3)],
@@ -71,6 +73,7 @@ FAR_FOLDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAR_FOLDS)
 def test_other_kinds_of_fold_far_from_zero(name):
     objective, ineq, bounds, fold = FAR_FOLDS[name]
@@ -99,6 +102,7 @@ def test_the_jump_of_a_linear_program_is_no_fold():
     assert_allclose(sol.trajectory.x, [1, 1, 0, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_time_at_which_the_problem_becomes_infeasible():
     sol = fo.track(SQUEEZE, 0.0, np.arange(0.1, 2, 0.4))
     assert sol.status is fo.Status.INFEASIBLE and "ineq" in sol.message
@@ -108,6 +112,7 @@ def test_the_time_at_which_the_problem_becomes_infeasible():
     assert never.status is fo.Status.INFEASIBLE and len(never.trajectory.t) == 0
 
 
+@pytest.mark.slow
 def test_paths_in_a_batch_end_apart():
     times = np.array([[0.1, 0.5, 0.9], [0.5, 0.8, 1.5]])
     sols = jax.vmap(lambda times: fo.track(SQUEEZE, 0.0, times))(times)
@@ -129,6 +134,7 @@ def test_the_picture_marks_each_change():
     assert_allclose(list(marks.values()), [np.arccos(1 / 1.2), np.arcsin(1 / 1.2)], atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_minimum_that_turns_into_a_maximum_is_left():
     problem = fo.Problem(lambda x, t: t * x[0] ** 2 + (1 - t) * x[1] ** 2, lambda x, t: x @ x - 1)
     times = np.linspace(0.1, 0.9, 8)
@@ -137,6 +143,7 @@ def test_a_minimum_that_turns_into_a_maximum_is_left():
     assert_allclose(sol.trajectory.objective, np.minimum(times, 1 - times), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_path_is_differentiated(mode):
     def path(radius, times):

@@ -135,6 +135,7 @@ def test_bounds_may_change_which_of_them_are_infinite(kernels):
     assert len(kernels) <= MOST_VARIANTS + 1
 
 
+@pytest.mark.slow
 def test_a_program_that_does_not_suit_lanes_runs_without_them(kernels):
     problem = fo.Problem(lambda x, p: jnp.sum((jnp.linalg.eigvalsh(jnp.diag(x)) - p) ** 2))
     targets = np.sort(np.random.default_rng(0).normal(size=(5, 2)))
@@ -147,6 +148,7 @@ def test_a_program_that_does_not_suit_lanes_runs_without_them(kernels):
     assert not kernels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [fo.ExteriorFlow(), fo.MultiplierFlow()], ids=type)
 def test_other_flows_run_in_lanes(flow, kernels):
     cases = [convex.random_case(seed) for seed in range(9)]

@@ -156,6 +156,7 @@ def test_a_program_that_does_not_suit_says_why(problem, size, reason, untold):
         assert "gpu.ptx" not in lowered_for_cuda(problem, (8, size))
 
 
+@pytest.mark.slow
 def test_several_devices_share_a_batch():
     script = """
         import jax, numpy as np, flowopt as fo, ptx_on_cpu

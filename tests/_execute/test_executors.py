@@ -43,6 +43,7 @@ def assert_same_run(problem, x0, *method, save=True, **options):
     return host
 
 
+@pytest.mark.slow
 @flows
 def test_both_take_the_same_steps(flow):
     for seed in range(10):
@@ -76,6 +77,7 @@ def test_a_problem_moves_to_its_program_once(compilations):
     assert fo.solve(problem, 9.0, args=(-30.0,)).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [Backend.LANES, Backend.XLA])
 def test_a_long_run_goes_on_unchanged_when_its_stopping_tests_move_into_the_program(
     backend, monkeypatch

@@ -23,6 +23,7 @@ np.testing.assert_allclose(sol.x[1000:-1000], 12 / 11, atol=1e-5)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It cannot choose the cores.")
 def test_programs_that_call_libraries_compile_and_a_large_stiff_flow_does_not_hang():
     subprocess.run([sys.executable, "-c", SCRIPT], timeout=300, check=True)

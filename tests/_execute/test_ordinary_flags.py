@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import jax, numpy as np, flowopt as fo
 from numpy.testing import assert_allclose
@@ -23,6 +25,7 @@ assert_allclose(path.trajectory.x, np.exp(-path.trajectory.t), rtol=1e-5)
 """
 
 
+@pytest.mark.slow
 def test_a_solve_its_derivative_and_a_path_are_right():
     changes = {"XLA_FLAGS": "", "FLOWOPT_COMPILER": "off"}
     subprocess.run([sys.executable, "-c", SCRIPT], env=os.environ | changes, check=True)

@@ -147,6 +147,7 @@ def test_the_plan_follows_the_table_in_the_manual(stats, context, usage, on_host
     assert not {LANES, LOOPS, THREADS} & {*off.backends, off.functions}
 
 
+@pytest.mark.slow
 def test_with_the_compiler_off_xla_does_everything(monkeypatch, capsys):
     def solves():
         options = {"args": (aims[0], 1.0)}
@@ -188,6 +189,7 @@ def test_the_host_finds_what_shooting_with_scipy_does():
     assert_allclose(sol.x["u"], right.x, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["compile", "jit", "vmap", "batch"])
 @using_plan(Plan((LOOPS,)))
 def test_a_model_too_large_for_a_lane_takes_the_hosts_steps_in_loops(way):
@@ -205,6 +207,7 @@ def test_a_model_too_large_for_a_lane_takes_the_hosts_steps_in_loops(way):
     assert found[2].status is fo.Status.BAD_START
 
 
+@pytest.mark.slow
 def test_without_loops_xla_takes_the_same_steps():
     with using_plan(Plan((XLA,))):
         found = solve()

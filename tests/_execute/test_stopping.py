@@ -51,6 +51,7 @@ CASES = [
 EACH_CASE = pytest.mark.parametrize(("backend", "solve"), CASES)
 
 
+@pytest.mark.slow
 @EACH_CASE
 def test_max_seconds_ends_a_batch_inside_an_instance_and_keeps_those_that_are_done(backend, solve):
     is_endless = np.arange(40) >= 17
@@ -63,6 +64,7 @@ def test_max_seconds_ends_a_batch_inside_an_instance_and_keeps_those_that_are_do
     assert "max_seconds" in sols[39].message and "MAX_SECONDS" in repr(sols)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [Backend.LANES, Backend.XLA, Backend.VMAP])
 def test_an_instance_that_was_never_begun_has_its_start_and_no_objective(backend):
     starts, saves = {"a": np.arange(3.0), "b": np.ones((3, 2))}, backend is Backend.XLA
@@ -124,6 +126,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="It sends a signal to a process.")
 def test_ctrl_c_stops_the_host_and_a_batch_works_in_a_thread_that_outlives_the_script():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -40,6 +40,7 @@ def test_the_newton_field_whether_the_hessian_is_definite_or_not():
         assert_allclose(field(0.0, x, (weight,)), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_projected_path_by_sparse_stiff_steps():
     def field(t, x):
         pairs = x.reshape(-1, 2)
@@ -82,6 +83,7 @@ def test_the_default_integrator_is_explicit_until_the_flow_is_stiff():
     assert early.steps <= len(explicit.t) + 2
 
 
+@pytest.mark.slow
 def test_a_stage_of_the_gradient_flow_ends_when_only_rounding_moves_it():
     chain = fo.Problem(
         lambda x: jnp.sum((x - WAVE[:16]) ** 2) + jnp.sum(jnp.diff(x) ** 2),

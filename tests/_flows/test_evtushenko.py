@@ -23,6 +23,7 @@ def run(problem, case, flow, stepping=DEFAULT, x0=ORIGIN, **options):
     return convex.on_host(fo.solve(problem, x0, flow, stepping, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [fo.ExteriorFlow(), fo.ProjectedFlow(), fo.NewtonFlow()], ids=type)
 def test_defaults_solve_rosen_suzuki_at_three_scales(flow):
     for scale in (1, 0.01, 100):

@@ -22,6 +22,7 @@ def along(function, sol):
     return np.asarray(jax.vmap(function)(sol.trajectory.x)).reshape(len(sol.trajectory.t), -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flow", [fo.BarrierProjectionFlow(), fo.SafeGradientFlow()], ids=lambda f: type(f).__name__
 )

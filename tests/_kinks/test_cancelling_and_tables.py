@@ -49,6 +49,7 @@ HUBER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", HUBER)
 def test_hubers_loss(form):
     problem = fo.Problem(lambda w, A, b: jnp.sum(HUBER[form](A @ w - b)))
@@ -88,6 +89,7 @@ def _each_cost(p, knots, values):
     return sum(jnp.interp(p[k], knots[k], values[k]) for k in range(len(p)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [_cost, _each_cost])
 @pytest.mark.parametrize("seed", range(3))
 def test_convex_cost_curves_give_the_linear_programs_answer(seed, cost):

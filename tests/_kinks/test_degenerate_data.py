@@ -38,6 +38,7 @@ def test_a_steep_table_in_a_constraint():
         assert_allclose(sol.x, [3, 7], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_at_degenerate_data():
     @jax.jit
     @jax.grad
@@ -93,6 +94,7 @@ def test_minimize_looks_beyond_a_concave_where():
     assert_allclose(fo.minimize(lambda x: x @ x + NEGATIVE_PARTS["where"](x[0]), [1.0]).x, -0.5)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_carried_back_to_a_concave_kink_does_not_succeed_there():
     problem = fo.Problem(lambda x: x**2 + NEGATIVE_PARTS["where"](x) / 100, bounds=(-0.1, 5))
     sol = fo.solve(problem, 1.0, compile=False)
@@ -101,6 +103,7 @@ def test_a_run_that_is_carried_back_to_a_concave_kink_does_not_succeed_there():
     check_degenerate(640, is_traced=False)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_just_short_of_a_concave_knot_goes_on():
     assert check_degenerate(1074, is_traced=False) == "solved"
 

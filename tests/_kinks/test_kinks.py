@@ -47,6 +47,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_solution_on_a_kink(name):
     objective, ineq, x0, answer = CASES[name]
@@ -57,6 +58,7 @@ def test_a_solution_on_a_kink(name):
     assert_allclose(sol.objective, objective(sol.x), rtol=1e-14)
 
 
+@pytest.mark.slow
 @given(seeds)
 @settings(max_examples=5)
 def test_least_absolute_deviations(seed):
@@ -132,6 +134,7 @@ def test_the_user_sees_only_their_own_variables(compile):
     )
 
 
+@pytest.mark.slow
 def test_batches_and_derivatives():
     weights = np.array([0.2, 1.0, 3.0, -0.5])
     sols = fo.solve_batch(LASSO, np.sign(A), args=(A, weights), in_axes=(None, (None, 0)))

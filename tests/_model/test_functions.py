@@ -32,6 +32,7 @@ DECAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DECAYS)
 def test_fitting_an_ode(name):
     data = 2 * np.exp(-0.7 * TIMES)
@@ -61,6 +62,7 @@ def on_host(v):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "square",
     [squares, lambda v: root(1 + v**2) ** 4 / (1 + v**2) - 1, on_host],

@@ -95,6 +95,7 @@ def test_a_warm_start_a_record_and_an_infeasible_room():
     assert "ineq[0]" in cramped.message
 
 
+@pytest.mark.slow
 def test_derivatives_and_batches_go_through_the_sparse_factorisation():
     def least(room):
         sol = brake(1000, room)
@@ -144,7 +145,7 @@ def test_a_pattern_that_misses_entries_is_caught(monkeypatch):
     found = structure.dependency_pattern
     monkeypatch.setattr(
         structure,
-        "dependencies",
+        "dependency_pattern",
         lambda *a: scipy.sparse.triu(scipy.sparse.tril(found(*a)), format="csr"),
     )
     problem = fo.Problem(lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - 1) ** 2))
@@ -241,6 +242,7 @@ def test_linprog_and_minimize_with_sparse_matrices(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flow",
     [fo.ExteriorFlow(), fo.MaxMinFlow(10), fo.MultiplierFlow()],

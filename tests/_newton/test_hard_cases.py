@@ -160,6 +160,7 @@ def test_solutions_far_from_the_scale_of_the_start(case, answer, dtype):
     assert_allclose(sol.x, answer, rtol=1e-5 if dtype is np.float64 else 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "answer"),
     [

@@ -43,6 +43,7 @@ def test_it_reaches_the_known_solution(seed):
     assert_allclose(sol.multipliers.ineq, case.ineq, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit_in_a_batch_and_is_differentiated():
     cases = [random_case(seed) for seed in range(3)]
     data = convex.stack([case.data for case in cases])
@@ -68,6 +69,7 @@ def test_sparse_rows_and_a_full_one(capsys):
     assert_allclose(sol.x, scipy.optimize.isotonic_regression(data).x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_large_dense_model_gets_it_unasked(capsys):
     target = np.cos(np.linspace(0, 20, 30_000))
 
@@ -106,6 +108,7 @@ def opaque(x):
 opaque.defvjp(lambda x: (opaque(x), None), lambda _, cotangent: (opaque(cotangent),))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [smoothed, opaque])
 def test_a_large_solution_is_differentiated_without_its_hessian(transform, monkeypatch):
     monkeypatch.setattr(resources, "memory_limit", lambda: 10**8)
@@ -174,6 +177,7 @@ def test_a_run_that_is_cut_short_returns_its_best_feasible_point():
     pytest.fail("No run was cut short outside the feasible set.")
 
 
+@pytest.mark.slow
 def test_a_step_takes_about_one_gradient_under_jit():
     calls = []
 

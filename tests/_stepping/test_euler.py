@@ -72,6 +72,7 @@ def test_long_runs_are_thinned_and_not_cut_short():
         assert_allclose(sol.trajectory.x[-1], sol.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "schedule", [fo.schedules.Exponential(), fo.schedules.Power(1.0, 2.0)], ids=type
 )
@@ -81,6 +82,7 @@ def test_matched_steps_converge(schedule):
     assert_allclose(sol.x, case.x, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_steps_that_satisfy_4_may_overflow():
     sol = exterior(convex.rosen_suzuki(), fo.step_sizes.Power(0.04), fo.schedules.Exponential())
     assert sol.status is fo.Status.DIVERGED

@@ -23,6 +23,7 @@ def staged(flow, case, problem=INEQUALITIES, x0=ORIGIN, **options):
     return convex.on_host(fo.solve(problem, x0, flow, fo.Staged(), args=case.args, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [fo.MultiplierFlow(), fo.ExponentialFlow()], ids=type)
 def test_the_flows_reach_six_digits_from_near_and_far(flow):
     for case, x0 in ((SUZUKI, ORIGIN), (SUZUKI, ORIGIN + 100), (CASES[1], ORIGIN)):
@@ -75,6 +76,7 @@ def test_the_augmented_system_is_accurate_where_the_plain_one_is_not():
     assert_allclose(sol.x, x + exact, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phi", ["QuadraticReciprocal", "Exponential", "QuadraticInverseSquare"])
 def test_the_dual_value_rises_between_the_bounds(phi):
     for case in CASES:
@@ -123,6 +125,7 @@ def test_a_multiplier_comes_back_from_its_floor():
     assert p["log_lambda"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [4, 5, 6])
 def test_murphys_theorems(number):
     for case in CASES:
@@ -169,6 +172,7 @@ def quartic(g, h):
     return 3 * g @ g + jnp.sum(jnp.where(h > 0, h**2 + h**4, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"r": 3, "eps": 0.1, "G": quartic, "p": 1e-3}, {"r": 1, "p": 1e-7}],
@@ -193,6 +197,7 @@ def test_a_lower_bound_above_the_optimum_is_reported():
         assert "`lower_bound` is above the optimum" in sol.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [fo.Adaptive(), fo.Euler(0.002)], ids=type)
 def test_other_inner_steppings_under_jit_and_vmap(inner):
     def solve(x0):

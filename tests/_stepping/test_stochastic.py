@@ -21,6 +21,7 @@ def chains(temperature, t1=12.0, seed=0, **options):
     return fo.solve(WELLS, np.zeros(CHAINS), fo.ExteriorFlow(TAU), stepping, t1=t1, **options)
 
 
+@pytest.mark.slow
 def test_the_density_tends_to_that_of_gibbs():
     x = np.linspace(-3, 3, 6001)
     merit = (x**2 - 1) ** 2 + x / 2 + TAU * np.maximum(x - 1, 0) ** 2 / 2
@@ -41,6 +42,7 @@ def test_the_seed_alone_sets_the_noise():
     assert abs(np.corrcoef(first, chains(0.7, 0.1, seed=1).x)[0, 1]) < 0.06
 
 
+@pytest.mark.slow
 def test_each_instance_has_its_temperature_and_its_own_stream():
     temperatures, step = np.array([0, 0.5, 0.5, 2]), 0.5
     stepping = fo.Stochastic(np.full(60, step), temperatures)

@@ -50,6 +50,7 @@ def test_the_other_flows_pass_the_same_formula(flow):
     assert by_the_manual(sol, ORIGIN, case.data, 1e-6).max() <= 1e-6
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_an_infeasible_problem_comes_with_a_certificate(seed):
     case = random_case(seed)

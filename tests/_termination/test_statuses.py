@@ -63,6 +63,7 @@ def test_a_large_variable_that_only_a_constraint_sees():
     assert_allclose(sol.x, [1, 1e10], rtol=1e-6)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([0, 1]))
 @settings(max_examples=60)
 def test_no_units_give_a_false_success(seed, start):
@@ -185,6 +186,7 @@ def test_one_budget_serves_all_the_attempts_at_a_kink():
     assert len(seen) == sol.steps <= 20
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_returns_the_least_violated_point_that_it_saw():
     problem = fo.Problem(lambda x: x[0] + 2 * x[1], ineq=lambda x: [x.sum() - 1, 2 - x.sum()])
     for budget in range(3, 25):
@@ -194,6 +196,7 @@ def test_a_run_that_is_cut_short_returns_the_least_violated_point_that_it_saw():
         assert sol.residuals.feasibility <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lower", [None, 0.5])
 @pytest.mark.parametrize("tail", [lambda x: jnp.exp(-x), jnp.reciprocal, lambda x: -jnp.tanh(x)])
 def test_a_plateau_is_not_optimal(tail, lower):
@@ -293,6 +296,7 @@ WELL = fo.Problem(
 )
 
 
+@pytest.mark.slow
 def test_slopes_that_swing_by_a_hundred_powers_of_ten_do_not_blow_up_the_multipliers():
     for start in np.random.default_rng(0).normal(size=(40, 3)) * [4, 4, 2]:
         sol = fo.solve(WELL, start, compile=False, max_steps=300)

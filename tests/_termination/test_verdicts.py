@@ -113,6 +113,7 @@ ROD = fo.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least", [1e-7, 1e-9, 1e-10, 1e-12])
 def test_a_rod_in_metres_is_right_or_blames_its_scale(least):
     right = (64 * least / np.pi) ** 0.25

@@ -106,6 +106,7 @@ class Plain:
         return jnp.sum((x - self.target) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 def test_an_object_that_has_changed_is_traced_anew(compile, compilations):
     inner, slotted, plain = types.SimpleNamespace(target=np.ones(1)), Slotted(np.ones(1)), Plain()

@@ -99,6 +99,7 @@ def bend(function):
     return jax.grad(lambda x: jnp.sum(jnp.sin(function(x))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TIGHT | LOOSE)
 def test_patterns_cover_the_jacobian_and_the_hessian(name):
     function = (TIGHT | LOOSE)[name]

@@ -9,5 +9,6 @@ def test_the_rewrites_keep_a_random_function(first):
     assert any(in_lanes) and any(in_loops) and any(lifted)
 
 
+@pytest.mark.slow
 def test_the_executors_end_at_the_same_point():
     assert check_executors(200)
