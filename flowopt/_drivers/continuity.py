@@ -17,8 +17,7 @@ from .._kinks.spelling import may_have_kinks
 from .._linalg.arrays import inf_norm, quasirandom_vector, without_derivatives
 from .._model.graph import ProblemGraph
 from .._model.layout import flatten
-from .._model.model import broadcast_bound
-from .._model.problem import Problem
+from .._model.rescaling import ScaledGraph
 from .._solution import Solution
 from .._tracing.building import with_build_settings
 
@@ -41,7 +40,8 @@ class Correction(NamedTuple):
     Attributes:
         is_continuous: Whether the problem's shape there leaves no room for a second solution.
         gain: The difference of the objective between the two points.
-        slopes: The sizes of the entries of the objective's gradient at the solution.
+        slopes: The sizes of the entries of the objective's gradient at the solution, each
+            times its variable's scale.
     """
 
     is_continuous: Array
@@ -50,7 +50,6 @@ class Correction(NamedTuple):
 
 
 def examine_correction(
-    problem: Problem,
     graph: ProblemGraph,
     data: list[ArrayLike],
     solutions: tuple[Solution, Solution, Solution],
@@ -64,22 +63,46 @@ def examine_correction(
     test is cached in `graph.derived`.
     """
     last, guess, found = solutions
+    assert found._bounds is not None
     dtype = graph.x.dtype
     lower, upper = (
-        np.full(graph.x.shape, absent, dtype)
-        if side is None
-        else broadcast_bound(side, found.x, dtype)
-        for side, absent in zip(problem.bounds, (-np.inf, np.inf), strict=True)
+        np.full(graph.x.shape, absent, dtype) if side is None else side
+        for side, absent in zip(found._bounds, (-np.inf, np.inf), strict=True)
     )
     points = flatten(found.x, dtype), flatten(guess.x, dtype), flatten(last.x, dtype), lower, upper
     multipliers = flatten(found.multipliers, dtype), flatten(last.multipliers, dtype)
-    if _examine_segments not in graph.derived:
-        graph.derived[_examine_segments] = jax.jit(
-            with_build_settings(lambda *given: _examine_segments(graph, *given))
+    if _examine_scaled not in graph.derived:
+        graph.derived[_examine_scaled] = jax.jit(
+            with_build_settings(lambda *given: _examine_scaled(graph, *given))
         )
-    arguments = data, points, multipliers, is_suspect, xp.asarray(tol, dtype)
-    correction = graph.derived[_examine_segments](*without_derivatives(arguments))
+    arguments = found._scale, data, points, multipliers, is_suspect, xp.asarray(tol, dtype)
+    correction = graph.derived[_examine_scaled](*without_derivatives(arguments))
     return correction if is_traced(correction) else jax.device_get(correction)
+
+
+def _examine_scaled(
+    graph: ProblemGraph,
+    scale: tuple[Array, Array] | None,
+    data: list[ArrayLike],
+    points: tuple[Array, ...],
+    multipliers: tuple[Array, Array],
+    is_suspect: Array,
+    tol: Array | float,
+) -> Correction:
+    """Call `_examine_segments` in the units of the variables' scales and the functions' sizes."""
+    if scale is None:
+        return _examine_segments(graph, data, points, multipliers, is_suspect, tol)
+    variables, sizes = scale
+    units = jnp.concatenate([sizes[1:], variables, variables]) / sizes[0]
+    found = _examine_segments(
+        ScaledGraph.of(graph).graph,
+        [*data, *scale],
+        tuple(point / variables for point in points),
+        (multipliers[0] * units, multipliers[1] * units),
+        is_suspect,
+        tol,
+    )
+    return found._replace(gain=sizes[0] * found.gain, slopes=sizes[0] * found.slopes)
 
 
 def _examine_segments(

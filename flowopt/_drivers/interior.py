@@ -13,6 +13,7 @@ from .._execute.request import Request
 from .._linalg.arrays import inf_norm
 from .._model.model import Model, build_model, read_start
 from .._model.problem import Problem, PyTree
+from .._model.rescaling import point_to_user, with_scale
 from .._tracing.arguments import split
 from .solve import read_request, solve
 
@@ -65,7 +66,8 @@ def _search(request: Request) -> tuple[PyTree, Array]:
 
     An auxiliary problem has one more variable, the depth d, and asks for h + d ≤ 0.
     """
-    model, start = build_model(request.problem, request.x0, request.args)
+    plain, given = build_model(request.problem, request.x0, request.args)
+    model, start = with_scale(plain, given, request.problem.scale)
 
     def is_interior(x: Array) -> Array:
         _, g, h = model.values(x)
@@ -74,8 +76,9 @@ def _search(request: Request) -> tuple[PyTree, Array]:
     bounds = jnp.append(model.lower, 0), jnp.append(model.upper, 1)
     auxiliary = Problem(_distance_and_depth, _equalities, _inequalities_with_depth, bounds)
     x = solve(auxiliary, jnp.append(start, _CLEARANCE), args=(model, start)).x[:-1]
-    x = jnp.where(is_interior(start), start, x)
-    return model.x_layout.unflatten(jnp.where(is_interior(x), x, jnp.nan)), is_interior(x)
+    point = jnp.where(is_interior(x), point_to_user(model, x), jnp.nan)
+    point = jnp.where(is_interior(start), given, point)
+    return model.x_layout.unflatten(point), is_interior(start) | is_interior(x)
 
 
 def _distance_and_depth(point: Array, model: Model, start: Array) -> Array:

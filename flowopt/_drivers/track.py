@@ -39,6 +39,8 @@ _ROUNDINGS = 50
 # If a parabola leaves more Newton steps than this, the path has a corner and its past is no guide.
 _SMOOTH = 2
 _FIELDS = [f.name for f in dataclasses.fields(Trajectory) if f.name != "length" and not f.kw_only]
+# These describe a point too, but a trajectory does not keep them.
+_FINAL_FIELDS = "constraints", "_activity"
 
 
 class _TrackState(NamedTuple):
@@ -131,17 +133,20 @@ def track(
     # The first solution may be traced for what the functions close over.
     is_in_program, first = is_traced(first), without_derivatives(first)
     times = without_derivatives(jnp.asarray(given)) if is_in_program else given
-    start, zero = (
-        inf_norm(flatten(without_derivatives(x0), times.dtype)),
-        xp.zeros_like(first.objective),
-    )
+
+    def scaled(point: PyTree) -> Array:
+        """Return a point as a flat vector, in the units of the problem's `scale`."""
+        flat = flatten(point, times.dtype)
+        return flat if first._scale is None else flat / first._scale[0]
+
+    start, zero = inf_norm(scaled(without_derivatives(x0))), xp.zeros_like(first.objective)
     unit, last = xp.where(start > 0, xp.minimum(start, 1), 1), len(times) - 1
-    origin, eps = flatten(first.x, times.dtype), np.finfo(times.dtype).eps
+    origin, eps = scaled(first.x), np.finfo(times.dtype).eps
     accuracy = without_derivatives(request_at(given[0], None).tol)
 
     def examine(solutions: tuple[Solution, Solution, Solution], is_suspect: Array) -> Correction:
         graph, data = trace(problem, Layout.of(x0), dtype_of(x0), (solutions[-1].t, *args))
-        return examine_correction(problem, graph, data, solutions, is_suspect, accuracy)
+        return examine_correction(graph, data, solutions, is_suspect, accuracy)
 
     def advance(path: _TrackState) -> _TrackState:
         """Try one step towards the next requested time, and halve the stride if it is refused."""
@@ -152,7 +157,7 @@ def track(
         guess, step = _predict(path, t), xp.abs(t - now.t)
         found = correct_without_derivatives(t, guess)
 
-        x, expected = (flatten(solution.x, times.dtype) for solution in (found, guess))
+        x, expected = scaled(found.x), scaled(guess.x)
         miss = xp.abs(x - expected)
         is_near = inf_norm(miss) <= _MISS * xp.maximum(inf_norm(x), unit)
         is_suspect = miss > _SUSPECT * path.reach + accuracy * unit + _ROUNDINGS * eps * xp.abs(x)
@@ -288,7 +293,8 @@ def _result(path: _TrackState) -> Solution:
     now, failure = path.now, path.failure
     # The multipliers of an infeasible problem name the conflict.
     conflict = choose(failure._ending == Ending.INFEASIBLE, failure.multipliers, now.multipliers)
-    failed = dataclasses.replace(dataclasses.replace(failure, **_row(now)), multipliers=conflict)
+    at_point = _row(now) | {name: getattr(now, name) for name in _FINAL_FIELDS}
+    failed = dataclasses.replace(failure, **at_point | {"multipliers": conflict})
     count = len(path.rows["t"])
     real = xp.minimum(np.arange(count), xp.maximum(path.length - 1, 0))
     return dataclasses.replace(
@@ -313,14 +319,18 @@ def _with_derivatives(
     points = result.trajectory
     assert points is not None
 
-    def solve_again(row: tuple[Array, dict[str, PyTree]]) -> dict[str, PyTree]:
+    def solve_again(row: tuple[Array, dict[str, PyTree]]) -> tuple[dict[str, PyTree], PyTree]:
         t, point = row
         start = dataclasses.replace(result, **point, success=xp.asarray(True), trajectory=None)
-        return _row(correct(t, start))
+        found = correct(t, start)
+        return _row(found), found.constraints
 
     real = np.arange(len(times)) < points.length
     times, rows = jnp.where(real, times, points.t), _row(points)
-    rows = jax.tree.map(with_derivative_of, rows, jax.lax.map(solve_again, (times, rows)))
+    again, values = jax.lax.map(solve_again, (times, rows))
+    rows = jax.tree.map(with_derivative_of, rows, again)
+    end, values = jax.tree.map(lambda v: v[-1], (rows, values))
+    end["constraints"] = jax.tree.map(with_derivative_of, result.constraints, values)
     # The derivatives of a failed run are zero.
-    end = choose(result.success, jax.tree.map(lambda v: v[-1], rows), _row(result))
+    end = choose(result.success, end, _row(result) | {"constraints": result.constraints})
     return dataclasses.replace(result, **end, trajectory=dataclasses.replace(points, **rows))

@@ -6,11 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, keystr
 
 from .._checks import is_traced
 from .._model.graph import ProblemGraph, trace
 from .._model.layout import Layout, PyTree
 from .._model.model import dtype_of
+from .._model.prefixes import child_names, key_name, match_prefix, require_known_keys
 from . import sweeps
 from .request import Request
 
@@ -50,8 +52,11 @@ def split_batch(request: Request, in_axes: PyTree) -> Batch:
     mask = jax.tree.map(lambda _: False, request)
     mask = dataclasses.replace(mask, x0=x0_varies, args=args_vary)
     if request.problem.bounds[0] is not None or request.problem.bounds[1] is not None:
-        bounds_vary = tuple(_extra_axis(side, ranks) for side in request.problem.bounds)
+        bounds_vary = tuple(_extra_axis("bounds", side, ranks) for side in request.problem.bounds)
         mask = eqx.tree_at(lambda mask: mask.problem.bounds, mask, bounds_vary)
+    if request.problem.scale is not None:
+        scale_varies = _extra_axis("scale", request.problem.scale, ranks)
+        mask = eqx.tree_at(lambda mask: mask.problem.scale, mask, scale_varies)
     if request.warm is not None:
         is_batch = np.ndim(request.warm[2]) > 0
         warm_varies = jax.tree.map(lambda _: is_batch, request.warm)
@@ -97,55 +102,74 @@ def _is_one_start(request: Request, parameters: list[sweeps.Parameter]) -> bool:
 
 
 def _broadcast_axes(in_axes: PyTree, trees: tuple[PyTree, PyTree]) -> list[list[int | None]]:
-    """Return an axis for each leaf of `x0`, and for each leaf of `args`."""
-    is_pair = isinstance(in_axes, tuple | list)
+    """Return an axis for each leaf of `x0`, and for each leaf of `args`.
+
+    A dict by itself names entries of the dicts in `args`, and shares the start.
+    """
+    x0, args = trees
+    prefixes = (None, in_axes) if isinstance(in_axes, dict) else in_axes
+    prefixes = prefixes if isinstance(prefixes, tuple | list) else (prefixes, prefixes)
+    mismatch = (
+        f"`in_axes` {in_axes!r} does not match `(x0, args)`. Give an integer or None for each, "
+        "such as `(None, 0)`, or one for each of the args, such as `(None, (0, None))`. To vary one "
+        "entry of a dict in `args`, name it: `in_axes={'load': 0}`."
+    )
+    is_whole = all(isinstance(axis, int | np.integer) for axis in jax.tree.leaves(prefixes))
+    if len(prefixes) != 2 or not is_whole:
+        raise ValueError(mismatch)
     try:
-        prefixes = in_axes if is_pair else (in_axes, in_axes)
-        return [_leaf_axes(prefix, tree) for prefix, tree in zip(prefixes, trees, strict=True)]
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`in_axes` {in_axes!r} does not match `(x0, args)`. Give an integer or None for each, "
-            "such as `(None, 0)`, or one for each of the args, such as `(None, (0, None))`."
-        ) from error
+        of_args = _axes_by_key(prefixes[1], args) if isinstance(prefixes[1], dict) else prefixes[1]
+        return [_leaf_axes(prefixes[0], "x0", x0), _leaf_axes(of_args, "args", args)]
+    except ValueError as error:
+        raise ValueError(f"{error} {mismatch}") from None
 
 
-def _leaf_axes(prefix: PyTree, tree: PyTree) -> list[int | None]:
-    axes: list[int | None] = []
+def _axes_by_key(axes: dict, args: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+    """Return the axes for each of the `args`, from a dict that names entries of any of them."""
+    keys = [child_names(arg) for arg in args]
+    require_known_keys("in_axes", axes, "args", [key for own in keys for key in own])
+    return tuple({key: axes[key] for key in own if key in axes} or None for own in keys)
 
-    def extend(axis: PyTree, part: PyTree) -> None:
-        axes.extend([None if axis is None else axis.__index__()] * len(jax.tree.leaves(part)))
 
-    if not all(isinstance(axis, int | np.integer) for axis in jax.tree.leaves(prefix)):
-        raise TypeError
-    jax.tree.map(extend, prefix, tree, is_leaf=lambda axis: axis is None)
-    return axes
+def _leaf_axes(prefix: PyTree, name: str, tree: PyTree) -> list[int | None]:
+    return [
+        None if axis is None else axis.__index__()
+        for _, axis, part in match_prefix("in_axes", prefix, name, tree)
+        for _ in jax.tree.leaves(part)
+    ]
 
 
 def _batch_first(name: str, axes: list[int | None], tree: PyTree) -> PyTree:
-    def move(leaf: PyTree, axis: int | None) -> PyTree:
+    def move(place: tuple[KeyPath, PyTree], axis: int | None) -> PyTree:
+        path, leaf = place
         if axis is None:
             return leaf
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+            by_key = " To vary only some entries of a dict, name them: `in_axes={'load': 0}`."
             raise ValueError(
-                f"`in_axes` batches `{name}` along axis {axis}, but it holds a value of shape "
-                f"{np.shape(leaf)}. Stack one for each instance, or share it with None."
+                f"`in_axes` batches `{name}{keystr(path)}` along axis {axis}, but it holds a value "
+                f"of shape {np.shape(leaf)}. Stack one for each instance, or share it with None."
+                + by_key * any(key_name(key) is not None for key in path)
             )
         return leaf if axis == 0 else (jnp if is_traced(leaf) else np).moveaxis(leaf, axis, 0)
 
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, map(move, leaves, axes))
+    places, structure = jax.tree.flatten_with_path(tree)
+    return jax.tree.unflatten(structure, map(move, places, axes))
 
 
-def _extra_axis(side: PyTree, ranks: PyTree) -> PyTree:
-    """Tell which bounds vary over the batch: those with more axes than their variables."""
-    if side is None:
-        return None
-    try:
-        return jax.tree.map(
-            lambda bound, rank: bound.ndim > max(jax.tree.leaves(rank)), side, ranks
-        )
-    except ValueError as error:
-        raise ValueError("`bounds` differ from `x0` in structure. Give them its own.") from error
+def _extra_axis(name: str, setting: PyTree, ranks: PyTree) -> PyTree:
+    """Tell which bounds or scales vary over a batch: those with more axes than their variables."""
+    varies = {
+        tuple(map(_step, path)): value.ndim > max(jax.tree.leaves(rank), default=value.ndim)
+        for path, value, rank in match_prefix(name, setting, "x0", ranks)
+        if value is not None
+    }
+    return jax.tree.map_with_path(lambda path, _: varies[tuple(map(_step, path))], setting)
+
+
+def _step(key: object) -> object:
+    """Return a step of a path in a form that is the same for a dict's key and a field's name."""
+    return key if (name := key_name(key)) is None else name
 
 
 def _sizes(varying: Request) -> dict[str, int]:

@@ -15,6 +15,7 @@ from .._model.functions import Values
 from .._model.layout import flatten
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
+from .._model.rescaling import point_from_user, point_to_user, with_scale
 from .._model.scale import with_units
 from .._termination.status import Breach, first_ending
 from ..schedules import Number, ScheduleFunction
@@ -178,10 +179,11 @@ class Flow(eqx.Module):
             >>> print(x, parameters["tau"])
             [-0.5 -0.6] 0.0
         """
-        model, x = build_model(problem, read_start(x0), args)
+        model, x = with_scale(*build_model(problem, read_start(x0), args), problem.scale)
         # Python numbers in its data would select a program, and each new one would compile.
         model = with_units(jax.tree.map(_as_array, model))
-        return _public(model, self._fit(model, x)._start(model, x, None))
+        state = self._fit(model, x)._start(model, x, None)
+        return _public(model, state._replace(x=point_to_user(model, state.x)))
 
     def field(self, problem: Problem, x0: PyTree) -> Callable[[Number, PyTree, PyTree], PyTree]:
         """Build the flow's vector field, to evaluate or to pass to `diffrax.ODETerm`.
@@ -210,14 +212,17 @@ class Flow(eqx.Module):
 
         @eqx.filter_jit
         def compiled(t: Array, state: PyTree, args: tuple[PyTree, ...]) -> PyTree:
-            model, start = build_model(problem, x0, args)
+            model, start = with_scale(*build_model(problem, x0, args), problem.scale)
             model = with_units(model)
             model = with_structure(model, start) if self._uses_structure(model) else model
             flow = self._fit(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})
-            inner = State(flatten(x, model.dtype), evolving)
-            return _public(model, flow._field(model, jnp.asarray(t, model.dtype), inner))
+            inner = State(point_from_user(model, flatten(x, model.dtype)), evolving)
+            rate = flow._field(model, jnp.asarray(t, model.dtype), inner)
+            if model.scaling is not None:
+                rate = rate._replace(x=model.scaling.variables * rate.x)
+            return _public(model, rate)
 
         def field(t: Number, state: PyTree, args: tuple[PyTree, ...] | None = ()) -> PyTree:
             # Python numbers would select the program, and each new one would compile.

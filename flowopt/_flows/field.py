@@ -27,6 +27,7 @@ class At:
     """The problem at a point, on flat vectors, as the methods of a `FieldFlow` are given it.
 
     flowopt makes these, and `moved` makes one for another point. Only what a flow uses is computed.
+    If the problem has a `scale`, all is in the scaled units, so that `x` is divided by it.
 
     Args:
         model: flowopt's internal form of the problem.

@@ -1,8 +1,9 @@
 """Grzegórski's generalisation of Morrison's method."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +16,8 @@ from .._checks import (
     require_parameter,
 )
 from .._model.functions import Values
+from .._model.model import Model
+from .._model.rescaling import objective_size
 from .._termination.optimality import violation
 from .._termination.status import Ending, first_ending
 from ..schedules import Number
@@ -75,6 +78,13 @@ class MorrisonFlow(Flow):
     def update(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
         rise = ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / exponent_value(self.r))
         return {"M": p["M"] + rise}
+
+    def _fit(self, model: Model, x: Array) -> Self:
+        """Return the flow with its `lower_bound` in the units of the model's objective."""
+        if model.scaling is None:
+            return self
+        bound = self.lower_bound / objective_size(model)
+        return eqx.tree_at(lambda flow: flow.lower_bound, self, bound)
 
     def _power(self, excess: Array, level: Array) -> Array:
         """Return `excess` to the power r, with the corner at zero rounded off if r < 2."""

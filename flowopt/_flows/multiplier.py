@@ -16,6 +16,7 @@ from .._model.functions import Values
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model, read_start
 from .._model.problem import PyTree, gather_numbers
+from .._model.rescaling import point_from_user
 from ..schedules import Number, ScheduleFunction
 from .base import Flow, Parameters, SharpnessTest, State, Traits, may_hold
 
@@ -137,7 +138,7 @@ class MultiplierFlow(Flow):
         if self.interior is not None:
             if Layout.of(self.interior) != model.x_layout:
                 raise ValueError("`interior` differs from `x0` in shape. Give it the same shape.")
-            x = flatten(self.interior, x.dtype)
+            x = point_from_user(model, flatten(self.interior, x.dtype))
         return eqx.tree_at(
             lambda flow: flow._at_interior,
             self,

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,6 +14,7 @@ from .functions import Functions, Values
 from .graph import ProblemGraph, trace
 from .large_constants import pass_large_constants
 from .layout import Layout, PyTree, flatten
+from .prefixes import broadcast_setting
 from .problem import Problem, gather_numbers
 from .traced import TracedFunctions
 
@@ -29,6 +29,20 @@ class Duals(NamedTuple):
     h: Array
 
 
+class Scaling(NamedTuple):
+    """The factors that convert a scaled model's quantities to the user's.
+
+    Attributes:
+        variables: The scale of each variable.
+        functions: The size of the objective, and then that of each constraint.
+        limits: The model's `limits`, as the user gave them.
+    """
+
+    variables: Array
+    functions: Array
+    limits: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
@@ -40,6 +54,7 @@ class Model:
         start: The `x0` that was given, moved within the bounds.
         unit: The size of each variable while it is near zero or near its start.
         sides: -1 for the row of lower limits and 1 for that of upper limits.
+        scaling: If the model is not in the user's units, the way back to them. See `rescaling`.
     """
 
     functions: Functions
@@ -51,6 +66,7 @@ class Model:
     eq_layout: Layout = dataclasses.field(metadata=_STATIC)
     ineq_layout: Layout = dataclasses.field(metadata=_STATIC)
     maximize: bool = dataclasses.field(metadata=_STATIC)
+    scaling: Scaling | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -195,7 +211,10 @@ def build_model(
     args: tuple[object, ...],
     make_functions: Callable[[ProblemGraph, list[ArrayLike]], Functions] = TracedFunctions,
 ) -> tuple[Model, Array]:
-    """Return the model of a problem, with units of 1, and its flat start."""
+    """Return the model of a problem, with units of 1, and its flat start.
+
+    Both are in the user's units. `with_scale` converts them to those of the problem's `scale`.
+    """
     graph, data = trace(problem, Layout.of(x0), dtype_of(x0), args)
     functions = make_functions(*pass_large_constants(graph, data))
     model, x = assemble_model(functions, graph.layouts, problem, x0, graph.x.dtype)
@@ -211,7 +230,7 @@ def assemble_model(
     """Return a model with these functions and the problem's bounds, and its flat start."""
     x = flatten(x0, dtype)
     rows = {
-        sign: broadcast_bound(side, x0, dtype)
+        sign: broadcast_setting("bounds", side, x0, dtype, sign * np.inf)
         for sign, side in zip((-1, 1), problem.bounds, strict=True)
         if side is not None
     }
@@ -222,18 +241,17 @@ def assemble_model(
     return dataclasses.replace(model, start=without_derivatives(model.clip(x))), x
 
 
+def flat_bounds(
+    bounds: tuple[PyTree, PyTree], x0: PyTree, dtype: np.dtype, name: str = "bounds"
+) -> tuple[Array, Array]:
+    """Return the lower and upper bounds like the flat variables, with infinities for none."""
+    lower, upper = bounds
+    return (
+        broadcast_setting(name, lower, x0, dtype, -np.inf),
+        broadcast_setting(name, upper, x0, dtype, np.inf),
+    )
+
+
 def broadcast_bound(side: PyTree, x0: PyTree, dtype: np.dtype) -> Array:
-    """Return one side of the bounds, laid out like the flat variables."""
-    if type(x0) in (list, tuple) and eqx.is_array(side) and side.shape == (len(x0),):
-        side = type(x0)(side)
-
-    def spread(bound: Array, part: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: xp.broadcast_to(bound, leaf.shape), part)
-
-    try:
-        return flatten(jax.tree.map(spread, side, x0), dtype)
-    except ValueError as error:
-        raise ValueError(
-            f"`bounds` of shape {jax.tree.map(np.shape, side)} do not broadcast against `x0` of "
-            f"shape {jax.tree.map(np.shape, x0)}. Give each side the shape of `x0`, or a scalar."
-        ) from error
+    """Return one side of a box like the flat variables, with NaN for a key that is left out."""
+    return broadcast_setting("bounds", side, x0, dtype, np.nan)

@@ -10,8 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, keystr
 
 from .._checks import is_traced, require_function
+from .prefixes import children, is_leaf, key_name
 
 PyTree = Any
 
@@ -26,13 +28,18 @@ class Problem(eqx.Module):
         eq: A function whose values must be zero. It returns a scalar, an array or any pytree.
         ineq: A function whose values must be at most zero, with results like those of `eq`.
         bounds: `(lower, upper)`, each broadcast against `x0`. `None` or an infinity means no bound.
-            A SciPy `Bounds` serves too.
+            If `x0` is a dict, each side may be a dict that leaves keys out. A SciPy `Bounds` serves
+            too.
         maximize: Maximise instead. The multipliers are then those of minimising `-objective`.
+        scale: Each variable's typical size, broadcast against `x0` as a bound is. `None`, or a key
+            that is left out, means 1. The solver and its tests then work on `x / scale`, and
+            measure each function by its change over the scales. Results are in your own units.
 
     Raises:
-        TypeError: If a function is not callable, `bounds` holds anything but real numbers and
-            `None`, or `maximize` is not a Boolean.
-        ValueError: If `bounds` is not one pair, holds NaN, or has a lower bound above its upper.
+        TypeError: If a function is not callable, `bounds` or `scale` holds anything but real
+            numbers and `None`, or `maximize` is not a Boolean.
+        ValueError: If `bounds` is not one pair, holds NaN, or has a lower bound above its upper, or
+            if a scale is not finite and positive.
 
     Example:
         >>> area = fo.Problem(jnp.prod, eq=lambda x: x.sum() - 4, bounds=(0, None), maximize=True)
@@ -45,6 +52,7 @@ class Problem(eqx.Module):
     ineq: Callable[..., PyTree] | None
     bounds: tuple[PyTree, PyTree]
     maximize: bool = eqx.field(static=True)
+    scale: PyTree = None
 
     def __init__(
         self,
@@ -53,6 +61,7 @@ class Problem(eqx.Module):
         ineq: Callable[..., PyTree] | None = None,
         bounds: tuple[PyTree, PyTree] | None = None,
         maximize: bool = False,
+        scale: PyTree = None,
     ) -> None:
         if objective is not None:
             require_function("objective", objective, "lambda x: x @ x")
@@ -66,6 +75,7 @@ class Problem(eqx.Module):
         self.ineq = ineq
         self.bounds = _read_bounds(bounds)
         self.maximize = bool(maximize)
+        self.scale = _read_scale(scale)
 
 
 def gather_numbers(tree: PyTree) -> PyTree:
@@ -108,6 +118,14 @@ def _read_bounds(bounds: PyTree) -> tuple[PyTree, PyTree]:
     if hasattr(bounds, "lb"):
         # SciPy's `Bounds` keeps a scalar as an array of one entry.
         bounds = tuple(np.reshape(v, ()) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
+    if isinstance(bounds, dict):
+        key = next(iter(bounds), "name")
+        raise ValueError(
+            "`bounds` must be one pair `(lower, upper)`, and not a dict of pairs. Give each side a "
+            f"dict, which may leave keys out: `({{{key!r}: low}}, {{{key!r}: high}})`. If you have "
+            "`pairs = {name: (low, high)}`, pass "
+            "`({k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()})`."
+        )
     if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
         raise ValueError(
             "`bounds` must be one pair `(lower, upper)`, such as `([0, 0, 0], [1, 2, None])`. "
@@ -146,46 +164,103 @@ def _resembles_pairs(bounds: PyTree) -> bool:
 
 def _read_side(side: PyTree, absent: float) -> PyTree:
     """Return one side of the bounds as arrays, with the infinity `absent` for each inner `None`."""
-    if side is None:
-        return None
-    if isinstance(side, np.ndarray) and side.dtype == object:
-        side = side.tolist()
 
-    def read(leaf: PyTree) -> PyTree:
+    def check(where: str, array: np.ndarray) -> None:
+        if np.any(is_bad := np.isnan(array) | (array == -absent)):
+            raise ValueError(
+                f"`bounds` holds a NaN, or {-absent} on the wrong side{_place(where, is_bad)}. "
+                f"Use None or {absent} there for no bound."
+            )
+
+    return _read_numbers("bounds", side, absent, check)
+
+
+def _read_scale(scale: PyTree) -> PyTree:
+    """Check the user's `scale`, and return it as arrays, with 1 for each inner `None`."""
+
+    def check(where: str, array: np.ndarray) -> None:
+        if np.any(is_bad := ~((array > 0) & (array < np.inf))):
+            raise ValueError(
+                f"`scale` must be finite and positive, but is {array[is_bad][0]:g}"
+                f"{_place(where, is_bad)}. Give the magnitude that the variable typically has."
+            )
+
+    return _read_numbers("scale", scale, 1.0, check)
+
+
+def _read_numbers(
+    name: str, given: PyTree, absent: float, check: Callable[[str, np.ndarray], None]
+) -> PyTree:
+    """Return a setting of the variables as arrays of floats, with `absent` for each inner `None`.
+
+    `check` is called with the path and the values of each array that is not traced.
+    """
+    if given is None:
+        return None
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
+
+    def read(path: KeyPath, leaf: PyTree) -> PyTree:
         if is_traced(leaf):
             return leaf
         if np.asarray(leaf).dtype.kind not in "fiu":
-            raise TypeError(f"`bounds` must hold real numbers or None, but holds {leaf!r}.")
-        array = np.asarray(leaf, float)
-        if np.any(np.isnan(array) | (array == -absent)):
-            raise ValueError(
-                f"`bounds` holds a NaN, or {-absent} on the wrong side. "
-                f"Use None or {absent} there for no bound."
+            raise TypeError(
+                f"`{name}{keystr(path)}` must hold real numbers or None, but holds {leaf!r}."
             )
+        check(keystr(path), array := np.asarray(leaf, float))
         return array
 
-    filled = jax.tree.map(lambda v: absent if v is None else v, side, is_leaf=lambda v: v is None)
-    return jax.tree.map(read, gather_numbers(filled))
+    filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)
+    return jax.tree.map_with_path(read, gather_numbers(filled))
 
 
-def _require_ordered(lower: PyTree, upper: PyTree) -> None:
-    """Refuse a lower bound above its upper bound. Either side may be a prefix of the other."""
+def _place(where: str, is_bad: np.ndarray) -> str:
+    """Name the first marked entry of the variables at the path `where`, if they have a name."""
+    index = str(np.argwhere(is_bad)[0].tolist()) if is_bad.ndim else ""
+    return f" for x{where}{index}" if where or index else ""
 
-    def is_crossed(low: PyTree, high: PyTree) -> bool:
-        pairs = ((a, b) for a in jax.tree.leaves(low) for b in jax.tree.leaves(high))
-        return any(np.any(a > b) for a, b in pairs)
 
+def _require_ordered(lower: PyTree, upper: PyTree, path: KeyPath = ()) -> None:
+    """Refuse a lower bound above its upper bound.
+
+    Either side may be a prefix of the other, or leave out keys that the other has.
+    """
+    where = keystr(path)
+    mismatch = ValueError(
+        f"The lower and upper `bounds` differ in shape{f' for x{where}' if where else ''}. "
+        "Give each that of `x0`, or a scalar."
+    )
+    if lower is None or upper is None:
+        return
+    if not is_leaf(lower) or not is_leaf(upper):
+        for step, low, high in _paired_children(lower, upper, mismatch):
+            _require_ordered(low, high, path + step)
+        return
     try:
-        if len(jax.tree.leaves(lower)) <= len(jax.tree.leaves(upper)):
-            verdicts = jax.tree.map(is_crossed, lower, upper)
-        else:
-            verdicts = jax.tree.map(lambda high, low: is_crossed(low, high), upper, lower)
+        lower, upper = np.broadcast_arrays(lower, upper)
     except ValueError as error:
+        raise mismatch from error
+    if np.any(is_crossed := np.asarray(lower > upper)):
+        advice = "" if where else " For SciPy's pairs, pass `tuple(zip(*pairs))`."
         raise ValueError(
-            "The lower and upper `bounds` differ in shape. Give each that of `x0`, or a scalar."
-        ) from error
-    if any(jax.tree.leaves(verdicts)):
-        raise ValueError(
-            "`bounds` has a lower bound above its upper bound. The order is `(lower, upper)`, "
-            "each for all the variables. For SciPy's pairs, pass `tuple(zip(*pairs))`."
+            f"`bounds` has a lower bound above its upper bound{_place(where, is_crossed)}: "
+            f"{lower[is_crossed][0]:g} > {upper[is_crossed][0]:g}. The order is `(lower, upper)`, "
+            f"each for all the variables.{advice}"
         )
+
+
+def _paired_children(
+    lower: PyTree, upper: PyTree, mismatch: ValueError
+) -> list[tuple[KeyPath, PyTree, PyTree]]:
+    """Return the parts that both sides of the bounds have, each after its step of the path."""
+    if is_leaf(lower):
+        return [(step, lower, high) for step, high in children(upper)[0]]
+    if is_leaf(upper):
+        return [(step, low, upper) for step, low in children(lower)[0]]
+    (lows, structure), (highs, other) = children(lower), children(upper)
+    if isinstance(lower, dict) or isinstance(upper, dict):
+        named = {key_name(step[0]): high for step, high in highs}
+        return [(step, low, named.get(key_name(step[0]))) for step, low in lows]
+    if structure != other:
+        raise mismatch
+    return [(step, low, high) for (step, low), (_, high) in zip(lows, highs, strict=True)]

@@ -1,14 +1,15 @@
 """Solutions as text and as HTML."""
 
 import html
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._backend import Array
 from .._checks import format_count
-from .._model.layout import PyTree
+from .._model.layout import Layout, PyTree, flatten
 from .status import Status
 
 if TYPE_CHECKING:
@@ -30,14 +31,14 @@ class _Variables(NamedTuple):
 
 def as_text(solution: "Solution") -> str:
     """Format a solution, or a batch of them, as plain text."""
-    title, rows = _summary(solution)
+    title, rows = summary(solution)
     width = max((len(name) for name, _ in rows), default=0)
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
 
 
 def as_html(solution: "Solution") -> str:
     """Format a solution, or a batch of them, as an HTML table."""
-    title, rows = _summary(solution)
+    title, rows = summary(solution)
     left = 'style="text-align:left"'
     body = "".join(
         f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
@@ -73,12 +74,13 @@ def _span(indices: np.ndarray) -> str:
 
 
 def tiny_variables(solution: "Solution") -> str:
-    """Name the variables that are far below 1, and not zero."""
-
-    def is_tiny(leaf: ArrayLike) -> np.ndarray:
-        return (np.asarray(leaf) != 0) & (np.abs(np.asarray(leaf)) < _TINY)
-
-    return nonzero_entries(_Variables(jax.tree.map(is_tiny, solution.x)))
+    """Name the variables that are far below 1, or below their scale, and are not zero."""
+    x = jax.device_get(solution.x)
+    sizes = np.abs(flatten(x, float))
+    if solution._scale is not None:
+        sizes = sizes / np.asarray(solution._scale[0])
+    is_tiny = cast(Array, (sizes > 0) & (sizes < _TINY))
+    return nonzero_entries(_Variables(Layout.of(x).unflatten(is_tiny)))
 
 
 def name_nonfinite_parts(solution: "Solution") -> str:
@@ -86,6 +88,8 @@ def name_nonfinite_parts(solution: "Solution") -> str:
 
     In such a solution, a nonzero multiplier marks a constraint that is not finite.
     """
+    if solution._scale is not None and np.isnan(solution._scale[0]).any():
+        return "x0 / scale, since a `scale` is not finite and positive in the dtype of `x0`"
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.x)):
         return "x0"
     marked = nonzero_entries(solution.multipliers)
@@ -93,7 +97,7 @@ def name_nonfinite_parts(solution: "Solution") -> str:
     return ", ".join(filter(None, names))
 
 
-def _summary(solution: "Solution") -> tuple[str, list[tuple[str, str]]]:
+def summary(solution: "Solution") -> tuple[str, list[tuple[str, str]]]:
     """Return the title and the rows, as names and values, that describe a solution."""
     if np.ndim(solution.success):
         statuses, steps = np.ravel(solution.status), np.ravel(solution.steps)
