@@ -30,6 +30,7 @@ from ._solution import Multipliers, Solution, Stages, Trajectory
 from ._stepping.adaptive import Adaptive
 from ._stepping.damped import Damped
 from ._stepping.euler import Euler
+from ._stepping.events import Event
 from ._stepping.rosenbrock import Rodas4
 from ._stepping.staged import Staged
 from ._stepping.stochastic import Stochastic
@@ -46,6 +47,7 @@ __all__ = [
     "Adaptive",
     "Damped",
     "Euler",
+    "Event",
     "ExponentialFlow",
     "ExteriorFlow",
     "FeasibilityFlow",

@@ -1,15 +1,19 @@
 """The result of a solve."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from ._backend import xp
 from ._checks import is_traced
+from ._interpolation import Interpolator
 from ._model.problem import PyTree
 from ._termination import display
 from ._termination.optimality import Residuals
@@ -33,6 +37,9 @@ _MAY_BE_SCALE = (
     Ending.STAGE_UNFINISHED,
     Ending.STALLED,
 )
+
+# The fields of a trajectory whose values are saved within the steps too.
+SMOOTH_FIELDS = "x", "objective", "multipliers", "parameters", "merit", "kkt_error"
 
 T = TypeVar("T")
 
@@ -98,6 +105,9 @@ class Trajectory(_Point):
         length: The number of real points.
         merit: The function that the flow descends, with the parameters of that time; `None` if it
             descends none. When maximising, it is made from the objective's negative.
+        kkt_error: The largest entry of the KKT residual, in the problem's own units: of the
+            Lagrangian's gradient at `multipliers`, the violations, and the products of the
+            inequalities and bounds with their multipliers.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -110,6 +120,91 @@ class Trajectory(_Point):
     merit: Array | None = dataclasses.field(default=None, kw_only=True)
     # The steps taken before each point, which is not known at given times.
     _steps: Array | None = dataclasses.field(default=None, kw_only=True)
+    kkt_error: Array | None = dataclasses.field(default=None, kw_only=True)
+    _evaluations: Array | None = dataclasses.field(default=None, kw_only=True)
+    # The `SMOOTH_FIELDS` at these shares of the step that ends at each point.
+    _between: dict[str, PyTree] | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _shares: tuple[float, ...] = dataclasses.field(
+        default=(), kw_only=True, repr=False, metadata={"static": True}
+    )
+
+    # Unlike a plain property, this lets `Stages` have a field of the same name.
+    @functools.cached_property
+    def evaluations(self) -> Array | None:
+        """The evaluations up to each point, counted as in `Solution.evaluations`."""
+        return self._evaluations
+
+    def evaluate(self, times: ArrayLike | Sequence[float]) -> "Trajectory":
+        """Evaluate a run that was saved by `save=True` at any times.
+
+        The points are those of the solver's dense output, as with `save=times`. The objective, the
+        multipliers and the other fields are interpolated to the same order, except the scaled
+        `residuals`, which are estimated from the ends of the step. `Damped` and `Staged` have only
+        straight lines between their steps.
+
+        Args:
+            times: A time, or a vector of them in any order. A batch shares them.
+
+        Returns:
+            The trajectory at those times. In a batch and under `jit`, a point is NaN if it lies
+                outside the run, or in a stretch whose steps were thinned.
+
+        Raises:
+            ValueError: If the steps were not saved or, for a single run, a point would be NaN.
+
+        Example:
+            >>> bowl = fo.Problem(lambda x: x**2 / 2)
+            >>> path = fo.solve(bowl, 1.0, fo.ExteriorFlow(), save=True).trajectory
+            >>> print(path.evaluate([1.0, 2.0]).x.round(5), np.exp([-1, -2]).round(5))
+            [0.36788 0.13534] [0.36788 0.13534]
+        """
+        if self._steps is None or self.kkt_error is None:
+            raise ValueError(
+                "`evaluate` needs every step with its dense output, and this trajectory has only "
+                "some points. Solve with `save=True`."
+            )
+        if np.ndim(times) > 1:
+            raise ValueError(
+                f"`times` must be a number or a vector, but has {np.ndim(times)} axes."
+            )
+        convert = jax.numpy.asarray if is_traced((self, times)) else np.asarray
+        path, wanted = jax.tree.map(convert, self), convert(times, self.t.dtype).reshape(-1)
+        with np.errstate(all="ignore"):
+            found = path._interpolate(wanted)
+        if not np.ndim(times):
+            axis = self.t.ndim - 1
+            found = jax.tree.map(lambda v: v.squeeze(axis) if v.ndim > axis else v, found)
+        return jax.device_put(found) if convert is np.asarray else found
+
+    def _interpolate(self, times: Array) -> "Trajectory":
+        """Do the work of `evaluate`, for a vector of times."""
+        assert self._steps is not None and self._evaluations is not None
+        at = Interpolator(self.t, self._steps, self._shares, times)
+        if self.t.ndim == 1 and not is_traced(at.is_known) and not at.is_known.all():
+            if not at.is_inside.all():
+                raise ValueError(
+                    f"The run goes from t = {self.t[0]:g} to {self.t[-1]:g}, and `times` holds "
+                    f"{times[~at.is_inside][0]:g}. For a longer run, give `t1`."
+                )
+            raise ValueError(
+                "This long run was thinned, so the path between its points is not known. Give "
+                "`max_steps`, which makes room for up to 65,535 steps, or use `save=times`."
+            )
+        smooth = {name: getattr(self, name) for name in SMOOTH_FIELDS}
+        smooth = jax.tree.map(at.polynomial, smooth, *[self._between] * bool(self._between))
+        # A polynomial may overshoot where one of these comes to rest at zero.
+        signed = smooth["kkt_error"], smooth["multipliers"][1:]
+        smooth["kkt_error"], sides = jax.tree.map(lambda v: xp.maximum(v, 0), signed)
+        smooth["multipliers"] = Multipliers(smooth["multipliers"].eq, *sides)
+        return Trajectory(
+            **smooth,
+            t=xp.broadcast_to(times, at.is_known.shape),
+            residuals=jax.tree.map(at.geometric, self.residuals),
+            lower_bound=at.latest(self.lower_bound),
+            upper_bound=at.latest(self.upper_bound),
+            length=xp.full_like(self.length, len(times)),
+            _evaluations=at.after(self._evaluations),
+        )
 
     def _cut(self) -> Self:
         """Return the trajectory without its padding, if its length is known."""
@@ -135,6 +230,7 @@ class Stages(Trajectory):
         upper_bound: The upper bound that it proves, or ∞.
         length: The number of real stages. Under `jit` and in a batch, the rest repeat the last.
         merit: The function that the stage minimised, at its end.
+        kkt_error: The largest entry of the KKT residual there, in the problem's own units.
         steps: The stage's inner steps.
         evaluations: Its evaluations of the merit with its gradient. For an implicit Runge-Kutta
             solver, the count leaves out the solver's Newton iterations.
@@ -148,7 +244,7 @@ class Stages(Trajectory):
     """
 
     steps: Array
-    evaluations: Array
+    evaluations: Array = dataclasses.field()
     hessians: Array
 
 
@@ -173,6 +269,11 @@ class Solution(_Point):
         upper_bound: An upper bound that the method proves, or ∞.
         trajectory: The run's points, if `save` asked for them.
         stages: The record of a `Staged` run.
+        events: For each of the `events` by name, a `Trajectory` of its crossings. Under `jit` and
+            in a batch only the first `length` are real.
+        evaluations: Of the field, in accepted and rejected steps. A stiff solver's Jacobians and
+            Newton iterations are not counted. `Damped` and `Staged` count the merit with its
+            gradient, and the default solver the points at which it took derivatives.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -194,6 +295,8 @@ class Solution(_Point):
     _is_tracked: bool = dataclasses.field(default=False, metadata={"static": True})
     # A `Breach`, or 0.
     _breach: Array | None = None
+    events: dict[str, Trajectory] | None = dataclasses.field(default=None, kw_only=True)
+    evaluations: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def status(self) -> Any:
@@ -231,6 +334,9 @@ class Solution(_Point):
         text = MESSAGES[Ending(int(self._ending))]
         if self._kink is not None and self._kink >= 0:
             return AT_A_KINK.format(kink=self._kinks[int(self._kink)])
+        if self.status is Status.EVENT and self.events:
+            names = [name for name, path in self.events.items() if self.t in path.t[-1:]]
+            return text.format(events=" or ".join(map(repr, names)))
         if self.status is Status.INFEASIBLE:
             return text.format(conflicts=display.nonzero_entries(self.multipliers))
         if int(self._ending) in _MAY_BE_SCALE and (names := display.tiny_variables(self)):
@@ -264,13 +370,15 @@ class Solution(_Point):
         return None if is_traced(self) else display.as_html(self)
 
     def _map_records(self, function: Callable[[Trajectory], PyTree]) -> Self:
-        """Return a copy with `function` applied to `trajectory` and `stages`, unless `None`."""
+        """Return a copy with `function` applied to its trajectory, its stages and its events."""
         records = {"trajectory": self.trajectory, "stages": self.stages}
         changed = {name: function(record) for name, record in records.items() if record is not None}
+        if self.events:
+            changed["events"] = {name: function(path) for name, path in self.events.items()}
         return dataclasses.replace(self, **changed) if changed else self
 
     def _cut(self) -> Self:
-        """Return the solution without the padding in its trajectory and its stages."""
+        """Return the solution without the padding in its records."""
         return self._map_records(Trajectory._cut)
 
 

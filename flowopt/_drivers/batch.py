@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -39,6 +39,7 @@ from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
+from .._stepping.events import Event, EventFunction
 from .._tracing.arguments import shapes, split
 from ..schedules import Number
 from .solve import read_request
@@ -69,6 +70,8 @@ def solve_batch(
     warm_start: Solution | None = None,
     verbose: bool = False,
     max_seconds: float | None = None,
+    t0: Number = 0.0,
+    events: Mapping[str, Event | EventFunction] | None = None,
 ) -> Solution:
     """Solve many instances of a problem, each as `solve` would.
 
@@ -98,6 +101,8 @@ def solve_batch(
         verbose: Print how the batch is run, and what keeps it out of vector lanes.
         max_seconds: Stop once the call has taken this long. An instance that is unfinished then
             has the status `MAX_SECONDS`.
+        t0: The time at the start of every trajectory.
+        events: Functions whose crossings of zero are kept, by name, as in `solve`.
 
     Returns:
         A `Solution` whose fields have a leading batch axis. Index it for one instance.
@@ -119,7 +124,8 @@ def solve_batch(
     watch = Monitor(max_seconds=max_seconds)
     require_own_process()
     x0 = read_start(x0)
-    request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
+    options = tol, t1, max_steps, save, warm_start, t0, events
+    request = read_request(problem, x0, flow, stepping, args, *options)
     request = dataclasses.replace(
         request,
         keep_stages=request.keep_stages and request.save_steps,

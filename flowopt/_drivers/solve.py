@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from .._stepping.adaptive import Adaptive
 from .._stepping.base import Stepping
 from .._stepping.damped import Damped
 from .._stepping.euler import Euler
+from .._stepping.events import Event, EventFunction, read_events
 from .._stepping.integration import far_time
 from .._stepping.staged import Staged
 from .._stepping.stochastic import Stochastic
@@ -37,6 +38,8 @@ _KINDS = {"Adaptive": Adaptive, "Damped": Damped, "Euler": Euler, "Staged": Stag
 _DEFAULT_TOL = {8: (1e-8, 1e-6), 4: (1e-4, 1e-3)}
 _CAPACITY = 4095
 _LARGEST_CAPACITY = 65535
+# Without `max_steps`, an event's record has room for this many crossings.
+_CROSSINGS = 256
 
 
 def solve(
@@ -56,6 +59,8 @@ def solve(
     verbose: bool = False,
     callback: Callable[[CallbackState], object] | None = None,
     max_seconds: float | None = None,
+    t0: Number = 0.0,
+    events: Mapping[str, Event | EventFunction] | None = None,
 ) -> Solution:
     """Solve `problem` from `x0`, by following `flow` with `stepping`.
 
@@ -84,9 +89,14 @@ def solve(
             Under a transformation the solve is always compiled, and when watched it never is.
         progress: Whether to show a bar. By default, on long runs in terminals and notebooks.
         verbose: Print the structure that was found, how the solve runs, and a row for each step.
-        callback: Called after each accepted step with an object that has its `x`, `objective`,
-            `multipliers`, `residuals` and `steps`. A true result ends the run as `STOPPED`.
+        callback: Called after each accepted step with an object that has its `t`, `x`,
+            `objective`, `multipliers`, `residuals`, `parameters` and `steps`. A true result ends
+            the run as `STOPPED`.
         max_seconds: End the run as `MAX_SECONDS` once the call has taken this long.
+        t0: The time at the start of a trajectory, at least 0.
+        events: Functions `f(t, x, *args)` by name, or an `Event` for each. The points at which they
+            cross zero are kept in the solution's `events`. This and `t0` need a stepping that
+            follows the trajectory, such as `Adaptive` or `Euler`.
 
     Returns:
         The `Solution`, with the point, its multipliers and residuals, and the status.
@@ -107,7 +117,8 @@ def solve(
     if compile is not None and not isinstance(compile, bool | np.bool_):
         raise TypeError(f"`compile` must be True, False or None, but is {compile!r}.")
     x0 = read_start(x0)
-    request = read_request(problem, x0, flow, stepping, args, tol, t1, max_steps, save, warm_start)
+    options = tol, t1, max_steps, save, warm_start, t0, events
+    request = read_request(problem, x0, flow, stepping, args, *options)
     return execute(request, compile, watch)
 
 
@@ -122,6 +133,8 @@ def read_request(
     max_steps: int | None,
     save: bool | Sequence[float] | np.ndarray | jax.Array,
     warm_start: Solution | None,
+    t0: Number = 0.0,
+    events: Mapping[str, Event | EventFunction] | None = None,
 ) -> Request:
     """Check the arguments of `solve`, and fill in the defaults."""
     require_instance("problem", problem, Problem, "flowopt.Problem(objective, eq, ineq, bounds)")
@@ -134,6 +147,7 @@ def read_request(
     traits = stepping._traits(flow._traits.is_primal_dual)
     max_steps = traits.length if max_steps is None else max_steps
     capacity = min(traits.max_steps + 1, _CAPACITY)
+    has_limit = max_steps is not None
     if max_steps is None:
         max_steps = traits.max_steps
     else:
@@ -141,12 +155,22 @@ def read_request(
         max_steps = min(int(max_steps), traits.length or 2**30)
         capacity = min(max_steps + 1, _LARGEST_CAPACITY)
     times, t1 = _read_times(save, t1)
+    start, named = _read_start_time(t0, t1 if times is None else times[0]), read_events(events)
+    if (start is not None or named) and not traits.follows_flow:
+        raise ValueError(
+            f"`{'events' if named else 't0'}` needs a trajectory in time, and the `t` of "
+            f"`{type(stepping).__name__}` only counts its steps. Pass `stepping=Adaptive()` or "
+            "another flow, or watch the steps by a `callback`."
+        )
+    named = wrap_closures(named) if named else named
     if t1 is None and traits.is_planned:
         t1 = far_time(dtype_of(x0))
     if t1 is None and is_given and is_traced((flow, stepping, x0)):
         _warn_if_differentiated(
             (flow, stepping), x0 if traits.follows_flow else None, (problem, args)
         )
+    if t1 is None and named and is_traced((problem, args, named)):
+        _warn_of_events((problem, args, named))
     warm = None
     if warm_start is not None:
         require_instance("warm_start", warm_start, Solution, "flowopt.solve(problem, x0)")
@@ -166,6 +190,9 @@ def read_request(
         save_steps=times is None and bool(save),
         keep_stages=isinstance(stepping, Staged),
         context=ambient_context(),
+        t0=cast("jax.Array | float | None", start),
+        events=named,
+        crossings=(capacity if has_limit else _CROSSINGS) if named else 0,
     )
 
 
@@ -190,6 +217,23 @@ def _warn(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[ja
             "the problem's solution. Give `t1` for the derivative of the trajectory.",
             stacklevel=2,
         )
+    return jnp.zeros(()), jnp.zeros(())
+
+
+@eqx.filter_custom_jvp
+def _warn_of_events(data: PyTree) -> jax.Array:
+    """Warn, when differentiated, that the events of a run without `t1` have no derivative."""
+    return jnp.zeros(())
+
+
+@_warn_of_events.def_jvp
+def _events_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    """Give the warning of `_warn_of_events`, as that function's JVP rule."""
+    warnings.warn(
+        "The derivatives of `events` are zero, because without `t1` only the problem's solution "
+        "is differentiated. Give a `t1` beyond the events.",
+        stacklevel=2,
+    )
     return jnp.zeros(()), jnp.zeros(())
 
 
@@ -248,6 +292,16 @@ def _read_tol(tol: Number | None, flow: Flow, dtype: np.dtype) -> Number:
         )
         raise ValueError(f"`tol` {tol:g} is beyond {dtype}. {remedy} a `tol` above {least:.0e}.")
     return 1.0 * tol
+
+
+def _read_start_time(t0: Number, first: Number | None) -> Number | None:
+    """Check `t0` against the `first` later time that was given, and return it unless it is zero."""
+    if type(t0) in (int, float) and t0 == 0:
+        return None
+    require("t0", t0, "a finite time, at least 0", lambda t0: t0 >= 0)
+    if first is not None and not is_traced((t0, first)) and first < t0:
+        raise ValueError(f"`t1` and the times in `save` must not lie before `t0` = {t0:g}.")
+    return 1.0 * t0
 
 
 def _read_times(

@@ -45,7 +45,8 @@ class FlowInputs(NamedTuple):
         traced = TracedFunctions(functions.graph, functions.given)  # type: ignore[attr-defined]
         # The model holds all these, and they would be copied to the program a second time.
         unused: dict[str, Any] = {"x0": None, "warm": None}
-        unused |= {} if request.traits.resamples else {"problem": None, "args": ()}
+        if not request.traits.resamples:
+            unused |= {"problem": None, "args": request.args if request.events else ()}
         model = dataclasses.replace(task.model, functions=traced)
         return cls(dataclasses.replace(request, **unused), model, task.x, task.warm)
 
@@ -53,7 +54,7 @@ class FlowInputs(NamedTuple):
         return prepare(*self)._replace(may_pause_early=self.x.size > MAX_DENSE_FLOW_SIZE)
 
     def without_record(self) -> "FlowInputs":
-        request = dataclasses.replace(self.request, capacity=0, save_steps=False, keep_stages=False)
+        request = dataclasses.replace(self.request, capacity=0)
         return self._replace(request=request)
 
     def for_a_lane(self) -> "FlowInputs":

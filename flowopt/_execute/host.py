@@ -85,7 +85,7 @@ def solve_model(
     """Do the work of `solve_on_host`, for a model that has been built."""
     planner = _for_host(planner, request)
     require_affordable_method(request, model)
-    names, seconds = ("warm", "tol", "t1", "times"), watch.seconds_left
+    names, seconds = ("warm", "tol", "t0", "t1", "times"), watch.seconds_left
     request = dataclasses.replace(
         request, **{n: jax.device_get(getattr(request, n)) for n in names}
     )

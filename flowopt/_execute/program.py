@@ -14,7 +14,7 @@ from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.base import Progress, Y
 from .._stepping.integration import Integrator
-from .._termination.status import Ending
+from .._termination.status import Ending, is_on_path
 from .._tracing.building import with_build_settings
 from .attempts import Restore, restore_outcome, solve_lifted
 from .confirmation import SearchResult, check_of, confirm
@@ -148,7 +148,7 @@ def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
         )
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
     ending = _run_to_time(*primals).ending
-    sound = (ending == Ending.TIME_REACHED) | (ending == Ending.MAX_STEPS)
+    sound = is_on_path(ending)
     trace, change = eqx.filter_jvp(
         lambda task: _run_task(task, primals[1], True),
         primals[:1],

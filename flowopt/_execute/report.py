@@ -7,13 +7,16 @@ import jax
 import numpy as np
 
 from .._backend import TRUE, Array, choose, if_needed, int32, map_and_stack, only_if, xp
+from .._interpolation import InteriorShares
 from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._model.perturbation import PERTURBATION, two_sided_move
-from .._solution import Multipliers, Solution, Stages, Trajectory
+from .._solution import SMOOTH_FIELDS, Multipliers, Solution, Stages, Trajectory
 from .._stepping.base import Progress, View, Y
-from .._stepping.run import Observation
+from .._stepping.recorder import Recorder
+from .._stepping.run import Between, Observation
+from .._stepping.saving import observe_point
 from .._termination.certificate import find_certificate, normalise_certificate
 from .._termination.diagnosis import has_faded, holds_nan, mark_nonfinite_constraints
 from .._termination.estimates import multipliers_and_residuals
@@ -31,6 +34,8 @@ class Trace(NamedTuple):
         recorded: The saved points, the step of each, and their number.
         sampled: The points at given times, and their number.
         breach: The condition that a given schedule has broken, as a `Breach`.
+        crossings: Each event's record, in the form of `recorded`.
+        shares: Where the values between the saved points lie within their steps.
     """
 
     end: Observation
@@ -40,7 +45,10 @@ class Trace(NamedTuple):
     sampled: tuple[Observation, Array] | None
     best: Observation | None
     was_feasible: Array
-    breach: Array | None = None
+    breach: Array | None
+    evaluations: Array
+    crossings: dict[str, tuple[Observation, Array, Array]] | None
+    shares: InteriorShares
 
 
 class Outcome(NamedTuple):
@@ -79,18 +87,21 @@ class Criteria(NamedTuple):
 
 def read_record(now: Progress[Y]) -> tuple[Observation, Array, Array] | None:
     """Return the saved points, their steps and their number."""
-    if now.recorder is None:
-        return None
-    points, steps, length = now.recorder.read(now.steps)
-    return points, steps.astype(now.t.dtype), length.astype(now.t.dtype)
+    return None if now.recorder is None else _read_rows(now.recorder, now.steps)
+
+
+def _read_rows(recorder: Recorder, last: Array) -> tuple[Observation, Array, Array]:
+    points, steps, length = recorder.read(last)
+    return points, steps.astype(points.t.dtype), length.astype(points.t.dtype)
 
 
 def read_trace(task: Task, now: Progress[Y]) -> Trace:
     """Return what a run leaves, if it ends now."""
     run, dtype, sampled = task.run(now.clock), task.model.dtype, None
+    evaluations = xp.asarray(task.stepper.count_evaluations(run, now) + task.spent).astype(dtype)
     if now.sampler is not None:
-        times, ys, length = now.sampler.read(now.t, now.y)
-        observe = functools.partial(task.stepper.observe, run, view=View.INTERPOLATED)
+        times, ys, length = now.sampler.read(now.t, (now.y, evaluations))
+        observe = functools.partial(observe_point, task.stepper, run, view=View.INTERPOLATED)
         points = map_and_stack(lambda at: observe(*at), (times, ys), now.t)
         sampled = points, length.astype(dtype)
     counts = now.ending, task.spent + now.steps, now.was_feasible
@@ -98,8 +109,12 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     best = task.stepper.observe_best(run, now)
     breach = task.flow._breach(run.clock.read(now.t))
     breach = None if breach is None else breach.astype(dtype)
-    end = task.observe(now)
-    return Trace(end, ending, steps, read_record(now), sampled, best, was_feasible, breach)
+    crossings = now.crossings and {
+        name: _read_rows(recorder, count) for name, (recorder, count, _) in now.crossings.items()
+    }
+    shares = InteriorShares(() if now.between is None else task.stepper.interior_shares(run))
+    records, rest = (read_record(now), sampled), (breach, evaluations, crossings, shares)
+    return Trace(task.observe(now), ending, steps, *records, best, was_feasible, *rest)
 
 
 def judge(criteria: Criteria, trace: Trace) -> Outcome:
@@ -119,8 +134,11 @@ def judge(criteria: Criteria, trace: Trace) -> Outcome:
     passes, is_stuck = meets_tolerance(end.residuals, tol), claimed == Ending.INFEASIBLE
     has_stalled = (claimed == Ending.STALLED) | (claimed == Ending.OPTIMAL)
     is_in_doubt = claimed == Ending.NO_FEASIBLE_POINT
+    # A field may well be undefined at a solution.
+    is_bad_start = (claimed // 10 == Status.BAD_START) & (claimed != Ending.FIELD_NOT_FINITE)
+    is_by_event = (claimed == Ending.EVENT) | (claimed == Ending.TOO_MANY_CROSSINGS)
     ending = first_ending(
-        ((claimed // 10 == Status.BAD_START) | (claimed == Ending.UNBOUNDED), claimed),
+        (is_bad_start | is_by_event | (claimed == Ending.UNBOUNDED), claimed),
         (only_if(passes, lambda: has_faded(model, x)), Ending.PLATEAU),
         (only_if(passes, lambda: model.functions.hides_slopes(x, tol)), Ending.DIFFERENCES),
         (passes, Ending.OPTIMAL),
@@ -178,35 +196,55 @@ def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
     trace, end, ending, *_ = outcome
     trajectory = stages = None
     if trace.sampled is not None:
-        points, length = trace.sampled
-        trajectory = Trajectory(**_fields_with_merit(model, points), length=length.astype(np.int32))
+        trajectory = Trajectory(**_path_fields(model, *trace.sampled))
     if trace.recorded is not None:
         points, steps, length = trace.recorded
-        steps, length = steps.astype(np.int32), length.astype(np.int32)
         if request.save_steps:
             trajectory = Trajectory(
-                **_fields_with_merit(model, points), length=length, _steps=steps
+                **_path_fields(model, points, length),
+                _steps=steps.astype(np.int32),
+                _between=points.between and _between_fields(model, points, points.between),
+                _shares=tuple(trace.shares),
             )
         if request.keep_stages:
-            points = jax.tree.map(lambda leaf: leaf[1:], points)
             assert points.work is not None
-            work = points.work.astype(np.int32)
+            work = points.work[1:].astype(np.int32)
             counts = dict(zip(("steps", "evaluations", "hessians"), work.T, strict=True))
-            stages = Stages(**_fields_with_merit(model, points), length=length - 1, **counts)
+            stages = Stages(**_fields_after_start(model, points, length), **counts)
+    events = trace.crossings and {
+        name: Trajectory(**_fields_after_start(model, points, length))
+        for name, (points, _, length) in trace.crossings.items()
+    }
     return Solution(
         **user_fields(model, end),
         success=ending == Ending.OPTIMAL,
         steps=trace.steps.astype(np.int32),
         trajectory=trajectory,
         stages=stages,
+        events=events,
+        evaluations=trace.evaluations.astype(np.int32),
         _ending=ending,
         _breach=None if trace.breach is None else trace.breach.astype(np.int32),
         **_blame_kink(model, trace.end.x[: end.x.size], ending, outcome.lifted),
     )
 
 
-def _fields_with_merit(model: Model, points: Observation) -> dict[str, Any]:
-    return user_fields(model, points) | {"merit": points.merit}
+def _path_fields(model: Model, points: Observation, length: Array) -> dict[str, Any]:
+    """Convert a stack of saved points to the fields of a `Trajectory`."""
+    assert points.evaluations is not None
+    evaluations = xp.where(points.evaluations > 0, points.evaluations, 0).astype(np.int32)
+    own = {"merit": points.merit, "kkt_error": points.kkt_error, "_evaluations": evaluations}
+    return user_fields(model, points) | own | {"length": length.astype(np.int32)}
+
+
+def _fields_after_start(model: Model, points: Observation, length: Array) -> dict[str, Any]:
+    return _path_fields(model, jax.tree.map(lambda leaf: leaf[1:], points), length - 1)
+
+
+def _between_fields(model: Model, points: Observation, between: Between) -> dict[str, Any]:
+    """Convert the values within the steps to those fields of a `Trajectory` that have them."""
+    fields = _path_fields(model, points._replace(**between._asdict()), points.t)
+    return {name: fields[name] for name in SMOOTH_FIELDS}
 
 
 def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:

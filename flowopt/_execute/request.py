@@ -10,6 +10,7 @@ from .._flows.base import Flow
 from .._model.problem import Problem, PyTree
 from .._solution import Multipliers
 from .._stepping.base import Stepper, Stepping, SteppingTraits
+from .._stepping.events import Event
 from .plan import Context
 
 
@@ -22,6 +23,8 @@ class Request:
         warm: The point, the multipliers and the success of a warm start.
         times: Those at which the path is saved.
         capacity: The most steps that a record keeps.
+        t0: The first time, unless that is zero.
+        crossings: The most that are kept of each event.
     """
 
     problem: Problem
@@ -39,6 +42,9 @@ class Request:
     keep_stages: bool = dataclasses.field(metadata={"static": True})
     # It is static so that no program that was made under another setting serves.
     context: Context = dataclasses.field(metadata={"static": True})
+    t0: Array | float | None = None
+    events: dict[str, Event] = dataclasses.field(default_factory=dict)
+    crossings: int = dataclasses.field(default=0, metadata={"static": True})
 
     @property
     def records(self) -> bool:

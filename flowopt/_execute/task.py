@@ -23,11 +23,13 @@ from .._model.structure import structure_of
 from .._model.traced import TracedFunctions
 from .._stepping.base import Limits, Progress, Saving, Stepper, View, Y
 from .._stepping.clock import Clock
+from .._stepping.events import BoundEvent
 from .._stepping.run import Observation, Run
+from .._stepping.saving import observe_saved
 from .request import Request
 from .sweeps import require_single
 
-# A record holds at most this many numbers.
+# A record holds at most this many numbers, besides the values between its steps.
 _BUFFER_NUMBERS = 2**24
 # The eigenvalues of a dense matrix take about this many multiplications, times its order cubed.
 _EIGENVALUE_WORK = 5
@@ -38,7 +40,7 @@ class Task(NamedTuple):
 
     Attributes:
         spent: The part of `max_steps` that earlier runs of the same solve have used.
-        may_pause_early: As in `Run`.
+        may_pause_early, t0, events: As in `Run`.
     """
 
     model: Model
@@ -52,6 +54,8 @@ class Task(NamedTuple):
     max_steps: int
     spent: int | Array
     may_pause_early: bool = False
+    t0: Array | None = None
+    events: tuple[BoundEvent, ...] = ()
 
     def start(self, differentiable: bool = False) -> Progress[Any]:
         run = self.run(Clock.endless(self.tol), differentiable)
@@ -65,12 +69,16 @@ class Task(NamedTuple):
         return self.stepper.advance(self.run(now.clock, differentiable), now, limits)
 
     def observe(self, now: Progress[Y], view: View = View.PRESENT) -> Observation:
+        if view is View.SAVED:
+            return observe_saved(self.stepper, self.run(now.clock), now)
         return self.stepper.observe(self.run(now.clock), now.t, now.y, view)
 
     def run(self, clock: Clock, differentiable: bool = False) -> Run:
         """Return the `Run` that the stepper's methods take, with this clock. No step is taken."""
         kind = self.t1 is None, differentiable, self.may_pause_early
-        return Run(self.model, self.flow, self.x, self.tol, clock, None, *kind)
+        return Run(
+            self.model, self.flow, self.x, self.tol, clock, None, *kind, self.t0, self.events
+        )
 
     def should_switch_to_exact_hessian(
         self, steps: int, elapsed: float, seconds_left: float
@@ -112,7 +120,7 @@ def prepare(
 
     flow, stepping = jax.tree.map(cast, (request.flow, request.stepping))
     stepper = dataclasses.replace(request, flow=flow, stepping=stepping).stepper(x.size)
-    tol, t1, times = jax.tree.map(number, (request.tol, request.t1, request.times))
+    tol, t0, t1, times = jax.tree.map(number, (request.tol, request.t0, request.t1, request.times))
     if t1 is not None and times is not None:
         times = xp.minimum(times, t1)
     if request.traits.is_default_solver:
@@ -138,12 +146,13 @@ def prepare(
         graph = model.functions.graph  # type: ignore[attr-defined]
         structure = structure_of(graph, [None] * len(graph.data))
         first_order.require_time_for_exact(structure, True, seconds, REMEDY)
-    capacity = 0
-    if request.records:
-        width = 2 * (x.size + model.count + model.limits.size)
-        capacity = max(min(request.capacity, _BUFFER_NUMBERS // width), 3)
-    saving = Saving(capacity, times)
-    return Task(model, flow, stepper, x, warm, tol, t1, saving, request.max_steps, spent)
+    room = _BUFFER_NUMBERS // (2 * (x.size + model.count + model.limits.size))
+    capacity, crossings = (max(min(n, room), 3) for n in (request.capacity, request.crossings))
+    capacity = capacity if request.records and request.capacity else 0
+    saving = Saving(capacity, times, request.save_steps, crossings)
+    events = tuple(BoundEvent(*item, request.args) for item in request.events.items())
+    limits = request.max_steps, spent
+    return Task(model, flow, stepper, x, warm, tol, t1, saving, *limits, t0=t0, events=events)
 
 
 def require_affordable_method(request: Request, model: Model) -> None:

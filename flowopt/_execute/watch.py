@@ -30,14 +30,21 @@ _GROWTH = 8
 _BAR_DELAY = 2
 
 
-class CallbackState(NamedTuple):
-    """What a `callback` is given. The fields are those of a `Solution`, in NumPy's arrays."""
+class _Step(NamedTuple):
+    """The fields into which a `CallbackState` unpacks."""
 
     x: PyTree
     objective: np.floating
     multipliers: Multipliers
     residuals: Residuals
     steps: int
+
+
+class CallbackState(_Step):
+    """What a `callback` is given. The fields are those of a `Solution`, in NumPy's arrays."""
+
+    t: np.floating
+    parameters: dict[str, np.ndarray]
 
 
 def next_piece(last: int, seconds: float, allowed: float = PIECE_SECONDS) -> int:
@@ -143,8 +150,9 @@ class Monitor:
         if self.callback is None or not steps:
             return Ending.RUNNING
         parts = _copy_arrays([shown[name] for name in CallbackState._fields[:-1]])
-        stops = self.callback(CallbackState._make([*parts, steps]))
-        return Ending.STOPPED if stops else Ending.RUNNING
+        state = CallbackState._make([*parts, steps])
+        state.t, state.parameters = _copy_arrays((shown["t"], shown["parameters"]))
+        return Ending.STOPPED if self.callback(state) else Ending.RUNNING
 
 
 def _copy_arrays(tree: PyTree) -> PyTree:

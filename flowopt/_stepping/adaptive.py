@@ -110,7 +110,7 @@ class AdaptiveStepper(Integrator):
         )
 
     def first_solver_state(self, run: Run) -> Mode | None:
-        return Mode.first(run.tol) if self._switches(run) else None
+        return Mode.first(run.first_time) if self._switches(run) else None
 
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
         """Report a state, with residuals from fitted multipliers where those are better.
@@ -127,12 +127,10 @@ class AdaptiveStepper(Integrator):
         is_better &= fitted.complementarity <= _FIT_ALLOWANCE * inf_norm(*own)
         return point._replace(residuals=choose(is_better, fitted, own))
 
-    def count_work(self, run: Run, now: Progress[State]) -> tuple[Array, Array]:
-        solver = _solver_for(run.flow, self.given)
-        stages = getattr(getattr(solver, "tableau", None), "num_stages", 6)
+    def count_hessians(self, run: Run, now: Progress[State]) -> Array:
         if self._switches(run):
-            return stages * now.attempts, now.memory.solver.stiff_steps
-        return stages * now.attempts, now.attempts * _is_implicit(solver)
+            return now.memory.solver.stiff_steps
+        return now.attempts * _is_implicit(_solver_for(run.flow, self.given))
 
     def _switches(self, run: Run) -> bool:
         """Tell whether to switch between explicit and stiff steps.

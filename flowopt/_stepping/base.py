@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 
-from .._backend import FALSE, Array, int32, xp
+from .._backend import FALSE, Array
 from .._flows.base import Flow, State
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals
@@ -19,7 +19,7 @@ from .._model.problem import Problem
 from .._termination.status import Ending
 from .clock import Clock, set_clock
 from .recorder import Recorder, Sampler
-from .run import Observation, Run, StepSummary
+from .run import Between, Observation, Run, StepSummary
 
 # The state that a stepper advances.
 Y = TypeVar("Y")
@@ -41,10 +41,27 @@ class Limits(NamedTuple):
 
 
 class Saving(NamedTuple):
-    """What a run keeps: up to `capacity` of its steps, and its states at the `times`."""
+    """What a run keeps.
+
+    Attributes:
+        capacity: The most steps in its record.
+        times: Those at which it keeps its state.
+        keeps_between: Whether each step also leaves its values at some interior times.
+        crossings: The most crossings that are kept of each event.
+    """
 
     capacity: int = 0
     times: Array | None = None
+    keeps_between: bool = False
+    crossings: int = 0
+
+
+class Crossings(NamedTuple):
+    """The record of one event, whose row k holds crossing k, with their number and the last."""
+
+    recorder: Recorder
+    count: Array  # type: ignore[assignment]
+    last: Observation
 
 
 class Progress(NamedTuple, Generic[Y]):
@@ -56,6 +73,8 @@ class Progress(NamedTuple, Generic[Y]):
         recorder, sampler: They are shown each accepted step, and each step's dense output.
         summary: Of the last step, if the stopping tests are left to the host.
         was_feasible: Whether any point so far was feasible.
+        between: The interior values of the last step, if they are kept.
+        crossings: The record of each event, by name.
     """
 
     t: Array
@@ -64,11 +83,13 @@ class Progress(NamedTuple, Generic[Y]):
     attempts: Array
     ending: Array
     clock: Clock
-    memory: Any
-    recorder: Recorder | None
-    sampler: Sampler | None
+    memory: Any = None
+    recorder: Recorder | None = None
+    sampler: Sampler | None = None
     summary: StepSummary | None = None
     was_feasible: Array = FALSE
+    between: Between | None = None
+    crossings: dict[str, Crossings] | None = None
 
 
 class View(enum.Enum):
@@ -102,6 +123,14 @@ class Stepper(eqx.Module, Generic[Y]):
     def observe(self, run: Run, t: Array, y: Y, view: View) -> Observation:
         """Return what is reported of a state."""
 
+    @abc.abstractmethod
+    def count_evaluations(self, run: Run, now: Progress[Y]) -> Array:
+        """Return how often the field, or the merit with its gradient, has been evaluated."""
+
+    def interior_shares(self, run: Run) -> tuple[float, ...]:
+        """Return the shares of a step at which values must be saved to rebuild its path."""
+        return ()
+
     def observe_best(self, run: Run, now: Progress[Y]) -> Observation | None:
         """Return the best point so far, if a failed run should report that and not its last."""
         return None
@@ -111,8 +140,8 @@ class StageStepper(Stepper[Y]):
     """A stepper that can also run a stage of `Staged`. Its state has the attribute `x`."""
 
     @abc.abstractmethod
-    def count_work(self, run: Run, now: Progress[Y]) -> tuple[Array, Array]:
-        """Return how often the merit with its gradient, and the Hessian, have been evaluated."""
+    def count_hessians(self, run: Run, now: Progress[Y]) -> Array:
+        """Return how often the merit's Hessian has been evaluated."""
 
 
 class SteppingTraits(NamedTuple):
@@ -155,7 +184,7 @@ def start_flow(
 
     The ending is `RUNNING` unless the run cannot start from that state.
     """
-    state, t = run.flow._start(run.model, x, warm), xp.zeros_like(run.tol)
+    state, t = run.flow._start(run.model, x, warm), run.first_time
     given = without_derivatives((run.model, run.flow, state.x, run.tol))
     run = dataclasses.replace(run, clock=set_clock(*given, run.open_ended, may_pause))
     return (
@@ -163,14 +192,3 @@ def start_flow(
         state,
         Run.check_start(*without_derivatives((run, state.x, run.parameters(t, state)))),
     )
-
-
-def first_progress(
-    stepper: Stepper[Y], run: Run, y: Y, ending: Array, is_feasible: Array, saving: Saving
-) -> Progress[Y]:
-    """Return a run that is in the state `y` at the time zero."""
-    t, none, recorder = xp.zeros_like(run.tol), int32(0), None
-    if saving.capacity:
-        recorder = Recorder.start(stepper.observe(run, t, y, View.SAVED), saving.capacity, t.dtype)
-    sampler = None if saving.times is None else Sampler.start(saving.times, y)
-    return Progress(t, y, none, none, ending, run.clock, None, recorder, sampler, None, is_feasible)

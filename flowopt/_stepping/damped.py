@@ -26,12 +26,12 @@ from .base import (
     Stepping,
     SteppingTraits,
     View,
-    first_progress,
     start_flow,
 )
 from .iteration import iterate
 from .merit_newton import MeritIterate
 from .run import Observation, Run, check_start
+from .saving import first_progress
 
 # The default solver's limit is IPOPT's. A run that makes no progress ends long before either.
 _MAX_PRIMAL_DUAL_STEPS, _MAX_MERIT_STEPS = 3000, 500
@@ -94,6 +94,9 @@ class DefaultSolver(Stepper[Iterate]):
             point = point._replace(f=run.model.functions(point.x).f, residuals=residuals)
         return _as_observation(run, t, point)
 
+    def count_evaluations(self, run: Run, now: Progress[Iterate]) -> Array:
+        return now.steps + 1
+
     def observe_best(self, run: Run, now: Progress[Iterate]) -> Observation | None:
         return _as_observation(run, now.t, now.y.best) if run.open_ended else None
 
@@ -122,8 +125,11 @@ class MeritStepper(StageStepper[MeritIterate]):
     def observe(self, run: Run, t: Array, y: MeritIterate, view: View) -> Observation:
         return run.observe(t, y.x, run.parameters(y.clock, y.state) | {"step": y.step}, FALSE)
 
-    def count_work(self, run: Run, now: Progress[MeritIterate]) -> tuple[Array, Array]:
-        return now.y.evaluations, now.attempts
+    def count_evaluations(self, run: Run, now: Progress[MeritIterate]) -> Array:
+        return now.y.evaluations
+
+    def count_hessians(self, run: Run, now: Progress[MeritIterate]) -> Array:
+        return now.attempts
 
 
 def _step_or_wait(run: Run, y: _State, take_step: Callable[[], _State]) -> tuple[_State, Array]:

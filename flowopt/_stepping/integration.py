@@ -16,16 +16,22 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._backend import FALSE, choose, int32, xp
 from .._flows.base import State
+from .._interpolation import chebyshev_shares
+from .._linalg.arrays import all_finite, without_derivatives
 from .._model.model import Duals
 from .._termination.status import Ending, first_ending
-from .base import Limits, Progress, Saving, StageStepper, View, Y, first_progress, start_flow
+from .base import Limits, Progress, Saving, StageStepper, View, Y, start_flow
 from .recorder import DenseOutput
+from .rosenbrock import STAGES, Rodas4
 from .run import Observation, Run
-from .switching import Mode
+from .saving import first_progress, save_crossings, save_step
+from .switching import Mode, Switching
 from .wrapper import StepReport, WrappedSolver
 
 # A step that would end within this many roundings of `t1` goes all the way, as in diffrax.
 _NEARLY_THERE = 100
+# With its ends, this many points within a step rebuild a dense output of degree four.
+_INTERIOR_POINTS = 3
 
 
 class NextStep(NamedTuple):
@@ -33,7 +39,7 @@ class NextStep(NamedTuple):
 
     Attributes:
         t: The end of the next step, or NaN if that is yet to be chosen.
-        controller: An integer that the controller keeps.
+        controller: Some integers that the controller keeps.
         solver: The part of the solver's state that a pause must not lose; see `WrappedSolver`.
     """
 
@@ -50,6 +56,10 @@ class Controller(eqx.Module):
 
     rtol: eqx.AbstractVar[ArrayLike]
     atol: eqx.AbstractVar[ArrayLike]
+
+    def first_memory(self) -> Array:
+        """Return the first value of `NextStep.controller`."""
+        return jnp.int32(0)
 
     @abc.abstractmethod
     def first(self, run: Run, t: Array, y: State) -> NextStep:
@@ -69,8 +79,8 @@ class Controller(eqx.Module):
     ) -> tuple[Array, NextStep, Array]:
         """Return whether to keep a step, the next step to try, and an ending.
 
-        The ending is `RUNNING` unless no further step is possible. `memory` is the integer that
-        the controller last put in `NextStep.controller`.
+        The ending is `RUNNING` unless no further step is possible. `memory` is what the
+        controller last put in `NextStep.controller`.
         """
 
 
@@ -92,9 +102,13 @@ class Integrator(StageStepper[State]):
 
     def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[State]:
         run, state, ending = start_flow(run, x, warm, self.pauses_schedule)
+        if run.rest_tol is None:
+            field = Run.field(*without_derivatives((run, run.first_time, state)))
+            cannot_move = (ending == Ending.RUNNING) & ~all_finite(field)
+            ending = jnp.where(cannot_move, jnp.int32(Ending.FIELD_NOT_FINITE), ending)
         now = first_progress(self, run, state, ending, run.is_feasible(state.x), saving)
-        unchosen = jnp.full_like(now.t, jnp.nan)
-        return now._replace(memory=NextStep(unchosen, jnp.int32(0), self.first_solver_state(run)))
+        unchosen, memory = jnp.full_like(now.t, jnp.nan), self.controller(run).first_memory()
+        return now._replace(memory=NextStep(unchosen, memory, self.first_solver_state(run)))
 
     def advance(self, run: Run, now: Progress[State], limits: Limits) -> Progress[State]:
         def until_toggle(last: Progress[State]) -> Progress[State]:
@@ -113,8 +127,27 @@ class Integrator(StageStepper[State]):
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
         return run.observe(t, y.x, run.parameters(t, y), FALSE)
 
-    def count_work(self, run: Run, now: Progress[State]) -> tuple[Array, Array]:
-        return now.attempts, now.attempts * run.flow._traits.is_newton
+    def count_evaluations(self, run: Run, now: Progress[State]) -> Array:
+        return now.attempts * _evaluations_per_step(self.solver(run))
+
+    def count_hessians(self, run: Run, now: Progress[State]) -> Array:
+        return now.attempts * run.flow._traits.is_newton
+
+    def interior_shares(self, run: Run) -> tuple[float, ...]:
+        # The dense output of diffrax's solvers of high order has one degree less than that.
+        order = self.solver(run).order(diffrax.ODETerm(_field)) or 1
+        shares = chebyshev_shares(max(_INTERIOR_POINTS, order - 2))
+        return (0.0, *shares) if run.flow._traits.resets else shares
+
+
+def _evaluations_per_step(solver: diffrax.AbstractSolver) -> int:
+    """Count the stages of one step, without any that it takes over from the step before."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return 3 * _evaluations_per_step(solver.solver)
+    if isinstance(solver, Rodas4 | Switching):
+        return STAGES
+    tableau = getattr(solver, "tableau", None)
+    return tableau.num_stages - tableau.fsal if isinstance(tableau, diffrax.ButcherTableau) else 1
 
 
 def far_time(dtype: DTypeLike) -> float:
@@ -150,12 +183,12 @@ def _integrate(
     is_nearly_there = planned.t > end * (1 - _NEARLY_THERE * run.model.eps)
     resumed = NextStep(jnp.where(is_nearly_there, end, planned.t), planned.controller)
     step = choose(jnp.isnan(resumed.t), controller.first(run, start.t, start.y), resumed)
-    # diffrax carries these three itself.
-    first = start._replace(t=None, y=None, clock=None, memory=step)  # type: ignore[arg-type]
+    first = _without_state(run, start._replace(memory=step))
+    needs_path = start.sampler is not None or start.between is not None or bool(run.events)
     supervisor = _Supervisor(controller, stepper, first, limits, solver)  # type: ignore
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        WrappedSolver(solver, lasting, is_sampled=start.sampler is not None),
+        WrappedSolver(solver, lasting, is_sampled=needs_path),
         start.t,
         end,
         None,
@@ -175,14 +208,22 @@ def _integrate(
         (result.result == diffrax.RESULTS.max_steps_reached, Ending.MAX_STEPS),
         (jnp.array(True), Ending.STALLED if t1 is None else Ending.TIME_REACHED),
     )
+    t, y = ts[0], jax.tree.map(lambda leaf: leaf[0], result.ys)
+    if run.events:
+        t, y = choose(ending == Ending.EVENT, (now.t, now.y), (t, y))
     return now._replace(
-        t=ts[0],
-        y=jax.tree.map(lambda leaf: leaf[0], result.ys),
-        attempts=start.attempts + result.stats["num_steps"].astype(jnp.int32),
+        t=t,
+        y=y,
         ending=ending,
         clock=start.clock,
         memory=now.memory._replace(solver=result.solver_state and result.solver_state[0]),
     )
+
+
+def _without_state(run: Run, now: Progress[State]) -> Progress[State]:
+    """Drop what diffrax carries itself. Only an event can end the run in another state."""
+    dropped: dict[str, Any] = {"clock": None} | ({} if run.events else {"t": None, "y": None})
+    return now._replace(**dropped)
 
 
 def _field(t: ArrayLike, state: State, run: Run) -> State:
@@ -242,10 +283,16 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
             run, t0, t1, y0, y1, error, order, now.memory.controller
         )
         spent = now.steps >= max_steps
-        keep = keep & (now.ending == Ending.RUNNING) & ~spent
+        is_wanted = (now.ending == Ending.RUNNING) & ~spent
+        keep = keep & is_wanted
         t, y = choose(keep, (t1, y1), (t0, y0))
         steps = now.steps + keep.astype(jnp.int32)
-        verdict, pauses = first_ending(), False if pause is None else steps >= pause
+        now = now._replace(t=t, y=y, steps=steps, attempts=now.attempts + is_wanted)
+        path = None if dense is None else self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
+        verdict = by_event = first_ending()
+        if run.events and path is not None:
+            now, by_event = save_crossings(self.stepper, run, (t0, y0), now, path.evaluate, keep)
+        pauses = False if pause is None else steps >= pause
         if run.may_pause_early and slows is not None:
             pauses |= keep & (slows > 0)
         if run.open_ended:
@@ -259,19 +306,15 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
             now = now._replace(was_feasible=now.was_feasible | run.is_feasible(y.x))
         ending = first_ending(
             (now.ending != Ending.RUNNING, now.ending),
+            (by_event != Ending.RUNNING, by_event),
             (keep & (verdict != Ending.RUNNING), verdict),
             # A run to a fixed time may arrive on its last allowed step.
             (steps >= max_steps if run.open_ended else spent, Ending.MAX_STEPS),
             (failure != Ending.RUNNING, failure),
             (pauses & (end is None or t < end), Ending.PAUSED),
         )
-        now = now._replace(steps=steps, ending=ending, memory=step)
-        if now.recorder is not None:
-            point = self.stepper.observe(run, t, y, View.SAVED)
-            now = now._replace(recorder=now.recorder.write(steps, point))
-        if now.sampler is not None and dense is not None:
-            path = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
-            now = now._replace(sampler=now.sampler.write(keep, cast(DenseOutput, path)))
+        now = now._replace(ending=ending, memory=step)
+        now = save_step(self.stepper, run, now, cast("DenseOutput | None", path), keep)
         results, running = diffrax.RESULTS, now.ending == Ending.RUNNING
         result = results.where(running, results.successful, results.event_occurred)
-        return keep, t, step.t, False, now, result
+        return keep, t, step.t, False, _without_state(run, now), result

@@ -7,8 +7,9 @@ import jax
 
 from .._backend import FALSE, TRUE, Array, while_loop, xp
 from .._termination.status import Ending, first_ending
-from .base import Limits, Progress, Stepper, View, Y
+from .base import Limits, Progress, Stepper, Y
 from .run import Run
+from .saving import save_step
 
 
 def iterate(
@@ -40,13 +41,11 @@ def iterate(
         begin = t if looks_ahead else now.t
         longest = xp.ones_like(t) if t1 is None else xp.minimum(t1 - begin, 1)
         y, ending, is_feasible = step(now.t, longest, now.y)
-        steps, recorder, sampler = now.steps + 1, now.recorder, now.sampler
-        if recorder is not None:
-            recorder = recorder.write(steps, stepper.observe(run, t, y, View.SAVED))
-        if sampler is not None:
-            sampler = sampler.write(TRUE, _Line(now.t, t, now.y, y))
-        records = recorder, sampler, None, now.was_feasible | is_feasible
-        return apply_limits(Progress(t, y, steps, steps, ending, now.clock, None, *records))
+        steps, was_feasible = now.steps + 1, now.was_feasible | is_feasible
+        new = now._replace(
+            t=t, y=y, steps=steps, attempts=steps, ending=ending, was_feasible=was_feasible
+        )
+        return apply_limits(save_step(stepper, run, new, _Line(now.t, t, now.y, y), TRUE))
 
     return while_loop(limits.allow, take_step, apply_limits(now))
 

@@ -20,7 +20,7 @@ def _lower_triangle(*rows: tuple[float, ...]) -> np.ndarray:
 
 
 # Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
-GAMMA = 0.25
+GAMMA, STAGES = 0.25, 6
 _NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
 _TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.03620000000000023, 0, 0])
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -165,8 +165,10 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
             rhs = increment(node, start + matmul(a, stages)) + matmul(c, stages) + weight * drift
             return jnp.where(here[:, None] > 0, solve(rhs)[None], stages), None
 
-        table = tuple(a.astype(start.dtype) for a in (np.eye(6), _NODES, _TIME_WEIGHTS, _A, _C))
-        stages, _ = lax.scan(stage, jnp.zeros((6, start.size), start.dtype), table)
+        table = tuple(
+            a.astype(start.dtype) for a in (np.eye(STAGES), _NODES, _TIME_WEIGHTS, _A, _C)
+        )
+        stages, _ = lax.scan(stage, jnp.zeros((STAGES, start.size), start.dtype), table)
         # An infinite candidate would turn the step size of `PIDController` into NaN.
         finite = all_finite(stages)
         stages = jnp.where(finite, stages, 0)

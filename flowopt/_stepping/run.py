@@ -14,13 +14,29 @@ from .._linalg.arrays import all_finite, inf_norm, ratio, without_derivatives
 from .._model.model import Duals, Model
 from .._model.scale import objective_curvature, objective_slopes
 from .._termination.certificate import find_certificate
-from .._termination.estimates import multipliers_and_residuals, residuals_at
+from .._termination.estimates import kkt_error, multipliers_and_residuals, residuals_at
 from .._termination.infeasibility import seems_least_violation
 from .._termination.optimality import Residuals, meets_tolerance, violation
 from .._termination.point import EvaluatedPoint
 from .._termination.status import Ending, first_ending
 from .._termination.unboundedness import falls_without_limit, is_far
 from .clock import Clock
+from .events import BoundEvent
+
+
+class Between(NamedTuple):
+    """The fields of an `Observation` that are smooth in time, and cheap to have within a step."""
+
+    x: Array
+    f: Array
+    duals: Duals
+    parameters: Parameters
+    merit: Array | None
+    kkt_error: Array | None
+
+    @classmethod
+    def of(cls, point: "Observation") -> "Between":
+        return cls._make(getattr(point, name) for name in cls._fields)
 
 
 class Observation(NamedTuple):
@@ -28,6 +44,8 @@ class Observation(NamedTuple):
 
     Attributes:
         work: At the end of a stage, its steps, and its evaluations of the merit and the Hessian.
+        kkt_error, evaluations: Only a point of a trajectory has these.
+        between: The values at the stepper's `interior_shares` of the step that ends here.
     """
 
     t: Array
@@ -40,6 +58,9 @@ class Observation(NamedTuple):
     upper_bound: Array
     merit: Array | None = None
     work: Array | None = None
+    kkt_error: Array | None = None
+    evaluations: Array | None = None
+    between: Between | None = None
 
 
 class StepSummary(NamedTuple):
@@ -76,6 +97,7 @@ class Run:
         open_ended: Whether the run looks for a solution, and not for the state at a given time.
         differentiable: Whether derivatives are being taken through the steps.
         may_pause_early: Whether the host resumes the run, so that it may pause before it must.
+        t0: The first time, unless that is zero.
     """
 
     model: Model
@@ -87,6 +109,12 @@ class Run:
     open_ended: bool = dataclasses.field(default=True, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
     may_pause_early: bool = dataclasses.field(default=False, metadata={"static": True})
+    t0: Array | None = None
+    events: tuple[BoundEvent, ...] = ()
+
+    @property
+    def first_time(self) -> Array:
+        return xp.zeros_like(self.tol) if self.t0 is None else self.t0
 
     def parameters(self, t: Array, state: State) -> Parameters:
         return self.flow._parameters(self.clock.read(t), state)
@@ -118,6 +146,13 @@ class Run:
         lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
         shown, merit = self.flow._shown(p), self.flow._recorded_merit(values, p)
         return Observation(t, x, values.f, duals, residuals, shown, lower, upper, merit)
+
+    def observe_between(self, t: Array, state: State) -> Between:
+        """Report a point within a step."""
+        (x, _), p = state, self.parameters(t, state)
+        values, duals = self.model.values(x), self.multipliers(x, p)
+        shown, merit = self.flow._shown(p), self.flow._recorded_merit(values, p)
+        return Between(x, values.f, duals, shown, merit, kkt_error(self.model, x, duals))
 
     @trace_once
     def check_start(self, x: Array, p: Parameters) -> Array:

@@ -27,12 +27,12 @@ from .base import (
     Stepping,
     SteppingTraits,
     View,
-    first_progress,
     start_flow,
 )
 from .damped import Damped
 from .iteration import iterate
 from .run import Observation, Run
+from .saving import first_progress
 from .stochastic import Stochastic
 
 _MAX_STAGES = 500
@@ -106,11 +106,13 @@ class Stage(NamedTuple):
     Attributes:
         clock: The time at which the stage read the flow's schedule.
         work: Its steps, its evaluations of the merit, and those of the Hessian.
+        evaluations: Those of the merit, in all the stages so far.
     """
 
     state: State
     clock: Array
     work: Array
+    evaluations: Array
     ending: Array
 
 
@@ -127,7 +129,7 @@ class StagedStepper(Stepper[Stage]):
     def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[Stage]:
         run, state, ending = start_flow(run, x, warm)
         zero = jnp.zeros((), x.dtype)
-        y = Stage(state, zero, jnp.zeros(3, zero.dtype), jnp.int32(Ending.RUNNING))
+        y = Stage(state, zero, jnp.zeros(3, zero.dtype), zero, jnp.int32(Ending.RUNNING))
         now = first_progress(self, run, y, ending, run.is_feasible(state.x), saving)
         if not run.may_pause_early:
             return now
@@ -141,7 +143,7 @@ class StagedStepper(Stepper[Stage]):
             stage, evolving = self._next_run(run, k, last)
             inner = self.inner.start(stage, last.state.x, None, Saving())
             inner = self.inner.advance(stage, inner, Limits(self.max_steps))
-            return self._end_of(stage, inner, evolving, k)
+            return self._end_of(stage, inner, evolving, k, last)
 
         if (paused := now.memory) is None:
             return self._iterate(run, now, limits, whole_stage)
@@ -151,7 +153,7 @@ class StagedStepper(Stepper[Stage]):
         steps = _SPARSE_STEPS_A_CALL if is_sparse(run.model) else 1
         steps = steps if self.is_dense else _EXPLICIT_STEPS_A_CALL
         inner = self.inner.advance(stage, inner, Limits(self.max_steps, None, inner.steps + steps))
-        end = self._end_of(stage, inner, evolving, now.t)
+        end = self._end_of(stage, inner, evolving, now.t, now.y)
         # Unless the stage has ended, the pause is already due.
         limits = limits._replace(pause=now.steps + (inner.ending != Ending.RUNNING))
         now = self._iterate(run, now._replace(memory=None), limits, lambda k, last: end)
@@ -161,6 +163,9 @@ class StagedStepper(Stepper[Stage]):
         p, has_rested = run.parameters(y.clock, y.state), y.ending == Ending.OPTIMAL
         point = run.observe(t, y.state.x, p, has_rested)
         return point._replace(work=y.work) if view is View.SAVED else point
+
+    def count_evaluations(self, run: Run, now: Progress[Stage]) -> Array:
+        return now.y.evaluations
 
     def _iterate(
         self,
@@ -198,10 +203,13 @@ class StagedStepper(Stepper[Stage]):
         held = _HeldFlow(run.flow, run.parameters(k, State(x, evolving)))
         return dataclasses.replace(run, flow=held, rest_tol=rest_tol, open_ended=True), evolving
 
-    def _end_of(self, stage: Run, inner: Progress[Any], evolving: Parameters, k: Array) -> Stage:
-        counts, x = (inner.steps, *self.inner.count_work(stage, inner)), inner.y.x
+    def _end_of(
+        self, stage: Run, inner: Progress[Any], evolving: Parameters, k: Array, last: Stage
+    ) -> Stage:
+        x, evaluations = inner.y.x, self.inner.count_evaluations(stage, inner)
+        counts = inner.steps, evaluations, self.inner.count_hessians(stage, inner)
         work = jnp.stack([count.astype(x.dtype) for count in counts])
-        return Stage(State(x, evolving), k, work, inner.ending)
+        return Stage(State(x, evolving), k, work, last.evaluations + work[1], inner.ending)
 
 
 class _HeldFlow(Flow):

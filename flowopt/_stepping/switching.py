@@ -39,7 +39,7 @@ class Mode(NamedTuple):
     @classmethod
     def first(cls, t: Array) -> "Mode":
         zero = jnp.zeros_like(t)
-        return cls(jnp.array(False), zero, zero, jnp.int32(0), jnp.int32(0))
+        return cls(jnp.array(False), t, zero, jnp.int32(0), jnp.int32(0))
 
 
 class _SwitchedInterpolation(diffrax.AbstractLocalInterpolation):

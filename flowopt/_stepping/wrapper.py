@@ -18,7 +18,7 @@ class StepReport(NamedTuple):
     """What the supervisor gets in place of a step's error. diffrax turns it all into floats.
 
     Attributes:
-        dense: The data of the step's dense output, if the run is sampled.
+        dense: The data of the step's dense output, if the run needs that.
         slows: Whether the next steps will take far longer.
     """
 

@@ -1,11 +1,11 @@
 """The test of optimality for methods that form no Newton matrix, and only estimate multipliers."""
 
 from .._backend import Array, choose, if_needed, trace_once, xp
-from .._linalg.arrays import inf_norm, ratio
+from .._linalg.arrays import inf_norm, ratio, without_derivatives
 from .._linalg.iterative import conjugate_gradients, least_squares
 from .._model.matrix_free import PROBES, MatrixFree
 from .._model.model import Duals, Model
-from .optimality import OptimalityTest, Residuals, meets_tolerance
+from .optimality import OptimalityTest, Residuals, meets_tolerance, violation
 from .point import EvaluatedPoint
 
 # In the Newton matrix an active constraint is this many times stiffer than the objective. More
@@ -19,6 +19,16 @@ def residuals_at(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
     return OptimalityTest(
         model, EvaluatedPoint.at(model, x, duals).drop_idle_multipliers(), tol
     ).residuals
+
+
+@trace_once
+def kkt_error(model: Model, x: Array, duals: Duals) -> Array:
+    """Return the largest entry of the KKT residual, in the problem's own units."""
+    model, x, duals = without_derivatives((model, x, duals))
+    values = model.values(x)
+    gradient = model.objective_gradient(x) + model.constraint_gradient(x, duals)
+    products = xp.where(model.present, duals.h * values.h, 0)
+    return inf_norm(xp.where(model.is_free, gradient, 0), products, violation(values))
 
 
 @trace_once

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
         BAD_START: The functions are not finite at the start, or the flow cannot start there.
         STOPPED: The `callback` stopped the run.
         MAX_SECONDS: The run used up `max_seconds`.
+        EVENT: A terminal event ended the run.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -40,6 +41,7 @@ class Status(enum.IntEnum):
     BAD_START = 8
     STOPPED = 9
     MAX_SECONDS = 10
+    EVENT = 11
 
     def __str__(self) -> str:
         return self.name
@@ -57,6 +59,7 @@ class Ending(enum.IntEnum):
     MAX_STEPS = 30
     STAGE_UNFINISHED = 31
     ALL_STEPS_TAKEN = 32
+    TOO_MANY_CROSSINGS = 33
     INFEASIBLE = 40
     UNBOUNDED = 50
     DIVERGED = 60
@@ -79,8 +82,10 @@ class Ending(enum.IntEnum):
     VALUE_NOT_FINITE = 84
     GRADIENT_NOT_FINITE = 85
     NAN_IN_ARGS = 86
+    FIELD_NOT_FINITE = 87
     STOPPED = 90
     MAX_SECONDS = 100
+    EVENT = 110
     # Only in solutions of format 1, whose multipliers do not mark what is not finite.
     NOT_FINITE = 80
     SLOPE_NOT_FINITE = 83
@@ -101,6 +106,11 @@ def first_ending(*cases: tuple[Array | bool, Ending | Array]) -> Array:
     for holds, ending in reversed(cases):
         result = choose(holds, xp.asarray(ending, np.int32), result)
     return result
+
+
+def is_on_path(ending: Array) -> Array:
+    """Tell whether a run to a given time ended on its trajectory, which then has a derivative."""
+    return (ending == Ending.TIME_REACHED) | (ending == Ending.MAX_STEPS) | (ending == Ending.EVENT)
 
 
 def was_cut_short(ending: Array) -> Array:
@@ -133,6 +143,16 @@ MESSAGES = {
     Ending.ALL_STEPS_TAKEN: (
         "All the steps were taken, and the last point is not optimal. For more, give a longer "
         "array of steps or, to `Stochastic` with a function for them, a larger `max_steps`."
+    ),
+    Ending.TOO_MANY_CROSSINGS: (
+        "An event has occurred as often as its record has room for. Give a larger `max_steps`, "
+        "which also sets that room, or a `direction`."
+    ),
+    Ending.EVENT: "The terminal event {events} ended the run.",
+    Ending.FIELD_NOT_FINITE: (
+        "The flow's field is not finite at the start, though the problem's functions and gradients "
+        "are. Look for a division by zero in the flow or its schedule. If that is a division by "
+        "the time, start later, with `t0`."
     ),
     Ending.INFEASIBLE: (
         "The point is not feasible, and is a local minimum of the weighted violations. In "

@@ -1,0 +1,141 @@
+"""What a run keeps of each accepted step: the step itself, given times, and events' crossings."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import FALSE, Array, choose, if_needed, int32, xp
+from .._flows.base import State
+from .._model.layout import PyTree
+from .._termination.estimates import kkt_error
+from .._termination.status import Ending, first_ending
+from .base import Crossings, Progress, Saving, Stepper, View, Y
+from .events import StepPath
+from .recorder import DenseOutput, Recorder, Sampler
+from .run import Between, Observation, Run
+
+
+def first_progress(
+    stepper: Stepper[Y], run: Run, y: Y, ending: Array, is_feasible: Array, saving: Saving
+) -> Progress[Y]:
+    """Return a run that is in the state `y` at its first time."""
+    t, none = run.first_time, int32(0)
+    now = Progress(t, y, none, none, ending, run.clock, was_feasible=is_feasible)
+    if saving.times is not None:
+        now = now._replace(sampler=Sampler.start(saving.times, (y, xp.zeros_like(t))))
+    if not (saving.capacity or saving.keeps_between or run.events):
+        return now
+    first = observe_saved(stepper, run, now)
+    if saving.keeps_between and (count := len(stepper.interior_shares(run))):
+        repeat = functools.partial(jax.lax.broadcast, sizes=[count])
+        now = now._replace(between=jax.tree.map(repeat, Between.of(first)))
+    if saving.capacity:
+        row = first._replace(between=now.between)
+        now = now._replace(recorder=Recorder.start(row, saving.capacity, t.dtype))
+    # An event that never occurs shows NaN, and not the start.
+    blank = jax.tree.map(lambda leaf: xp.full_like(leaf, np.nan), first) if run.events else first
+    most = {event.name: event.event.terminal or saving.crossings for event in run.events}
+    crossings = {
+        name: Crossings(Recorder.start(blank, count + 1, t.dtype), none, blank)
+        for name, count in most.items()
+    }
+    return now._replace(crossings=crossings or None)
+
+
+def observe_saved(
+    stepper: Stepper[Y], run: Run, now: Progress[Y], view: View = View.SAVED
+) -> Observation:
+    """Return the present state as a point of a trajectory."""
+    count = _evaluations(stepper, run, now)
+    return observe_point(stepper, run, now.t, (now.y, count), view)._replace(between=now.between)
+
+
+def observe_point(
+    stepper: Stepper[Y], run: Run, t: Array, sample: tuple[Y, Array], view: View
+) -> Observation:
+    """Return a point of a trajectory, from a state and the count of evaluations up to it."""
+    point = stepper.observe(run, t, sample[0], view)
+    error = kkt_error(run.model, point.x, point.duals)
+    return point._replace(kkt_error=error, evaluations=sample[1])
+
+
+def save_step(
+    stepper: Stepper[Y], run: Run, now: Progress[Y], path: DenseOutput | None, keep: Array
+) -> Progress[Y]:
+    """Add the step that led to `now` to the run's records.
+
+    A step that is not kept leaves the state as it was, and so rewrites the last row.
+    """
+    if now.between is not None and path is not None:
+        shares = np.array(stepper.interior_shares(run), now.t.dtype)
+        times = path.t0 + shares * (now.t - path.t0)
+        between = jax.vmap(lambda t: run.observe_between(t, path.evaluate(t)))(times)
+        now = now._replace(between=choose(keep, between, now.between))
+    if now.recorder is not None:
+        point = observe_saved(stepper, run, now)
+        now = now._replace(recorder=now.recorder.write(now.steps, point))
+    if now.sampler is not None and path is not None:
+        counted = _CountedOutput(path.t0, path.t1, path, _evaluations(stepper, run, now))
+        now = now._replace(sampler=now.sampler.write(keep, counted))
+    return now
+
+
+def save_crossings(
+    stepper: Stepper[State],
+    run: Run,
+    before: tuple[Array, State],
+    now: Progress[State],
+    path: StepPath,
+    keep: Array,
+) -> tuple[Progress[State], Array]:
+    """Record the events within a step, and return the run with the ending that they call for.
+
+    If an event ends the run, the step is cut short at its crossing.
+    """
+    assert now.crossings is not None
+    crossings, ends = dict(now.crossings), (before, (now.t, now.y))
+    times = {event.name: event.locate(run.model, path, ends, keep) for event in run.events}
+    stop, is_full = jnp.full_like(now.t, np.inf), FALSE
+    terminal = {e.name: e.event.terminal for e in run.events if e.event.terminal}
+    for name, count in terminal.items():
+        is_last = crossings[name].count + 1 >= count
+        stop = jnp.where(is_last & (times[name] < stop), times[name], stop)
+    evaluations = _evaluations(stepper, run, now)
+
+    def point_at(t: Array) -> Observation:
+        # Under `vmap` the time may be infinite, which would spoil a derivative.
+        t = jnp.where(t < np.inf, t, now.t)
+        return observe_point(stepper, run, t, (path(t), evaluations), View.INTERPOLATED)
+
+    for name, (recorder, count, last) in now.crossings.items():
+        occurs = (times[name] < np.inf) & (times[name] <= stop)
+        last = if_needed(occurs, functools.partial(point_at, times[name]), last)
+        count += occurs
+        crossings[name] = Crossings(recorder.write(count, last), count, last)
+        # One more would make the record drop every other crossing.
+        is_full |= name not in terminal and count + 2 >= len(recorder.rows)
+    stops, now = stop < np.inf, now._replace(crossings=crossings)
+    if terminal:
+        t = jnp.where(stops, stop, now.t)
+        now = now._replace(t=t, y=choose(stops, path(t), now.y))
+    return now, first_ending((stops, Ending.EVENT), (is_full, Ending.TOO_MANY_CROSSINGS))
+
+
+def _evaluations(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Array:
+    """Return the count of evaluations as a float, which is what a record holds."""
+    return xp.asarray(stepper.count_evaluations(run, now)).astype(now.t.dtype)
+
+
+class _CountedOutput(NamedTuple):
+    """A step's dense output, which gives each state with the count of evaluations so far."""
+
+    t0: Array
+    t1: Array
+    path: DenseOutput
+    evaluations: Array
+
+    def evaluate(self, t: Array) -> tuple[PyTree, Array]:
+        return self.path.evaluate(t), self.evaluations
