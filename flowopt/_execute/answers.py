@@ -12,7 +12,7 @@ from .._model.rescaling import duals_to_user, objective_size, point_to_user
 from .._solution import Constraints
 from .._stepping.run import Observation
 from .._termination.activity import classify
-from .._termination.status import Ending
+from .._termination.status import Ending, is_on_path
 from .._tracing.building import with_build_settings
 from .derivatives import with_zeros, zero_unless
 from .request import Request
@@ -55,11 +55,11 @@ def constraint_fields(
         # SciPy's interface counts the calls of its functions, and returns no `Solution`.
         return {}
     success, equalities = ending == Ending.OPTIMAL, model.eq_layout.size
-    has_path = (claimed == Ending.TIME_REACHED) | (claimed == Ending.MAX_STEPS)
+    is_sound = success if request.t1 is None else is_on_path(claimed)
     if not model.count:
         c = end.x[:0]
     elif is_jax(end.x):
-        c = _differentiable_values(model, end.x, success if request.t1 is None else has_path)
+        c = _differentiable_values(model, end.x, is_sound)
     else:
         c = _values(model, end.x)
     tol = xp.asarray(request.tol).astype(model.dtype)

@@ -24,7 +24,7 @@ from .._backend import (
     while_loop,
     xp,
 )
-from .._kinks.lifting import kinks_of
+from .._kinks.lifting import kink_units, kinks_of
 from .._kinks.relaxation import Relaxation, RetryPlan, SuspectedKink
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
@@ -82,7 +82,8 @@ def solve_lifted(
     shares, zero = cast(Array, np.zeros(0, x.dtype)), xp.zeros_like(x[0])
     if kinks.size:
         t, every = plain.functions.apply(kinks.values, x), np.ones(kinks.size, bool)
-        shares = plain.functions.apply(kinks.choose_shares, x, t, plain.size(x), every, ~every)
+        found = x, t, plain.size(x), every, ~every, kink_units(plain, kinks)
+        shares = plain.functions.apply(kinks.choose_shares, *found)
 
     @trace_once
     def attempt(

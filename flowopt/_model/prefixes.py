@@ -74,7 +74,7 @@ def match_prefix(
     if isinstance(prefix, dict) and (keys := child_names(tree)):
         require_known_keys(f"{name}{where}", prefix, f"{owner}{where}", keys)
         settings = [prefix.get(key) for key in keys]
-    elif structure == children(prefix)[1]:
+    elif structure is not None and structure == children(prefix)[1]:
         settings = [setting for _, setting in children(prefix)[0]]
     else:
         raise ValueError(
