@@ -106,8 +106,8 @@ class Trajectory(_Point):
         merit: The function that the flow descends, with the parameters of that time; `None` if it
             descends none. When maximising, it is made from the objective's negative.
         kkt_error: The largest entry of the KKT residual, in the problem's own units: of the
-            Lagrangian's gradient at `multipliers`, the violations, and the products of the
-            inequalities and bounds with their multipliers.
+            Lagrangian's gradient, the violations, and the products of the inequalities and bounds
+            with their multipliers. It takes fitted multipliers as `residuals` do.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -139,7 +139,8 @@ class Trajectory(_Point):
 
         The points are those of the solver's dense output, as with `save=times`. The objective, the
         multipliers and the other fields are interpolated to the same order, except the scaled
-        `residuals`, which are estimated from the ends of the step. `Damped` and `Staged` have only
+        `residuals` and a penalty flow's `kkt_error`, which are estimated from the ends of the step.
+        `Damped` and `Staged` have only
         straight lines between their steps.
 
         Args:
@@ -190,8 +191,14 @@ class Trajectory(_Point):
                 "This long run was thinned, so the path between its points is not known. Give "
                 "`max_steps`, which makes room for up to 65,535 steps, or use `save=times`."
             )
-        smooth = {name: getattr(self, name) for name in SMOOTH_FIELDS}
-        smooth = jax.tree.map(at.polynomial, smooth, *[self._between] * bool(self._between))
+
+        def interpolate(name: str) -> PyTree:
+            rows = getattr(self, name)
+            if self._between and name in self._between:
+                return jax.tree.map(at.polynomial, rows, self._between[name])
+            return jax.tree.map(at.geometric if name == "kkt_error" else at.polynomial, rows)
+
+        smooth = {name: interpolate(name) for name in SMOOTH_FIELDS}
         # A polynomial may overshoot where one of these comes to rest at zero.
         signed = smooth["kkt_error"], smooth["multipliers"][1:]
         smooth["kkt_error"], sides = jax.tree.map(lambda v: xp.maximum(v, 0), signed)

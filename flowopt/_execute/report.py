@@ -244,7 +244,7 @@ def _fields_after_start(model: Model, points: Observation, length: Array) -> dic
 def _between_fields(model: Model, points: Observation, between: Between) -> dict[str, Any]:
     """Convert the values within the steps to those fields of a `Trajectory` that have them."""
     fields = _path_fields(model, points._replace(**between._asdict()), points.t)
-    return {name: fields[name] for name in SMOOTH_FIELDS}
+    return {name: fields[name] for name in SMOOTH_FIELDS if fields[name] is not None}
 
 
 def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:

@@ -4,29 +4,25 @@ from typing import ClassVar
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._backend import choose
 from .._checks import number_field, require_instance, require_parameter
 from .._flows.base import Flow, State
 from .._flows.size import MAX_DENSE_FLOW_SIZE, is_sparse
-from .._linalg.arrays import inf_norm, ratio, without_derivatives
+from .._linalg.arrays import inf_norm, without_derivatives
 from .._linalg.dense import MAX_ENTRYWISE_SIZE
-from .._model.layout import flatten
-from .._termination.estimates import fitted_residuals
-from .._termination.status import Ending, first_ending
+from .._termination.estimates import kkt_error, refit_multipliers, residuals_at
 from .base import Progress, Statement, Stepping, SteppingTraits, View
-from .integration import Controller, Integrator, NextStep
+from .error_control import ErrorControl
+from .integration import Controller, Integrator
 from .rosenbrock import Rodas4
-from .run import Observation, Run
+from .run import Between, Observation, Run
 from .sparse_rosenbrock import SparseRodas4
 from .switching import Mode, Switching
 
-# Newton flows decay like exp(-t), which longer steps lose once x has all but converged.
-_NEWTON_STEP = 0.5
 # A stiff step costs about this many explicit ones if it is sparse, and else this many a variable.
 _SPARSE_COST, _DENSE_COST = 8.0, 0.2
 # A given field has only a dense Jacobian. With more variables one stiff step would take seconds.
@@ -43,7 +39,9 @@ class Adaptive(Stepping):
             one that has none. By default Newton flows, which are not stiff, take `diffrax.Tsit5()`.
             The others take `Rodas4()` for up to 24 variables, and for more switch between the two
             by stiffness. A `FieldFlow` of over 2,000 variables keeps to `diffrax.Tsit5()`.
-        rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32.
+        rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32, and
+            then a step's error is also kept small beside its move, until that is far below `tol`.
+            So a path keeps its true rate and times all the way to its limit.
         atol: The absolute tolerance. By default `rtol / 100`.
 
     Raises:
@@ -102,12 +100,8 @@ class AdaptiveStepper(Integrator):
         return diffrax.HalfSolver(solver)
 
     def controller(self, run: Run) -> Controller:
-        dtype, eps = run.model.dtype, run.model.eps
-        rtol = (1e-6 if dtype == jnp.float64 else 1e-4) if self.rtol is None else self.rtol
-        atol = rtol / 100 if self.atol is None else self.atol
-        return _ErrorControl(
-            jnp.maximum(jnp.asarray(rtol, dtype), 4 * eps), jnp.asarray(atol, dtype)
-        )
+        is_stiff = _is_implicit(_solver_for(run.flow, self.given))
+        return ErrorControl.of(run, self.rtol, self.atol, is_stiff)
 
     def first_solver_state(self, run: Run) -> Mode | None:
         return Mode.first(run.first_time) if self._switches(run) else None
@@ -117,15 +111,22 @@ class AdaptiveStepper(Integrator):
 
         Only saved and interpolated points are refitted, and the multipliers stay the flow's.
         """
-        point, traits = super().observe(run, t, y, view), run.flow._traits
-        if view is View.PRESENT or traits.exact or traits.by_field:
+        point = super().observe(run, t, y, view)
+        if view is View.PRESENT or not _has_penalty(run.flow):
             return point
         # A penalty's multipliers magnify the integrator's error by τ, and x is not to blame.
-        own = point.residuals
-        fitted = fitted_residuals(*without_derivatives((run.model, point.x, point.duals, run.tol)))
+        model, x, duals, tol = without_derivatives((run.model, point.x, point.duals, run.tol))
+        own, better = point.residuals, refit_multipliers(model, x, duals)
+        fitted = residuals_at(model, x, better, tol)
+        error = jnp.fmin(kkt_error(model, x, duals), kkt_error(model, x, better))
         is_better = fitted.stationarity < own.stationarity
         is_better &= fitted.complementarity <= _FIT_ALLOWANCE * inf_norm(*own)
-        return point._replace(residuals=choose(is_better, fitted, own))
+        return point._replace(residuals=choose(is_better, fitted, own), kkt_error=error)
+
+    def observe_between(self, run: Run, t: Array, y: State) -> Between:
+        between = super().observe_between(run, t, y)
+        # Fitting the multipliers within each step too would cost more than the step.
+        return between._replace(kkt_error=None) if _has_penalty(run.flow) else between
 
     def count_hessians(self, run: Run, now: Progress[State]) -> Array:
         if self._switches(run):
@@ -139,6 +140,10 @@ class AdaptiveStepper(Integrator):
         """
         is_open = self.given is None and not run.flow._traits.is_newton
         return is_open and run.start.size > MAX_ENTRYWISE_SIZE
+
+
+def _has_penalty(flow: Flow) -> bool:
+    return not (flow._traits.exact or flow._traits.by_field)
 
 
 def _solver_for(flow: Flow, given: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
@@ -170,81 +175,3 @@ def _require_suitable(solver: diffrax.AbstractSolver) -> None:
         f"`solver` {type(solver).__name__} {reason}. Use `flowopt.Rodas4()`, or `diffrax.Tsit5()` "
         "if the flow is not stiff."
     )
-
-
-class _ErrorControl(Controller):
-    """A controller of the error in the multipliers as well as in the state.
-
-    Once the violation 1/τ is below `rtol`, an error that is harmless to `x` can carry it across the
-    kink of h₊², where the Jacobian no longer sees the penalty, and the steps then chatter. The
-    multipliers τΨ'(h) magnify just that error, so bounding theirs keeps `x` on the right side.
-    """
-
-    rtol: Array
-    atol: Array
-
-    @eqx.filter_jit
-    def first(self, run: Run, t: Array, y: State) -> NextStep:
-        run, y = without_derivatives((run, y))
-        speed = inf_norm(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
-        step = 0.01 / jnp.where(speed > 1, jnp.minimum(speed, 1e30), 1)
-        return NextStep(t + jnp.maximum(step, 4 * run.model.eps * t), jnp.int32(0))
-
-    @eqx.filter_jit
-    def adapt(
-        self,
-        run: Run,
-        t0: Array,
-        t1: Array,
-        y0: State,
-        y1: State,
-        error: State,
-        order: float,
-        memory: Array,
-    ) -> tuple[Array, NextStep, Array]:
-        size = _error_size(*without_derivatives((self, run, t1, y0, y1, error)))
-        keep = size <= 1
-        # After a rejection the step does not grow at once, since the obstacle is still ahead.
-        factor = jnp.clip(
-            0.85 * size ** (-1 / order), 0.2, jnp.where(memory > 0, 1, 6).astype(size.dtype)
-        )
-        step = lax.stop_gradient(t1 - t0) * factor
-        step = jnp.minimum(step, _NEWTON_STEP) if run.flow._traits.is_newton else step
-        t = jnp.where(keep, t1, t0)
-        if run.open_ended and run.rest_tol is None:
-            step = jnp.minimum(step, run.clock.longest_step(t))
-        # An accepted step may be followed by no shorter one than the clock can resolve.
-        least = run.model.eps * lax.stop_gradient(t) + run.model.eps**4
-        step = jnp.where(keep, jnp.maximum(step, 2 * least), step)
-        reach = jnp.maximum(inf_norm(run.start), 1) / run.model.eps**0.3
-        # Rounding can turn a step that was shortened back into the one that was refused.
-        stuck = (step <= least) | ~keep & (t + step >= t1)
-        blown = inf_norm(jnp.where(keep, y1.x, y0.x)) > reach
-        failure = first_ending((stuck & blown, Ending.DIVERGED), (stuck, Ending.STALLED))
-        return keep, NextStep(t + step, (~keep).astype(jnp.int32)), failure
-
-
-def _error_size(
-    control: _ErrorControl, run: Run, t: Array, y0: State, y1: State, error: State
-) -> Array:
-    """Return a step's error as a multiple of what is allowed, so that at most 1 passes.
-
-    It is the larger of the errors in the state and in any penalty multipliers, and is
-    infinite outside the flow's domain.
-    """
-    before, after, difference = (flatten(y, t.dtype) for y in (y0, y1, error))
-    allowed = control.atol + control.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-    size = jnp.sqrt(jnp.mean(ratio(difference, allowed) ** 2))
-    if run.flow._traits.estimates and not run.flow._traits.by_field:
-        other = jax.tree.map(jnp.subtract, y1, error)
-        ours, theirs = (
-            run.flow._penalty_multipliers(run.model, y.x, run.parameters(t, y)) for y in (y1, other)
-        )
-        spread = ratio(inf_norm(*map(jnp.subtract, ours, theirs)), inf_norm(*ours, *theirs))
-        resolved = inf_norm(error.x) > 8 * run.model.eps * jnp.maximum(
-            inf_norm(y1.x), run.model.eps
-        )
-        size = jnp.maximum(
-            size, jnp.where(resolved, spread / jnp.minimum(jnp.sqrt(control.rtol), 0.2), 0)
-        )
-    return jnp.where(run.admits(t, y1) & jnp.isfinite(size), size, jnp.inf)

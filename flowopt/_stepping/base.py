@@ -131,6 +131,10 @@ class Stepper(eqx.Module, Generic[Y]):
         """Return the shares of a step at which values must be saved to rebuild its path."""
         return ()
 
+    def observe_between(self, run: Run, t: Array, y: Y) -> Between:
+        """Return what is saved of a state within a step, if there are `interior_shares`."""
+        raise NotImplementedError
+
     def observe_best(self, run: Run, now: Progress[Y]) -> Observation | None:
         """Return the best point so far, if a failed run should report that and not its last."""
         return None

@@ -18,12 +18,14 @@ from .._backend import FALSE, choose, int32, xp
 from .._flows.base import State
 from .._interpolation import chebyshev_shares
 from .._linalg.arrays import all_finite, without_derivatives
+from .._model.layout import PyTree
 from .._model.model import Duals
+from .._termination.estimates import kkt_error
 from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Saving, StageStepper, View, Y, start_flow
 from .recorder import DenseOutput
 from .rosenbrock import STAGES, Rodas4
-from .run import Observation, Run
+from .run import Between, Observation, Run
 from .saving import first_progress, save_crossings, save_step
 from .switching import Mode, Switching
 from .wrapper import StepReport, WrappedSolver
@@ -39,12 +41,12 @@ class NextStep(NamedTuple):
 
     Attributes:
         t: The end of the next step, or NaN if that is yet to be chosen.
-        controller: Some integers that the controller keeps.
+        controller: What the controller keeps.
         solver: The part of the solver's state that a pause must not lose; see `WrappedSolver`.
     """
 
     t: Array
-    controller: Array
+    controller: PyTree
     solver: Mode | Array | None = None
 
 
@@ -57,7 +59,7 @@ class Controller(eqx.Module):
     rtol: eqx.AbstractVar[ArrayLike]
     atol: eqx.AbstractVar[ArrayLike]
 
-    def first_memory(self) -> Array:
+    def first_memory(self) -> PyTree:
         """Return the first value of `NextStep.controller`."""
         return jnp.int32(0)
 
@@ -75,7 +77,7 @@ class Controller(eqx.Module):
         y1: State,
         error: State,
         order: float,
-        memory: Array,
+        memory: PyTree,
     ) -> tuple[Array, NextStep, Array]:
         """Return whether to keep a step, the next step to try, and an ending.
 
@@ -126,6 +128,12 @@ class Integrator(StageStepper[State]):
 
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
         return run.observe(t, y.x, run.parameters(t, y), FALSE)
+
+    def observe_between(self, run: Run, t: Array, y: State) -> Between:
+        p = run.parameters(t, y)
+        values, duals = run.model.values(y.x), run.multipliers(y.x, p)
+        shown, merit = run.flow._shown(p), run.flow._recorded_merit(values, p)
+        return Between(y.x, values.f, duals, shown, merit, kkt_error(run.model, y.x, duals))
 
     def count_evaluations(self, run: Run, now: Progress[State]) -> Array:
         return now.attempts * _evaluations_per_step(self.solver(run))

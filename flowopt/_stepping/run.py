@@ -14,7 +14,7 @@ from .._linalg.arrays import all_finite, inf_norm, ratio, without_derivatives
 from .._model.model import Duals, Model
 from .._model.scale import objective_curvature, objective_slopes
 from .._termination.certificate import find_certificate
-from .._termination.estimates import kkt_error, multipliers_and_residuals, residuals_at
+from .._termination.estimates import multipliers_and_residuals, residuals_at
 from .._termination.infeasibility import seems_least_violation
 from .._termination.optimality import Residuals, meets_tolerance, violation
 from .._termination.point import EvaluatedPoint
@@ -33,10 +33,6 @@ class Between(NamedTuple):
     parameters: Parameters
     merit: Array | None
     kkt_error: Array | None
-
-    @classmethod
-    def of(cls, point: "Observation") -> "Between":
-        return cls._make(getattr(point, name) for name in cls._fields)
 
 
 class Observation(NamedTuple):
@@ -147,13 +143,6 @@ class Run:
         shown, merit = self.flow._shown(p), self.flow._recorded_merit(values, p)
         return Observation(t, x, values.f, duals, residuals, shown, lower, upper, merit)
 
-    def observe_between(self, t: Array, state: State) -> Between:
-        """Report a point within a step."""
-        (x, _), p = state, self.parameters(t, state)
-        values, duals = self.model.values(x), self.multipliers(x, p)
-        shown, merit = self.flow._shown(p), self.flow._recorded_merit(values, p)
-        return Between(x, values.f, duals, shown, merit, kkt_error(self.model, x, duals))
-
     @trace_once
     def check_start(self, x: Array, p: Parameters) -> Array:
         """Return the ending of a run that cannot start from here, or else `RUNNING`."""
@@ -182,6 +171,10 @@ class Run:
         model, x, p = self.model, state.x, self.parameters(t, state)
         values, final, size = model.values(x), self._is_final(t, state, p), model.size(x)
         feasible = violation(values) <= self.tol
+        # On its way to zero, x is soon slow beside its size, but the optimality test asks for more.
+        way = jnp.clip(inf_norm(model.offset(x) / size), self.tol, 1)
+        slow = jnp.maximum(self.tol / 100, 4 * model.eps) * size
+        slow = jnp.clip(4 * model.eps * jnp.abs(x), way * slow, slow)
         return StepSummary(
             t,
             x,
@@ -189,7 +182,7 @@ class Run:
             self.multipliers(x, p),
             jnp.asarray(self.flow._ending(values, p, self._aim)),
             final,
-            is_still=jnp.all(speed <= jnp.maximum(self.tol / 100, 4 * model.eps) * size),
+            is_still=jnp.all(speed <= slow),
             is_due=feasible | final | self.clock.is_paused,
             is_stuck=jnp.all(speed <= size / 100) & ~feasible,
         )

@@ -15,7 +15,7 @@ from .._termination.status import Ending, first_ending
 from .base import Crossings, Progress, Saving, Stepper, View, Y
 from .events import StepPath
 from .recorder import DenseOutput, Recorder, Sampler
-from .run import Between, Observation, Run
+from .run import Observation, Run
 
 
 def first_progress(
@@ -31,7 +31,7 @@ def first_progress(
     first = observe_saved(stepper, run, now)
     if saving.keeps_between and (count := len(stepper.interior_shares(run))):
         repeat = functools.partial(jax.lax.broadcast, sizes=[count])
-        now = now._replace(between=jax.tree.map(repeat, Between.of(first)))
+        now = now._replace(between=jax.tree.map(repeat, stepper.observe_between(run, t, y)))
     if saving.capacity:
         row = first._replace(between=now.between)
         now = now._replace(recorder=Recorder.start(row, saving.capacity, t.dtype))
@@ -58,8 +58,9 @@ def observe_point(
 ) -> Observation:
     """Return a point of a trajectory, from a state and the count of evaluations up to it."""
     point = stepper.observe(run, t, sample[0], view)
-    error = kkt_error(run.model, point.x, point.duals)
-    return point._replace(kkt_error=error, evaluations=sample[1])
+    if point.kkt_error is None:
+        point = point._replace(kkt_error=kkt_error(run.model, point.x, point.duals))
+    return point._replace(evaluations=sample[1])
 
 
 def save_step(
@@ -72,7 +73,7 @@ def save_step(
     if now.between is not None and path is not None:
         shares = np.array(stepper.interior_shares(run), now.t.dtype)
         times = path.t0 + shares * (now.t - path.t0)
-        between = jax.vmap(lambda t: run.observe_between(t, path.evaluate(t)))(times)
+        between = jax.vmap(lambda t: stepper.observe_between(run, t, path.evaluate(t)))(times)
         now = now._replace(between=choose(keep, between, now.between))
     if now.recorder is not None:
         point = observe_saved(stepper, run, now)

@@ -32,12 +32,6 @@ def kkt_error(model: Model, x: Array, duals: Duals) -> Array:
 
 
 @trace_once
-def fitted_residuals(model: Model, x: Array, duals: Duals, tol: Array) -> Residuals:
-    """Refit the multipliers by least squares, and return what `residuals_at` then gives."""
-    return residuals_at(model, x, _refit_multipliers(model, x, duals), tol)
-
-
-@trace_once
 def multipliers_and_residuals(
     model: Model, x: Array, duals: Duals, tol: Array
 ) -> tuple[Duals, Residuals]:
@@ -52,7 +46,7 @@ def multipliers_and_residuals(
 
     def finish() -> tuple[Duals, Residuals]:
         passes = meets_tolerance(given[1], tol)
-        fitted = if_needed(~passes, lambda: _refit_multipliers(model, x, duals), duals)
+        fitted = if_needed(~passes, lambda: refit_multipliers(model, x, duals), duals)
         found = _check_by_products(model, x, fitted, tol)
         return choose(passes | (found[1].stationarity <= tol), found, given)
 
@@ -86,7 +80,8 @@ def _decrement(model: Model, here: EvaluatedPoint, test: OptimalityTest) -> Arra
     return xp.sum(size * test.gradient * conjugate_gradients(product, size * test.gradient))
 
 
-def _refit_multipliers(model: Model, x: Array, duals: Duals) -> Duals:
+@trace_once
+def refit_multipliers(model: Model, x: Array, duals: Duals) -> Duals:
     """Adjust the multipliers to minimise the Lagrangian's gradient, without forming a Jacobian.
 
     An inequality's multiplier moves in proportion to itself, so a slack one stays negligible.

@@ -60,6 +60,7 @@ class Ending(enum.IntEnum):
     STAGE_UNFINISHED = 31
     ALL_STEPS_TAKEN = 32
     TOO_MANY_CROSSINGS = 33
+    CHATTERING = 34
     INFEASIBLE = 40
     UNBOUNDED = 50
     DIVERGED = 60
@@ -147,6 +148,11 @@ MESSAGES = {
     Ending.TOO_MANY_CROSSINGS: (
         "An event has occurred as often as its record has room for. Give a larger `max_steps`, "
         "which also sets that room, or a `direction`."
+    ),
+    Ending.CHATTERING: (
+        "The steps have become so short that no limit on their number would do. The field jumps or "
+        "is infinitely steep here, as where a flow arrives in finite time or slides along a kink. "
+        "Smooth the field, or loosen `Adaptive(rtol=)` or `tol`."
     ),
     Ending.EVENT: "The terminal event {events} ended the run.",
     Ending.FIELD_NOT_FINITE: (
