@@ -14,6 +14,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - choosing.md
+      - trajectories.md
       - experiments.md
       - own_flow.md
       - running.md

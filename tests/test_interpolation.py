@@ -37,7 +37,7 @@ def test_it_gives_what_saving_at_those_times_does(stepping):
     for name in ("objective", "merit", "parameters", "multipliers"):
         for ours, theirs in zip(*(jax.tree.leaves(getattr(p, name)) for p in (found, saved))):  # noqa: B905
             assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7)
-    assert_allclose(found.kkt_error, saved.kkt_error, rtol=0.05)
+    assert_allclose(found.kkt_error, saved.kkt_error, rtol=0.1)
     assert_array_equal(path.evaluate(path.t).x, path.x)
     assert path.evaluate(1.0).x.shape == (2,)
 

@@ -114,8 +114,9 @@ class ErrorControl(Controller):
         memory = self._remember(memory, keep, length, move)
         failure = first_ending(
             (stuck & blown, Ending.DIVERGED),
-            (stuck, Ending.STALLED),
             (memory.chattered >= _CHATTERING_STEPS, Ending.CHATTERING),
+            (stuck & (memory.chattered > 0) & jnp.isfinite(size), Ending.CHATTERING),
+            (stuck, Ending.STALLED),
         )
         return keep, NextStep(t + step, memory), failure
 

@@ -196,7 +196,7 @@ def _integrate(
     supervisor = _Supervisor(controller, stepper, first, limits, solver)  # type: ignore
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
-        WrappedSolver(solver, lasting, is_sampled=needs_path),
+        WrappedSolver(solver, lasting, reports_path=needs_path),
         start.t,
         end,
         None,

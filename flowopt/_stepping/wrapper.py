@@ -34,13 +34,13 @@ class WrappedSolver(diffrax.AbstractWrappedSolver):
 
     Attributes:
         lasting: The first part of the solver's state, if that must outlast a pause.
-        is_sampled: Whether to hand the dense output to the supervisor, beside the error.
+        reports_path: Whether to hand the dense output to the supervisor, beside the error.
             `SaveAt(ts=)` would do the same, but checks its times through a host callback.
     """
 
     solver: diffrax.AbstractSolver  # type: ignore[misc]
     lasting: Mode | Array | None
-    is_sampled: bool = eqx.field(static=True)
+    reports_path: bool = eqx.field(static=True)
 
     @property
     def term_structure(self) -> Any:  # type: ignore[override]
@@ -81,7 +81,7 @@ class WrappedSolver(diffrax.AbstractWrappedSolver):
     ) -> tuple[Any, ...]:
         y, error, dense, new, result = _step(self.solver, terms, t0, t1, y0, run, state, made_jump)
         slows = new[0].is_stiff & ~state[0].is_stiff if isinstance(self.lasting, Mode) else None
-        return y, StepReport(error, dense if self.is_sampled else None, slows), dense, new, result
+        return y, StepReport(error, dense if self.reports_path else None, slows), dense, new, result
 
 
 # diffrax traces a step three times, and so would each other program with the same step.

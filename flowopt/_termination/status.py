@@ -111,7 +111,8 @@ def first_ending(*cases: tuple[Array | bool, Ending | Array]) -> Array:
 
 def is_on_path(ending: Array) -> Array:
     """Tell whether a run to a given time ended on its trajectory, which then has a derivative."""
-    return (ending == Ending.TIME_REACHED) | (ending == Ending.MAX_STEPS) | (ending == Ending.EVENT)
+    has_arrived = (ending == Ending.TIME_REACHED) | (ending == Ending.EVENT)
+    return has_arrived | (ending // 10 == Status.MAX_STEPS)
 
 
 def was_cut_short(ending: Array) -> Array:

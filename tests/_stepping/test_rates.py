@@ -1,5 +1,6 @@
 """The default integration keeps a path's true rate and time of arrival."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -50,6 +51,15 @@ def test_a_flow_that_arrives_in_finite_time_ends_there(power, centre, t1):
     assert_allclose(sol.t, 5**power / power, rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_the_end_of_a_path_that_has_arrived_moves_with_the_solution():
+    def end(centre, power):
+        return fo.solve(BOWL, AWAY, Rescaled(power), args=(centre, 1.0), t1=60.0, max_steps=500).x
+
+    slopes = jax.jit(jax.vmap(jax.jacfwd(end)))(np.array([1.0, 1.0]), np.array([0.5, 0.9]))
+    assert_allclose(slopes, 1, rtol=1e-2)
+
+
 def test_a_path_that_slides_along_a_kink_ends_soon_and_says_why():
     class Signs(fo.FieldFlow):
         def velocity(self, t, at, state):
@@ -63,6 +73,6 @@ def test_a_path_that_slides_along_a_kink_ends_soon_and_says_why():
 def test_a_penaltys_error_falls_below_the_noise_in_its_multipliers():
     problem, x0, *_ = fo.examples.disc
     path = fo.solve(problem, x0, fo.ExteriorFlow(), save=True).trajectory
-    # The violation at which a quadratic penalty balances the multiplier.
-    expected = path.multipliers.ineq[-1, 0] / (2 * path.parameters["tau"][-1])
+    # The violation at which the penalty τh²/2 balances the multiplier.
+    expected = path.multipliers.ineq[-1, 0] / path.parameters["tau"][-1]
     assert_allclose(path.kkt_error[-1], expected, rtol=0.05)
