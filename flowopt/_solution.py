@@ -342,8 +342,8 @@ class Solution(_Point):
         if self._kink is not None and self._kink >= 0:
             return AT_A_KINK.format(kink=self._kinks[int(self._kink)])
         if self.status is Status.EVENT and self.events:
-            names = [name for name, path in self.events.items() if self.t in path.t[-1:]]
-            return text.format(events=" or ".join(map(repr, names)))
+            ended = [name for name, path in self.events.items() if self.t in path.t[-1:]]
+            return text.format(events=" or ".join(map(repr, ended)))
         if self.status is Status.INFEASIBLE:
             return text.format(conflicts=display.nonzero_entries(self.multipliers))
         if int(self._ending) in _MAY_BE_SCALE and (names := display.tiny_variables(self)):

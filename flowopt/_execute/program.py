@@ -157,4 +157,7 @@ def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     # `vmap` maps every result of `side_by_side`, and JAX needs this rule's to be mapped alike.
     # `where` would pass over an empty array.
     trace = jax.tree.map(lambda v: lax.select(lax.broadcast(sound, v.shape), v, v), trace)
+    # Steps that chatter have a derivative, but it is not the path's.
+    factor = jax.numpy.where(ending == Ending.CHATTERING, float("nan"), 1).astype(ending.dtype)
+    change = jax.tree.map(lambda tangent: factor * tangent, change)
     return trace, zero_unless(sound, with_zeros(trace, change))

@@ -47,7 +47,7 @@ class Trace(NamedTuple):
     was_feasible: Array
     breach: Array | None
     evaluations: Array
-    crossings: dict[str, tuple[Observation, Array, Array]] | None
+    crossings: dict[str, tuple[Observation, Array, Array]]
     shares: InteriorShares
 
 
@@ -109,9 +109,8 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     best = task.stepper.observe_best(run, now)
     breach = task.flow._breach(run.clock.read(now.t))
     breach = None if breach is None else breach.astype(dtype)
-    crossings = now.crossings and {
-        name: _read_rows(recorder, count) for name, (recorder, count, _) in now.crossings.items()
-    }
+    found = (now.crossings or {}).items()
+    crossings = {name: _read_rows(recorder, count) for name, (recorder, count, _) in found}
     shares = InteriorShares(() if now.between is None else task.stepper.interior_shares(run))
     records, rest = (read_record(now), sampled), (breach, evaluations, crossings, shares)
     return Trace(task.observe(now), ending, steps, *records, best, was_feasible, *rest)
@@ -211,7 +210,7 @@ def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
             work = points.work[1:].astype(np.int32)
             counts = dict(zip(("steps", "evaluations", "hessians"), work.T, strict=True))
             stages = Stages(**_fields_after_start(model, points, length), **counts)
-    events = trace.crossings and {
+    events = {
         name: Trajectory(**_fields_after_start(model, points, length))
         for name, (points, _, length) in trace.crossings.items()
     }
@@ -221,7 +220,7 @@ def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
         steps=trace.steps.astype(np.int32),
         trajectory=trajectory,
         stages=stages,
-        events=events,
+        events=events or None,
         evaluations=trace.evaluations.astype(np.int32),
         _ending=ending,
         _breach=None if trace.breach is None else trace.breach.astype(np.int32),

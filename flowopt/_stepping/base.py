@@ -60,7 +60,7 @@ class Crossings(NamedTuple):
     """The record of one event, whose row k holds crossing k, with their number and the last."""
 
     recorder: Recorder
-    count: Array  # type: ignore[assignment]
+    number: Array
     last: Observation
 
 

@@ -101,8 +101,8 @@ def save_crossings(
     times = {event.name: event.locate(run.model, path, ends, keep) for event in run.events}
     stop, is_full = jnp.full_like(now.t, np.inf), FALSE
     terminal = {e.name: e.event.terminal for e in run.events if e.event.terminal}
-    for name, count in terminal.items():
-        is_last = crossings[name].count + 1 >= count
+    for name, ordinal in terminal.items():
+        is_last = crossings[name].number + 1 >= ordinal
         stop = jnp.where(is_last & (times[name] < stop), times[name], stop)
     evaluations = _evaluations(stepper, run, now)
 

@@ -52,12 +52,17 @@ def test_a_flow_that_arrives_in_finite_time_ends_there(power, centre, t1):
 
 
 @pytest.mark.slow
-def test_the_end_of_a_path_that_has_arrived_moves_with_the_solution():
-    def end(centre, power):
-        return fo.solve(BOWL, AWAY, Rescaled(power), args=(centre, 1.0), t1=60.0, max_steps=500).x
+def test_a_path_has_a_derivative_until_it_arrives():
+    def end(centre, t1):
+        return fo.solve(BOWL, AWAY, Rescaled(0.5), args=(centre, 1.0), t1=t1, max_steps=500).x
 
-    slopes = jax.jit(jax.vmap(jax.jacfwd(end)))(np.array([1.0, 1.0]), np.array([0.5, 0.9]))
-    assert_allclose(slopes, 1, rtol=1e-2)
+    def exact(centre, t1):
+        distance = jnp.linalg.norm(AWAY - centre)
+        return centre + (AWAY - centre) * (distance**0.5 - t1 / 2) ** 2 / distance
+
+    before, after = jax.jit(jax.vmap(jax.jacfwd(end), (None, 0)))(1.0, np.array([2.0, 60.0]))
+    assert_allclose(before, jax.jacfwd(exact)(1.0, 2.0), rtol=1e-4)
+    assert np.isnan(after).all()
 
 
 def test_a_path_that_slides_along_a_kink_ends_soon_and_says_why():
