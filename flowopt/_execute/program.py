@@ -14,6 +14,7 @@ from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.base import Progress, Y
 from .._stepping.integration import Integrator
+from .._termination.optimality import meets_tolerance
 from .._termination.status import Ending, is_on_path
 from .._tracing.building import with_build_settings
 from .attempts import Restore, restore_outcome, solve_lifted
@@ -147,8 +148,9 @@ def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
             "derivative of the solution."
         )
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
-    ending = _run_to_time(*primals).ending
-    sound = is_on_path(ending)
+    end, ending, *_ = _run_to_time(*primals)
+    has_arrived = ~is_on_path(ending) & meets_tolerance(end.residuals, primals[0].tol)
+    sound = is_on_path(ending) | has_arrived
     trace, change = eqx.filter_jvp(
         lambda task: _run_task(task, primals[1], True),
         primals[:1],
@@ -157,7 +159,7 @@ def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     # `vmap` maps every result of `side_by_side`, and JAX needs this rule's to be mapped alike.
     # `where` would pass over an empty array.
     trace = jax.tree.map(lambda v: lax.select(lax.broadcast(sound, v.shape), v, v), trace)
-    # Steps that chatter have a derivative, but it is not the path's.
-    factor = jax.numpy.where(ending == Ending.CHATTERING, float("nan"), 1).astype(ending.dtype)
+    # A path that has arrived in finite time is no failure, but its last steps have no derivative.
+    factor = jax.numpy.where(has_arrived, float("nan"), 1).astype(ending.dtype)
     change = jax.tree.map(lambda tangent: factor * tangent, change)
     return trace, zero_unless(sound, with_zeros(trace, change))

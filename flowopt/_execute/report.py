@@ -112,8 +112,8 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     found = (now.crossings or {}).items()
     crossings = {name: _read_rows(recorder, count) for name, (recorder, count, _) in found}
     shares = InteriorShares(() if now.between is None else task.stepper.interior_shares(run))
-    records, rest = (read_record(now), sampled), (breach, evaluations, crossings, shares)
-    return Trace(task.observe(now), ending, steps, *records, best, was_feasible, *rest)
+    end, records = task.observe(now), (read_record(now), sampled, best)
+    return Trace(end, ending, steps, *records, was_feasible, breach, evaluations, crossings, shares)
 
 
 def judge(criteria: Criteria, trace: Trace) -> Outcome:

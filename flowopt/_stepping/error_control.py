@@ -115,7 +115,6 @@ class ErrorControl(Controller):
         failure = first_ending(
             (stuck & blown, Ending.DIVERGED),
             (memory.chattered >= _CHATTERING_STEPS, Ending.CHATTERING),
-            (stuck & (memory.chattered > 0) & jnp.isfinite(size), Ending.CHATTERING),
             (stuck, Ending.STALLED),
         )
         return keep, NextStep(t + step, memory), failure

@@ -111,8 +111,8 @@ def first_ending(*cases: tuple[Array | bool, Ending | Array]) -> Array:
 
 def is_on_path(ending: Array) -> Array:
     """Tell whether a run to a given time ended on its trajectory, which then has a derivative."""
-    has_arrived = (ending == Ending.TIME_REACHED) | (ending == Ending.EVENT)
-    return has_arrived | (ending // 10 == Status.MAX_STEPS)
+    by_event = (ending == Ending.EVENT) | (ending == Ending.TOO_MANY_CROSSINGS)
+    return by_event | (ending == Ending.TIME_REACHED) | (ending == Ending.MAX_STEPS)
 
 
 def was_cut_short(ending: Array) -> Array:
