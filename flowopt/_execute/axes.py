@@ -111,8 +111,8 @@ def _broadcast_axes(in_axes: PyTree, trees: tuple[PyTree, PyTree]) -> list[list[
     prefixes = prefixes if isinstance(prefixes, tuple | list) else (prefixes, prefixes)
     mismatch = (
         f"`in_axes` {in_axes!r} does not match `(x0, args)`. Give an integer or None for each, "
-        "such as `(None, 0)`, or one for each of the args, such as `(None, (0, None))`. To vary one "
-        "entry of a dict in `args`, name it: `in_axes={'load': 0}`."
+        "such as `(None, 0)`, or one for each of the args, such as `(None, (0, None))`. To vary "
+        "one entry of a dict in `args`, name it: `in_axes={'load': 0}`."
     )
     is_whole = all(isinstance(axis, int | np.integer) for axis in jax.tree.leaves(prefixes))
     if len(prefixes) != 2 or not is_whole:
@@ -149,7 +149,8 @@ def _batch_first(name: str, axes: list[int | None], tree: PyTree) -> PyTree:
             raise ValueError(
                 f"`in_axes` batches `{name}{keystr(path)}` along axis {axis}, but it holds a value "
                 f"of shape {np.shape(leaf)}. Stack one for each instance, or share it with None."
-                + by_key * any(key_name(key) is not None for key in path)
+                + by_key
+                * any(key_name(key) is not None for key in path)
             )
         return leaf if axis == 0 else (jnp if is_traced(leaf) else np).moveaxis(leaf, axis, 0)
 

@@ -5,6 +5,7 @@ from .._linalg.arrays import inf_norm, ratio, without_derivatives
 from .._linalg.iterative import conjugate_gradients, least_squares
 from .._model.matrix_free import PROBES, MatrixFree
 from .._model.model import Duals, Model
+from .._model.rescaling import constraint_sizes, objective_size
 from .optimality import OptimalityTest, Residuals, meets_tolerance, violation
 from .point import EvaluatedPoint
 
@@ -28,6 +29,10 @@ def kkt_error(model: Model, x: Array, duals: Duals) -> Array:
     values = model.values(x)
     gradient = model.objective_gradient(x) + model.constraint_gradient(x, duals)
     products = xp.where(model.present, duals.h * values.h, 0)
+    if model.scaling is not None:
+        size, (g, h) = objective_size(model), constraint_sizes(model, model.scaling)
+        gradient, products = gradient * (size / model.scaling.variables), size * products
+        values = values._replace(g=g * values.g, h=h * values.h)
     return inf_norm(xp.where(model.is_free, gradient, 0), products, violation(values))
 
 

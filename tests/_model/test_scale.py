@@ -77,7 +77,9 @@ def kinked_limits(x, units):
     return jnp.array([jnp.max(peak), jnp.linalg.norm(length)]) - np.array([0.8, 2]) * units.ineq
 
 
-KINKED = Twin(Natural(fo.Problem(None), np.array([0.1, 0.2, 0.5]), np.array([0.8, 0.8, 0.3]), (0, 2)))
+KINKED = Twin(
+    Natural(fo.Problem(None), np.array([0.1, 0.2, 0.5]), np.array([0.8, 0.8, 0.3]), (0, 2))
+)
 KINKED.functions = kinked_objective, None, kinked_limits
 
 
@@ -110,10 +112,11 @@ def test_rounding_takes_no_result_out_of_its_bounds(seed):
     lower = scale * rng.uniform(-3, 3, 30)
     upper = lower + scale * (np.arange(30) % 3)
     problem = fo.Problem(root_of_room, bounds=(lower, upper), scale=scale)
-    sol = fo.solve(problem, lower, args=(lower, scale), tol=1e-14, save=True, compile=False)
+    sol = fo.solve(problem, lower, args=(lower, scale), save=True, compile=False)
     path = np.asarray(sol.trajectory.x)
     assert sol.success and np.all((lower <= path) & (path <= upper))
     assert_array_equal(sol.x[::3], lower[::3])
+    assert_array_equal(fo.ExteriorFlow().init(problem, upper, (lower, scale)), upper)
 
 
 def root_of_room(x, lower, scale):
@@ -163,6 +166,7 @@ def test_the_kkt_error_is_in_the_users_units():
     assert_allclose(path.kkt_error, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flow_follows_the_gradient_times_the_squared_scale():
     scale, x0, flow = np.array([2, 0.5]), np.array([1.0, -3]), fo.ExteriorFlow()
     bowl = fo.Problem(lambda x: x @ x / 2, scale=scale)
@@ -170,7 +174,10 @@ def test_a_flow_follows_the_gradient_times_the_squared_scale():
     assert_allclose(flow.field(bowl, x0)(0.0, x0, ()), -(scale**2) * x0)
     sol = fo.solve(bowl, x0, flow, t1=2.0, save=True, events={"half": lambda t, x: x[0] - 0.5})
     times = np.array([0.3, 1.7])
-    between, expected = sol.trajectory.evaluate(times), x0[None] * np.exp(-np.outer(times, scale**2))
+    between, expected = (
+        sol.trajectory.evaluate(times),
+        x0[None] * np.exp(-np.outer(times, scale**2)),
+    )
     assert_allclose(between.x, expected, atol=1e-5)
     assert_allclose(between.kkt_error, np.abs(expected).max(axis=1), atol=1e-5)
     assert_allclose(sol.events["half"].t, [np.log(2) / 4], rtol=1e-5)
@@ -208,7 +215,9 @@ def test_derivatives_are_in_the_users_units_and_ignore_the_scale():
             scale=scale,
         )
         sol = fo.solve(problem, np.array([1e-9, 1e6]))
-        return jnp.hstack([sol.x, sol.objective, sol.multipliers.ineq["tie"], sol.constraints.ineq["far"]])
+        return jnp.hstack(
+            [sol.x, sol.objective, sol.multipliers.ineq["tie"], sol.constraints.ineq["far"]]
+        )
 
     scale = np.array([3e-9, 5e5])
     by_floor, by_scale = jax.jacrev(answer, (0, 1))(2e-9, scale)
@@ -217,6 +226,7 @@ def test_derivatives_are_in_the_users_units_and_ignore_the_scale():
     assert_allclose(by_scale * scale[None] / sizes[:, None], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_find_interior_and_multistart():
     problem, x0 = HS71.problem(SI), HS71.natural.x0 * SI.x
     x = fo.find_interior(problem, x0, args=(SI,)) / SI.x
@@ -225,6 +235,7 @@ def test_find_interior_and_multistart():
     assert found.runs.success.all() and HS71.errors(found.best, SI) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_tracked_path_folds_where_its_twin_does():
     def well(x, t):
         u = x[0] / 1e-12

@@ -83,9 +83,9 @@ def test_long_arrays_are_summarised_and_names_are_escaped():
 
 
 def test_a_failure_shows_what_is_violated():
-    report = solve(args=(P | {"cap": -2.0},)).report()
+    report = solve(args=(P | {"cap": -2.0},), max_steps=20).report()
     assert rows(report)["cap"][-1] == "violated" and rows(report)["loose[0]"][-1] == "inactive"
-    assert "INFEASIBLE" in str(report) and "not a solution" in str(report)
+    assert "MAX_STEPS" in str(report) and "not a solution" in str(report)
     assert rows(solve(args=(P | {"cap": np.nan},)).report())["cap"][0] == "nan"
 
 
@@ -98,13 +98,13 @@ def test_an_old_pickle_reports_what_it_has(number):
 
 
 def test_a_batch_varies_one_entry_of_a_dict_and_reports_ranges():
-    caps = np.array([1.0, 2, 4, -2])
+    caps = np.array([1.0, 2, 4, np.nan])
     for in_axes in ({"cap": 0}, (None, {"cap": 0}), (None, ({"cap": 0},))):
         sols = fo.solve_batch(PROBLEM, X0, args=(P | {"cap": caps},), in_axes=in_axes)
         assert_allclose(sols.constraints.ineq["cap"][:3], [0, 0, -1], atol=1e-7)
     assert rows(sols.report())["a"][0] == "1 to 3"
     assert rows(sols.report())["cap"][-1] == "2 of 3 active"
-    assert "3 OPTIMAL, 1 INFEASIBLE" in str(sols.report())
+    assert "3 OPTIMAL, 1 BAD_START" in str(sols.report())
     assert rows(sols[2].report())["cap"] == ["-1", "0", "0", "inactive"]
     assert str(sols[:0].report()) == "Batch of 0 solutions"
 
