@@ -294,7 +294,7 @@ def _result(path: _TrackState) -> Solution:
     # The multipliers of an infeasible problem name the conflict.
     conflict = choose(failure._ending == Ending.INFEASIBLE, failure.multipliers, now.multipliers)
     at_point = _row(now) | {name: getattr(now, name) for name in _FINAL_FIELDS}
-    failed = dataclasses.replace(failure, **at_point | {"multipliers": conflict})
+    failed = dataclasses.replace(dataclasses.replace(failure, **at_point), multipliers=conflict)
     count = len(path.rows["t"])
     real = xp.minimum(np.arange(count), xp.maximum(path.length - 1, 0))
     return dataclasses.replace(

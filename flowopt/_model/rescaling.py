@@ -132,7 +132,7 @@ def with_scale(
     if scale is None:
         return model, x
     factors = flat_scale(scale, model.x_layout.unflatten(x), model.dtype)
-    factors = jnp.asarray(factors) if is_jax(x) else np.asarray(factors)
+    factors = jnp.asarray(factors) if is_jax(x) else cast(Array, np.asarray(factors))
     scaled = ScaledGraph.of(model.functions.graph)  # type: ignore[attr-defined]
     if sizes is None:
         plain, at = without_derivatives((model, factors)) if is_jax(x) else (model, factors)

@@ -178,7 +178,7 @@ def _name(root: str, path: KeyPath) -> str:
 
 
 def _table(kind: str, arrays: list[tuple[str, tuple[int, ...]]], columns: _Columns) -> list[Row]:
-    table, start = [(kind, *_HEADINGS)], 0
+    table, start = list[Row]([(kind, *_HEADINGS)]), 0
     for name, shape in arrays:
         if len(table) > _MOST_ROWS:
             left = f"and {format_count(columns.value.shape[1] - start, f'more {kind}')}"
