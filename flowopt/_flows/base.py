@@ -218,11 +218,8 @@ class Flow(eqx.Module):
             flow = self._fit(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})
-            inner = State(point_from_user(model, flatten(x, model.dtype)), evolving)
-            rate = flow._field(model, jnp.asarray(t, model.dtype), inner)
-            if model.scaling is not None:
-                rate = rate._replace(x=model.scaling.variables * rate.x)
-            return _public(model, rate)
+            given = State(flatten(x, model.dtype), evolving)
+            return _public(model, flow._user_field(model, jnp.asarray(t, model.dtype), given))
 
         def field(t: Number, state: PyTree, args: tuple[PyTree, ...] | None = ()) -> PyTree:
             # Python numbers would select the program, and each new one would compile.
@@ -260,6 +257,11 @@ class Flow(eqx.Module):
         velocity, rates = self._velocity(model, state.x, p, p_dot)
         still = jax.tree.map(jnp.zeros_like, state.evolving)
         return State(velocity, still | cast(rates, t.dtype))
+
+    def _user_field(self, model: Model, t: Array, state: State) -> State:
+        """Return `_field`, with `x` and its rate in the user's units if the model is scaled."""
+        rate = self._field(model, t, state._replace(x=point_from_user(model, state.x)))
+        return rate if model.scaling is None else rate._replace(x=model.scaling.variables * rate.x)
 
     def _velocity(self, model: Model, x: Array, p: Parameters, p_dot: Parameters) -> State:
         """Return ẋ and the evolving parameters' rates. `p_dot` holds the schedule's rates."""
