@@ -1,0 +1,123 @@
+"""Taking a task's steps in a traced program, and the derivative of a run to a given time.
+
+With few inputs, the derivative is a forward pass for each. That is an ordinary loop, which compiles
+many times sooner than one that can be reversed, and runs in lanes. With many, the loop is reversed.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.layout import PyTree, flatten_with_inverse
+from .._stepping.base import Progress, Y
+from .._stepping.integration import Integrator
+from .._termination.optimality import meets_tolerance
+from .._termination.status import Ending, is_on_path
+from .._tracing.building import with_build_settings
+from .derivatives import with_zeros, zero_unless
+from .plan import Context, ProblemStats
+from .report import Trace, read_trace
+from .side_by_side import side_by_side
+from .task import Task
+
+# Forward passes for this many numbers take about as long as the one reversed pass.
+_FEW_INPUTS = 16
+
+# A trace, or with each direction the pair of the result so far and its derivative.
+_Derivatives = PyTree
+
+
+def run_task(task: Task, pause: Array | None, is_reversible: bool = False) -> Trace:
+    """Take all the steps of a task, or the first `pause` of them."""
+    start = task.start(is_reversible)
+    now = task.advance(start if is_reversible else _as_mapped(start), pause, is_reversible)
+    ending = jnp.where(now.ending == Ending.RUNNING, int(Ending.MAX_STEPS), now.ending)
+    return read_trace(task, now._replace(ending=ending))
+
+
+@jax.custom_batching.custom_vmap
+def _as_mapped(state: Progress[Y]) -> Progress[Y]:
+    """Return the state unchanged, but under `vmap` give every leaf the batch axis.
+
+    Otherwise `vmap` goes through a loop's body again whenever more of it proves mapped.
+    """
+    return state
+
+
+@_as_mapped.def_vmap
+def _map_all(size: int, mapped: list[PyTree], state: Progress[Y]) -> tuple[Progress[Y], PyTree]:
+    state = jax.tree.map(lambda v, has: v if has else lax.broadcast(v, [size]), state, mapped[0])
+    return state, jax.tree.map(lambda _: True, state)
+
+
+@eqx.filter_custom_jvp
+def run_to_time(
+    task: Task,
+    pause: Array | None,
+    stats: ProblemStats,
+    context: Context,
+    directions: tuple[Task, ...],
+) -> _Derivatives:
+    """Run to the final time, and take the derivative along each of the `directions` in turn."""
+    return side_by_side(lambda: _differentiate(task, directions, pause, False), stats, context)
+
+
+def _differentiate(
+    task: Task, directions: tuple[Task, ...], pause: Array | None, is_reversible: bool
+) -> _Derivatives:
+    if not directions:
+        return run_task(task, pause, is_reversible)
+    rest = functools.partial(
+        _differentiate, directions=directions[:-1], pause=pause, is_reversible=is_reversible
+    )
+    found, change = eqx.filter_jvp(rest, (task,), directions[-1:])
+    return found, with_zeros(found, change)
+
+
+@run_to_time.def_jvp
+@with_build_settings
+def _path_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Derivatives, _Derivatives]:
+    (task, pause, stats, context, directions), tangent = primals, tangents[0]
+    if not isinstance(task.stepper, Integrator):
+        raise ValueError(
+            "A run to `t1` cannot be differentiated with `Damped` or `Staged`, whose steps do not "
+            "follow the trajectory. Use `Adaptive` or `Euler`, or leave `t1` out for the "
+            "derivative of the solution."
+        )
+    # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
+    if 0 < sum(leaf.size for leaf in jax.tree.leaves(tangent)) <= _FEW_INPUTS:
+        weights, unflatten = flatten_with_inverse(tangent)
+        found, columns = lax.map(
+            lambda unit: run_to_time(task, pause, stats, context, (*directions, unflatten(unit))),
+            jnp.eye(weights.size, dtype=weights.dtype),
+        )
+        found = jax.tree.map(lambda leaf: leaf[0], found)
+        sound, factor = _soundness(task, found)
+        weights = zero_unless(sound, weights).astype(task.model.dtype)
+        change = jax.tree.map(lambda rows: jnp.tensordot(weights, rows, 1), columns)
+    else:
+        sound, factor = _soundness(task, run_to_time(task, pause, stats, context, ()))
+        directions = *directions, zero_unless(sound, tangent)
+        found, change = _differentiate(task, directions, pause, True)
+        # `vmap` maps every result of `side_by_side`, and JAX needs this rule's to be mapped alike.
+        # `where` would pass over an empty array.
+        found = jax.tree.map(lambda v: lax.select(lax.broadcast(sound, v.shape), v, v), found)
+    return found, zero_unless(sound, jax.tree.map(lambda leaf: factor * leaf, change))
+
+
+def _soundness(task: Task, found: _Derivatives) -> tuple[Array, Array]:
+    """Tell whether a run has not failed, and return a factor that is NaN if it has no derivative.
+
+    A path that has arrived in finite time is no failure, but its last steps are not smooth.
+    """
+    while not isinstance(found, Trace):
+        found = found[0]
+    is_smooth = is_on_path(found.ending)
+    has_arrived = ~is_smooth & meets_tolerance(found.end.residuals, task.tol)
+    return is_smooth | has_arrived, jnp.where(has_arrived, jnp.nan, 1).astype(task.tol.dtype)
