@@ -19,6 +19,7 @@ nav:
       - own_flow.md
       - running.md
       - statuses.md
+      - engineering.md
       - derivatives.md
       - batches.md
       - large.md

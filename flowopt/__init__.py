@@ -26,7 +26,7 @@ from ._flows.safe_gradient import SafeGradientFlow
 from ._model.problem import Problem
 from ._scipy.linprog import linprog
 from ._scipy.minimize import minimize
-from ._solution import Multipliers, Solution, Stages, Trajectory
+from ._solution import Constraints, Multipliers, Solution, Stages, Trajectory
 from ._stepping.adaptive import Adaptive
 from ._stepping.damped import Damped
 from ._stepping.euler import Euler
@@ -45,6 +45,7 @@ __all__ = [
     "FieldFlow",
     "SafeGradientFlow",
     "Adaptive",
+    "Constraints",
     "Damped",
     "Euler",
     "Event",
@@ -82,7 +83,7 @@ __all__ = [
 ]
 
 # A pickle names a class by its module, and only the public one is there to stay.
-for _stored in (Multipliers, Residuals, Solution, Stages, Status, Trajectory):
+for _stored in (Constraints, Multipliers, Residuals, Solution, Stages, Status, Trajectory):
     _stored.__module__ = __name__
 
 

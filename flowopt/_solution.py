@@ -16,6 +16,7 @@ from ._checks import is_traced
 from ._interpolation import Interpolator
 from ._model.problem import PyTree
 from ._termination import display
+from ._termination.listing import Report, make_report
 from ._termination.optimality import Residuals
 from ._termination.status import (
     AT_A_KINK,
@@ -65,6 +66,23 @@ class Multipliers(NamedTuple):
     ineq: PyTree
     lower: PyTree
     upper: PyTree
+
+
+class Constraints(NamedTuple):
+    """The values of the constraints at a solution.
+
+    Attributes:
+        eq: The equalities' values, in the structure that their function returns.
+        ineq: The inequalities' values, in the structure that their function returns.
+
+    Example:
+        >>> problem = fo.Problem(lambda x: (x - 1) ** 2, ineq=lambda x: {"cap": x - 3})
+        >>> print(fo.solve(problem, 0.0).constraints.ineq["cap"].round(3))
+        -2.0
+    """
+
+    eq: PyTree
+    ineq: PyTree
 
 
 # Plain dataclasses, since binding a method of an `equinox.Module` takes longer than a small solve.
@@ -281,6 +299,7 @@ class Solution(_Point):
         evaluations: Of the field, in accepted and rejected steps. A stiff solver's Jacobians and
             Newton iterations are not counted. `Damped` and `Staged` count the merit with its
             gradient, and the default solver the points at which it took derivatives.
+        constraints: The constraints' values at `x`; `None` if an earlier release stored this.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -304,6 +323,14 @@ class Solution(_Point):
     _breach: Array | None = None
     events: dict[str, Trajectory] | None = dataclasses.field(default=None, kw_only=True)
     evaluations: Array | None = dataclasses.field(default=None, kw_only=True)
+    constraints: Constraints | None = dataclasses.field(default=None, kw_only=True)
+    # The flat lower and upper bounds, and the `Activity` of each constraint and bounded variable.
+    _bounds: tuple[Array | None, Array | None] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+    _activity: Array | None = dataclasses.field(default=None, kw_only=True)
+    # With `scale`, that of each flat variable, and the sizes of the objective and the constraints.
+    _scale: tuple[Array, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def status(self) -> Any:
@@ -353,6 +380,27 @@ class Solution(_Point):
             if "{culprits}" in text
             else text
         )
+
+    def report(self) -> Report:
+        """List the variables and constraints by name, with their limits and multipliers.
+
+        Each row says whether its constraint or bound is active, inactive or violated. A long array
+        is summarised by its ranges, and so is a batch.
+
+        Returns:
+            A table, which prints as text and shows as HTML in a notebook.
+
+        Raises:
+            TypeError: Under `jit` or `vmap`, where the values are not known yet.
+
+        Example:
+            >>> problem = fo.Problem(lambda x: (x["a"] - 2) ** 2, bounds=(None, {"a": 1}))
+            >>> print(fo.solve(problem, {"a": 0.0}).report())  # doctest: +ELLIPSIS
+            OPTIMAL after ...
+            variable  value  lower  upper  multiplier  status
+            a             1             1           2  active (upper)
+        """
+        return make_report(self)
 
     def __len__(self) -> int:
         if not np.ndim(self._ending):

@@ -79,14 +79,16 @@ def solve_batch(
     `grad` the batch runs on one device.
 
     Args:
-        problem: The problem. Bounds with one more axis than the variables vary along their first.
+        problem: The problem. Bounds and scales with one more axis than the variables vary along
+            their first.
         x0: The starts, along the axis that `in_axes` gives, or one start for all to share.
         flow: The method. By default `PrimalDualFlow()`. A parameter that is given as an array has
             an entry for each instance.
         stepping: How the flow is advanced. By default the flow's own choice.
         args: A tuple, passed to each function of the problem after `x`, and batched by `in_axes`.
         in_axes: The batch axes of the pair `(x0, args)`, as in `jax.vmap`. By default both vary
-            along their first axis; `(None, 0)` shares the start.
+            along their first axis; `(None, 0)` shares the start. A dict may leave keys out, which
+            are then shared, and `{"load": 0}` by itself varies only that entry of a dict in `args`.
         chunk_size: The most instances in one call on one device. By default, what suits it.
         devices: The devices to share the work. By default all local accelerators, or else all the
             cores of the CPU. With devices of several hosts, every process makes the same call.

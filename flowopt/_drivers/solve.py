@@ -82,7 +82,8 @@ def solve(
             An array of step sizes is taken to its end.
         save: `True` keeps the start and every accepted step in `trajectory`, thinning a long run.
             An array of times keeps those, and runs to the last.
-        warm_start: An earlier solution, whose point and multipliers replace `x0`.
+        warm_start: An earlier solution, whose point and multipliers replace `x0`. Its constraints
+            may differ, and are then matched by name, or else by position.
         compile: `False` runs the solver from Python, which gives the first answer soonest. `True`
             compiles the whole solve, which is faster from the second call on. By default a problem
             moves from the one to the other when it has been solved often enough to repay that.

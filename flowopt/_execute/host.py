@@ -16,6 +16,7 @@ from .._devices import on_cpu, require_own_process
 from .._model.compiled import CompiledFunctions
 from .._model.graph import ProblemGraph
 from .._model.model import Duals, Model, build_model
+from .._model.rescaling import with_scale
 from .._model.scale import with_units
 from .._solution import Solution
 from .._stepping.base import Progress
@@ -30,7 +31,8 @@ from .plan import Backend, Plan
 from .planner import Planner, UsageRecord, graph_stats, request_stats
 from .report import Criteria, Outcome, blame_args, judge, make_solution, user_fields
 from .request import Request
-from .task import Task, prepare, require_affordable_method, starting_point
+from .task import Task, prepare, require_affordable_method
+from .warm_start import starting_point
 from .watch import Monitor, next_piece, piece_seconds, progress_bar
 
 # Starting a run and judging its end cost the host about as much as this many steps.
@@ -115,6 +117,7 @@ def solve_model(
 
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):
+        model, x = with_scale(model, x, request.problem.scale)
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
         outcome = blame_args(request, restore_outcome(model, outcome))

@@ -8,6 +8,7 @@ from jax import Array
 from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.layout import PyTree
 from .._model.model import Duals, Model, build_model
+from .._model.rescaling import with_scale
 from .._model.scale import with_units
 from .._solution import Solution
 from .._termination.status import Ending
@@ -19,7 +20,8 @@ from .report import Criteria, Outcome, Trace, blame_args, judge, make_solution
 from .request import Request
 from .side_by_side import side_by_side
 from .steps import run_task, run_to_time
-from .task import Task, prepare, starting_point
+from .task import Task, prepare
+from .warm_start import starting_point
 
 
 def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = True) -> Solution:
@@ -27,7 +29,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
 
     `is_jitted` says whether the solve is part of a larger program of the user's.
     """
-    model, x = build_model(request.problem, request.x0, request.args)
+    model, x = _scaled_model(request)
     stats, context = request_stats(request, x.size), request.context._replace(is_jitted=is_jitted)
     if request.t1 is not None:
         task = _task_to_time(request, model, x)
@@ -39,7 +41,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
 
 def take_steps(request: Request) -> PyTree:
     """Trace the part of `solve_one` that a GPU's thread runs."""
-    model, x = build_model(request.problem, request.x0, request.args)
+    model, x = _scaled_model(request)
     if request.t1 is None:
         return check_of(request, model).select(_search(request, model, x, None))
     return run_task(_task_to_time(request, model, x), None)
@@ -47,11 +49,16 @@ def take_steps(request: Request) -> PyTree:
 
 def report_steps(request: Request, end: PyTree) -> Solution:
     """Trace the rest of `solve_one`, given the result of `take_steps`."""
-    model, x = build_model(request.problem, request.x0, request.args)
+    model, x = _scaled_model(request)
     if request.t1 is not None:
         return _report_path(request, _task_to_time(request, model, x), end)
     check = check_of(request, model)
     return _report_search(request, model, check.function(check.given, end))
+
+
+def _scaled_model(request: Request) -> tuple[Model, Array]:
+    model, x = build_model(request.problem, request.x0, request.args)
+    return with_scale(model, x, request.problem.scale)
 
 
 def _search(request: Request, model: Model, x: Array, pause: Array | None) -> SearchResult:

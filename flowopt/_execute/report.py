@@ -23,6 +23,7 @@ from .._termination.estimates import multipliers_and_residuals
 from .._termination.optimality import meets_tolerance
 from .._termination.point import is_too_coarse
 from .._termination.status import Ending, Status, first_ending
+from .answers import constraint_fields, in_user_units, renormalise_certificate
 from .request import Request
 from .task import Task
 
@@ -215,7 +216,8 @@ def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
         for name, (points, _, length) in trace.crossings.items()
     }
     return Solution(
-        **user_fields(model, end),
+        **user_fields(model, renormalise_certificate(model, end, ending)),
+        **constraint_fields(request, model, end, ending, trace.ending),
         success=ending == Ending.OPTIMAL,
         steps=trace.steps.astype(np.int32),
         trajectory=trajectory,
@@ -265,8 +267,9 @@ def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> 
 def user_fields(model: Model, point: Observation) -> dict[str, Any]:
     """Convert an observation, or a stack of them, to the fields of a `Solution`.
 
-    Vectors regain the user's pytree structure, and a maximised objective regains its sign.
+    Vectors regain the user's units and structure, and a maximised objective regains its sign.
     """
+    point = in_user_units(model, point)
     count, size = model.ineq_layout.size, point.x.shape[-1]
     h = point.duals.h
     sides = {

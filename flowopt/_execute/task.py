@@ -8,15 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._backend import Array, choose, is_jax, xp
+from .._backend import Array, is_jax, xp
 from .._checks import explain_trace_errors
 from .._flows.base import Flow, State
 from .._flows.size import REMEDY, dense_cost, require_quick, warn_if_slow, with_structure
-from .._linalg.arrays import all_finite
 from .._linalg.resources import dense_bytes, require_memory
 from .._model import first_order
 from .._model.large_constants import require_room_in_program
-from .._model.layout import Layout, PyTree, flatten
+from .._model.layout import PyTree
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
 from .._model.structure import structure_of
@@ -181,23 +180,3 @@ def _require_scalar_merit(model: Model, flow: Flow, x: Array) -> None:
             "so check that its schedule returns one. A parameter of your own flow varies over a "
             "batch only if its field is declared as `float`."
         )
-
-
-def starting_point(request: Request, model: Model, x0: Array) -> tuple[Array, Duals | None]:
-    """Return `x0` and no multipliers, or the point and the multipliers of the warm start."""
-    if request.warm is None:
-        return x0, None
-    x, multipliers, success = request.warm
-    layouts = model.x_layout, model.eq_layout, model.ineq_layout
-    if tuple(map(Layout.of, (x, multipliers.eq, multipliers.ineq))) != layouts:
-        raise ValueError(
-            "`warm_start` has other variables or constraints than this problem. Pass a solution "
-            "of the same problem, or only its `x` as `x0`."
-        )
-    bounds = [multipliers.lower if side < 0 else multipliers.upper for side in model.sides]
-    x = flatten(x, model.dtype)
-    h = xp.where(model.present, flatten([multipliers.ineq, bounds], model.dtype), 0)
-    duals = Duals(flatten(multipliers.eq, model.dtype), h)
-    # The multipliers of a failed run mean little, and its point may not be finite.
-    duals = choose(success, duals, jax.tree.map(xp.zeros_like, duals))
-    return xp.where(all_finite(x), x, x0), duals

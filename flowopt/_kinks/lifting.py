@@ -17,10 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import epsilon, inf_norm, probe_vector, quasirandom_vector
+from .._linalg.arrays import (
+    epsilon,
+    inf_norm,
+    probe_vector,
+    quasirandom_vector,
+    without_derivatives,
+)
 from .._model.graph import ProblemGraph
 from .._model.layout import Layout
 from .._model.model import Duals, Model
+from .._model.rescaling import round_sizes, sample_magnitudes, sample_point
 from .._tracing.building import with_build_settings
 from .._tracing.interpreter import bind, interpret
 from .._tracing.jaxprs import Equation, dtype_of, shape_of
@@ -85,32 +92,34 @@ class Kinks:
                 parts += [entries] * (1 if kink.name == "sqrt" else 2)
         return np.concatenate([part.ravel() for part in parts])
 
-    def lifted(self, masked: bool) -> ProblemGraph:
+    def lifted(self, masked: bool, scaled: bool = False) -> ProblemGraph:
         """Return the cached graph on `(x, t)` in which the variables `t` replace the kinks.
 
-        If `masked`, the graph takes one more datum: the share of each entry that is lifted.
+        If `masked`, the graph takes one more datum: the share of each entry that is lifted. If
+        `scaled`, it then takes the unit in which each entry of `t` is measured.
         """
-        if (type(self), masked) not in self.base.derived:
-            self.base.derived[type(self), masked] = self._build_lifted_graph(masked)
-        return self.base.derived[type(self), masked]
+        if (key := (type(self), masked, scaled)) not in self.base.derived:
+            self.base.derived[key] = self._build_lifted_graph(masked, scaled)
+        return self.base.derived[key]
 
     @with_build_settings
-    def _build_lifted_graph(self, masked: bool) -> ProblemGraph:
+    def _build_lifted_graph(self, masked: bool, scaled: bool) -> ProblemGraph:
         base, size = self.base, self.base.x.size
 
         def part(index: int, point: Array, *data: Array) -> Array:
             x, t = point[:size], point[size:]
+            data, units = (data[:-1], data[-1]) if scaled else (data, None)
             data, shares = (data[:-1], data[-1]) if masked else (data, None)
             if index == _EQ:
                 return base.parts[_EQ](x, *data)
-            f, rows = self._evaluate(_OBJECTIVE, x, data, t, shares)
+            f, rows = self._evaluate(_OBJECTIVE, x, data, t, shares, units)
             if index == _OBJECTIVE:
                 return f
-            h, more = self._evaluate(_INEQ, x, data, t, shares)
+            h, more = self._evaluate(_INEQ, x, data, t, shares, units)
             return xp.concatenate([h, *rows, *more])
 
         point = jax.ShapeDtypeStruct((size + self.size,), base.x.dtype)
-        data = base.data + [jax.ShapeDtypeStruct((self.size,), base.x.dtype)] * masked
+        data = base.data + [jax.ShapeDtypeStruct((self.size,), base.x.dtype)] * (masked + scaled)
         jaxprs = [
             jax.make_jaxpr(functools.partial(part, index))(point, *data) for index in range(3)
         ]
@@ -125,12 +134,14 @@ class Kinks:
         data: Sequence[Array],
         t: Array,
         shares: Array | None,
+        units: Array | None,
         nudge: Array | None = None,
     ) -> tuple[Array, list[Array]]:
         """Evaluate function `index` with `t` in place of its liftable kinks.
 
         Return its value, and the values of the extra inequalities that bound `t`. `nudge` is
-        added to each lifted value, so that a caller can differentiate with respect to it.
+        added to each lifted value, so that a caller can differentiate with respect to it. With
+        `units`, all three are measured in those.
         """
         rows: list[Array] = []
 
@@ -140,13 +151,12 @@ class Kinks:
             kink = self._by_equation[id(equation)]
             own = t[span].reshape(kink.shape).astype(dtype_of(equation.outvars[0]))
             share = None if shares is None else shares[span].reshape(kink.shape).astype(own.dtype)
-            value, bounding = _lift(kink, operands, own, share)
+            unit = None if units is None else units[span].reshape(kink.shape).astype(own.dtype)
+            value, bounding = _lift(kink, _in_unit(kink, operands, unit), own, share)
             rows.extend(row.ravel().astype(x.dtype) for row in bounding)
-            return [
-                value
-                if nudge is None
-                else value + nudge[span].reshape(kink.shape).astype(value.dtype)
-            ]
+            if nudge is not None:
+                value += nudge[span].reshape(kink.shape).astype(value.dtype)
+            return [value if unit is None else unit * value]
 
         return interpret(self.flat[index], [x, *data], lift)[0], rows
 
@@ -197,6 +207,17 @@ class Kinks:
             interpret(self.flat[index], [x, *data], keep)
         return [found[id(kink.equation)] for kink in self.liftable]
 
+    def measure(self, data: Sequence[Array], start: Array, lower: Array, upper: Array) -> Array:
+        """Return a unit for each entry of `t`: the change of its pieces over the scales."""
+
+        def sample(seed: Array) -> tuple[Array, Array]:
+            x = sample_point(start, lower, upper, jnp.ones_like(start), seed)
+            _, slopes = jax.jvp(lambda x: self._pieces(data, x), (x,), (probe_vector(x, seed),))
+            changes = jnp.concatenate([jnp.abs(v).max(axis=1, initial=0) for v in slopes])
+            return changes, x[:0]
+
+        return round_sizes(sample_magnitudes(sample)[0])
+
     def count_active(self, data: Sequence[Array], x: Array, t: Array, reach: Array) -> Array:
         """Count, for each entry of `t`, the smooth pieces of its kink that are active.
 
@@ -223,14 +244,16 @@ class Kinks:
         size: Array,
         allowed: Array,
         is_needed: Array,
+        units: Array | None,
     ) -> Array:
         """Return the share to lift of each `allowed` entry, from how it enters at `(x, t)`.
 
         The share is zero if a function would gain when the entry left its kink. It is also zero if
         the entry's rounding would swamp the objective, unless the entry `is_needed`. `size` is the
-        scale of each variable.
+        scale of each variable, and `units` are those in which `t` is to be lifted.
         """
         allowed, t = allowed & jnp.isfinite(t), jnp.where(jnp.isfinite(t), t, 0)
+        t = t if units is None else t / units
         # The slopes at the apex of a norm are taken just beside it.
         beside = jnp.where(self.is_norm & (t == 0), 1, t)
 
@@ -239,7 +262,8 @@ class Kinks:
 
             def outputs(x: Array, nudge: Array) -> tuple[Array, Array]:
                 (f, rows), (h, more) = (
-                    self._evaluate(i, x, data, beside, whole, nudge) for i in (_OBJECTIVE, _INEQ)
+                    self._evaluate(i, x, data, beside, whole, units, nudge)
+                    for i in (_OBJECTIVE, _INEQ)
                 )
                 return f, xp.concatenate([h, *rows, *more])
 
@@ -366,6 +390,22 @@ def _limit_shares(weights: Array, smooth: Array, factor: float) -> Array:
     least = jnp.min(jnp.where(weights > 0, weights, np.inf))
     most = factor * jnp.fmax(jnp.where(smooth > 0, smooth, least), 1)
     return jnp.where(weights > most, most / weights, 1)
+
+
+def _in_unit(kink: Kink, operands: list[Array], unit: Array | None) -> list[Array]:
+    """Return the operands for which a kink gives its value divided by `unit`."""
+    if unit is None:
+        return operands
+    unit = jnp.expand_dims(unit, tuple(kink.equation.params.get("axes", ())))
+    return [v / unit / unit if kink.name == "sqrt" else v / unit for v in operands]
+
+
+def kink_units(model: Model, kinks: Kinks) -> Array | None:
+    """Return the units of a scaled model's extra variables, or `None` if it is not scaled."""
+    if model.scaling is None or not kinks.size:
+        return None
+    plain = without_derivatives(model)
+    return plain.functions.apply(kinks.measure, plain.start, plain.lower, plain.upper)
 
 
 def _lift(

@@ -9,12 +9,12 @@ from .._backend import FALSE, Array, choose, if_needed, is_jax, map_and_stack, x
 from .._linalg.arrays import all_finite, with_derivative_of, without_derivatives
 from .._model.functions import Values
 from .._model.layout import Layout
-from .._model.model import Duals, Model
+from .._model.model import Duals, Model, Scaling
 from .._model.perturbation import PERTURBATION, move_within_bounds, two_sided_move
 from .._stepping.run import Observation
 from .._termination.optimality import is_better, violation
 from .._termination.status import Ending, was_cut_short
-from .lifting import Kinks
+from .lifting import Kinks, kink_units
 
 # The objective is known to this many roundings of its terms.
 _ROUNDINGS = 100
@@ -59,7 +59,7 @@ class SuspectedKink(NamedTuple):
 class Relaxation:
     """A model with these `shares` of its kinks lifted. The extra variables and rows come last.
 
-    `t` are the kinks' values at the start.
+    `t` are the kinks' values at the start. If the model is scaled, so are the extra variables.
     """
 
     def __init__(
@@ -67,12 +67,14 @@ class Relaxation:
     ) -> None:
         self.original, self.kinks, self.shares = original, kinks, shares
         self.mask = mask = shares > 0
+        self.units = units = kink_units(original, kinks)
         self.t = np.zeros(kinks.size, original.dtype) if t is None else xp.where(mask, t, 0)
+        self.t = self.t if units is None else self.t / units
         self.model, self.size = original, original.unit.size
         if not kinks.size or not is_jax(mask) and not mask.any():
             return
         masked = is_jax(mask) or not np.all(shares == 1)
-        graph = kinks.lifted(masked)
+        graph = kinks.lifted(masked, units is not None)
         sides = tuple(sorted({*original.sides, *[-1] * bool(kinks.is_norm.any())}))
         dtype, free = original.dtype, np.full(kinks.size, np.inf)
         rows = {
@@ -82,9 +84,10 @@ class Relaxation:
             1: xp.concatenate([original.upper, free.astype(dtype)]),
         }
         unit = xp.concatenate([original.unit, np.ones(kinks.size, dtype)])
+        extra = [] if units is None else [units]
         self.model = dataclasses.replace(
             original,
-            functions=original.functions.with_graph(graph, *[shares] * masked),
+            functions=original.functions.with_graph(graph, *[shares] * masked, *extra),
             limits=xp.stack([rows[side] for side in sides])
             if sides
             else xp.broadcast_to(unit, (0, unit.size)),
@@ -94,6 +97,18 @@ class Relaxation:
             x_layout=Layout.of(unit),
             ineq_layout=graph.layouts[1],
         )
+        if original.scaling is not None and units is not None:
+            variables = xp.concatenate([original.scaling.variables, units])
+            functions = xp.concatenate([original.scaling.functions, units[kinks.row_entries]])
+            scaling = without_derivatives(
+                Scaling(variables, functions, self.model.limits * variables[None])
+            )
+            self.model = dataclasses.replace(self.model, scaling=scaling)
+
+    def _split(self, point: Array) -> tuple[Array, Array]:
+        """Split a point of the relaxation into the variables and the kinks' values."""
+        x, t = point[: self.size], point[self.size :]
+        return x, t if self.units is None or not t.size else t * self.units
 
     def start(self, x: Array) -> Array:
         """Extend a start of the original model by the extra variables."""
@@ -144,7 +159,7 @@ class Relaxation:
 
         With two it is at its kink. With none it has drifted, since it has little or no weight.
         """
-        x, t = point[: self.size], point[self.size :]
+        x, t = self._split(point)
         reach = _ACTIVE_REACH * xp.sqrt(tol) * self.original.size(x)
         return self.original.functions.apply(self.kinks.count_active, x, t, reach)
 
@@ -174,7 +189,8 @@ class Relaxation:
 
         def plan() -> RetryPlan:
             """Choose the shares and the start of the next attempt, and whether to make one."""
-            here = xp.concatenate([x, original.functions.apply(self.kinks.values, x)])
+            values = original.functions.apply(self.kinks.values, x)
+            here = xp.concatenate([x, values if self.units is None else values / self.units])
             is_near = self.count_active_pieces(here, tol) >= 2
             wanted = self.mask | is_near & (ending == Ending.STALLED)
             # A ray proves something only if the kinks enter the right way all along it.
@@ -184,8 +200,8 @@ class Relaxation:
             points = xp.stack([here, *choose(is_unbounded, (there, far), (here, here))])
 
             def shares_at(point: Array) -> Array:
-                x, t = point[: self.size], point[self.size :]
-                found = x, t, original.size(x), wanted, is_near | is_unbounded
+                x, t = self._split(point)
+                found = x, t, original.size(x), wanted, is_near | is_unbounded, self.units
                 return original.functions.apply(self.kinks.choose_shares, *found)
 
             shares = xp.min(map_and_stack(shares_at, points, x), axis=0)

@@ -15,6 +15,7 @@ from .._checks import explain_trace_errors, require_function
 from .._flows.base import State
 from .._linalg.arrays import without_derivatives
 from .._model.model import Model
+from .._model.rescaling import point_to_user
 
 EventFunction = Callable[..., ArrayLike]
 # A step's dense output: the state at any time within the step.
@@ -88,8 +89,9 @@ class BoundEvent(eqx.Module):
 
     def value(self, model: Model, t: Array, x: Array) -> Array:
         """Call the user's function at a flat `x`."""
+        point = model.x_layout.unflatten(point_to_user(model, x))
         with explain_trace_errors(f"the event {self.name!r}, which is called as `f(t, x, *args)`"):
-            value = jnp.asarray(self.event.function(t, model.x_layout.unflatten(x), *self.args))
+            value = jnp.asarray(self.event.function(t, point, *self.args))
         if value.size != 1 or value.dtype.kind in "bc":
             raise ValueError(
                 f"The event {self.name!r} must return one real number, but returned "

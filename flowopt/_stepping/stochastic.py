@@ -24,6 +24,7 @@ from .._flows.base import Flow, State
 from .._flows.size import has_structure, with_structure
 from .._linalg.arrays import all_finite
 from .._model.model import build_model
+from .._model.rescaling import with_scale
 from .._termination.status import Ending, first_ending
 from .base import Statement, SteppingTraits
 from .euler import Euler, EulerStepper, StepSizes
@@ -137,6 +138,8 @@ class StochasticStepper(EulerStepper):
                 "`return (rows,)`."
             )
         model, _ = build_model(problem, run.model.x_layout.unflatten(x), tuple(drawn))
+        if run.model.scaling is not None:
+            model, _ = with_scale(model, x, problem.scale, run.model.scaling.functions)
         model = dataclasses.replace(model, start=run.model.start, unit=run.model.unit)
         model = with_structure(model, x) if has_structure(run.model) else model
         return dataclasses.replace(run, model=model)

@@ -198,8 +198,8 @@ MESSAGES = {
     Ending.NO_FEASIBLE_POINT: (
         "No feasible point was found, and the violation has stopped falling. The constraints may "
         "conflict, but that could not be shown: they may also be nearly dependent, or badly "
-        "scaled, or not smooth. Look at those that x violates, or try another start. In float32, "
-        "try `jax_enable_x64`."
+        "scaled, or not smooth. Look at those that `report()` shows violated, give "
+        "`Problem(scale=...)`, or try another start. In float32, try `jax_enable_x64`."
     ),
     Ending.NAN_IN_ARGS: (
         "`args` holds NaN, and this is not finite at the start: {culprits}. Remove the NaN from "
@@ -290,7 +290,7 @@ BREACHES = {
 
 TINY_VARIABLES = (
     "Some variables are tiny: {names}. If that is their natural scale, as it often is in SI units, "
-    "measure them in units that bring them near 1."
+    "give their typical sizes as `Problem(scale=...)`."
 )
 
 AT_A_KINK = (
