@@ -60,7 +60,9 @@ def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: Last
     corrected = xp.where(path.mu > _EARLY, path.mu, _NEAR * path.mu)
     reach = xp.where(last.delta > 0, corrected, xp.maximum(_NEAR * path.mu, xp.sqrt(path.mu)))
     reach = xp.where(was_long, reach, 0)
-    error = xp.maximum(unmet, inf_norm(r.slack, r.bound))
+    # No distance to a bound is finer than the rounding of x, which a huge multiplier magnifies.
+    rounding = kkt.model.eps * xp.abs(point.x)[None] * point.z
+    error = xp.maximum(unmet, inf_norm(r.slack, xp.maximum(xp.abs(r.bound) - rounding, 0)))
     # Or else it is below the power 3/5 of the rounding, in whole powers since those are quicker.
     is_near = (error <= reach) | (error**5 <= at.rounding**3)
     return Centrality(

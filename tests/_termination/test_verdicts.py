@@ -133,3 +133,19 @@ def test_nan_in_args_is_named(compile):
     sol = fo.solve(problem, 0.0, args=(np.array([1, np.nan]),), compile=compile)
     assert sol.status is fo.Status.BAD_START
     assert "`args` holds NaN" in sol.message
+
+
+CAPPED = fo.Problem(
+    lambda x, cap: jnp.sum((x - 3) ** 2), ineq=lambda x, cap: [x[0] - cap, x[1] - 5]
+)
+
+
+@pytest.mark.parametrize("gap", [0.01, 1.0, 30.0])
+@pytest.mark.parametrize("bound", [-100.0, -1.0, 0.3, 7.0])
+def test_a_conflict_with_a_bound_away_from_zero_is_found(bound, gap):
+    """The multipliers grow until the barrier asks for a distance that x cannot hold."""
+    bounds = np.array([bound, -np.inf]), np.array([np.inf, 0.5])
+    problem = fo.Problem(CAPPED.objective, ineq=CAPPED.ineq, bounds=bounds)
+    sol = fo.solve(problem, np.zeros(2), args=(bound - gap,), compile=False)
+    assert sol.status is fo.Status.INFEASIBLE and sol.steps < 80
+    assert np.allclose([sol.multipliers.ineq[0], sol.multipliers.lower[0]], 1)
