@@ -1,0 +1,1 @@
+"""Questions about problems and flows: KKT points, spectra, comparisons and tables."""

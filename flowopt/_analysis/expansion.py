@@ -1,0 +1,110 @@
+"""A model's dense derivatives at many points, in NumPy and in the units of a box."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import Array
+from .._execute import compiling
+from .._model.model import Model
+
+
+class Expansion(NamedTuple):
+    """Values and derivatives, with one point in each row.
+
+    Attributes:
+        gradient: The objective's gradient.
+        c: The equalities, the inequalities and then the bounds, as in `Model.values`.
+        jacobian: The Jacobian of `c`.
+        hessian: The Hessian of the Lagrangian.
+    """
+
+    gradient: np.ndarray
+    c: np.ndarray
+    jacobian: np.ndarray
+    hessian: np.ndarray
+
+
+class ScaledModel(NamedTuple):
+    """A model whose steps are measured in `widths`, and whose functions are multiplied by weights.
+
+    Attributes:
+        widths: The box's width in each variable, or 0 for a variable that its bounds fix.
+        objective_weight: The factor of the objective.
+        weights: The factor of each entry of `Expansion.c`.
+        batch: The number of points for which the derivatives are compiled.
+    """
+
+    model: Model
+    widths: np.ndarray
+    objective_weight: float
+    weights: np.ndarray
+    batch: int
+
+    @classmethod
+    def of(cls, model: Model, widths: np.ndarray, starts: np.ndarray) -> "ScaledModel":
+        """Weight each function so that its median slope over the starts is 1."""
+        widths = np.where(model.is_free, np.where(widths > 0, widths, 1), 0)
+        ones = np.ones(model.count + model.limits.size)
+        plain = cls(model, widths, 1.0, ones, len(starts))
+        found = plain.expand(starts, np.zeros((len(starts), ones.size)))
+        slopes = np.linalg.norm(np.hstack([found.gradient[:, None], found.jacobian]), axis=2)
+        usable = (column[np.isfinite(column) & (column > 0)] for column in slopes.T)
+        weights = np.array([1 / np.median(some) if some.size else 1 for some in usable])
+        return plain._replace(objective_weight=weights[0], weights=weights[1:])
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.weights.size) < self.model.eq_layout.size
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        """Move points within the bounds, and round them to the model's precision."""
+        lower, upper = np.asarray(self.model.lower), np.asarray(self.model.upper)
+        return np.clip(x, lower, upper).astype(self.model.dtype).astype(float)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return each variable's magnitude, or 1 if that is more, as a share of the box's width."""
+        return np.minimum(np.maximum(np.abs(x), 1) / np.where(self.widths > 0, self.widths, 1), 1)
+
+    def multipliers(self, y: np.ndarray) -> np.ndarray:
+        """Convert the multipliers of the weighted functions to those of the model's own."""
+        return y * self.weights / self.objective_weight
+
+    def expand(self, x: np.ndarray, y: np.ndarray) -> Expansion:
+        """Evaluate the weighted functions at the points `x`, with the multipliers `y`."""
+        model, widths, count = self.model, self.widths, len(x)
+        # Repeating the points up to one length lets one program serve every call.
+        rows = np.arange(self.batch) % count
+        given = (part[rows].astype(model.dtype) for part in (x, self.multipliers(y)))
+        found = compiling.call(_derivatives, model, *given, work="few steps")
+        gradient, c, jacobian, hessian = (np.asarray(part)[:count] for part in found)
+        # A bound that is infinite, or that fixes its variable, is a constraint that is always slack.
+        is_free, limits = widths > 0, np.asarray(model.limits)
+        is_real = np.isfinite(limits) & is_free
+        signs = np.where(is_real, model.signs, 0)
+        excess = np.where(is_real, signs * (x[:, None] - limits), -1).reshape(count, -1)
+        normals = (signs[..., None] * np.eye(widths.size)).reshape(-1, widths.size)
+        jacobian = np.hstack([jacobian, np.broadcast_to(normals, (count, *normals.shape))])
+        scales = self.objective_weight * np.outer(widths, widths)
+        return Expansion(
+            np.where(is_free, self.objective_weight * widths * gradient, 0),
+            self.weights * np.hstack([c, excess]),
+            np.where(is_free, self.weights[:, None] * widths * jacobian, 0),
+            np.where(scales > 0, scales * hessian, 0),
+        )
+
+
+def _derivatives(model: Model, points: Array, multipliers: Array) -> tuple[Array, ...]:
+    """Return the parts of an `Expansion` in the model's own units, and without the bounds."""
+
+    def at(x: Array, y: Array) -> tuple[Array, ...]:
+        def products(move: Array) -> tuple[Array, Array]:
+            return model.functions.products(x, jnp.ones((), x.dtype), y[: model.count], move)
+
+        found = model.functions.evaluate(x)
+        jacobian, hessian = jax.vmap(products, out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+        return found.gradient, found.c, jacobian, hessian
+
+    return jax.vmap(at)(points, multipliers)

@@ -1,0 +1,127 @@
+"""Newton's method on the KKT equations, from many starts at once.
+
+Fischer and Burmeister's function φ(a, b) = a + b - √(a² + b²) vanishes just where a, b ≥ 0 and
+ab = 0. So the KKT conditions are the equations
+
+    ∇F + Jᵀy = 0,    g = 0,    φ(-h, y) = 0.
+
+Nothing corrects their Jacobian's inertia, so saddles and maxima attract the steps as minima do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .expansion import Expansion, ScaledModel
+
+# At a degenerate point each step gains only a steady share, such as a third for x⁴.
+_MOST_ITERATIONS = 300
+# A step crosses at most this share of the box, so that a run looks near its own start.
+_LONGEST_STEP = 0.25
+# A step must leave a smaller residual than the largest of this many before it.
+_MEMORY = 5
+# A step that has been cut to this share is taken regardless, to leave a minimum of the residual.
+_LEAST_SHARE = 1 / 16
+# Each row's diagonal entry is raised by this share of the row, so that no matrix is singular.
+_REGULARISATION = 1e-13
+# A run stops when its step is below this power of the machine epsilon.
+_CONVERGED_POWER = 0.75
+
+
+class Ends(NamedTuple):
+    """The last point of each run.
+
+    Attributes:
+        x: The variables.
+        y: The multipliers of the weighted constraints and bounds.
+        steps: The steps taken.
+        error: The length of the next step, as a share of the variables' sizes.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    steps: np.ndarray
+    error: np.ndarray
+
+
+def find_roots(scaled: ScaledModel, starts: np.ndarray, seed: int) -> Ends:
+    """Run Newton's method from each row of `starts`, with a nonmonotone line search."""
+    (count, size), rows = starts.shape, np.arange(len(starts))
+    x, y = starts.copy(), _first_multipliers(scaled, starts, np.random.default_rng(seed))
+    move, share = np.zeros((count, size + y.shape[1])), np.ones(count)
+    history, error = np.full((count, _MEMORY), np.inf), np.full(count, np.inf)
+    steps = np.full(count, -1)
+    for _ in range(_MOST_ITERATIONS):
+        trial = share[rows, None] * move[rows]
+        new_x = scaled.clip(x[rows] + scaled.widths * trial[:, :size])
+        new_y = y[rows] + trial[:, size:]
+        residual, matrix = _equations(scaled, scaled.expand(new_x, new_y), new_y)
+        norm = np.linalg.norm(residual, axis=1)
+        is_good = (norm < history[rows].max(axis=1)) | (share[rows] <= _LEAST_SHARE)
+        is_good &= np.isfinite(norm) & np.isfinite(matrix).all(axis=(1, 2))
+        share[rows[~is_good]] /= 2
+
+        taken = rows[is_good]
+        x[taken], y[taken], steps[taken] = new_x[is_good], new_y[is_good], steps[taken] + 1
+        history[taken, steps[taken] % _MEMORY] = norm[is_good]
+        move[taken] = _newton_step(residual[is_good], matrix[is_good])
+        lengths = np.abs(move[taken, :size])
+        share[taken] = 1
+        move[taken] /= np.maximum(lengths.max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        changes = np.abs(move[taken, size:]) / np.maximum(np.abs(y[taken]), 1)
+        error[taken] = (lengths / scaled.sizes(x[taken])).max(axis=1)
+
+        least = scaled.model.eps**_CONVERGED_POWER
+        converged = taken[(error[taken] <= least) & (changes <= least).all(axis=1)]
+        # A start at which the functions are not finite has no step to shorten.
+        rows = np.setdiff1d(rows[(steps[rows] >= 0) & (share[rows] > least)], converged)
+        if not rows.size:
+            break
+    return Ends(x, _complementary(scaled, x, y), np.maximum(steps, 0), error)
+
+
+def _first_multipliers(
+    scaled: ScaledModel, starts: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Guess at random which inequalities are active, and fit the equalities' multipliers.
+
+    A multiplier that exceeds its constraint's slack draws the run to that constraint. The guesses
+    range from none of them to all, so that faces of every dimension are tried.
+    """
+    is_equality = scaled.is_equality
+    shape = len(starts), is_equality.size
+    at = Expansion(
+        *(np.nan_to_num(v, posinf=0, neginf=0) for v in scaled.expand(starts, np.zeros(shape)))
+    )
+    is_guessed = random.random(shape) < random.uniform(-0.25, 1, (len(starts), 1))
+    y = np.where(is_guessed & ~is_equality, random.exponential(size=shape), 0)
+    force = at.gradient + np.einsum("ki,kij->kj", y, at.jacobian)
+    y[:, is_equality] = -np.einsum("kj,kji->ki", force, np.linalg.pinv(at.jacobian[:, is_equality]))
+    return y
+
+
+def _equations(scaled: ScaledModel, at: Expansion, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the residual of the KKT equations, and an element of its generalised Jacobian."""
+    is_equality, slack = scaled.is_equality, -at.c
+    radius = np.hypot(slack, y)
+    by_slack, by_y = (1 - np.where(radius > 0, part / radius, 0.5**0.5) for part in (slack, y))
+    # The second form does not cancel where one of the two is far smaller than the other.
+    phi = np.where(slack + y > 0, 2 * slack * y / (slack + y + radius), slack + y - radius)
+    stationarity = at.gradient + np.einsum("ki,kij->kj", y, at.jacobian)
+    normals = np.where(is_equality, 1, by_slack)[..., None] * at.jacobian
+    diagonal = np.where(is_equality, 0, -by_y)[..., None] * np.eye(is_equality.size)
+    matrix = np.block([[at.hessian, at.jacobian.mT], [normals, diagonal]])
+    return np.hstack([stationarity, np.where(is_equality, at.c, -phi)]), matrix
+
+
+def _newton_step(residual: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Solve for Newton's step. Where a matrix is singular, the step is long but finite."""
+    lengths = np.abs(matrix).max(axis=2, keepdims=True, initial=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    shifted = matrix / lengths + _REGULARISATION * np.eye(residual.shape[1])
+    return -np.linalg.solve(shifted, residual[..., None] / lengths)[..., 0]
+
+
+def _complementary(scaled: ScaledModel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Set to zero each inequality's multiplier that is negative, or smaller than its slack."""
+    return np.where(scaled.is_equality | (y > np.maximum(-scaled.expand(x, y).c, 0)), y, 0)
