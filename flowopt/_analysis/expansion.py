@@ -10,6 +10,9 @@ from .._backend import Array
 from .._execute import compiling
 from .._model.model import Model
 
+# The derivatives are compiled for this many points at a time, whatever the number of starts.
+_BLOCK = 64
+
 
 class Expansion(NamedTuple):
     """Values and derivatives, with one point in each row.
@@ -31,24 +34,26 @@ class ScaledModel(NamedTuple):
     """A model whose steps are measured in `widths`, and whose functions are multiplied by weights.
 
     Attributes:
+        lower, upper: The bounds.
         widths: The box's width in each variable, or 0 for a variable that its bounds fix.
         objective_weight: The factor of the objective.
         weights: The factor of each entry of `Expansion.c`.
-        batch: The number of points for which the derivatives are compiled.
     """
 
     model: Model
+    lower: np.ndarray
+    upper: np.ndarray
     widths: np.ndarray
     objective_weight: float
     weights: np.ndarray
-    batch: int
 
     @classmethod
     def of(cls, model: Model, widths: np.ndarray, starts: np.ndarray) -> "ScaledModel":
         """Weight each function so that its median slope over the starts is 1."""
-        widths = np.where(model.is_free, np.where(widths > 0, widths, 1), 0)
+        lower, upper = np.asarray(model.lower, float), np.asarray(model.upper, float)
+        widths = np.where(lower < upper, np.where(widths > 0, widths, 1), 0)
         ones = np.ones(model.count + model.limits.size)
-        plain = cls(model, widths, 1.0, ones, len(starts))
+        plain = cls(model, lower, upper, widths, 1.0, ones)
         found = plain.expand(starts, np.zeros((len(starts), ones.size)))
         slopes = np.linalg.norm(np.hstack([found.gradient[:, None], found.jacobian]), axis=2)
         usable = (column[np.isfinite(column) & (column > 0)] for column in slopes.T)
@@ -61,8 +66,7 @@ class ScaledModel(NamedTuple):
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """Move points within the bounds, and round them to the model's precision."""
-        lower, upper = np.asarray(self.model.lower), np.asarray(self.model.upper)
-        return np.clip(x, lower, upper).astype(self.model.dtype).astype(float)
+        return np.clip(x, self.lower, self.upper).astype(self.model.dtype).astype(float)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Return each variable's magnitude, or 1 if that is more, as a share of the box's width."""
@@ -75,11 +79,16 @@ class ScaledModel(NamedTuple):
     def expand(self, x: np.ndarray, y: np.ndarray) -> Expansion:
         """Evaluate the weighted functions at the points `x`, with the multipliers `y`."""
         model, widths, count = self.model, self.widths, len(x)
-        # Repeating the points up to one length lets one program serve every call.
-        rows = np.arange(self.batch) % count
-        given = (part[rows].astype(model.dtype) for part in (x, self.multipliers(y)))
-        found = compiling.call(_derivatives, model, *given, work="few steps")
-        gradient, c, jacobian, hessian = (np.asarray(part)[:count] for part in found)
+        # Padding the points to whole blocks lets one program serve every call.
+        blocks = np.arange(-(-count // _BLOCK) * _BLOCK).reshape(-1, _BLOCK) % count
+        points, multipliers = x.astype(model.dtype), self.multipliers(y).astype(model.dtype)
+        found = [
+            compiling.call(_derivatives, model, points[rows], multipliers[rows], work="few steps")
+            for rows in blocks
+        ]
+        gradient, c, jacobian, hessian = (
+            np.concatenate(parts)[:count] for parts in zip(*found, strict=True)
+        )
         # A bound that is infinite, or that fixes its variable, is a constraint that is always slack.
         is_free, limits = widths > 0, np.asarray(model.limits)
         is_real = np.isfinite(limits) & is_free

@@ -24,8 +24,13 @@ _MEMORY = 5
 _LEAST_SHARE = 1 / 16
 # Each row's diagonal entry is raised by this share of the row, so that no matrix is singular.
 _REGULARISATION = 1e-13
-# A run stops when its step is below this power of the machine epsilon.
+# A run stops when its step is below this power of the machine epsilon and no longer shrinks, or is
+# below the square of that. Where every derivative vanishes, the optimality test needs those digits.
 _CONVERGED_POWER = 0.75
+# For every start that guesses some inequalities to be active, this many guess none.
+_UNGUESSED = 0.25
+# A start that is moved to a bound stops short of it by this share of the way.
+_CLEARANCE = 1e-3
 
 
 class Ends(NamedTuple):
@@ -47,7 +52,7 @@ class Ends(NamedTuple):
 def find_roots(scaled: ScaledModel, starts: np.ndarray, seed: int) -> Ends:
     """Run Newton's method from each row of `starts`, with a nonmonotone line search."""
     (count, size), rows = starts.shape, np.arange(len(starts))
-    x, y = starts.copy(), _first_multipliers(scaled, starts, np.random.default_rng(seed))
+    x, y = _guess_active_sets(scaled, starts, np.random.default_rng(seed))
     move, share = np.zeros((count, size + y.shape[1])), np.ones(count)
     history, error = np.full((count, _MEMORY), np.inf), np.full(count, np.inf)
     steps = np.full(count, -1)
@@ -69,10 +74,11 @@ def find_roots(scaled: ScaledModel, starts: np.ndarray, seed: int) -> Ends:
         share[taken] = 1
         move[taken] /= np.maximum(lengths.max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
         changes = np.abs(move[taken, size:]) / np.maximum(np.abs(y[taken]), 1)
-        error[taken] = (lengths / scaled.sizes(x[taken])).max(axis=1)
+        last, error[taken] = error[taken], (lengths / scaled.sizes(x[taken])).max(axis=1)
 
         least = scaled.model.eps**_CONVERGED_POWER
-        converged = taken[(error[taken] <= least) & (changes <= least).all(axis=1)]
+        is_small = (error[taken] <= least) & (changes <= least).all(axis=1)
+        converged = taken[is_small & ((error[taken] >= last) | (error[taken] <= least**2))]
         # A start at which the functions are not finite has no step to shorten.
         rows = np.setdiff1d(rows[(steps[rows] >= 0) & (share[rows] > least)], converged)
         if not rows.size:
@@ -80,24 +86,31 @@ def find_roots(scaled: ScaledModel, starts: np.ndarray, seed: int) -> Ends:
     return Ends(x, _complementary(scaled, x, y), np.maximum(steps, 0), error)
 
 
-def _first_multipliers(
+def _guess_active_sets(
     scaled: ScaledModel, starts: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """Guess at random which inequalities are active, and fit the equalities' multipliers.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Guess at random which constraints are active, and return first points and multipliers.
 
-    A multiplier that exceeds its constraint's slack draws the run to that constraint. The guesses
-    range from none of them to all, so that faces of every dimension are tried.
+    The guesses range from no inequality to all, so that faces of every dimension are tried. A
+    variable whose bound is guessed moves to the nearer one, and the multipliers of the guessed
+    constraints are fitted. The first start stays as the user gave it.
     """
-    is_equality = scaled.is_equality
-    shape = len(starts), is_equality.size
-    at = Expansion(
-        *(np.nan_to_num(v, posinf=0, neginf=0) for v in scaled.expand(starts, np.zeros(shape)))
-    )
-    is_guessed = random.random(shape) < random.uniform(-0.25, 1, (len(starts), 1))
-    y = np.where(is_guessed & ~is_equality, random.exponential(size=shape), 0)
-    force = at.gradient + np.einsum("ki,kij->kj", y, at.jacobian)
-    y[:, is_equality] = -np.einsum("kj,kji->ki", force, np.linalg.pinv(at.jacobian[:, is_equality]))
-    return y
+    model, count, is_equality = scaled.model, len(starts), scaled.is_equality
+    odds = random.uniform(-_UNGUESSED, 1, (count, 1))
+    odds[0] = 0
+    lower, upper = scaled.lower, scaled.upper
+    nearer = np.where(starts - lower < upper - starts, lower, upper)
+    is_moved = (random.random(starts.shape) < odds) & (np.abs(nearer - starts) <= scaled.widths)
+    # A function may be undefined on a bound, as x log x is.
+    x = np.where(is_moved, nearer + _CLEARANCE * (starts - nearer), starts)
+    on_bounds = is_moved[:, None] & (nearer[:, None] == np.asarray(model.limits))
+    guessed = np.hstack([random.random((count, model.count)) < odds, on_bounds.reshape(count, -1)])
+    at = scaled.expand(x, np.zeros(guessed.shape))
+    gradient, jacobian = (np.nan_to_num(v, posinf=0, neginf=0) for v in (at.gradient, at.jacobian))
+    normals = np.where((guessed | is_equality)[..., None], jacobian, 0)
+    y = -np.einsum("kj,kji->ki", gradient, np.linalg.pinv(normals))
+    # A multiplier that exceeds its constraint's slack draws the run to that constraint.
+    return x, np.where(is_equality, y, np.where(guessed, np.abs(y) + np.abs(at.c), 0))
 
 
 def _equations(scaled: ScaledModel, at: Expansion, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
