@@ -39,13 +39,13 @@ class Ends(NamedTuple):
     Attributes:
         x: The variables.
         y: The multipliers of the weighted constraints and bounds.
-        steps: The steps taken.
+        work: The steps taken, and the points at which the derivatives were evaluated.
         error: The length of the next step, as a share of the variables' sizes.
     """
 
     x: np.ndarray
     y: np.ndarray
-    steps: np.ndarray
+    work: np.ndarray
     error: np.ndarray
 
 
@@ -55,12 +55,13 @@ def find_roots(scaled: ScaledModel, starts: np.ndarray, seed: int) -> Ends:
     x, y = _guess_active_sets(scaled, starts, np.random.default_rng(seed))
     move, share = np.zeros((count, size + y.shape[1])), np.ones(count)
     history, error = np.full((count, _MEMORY), np.inf), np.full(count, np.inf)
-    steps = np.full(count, -1)
+    steps, evaluations = np.full(count, -1), np.zeros(count, int)
     for _ in range(_MOST_ITERATIONS):
         trial = share[rows, None] * move[rows]
         new_x = scaled.clip(x[rows] + scaled.widths * trial[:, :size])
         new_y = y[rows] + trial[:, size:]
         residual, matrix = _equations(scaled, scaled.expand(new_x, new_y), new_y)
+        evaluations[rows] += 1
         norm = np.linalg.norm(residual, axis=1)
         is_good = (norm < history[rows].max(axis=1)) | (share[rows] <= _LEAST_SHARE)
         is_good &= np.isfinite(norm) & np.isfinite(matrix).all(axis=(1, 2))
@@ -83,7 +84,8 @@ def find_roots(scaled: ScaledModel, starts: np.ndarray, seed: int) -> Ends:
         rows = np.setdiff1d(rows[(steps[rows] >= 0) & (share[rows] > least)], converged)
         if not rows.size:
             break
-    return Ends(x, _complementary(scaled, x, y), np.maximum(steps, 0), error)
+    work = np.column_stack([np.maximum(steps, 0), evaluations])
+    return Ends(x, _complementary(scaled, x, y), work, error)
 
 
 def _guess_active_sets(

@@ -15,8 +15,8 @@ from .._drivers.starts import sample_box
 from .._execute import compiling
 from .._execute.report import Criteria, Trace, judge, make_solution
 from .._execute.request import Request
+from .._interpolation import InteriorShares
 from .._linalg.resources import dense_bytes, require_memory
-from .._model.layout import Layout
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
@@ -128,8 +128,8 @@ def kkt_points(
         starts = np.clip(sample.points, model.lower, model.upper).astype(float)
         scaled = ScaledModel.of(model, sample.upper - sample.lower, starts)
         ends = find_roots(scaled, starts, seed)
-        given = (part.astype(model.dtype) for part in (ends.x, scaled.multipliers(ends.y)))
-        runs = compiling.call(_judge_all, request, model, *given, ends.steps, work="few steps")
+        given = (v.astype(model.dtype) for v in (ends.x, scaled.multipliers(ends.y), ends.work))
+        runs = compiling.call(_judge_all, request, model, *given, work="few steps")
         leaders, errors = _merge(scaled, ends, runs)
         verdicts = [
             classify(scaled, ends.x[row], ends.y[row], error)
@@ -140,22 +140,30 @@ def kkt_points(
 
 
 def _judge_all(
-    request: Request, model: Model, points: Array, multipliers: Array, steps: Array
+    request: Request, model: Model, points: Array, multipliers: Array, work: Array
 ) -> Solution:
     """Apply the test of optimality to the end of each run, and return them as a batch."""
     criteria = Criteria.of(request, model)._replace(is_default_solver=False)
 
-    def judge_one(x: Array, y: Array, steps: Array) -> Solution:
+    def judge_one(x: Array, y: Array, work: Array) -> Solution:
         duals = Duals(y[: model.eq_layout.size], y[model.eq_layout.size :])
         duals, values = model.balance_fixed_variables(x, duals), model.values(x)
-        t, lower = steps.astype(x.dtype), jnp.full_like(values.f, -np.inf)
+        (t, evaluations), lower = work, jnp.full_like(values.f, -np.inf)
         upper = jnp.where(violation(values) <= 0, values.f, np.inf)
         residuals = residuals_at(model, x, duals, criteria.tol)
         end = Observation(t, x, values.f, duals, residuals, {}, lower, upper)
-        trace = Trace(end, int32(Ending.STALLED), t, None, None, None, FALSE)
+        records = {
+            "recorded": None,
+            "sampled": None,
+            "best": None,
+            "breach": None,
+            "crossings": None,
+        }
+        counts = {"ending": int32(Ending.STALLED), "steps": t, "evaluations": evaluations}
+        trace = Trace(end, **counts, **records, was_feasible=FALSE, shares=InteriorShares(()))
         return make_solution(request, model, judge(criteria, trace))
 
-    return jax.lax.map(lambda run: judge_one(*run), (points, multipliers, steps))
+    return jax.lax.map(lambda run: judge_one(*run), (points, multipliers, work))
 
 
 def _merge(scaled: ScaledModel, ends: Ends, runs: Solution) -> tuple[np.ndarray, list[float]]:

@@ -1,0 +1,42 @@
+"""What the eigenvalues of a field's Jacobian say about the flow near a point of rest."""
+
+import numpy as np
+
+# An eigenvalue is rounded by this many machine epsilons of the largest one.
+_ROUNDINGS = 4
+# An eigenvalue is zero at the point of rest if a Newton step towards that leaves this share of it.
+# Where the decay is a power of t, as for x⁴, the step leaves over a third.
+_VANISHING_SHARE = 1e-2
+
+
+def sorted_eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues as complex numbers, with the largest real part first."""
+    values = np.linalg.eigvals(matrix.astype(float)).astype(complex)
+    return values[np.lexsort((-values.imag, -values.real))]
+
+
+def moving_modes(matrix: np.ndarray, at_rest: np.ndarray, eps: float) -> np.ndarray:
+    """Return the eigenvalues of `matrix` without the neutral ones, which are zero at rest.
+
+    `at_rest` is the Jacobian one Newton step nearer to rest. Along a manifold of points of rest an
+    eigenvalue is as small as the distance to the manifold, and has either sign.
+    """
+    values, nearer = sorted_eigenvalues(matrix), np.sort(np.abs(sorted_eigenvalues(at_rest)))
+    values = values[np.argsort(np.abs(values))]
+    sizes = np.abs(values)
+    rounding = _ROUNDINGS * eps * sizes[-1]
+    vanishes = np.maximum(nearer / _VANISHING_SHARE, sizes / _VANISHING_SHARE - sizes[-1]) <= sizes
+    values = values[~np.logical_and.accumulate(vanishes | (sizes <= rounding))]
+    return np.where(
+        np.abs(values.real) <= _ROUNDINGS * eps * np.abs(values), 1j * values.imag, values
+    )
+
+
+def slowest_rate(modes: np.ndarray) -> float:
+    """Return the least of -Re λ, or 0 if there is no mode."""
+    return 0.0 - float(modes.real.max()) if modes.size else 0.0
+
+
+def largest_euler_step(modes: np.ndarray) -> float:
+    """Return the step α below which |1 + αλ| < 1 for every mode, or 0 if there is none."""
+    return max(0.0, float(np.min(-2 * modes.real / np.abs(modes) ** 2, initial=np.inf)))
