@@ -5,7 +5,9 @@ changes a global style. Runs must have been made with `save`.
 
 Where a function draws in a plane, `plane` chooses it: a pair of indices into the flattened
 variables, or `"pca"` for the trajectories' principal components. The other variables are held at
-the first run's end. `limits` is `((left, right), (bottom, top))`.
+the first run's end. An axis may also be a name, as in `(0, "ineq[0]")`, and runs may have three.
+`limits` is `((left, right), (bottom, top))`. Axes that have limits keep them, so that one picture
+can be drawn over another.
 """
 
 try:
@@ -18,6 +20,7 @@ except ImportError as error:
 from ._animation import animate
 from ._basins import basins
 from ._convergence import compare, convergence
+from ._explore import explore
 from ._fields import max_min_plane, phase_portrait
 from ._paths import euler, trajectories
 from ._tracked import path
@@ -28,6 +31,7 @@ __all__ = [
     "compare",
     "convergence",
     "euler",
+    "explore",
     "max_min_plane",
     "path",
     "phase_portrait",

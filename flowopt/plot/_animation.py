@@ -1,7 +1,5 @@
 """The animation of a run over its changing merit function."""
 
-from typing import cast
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,13 +9,14 @@ from matplotlib.axes import Axes
 
 from .._backend import Array
 from .._checks import require_count, require_instance
-from .._flows.base import Flow, Parameters
+from .._flows.base import Flow, Parameters, State
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from ._convergence import symbol
+from ._landscape import draw_landscape, even_levels
 from ._paths import plane_of
-from ._plane import Limits, PlaneChoice, even_levels
-from ._runs import COLOURS, read_paths
+from ._plane import Limits, PlaneChoice, mesh
+from ._runs import COLOURS, ensure_axes, read_paths
 
 
 class _Film(FuncAnimation):
@@ -43,7 +42,8 @@ def animate(
 ) -> FuncAnimation:
     """Animate a run over the contours of its flow's merit function, which changes as τ grows.
 
-    Lighter is lower.
+    Lighter is lower. A flow that descends no merit function, as a `FieldFlow` need not, is drawn
+    over the objective, with the infeasible region shaded.
 
     Args:
         problem: The problem that was solved.
@@ -73,40 +73,46 @@ def animate(
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     require_count("frames", frames)
     path = read_paths(solution)[0]
-    view, run = plane_of(problem, [path], args, plane, limits), path.trajectory
+    view, run = plane_of(problem, [path], [True], args, plane, ax), path.trajectory
+    if view.others:
+        raise ValueError(f"`plane` must be two variables for an animation, but is {plane!r}.")
+    model, flow = view.model, flow._fit(view.model, view.start)
     if ax is None:
         figure, ax = plt.subplots(figsize=(4.4, 3.8), dpi=80, layout="compressed")
         # A notebook would show the still figure beside the film.
         plt.close(figure)
-    view.draw(ax, contours=False, shade=False)
-    points = view.project(path.x)
+    points, has_merit = view.project(path.x), run.merit is not None
+    nodes = mesh(
+        draw_landscape(ensure_axes(ax), view, limits, points, contours=False, shade=not has_merit)
+    )
+    grid, (u, v) = view.variables_at(nodes), np.moveaxis(nodes, -1, 0)
     (trail,) = ax.plot([], [], color=COLOURS[1], linewidth=2)
     (head,) = ax.plot([], [], marker="o", color=COLOURS[1], markeredgecolor="black")
     drawn: list[Artist] = []
 
     @jax.jit
-    def landscape(p: Parameters) -> jax.Array:
+    def landscape(t: Array, saved: Parameters) -> jax.Array:
         def height(x: Array) -> jax.Array:
-            admitted = not flow._traits.estimates or flow._admits(view.model, x, p)
-            return jax.numpy.where(admitted, flow.merit(*view.model.values(x), p), np.nan)
+            p, values = flow._parameters(t, State(x, saved)), model.values(x)
+            admitted = not flow._traits.estimates or flow._admits(model, x, p)
+            merit = flow._recorded_merit(values, p)
+            return jax.numpy.where(admitted, values.f if merit is None else merit, np.nan)
 
-        return jax.vmap(jax.vmap(height))(cast(jax.Array, view.grid))
+        return jax.vmap(jax.vmap(height))(jax.numpy.asarray(grid))
 
     def show(index: int) -> list[Artist]:
         while drawn:
             drawn.pop().remove()
         p = {name: value[index] for name, value in run.parameters.items()}
-        heights = np.asarray(landscape(p))
+        heights = np.asarray(landscape(run.t[index], p))
         if len(levels := even_levels(heights, 12)):
             shades = plt.get_cmap("Blues")(np.linspace(0.02, 0.75, len(levels) + 1))
-            drawn.append(
-                ax.contourf(view.u, view.v, heights, levels, colors=shades, extend="both", zorder=0)
-            )
+            drawn.append(ax.contourf(u, v, heights, levels, colors=shades, extend="both", zorder=0))
         trail.set_data(*points[: index + 1].T)
         head.set_data(*points[index : index + 1].T)
-        values = {"t": run.t[index]} | {symbol(name): v for name, v in p.items() if v.ndim == 0}
+        values = {"t": run.t[index]} | {symbol(name): a for name, a in p.items() if a.ndim == 0}
         ax.set_title(
-            ",  ".join(f"{name} = {v:.3g}" for name, v in values.items()), fontsize="medium"
+            ",  ".join(f"{name} = {a:.3g}" for name, a in values.items()), fontsize="medium"
         )
         return [trail, head]
 

@@ -15,8 +15,10 @@ from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._termination.status import Status
-from ._plane import Plane, PlaneChoice
-from ._runs import COLOURS, add_legend, as_rows, ensure_axes
+from ._landscape import draw_landscape
+from ._legend import add_legend
+from ._plane import Plane, PlaneChoice, mesh
+from ._runs import COLOURS, as_rows, ensure_axes
 
 _MARKERS = "*osD^vPX<>"
 # A run that was cut short has arrived if its stationarity is below this.
@@ -72,22 +74,23 @@ def basins(
     rested = dataclasses.replace(solutions, success=cast(Array, _has_rested(solutions)))
     labels, leaders = cluster(rested, ends / spread, distinct, problem.maximize)
     x0 = jax.tree.map(lambda leaf: leaf[0], starts)
-    view = Plane(problem, x0, args, points, plane, None, ends[leaders[0]] if leaders else None)
+    anchor = ends[leaders[0]] if leaders else None
+    view = Plane(problem, x0, args, plane, points=points, anchor=anchor)
     ax, colours = ensure_axes(ax), _colours(len(leaders))
     _paint(ax, view.project(points), labels, colours)
     ax.update_datalim(view.project(ends[leaders]))
     ax.autoscale_view()
-    view.look_at(np.array([ax.get_xlim(), ax.get_ylim()]))
-    view.draw(ax, contours=False, shade=False)
+    limits = np.sort([ax.get_xlim(), ax.get_ylim()])
+    draw_landscape(ax, view, limits, view.project(points), contours=False, shade=False)
 
-    heights = np.abs(view.evaluate(view.model.functions).f)
+    heights = np.abs(view.evaluate(view.model.functions, mesh(limits)).f)
     height = np.median(heights[np.isfinite(heights)]) if np.isfinite(heights).any() else 0
     values = np.asarray(solutions.objective)
     for index, leader in enumerate(leaders):
         place, look = view.project(ends[leader]), dict[str, Any](marker="o", markersize=4)
         if index < len(_MARKERS):
             value = _format_number(values[leader], _NEGLIGIBLE_VALUE * min(height, 1), 4)
-            u, v = map(_format_number, place, _NEGLIGIBLE_PLACE * np.ptp(view.limits, axis=1))
+            u, v = map(_format_number, place, _NEGLIGIBLE_PLACE * np.ptp(limits, axis=1))
             # The legend shows a label once, and minima may differ only off the plane.
             label = f"{index + 1}: F = {value} at ({u}, {v})"
             look = {"marker": _MARKERS[index], "markersize": 8, "label": label}

@@ -1,8 +1,9 @@
 """Pictures of how runs converge."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,23 +11,38 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .._backend import Array
+from .._model.model import read_start
+from .._model.problem import PyTree
 from .._solution import Solution, Trajectory
-from ._runs import SavedRun, add_legend, as_rows, column_names, ensure_axes, line_style, read_paths
+from ._legend import add_legend, align_right
+from ._rates import Rate, fit_rate
+from ._runs import SavedRun, as_columns, ensure_axes, line_style, read_paths
 from ._sweep import Sweep, sweep_colours
 
 Slopes = Mapping[str, Callable[[np.ndarray], ArrayLike]]
 
 _SYMBOLS = {"tau": "τ", "mu": "μ", "sigma": "σ", "eps": "ε"}
 _MOST_LABELS = 7
+_SCALED = "largest scaled residual"
 # A reference slope is drawn this many times above the run, through this many points of each scale.
 _ABOVE, _POINTS = 3, 100
+# What the horizontal axis can be, with the letter that stands for it in a rate's formula.
+_LETTERS = {"t": "t", "step": "k", "evaluations": "n"}
+# Runs share a linear axis if the shortest covers this share of it.
+_SHORTEST = 0.05
 
 
 def convergence(
-    solution: Solution, *, figure: Figure | None = None, slopes: Slopes | None = None
+    solution: Solution,
+    *,
+    figure: Figure | None = None,
+    slopes: Slopes | None = None,
+    against: str = "t",
+    distance_to: PyTree | None = None,
+    scaled: bool = False,
+    fit: bool = False,
 ) -> Figure:
-    """Draw panels of a run's residuals, objective, multipliers, parameters and step sizes.
+    """Draw panels of a run's KKT error, objective, multipliers, parameters and step sizes.
 
     A thinned run shows the mean step size between its points, and one saved at given times shows
     none.
@@ -34,15 +50,20 @@ def convergence(
     Args:
         solution: One run, made with `save`.
         figure: The figure to draw on. By default a new one.
-        slopes: Functions of t by label, as in `{"1/t": lambda t: 1 / t}`. Each is drawn beside the
-            residuals, as in `compare`.
+        slopes: Functions of the horizontal axis by label, as in `{"1/t": lambda t: 1 / t}`. Each is
+            drawn in the first panel, as in `compare`.
+        against: The horizontal axis: `"t"`, `"step"`, or `"evaluations"` of the field.
+        distance_to: A point like `x`. The first panel then shows the Euclidean distance to it.
+        scaled: Show the scaled residuals that `tol` bounds, in place of the plain KKT error.
+        fit: Fit a rate to the first panel, and label it, as in `compare`.
 
     Returns:
         The figure.
 
     Raises:
         TypeError: If `solution` is no `Solution`, or `slopes` is not a dict of functions.
-        ValueError: If the run was not saved or is a batch, or a slope is not positive.
+        ValueError: If the run was not saved or is a batch, `against` or `distance_to` is not valid,
+            two errors are asked for, or a slope is not positive.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -51,19 +72,18 @@ def convergence(
     path, *others = read_paths(solution)
     if others:
         raise ValueError("`convergence` draws one run. Index the batch, or use `compare`.")
-    run = path.trajectory
-    multipliers = {
-        name: column
-        for kind, part in run.multipliers._asdict().items()
-        for name, column in zip(column_names(kind, part), as_rows(part).T, strict=True)
-        if np.any(column)
-    }
+    run, ([u], against) = path.trajectory, _abscissae([path], against)
+    multipliers = {name: v for name, v in as_columns(run.multipliers._asdict()).items() if v.any()}
     scalars = {
         symbol(name): v for name, v in run.parameters.items() if v.ndim == 1 and name != "step"
     }
-    residuals = {name: _drop_rounding(values) for name, values in run.residuals._asdict().items()}
+    measure, [error] = _errors([path], None, distance_to, scaled)
+    errors = {"": error}
+    if measure == _SCALED:
+        measure = "residuals"
+        errors = {name: _drop_rounding(values) for name, values in run.residuals._asdict().items()}
     panels: dict[str, tuple[dict[str, Any], bool]] = {
-        "residuals": (residuals, True),
+        measure: (errors, True),
         "objective": ({"": run.objective}, False),
         "multipliers": (multipliers, False),
         ", ".join(scalars): (scalars, all(np.all(v >= 0) for v in scalars.values())),
@@ -74,25 +94,29 @@ def convergence(
         figure = plt.figure(figsize=(6.5, 1.2 + 1.25 * len(panels)))
     if (root := figure.figure).get_layout_engine() is None and not root.axes:
         root.set_layout_engine("constrained")
-    heights = [1.6 if label == "residuals" else 1 for label in panels]
+    heights = [1.6 if label == measure else 1 for label in panels]
     column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for ax, (label, (series, logarithmic)) in zip(column, panels.items(), strict=True):
         for index, (name, values) in enumerate(series.items()):
             named = (len(series) > 1 or label == "multipliers") and len(series) <= _MOST_LABELS
             shown = np.where(values > 0, values, np.nan) if logarithmic else values
-            ax.plot(run.t, shown, label=name if named else None, **_curve_style(index, run))
+            ax.plot(u, shown, label=name if named else None, **_curve_style(index, run))
         if logarithmic and any(np.any(values > 0) for values in series.values()):
             ax.set_yscale("log")
             low, high = ax.get_ylim()
             # Within two decades matplotlib may label the minor ticks.
             room = max(100 * low / high, 1) ** 0.5
             ax.set_ylim(low / room, high * room)
-        if label == "residuals":
-            _draw_slopes(ax, slopes, [(run.t, values) for values in residuals.values()])
         ax.set_ylabel(label)
         ax.grid(color="0.92")
+    _draw_slopes(column[0], slopes, [(u, values) for values in errors.values()])
+    rates = [_draw_rate(column[0], u, error, _letter(against, [path]), "0.2", "")] if fit else []
+    _set_axis(column[-1], [path], [u], against, rates)
+    if solution.stages is not None and against != "evaluations":
+        column[-1].set_xlabel("stage")
+    for ax in column:
         add_legend(ax)
-    _set_time_axis(column[-1], [path], "stage" if solution.stages is not None else "t")
+    align_right(list(column))
     figure.align_ylabels(column)
     return figure
 
@@ -105,26 +129,33 @@ def compare(
     ax: Axes | None = None,
     sweep: Sweep | None = None,
     slopes: Slopes | None = None,
+    distance_to: PyTree | None = None,
+    scaled: bool = False,
+    fit: bool = False,
 ) -> Axes:
-    """Draw the largest KKT residual of each run, or the error in its objective.
+    """Draw each run's KKT error, the error in its objective, or its distance to a point.
 
     Args:
         solutions: A run, a batch, or a dict of either by label, made with `save`.
         optimum: The optimal value. With it, the picture shows the objective's error.
-        against: The horizontal axis, `"step"` or `"t"`. It is t if a run was saved at given times,
-            and so has no steps.
+        against: The horizontal axis: `"step"`, `"t"`, or `"evaluations"` of the field. In place of
+            steps it is t if a run was saved at given times, and so has none.
         ax: The axes to draw on. By default new ones.
         sweep: A value for each run of a batch, to colour it by, as in `{"rate": rates}`.
         slopes: Functions of that axis by label, as in `{"1/t": lambda t: 1 / t}`. Each is scaled to
             lie just above the first run or, in a batch, the one whose later half it fits best.
+        distance_to: A point like `x`. With it, the picture shows the Euclidean distance to it.
+        scaled: Show the largest of the scaled residuals that `tol` bounds, and not the plain error.
+        fit: Fit an exponential or a power law to each run, whichever its tail follows above the
+            floor of noise, and label it. A run that follows neither is labelled so.
 
     Returns:
         The axes.
 
     Raises:
         TypeError: If `solutions` holds anything else, or `slopes` is not a dict of functions.
-        ValueError: If a run was not saved, `against` or `sweep` is not valid, or a slope is not
-            positive.
+        ValueError: If a run was not saved, `against`, `sweep` or `distance_to` is not valid, two
+            errors are asked for, or a slope is not positive.
 
     Example:
         >>> problem, x0, *_ = fo.examples.disc
@@ -132,31 +163,89 @@ def compare(
         >>> runs = {name: fo.solve(problem, x0, flow, save=True) for name, flow in flows.items()}
         >>> ax = fo.plot.compare(runs, optimum=fo.examples.disc.objective)
     """
-    if against not in ("step", "t"):
-        raise ValueError(f"`against` must be 'step' or 't', but is {against!r}.")
-    paths, ax, curves = read_paths(solutions), ensure_axes(ax), []
-    by_time = against == "t" or any(path.steps is None for path in paths)
+    paths = read_paths(solutions)
+    abscissae, against = _abscissae(paths, against)
+    measure, errors = _errors(paths, optimum, distance_to, scaled)
+    ax, curves, rates = ensure_axes(ax), list(zip(abscissae, errors, strict=True)), []
     colours = sweep_colours(ax, paths, sweep)
-    for index, path in enumerate(paths):
-        run, look = path.trajectory, _curve_style(path.group, path.trajectory)
-        if optimum is None:
-            error = _drop_rounding(np.max(run.residuals, axis=0))
-        else:
-            error = np.abs(run.objective - optimum)
-        curves.append((run.t if by_time else path.steps, np.where(error > 0, error, np.nan)))
-        ax.plot(
-            *curves[-1], label=path.label, **look | {"color": colours.get(index, look["color"])}
-        )
-    ax.set(yscale="log", ylabel="largest KKT residual" if optimum is None else "|F − F*|")
+    for index, (path, (u, error)) in enumerate(zip(paths, curves, strict=True)):
+        look = _curve_style(path.group, path.trajectory)
+        look["color"] = colours.get(index, look["color"])
+        ax.plot(u, np.where(error > 0, error, np.nan), label=path.label, **look)
+        if fit:
+            # The legend shows a label once, so runs that have the same rate need their names.
+            name = f"{path.label or index}: " if len(paths) > 1 else ""
+            prefix = name if len(paths) <= _MOST_LABELS else None
+            rates.append(_draw_rate(ax, u, error, _letter(against, paths), look["color"], prefix))
+    ax.set(yscale="log", ylabel=measure)
     _draw_slopes(ax, slopes, curves[: sum(path.group == 0 for path in paths)])
-    if by_time:
-        _set_time_axis(ax, paths, "t")
-    else:
-        ax.set_xscale("symlog", linthresh=1, linscale=0.3)
-        ax.set(xlabel="step", xlim=(0, None))
+    _set_axis(ax, paths, abscissae, against, rates)
     ax.grid(color="0.92")
     add_legend(ax)
     return ax
+
+
+def _abscissae(paths: list[SavedRun], against: str) -> tuple[list[np.ndarray], str]:
+    """Return each run's values on the horizontal axis, and which axis that is."""
+    if against not in _LETTERS:
+        raise ValueError(f"`against` must be 'step', 't' or 'evaluations', but is {against!r}.")
+    if against == "step" and all(path.steps is not None for path in paths):
+        return [path.steps for path in paths], against
+    if against != "evaluations":
+        return [np.asarray(path.trajectory.t) for path in paths], "t"
+    counts = [path.trajectory.evaluations for path in paths]
+    if any(count is None for count in counts):
+        raise ValueError("A run has no count of evaluations. Solve it with `save=True`.")
+    return list(map(np.asarray, counts)), against
+
+
+def _errors(
+    paths: list[SavedRun], optimum: float | None, point: PyTree | None, scaled: bool
+) -> tuple[str, list[np.ndarray]]:
+    """Return the name of the error that was asked for, and its values along each run."""
+    if (optimum is not None) + (point is not None) + bool(scaled) > 1:
+        raise ValueError("`optimum`, `distance_to` and `scaled` each choose the error. Give one.")
+    if optimum is not None:
+        return "|F − F*|", [np.abs(path.trajectory.objective - optimum) for path in paths]
+    if point is not None:
+        return "‖x − x*‖", [_distances(path, point) for path in paths]
+    plain = [path.kkt_error for path in paths if path.kkt_error is not None]
+    if len(plain) == len(paths) and not scaled:
+        return "KKT error", plain
+    return _SCALED, [_drop_rounding(np.max(path.trajectory.residuals, axis=0)) for path in paths]
+
+
+def _distances(path: SavedRun, point: PyTree) -> np.ndarray:
+    """Return the distance from each point of a run to one like `x`, or to a flat vector."""
+    leaves = jax.tree.leaves(given := read_start(point))
+    flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
+    is_like = len(leaves) == 1 or jax.tree.structure(given) == jax.tree.structure(path.trajectory.x)
+    if not is_like or flat.size != path.x.shape[1]:
+        raise ValueError(
+            f"`distance_to` must be a point like `x`, which has {path.x.shape[1]} variables, but "
+            f"is {point!r}."
+        )
+    return np.hypot.reduce(np.abs(path.x - flat), axis=1)
+
+
+def _letter(against: str, paths: list[SavedRun]) -> str:
+    """Return the letter for the horizontal axis. The time of some runs is a count of steps."""
+    return _LETTERS["step" if against == "t" and all(path.counts for path in paths) else against]
+
+
+def _draw_rate(
+    ax: Axes, u: np.ndarray, error: np.ndarray, letter: str, colour: Any, prefix: str | None
+) -> Rate | None:
+    """Fit a rate, and draw it as a band over the stretch that it fits. No `prefix` means no label."""
+    rate = fit_rate(u, error)
+    formula = "no steady rate" if rate is None else rate.formula(letter)
+    label = None if prefix is None else prefix + formula
+    if rate is None:
+        ax.plot([], [], linestyle="", label=label)
+        return None
+    grid = (np.geomspace if rate.is_power else np.linspace)(*rate.span, _POINTS)
+    ax.plot(grid, rate(grid), color=colour, linewidth=6, alpha=0.25, label=label, zorder=1.9)
+    return rate
 
 
 def _drop_rounding(residual: np.ndarray) -> np.ndarray:
@@ -183,7 +272,7 @@ def _step_sizes(path: SavedRun, solution: Solution) -> dict[str, Any]:
 
 
 def _draw_slopes(
-    ax: Axes, slopes: Slopes | None, curves: Sequence[tuple[Array, np.ndarray]]
+    ax: Axes, slopes: Slopes | None, curves: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> None:
     """Draw each reference slope just above the curve whose later half it fits best."""
     if slopes is None:
@@ -202,7 +291,7 @@ def _draw_slopes(
     grid = np.union1d(np.linspace(*ends, _POINTS), np.geomspace(*ends, _POINTS))
     for index, (label, function) in enumerate(slopes.items()):
         with np.errstate(all="ignore"):
-            gaps = [np.log(v / np.asarray(function(cast(np.ndarray, u)))) for u, v in curves]
+            gaps = [np.log(v / np.asarray(function(u))) for u, v in curves]
             gaps = [gap[len(gap) // 2 :] for gap in (gap[np.isfinite(gap)] for gap in gaps)]
             drawn = np.broadcast_to(function(grid), grid.shape)
         if not (gaps := [gap for gap in gaps if gap.size]):
@@ -228,13 +317,34 @@ def _curve_style(index: int, run: Trajectory) -> dict[str, Any]:
     }
 
 
-def _set_time_axis(ax: Axes, paths: list[SavedRun], label: str) -> None:
-    """Label the time axis, and make it logarithmic if most steps fall in its first hundredth."""
-    runs = [path.trajectory for path in paths]
-    if any(100 * np.median(run.t) < run.t[-1] for run in runs):
-        early = max(np.quantile(run.t, 0.1) for run in runs) or 1
+def _set_axis(
+    ax: Axes,
+    paths: list[SavedRun],
+    abscissae: list[np.ndarray],
+    against: str,
+    rates: list[Rate | None],
+) -> None:
+    """Label the horizontal axis, and choose its scale.
+
+    The scale is the one that makes the fitted rates straight, if they agree. Otherwise it is
+    logarithmic if a run would be squeezed, or if most of its steps fall in its first hundredth.
+    """
+    laws, first = {rate.is_power for rate in rates if rate}, min(u[0] for u in abscissae)
+    ends = [u[-1] - first for u in abscissae]
+    is_squeezed = min(ends) < _SHORTEST * max(ends)
+    is_crowded = any(100 * (np.median(u) - first) < u[-1] - first for u in abscissae)
+    is_count = against != "t" or all(path.counts for path in paths)
+    # Against a count, a logarithmic axis is the default, since it shows a reference slope as straight.
+    prefers_log = True in laws if laws else is_crowded or against != "t"
+    if not (prefers_log or is_squeezed):
+        if is_count:
+            ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    elif is_count:
+        ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    else:
+        early = max(np.quantile(np.abs(u), 0.1) for u in abscissae) or 1
+        early = min([early, *(rate.span[0] / 10 for rate in rates if rate and rate.is_power)])
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(early)))
-    elif all(path.counts for path in paths):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        label = "step" if label == "t" else label
-    ax.set(xlabel=label, xlim=(0, None))
+    name = "step" if is_count and against == "t" else against
+    letter = f" {_letter(against, paths)}" if laws and name != "t" else ""
+    ax.set(xlabel=name + letter, xlim=(first if against == "t" else 0, None))

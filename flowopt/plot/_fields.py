@@ -4,26 +4,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from matplotlib.axes import Axes
 
+from .._analysis.kkt_points import KKTPoints
 from .._checks import require_instance
 from .._execute.sweeps import require_single
 from .._flows.base import Flow, Parameters, State, cast
 from .._flows.max_min import MaxMinFlow
-from .._model.model import build_model
+from .._model.model import Model, build_model, read_start
 from .._model.problem import Problem, PyTree
+from ._equilibria import draw_separatrices, lies_in_plane, locate_kkt_points, mark_kkt_points
+from ._landscape import draw_landscape
+from ._legend import add_legend
 from ._paths import draw_paths
-from ._plane import Limits, Plane, PlaneChoice, mesh, read_limits
+from ._plane import (
+    Limits,
+    Plane,
+    PlaneChoice,
+    evaluate_on_grid,
+    frame,
+    mesh,
+    names_an_axis,
+    read_limits,
+)
 from ._runs import (
-    COLOURS,
     Solutions,
-    add_legend,
+    as_columns,
     column_names,
     ensure_axes,
     first_point,
     read_paths,
 )
 from ._sweep import Sweep
+
+# Streamlines are paler than any run, which may be drawn over them.
+_STREAMLINES = "#8FB4CF"
 
 
 def phase_portrait(
@@ -37,8 +53,11 @@ def phase_portrait(
     plane: PlaneChoice = (0, 1),
     limits: Limits | None = None,
     ax: Axes | None = None,
+    kkt_points: KKTPoints | None = None,
 ) -> Axes:
     """Draw the streamlines of a flow's field at one time, in a plane through `x0`.
+
+    To add runs, pass the axes to `trajectories`.
 
     Args:
         problem: The objective, the constraints and the bounds.
@@ -48,15 +67,19 @@ def phase_portrait(
         parameters: Values by name for the parameters that evolve with the point. By default they
             have their starting values.
         args: A tuple, passed to each function of the problem after `x`.
-        plane: Two indices into the flattened variables.
-        limits: `((left, right), (bottom, top))`. By default a square around `x0`.
+        plane: Two axes. Each is an index into the flattened variables, or the name of a parameter
+            that evolves, such as `"tau"` or `"y[0]"`.
+        limits: `((left, right), (bottom, top))`. By default those that `ax` has been given, or
+            else a margin around `x0` and the KKT points.
         ax: The axes to draw on. By default new ones.
+        kkt_points: What `flowopt.kkt_points` returned. Each point is marked by its kind. Where the
+            field has a saddle at or near one, its stable and unstable manifolds are drawn.
 
     Returns:
         The axes.
 
     Raises:
-        TypeError: If `problem` or `flow` has the wrong type.
+        TypeError: If `problem`, `flow` or `kkt_points` has the wrong type.
         ValueError: If there is only one variable, the flow cannot take the problem, `parameters`
             names one that does not evolve, or `plane` or `limits` is not valid.
 
@@ -66,22 +89,39 @@ def phase_portrait(
     """
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     require_single((flow, None))
-    view, ax = Plane(problem, x0, args, None, plane, limits), ensure_axes(ax)
-    model, time = view.model, jnp.asarray(t, view.model.dtype)
-    flow, chosen = flow._fit(model, view.start), cast(parameters or {}, model.dtype)
+    require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
+    model, start = build_model(problem, read_start(x0), args)
+    time, flow = jnp.asarray(t, model.dtype), flow._fit(model, start)
+    chosen, held = cast(parameters or {}, model.dtype), {}
+    if names_an_axis(plane):
+        # A parameter on an axis must not also move with the variable on the other.
+        chosen = _evolving(flow, model, start, chosen)
+        rows = {name: jax.tree.map(lambda a: a[None], chosen[name]) for name in sorted(chosen)}
+        held = {name: column[0] for name, column in as_columns(rows).items()}
+    view, ax = Plane(problem, x0, args, plane, held=held), ensure_axes(ax)
+    # These take a place in the plane to the variables and the flat parameters, and rates back.
+    origin, basis = view.origin.astype(model.dtype), view.basis.astype(model.dtype)
+    picks = np.array([[name == label for name in held] for label in view.labels], model.dtype)
 
-    def velocity(x: Array) -> Array:
-        evolving = flow._start(model, x, None).evolving
-        if unknown := chosen.keys() - evolving.keys():
-            raise ValueError(
-                f"`parameters` has {unknown}, but those that evolve are {set(evolving)}."
-            )
-        state = State(x, evolving | chosen)
-        admitted = flow._admits(model, x, flow._parameters(time, state))
-        return jnp.where(admitted, flow._field(model, time, state).x, jnp.nan)
+    def velocity(place: Array) -> Array:
+        x = origin + place @ basis
+        state = State(x, _evolving(flow, model, x, chosen))
+        if view.others:
+            flat, unflatten = ravel_pytree(state.evolving)
+            state = State(x, unflatten(jnp.where(picks.any(axis=0), place @ picks, flat)))
+        rate = flow._field(model, time, state)
+        moves = basis @ rate.x + (picks @ ravel_pytree(rate.evolving)[0] if view.others else 0)
+        return jnp.where(flow._admits(model, x, flow._parameters(time, state)), moves, jnp.nan)
 
-    view.draw(ax)
-    _draw_streamlines(ax, view.u, view.v, view.project(view.evaluate(velocity)), COLOURS[0])
+    centre = view.project(view.anchor) + picks @ np.array(list(held.values()))
+    points = locate_kkt_points(view, kkt_points)
+    box = draw_landscape(ax, view, limits, np.vstack([centre, points]))
+    nodes = mesh(box)
+    field = evaluate_on_grid(velocity, nodes.astype(model.dtype))
+    _draw_streamlines(ax, nodes, field, _STREAMLINES)
+    if kkt_points is not None:
+        draw_separatrices(ax, velocity, points[lies_in_plane(view, kkt_points)], box, model.dtype)
+        mark_kkt_points(ax, view, kkt_points)
     ax.set_title(f"{type(flow).__name__} at t = {t:g}", fontsize="medium")
     add_legend(ax)
     return ax
@@ -132,18 +172,17 @@ def max_min_plane(
     model, _ = build_model(problem, first_point(paths[0]), args)
     curves = [np.column_stack([p.x[:, variable], p.trajectory.parameters["tau"]]) for p in paths]
     if limits is None:
-        across = np.vstack(curves)[:, :1]
-        limits = read_limits(None, np.hstack([across, across]))[0], (0, 1.05 * flow.T)
-    limits = read_limits(limits, curves[0])
-    u, v = mesh(limits)
+        limits = frame(np.vstack(curves)[:, :1])[0], (0, 1.05 * flow.T)
+    limits = read_limits(limits)
+    nodes = mesh(limits)
 
-    def velocity(value: Array, tau: Array) -> Array:
+    def velocity(place: Array) -> Array:
+        value, tau = place
         x = jnp.asarray(paths[0].x[-1]).at[variable].set(value)
         change = flow._field(model, jnp.zeros_like(tau), State(x, {"tau": tau}))
         return jnp.stack([change.x[variable], change.evolving["tau"]])
 
-    field = jax.jit(jax.vmap(jax.vmap(velocity)))(u.astype(model.dtype), v.astype(model.dtype))
-    _draw_streamlines(ax, u, v, np.asarray(field), "0.72")
+    _draw_streamlines(ax, nodes, evaluate_on_grid(velocity, nodes.astype(model.dtype)), "0.72")
     ax.axhline(flow.T, color="0.2", linewidth=0.9, linestyle="--", label="τ = T")
     draw_paths(ax, paths, curves, sweep)
     ax.set(
@@ -156,9 +195,20 @@ def max_min_plane(
     return ax
 
 
-def _draw_streamlines(
-    ax: Axes, u: np.ndarray, v: np.ndarray, field: np.ndarray, colour: str
-) -> None:
-    """Draw the streamlines of a field on the grid `(u, v)`, except where it is not finite."""
-    across, up = np.moveaxis(np.ma.masked_invalid(field), -1, 0)
-    ax.streamplot(u, v, across, up, color=colour, linewidth=0.7, arrowsize=0.8, density=0.9)
+def _evolving(flow: Flow, model: Model, x: Array, chosen: Parameters) -> Parameters:
+    """Return the parameters that evolve: those `chosen`, and the others as they start at `x`."""
+    evolving = flow._start(model, x, None).evolving
+    if unknown := chosen.keys() - evolving.keys():
+        raise ValueError(f"`parameters` has {unknown}, but those that evolve are {set(evolving)}.")
+    return evolving | chosen
+
+
+def _draw_streamlines(ax: Axes, nodes: np.ndarray, field: np.ndarray, colour: str) -> None:
+    """Draw the streamlines of a field on a grid, except where it is not finite."""
+    (u, v), (across, up) = (
+        np.moveaxis(nodes, -1, 0),
+        np.moveaxis(np.ma.masked_invalid(field), -1, 0),
+    )
+    ax.streamplot(
+        u, v, across, up, color=colour, linewidth=0.7, arrowsize=0.8, density=0.9, zorder=1.8
+    )

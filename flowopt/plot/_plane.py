@@ -1,142 +1,196 @@
-"""A plane through the variables, and the problem's landscape on it."""
+"""The two or three axes of a picture, and the limits that frame some points on them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 
 import jax
 import numpy as np
-from matplotlib.axes import Axes
 
 from .._checks import require_instance
 from .._model.model import build_model, read_start
 from .._model.problem import Problem, PyTree
-from ._runs import column_names
+from .._solution import Solution, Trajectory
+from ._runs import as_rows, column_names, other_coordinates
 
-# Two indices into the flattened variables, or "pca".
-PlaneChoice = Sequence[int] | str
-# ((left, right), (bottom, top)).
+# An index into the flattened variables or a name for each axis, or "pca".
+PlaneChoice = Sequence[int | str] | str
+# ((left, right), (bottom, top)), and a third pair in 3-D.
 Limits = Sequence[Sequence[float] | np.ndarray] | np.ndarray
 
-_MOST_CURVES = 40
-# Both axes have the same scale, unless the limits would then leave a strip this many times longer
-# than wide. Limits of our own are widened to the second ratio.
-_NARROWEST, _OWN_NARROWEST = 10, 1.8
+# The nodes along each axis of the grid, by the number of axes.
+_NODES = {2: 161, 3: 33}
+# Limits leave this share of the points' extent on each side.
+_MARGIN = 0.25
+# A frame is widened until it is at most this many times longer than wide.
+_NARROWEST = 1.8
+# Variables are taken to have different units if their ranges differ by this factor, unless the
+# smaller range is within the noise of a solve.
+_OTHER_UNITS, _NOISE = 100, 1e-6
+# A list of names in a message is cut to this length.
+_MOST_NAMES = 12
 
 
 class Plane:
-    """A grid on a plane through the point `anchor`, with limits that show `points`."""
+    """A plane, or a space of three dimensions, through the point `anchor`.
+
+    An axis is a direction among the variables, or another coordinate such as a multiplier.
+
+    Attributes:
+        basis: A row for each axis, with its direction. The row of another coordinate is zero.
+        labels: The name of each axis.
+        others: The names of the axes that are other coordinates, by the index of the axis.
+        held: The value at the anchor of each coordinate that is no variable, by name.
+    """
 
     def __init__(
         self,
         problem: Problem,
         x0: PyTree,
         args: tuple[PyTree, ...],
-        points: np.ndarray | None,
-        plane: Any,
-        limits: Limits | None,
+        plane: PlaneChoice | None,
+        *,
+        points: np.ndarray | None = None,
         anchor: np.ndarray | None = None,
+        held: Mapping[str, float] | None = None,
+        dimensions: tuple[int, ...] = (2,),
     ) -> None:
         require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
         x0 = read_start(x0)
+        self.problem, self.args, self.held = problem, args, held or {}
         self.model, self.start = build_model(problem, x0, args)
         size = self.start.size
-        if size < 2:
+        if size < 2 and not names_an_axis(plane):
             raise ValueError(
-                "A plane needs two variables. For one, use `convergence` or `max_min_plane`."
+                "A plane needs two variables. For one, name another axis, as in "
+                "`plane=(0, 'eq')`, or use `convergence` or `max_min_plane`."
             )
-        anchor = np.asarray(self.start) if anchor is None else anchor
-        points = anchor[None] if points is None else points[np.isfinite(points).all(axis=1)]
+        self.anchor = np.asarray(self.start) if anchor is None else anchor
+        points = self.anchor[None] if points is None else points[np.isfinite(points).all(axis=1)]
         if plane is None:
             plane = "pca" if size > 2 and len(points) > 2 else (0, 1)
+        self.choice = plane
+        self.others: dict[int, str] = {}
         if isinstance(plane, str) and plane == "pca":
-            self.basis = np.linalg.svd(points - anchor, full_matrices=len(points) < 2)[2][:2]
+            self.basis = np.linalg.svd(points - self.anchor, full_matrices=len(points) < 2)[2][:2]
             self.labels = ["first principal component", "second principal component"]
         else:
-            if np.shape(plane) != (2,) or len(set(plane) & set(range(size))) != 2:
-                raise ValueError(
-                    f"`plane` must be 'pca' or two indices below {size}, but is {plane!r}."
-                )
-            self.basis = np.array([np.arange(size) == index for index in plane], float)
-            every = column_names("x", jax.tree.map(lambda leaf: leaf[None], x0))
-            self.labels = [every[index] for index in plane]
-        self.origin = anchor - self.project(anchor) @ self.basis
-        self.look_at(read_limits(limits, self.project(points)))
-
-    def look_at(self, limits: np.ndarray) -> None:
-        """Set the plane's limits, and rebuild its grid `u`, `v` to cover them."""
-        self.limits = limits
-        self.u, self.v = mesh(limits)
+            variables = column_names("x", jax.tree.map(lambda leaf: leaf[None], x0))
+            self.labels = _read_axes(plane, variables, list(self.held), dimensions)
+            self.basis = np.array([np.equal(variables, label) for label in self.labels], float)
+            self.others = {k: name for k, name in enumerate(self.labels) if name in self.held}
+        self.origin = self.anchor - self.project(self.anchor) @ self.basis
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        """Return the two coordinates in the plane of each point."""
-        return points @ self.basis.T
+        """Return the place of each flat vector of variables. Other coordinates are left at zero."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return points @ self.basis.T
 
-    @property
-    def grid(self) -> np.ndarray:
-        """The flat vector of all the variables at each node of the grid."""
-        return (self.origin + np.stack([self.u, self.v], axis=-1) @ self.basis).astype(
-            self.model.dtype
+    def locate(self, points: Trajectory | Solution) -> np.ndarray:
+        """Return the place of each point of a run, or of each solution of a batch."""
+        places = self.project(as_rows(points.x))
+        columns = other_coordinates(points) if self.others else {}
+        for axis, name in self.others.items():
+            if name not in columns:
+                raise ValueError(f"`plane` names {name!r}, which some of the points do not have.")
+            places[:, axis] = columns[name]
+        return places
+
+    def variables_at(self, places: np.ndarray) -> np.ndarray:
+        """Return the flat vector of all the variables at each place."""
+        return (self.origin + places @ self.basis).astype(self.model.dtype)
+
+    def evaluate(self, function: Callable[[jax.Array], PyTree], places: np.ndarray) -> PyTree:
+        """Evaluate a function of the flat variables at each place."""
+        return evaluate_on_grid(function, self.variables_at(places))
+
+    def frame(self, places: np.ndarray) -> np.ndarray:
+        """Return limits that leave a margin around the places."""
+        ranges = np.ptp(_finite_rows(places), axis=0)
+        if self.others or np.any((ranges > _NOISE) & (_OTHER_UNITS * ranges < ranges.max())):
+            return np.vstack([frame(column[:, None]) for column in places.T])
+        return frame(places)
+
+
+def names_an_axis(plane: PlaneChoice | None) -> bool:
+    """Tell whether the user's `plane` gives some axis by its name."""
+    return isinstance(plane, tuple | list) and any(isinstance(axis, str) for axis in plane)
+
+
+def _read_axes(
+    plane: PlaneChoice, variables: list[str], others: list[str], dimensions: tuple[int, ...]
+) -> list[str]:
+    """Return the full name of each axis that `plane` asks for."""
+    names = {*variables, *others}
+
+    def full_name(axis: object) -> str:
+        if isinstance(axis, Integral):
+            return variables[int(axis)] if 0 <= int(axis) < len(variables) else ""
+        # A lone multiplier may be a scalar or a vector of one, and either spelling finds it.
+        spellings = [axis, str(axis).removesuffix("[0]")] + [f"{axis}[0]"] * (
+            f"{axis}[1]" not in names
         )
+        return next((name for name in spellings if isinstance(name, str) and name in names), "")
 
-    def evaluate(self, function: Callable[[jax.Array], PyTree]) -> PyTree:
-        """Evaluate a function of the flat variables at each node of the grid."""
-        return jax.tree.map(np.asarray, jax.jit(jax.vmap(jax.vmap(function)))(self.grid))
-
-    def draw(self, ax: Axes, contours: bool = True, shade: bool = True) -> None:
-        """Draw the objective's contours, the infeasible region and the constraints' curves."""
-        f, g, h = self.evaluate(self.model.values)
-        if contours and len(levels := even_levels(f)):
-            ax.contour(self.u, self.v, f, levels, colors="0.7", linewidths=0.5, linestyles="solid")
-        # A variable that is held on its bound is feasible, whatever rounding says.
-        h = h[..., np.ptp(h, axis=(0, 1)) != 0]
-        worst = h.max(axis=-1, initial=-1e30)
-        if shade and np.any(worst > 0):
-            ax.contourf(self.u, self.v, worst, [0, np.inf], colors="0.3", alpha=0.14)
-            ax.fill([], [], color="0.3", alpha=0.14, linewidth=0, label="infeasible")
-        for values, label, style in ((h, "inequality = 0", "solid"), (g, "equality", "dashed")):
-            crossing = np.any(values < 0, axis=(0, 1)) & np.any(values > 0, axis=(0, 1))
-            for index in np.flatnonzero(crossing)[:_MOST_CURVES]:
-                curve = values[..., index]
-                ax.contour(
-                    self.u, self.v, curve, [0], colors="0.2", linewidths=0.9, linestyles=style
-                )
-            if crossing.any():
-                ax.plot([], [], color="0.2", linewidth=0.9, linestyle=style, label=label)
-        ax.set(
-            xlim=self.limits[0], ylim=self.limits[1], xlabel=self.labels[0], ylabel=self.labels[1]
+    is_list = isinstance(plane, Sequence | np.ndarray) and not isinstance(plane, str)
+    labels = [full_name(axis) for axis in plane] if is_list else []
+    if len(labels) not in dimensions or not all(labels) or len(set(labels)) < len(labels):
+        known = ", ".join(map(repr, others[:_MOST_NAMES])) + ", …" * (len(others) > _MOST_NAMES)
+        raise ValueError(
+            f"`plane` must be 'pca' or {' or '.join(map(str, dimensions))} different axes, but is "
+            f"{plane!r}. An axis is an index below {len(variables)}"
+            + (f", or one of {known}." if others else ".")
         )
-        if 1 / _NARROWEST <= np.divide(*np.ptp(self.limits, axis=1)) <= _NARROWEST:
-            ax.set_aspect("equal")
+    return labels
 
 
-def mesh(limits: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the two coordinates of each node of a grid within these limits."""
-    return np.meshgrid(*(np.linspace(low, high, 161) for low, high in limits))
+def evaluate_on_grid(function: Callable[[jax.Array], PyTree], grid: np.ndarray) -> PyTree:
+    """Apply a function to each vector along the last axis of `grid`."""
+    found = jax.jit(jax.vmap(function))(grid.reshape(-1, grid.shape[-1]))
+    return jax.tree.map(lambda a: np.asarray(a).reshape(grid.shape[:-1] + a.shape[1:]), found)
 
 
-def read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
-    """Return the user's limits, checked, or else ones that leave a margin around the points."""
-    if limits is not None:
-        if np.shape(limits) != (2, 2) or not np.all(np.diff(limits) > 0):
-            raise ValueError(f"`limits` must be ((left, right), (bottom, top)), but is {limits!r}.")
-        return np.array(limits, float)
-    low, high = points.min(axis=0), points.max(axis=0)
+def mesh(limits: np.ndarray) -> np.ndarray:
+    """Return the nodes of a grid within these limits, with the coordinates along the last axis.
+
+    As matplotlib expects, the first coordinate varies along the second axis.
+    """
+    ticks = [np.linspace(low, high, _NODES[len(limits)]) for low, high in limits]
+    return np.stack(np.meshgrid(*ticks), axis=-1)
+
+
+def read_limits(limits: Limits, dimensions: int = 2) -> np.ndarray:
+    """Return the user's limits as an array, or raise if they are no pair for each axis."""
+    try:
+        array = np.array(limits, float)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.shape != (dimensions, 2) or not np.all(np.isfinite(array) & (np.diff(array) > 0)):
+        pairs = "((left, right), (bottom, top))" if dimensions == 2 else "three pairs (low, high)"
+        raise ValueError(f"`limits` must be {pairs}, but is {limits!r}.")
+    return array
+
+
+def frame(places: np.ndarray) -> np.ndarray:
+    """Return limits that leave the same margin around the places on each axis."""
+    places = _finite_rows(places)
+    low, high = places.min(axis=0), places.max(axis=0)
     widest = np.max(high - low)
-    margin = 0.25 * widest if widest > 0 else 2 * np.max(np.abs(high), initial=1)
-    margin = np.maximum(margin, ((widest + 2 * margin) / _OWN_NARROWEST - (high - low)) / 2)
+    margin = _MARGIN * widest if widest > 0 else 2 * np.max(np.abs(high), initial=1)
+    margin = np.maximum(margin, ((widest + 2 * margin) / _NARROWEST - (high - low)) / 2)
     return np.column_stack([low - margin, high + margin])
 
 
-def even_levels(values: np.ndarray, count: int = 16) -> np.ndarray:
-    """Return up to `count` contour levels at quantiles of the values, denser at low ones.
+def is_within(places: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Tell for each place whether it is within the limits."""
+    return np.all((limits[:, 0] <= places) & (places <= limits[:, 1]), axis=-1)
 
-    Equally spaced levels would all fall on a steep wall. The result is empty if there are
-    not two distinct levels.
-    """
-    finite = values[np.isfinite(values)]
-    levels = (
-        np.unique(np.quantile(finite, np.linspace(0, 1, count + 2)[1:-1] ** 1.5))
-        if finite.size
-        else finite
-    )
-    return levels if len(levels) > 1 else levels[:0]
+
+def widen(limits: np.ndarray, share: float) -> np.ndarray:
+    """Return the limits with this share of their extent added on each side."""
+    return limits + share * np.diff(limits) * [-1, 1]
+
+
+def _finite_rows(places: np.ndarray) -> np.ndarray:
+    """Return the places that are finite, or the origin if there are none."""
+    finite = places[np.isfinite(places).all(axis=1)]
+    return finite if len(finite) else np.zeros((1, places.shape[1]))

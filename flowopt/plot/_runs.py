@@ -1,13 +1,12 @@
 """Solutions as labelled paths, and the look that all the pictures share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.layout_engine import PlaceHolderLayoutEngine
 
 from .._checks import require_instance
 from .._model.problem import PyTree
@@ -42,6 +41,15 @@ class SavedRun(NamedTuple):
         """The steps taken before each point; `None` at given times, where they are not known."""
         return self.trajectory.t if self.counts else self.trajectory._steps
 
+    @property
+    def kkt_error(self) -> np.ndarray | None:
+        """The unscaled KKT error at each point; `None` in a run that an older release pickled."""
+        return cast("np.ndarray | None", self.trajectory.kkt_error)
+
+    def first_points(self, count: int) -> "SavedRun":
+        """Return the run with only this many of its points."""
+        return self._replace(trajectory=_take(self.trajectory, count), x=self.x[:count])
+
 
 def read_paths(solutions: Solutions) -> list[SavedRun]:
     """Return the runs of a solution or a batch, or of a list or a dict of them."""
@@ -58,8 +66,7 @@ def read_paths(solutions: Solutions) -> list[SavedRun]:
         whole = jax.tree.map(np.asarray, solution.trajectory)
         for index in np.ndindex(whole.length.shape):
             run = jax.tree.map(lambda leaf, index=index: leaf[index], whole)
-            end = max(run.length, 1)
-            run = jax.tree.map(lambda leaf, end=end: leaf[:end] if leaf.ndim else leaf, run)
+            run = _take(run, max(run.length, 1))
             name = None if label is None or any(index) else str(label)
             counts = solution.stages is not None or "step" in run.parameters
             paths.append(
@@ -68,6 +75,10 @@ def read_paths(solutions: Solutions) -> list[SavedRun]:
     if not paths:
         raise ValueError("`solutions` is empty. Give at least one.")
     return paths
+
+
+def _take(run: Trajectory, count: int) -> Trajectory:
+    return jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, run)
 
 
 def as_rows(tree: PyTree) -> np.ndarray:
@@ -90,25 +101,44 @@ def column_names(name: str, tree: PyTree) -> list[str]:
     ]
 
 
+def as_columns(trees: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
+    """Return the columns of some named pytrees that have a leading axis, under their labels."""
+    return {
+        label: column
+        for name, tree in trees.items()
+        if jax.tree.leaves(tree)
+        for label, column in zip(column_names(name, tree), as_rows(tree).T, strict=True)
+    }
+
+
+def other_coordinates(points: Trajectory | Solution) -> dict[str, np.ndarray]:
+    """Return all that an axis can show of some points apart from their variables, by name."""
+    eq, ineq, lower, upper = points.multipliers
+    trees = {"eq": eq, "ineq": ineq, "objective": points.objective, "t": points.t}
+    own = {name: value for name, value in points.parameters.items() if name not in trees}
+    return as_columns(trees | own | {"lower": lower, "upper": upper})
+
+
 def line_style(index: int) -> dict[str, Any]:
     """Return the colour and the dashes of the line with this index."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def ensure_axes(ax: Axes | None) -> Axes:
-    """Return `ax`, or new axes if it is `None`."""
-    # Beside axes of a fixed aspect, the constrained layout lets labels run off the figure.
-    return plt.subplots(figsize=(6, 4), layout="compressed")[1] if ax is None else ax
-
-
-def add_legend(ax: Axes) -> None:
-    """Draw a legend with each label once, beside the axes if the figure makes room for it."""
-    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
-    figure = ax.get_figure(root=True)
-    if not entries or figure is None:
-        return
-    place: dict[str, Any] = {"loc": "best"}
-    if (engine := figure.get_layout_engine()) and not isinstance(engine, PlaceHolderLayoutEngine):
-        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
-        place["frameon"] = False
-    ax.legend(entries.values(), entries, fontsize="small", **place)
+def ensure_axes(ax: Axes | None, dimensions: int = 2) -> Axes:
+    """Return `ax`, or new axes of this many dimensions if it is `None`."""
+    if ax is None and dimensions == 2:
+        # Beside axes of a fixed aspect, the constrained layout lets labels run off the figure.
+        return plt.subplots(figsize=(6, 4), layout="compressed")[1]
+    if ax is None:
+        # No layout engine sees the labels of 3-D axes.
+        ax = plt.figure(figsize=(7, 4.8)).add_axes((0.03, 0.08, 0.95, 0.88), projection="3d")
+    if (ax.name == "3d") != (dimensions == 3):
+        raise ValueError(
+            f"`plane` has {dimensions} axes, and `ax` has not. Three need axes that were made with "
+            "`projection='3d'`."
+        )
+    if dimensions == 3:
+        # Matplotlib sorts whole artists by depth, and would hide a path behind its own surface.
+        ax.computed_zorder = False  # type: ignore[attr-defined]
+        ax.locator_params(nbins=5)
+    return ax

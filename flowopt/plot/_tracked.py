@@ -1,25 +1,37 @@
 """The picture of a tracked solution."""
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from .._solution import Solution
-from ._runs import add_legend, as_rows, column_names, ensure_axes, line_style, read_paths
+from ._legend import add_legend, align_right, move_axes
+from ._runs import SavedRun, as_rows, column_names, ensure_axes, line_style, read_paths
 
 # A constraint counts as active if its multiplier is above this share of the largest.
 _ACTIVE = 1e-4
 _MOST_LABELS = 10
+# A variable looks flat if it moves by less than this share of its panel's height.
+_FLAT = 0.04
+# A variable stands still if it moves by less than these shares of its own size, or of the largest.
+_STILL, _ROUNDING = 1e-6, 1e-14
+_MOST_PANELS = 5
+# The label by which a later call finds the panels that were added to some axes.
+_PANEL = "panel of a path"
 
 
 def path(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """Draw the variables of a `track` against t, and mark where the active constraints change.
 
+    A variable that would look flat beside the others gets a panel of its own.
+
     Args:
         solution: The result of `track`.
-        ax: The axes to draw on. By default new ones.
+        ax: The axes to draw on, whose place any further panels share. By default new ones.
 
     Returns:
-        The axes.
+        The axes of the top panel.
 
     Raises:
         TypeError: If `solution` is no `Solution`.
@@ -29,13 +41,22 @@ def path(solution: Solution, *, ax: Axes | None = None) -> Axes:
         >>> problem = fo.Problem(lambda x, t: (x[0] - t) ** 2, bounds=(None, 1))
         >>> ax = fo.plot.path(fo.track(problem, [0.0], np.linspace(0, 2, 10)))
     """
-    (_, _, run, x, _), *others = read_paths(solution)
+    saved, *others = read_paths(solution)
     if others:
         raise ValueError("`path` draws one tracked solution. Index the batch.")
-    ax, variables = ensure_axes(ax), column_names("x", run.x)
-    for index, (name, column) in enumerate(zip(variables, x.T, strict=True)):
-        label = name if len(variables) <= _MOST_LABELS else None
-        ax.plot(run.t, column, label=label, linewidth=1.6, **line_style(index))
+    run, groups = saved.trajectory, _group_by_scale(saved)
+    if ax is None:
+        ax = ensure_axes(None)
+        ax.figure.set_figheight(max(4, 1 + 1.5 * len(groups)))  # type: ignore[union-attr]
+    panels, variables = _split(ax, len(groups)), column_names("x", run.x)
+    for panel, group in zip(panels, groups, strict=True):
+        for index in group:
+            label = variables[index] if len(group) <= _MOST_LABELS else None
+            look = line_style(index) | ({"linestyle": "-"} if len(group) == 1 else {})
+            panel.plot(run.t, saved.x[:, index], label=label, linewidth=1.6, **look)
+        if panel.get_yscale() == "linear":
+            panel.ticklabel_format(axis="y", scilimits=(-3, 4))
+        panel.set_ylabel(variables[group[0]] if len(group) == 1 < len(groups) else "x")
 
     parts = {kind: getattr(run.multipliers, kind) for kind in ("ineq", "lower", "upper")}
     labels = [name for kind, part in parts.items() for name in column_names(kind, part)]
@@ -46,10 +67,74 @@ def path(solution: Solution, *, ax: Axes | None = None) -> Axes:
         t, columns = float(run.t[row] + run.t[row + 1]) / 2, np.flatnonzero(changes[row])
         holds = active[row + 1, columns].any()
         dashes, label = ("-", "becomes active") if holds else (":", "lets go")
-        ax.axvline(t, color="0.55", linewidth=0.9, linestyle=dashes, label=label, zorder=0)
+        for panel in panels:
+            key = label if panel is ax else None
+            panel.axvline(t, color="0.55", linewidth=0.9, linestyle=dashes, label=key, zorder=0)
         if changes.sum() <= _MOST_LABELS:
             text, place = "\n".join(labels[k] for k in columns), ax.get_xaxis_transform()
             ax.text(t, 1.02, text, transform=place, rotation=90, ha="center", size="small")
-    ax.set(xlabel="t", ylabel="x")
-    add_legend(ax)
+    panels[-1].set_xlabel("t")
+    for panel in panels:
+        add_legend(panel)
+    align_right(panels)
     return ax
+
+
+def _group_by_scale(saved: SavedRun) -> list[list[int]]:
+    """Return the variables' indices in groups, within which none makes another look flat.
+
+    An array that is too long for its entries to be labelled is taken to have one unit.
+    """
+    if not len(saved.x):
+        return [list(range(saved.x.shape[1]))]
+    items: list[list[int]] = []
+    for leaf in jax.tree.leaves(saved.trajectory.x):
+        indices = (sum(map(len, items)) + np.arange(leaf[0].size)).tolist()
+        items += [indices] if len(indices) > _MOST_LABELS else [[index] for index in indices]
+    low, high, size = saved.x.min(axis=0), saved.x.max(axis=0), np.abs(saved.x).max(axis=0)
+    # A variable that a bound holds throughout moves only by the solver's tolerance.
+    push = as_rows(saved.trajectory.multipliers.lower) + as_rows(saved.trajectory.multipliers.upper)
+    is_held = np.all(push > _ACTIVE * max(push.max(), _ACTIVE), axis=0)
+    is_still = is_held | (high - low <= np.maximum(_STILL * size, _ROUNDING * size.max()))
+    motion = np.where(is_still, 0, high - low)
+
+    def least_share(group: list[list[int]]) -> float:
+        """Return the smallest share of a panel's height that a moving item of the group covers."""
+        members = [index for item in group for index in item]
+        height = high[members].max() - low[members].min()
+        return min((motion[item].max() / height for item in group if motion[item].any()), default=1)
+
+    groups: list[list[list[int]]] = []
+    for item in sorted(items, key=lambda item: -motion[item].max()):
+        shares = [least_share([*group, item]) for group in groups]
+        if max(shares, default=0) < _FLAT and len(groups) < _MOST_PANELS:
+            groups.append([item])
+        else:
+            groups[int(np.argmax(shares))].append(item)
+    return sorted(sorted(index for item in group for index in item) for group in groups)
+
+
+def _split(ax: Axes, count: int) -> list[Axes]:
+    """Return this many panels that share the place and the time axis of `ax`, which is the first.
+
+    Axes that have been drawn on are not split again. Their last panel serves for any beyond it.
+    """
+    figure, spec = ax.figure, ax.get_subplotspec()
+    if ax.has_data() or count == 1:
+        is_shared = ax.get_shared_x_axes().joined
+        panels = [ax, *(a for a in figure.axes if a.get_label() == _PANEL and is_shared(a, ax))]
+        return [panels[min(index, len(panels) - 1)] for index in range(count)]
+    if spec is None:
+        left, bottom, width, height = ax.get_position(original=True).bounds
+        rows = bottom + height / count * np.arange(count)[::-1]
+        first, *rest = [(left, row, width, 0.9 * height / count) for row in rows]
+        move_axes(ax, Bbox.from_bounds(*first))
+        panels = [ax, *(figure.add_axes(place, sharex=ax, label=_PANEL) for place in rest)]
+    else:
+        grid = spec.subgridspec(count, 1)
+        ax.set_subplotspec(grid[0])
+        added = (figure.add_subplot(grid[k], sharex=ax, label=_PANEL) for k in range(1, count))
+        panels = [ax, *added]
+    for panel in panels[:-1]:
+        panel.tick_params(labelbottom=False)
+    return panels
