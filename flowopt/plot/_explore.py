@@ -274,7 +274,7 @@ def _slider(name: str, given: Any, share: float) -> "ipywidgets.ValueWidget":
             f"step, or a widget, but is {given!r}."
         )
     low, high, *steps = map(float, given)
-    look = {"description": name, "readout_format": ".3~g"}
+    look = {"description": name, "readout_format": ".3g"}
     if not steps and 0 < _WIDE * low <= high:
         low, high = math.log10(low), math.log10(high)
         value, step = 10 ** (low + share * (high - low)), (high - low) / _POSITIONS
@@ -294,7 +294,7 @@ def _start_slider(name: str, value: float, span: np.ndarray) -> "ipywidgets.Floa
         max=value + above,
         step=step,
         description=name,
-        readout_format=".4~g",
+        readout_format=".4g",
         style={"description_width": "80px" if len(name) < 12 else "initial"},
     )
 
