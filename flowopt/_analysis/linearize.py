@@ -52,9 +52,8 @@ class Linearization:
     names: list[str]
 
     def __repr__(self) -> str:
-        values = self.eigenvalues if self.eigenvalues.imag.any() else self.eigenvalues.real
         rows = [
-            ["eigenvalues", format_numbers(values)],
+            ["eigenvalues", format_numbers(self.eigenvalues)],
             ["rate", f"{self.rate:.6g}" + " (unstable)" * (self.rate < 0)],
             ["largest_euler_step", f"{self.largest_euler_step:.6g}"],
         ]
@@ -125,6 +124,7 @@ def linearize(
     if other is not None and _differ(field._replace(held=other).at(point).matrix, here.matrix):
         raise _lacks_state(flow, sorted(held.keys() - sol.parameters.keys()))
     modes = spectrum.moving_modes(here.decay, _nearer_rest(field, point, here).decay, model.eps)
+    spectrum.warn_of_rounding(here.decay, modes, model.eps)
     user_x = model.x_layout.unflatten(state.x)
     # The rows are in JAX's order, in which the keys of a dict are sorted.
     evolving = jax.tree.map(jnp.asarray, state.evolving)
@@ -205,8 +205,8 @@ def _evaluate(
 
 def _end_state(request: Request, model: Model, x: Array, sol: Solution) -> State:
     """Return the flow's state at `sol`, from its parameters or else from its multipliers."""
-    flow, (_, duals) = request.flow, starting_point(request, model, x)
-    first = eqx.filter_eval_shape(_warm_state, flow, model, x, duals)
+    flow = request.flow
+    first = eqx.filter_eval_shape(_warm_state, flow, model, x, None)
     kept = {name: sol.parameters.get(name) for name in first.evolving}
     missing = [
         name
@@ -223,6 +223,7 @@ def _end_state(request: Request, model: Model, x: Array, sol: Solution) -> State
             f"can be rebuilt only at an optimal point, but its status is {sol.status}. Run to a "
             "solution."
         )
+    _, duals = starting_point(request, model, x)
     return compiling.call(_warm_state, flow, model, x, duals, work="few steps")
 
 

@@ -1,5 +1,7 @@
 """What the eigenvalues of a field's Jacobian say about the flow near a point of rest."""
 
+import warnings
+
 import numpy as np
 
 # An eigenvalue is rounded by this many machine epsilons of the largest one.
@@ -7,6 +9,8 @@ _ROUNDINGS = 4
 # An eigenvalue is zero at the point of rest if a Newton step towards that leaves this share of it.
 # Where the decay is a power of t, as for x⁴, the step leaves over a third.
 _VANISHING_SHARE = 1e-2
+# Rounding above this rate could hide a mode that a run would show.
+_VISIBLE_RATE = 1e-2
 
 
 def sorted_eigenvalues(matrix: np.ndarray) -> np.ndarray:
@@ -25,11 +29,23 @@ def moving_modes(matrix: np.ndarray, at_rest: np.ndarray, eps: float) -> np.ndar
     values = values[np.argsort(np.abs(values))]
     sizes = np.abs(values)
     rounding = _ROUNDINGS * eps * sizes[-1]
-    vanishes = np.maximum(nearer / _VANISHING_SHARE, sizes / _VANISHING_SHARE - sizes[-1]) <= sizes
+    # The step may cross a kink, and change a fast mode by any factor.
+    vanishes = (nearer <= _VANISHING_SHARE * sizes) & (sizes <= _VANISHING_SHARE * sizes[-1])
     values = values[~np.logical_and.accumulate(vanishes | (sizes <= rounding))]
     return np.where(
         np.abs(values.real) <= _ROUNDINGS * eps * np.abs(values), 1j * values.imag, values
     )
+
+
+def warn_of_rounding(matrix: np.ndarray, modes: np.ndarray, eps: float) -> None:
+    """Warn if the fastest mode is so fast that its rounding may have hidden a slow one."""
+    rounding = _ROUNDINGS * eps * np.abs(modes).max(initial=0)
+    if rounding > _VISIBLE_RATE and modes.size < matrix.any(axis=1).sum():
+        warnings.warn(
+            f"The field is so stiff that rounding hides every eigenvalue below {rounding:.0e}, so "
+            "`rate` may be too high. Use a smaller penalty or, in float32, `jax_enable_x64`.",
+            stacklevel=3,
+        )
 
 
 def slowest_rate(modes: np.ndarray) -> float:

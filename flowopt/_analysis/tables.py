@@ -31,9 +31,11 @@ def as_html(title: str, rows: list[list[str]]) -> str:
 
 def format_numbers(array: np.ndarray) -> str:
     """Format an array on one line, with six digits."""
-    text = np.array2string(
-        array, separator=", ", threshold=_SHOWN, formatter={"all": "{:.6g}".format}
-    )
+
+    def format_one(value: complex) -> str:
+        return f"{(value if value.imag else value.real) + 0:.6g}"
+
+    text = np.array2string(array, separator=", ", threshold=_SHOWN, formatter={"all": format_one})
     return " ".join(text.split())
 
 

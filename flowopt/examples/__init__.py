@@ -30,7 +30,6 @@ Attributes:
     hs29: The largest box in an ellipsoid.
     hs32: Evtushenko's problem on a simplex, with a weakly active bound.
     hs35: A convex quadratic program.
-    hs37: The largest parcel of a given length and girth.
     hs38: Two coupled valleys in a box.
     hs39: A linear objective with two curved equalities.
     hs40: A product on a curve.
@@ -70,7 +69,6 @@ from ._hock_schittkowski import (
     hs29,
     hs32,
     hs35,
-    hs37,
     hs38,
     hs39,
     hs40,
@@ -105,7 +103,6 @@ __all__ = [
     "hs29",
     "hs32",
     "hs35",
-    "hs37",
     "hs38",
     "hs39",
     "hs40",

@@ -163,19 +163,6 @@ hs35 = make_example(
     ineq=[2 / 9],
 )
 
-#: The largest parcel of a given length and girth.
-hs37 = make_example(
-    Problem(
-        lambda x: -x[0] * x[1] * x[2],
-        ineq=lambda x: [x[0] + 2 * x[1] + 2 * x[2] - 72, -x[0] - 2 * x[1] - 2 * x[2]],
-        bounds=(0, 42),
-    ),
-    x0=[10, 10, 10],
-    x=[24, 12, 12],
-    objective=-3456,
-    ineq=[144, 0],
-)
-
 #: Two coupled valleys in a box.
 hs38 = make_example(
     Problem(
