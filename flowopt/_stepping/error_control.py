@@ -114,8 +114,8 @@ class ErrorControl(Controller):
         memory = self._remember(memory, keep, length, move)
         failure = first_ending(
             (stuck & blown, Ending.DIVERGED),
-            (stuck, Ending.STALLED),
             (memory.chattered >= _CHATTERING_STEPS, Ending.CHATTERING),
+            (stuck, Ending.STALLED),
         )
         return keep, NextStep(t + step, memory), failure
 
