@@ -23,6 +23,8 @@ Slopes = Mapping[str, Callable[[np.ndarray], ArrayLike]]
 
 _SYMBOLS = {"tau": "τ", "mu": "μ", "sigma": "σ", "eps": "ε"}
 _MOST_LABELS = 7
+# A run of at most this many points has each marked.
+_FEW_POINTS = 40
 _SCALED = "largest scaled residual"
 # A reference slope is drawn this many times above the run, through this many points of each scale.
 _ABOVE, _POINTS = 3, 100
@@ -312,7 +314,7 @@ def symbol(name: str) -> str:
 def _curve_style(index: int, run: Trajectory) -> dict[str, Any]:
     return line_style(index) | {
         "linewidth": 1.4,
-        "marker": "o" if len(run.t) <= 40 else "",
+        "marker": "o" if len(run.t) <= _FEW_POINTS else "",
         "markersize": 2.5,
     }
 
@@ -334,8 +336,9 @@ def _set_axis(
     is_squeezed = min(ends) < _SHORTEST * max(ends)
     is_crowded = any(100 * (np.median(u) - first) < u[-1] - first for u in abscissae)
     is_count = against != "t" or all(path.counts for path in paths)
-    # Against a count, a logarithmic axis is the default, since it shows a reference slope as straight.
-    prefers_log = True in laws if laws else is_crowded or against != "t"
+    # A reference slope is straight against the logarithm of a count, unless the count is small.
+    is_long_count = against != "t" and max(ends) > _FEW_POINTS
+    prefers_log = True in laws if laws else is_crowded or is_long_count
     if not (prefers_log or is_squeezed):
         if is_count:
             ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))

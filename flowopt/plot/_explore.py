@@ -1,6 +1,5 @@
 """Sliders for a flow's parameters and its start."""
 
-import dataclasses
 import html
 import io
 import math
@@ -8,6 +7,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -15,24 +15,25 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._checks import require_function, require_instance
-from .._drivers.solve import read_args, solve
+from .._drivers.solve import solve
 from .._flows.base import Flow
 from .._model.layout import Layout, flatten
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
-from .._tracing.arguments import Key, join, split
+from .._tracing.closures import wrap_closures
 from ._landscape import draw_landscape
 from ._legend import add_legend
 from ._paths import cut_off, draw_paths, is_unstable, plane_of
-from ._plane import Limits, PlaneChoice, frame, names_an_axis
+from ._plane import Limits, PlaneChoice, frame
 from ._runs import SavedRun, column_names, read_paths
 
 if TYPE_CHECKING:
     import ipywidgets
 
 Method = Flow | tuple[Flow, Stepping]
+_Method = tuple[Flow, Stepping | None]
 Values = dict[str, Any]
 
 # A longer run would make the sliders lag.
@@ -68,8 +69,8 @@ def explore(
     Args:
         problem: The objective, the constraints and the bounds.
         make_flow: A function of the values by name that returns a flow, or a flow and a stepping.
-            A flow's class will do. If it needs Python numbers, as `if` and `math` do, then each
-            new exponent or `lambda` that it returns is compiled.
+            A flow's class will do. Write it with `jax.numpy`: if it needs Python numbers, as `if`
+            does, then each new exponent or `lambda` that it returns is compiled.
         x0: The first start.
         args: A tuple, passed to each function of the problem after `x`.
         t1: Run to this time, and not to a solution.
@@ -104,11 +105,14 @@ def explore(
     start = np.array(flatten(x0, dtype_of(x0)))
     if plane is None:
         plane = (0, 1) if start.size > 1 else (0, "objective")
-    options = {"t1": t1, "tol": tol, "max_steps": max_steps}
-    solver = _Solver(problem, make_flow, Layout.of(x0), args, options, names_an_axis(plane))
+    options: Values = {"args": args, "t1": t1, "tol": tol, "max_steps": max_steps}
+    make_method = _with_one_structure(make_flow)
 
     def run() -> tuple[Solution, SavedRun]:
-        solution = solver({name: slider.value for name, slider in sliders.items()}, start)
+        method = make_method({name: slider.value for name, slider in sliders.items()})
+        point = Layout.of(x0).unflatten(start.copy())
+        # By default a solve compiles little at first, and more once it has been repeated.
+        solution = solve(problem, point, *method, save=True, compile=True, **options)
         return solution, read_paths(solution)[0]
 
     solution, path = run()
@@ -141,41 +145,34 @@ def explore(
     return widgets.Box([controls, widgets.VBox([image, caption])], layout=layout)
 
 
-class _Solver:
-    """A solve from a flat start, for any values of the sliders, which is compiled once."""
+def _with_one_structure(make_flow: Callable[..., Method]) -> Callable[[Values], _Method]:
+    """Return a function that makes the method, so that all the values share one compiled solve.
 
-    def __init__(
-        self,
-        problem: Problem,
-        make_flow: Callable[..., Method],
-        layout: Layout,
-        args: tuple[PyTree, ...],
-        options: Values,
-        keeps_multipliers: bool,
-    ) -> None:
-        def run(key: Key, dynamic: list[Any], start: jax.Array) -> Solution:
-            given, data = join(key, dynamic)
-            method = _make_method(make_flow, given) if isinstance(given, dict) else given
-            sol = solve(problem, layout.unflatten(start), *method, args=data, save=True, **options)
-            # What is not returned is not computed, for any of the record's rows.
-            unused = ["residuals", "kkt_error", "merit", "lower_bound", "upper_bound", "_between"]
-            blank: Values = dict.fromkeys(unused + ["multipliers"] * (not keeps_multipliers))
-            return sol._map_records(lambda record: dataclasses.replace(record, **blank))
+    A new `lambda` or exponent would select a new program. So `make_flow` is traced once, and the
+    values become arrays in its result. One that cannot be traced is called plainly.
+    """
+    is_traceable = True
 
-        self._run, self._make_flow = jax.jit(run, static_argnums=0), make_flow
-        self._args, self._is_traceable = read_args(args), True
+    @eqx.filter_jit
+    def traced(values: Values) -> _Method:
+        flow, stepping = wrap_closures(_make_method(make_flow, values))
+        # A schedule that needs Python numbers should fail here, and not in the solve.
+        flow.schedule(jax.numpy.zeros(()))
+        return flow, stepping
 
-    def __call__(self, values: Values, start: np.ndarray) -> Solution:
+    def make(values: Values) -> _Method:
+        nonlocal is_traceable
         # A flow checks its arguments only if they are not traced.
-        method = _make_method(self._make_flow, values)
-        if self._is_traceable:
-            # Made inside the program, even a `lambda` or an exponent is the same for all values.
-            traced = {name: np.int32(v) if type(v) is int else v for name, v in values.items()}
+        plain = _make_method(make_flow, values)
+        if is_traceable:
+            arrays = {k: np.asarray(v) if type(v) in (int, float) else v for k, v in values.items()}
             try:
-                return jax.device_get(self._run(*split((traced, self._args)), start))
+                return traced(arrays)
             except TypeError:
-                self._is_traceable = False
-        return jax.device_get(self._run(*split((method, self._args)), start))
+                is_traceable = False
+        return plain
+
+    return make
 
 
 class _Picture:
@@ -199,6 +196,7 @@ class _Picture:
         curve = self.view.locate(first.trajectory)
         self.limits = draw_landscape(ax, self.view, limits, curve)
         draw_paths(ax, [first], [curve], None)
+        ax.locator_params(nbins=6)
         add_legend(ax)
         self._lines = ax.lines[-3:]
         for line in self._lines:
@@ -231,7 +229,7 @@ def _import_ipywidgets() -> Any:
     return ipywidgets
 
 
-def _make_method(make_flow: Callable[..., Method], values: Values) -> tuple[Flow, Stepping | None]:
+def _make_method(make_flow: Callable[..., Method], values: Values) -> _Method:
     """Call `make_flow`, and return its flow with its stepping, which may be `None`."""
     made = make_flow(**values)
     flow, stepping = made if isinstance(made, tuple) and len(made) == 2 else (made, None)

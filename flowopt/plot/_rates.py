@@ -33,8 +33,8 @@ class Rate(NamedTuple):
         return np.exp(self.intercept + self.slope * (np.log(u) if self.is_power else u))
 
     def formula(self, variable: str) -> str:
-        """Return the law as a label, such as "exp(−0.5 t)" or "t^−2"."""
-        slope = f"{self.slope:.3g}".replace("-", "−")
+        """Return the law as a label, such as "exp(−0.500 t)" or "t^−2.00"."""
+        slope = f"{self.slope:#.3g}".rstrip(".").replace("-", "−")
         return f"{variable}^{slope}" if self.is_power else f"exp({slope} {variable})"
 
 

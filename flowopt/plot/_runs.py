@@ -132,6 +132,7 @@ def ensure_axes(ax: Axes | None, dimensions: int = 2) -> Axes:
     if ax is None:
         # No layout engine sees the labels of 3-D axes.
         ax = plt.figure(figsize=(7, 4.8)).add_axes((0.03, 0.08, 0.95, 0.88), projection="3d")
+        ax.grid(False)
     if (ax.name == "3d") != (dimensions == 3):
         raise ValueError(
             f"`plane` has {dimensions} axes, and `ax` has not. Three need axes that were made with "

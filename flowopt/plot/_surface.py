@@ -12,8 +12,8 @@ from ._plane import Plane, mesh, widen
 _MOST_SURFACES = 3
 # A closed surface is sought within a cube of this many times the runs' frame.
 _SEARCH = 4
-_OPACITY = 0.3
-_GREY = to_rgba("0.45", 0.12)
+_OPACITY = 0.5
+_GREY = to_rgba("0.45", 0.2)
 
 
 def draw_surfaces(ax: Axes, view: Plane, limits: np.ndarray) -> None:
@@ -35,7 +35,7 @@ def draw_surfaces(ax: Axes, view: Plane, limits: np.ndarray) -> None:
         return
     heights, excess = faces[..., 3:].mean(axis=1).T
     shades = matplotlib.colormaps["Purples"]
-    colours = shades(0.15 + 0.75 * rankdata(heights, nan_policy="omit") / len(heights), _OPACITY)
+    colours = shades(0.3 + 0.65 * rankdata(heights, nan_policy="omit") / len(heights), _OPACITY)
     colours[is_infeasible := (excess > 0) & bool(levels)] = _GREY
     ax.add_collection(Poly3DCollection(faces[..., :3], facecolors=colours, linewidths=0))
     keys = {"equality" if levels else "inequality = 0": shades(0.6, 0.6)}
