@@ -82,7 +82,7 @@ def _expand_one(scaled: ScaledModel, x: np.ndarray, y: np.ndarray) -> Expansion:
 
 
 class _Curvature(NamedTuple):
-    """The Lagrangian's Hessian, with its `changes` over the distance to which the point is known."""
+    """The Lagrangian's Hessian, with its `changes` over the point's possible error."""
 
     hessian: np.ndarray
     changes: np.ndarray

@@ -152,7 +152,7 @@ def compare_flows(
 
 
 def _error(example: Example, sol: Solution) -> float:
-    """Return the error in the objective or the violation. Unlike that in `x`, it suits any optimum."""
+    """Return the objective's error or the violation, which suit tied optima as `x` would not."""
     excess = abs(float(sol.objective) - example.objective) / max(abs(example.objective), 1)
     return float(np.maximum(excess, float(sol.residuals.feasibility)))
 

@@ -89,7 +89,7 @@ class ScaledModel(NamedTuple):
         gradient, c, jacobian, hessian = (
             np.concatenate(parts)[:count] for parts in zip(*found, strict=True)
         )
-        # A bound that is infinite, or that fixes its variable, is a constraint that is always slack.
+        # A bound that is infinite, or that fixes its variable, stands as a slack constraint.
         is_free, limits = widths > 0, np.asarray(model.limits)
         is_real = np.isfinite(limits) & is_free
         signs = np.where(is_real, model.signs, 0)

@@ -157,7 +157,7 @@ def _judge_all(
             "sampled": None,
             "best": None,
             "breach": None,
-            "crossings": None,
+            "crossings": {},
         }
         counts = {"ending": int32(Ending.STALLED), "steps": t, "evaluations": evaluations}
         trace = Trace(end, **counts, **records, was_feasible=FALSE, shares=InteriorShares(()))

@@ -145,7 +145,7 @@ class _Local(NamedTuple):
     Attributes:
         velocity: The state's time derivative.
         matrix: Its Jacobian.
-        decay: A matrix whose eigenvalues give the decay of the quantities that the state stands for.
+        decay: A matrix whose eigenvalues give the decay of what the state stands for.
         is_admitted: Whether the state is in the flow's domain.
     """
 
@@ -192,8 +192,8 @@ def _evaluate(
     state, rates = layout.unflatten(point), velocity(point)
     matrix = decay = jacfwd_in_blocks(velocity)(point)
     if isinstance(flow, MultiplierFlow):
-        # As a slack constraint's λ decays, the state log λ only drifts. The Jacobian in λ is similar
-        # to that in log λ with the drift on its diagonal. An infinite bound's λ affects nothing.
+        # As a slack constraint's λ decays, the state log λ only drifts. The Jacobian in λ is
+        # similar to that in log λ plus the drift on its diagonal. An infinite bound's λ is idle.
         def on_logarithms(values: Array) -> Array:
             zero = jax.tree.map(jnp.zeros_like, state)
             return flatten(State(zero.x, zero.evolving | {"log_lambda": values}), point.dtype)
@@ -219,9 +219,8 @@ def _end_state(request: Request, model: Model, x: Array, sol: Solution) -> State
         raise _lacks_state(flow, missing)
     if not sol.success:
         raise ValueError(
-            f"`sol` does not hold the slacks and multipliers of this {type(flow).__name__}, and they "
-            f"can be rebuilt only at an optimal point, but its status is {sol.status}. Run to a "
-            "solution."
+            f"`sol` does not hold the slacks and multipliers of this {type(flow).__name__}. They "
+            f"can be rebuilt only at an optimal point, and it is {sol.status}. Run to a solution."
         )
     _, duals = starting_point(request, model, x)
     return compiling.call(_warm_state, flow, model, x, duals, work="few steps")
@@ -253,8 +252,8 @@ def _frozen_schedule(
 
 def _lacks_state(flow: Flow, names: list[str]) -> ValueError:
     return ValueError(
-        f"`sol.parameters` does not hold this {type(flow).__name__}'s {', '.join(map(repr, names))}. "
-        "Pass a solution that this flow found for this problem."
+        f"`sol.parameters` does not hold this {type(flow).__name__}'s "
+        f"{', '.join(map(repr, names))}. Pass a solution that this flow found for this problem."
     )
 
 
@@ -265,9 +264,9 @@ def _require_derivative(field: _Field, point: np.ndarray, here: _Local) -> None:
         raise ValueError(f"`sol` lies outside this {name}'s domain. Pass a run of that flow.")
     if not (np.isfinite(here.velocity).all() and np.isfinite(here.matrix).all()):
         raise ValueError(
-            f"The field of this {name}, or its derivative, is not finite at `sol`. That is so where "
-            "a flow arrives in finite time, or takes a norm or a root of zero. Linearise it at an "
-            "earlier point, from a run with `t1`."
+            f"The field of this {name}, or its derivative, is not finite at `sol`. That is so "
+            "where a flow arrives in finite time, or takes a norm or a root of zero. Linearise it "
+            "at an earlier point, from a run with `t1`."
         )
     # Exactly on a kink, JAX may give the mean of the two sides, which describes neither.
     limits = np.finfo(point.dtype)

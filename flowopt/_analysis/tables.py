@@ -35,7 +35,7 @@ def format_numbers(array: np.ndarray) -> str:
     def format_one(value: complex) -> str:
         return f"{(value if value.imag else value.real) + 0:.6g}"
 
-    text = np.array2string(array, separator=", ", threshold=_SHOWN, formatter={"all": format_one})
+    text = np.array2string(array, separator=", ", threshold=_SHOWN, formatter={"all": format_one})  # type: ignore[arg-type]
     return " ".join(text.split())
 
 
