@@ -1,8 +1,11 @@
+import pickle
+from pathlib import Path
+
 import jax
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from drawn import labelled, no_style_changes, texts  # noqa: F401
 from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 
@@ -17,21 +20,6 @@ STARTS = np.array([[-1.0, 0, 3], [2, 2, 0], [0.5, -1, 1]])
 @pytest.fixture(scope="module")
 def runs():
     return fo.solve_batch(PROBLEM, STARTS, FLOW, save=True)
-
-
-@pytest.fixture(autouse=True)
-def _no_style_changes():
-    plt.close(plt.figure())
-    before = dict(matplotlib.rcParams)
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
-    plt.close("all")
-    assert dict(matplotlib.rcParams) == before
-
-
-def labelled(ax, label):
-    return next(line for line in ax.lines if line.get_label() == label).get_xydata()
 
 
 @pytest.mark.slow
@@ -97,14 +85,10 @@ def test_basins():
 
 def test_convergence_and_comparison(runs):
     panels = {ax.get_ylabel(): ax for ax in fo.plot.convergence(runs[0]).axes}
-    assert list(panels) == ["residuals", "objective", "multipliers", "τ", "step size"]
+    assert list(panels) == ["KKT error", "objective", "multipliers", "τ", "step size"]
     assert [ax.get_yscale() for ax in panels.values()] == ["log", "linear", "linear", "log", "log"]
     padded = jax.tree.map(lambda leaf: np.asarray(leaf)[np.argmin(runs.steps)], runs)
     assert len(labelled(fo.plot.compare({"a": padded}, optimum=0.5), "a")) == padded.steps + 1
-
-
-def texts(ax):
-    return [text.get_text() for text in ax.get_legend().texts]
 
 
 def test_basins_at_a_penalty_limit_and_of_equal_minima(runs):
@@ -173,3 +157,101 @@ def test_misuse(runs):
         fo.plot.trajectories(PROBLEM, runs, plane=(0, 3))
     with pytest.raises(ValueError, match="Index the batch"):
         fo.plot.convergence(runs)
+    with pytest.raises(ValueError, match=r"one of 'ineq', 'objective'"):
+        fo.plot.trajectories(PROBLEM, runs, plane=(0, "eq"))
+    with pytest.raises(ValueError, match="projection='3d'"):
+        fo.plot.trajectories(PROBLEM, runs, plane=(0, 1, 2), ax=plt.subplots()[1])
+    with pytest.raises(ValueError, match="three pairs"):
+        fo.plot.trajectories(PROBLEM, runs, plane=(0, 1, 2), limits=((0, 1), (0, 1)))
+    with pytest.raises(TypeError, match="`kkt_points`"):
+        fo.plot.trajectories(PROBLEM, runs, kkt_points=runs)
+    with pytest.raises(ValueError, match="`distance_to` must be"):
+        fo.plot.compare(runs, distance_to=[0, 1])
+    with pytest.raises(ValueError, match="Give one"):
+        fo.plot.compare(runs, optimum=0.5, scaled=True)
+
+
+def test_what_a_convergence_plot_measures(runs):
+    run, path = runs[1], runs[1].trajectory
+    assert_allclose(labelled(fo.plot.compare({"a": run}), "a")[:, 1], path.kkt_error)
+    ax = fo.plot.compare({"a": run}, distance_to=[0, 1, 1], against="evaluations")
+    distances = np.linalg.norm(np.asarray(path.x) - [0, 1, 1], axis=1)
+    assert_allclose(labelled(ax, "a").T, [path.evaluations, distances])
+    assert "stationarity" in texts(fo.plot.convergence(run, scaled=True).axes[0])
+
+
+def test_a_run_of_an_earlier_release_shows_its_residuals():
+    old, _ = pickle.loads((Path(__file__).parents[1] / "solutions_format_3.pickle").read_bytes())
+    assert fo.plot.convergence(old).axes[0].get_ylabel() == "residuals"
+    assert fo.plot.compare(old).get_ylabel() == "largest scaled residual"
+    with pytest.raises(ValueError, match="no count of evaluations"):
+        fo.plot.compare(old, against="evaluations")
+
+
+def test_runs_over_a_portrait_keep_its_limits_and_its_shading(runs):
+    ax = fo.plot.phase_portrait(PROBLEM, FLOW, np.ones(3), limits=((-4, 5), (-3, 3)))
+    counts = len(ax.collections), len(ax.patches)
+    fo.plot.trajectories(PROBLEM, {"a": runs[1]}, ax=ax)
+    assert (ax.get_xlim(), ax.get_ylim()) == ((-4, 5), (-3, 3))
+    assert (len(ax.collections), len(ax.patches)) == counts
+    assert_allclose(labelled(ax, "a"), runs[1].trajectory.x[:, :2])
+    ax.clear()
+    assert fo.plot.trajectories(PROBLEM, runs[1], plane=(0, 1), ax=ax).get_xlim()[0] > -4
+
+
+def test_a_second_run_widens_the_frame_of_the_first(runs):
+    ax = fo.plot.trajectories(PROBLEM, runs[0], plane=(0, 1))
+    fo.plot.trajectories(PROBLEM, runs[1], ax=ax)
+    assert ax.get_xlim()[0] < STARTS[0, 0] < STARTS[1, 0] < ax.get_xlim()[1]
+    assert sum(getattr(part, "filled", False) for part in ax.collections) == 1
+    pickle.dumps(ax.figure)
+
+
+def test_an_unstable_run_leaves_the_others_in_sight(runs):
+    stable, unstable = (
+        fo.solve(PROBLEM, STARTS[1], FLOW, fo.Euler(step), t1=30.0, save=True)
+        for step in (0.1, 3.0)
+    )
+    assert np.abs(unstable.trajectory.x).max() > 1e3
+    both = {"unstable": unstable, "stable": stable}
+    for ax in (
+        fo.plot.euler(PROBLEM, runs[1], both, plane=(0, 1)),
+        fo.plot.trajectories(PROBLEM, both, plane=(0, 1)),
+    ):
+        assert np.abs([ax.get_xlim(), ax.get_ylim()]).max() < 5
+        assert_allclose(labelled(ax, "stable"), stable.trajectory.x[:, :2])
+
+
+@pytest.mark.parametrize("layout", [None, "tight", "constrained"])
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_legend_covers_no_axes_and_stays_on_the_page(runs, layout, columns):
+    figure, row = plt.subplots(1, columns, layout=layout, squeeze=False)
+    for ax in (*row[0], row[0, 0]):
+        fo.plot.compare({"a long label": runs[0], "another": runs[1]}, ax=ax)
+    figure.canvas.draw()
+    for ax in row[0]:
+        box = ax.get_legend().get_window_extent()
+        assert not any(box.overlaps(other.bbox) for other in figure.axes)
+        assert np.all(box.min >= 0) and np.all(box.max <= figure.bbox.max)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_tracked_variables_of_different_units_each_show_their_motion(is_given):
+    problem = fo.Problem(
+        lambda x, t: ((x / np.array([1e3, 1, 2, 1]) - t - np.eye(4)[3] * 300) ** 2).sum()
+    )
+    sol = fo.track(problem, [0.0, 0, 0, 300], np.linspace(0, 1, 5))
+    top = fo.plot.path(sol, ax=plt.subplots()[1] if is_given else None)
+    assert [texts(ax) for ax in top.figure.axes] == [["x[0]"], ["x[1]", "x[2]"], ["x[3]"]]
+    for ax in top.figure.axes:
+        assert all(np.ptp(line.get_ydata()) > np.ptp(ax.get_ylim()) / 3 for line in ax.lines)
+    assert len(fo.plot.path(sol, ax=top).figure.axes) == 3
+
+
+def test_the_plane_of_a_variable_and_a_multiplier(runs):
+    ax, path = fo.plot.trajectories(PROBLEM, {"a": runs[1]}, plane=(0, "ineq")), runs[1].trajectory
+    assert_allclose(labelled(ax, "a").T, [path.x[:, 0], path.multipliers.ineq])
+    contours = ax.collections[0]
+    for level, curve in zip(contours.levels, contours.get_paths(), strict=True):
+        x, multiplier = curve.vertices.T
+        assert_allclose((x - 1) ** 2 / 2 + multiplier * x, level, atol=1e-3)
