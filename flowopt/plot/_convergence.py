@@ -238,7 +238,7 @@ def _letter(against: str, paths: list[SavedRun]) -> str:
 def _draw_rate(
     ax: Axes, u: np.ndarray, error: np.ndarray, letter: str, colour: Any, prefix: str | None
 ) -> Rate | None:
-    """Fit a rate, and draw it as a band over the stretch that it fits. No `prefix` means no label."""
+    """Fit a rate, and draw it as a band over its stretch. It has no label without a `prefix`."""
     rate = fit_rate(u, error)
     formula = "no steady rate" if rate is None else rate.formula(letter)
     label = None if prefix is None else prefix + formula

@@ -268,8 +268,8 @@ def _slider(name: str, given: Any, share: float) -> "ipywidgets.ValueWidget":
         and min(given[2:], default=1) > 0
     ):
         raise ValueError(
-            f"`{name}` must be `(low, high)` or `(low, high, step)`, with low < high and a positive "
-            f"step, or a widget, but is {given!r}."
+            f"`{name}` must be `(low, high)` or `(low, high, step)`, with low < high and step "
+            f"> 0, or a widget, but is {given!r}."
         )
     low, high, *steps = map(float, given)
     look = {"description": name, "readout_format": ".3g"}

@@ -22,7 +22,7 @@ _ABOVE_FLOOR = 20
 
 
 class Rate(NamedTuple):
-    """A law for an error: exp(intercept + slope·u), or exp(intercept)·u^slope, within a span of u."""
+    """An error's law within a span of u: exp(intercept + slope·u), or exp(intercept)·u^slope."""
 
     is_power: bool
     slope: float

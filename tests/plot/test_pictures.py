@@ -181,7 +181,7 @@ def test_what_a_convergence_plot_measures(runs):
 
 
 def test_a_run_of_an_earlier_release_shows_its_residuals():
-    old, _ = pickle.loads((Path(__file__).parents[1] / "solutions_format_3.pickle").read_bytes())
+    old, *_ = pickle.loads((Path(__file__).parents[1] / "solutions_format_3.pickle").read_bytes())
     assert fo.plot.convergence(old).axes[0].get_ylabel() == "residuals"
     assert fo.plot.compare(old).get_ylabel() == "largest scaled residual"
     with pytest.raises(ValueError, match="no count of evaluations"):
