@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from .._model.layout import Layout
 from .._model.model import read_start
 from .._model.problem import PyTree
 from .._solution import Solution, Trajectory
 from ._legend import add_legend, align_right
 from ._rates import Rate, fit_rate
-from ._runs import SavedRun, as_columns, ensure_axes, line_style, read_paths
+from ._runs import SavedRun, as_columns, ensure_axes, first_point, line_style, read_paths
 from ._sweep import Sweep, sweep_colours
 
 Slopes = Mapping[str, Callable[[np.ndarray], ArrayLike]]
@@ -221,7 +222,7 @@ def _distances(path: SavedRun, point: PyTree) -> np.ndarray:
     """Return the distance from each point of a run to one like `x`, or to a flat vector."""
     leaves = jax.tree.leaves(given := read_start(point))
     flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
-    is_like = len(leaves) == 1 or jax.tree.structure(given) == jax.tree.structure(path.trajectory.x)
+    is_like = len(leaves) == 1 or Layout.of(given) == Layout.of(first_point(path))
     if not is_like or flat.size != path.x.shape[1]:
         raise ValueError(
             f"`distance_to` must be a point like `x`, which has {path.x.shape[1]} variables, but "

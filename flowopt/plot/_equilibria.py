@@ -22,6 +22,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "maximum": {"marker": "^", "color": "white"},
     "degenerate": {"marker": "D", "color": "0.7"},
 }
+_LOOK: dict[str, Any] = {"linestyle": "", "ms": 8, "mec": "black", "mew": 0.7, "zorder": 3.5}
 # Places are the same if they are within this share of the picture, which is less than a pixel.
 _NEAR = 1e-3
 # A field has a kink or a pole on a constraint, so Newton's method starts on all sides of a point.
@@ -66,8 +67,7 @@ def mark_kkt_points(ax: Axes, view: Plane, found: KKTPoints | None) -> None:
     for suffix, alpha, is_chosen in (("", 1, is_in), (", off the plane", 0.35, ~is_in)):
         for kind, mark in _MARKS.items():
             if len(chosen := places[is_chosen & (found.kind == kind)]):
-                look = mark | {"markeredgecolor": "black", "markeredgewidth": 0.7, "alpha": alpha}
-                ax.plot(*chosen.T, linestyle="", ms=8, label=kind + suffix, zorder=3.5, **look)
+                ax.plot(*chosen.T, label=kind + suffix, alpha=alpha, **_LOOK, **mark)
 
 
 def draw_separatrices(

@@ -3,9 +3,10 @@
 import html
 import io
 import math
+import re
 from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from .._backend import Array
 from .._checks import require_function, require_instance
 from .._drivers.solve import solve
 from .._flows.base import Flow
@@ -110,7 +112,7 @@ def explore(
 
     def run() -> tuple[Solution, SavedRun]:
         method = make_method({name: slider.value for name, slider in sliders.items()})
-        point = Layout.of(x0).unflatten(start.copy())
+        point = Layout.of(x0).unflatten(cast(Array, start.copy()))
         # By default a solve compiles little at first, and more once it has been repeated.
         solution = solve(problem, point, *method, save=True, compile=True, **options)
         return solution, read_paths(solution)[0]
@@ -140,7 +142,8 @@ def explore(
 
     for slider in (*sliders.values(), *starts.values()):
         slider.observe(redraw, "value")
-    controls = widgets.VBox([*sliders.values(), widgets.Label("start"), *starts.values()])
+    heading = widgets.Label("The start", layout={"margin": "10px 0 0 100px"})
+    controls = widgets.VBox([*sliders.values(), heading, *starts.values()])
     layout = {"flex_flow": "row wrap", "align_items": "flex-start"}
     return widgets.Box([controls, widgets.VBox([image, caption])], layout=layout)
 
@@ -307,4 +310,5 @@ def _describe(solution: Solution) -> str:
 
 
 def _paragraph(text: str) -> str:
-    return f'<div style="line-height: 1.4">{text}</div>'
+    """Return some HTML as a block, with the names that a message puts in backticks as code."""
+    return '<div style="line-height: 1.4">' + re.sub("`(.+?)`", r"<code>\1</code>", text) + "</div>"

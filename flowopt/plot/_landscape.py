@@ -1,13 +1,14 @@
 """The problem's contours and constraints behind a picture. Each axes holds one landscape."""
 
 import weakref
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from .._backend import Array
 from .._model.problem import Problem, PyTree
 from ._plane import Limits, Plane, PlaneChoice, mesh, read_limits
 from ._runs import as_columns
@@ -148,7 +149,7 @@ def _draw_lagrangian(ax: Axes, view: Plane, limits: np.ndarray) -> None:
     names = [
         name
         for kind, layout in layouts.items()
-        for name in as_columns({kind: layout.unflatten(np.zeros((1, layout.size)))})
+        for name in as_columns({kind: layout.unflatten(cast(Array, np.zeros((1, layout.size))))})
     ]
     if not set(view.others.values()) <= set(names) <= view.held.keys():
         return

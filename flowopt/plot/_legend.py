@@ -1,6 +1,7 @@
 """A legend that lies outside its axes, so that it covers no data."""
 
 import weakref
+from typing import Literal
 
 from matplotlib.axes import Axes
 from matplotlib.layout_engine import PlaceHolderLayoutEngine
@@ -28,7 +29,12 @@ def add_legend(ax: Axes) -> None:
     if not entries or figure is None:
         return
 
-    def draw(loc: str, corner: tuple[float, float], right: float, down: float) -> Legend:
+    def draw(
+        loc: Literal["upper left", "upper center"],
+        corner: tuple[float, float],
+        right: float,
+        down: float,
+    ) -> Legend:
         return ax.legend(
             entries.values(),
             entries,

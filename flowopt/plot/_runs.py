@@ -141,5 +141,5 @@ def ensure_axes(ax: Axes | None, dimensions: int = 2) -> Axes:
     if dimensions == 3:
         # Matplotlib sorts whole artists by depth, and would hide a path behind its own surface.
         ax.computed_zorder = False  # type: ignore[attr-defined]
-        ax.locator_params(nbins=5)
+        ax.locator_params(nbins=4)
     return ax

@@ -45,7 +45,8 @@ def sweep_colours(ax: Axes, paths: list[SavedRun], sweep: Sweep | None) -> dict[
         )
     scale = ScalarMappable((LogNorm if _is_wide(values) else Normalize)(), _SCALE)
     scale.set_array(values)
-    bar = ax.figure.colorbar(scale, ax=ax, label=name, location="top", aspect=30)
+    size: dict[str, Any] = {"shrink": 0.5, "fraction": 0.08, "pad": 0} if ax.name == "3d" else {}
+    bar = ax.figure.colorbar(scale, ax=ax, label=name, location="top", aspect=30, **size)
     if not _is_wide(values):
         bar.locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=values.dtype.kind != "f")
     elif values.max() < _WIDE**3 * values.min():

@@ -52,7 +52,8 @@ def path(solution: Solution, *, ax: Axes | None = None) -> Axes:
     for panel, group in zip(panels, groups, strict=True):
         for index in group:
             label = variables[index] if len(group) <= _MOST_LABELS else None
-            look = line_style(index) | ({"linestyle": "-"} if len(group) == 1 else {})
+            look = line_style(index)
+            look["linestyle"] = look["linestyle"] if len(group) > 1 else "-"
             panel.plot(run.t, saved.x[:, index], label=label, linewidth=1.6, **look)
         if panel.get_yscale() == "linear":
             panel.ticklabel_format(axis="y", scilimits=(-3, 4))
