@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -130,8 +130,8 @@ def compare_flows(
     require_positive("accuracy", accuracy)
     pairs = list(itertools.product(chosen.items(), methods.items()))
     # A mistake in the arguments must raise, and not be taken for a flow's refusal.
-    for (_, (problem, x0, *_)), (_, method) in pairs:
-        read_request(problem, read_start(x0), *method, (), tol, None, max_steps, False, None)
+    for (_, (problem, x0, *_)), (_, (flow, stepping)) in pairs:
+        read_request(problem, read_start(x0), flow, stepping, (), tol, None, max_steps, False, None)
 
     rows, solutions = [], {}
     with progress_bar(progress, total=len(pairs), unit="run") as bar:
@@ -173,7 +173,7 @@ def _read_flows(
         require_instance("flows", flow, Flow, "[flowopt.ExteriorFlow()]")
         label = type(flow).__name__ if key is None else str(key)
         seen[label] += 1
-        methods[label + f" {seen[label]}" * (seen[label] > 1)] = flow, stepping
+        methods[label + f" {seen[label]}" * (seen[label] > 1)] = cast(Flow, flow), stepping
     return methods
 
 

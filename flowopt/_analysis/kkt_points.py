@@ -19,6 +19,7 @@ from .._interpolation import InteriorShares
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
+from .._model.rescaling import duals_from_user, point_from_user, with_scale
 from .._solution import Solution
 from .._stepping.run import Observation
 from .._termination.estimates import residuals_at
@@ -143,24 +144,30 @@ def _judge_all(
     request: Request, model: Model, points: Array, multipliers: Array, work: Array
 ) -> Solution:
     """Apply the test of optimality to the end of each run, and return them as a batch."""
+    model, _ = with_scale(model, model.start, request.problem.scale)
     criteria = Criteria.of(request, model)._replace(is_default_solver=False)
 
     def judge_one(x: Array, y: Array, work: Array) -> Solution:
         duals = Duals(y[: model.eq_layout.size], y[model.eq_layout.size :])
+        x, duals = point_from_user(model, x), duals_from_user(model, duals)
         duals, values = model.balance_fixed_variables(x, duals), model.values(x)
         (t, evaluations), lower = work, jnp.full_like(values.f, -np.inf)
         upper = jnp.where(violation(values) <= 0, values.f, np.inf)
         residuals = residuals_at(model, x, duals, criteria.tol)
         end = Observation(t, x, values.f, duals, residuals, {}, lower, upper)
-        records = {
-            "recorded": None,
-            "sampled": None,
-            "best": None,
-            "breach": None,
-            "crossings": {},
-        }
-        counts = {"ending": int32(Ending.STALLED), "steps": t, "evaluations": evaluations}
-        trace = Trace(end, **counts, **records, was_feasible=FALSE, shares=InteriorShares(()))
+        trace = Trace(
+            end,
+            int32(Ending.STALLED),
+            t,
+            recorded=None,
+            sampled=None,
+            best=None,
+            was_feasible=FALSE,
+            breach=None,
+            evaluations=evaluations,
+            crossings={},
+            shares=InteriorShares(()),
+        )
         return make_solution(request, model, judge(criteria, trace))
 
     return jax.lax.map(lambda run: judge_one(*run), (points, multipliers, work))

@@ -14,7 +14,7 @@ from .._drivers.solve import read_request
 from .._execute import compiling
 from .._execute.request import Request
 from .._execute.sweeps import require_single
-from .._execute.task import starting_point
+from .._execute.warm_start import starting_point
 from .._flows.base import Flow, Parameters, State, cast
 from .._flows.multiplier import MultiplierFlow
 from .._flows.primal_dual import PrimalDualFlow
@@ -24,6 +24,7 @@ from .._linalg.resources import dense_bytes, require_memory
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model, build_model
 from .._model.problem import Problem, PyTree
+from .._model.rescaling import point_to_user, with_scale
 from .._model.scale import with_units
 from .._solution import Solution
 from .._tracing.work import jacfwd_in_blocks
@@ -112,7 +113,9 @@ def linearize(
         )
     request = read_request(problem, sol.x, flow, None, args, None, None, None, False, sol)
     require_single((request.flow, request.stepping))
-    model, x = build_model(problem, sol.x, request.args)
+    # A scaled run measured its functions' sizes at its start, and its field depends on them.
+    sizes = None if sol._scale is None else sol._scale[1]
+    model, x = with_scale(*build_model(problem, sol.x, request.args), problem.scale, sizes)
     state = _end_state(request, model, x, sol)
     point = np.asarray(flatten(state, model.dtype))
     require_memory(dense_bytes(point.size, 0), "`linearize` forms a dense Jacobian.")
@@ -125,11 +128,13 @@ def linearize(
         raise _lacks_state(flow, sorted(held.keys() - sol.parameters.keys()))
     modes = spectrum.moving_modes(here.decay, _nearer_rest(field, point, here).decay, model.eps)
     spectrum.warn_of_rounding(here.decay, modes, model.eps)
-    user_x = model.x_layout.unflatten(state.x)
+    user_x = model.x_layout.unflatten(point_to_user(model, state.x))
+    units = np.ones_like(point)
+    units[: x.size] = 1 if model.scaling is None else model.scaling.variables
     # The rows are in JAX's order, in which the keys of a dict are sorted.
     evolving = jax.tree.map(jnp.asarray, state.evolving)
     return Linearization(
-        here.matrix,
+        here.matrix * (units[:, None] / units),
         spectrum.sorted_eigenvalues(here.matrix),
         spectrum.slowest_rate(modes),
         spectrum.largest_euler_step(modes),

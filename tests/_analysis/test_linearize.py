@@ -216,3 +216,19 @@ def test_it_says_why_it_cannot():
         fo.linearize(problem, Descent(), sol.x)
     with pytest.raises(TypeError, match="under `jit`"):
         jax.jit(lambda sol: fo.linearize(problem, Descent(), sol).rate)(sol)
+
+
+@pytest.mark.slow
+def test_a_scaled_problem_has_the_same_spectrum_and_a_matrix_in_the_users_units():
+    scale, flow = np.array([1e-6, 1e3]), fo.SafeGradientFlow(3.0)
+    disc, x0, x, *_ = fo.examples.disc
+    problem = fo.Problem(
+        lambda v: disc.objective(v / scale), ineq=lambda v: disc.ineq(v / scale), scale=scale
+    )
+    (sol,) = fo.kkt_points(problem, x0 * scale, box=(-scale, scale)).solutions
+    assert_allclose(sol.x, x * scale)
+    assert_allclose(sol.multipliers.ineq, fo.examples.disc.ineq_multipliers)
+    linear = fo.linearize(problem, flow, sol)
+    assert_allclose(linear.eigenvalues, [-(5**0.5), -3])
+    assert_allclose(linear.state, sol.x)
+    assert_allclose(linear.matrix @ sol.x, -3 * sol.x)
