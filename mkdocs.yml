@@ -16,6 +16,7 @@ nav:
       - choosing.md
       - trajectories.md
       - experiments.md
+      - analysis.md
       - own_flow.md
       - running.md
       - statuses.md

@@ -4,6 +4,9 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import examples, lp, penalties, schedules, step_sizes
+from ._analysis.comparison import compare_flows
+from ._analysis.kkt_points import kkt_points
+from ._analysis.linearize import linearize
 from ._drivers.batch import solve_batch
 from ._drivers.interior import find_interior
 from ._drivers.multistart import multistart
@@ -69,8 +72,11 @@ __all__ = [
     "Status",
     "Stochastic",
     "Trajectory",
+    "compare_flows",
     "examples",
     "find_interior",
+    "kkt_points",
+    "linearize",
     "linprog",
     "lp",
     "minimize",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ._analysis import frames
 from ._backend import xp
 from ._checks import is_traced
 from ._interpolation import Interpolator
@@ -27,6 +28,9 @@ from ._termination.status import (
     Ending,
     Status,
 )
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # These failures name no cause of their own, and tiny variables may be theirs.
 _MAY_BE_SCALE = (
@@ -194,6 +198,24 @@ class Trajectory(_Point):
             axis = self.t.ndim - 1
             found = jax.tree.map(lambda v: v.squeeze(axis) if v.ndim > axis else v, found)
         return jax.device_put(found) if convert is np.asarray else found
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Tabulate the points for pandas, which is in the extra `notebook`.
+
+        Returns:
+            A row for each real point, and a column for each number, such as `"t"`, `"x[1]"` or
+                `"objective"`. A batch's runs follow each other, numbered in the column `"run"`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+            TypeError: Under `jit` or `vmap`, where the values are not known yet.
+
+        Example:
+            >>> problem, x0, *_ = fo.examples.disc
+            >>> list(fo.solve(problem, x0, save=True).trajectory.to_frame())[:4]
+            ['t', 'x[0]', 'x[1]', 'objective']
+        """
+        return frames.trajectory_frame(self)
 
     def _interpolate(self, times: Array) -> "Trajectory":
         """Do the work of `evaluate`, for a vector of times."""
@@ -401,6 +423,24 @@ class Solution(_Point):
             a             1             1           2  active (upper)
         """
         return make_report(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Tabulate the solution for pandas, which is in the extra `notebook`.
+
+        Returns:
+            A row for each instance, and a column for each number, such as `"x[1]"` or
+                `"objective"`. The column `"status"` holds the name of the `Status`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+            TypeError: Under `jit` or `vmap`, where the values are not known yet.
+
+        Example:
+            >>> problem, x0, *_ = fo.examples.disc
+            >>> print(fo.solve(problem, x0).to_frame().loc[0, "x[1]"].round(3))
+            0.447
+        """
+        return frames.solution_frame(self)
 
     def __len__(self) -> int:
         if not np.ndim(self._ending):

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._checks import format_count, require_count, require_instance, require_positive
+from .._checks import format_count, require_instance, require_positive
 from .._flows.base import Flow
-from .._model.layout import Layout, flatten
-from .._model.model import broadcast_bound, dtype_of, read_start
+from .._model.layout import Layout
+from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
 from .._termination.status import Status
 from .batch import solve_batch
+from .starts import sample_box
 
 
 class Multistart(NamedTuple):
@@ -79,22 +80,11 @@ def multistart(
         >>> print(len(found.local), found.best.x.round(3))
         4 [3. 2.]
     """
-    from scipy.stats import qmc
-
     require_instance("problem", problem, Problem, "flowopt.Problem(objective, eq, ineq, bounds)")
-    require_count("count", count)
     require_positive("distinct", distinct)
     x0 = read_start(x0)
-    dtype = dtype_of(x0)
-    sides = problem.bounds if box is None else Problem(None, bounds=box).bounds
-    lower, upper = (
-        np.asarray(np.inf if side is None else broadcast_bound(side, x0, dtype)) for side in sides
-    )
-    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-        raise ValueError("`multistart` needs a finite box to sample. Pass `box=(lower, upper)`.")
-    points = lower + (upper - lower) * qmc.LatinHypercube(lower.size, seed=seed).random(count)
-    points[0] = flatten(x0, dtype)
-    starts = Layout.of(x0).unflatten(points.astype(dtype))
+    points, lower, upper = sample_box("multistart", problem, x0, box, count, seed)
+    starts = Layout.of(x0).unflatten(points)  # type: ignore[arg-type]
     runs = solve_batch(problem, starts, flow, stepping, in_axes=(0, None), **options)
 
     ends = np.hstack(

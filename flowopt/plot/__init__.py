@@ -23,6 +23,7 @@ from ._convergence import compare, convergence
 from ._explore import explore
 from ._fields import max_min_plane, phase_portrait
 from ._paths import euler, trajectories
+from ._profile import profile
 from ._tracked import path
 
 __all__ = [
@@ -35,5 +36,6 @@ __all__ = [
     "max_min_plane",
     "path",
     "phase_portrait",
+    "profile",
     "trajectories",
 ]

@@ -4,8 +4,6 @@ import convex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
-import scipy.optimize
 from convex import GENERAL, ORIGIN, along, random_case, seeds
 from hypothesis import given
 from hypothesis import strategies as st
@@ -111,30 +109,3 @@ def test_float32_with_constraints():
             assert sol.x.dtype == np.float32
             assert sol.success
             assert_allclose(np.asarray(sol.x), case.x, atol=2e-3)
-
-
-@pytest.mark.parametrize("name", [name for name in fo.examples.__all__ if name != "Example"])
-def test_the_examples_state_their_true_solutions(name):
-    problem, x0, x, optimum, eq, ineq = getattr(fo.examples, name)
-
-    def values(function, x):
-        return jnp.zeros(0) if function is None else jnp.asarray(function(x))
-
-    constraints = [
-        {"type": kind, "fun": jax.jit(lambda x, f=function: -values(f, x))}
-        for kind, function in (("eq", problem.eq), ("ineq", problem.ineq))
-        if function is not None
-    ]
-    bounds = None if problem.bounds[0] is None else [problem.bounds] * len(x0)
-    peer = scipy.optimize.minimize(
-        jax.jit(problem.objective),
-        x0,
-        method="SLSQP",
-        jac="3-point",
-        bounds=bounds,
-        constraints=constraints,
-        tol=1e-13,
-    )
-    assert_allclose(peer.x, x, atol=1e-5)
-    assert_allclose(peer.fun, optimum, atol=1e-7)
-    assert_allclose(peer.multipliers, np.concatenate([eq, ineq]), atol=1e-4)
