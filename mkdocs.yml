@@ -16,6 +16,7 @@ nav:
       - choosing.md
       - trajectories.md
       - experiments.md
+      - plots.md
       - own_flow.md
       - running.md
       - statuses.md

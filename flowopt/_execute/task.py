@@ -172,7 +172,9 @@ def require_affordable_method(request: Request, model: Model) -> None:
 def _require_scalar_merit(model: Model, flow: Flow, x: Array) -> None:
     def merit(x: Array) -> Array:
         values = model.values(x)
-        p = flow._parameters(jnp.zeros((), x.dtype), State(x, flow.initial(*values)))
+        by_field = flow._traits.by_field
+        state = flow._start(model, x, None) if by_field else State(x, flow.initial(*values))
+        p = flow._parameters(jnp.zeros((), x.dtype), state)
         return flow.merit(*values, jax.tree.map(jnp.asarray, p))
 
     if (shape := jax.eval_shape(merit, x).shape) != ():
