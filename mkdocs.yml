@@ -17,6 +17,7 @@ nav:
       - trajectories.md
       - experiments.md
       - analysis.md
+      - plots.md
       - own_flow.md
       - running.md
       - statuses.md
