@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from .._model.least_squares import SMOOTH
 from .._tracing import constants
 from .._tracing.jaxprs import (
     MOVING,
@@ -178,7 +179,9 @@ def has_switches(flat: Jaxpr) -> bool:
             varying.update(equation.outvars)
             inner = jax.extend.core.jaxprs_in_params(equation.params)
             is_switch = is_among(equation, _SWITCHES) or any(
-                is_among(within, nested) for body in inner for within in equations(body)
+                is_among(within, nested) and SMOOTH not in _scopes(within)
+                for body in inner
+                for within in equations(body)
             )
             if is_switch and TABLE not in _scopes(equation):
                 return True
