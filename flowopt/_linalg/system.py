@@ -42,6 +42,8 @@ class System(abc.ABC):
     def factor(self, delta: Array | float) -> Factor:
         """Factor the matrix with the correction δ, and flag whether its inertia is right.
 
+        δ may also be a vector, with an entry for each variable.
+
         The inertia is right if it is that of a minimum: one negative eigenvalue for each
         constraint. A sparse system always sets the flag, and `solve` gives NaN if it is wrong.
         """

@@ -16,6 +16,7 @@ from .._linalg.system import Derivatives
 from .._tracing.arguments import shapes
 from .._tracing.colouring import Probes
 from .._tracing.quick import quick_jit
+from . import gauss_newton
 from .functions import Evaluation, Functions, Values
 from .graph import ProblemGraph
 from .structure import Structure, structure_of
@@ -25,6 +26,7 @@ from .traced import (
     TracedFunctions,
     assemble_derivatives,
     compressed_products_in_loop,
+    gauss_newton_products,
     probes_of,
     read_entries,
 )
@@ -58,6 +60,11 @@ class CompiledFunctions(Functions):
         self.constants: Entries = None, None
         self._none = cast(Array, np.zeros(graph.count, graph.x.dtype))
         self._last: tuple[Any, Any, Any] = None, None, None
+        self._last_fit: tuple[bytes, Entries] = b"", (None, None)
+
+    @property
+    def is_fit(self) -> bool:
+        return self.structure is not None and self.structure.is_fit
 
     def __call__(self, x: Array) -> Values:
         f, c, _, _ = self.evaluate(x)
@@ -143,6 +150,17 @@ class CompiledFunctions(Functions):
             self.form, self.constants, self._entries(wanted, x, weight, y), weight, size
         )
 
+    def gauss_newton(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
+        # A run's start and its first step ask about the same point.
+        key, wanted = np.hstack([x, weight, y]).tobytes(), (self.constants[0] is None, True)
+        if key != self._last_fit[0]:
+            found = self._run(gauss_newton_products, (wanted,), x, weight, y, self.seeds)
+            self._last_fit = key, read_entries(self.probes, jax.tree.map(np.asarray, found))
+        return assemble_derivatives(self.form, self.constants, self._last_fit[1], weight, size)
+
+    def residual_curvature(self, x: Array, move: Array) -> Array:
+        return cast(Array, np.asarray(self._run(_residual_curvature, (), x, 0, self._none, move)))
+
     @property
     def graph_and_form(self) -> tuple[ProblemGraph, Sparsity | None]:
         return self.graph, self.form
@@ -206,13 +224,14 @@ class CompiledFunctions(Functions):
             return function(graph, data, *fixed, *more, *vectors)
 
         if self._compiler is not None and not graph.derived.get("needs XLA"):
-            in_turn = compressed_products_in_loop if function is _compressed_products else function
+            in_turn = _IN_LOOPS.get(function, function)
             if (
                 program := self._compiler(functools.partial(flat, in_turn), *arguments)
             ) is not None:
                 return program
             graph.derived["needs XLA"] = True
-        return quick_jit(functools.partial(flat, function), size, graph.jaxprs)
+        return quick_jit(
+            functools.partial(flat, function), max(size, gauss_newton.long_count(graph)), graph.jaxprs)
 
 
 def _evaluation(
@@ -227,6 +246,19 @@ def _products(
     return jnp.hstack(TracedFunctions(graph, data).products(x, weight, y, move))
 
 
+def _residual_curvature(
+    graph: ProblemGraph, data: list[ArrayLike], move: Array, x: Array, weight: Array, y: Array
+) -> Array:
+    return gauss_newton.residual_curvature(graph, data, x, move)
+
+
 def _compressed_products(graph: ProblemGraph, data: list[ArrayLike], *rest: Any) -> list[Array]:
     """Return the products from which the entries of J and W are read."""
     return TracedFunctions(graph, data).compressed_products(*rest)
+
+
+# These programs have another form for flowopt's own compiler.
+_IN_LOOPS: dict[Callable[..., object], Callable[..., object]] = {
+    _compressed_products: compressed_products_in_loop,
+    gauss_newton_products: functools.partial(gauss_newton_products, in_loops=True),
+}

@@ -40,6 +40,11 @@ class Functions(abc.ABC):
     # Whether the constraints' slopes are finite differences, and so have only half the digits.
     has_differences = False
 
+    @property
+    def is_fit(self) -> bool:
+        """Tell whether the prepared functions give `gauss_newton`, and gain by it."""
+        return False
+
     @abc.abstractmethod
     def __call__(self, x: Array) -> Values: ...
 
@@ -54,6 +59,14 @@ class Functions(abc.ABC):
     @abc.abstractmethod
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         """Return the Jacobian of c and the Hessian of weight·f + y·c, in units of `size`."""
+
+    def gauss_newton(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
+        """Return the `derivatives` with Gauss and Newton's JᵀJ for the Hessian of f."""
+        raise NotImplementedError
+
+    def residual_curvature(self, x: Array, move: Array) -> Array:
+        """Return a fit's Jᵀ times the second derivative of its residuals along `move`."""
+        raise NotImplementedError
 
     def sharpen(self) -> None:
         """Make all later gradients accurate."""

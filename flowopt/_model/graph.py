@@ -23,7 +23,8 @@ from .._tracing.jaxprs import Jaxpr, dtype_of, equations, is_real
 from .._tracing.loops import hoist_indexing
 from .._tracing.sanitising import clip_gathers, copy_constants
 from .layout import Layout, PyTree, flatten
-from .modes import forms_jacobians, make_differentiable
+from .least_squares import LeastSquares, weighted_residuals
+from .modes import Function, forms_jacobians, has_only_reverse_mode, make_differentiable
 from .problem import Problem
 
 # Programs are kept for this many problems.
@@ -41,6 +42,7 @@ class ProblemGraph:
         captured: Values that the functions close over and an outer transformation is tracing. They
             end the data, so that derivatives reach them.
         jaxprs: The traces of the objective, equalities and inequalities. Each takes `(x, *data)`.
+        residual_jaxpr: The like trace of the `weighted_residuals`, if the objective has them.
         has_products: Whether a product with the Hessian can be had without forming all of it.
         derived: A cache of the programs and analyses that have been made from the graph.
     """
@@ -51,6 +53,7 @@ class ProblemGraph:
         data: list[ShapeDtypeStruct],
         jaxprs: list[Jaxpr],
         layouts: list[Layout],
+        residual_jaxpr: Jaxpr | None = None,
     ) -> None:
         self.x, self.layouts, self.derived = x, layouts, dict[object, Any]()
         self.captured: list[Array] = [
@@ -58,12 +61,33 @@ class ProblemGraph:
         ]
         self.data = [*map(_shape_and_dtype, data), *map(_shape_and_dtype, self.captured)]
         self.jaxprs = [self._pass_captured(jaxpr) for jaxpr in jaxprs] if self.captured else jaxprs
-        # A small problem is dense, and its loops are unrolled in lanes.
-        plain = map(hoist_indexing, self.jaxprs) if x.size > MAX_ENTRYWISE_SIZE else self.jaxprs
-        functions = [make_differentiable(guard_gradients(clip_gathers(jaxpr))) for jaxpr in plain]
+        if self.captured and residual_jaxpr is not None:
+            residual_jaxpr = self._pass_captured(residual_jaxpr)
+        self.residual_jaxpr = residual_jaxpr
+        functions = [make_differentiable(self._rewrite(jaxpr)) for jaxpr in self.jaxprs]
         self.parts = [jax.jit(function) for function in functions]
         self.has_products = not any(map(forms_jacobians, functions))
         self.equalities, self.count = layouts[0].size, layouts[0].size + layouts[1].size
+
+    def _rewrite(self, jaxpr: Jaxpr) -> Jaxpr:
+        """Return the same function in the form whose derivatives are safest and quickest."""
+        # A small problem is dense, and its loops are unrolled in lanes.
+        plain = hoist_indexing(jaxpr) if self.x.size > MAX_ENTRYWISE_SIZE else jaxpr
+        return guard_gradients(clip_gathers(plain))
+
+    @functools.cached_property
+    @with_build_settings
+    def residuals(self) -> Function | None:
+        """Return the weighted residuals of a fit as a function of `(x, *data)`, or else `None`.
+
+        Without a forward mode, their Jacobian would cost a gradient for each of them. Such a fit
+        is better solved as any other problem is.
+        """
+        if self.residual_jaxpr is None:
+            return None
+        function = make_differentiable(jaxpr := self._rewrite(self.residual_jaxpr))
+        is_costly = forms_jacobians(function) and has_only_reverse_mode(jaxpr)
+        return None if is_costly else jax.jit(function)
 
     def _pass_captured(self, jaxpr: Jaxpr) -> Jaxpr:
         """Retrace a function so that it takes the `captured` values as its last arguments."""
@@ -167,9 +191,15 @@ def _new_graph(
         flat = jnp.asarray(flatten(output, dtype))
         return -flat if maximize and not index else flat
 
+    def residuals(x: Array, *data: Array) -> Array:
+        objective, *_, args = join(key, list(data))
+        return weighted_residuals(objective, layout.unflatten(x), *args).astype(dtype)
+
     traces = (jax.make_jaxpr(functools.partial(part, index))(x, *types) for index in range(3))
     jaxprs = [copy_constants(jaxpr) for jaxpr in traces]
-    return ProblemGraph(x, types, jaxprs, layouts[1:])
+    is_fit = isinstance(join(key, list(types))[0], LeastSquares) and not maximize
+    fit = copy_constants(jax.make_jaxpr(residuals)(x, *types)) if is_fit else None
+    return ProblemGraph(x, types, jaxprs, layouts[1:], fit)
 
 
 def _can_reuse(graph: ProblemGraph, traced: _Variant, wanted: _Variant) -> bool:
@@ -197,6 +227,8 @@ def _call(name: str, function: Callable[..., PyTree] | None, x: PyTree, args: tu
     """Call one of the user's functions, and check what it returns."""
     if function is None:
         return np.zeros(() if name == "objective" else 0)
+    if isinstance(function, LeastSquares):
+        _require_signature("residuals", function.residuals, args)
     _require_signature(name, function, args)
     with explain_trace_errors(f"`{name}`"):
         output = function(x, *args)

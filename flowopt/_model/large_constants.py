@@ -84,7 +84,8 @@ def _large_constants(closed: JaxprLike) -> dict[int, Array | np.ndarray]:
 @with_build_settings
 def _with_constants_as_data(graph: ProblemGraph) -> _WithConstants | None:
     """Retrace a graph with its large constants as data, or return `None` if there is no need."""
-    large = {key: c for jaxpr in graph.jaxprs for key, c in _large_constants(jaxpr).items()}
+    traces = [jaxpr for jaxpr in (*graph.jaxprs, graph.residual_jaxpr) if jaxpr is not None]
+    large = {key: c for jaxpr in traces for key, c in _large_constants(jaxpr).items()}
     if not large or any(isinstance(c, jax.core.Tracer) for c in large.values()):
         return None
 
@@ -105,12 +106,12 @@ def _with_constants_as_data(graph: ProblemGraph) -> _WithConstants | None:
         return evaluate(jaxpr, inputs[: -len(large)])[0]
 
     data = [*graph.data, *map(Constant, large.values())]
-    jaxprs = [jax.make_jaxpr(functools.partial(part, j))(graph.x, *data) for j in graph.jaxprs]
+    jaxprs = [jax.make_jaxpr(functools.partial(part, j))(graph.x, *data) for j in traces]
     with jax.ensure_compile_time_eval():
         arrays = [
             jax.device_put(c if isinstance(c, Array) else np.asarray(c)) for c in large.values()
         ]
-    passed = _WithConstants(ProblemGraph(graph.x, data, jaxprs, graph.layouts), arrays)
+    passed = _WithConstants(ProblemGraph(graph.x, data, jaxprs[:3], graph.layouts, *jaxprs[3:]), arrays)
     # JAX's caches keep the new graph for longer than the old one keeps its programs.
     weakref.finalize(passed, passed.graph.derived.clear)
     return passed

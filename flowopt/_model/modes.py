@@ -7,6 +7,7 @@ mode, and a callback neither. Wrapped as here, each has both, to the second orde
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
@@ -41,7 +42,7 @@ def make_differentiable(jaxpr: Jaxpr) -> Function:
     found = primitive_names(jaxpr.jaxpr)
     if not found & _MAY_LACK_A_MODE:
         return function
-    inputs = [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
+    inputs = _inputs_of(jaxpr)
 
     def candidates(function: Function) -> Iterator[Function]:
         """Yield ways to differentiate the function, with the best first."""
@@ -61,6 +62,16 @@ def make_differentiable(jaxpr: Jaxpr) -> Function:
 def forms_jacobians(function: Function) -> bool:
     """Tell whether a result of `make_differentiable` takes derivatives through whole Jacobians."""
     return isinstance(function, jax.custom_jvp)
+
+
+def has_only_reverse_mode(jaxpr: Jaxpr) -> bool:
+    """Tell whether JAX can differentiate a jaxpr by its first input backwards, but not forwards."""
+    function, inputs = jax.extend.core.jaxpr_as_fun(jaxpr), _inputs_of(jaxpr)
+    return _can_trace(jax.jacrev(function), inputs) and not _can_trace(jax.jacfwd(function), inputs)
+
+
+def _inputs_of(jaxpr: Jaxpr) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type) for v in jaxpr.in_avals]
 
 
 def _can_trace(function: Function, inputs: list[jax.ShapeDtypeStruct]) -> bool:

@@ -23,7 +23,7 @@ class RemoteFunctions(Functions):
 
     def __init__(self, like: Functions, x: Array, count: int) -> None:
         self.is_first_order, self.has_products = like.is_first_order, like.has_products
-        self._served = threading.local()
+        self._served, self._is_fit = threading.local(), like.is_fit
         one, y = cast(Array, np.ones((), x.dtype)), cast(Array, np.zeros(count, x.dtype))
         found = (
             like(x),
@@ -33,6 +33,10 @@ class RemoteFunctions(Functions):
         self._values, self._evaluation, self.derivative_shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), x.dtype), found
         )
+
+    @property
+    def is_fit(self) -> bool:
+        return self._is_fit
 
     @contextlib.contextmanager
     def serving(self, functions: Functions) -> Iterator[None]:
@@ -57,6 +61,14 @@ class RemoteFunctions(Functions):
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         like = self.derivative_shapes
         return self._call_host(lambda functions: functions.derivatives, like, x, weight, y, size)
+
+    def gauss_newton(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
+        like = self.derivative_shapes
+        return self._call_host(lambda functions: functions.gauss_newton, like, x, weight, y, size)
+
+    def residual_curvature(self, x: Array, move: Array) -> Array:
+        like = self._evaluation.gradient
+        return self._call_host(lambda functions: functions.residual_curvature, like, x, move)
 
     def _call_host(
         self, method: Callable[[Functions], Callable[..., T]], like: PyTree, *arrays: Array

@@ -124,6 +124,11 @@ class Structure:
             not any(varying_outputs(hessian, [False, True, False, True, *still])),
         )
 
+    @property
+    def is_fit(self) -> bool:
+        """Tell whether there is a Gauss-Newton Hessian that is cheaper than the exact one."""
+        return self.graph.residuals is not None and not self.constant[1]
+
     @functools.cached_property
     def jacobian_pattern(self) -> Pattern | None:
         return self._pattern("Jacobian", self._jaxprs[0])

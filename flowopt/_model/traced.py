@@ -1,6 +1,7 @@
 """A problem's functions and derivatives, as parts of a traced program."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Dense, Derivatives
 from .._tracing.colouring import Probes
 from .._tracing.work import map_identity, map_rows
+from . import gauss_newton
 from .cost import graph_blocks
 from .functions import Evaluation, Functions, Values
 from .graph import ProblemGraph
@@ -48,6 +50,10 @@ class TracedFunctions(Functions):
     @property
     def given(self) -> list[ArrayLike]:
         return self.data
+
+    @property
+    def is_fit(self) -> bool:
+        return self.structure is not None and self.structure.is_fit
 
     def __call__(self, x: Array) -> Values:
         f, g, h = (part(x, *self.data) for part in self.graph.parts)
@@ -85,6 +91,20 @@ class TracedFunctions(Functions):
         return assemble_derivatives(
             self.form, self.constants, self.entries(wanted, x, weight, y), weight, size
         )
+
+    def gauss_newton(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
+        graph, data = self.graph, self.data
+        if isinstance(self.form, Band):
+            jacobian = jax.linearize(lambda x: graph.constraints(x, data), x)[1]
+            hessian = gauss_newton.product(graph, data, x, weight, y)
+            return Banded.probe(self.form, lambda move: (jacobian(move), hessian(move)), size)
+        probes, wanted = probes_of(self.structure, self.form), (self.constants[0] is None, True)
+        seeds = [plan and plan.seeds(x) for plan in probes]
+        found = read_entries(probes, gauss_newton_products(graph, data, wanted, seeds, x, weight, y))
+        return assemble_derivatives(self.form, self.constants, found, weight, size)
+
+    def residual_curvature(self, x: Array, move: Array) -> Array:
+        return gauss_newton.residual_curvature(self.graph, self.data, x, move)
 
     def entries(self, wanted: Sequence[bool], x: Array, weight: Array, y: Array) -> Entries:
         """Return the entries of J and of W, with `None` for a matrix that is not `wanted`."""
@@ -158,6 +178,33 @@ def compressed_products_in_loop(
         probe(function, seeds[k], function is gradient) if wanted[k] else None
         for k, function in enumerate((constraints, gradient))
     ]
+
+
+def gauss_newton_products(
+    graph: ProblemGraph,
+    data: list[ArrayLike],
+    wanted: Sequence[bool],
+    seeds: Sequence[ArrayPair | None],
+    x: Array,
+    weight: Array,
+    y: Array,
+    in_loops: bool = False,
+) -> list[Any]:
+    """Compute `TracedFunctions.compressed_products`, with Gauss and Newton's Hessian for W.
+
+    That holds no entry that W lacks, so the same seeds serve. `in_loops` asks for the code that
+    suits flowopt's compiler, and not XLA.
+    """
+    arguments, block = ((wanted[0], False), seeds, x, weight, y), graph_blocks(graph)[1]
+    if in_loops:
+        jacobian, _ = compressed_products_in_loop(graph, data, *arguments)
+    else:
+        jacobian, _ = TracedFunctions(graph, data).compressed_products(*arguments)
+    if (given := seeds[1]) is None:
+        return [jacobian, gauss_newton.matrix(graph, data, x, weight, y, in_loops)]
+    times, (columns, rows) = gauss_newton.product(graph, data, x, weight, y), given
+    apply = jax.lax.map if in_loops else functools.partial(map_rows, block=block)
+    return [jacobian, (apply(times, columns), apply(times, rows) if rows.size else x[:0])]
 
 
 def probes_of(

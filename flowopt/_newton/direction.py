@@ -76,6 +76,7 @@ class Newton(NamedTuple):
         length: The largest entry of `move`, or NaN if the derivatives are not finite.
         downward, curvature: A direction of negative curvature and that curvature, or zeros.
         solve: Solves the factored system for the two blocks of another right-hand side.
+        shift: What the strategy added to the Hessian's diagonal, besides `delta`.
     """
 
     residual: Residual
@@ -87,6 +88,7 @@ class Newton(NamedTuple):
     downward: Array
     curvature: Array
     solve: Callable[[Array, Array], tuple[Array, Array]]
+    shift: Array | None = None
 
     @property
     def is_escaping(self) -> Array:
@@ -102,10 +104,12 @@ class Newton(NamedTuple):
         return xp.abs(form) / kkt.weights.objective
 
 
-def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust) -> Newton:
-    """Solve the Newton system, with the least inertia correction that keeps to the `trust`."""
-    gradient = at.lagrangian_gradient(point.y) + path.mu * at.size * at.damping
-    system, residual = kkt.system(point, path, at), kkt.residual(point, path, at, gradient)
+def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust, shift: Array | None = None) -> Newton:
+    """Solve the Newton system, with the least inertia correction that keeps to the `trust`.
+
+    Any `shift` is first added to the Hessian's diagonal.
+    """
+    system, residual = kkt.system(point, path, at, shift), damped_residual(kkt, point, path, at)
     rhs = kkt.reduced_rhs(point, at, residual)
     limits = _next_delta(trust), trust.radius
     factor, delta, move, dy, is_indefinite = bounded_solve(system, *rhs, *limits)
@@ -119,7 +123,13 @@ def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trus
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         return system.solve(factor, top, bottom)
 
-    return Newton(residual, delta, is_indefinite, move, dy, length, downward, curvature, solve)
+    return Newton(residual, delta, is_indefinite, move, dy, length, downward, curvature, solve, shift)
+
+
+def damped_residual(kkt: KKT, point: Point, path: Path, at: Linearisation) -> Residual:
+    """Return the residual that a step is to cancel, which includes the linear damping."""
+    gradient = at.lagrangian_gradient(point.y) + path.mu * at.size * at.damping
+    return kkt.residual(point, path, at, gradient)
 
 
 def _next_delta(trust: Trust) -> Array:

@@ -12,19 +12,11 @@ from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point
 from .line_search import LineSearch
 from .state import History
-from .strategy import Strategy, start_test
+from .strategy import Memory, Strategy, start_test
 
 
-class ExactNewton(Strategy[None]):
-    """Newton's method, which lowers μ each time that it has come near the path."""
-
-    def first_memory(self, kkt: KKT, x: Array) -> None:
-        return None
-
-    def evaluate(
-        self, kkt: KKT, point: Point, memory: None, is_fresh: Array, tol: Array
-    ) -> tuple[EvaluatedPoint, OptimalityTest]:
-        return start_test(kkt.model, kkt.evaluate_point(point), tol)
+class PathFollowing(Strategy[Memory]):
+    """Steps with a whole Hessian, which lower μ each time that they have come near the path."""
 
     def update_path(
         self,
@@ -55,13 +47,13 @@ class ExactNewton(Strategy[None]):
         here: EvaluatedPoint,
         newton: Newton,
         test: OptimalityTest,
-        memory: None,
-    ) -> tuple[Residuals, Newton, None]:
+        memory: Memory,
+    ) -> tuple[Residuals, Newton, Memory]:
         def with_decrement() -> Residuals:
             return test.add_decrement(newton.decrement(kkt, at, test.gradient), test.residuals)
 
         may_pass = meets_tolerance(test.residuals, test.tol)
-        return if_needed(may_pass, with_decrement, test.residuals), newton, None
+        return if_needed(may_pass, with_decrement, test.residuals), newton, memory
 
     def line_search(
         self, kkt: KKT, point: Point, path: Path, at: Linearisation, newton: Newton, longest: Array
@@ -75,3 +67,15 @@ class ExactNewton(Strategy[None]):
     def has_certificate(self, model: Model, here: EvaluatedPoint, path: Path) -> Array:
         # Until σ is as small as rounding, it may be σ that holds the steps back.
         return (path.sigma <= ROUNDINGS * model.eps) & has_certificate(model, here)
+
+
+class ExactNewton(PathFollowing[None]):
+    """Newton's method, with the exact Hessian at every point."""
+
+    def first_memory(self, kkt: KKT, x: Array) -> None:
+        return None
+
+    def evaluate(
+        self, kkt: KKT, point: Point, memory: None, is_fresh: Array, tol: Array
+    ) -> tuple[EvaluatedPoint, OptimalityTest]:
+        return start_test(kkt.model, kkt.evaluate_point(point), tol)

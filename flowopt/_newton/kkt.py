@@ -7,7 +7,7 @@ slack is zero.
 
 from typing import NamedTuple
 
-from .._backend import Array, xp
+from .._backend import Array, cond, xp
 from .._linalg.arrays import inf_norm, scale_by_size, times_reciprocal
 from .._linalg.system import Derivatives, System
 from .._model.functions import Evaluation
@@ -103,13 +103,18 @@ class KKT:
         """Return the multipliers of the constraints, in the user's units."""
         return point.y * (self.weights.constraints / self.weights.objective)
 
-    def evaluate_point(self, point: Point, known: Evaluation | None = None) -> EvaluatedPoint:
-        """Evaluate a point in the user's units. This is where a step takes second derivatives."""
+    def evaluate_point(self, point: Point, known: Evaluation | None = None, is_exact: Array | bool = True) -> EvaluatedPoint:
+        """Evaluate a point in the user's units. This is where a step takes second derivatives.
+
+        Unless `is_exact`, the objective's Hessian is Gauss and Newton's.
+        """
         a, functions, x = self.weights.objective, self.model.functions, point.x
         y = self.multipliers(point)
         f, c, gradient, _ = known or functions.evaluate(x)
-        free = self.model.is_free.astype(x.dtype)
-        derivatives = functions.derivatives(x, xp.ones_like(a), y, free)
+        at = x, xp.ones_like(a), y, self.model.is_free.astype(x.dtype)
+        derivatives = cond(
+            is_exact, lambda: functions.derivatives(*at), lambda: functions.gauss_newton(*at)
+        )
         z = times_reciprocal(point.z, a)
         return EvaluatedPoint(x, y, z, f, c, gradient, derivatives.transpose_times(y), derivatives)
 
@@ -163,10 +168,14 @@ class KKT:
         """Return the y by which the slack equations are divided."""
         return xp.where(self.has_slack, point.y, 1)
 
-    def system(self, point: Point, path: Path, at: Linearisation) -> System:
-        """Return [[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated."""
+    def system(self, point: Point, path: Path, at: Linearisation, shift: Array | None = None) -> System:
+        """Return [[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated.
+
+        Any `shift` is added to the diagonal of W.
+        """
         dual_regularisation = path.sigma + times_reciprocal(point.s, self._divisor(point))
-        return at.derivatives.system(self.barrier_diagonal(point, at), dual_regularisation)
+        extra = self.barrier_diagonal(point, at)
+        return at.derivatives.system(extra if shift is None else extra + shift, dual_regularisation)
 
     def barrier_diagonal(self, point: Point, at: Linearisation) -> Array:
         """Return the diagonal Σ of the bounds' barriers, with 1 for a fixed variable."""

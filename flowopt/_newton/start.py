@@ -27,7 +27,8 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
     x = regular_point(model, move_inside(model, x0, CLEARANCE if warm is None else model.eps**0.75))
     one, y = xp.ones_like(x[0]), xp.broadcast_to(xp.zeros_like(x[0]), model.count)
     plain = KKT(model, Weights(one, y + 1))
-    here = plain.evaluate_point(Point(x, y, y, xp.zeros_like(model.limits)))
+    bare = Point(x, y, y, xp.zeros_like(model.limits))
+    here = plain.evaluate_point(bare, is_exact=not model.functions.is_fit)
     ideal, _ = ideal_weights(model, here)
     kkt = KKT(model, Weights(*(xp.where(weight > 0, weight, 1) for weight in ideal)))
     if warm is not None:

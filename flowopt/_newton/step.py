@@ -20,6 +20,7 @@ from . import feasibility, scaling, stall
 from .direction import newton_direction
 from .exact import ExactNewton
 from .feasibility import Phase
+from .gauss_newton import GaussNewton
 from .kkt import KKT, Linearisation, Path, Point, Weights
 from .limited_memory.strategy import QuasiNewton
 from .line_search import LastStep, Trial
@@ -30,7 +31,9 @@ from .verdict import end_or_restart
 
 def strategy_for(model: Model) -> Strategy[Any]:
     """Return the strategy that suits the derivatives which the model gives."""
-    return QuasiNewton() if model.functions.is_first_order else ExactNewton()
+    if model.functions.is_first_order:
+        return QuasiNewton()
+    return GaussNewton() if model.functions.is_fit else ExactNewton()
 
 
 def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
@@ -60,6 +63,7 @@ def start(model: Model, point: Point, path: Path, weights: Weights) -> Iterate:
 def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     """Test `now.point`, and step on from it by at most `longest`."""
     strategy, seeks_feasibility = strategy_for(model), now.phase == Phase.FEASIBILITY
+    model = strategy.measure(model, now.memory)
     here, test = strategy.evaluate(
         KKT(model, now.weights), now.point, now.memory, now.is_fresh, tol
     )
@@ -69,7 +73,8 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     path, history = strategy.update_path(kkt, point, path, at, history, test, seeks_feasibility)
     is_new_mu = path.mu != now.path.mu
     trust = choose(may_pass, history.trust.for_test(), history.trust)
-    newton = newton_direction(kkt, point, path, at, trust)
+    shift = strategy.diagonal_shift(kkt, point, path, at, now.memory)
+    newton = newton_direction(kkt, point, path, at, trust, shift)
     residuals, newton, memory = strategy.complete_test(
         kkt, point, at, here, newton, test, now.memory
     )

@@ -28,6 +28,10 @@ class Strategy(abc.ABC, Generic[Memory]):
     @abc.abstractmethod
     def first_memory(self, kkt: KKT, x: Array) -> Memory: ...
 
+    def measure(self, model: Model, memory: Memory) -> Model:
+        """Return the model with the units in which the next step measures the variables."""
+        return model
+
     @abc.abstractmethod
     def evaluate(
         self, kkt: KKT, point: Point, memory: Memory, is_fresh: Array, tol: Array
@@ -49,6 +53,12 @@ class Strategy(abc.ABC, Generic[Memory]):
         seeks_feasibility: Array,
     ) -> tuple[Path, History]:
         """Return the next μ, σ and λ."""
+
+    def diagonal_shift(
+        self, kkt: KKT, point: Point, path: Path, at: Linearisation, memory: Memory
+    ) -> Array | None:
+        """Return what the Newton step adds to the Hessian's diagonal, if anything."""
+        return None
 
     @abc.abstractmethod
     def complete_test(
