@@ -57,6 +57,7 @@ class Kinks:
         found = [find_kinks(j) if may_have_kinks(j) else [] for j in self.flat]
         found[_EQ] = [kink._replace(may_lift=False, is_convex=False) for kink in found[_EQ]]
         self.all = [kink for kinks in found for kink in kinks]
+        self._lifts_objective = any(kink.may_lift for kink in found[_OBJECTIVE])
         self.may_be_concave = not all(kink.is_convex for kink in self.all)
         self.has_switches = any(map(has_switches, self.flat))
         self.liftable = [kink for kink in self.all if kink.may_lift]
@@ -114,9 +115,13 @@ class Kinks:
         jaxprs = [
             jax.make_jaxpr(functools.partial(part, index))(point, *data) for index in range(3)
         ]
-        return ProblemGraph(
-            point, data, jaxprs, [base.layouts[0], Layout.of(jaxprs[_INEQ].out_avals[0])]
-        )
+        layouts = [base.layouts[0], Layout.of(jaxprs[_INEQ].out_avals[0])]
+        fit = None
+        # A lifted kink of the objective is not in its residuals.
+        if (residuals := base.residuals) is not None and not self._lifts_objective:
+            given = len(base.data)
+            fit = jax.make_jaxpr(lambda v, *data: residuals(v[:size], *data[:given]))(point, *data)
+        return ProblemGraph(point, data, jaxprs, layouts, fit)
 
     def _evaluate(
         self,

@@ -92,15 +92,28 @@ def residual_curvature(
 
 
 def _unrolled_gram(forward: Linear, x: Array) -> Array:
-    """Return JᵀJ by code for each column of J, and for each entry on and above the diagonal.
+    """Return JᵀJ by code for each column of J, and for each entry on and above the diagonal."""
+    transposed = _unrolled_columns(forward, x)
+    rows = [jnp.pad(matmul(transposed[k:], transposed[k]), (k, 0)) for k in range(x.size)]
+    return _mirror(jnp.stack(rows))
+
+
+def unrolled_hessian(times: Linear, x: Array) -> Array:
+    """Return a symmetric matrix from its product, by code for each entry of its upper triangle."""
+    return _mirror(_unrolled_columns(times, x))
+
+
+def _unrolled_columns(times: Linear, x: Array) -> Array:
+    """Return the products with each unit vector as rows, by code for each.
 
     The compiler then drops whatever a parameter does not affect, as the other peaks of a spectrum.
     """
-    shared = jax.jit(forward)
-    transposed = jnp.stack([shared(unit) for unit in np.eye(x.size, dtype=x.dtype)])
-    rows = [jnp.pad(matmul(transposed[k:], transposed[k]), (k, 0)) for k in range(x.size)]
-    upper = jnp.stack(rows)
-    return jnp.where(np.tri(x.size, dtype=bool), upper.T, upper)
+    shared = jax.jit(times)
+    return jnp.stack([shared(unit) for unit in np.eye(x.size, dtype=x.dtype)])
+
+
+def _mirror(upper: Array) -> Array:
+    return jnp.where(np.tri(len(upper), dtype=bool), upper.T, upper)
 
 
 def _residuals(graph: ProblemGraph, data: Sequence[ArrayLike]) -> Linear:

@@ -157,7 +157,7 @@ def compressed_products_in_loop(
 ) -> list[Any]:
     """Compute `TracedFunctions.compressed_products` by a loop over the seeds.
 
-    The loop's code is the same for any number of seeds.
+    The loop's code is the same for any number of seeds. Only a long fit's Hessian is unrolled.
     """
 
     def constraints(x: Array) -> Array:
@@ -168,6 +168,8 @@ def compressed_products_in_loop(
 
     def probe(function: Linear, given: ArrayPair | None, is_symmetric: bool) -> Array | ArrayPair:
         forward, places = jax.linearize(function, x)[1], jnp.arange(x.size)
+        if given is None and is_symmetric and gauss_newton.is_long_fit(graph):
+            return gauss_newton.unrolled_hessian(forward, x)
         if given is None:
             return jax.lax.map(lambda k: forward((places == k).astype(x.dtype)), places)
         columns, rows = given

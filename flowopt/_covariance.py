@@ -1,0 +1,256 @@
+"""The covariance of a fit's parameters."""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._checks import format_count, is_traced, require_instance
+from ._linalg.arrays import all_finite, epsilon
+from ._linalg.normal import inverse_gram
+from ._linalg.resources import require_memory
+from ._model.layout import Layout, PyTree, flatten
+from ._model.least_squares import LOSSES, LeastSquares, flat_residuals
+from ._model.model import Model, build_model
+from ._model.modes import make_differentiable
+from ._model.problem import Problem
+from ._solution import Multipliers, Solution
+from ._tracing.arguments import Key, join, split
+from ._tracing.building import with_build_settings
+from ._tracing.work import jacfwd_in_blocks
+
+# An active constraint is within this share of its terms of its limit, for variables of at least 1.
+_NEAR = 1e-3
+# The residuals' norm must be that of the solve within this share, or rounding.
+_SAME_NORM = 1e-2
+# The factorisations hold about this many copies of the Jacobians.
+_COPIES = 4
+# A warning names this many parameters.
+_MOST_NAMED = 6
+
+
+class _Estimate(NamedTuple):
+    """A covariance matrix, with what a warning or an error would have to say of it."""
+
+    matrix: Array
+    is_undetermined: Array
+    has_variance: Array
+    is_same_fit: Array
+
+
+def covariance(problem: Problem, sol: Solution, *, args: tuple[object, ...] = ()) -> Array:
+    """Estimate the covariance of a fit's parameters, from the scatter of its residuals.
+
+    It is s²Z(ZᵀJᵀJZ)⁻¹Zᵀ, where J is the residuals' Jacobian, Z spans the moves that keep to the
+    active constraints and bounds, and s² is the sum of squares over the degrees of freedom. A
+    robust loss takes Huber's s². The roots of the diagonal are the standard errors.
+
+    A parameter that the constraints fix has a variance of zero. One that the data do not determine
+    has `inf` in its row and column, and a failed solve gives NaN. Both come with a warning, except
+    under `jit` and `vmap`.
+
+    Args:
+        problem: The problem that was solved, whose objective is a `LeastSquares`.
+        sol: Its solution, or a batch of them.
+        args: Those of the solve. For a batch, an array whose first axis has the batch's length has
+            a row for each instance, and any other is shared.
+
+    Returns:
+        A matrix over the variables, flattened in the order of `jax.tree.leaves(sol.x)`. For a
+        batch, a stack of them.
+
+    Raises:
+        TypeError: If the objective is not a `LeastSquares`, or `args` is not a tuple.
+        ValueError: If the problem is maximised, or with these `args` is not the one that `sol`
+            solves, or if its Jacobian would not fit in memory.
+
+    Example:
+        >>> t, y = np.arange(4.0), np.array([1.0, 3.1, 4.9, 7.0])
+        >>> line = fo.Problem(fo.LeastSquares(lambda p: p[0] + p[1] * t - y))
+        >>> sol = fo.solve(line, np.zeros(2))
+        >>> print(np.sqrt(np.diag(fo.covariance(line, sol))).round(3))
+        [0.079 0.042]
+    """
+    require_instance("problem", problem, Problem, "Problem(LeastSquares(residuals))")
+    require_instance("sol", sol, Solution, "solve(problem, x0)")
+    if not isinstance(problem.objective, LeastSquares):
+        raise TypeError(
+            "A covariance needs the residuals, but the objective is not a `LeastSquares`. Write "
+            "the problem as `Problem(LeastSquares(residuals))`."
+        )
+    if problem.maximize:
+        raise ValueError("A covariance is that of a best fit. Leave out `maximize=True`.")
+    if not isinstance(args, tuple):
+        raise TypeError(f"`args` must be a tuple, such as `(y,)`, but is a {type(args).__name__}.")
+    if np.ndim(sol.success) > 1:
+        raise ValueError("`sol` has several batch axes. Apply `jax.vmap` over all but one.")
+    key, data = split((problem, args, sol.x, sol.multipliers, sol.objective, sol.success))
+    found = _estimate_all(key, data)
+    if not is_traced(found):
+        _report(jax.device_get(found), sol)
+    return found.matrix
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@with_build_settings
+def _estimate_all(key: Key, data: list[Array]) -> _Estimate:
+    """Return the estimate for one solution, or for each of a batch."""
+    problem, args, x, *rest, success = join(key, data)
+    if not success.ndim:
+        return _estimate(problem, args, x, *rest, success)
+
+    def has_rows(leaf: object) -> bool:
+        return getattr(leaf, "shape", ())[:1] == success.shape
+
+    def side_has_rows(side: PyTree) -> PyTree:
+        # As in `solve_batch`, a bound varies if it has more axes than its variables.
+        ranks = {path: leaf.ndim for path, leaf in jax.tree.leaves_with_path(x)}
+        rank = lambda at: max((n for path, n in ranks.items() if path[: len(at)] == at), default=1)  # noqa: E731
+        return jax.tree.map_with_path(lambda at, v: has_rows(v) and v.ndim >= rank(at), side)
+
+    varies = jax.tree.map(lambda _: False, problem)
+    if jax.tree.leaves(problem.bounds):
+        varies = eqx.tree_at(lambda p: p.bounds, varies, tuple(map(side_has_rows, problem.bounds)))
+    own, shared = eqx.partition((problem, args), (varies, jax.tree.map(has_rows, args)))
+    return jax.vmap(lambda own, *sol: _estimate(*eqx.combine(own, shared), *sol))(
+        own, x, *rest, success
+    )
+
+
+def _estimate(
+    problem: Problem,
+    args: tuple[object, ...],
+    point: PyTree,
+    multipliers: Multipliers,
+    cost: Array,
+    success: Array,
+) -> _Estimate:
+    """Return the estimate for one solution."""
+    (model, x), fit = build_model(problem, point, args), problem.objective
+    assert isinstance(fit, LeastSquares)
+    y = flatten((multipliers.eq, multipliers.ineq), x.dtype)
+    if y.size != model.count:
+        raise ValueError("`sol` has other constraints than `problem`. Pass the problem it solves.")
+    jaxpr = jax.make_jaxpr(lambda x: flat_residuals(fit, Layout.of(point).unflatten(x), *args))(x)
+    residuals, eps = make_differentiable(jaxpr), epsilon(x)
+    r = residuals(x).astype(x.dtype)
+    needed = _COPIES * x.dtype.itemsize * x.size * (r.size + y.size + x.size)
+    require_memory(needed, "A covariance needs dense Jacobians, however sparse the fit is.")
+
+    def jacobian_at(x: Array) -> Array:
+        return jacfwd_in_blocks(residuals)(x).astype(x.dtype)
+
+    def constraints(x: Array) -> Array:
+        return jnp.concatenate(model.functions(x)[1:])
+
+    jacobian, rows = jacobian_at(x), jacfwd_in_blocks(constraints)(x)
+    lengths = jnp.linalg.norm(jacobian, axis=0)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    is_active = model.is_equality | _is_active(constraints(x), y, rows, x, lengths)
+    is_held, resting = _held_variables(model, x, multipliers, lengths)
+    if model.sides:
+        # On a bound itself, as at an amplitude of zero, other parameters may lose their effect.
+        there = jacobian_at(resting)
+        jacobian = jnp.where(all_finite(jnp.where(is_held[None], 0, there)), there, jacobian)
+    inverse, is_fixed, is_undetermined, rank = inverse_gram(
+        jacobian, jnp.where(is_active[:, None], rows, 0), is_held
+    )
+
+    variance = _residual_variance(fit, r, rank)
+    is_unknown = is_undetermined | ~jnp.isfinite(variance)
+    matrix = jnp.where(is_unknown[None] | is_unknown[:, None], np.inf, variance * inverse)
+    matrix = jnp.where(is_fixed[None] | is_fixed[:, None], 0, matrix)
+    now, then = (jnp.sqrt(2 * f) for f in (model.functions(x).f, cost))
+    rounding = eps**0.5 * jnp.linalg.norm(jnp.where(is_held, 0, lengths * x))
+    is_same = ~success | (jnp.abs(now - then) <= _SAME_NORM * then + rounding)
+    return _Estimate(
+        jnp.where(success & is_same, matrix, np.nan),
+        is_undetermined & success,
+        jnp.isfinite(variance) | ~success,
+        is_same,
+    )
+
+
+def _is_active(c: Array, y: Array, rows: Array, x: Array, lengths: Array) -> Array:
+    """Mark the inequalities that are near their limits, and whose multipliers outweigh the slack.
+
+    Both are measured in the residuals' unit, by the `lengths` of their Jacobian's columns.
+    """
+    slack, slope = jnp.maximum(-c, 0), jnp.linalg.norm(rows / lengths[None], axis=1)
+    return (slack <= _NEAR * (jnp.abs(rows) @ jnp.maximum(jnp.abs(x), 1))) & (y * slope**2 > slack)
+
+
+def _held_variables(
+    model: Model, x: Array, multipliers: Multipliers, lengths: Array
+) -> tuple[Array, Array]:
+    """Mark the variables that a bound holds, as `_is_active` would, and move them onto it."""
+    is_held, resting = ~model.is_free, x
+    near = _NEAR * jnp.minimum(jnp.maximum(jnp.abs(x), 1), model.upper - model.lower)
+    for limit, z in ((model.lower, multipliers.lower), (model.upper, multipliers.upper)):
+        slack = jnp.abs(x - limit)
+        holds = (slack <= near) & (flatten(z, x.dtype) / lengths > slack * lengths)
+        is_held, resting = is_held | holds, jnp.where(holds, limit, resting)
+    return is_held, resting
+
+
+def _residual_variance(fit: LeastSquares, r: Array, rank: Array) -> Array:
+    """Return s², or `inf` if the residuals cannot tell it.
+
+    For a loss with slope ψ it is K²Σψ²/((m - rank)·mean(ψ')²), where K corrects for a small
+    sample (Huber, Robust Statistics, 1981, section 7.6). For plain squares ψ is r, and K is 1.
+    """
+    scale = jnp.asarray(fit.f_scale, r.dtype)
+    slope = jax.grad(lambda r: jnp.sum(LOSSES[fit.loss].value(r, scale)) / 2)
+    psi, bend = jax.jvp(slope, (r,), (jnp.ones_like(r),))
+    mean, freedom = jnp.mean(bend), r.size - rank
+    correction = 1 + rank / r.size * jnp.var(bend) / mean**2
+    variance = (correction / mean) ** 2 * jnp.sum(psi**2) / freedom
+    return jnp.where((freedom > 0) & (mean > 0), variance, np.inf)
+
+
+def _report(found: _Estimate, sol: Solution) -> None:
+    """Raise an error for a solution of another fit, and warn of each result that is not finite."""
+    success = np.asarray(sol.success)
+    if not np.all(found.is_same_fit):
+        raise ValueError(
+            "The cost at `sol.x` is not `sol.objective`. Pass the `problem` and the `args` that "
+            "were solved."
+            + success.ndim
+            * " An array in `args` counts as varying just if its first axis has the batch's length."
+        )
+
+    def warn(affected: np.ndarray, text: str) -> None:
+        where = f" in {format_count(affected.sum(), 'instance')} of {success.size:,}" * success.ndim
+        if affected.any():
+            warnings.warn(text.replace("{where}", where), stacklevel=4)
+
+    warn(~success, "The solve failed{where}, so the covariance is NaN. See `sol.message`.")
+    warn(
+        ~np.asarray(found.has_variance),
+        "The residuals cannot tell the size of the noise{where}, so the covariance is inf. That "
+        "takes more residuals than free parameters, and with a robust loss most within `f_scale`.",
+    )
+    marks = np.asarray(found.is_undetermined).reshape(success.size, -1)
+    if marks.any():
+        warn(
+            marks.any(axis=1),
+            f"The data do not determine {_list_names(sol.x, success.ndim, marks.any(axis=0))}"
+            "{where}, so the variance is inf. Fix a parameter, add a constraint, or add data.",
+        )
+
+
+def _list_names(x: PyTree, batch_axes: int, marks: np.ndarray) -> str:
+    """Name the marked entries of the flattened variables."""
+    names = [
+        f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, leaf in jax.tree.leaves_with_path(x)
+        for index in np.ndindex(np.shape(leaf)[batch_axes:])
+    ]
+    chosen = [name for name, mark in zip(names, marks, strict=True) if mark]
+    more = len(chosen) - _MOST_NAMED
+    return ", ".join(chosen[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
