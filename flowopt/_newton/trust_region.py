@@ -7,6 +7,7 @@ import numpy as np
 from .._backend import Array, int32, while_loop, xp
 from .._linalg.arrays import ratio
 from .._linalg.system import Derivatives
+from .._model.model import Model
 from .._termination.point import EvaluatedPoint
 from .direction import Newton, damped_residual
 from .kkt import KKT, Linearisation, Path, Point, free_size
@@ -55,15 +56,15 @@ class TrustRegion(NamedTuple):
         """Return the multiple of the metric that, added to the Hessian, keeps the step inside."""
         a = kkt.weights.objective
         diagonal = ratio(at.derivatives.hessian_diagonal(), a * at.size**2)
-        region, metric = self._at(point.x, at.f / a, diagonal)
+        region, metric = self._at(kkt.model, point.x, at.f / a, diagonal)
         metric = a * at.size**2 * metric
         return metric * _damping(kkt, point, path, at, metric, xp.sqrt(a) * region.radius)
 
-    def after_step(self, here: EvaluatedPoint, found: Trial, error: Array) -> "TrustRegion":
+    def after_step(self, model: Model, here: EvaluatedPoint, found: Trial, error: Array) -> "TrustRegion":
         """Return the region after the step from `here` to `found`, which had this `model_error`."""
         assert isinstance(here.derivatives, Derivatives)
         (curvature, radius, unit), metric = self._at(
-            here.x, here.f, here.derivatives.hessian_diagonal()
+            model, here.x, here.f, here.derivatives.hessian_diagonal()
         )
         length = xp.sqrt(xp.sum(metric * (found.point.x - here.x) ** 2))
         growth = xp.clip(1 / xp.sqrt(xp.abs(error)), _LEAST_GROWTH, _MOST_GROWTH)
@@ -71,12 +72,14 @@ class TrustRegion(NamedTuple):
         new = xp.where(error > _POOR, length / 2, xp.where(found.was_longest, new, length))
         return TrustRegion(_REMEMBERED * curvature, xp.where(new > 0, new, radius), unit)
 
-    def _at(self, x: Array, cost: Array, diagonal: Array) -> tuple["TrustRegion", Array]:
+    def _at(self, model: Model, x: Array, cost: Array, diagonal: Array) -> tuple["TrustRegion", Array]:
         """Return the region and its metric at a point where the Hessian has this diagonal."""
         curvature = xp.maximum(self.curvature, xp.where(xp.isfinite(diagonal), diagonal, 0))
         # This is about the squared norm of the model's values, or of the residuals if more.
         square = xp.sum(curvature * x**2) + 2 * cost
         metric = xp.clip(ratio(square, x**2), curvature, _MOST_RELATIVE**2 * curvature)
+        # A parameter that hardly matters here would otherwise be free to go anywhere.
+        metric = xp.maximum(metric, square / xp.maximum(xp.abs(x), model.unit) ** 2)
         first = xp.sqrt(xp.maximum(_FIRST_SHARE**2 * xp.sum(metric * x**2), 2 * cost))
         unit = xp.where(square > 0, xp.sqrt(square / curvature), np.inf)
         return TrustRegion(curvature, xp.where(self.radius > 0, self.radius, first), unit), metric
