@@ -225,7 +225,10 @@ def _report(found: _Estimate, sol: Solution) -> None:
         )
 
     def warn(affected: np.ndarray, text: str) -> None:
-        where = f" in {format_count(int(affected.sum()), 'instance')} of {success.size:,}" * success.ndim
+        where = (
+            f" in {format_count(int(affected.sum()), 'instance')} of {success.size:,}"
+            * success.ndim
+        )
         if affected.any():
             warnings.warn(text.replace("{where}", where), stacklevel=4)
 

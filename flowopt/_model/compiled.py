@@ -231,7 +231,10 @@ class CompiledFunctions(Functions):
                 return program
             graph.derived["needs XLA"] = True
         return quick_jit(
-            functools.partial(flat, function), max(size, gauss_newton.long_count(graph)), graph.jaxprs)
+            functools.partial(flat, function),
+            max(size, gauss_newton.long_count(graph)),
+            graph.jaxprs,
+        )
 
 
 def _evaluation(

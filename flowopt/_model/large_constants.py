@@ -111,7 +111,9 @@ def _with_constants_as_data(graph: ProblemGraph) -> _WithConstants | None:
         arrays = [
             jax.device_put(c if isinstance(c, Array) else np.asarray(c)) for c in large.values()
         ]
-    passed = _WithConstants(ProblemGraph(graph.x, data, jaxprs[:3], graph.layouts, *jaxprs[3:]), arrays)
+    passed = _WithConstants(
+        ProblemGraph(graph.x, data, jaxprs[:3], graph.layouts, *jaxprs[3:]), arrays
+    )
     # JAX's caches keep the new graph for longer than the old one keeps its programs.
     weakref.finalize(passed, passed.graph.derived.clear)
     return passed

@@ -100,7 +100,9 @@ class TracedFunctions(Functions):
             return Banded.probe(self.form, lambda move: (jacobian(move), hessian(move)), size)
         probes, wanted = probes_of(self.structure, self.form), (self.constants[0] is None, True)
         seeds = [plan and plan.seeds(x) for plan in probes]
-        found = read_entries(probes, gauss_newton_products(graph, data, wanted, seeds, x, weight, y))
+        found = read_entries(
+            probes, gauss_newton_products(graph, data, wanted, seeds, x, weight, y)
+        )
         return assemble_derivatives(self.form, self.constants, found, weight, size)
 
     def residual_curvature(self, x: Array, move: Array) -> Array:

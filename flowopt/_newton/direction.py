@@ -104,7 +104,9 @@ class Newton(NamedTuple):
         return xp.abs(form) / kkt.weights.objective
 
 
-def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust, shift: Array | None = None) -> Newton:
+def newton_direction(
+    kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust, shift: Array | None = None
+) -> Newton:
     """Solve the Newton system, with the least inertia correction that keeps to the `trust`.
 
     Any `shift` is first added to the Hessian's diagonal.
@@ -123,7 +125,9 @@ def newton_direction(kkt: KKT, point: Point, path: Path, at: Linearisation, trus
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         return system.solve(factor, top, bottom)
 
-    return Newton(residual, delta, is_indefinite, move, dy, length, downward, curvature, solve, shift)
+    return Newton(
+        residual, delta, is_indefinite, move, dy, length, downward, curvature, solve, shift
+    )
 
 
 def damped_residual(kkt: KKT, point: Point, path: Path, at: Linearisation) -> Residual:

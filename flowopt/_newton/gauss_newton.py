@@ -123,7 +123,9 @@ class GaussNewton(PathFollowing[FitMemory]):
         gap = (xp.sum(point.s * point.y) + xp.sum(found.distance * point.z)) / a
         may_pass = (memory.excess == 0) | (memory.excess * rate <= 1) & (gap <= memory.needed_gap)
 
-        region = memory.region.after_step(kkt.model, here, found, model_error(kkt, here, newton, found))
+        region = memory.region.after_step(
+            kkt.model, here, found, model_error(kkt, here, newton, found)
+        )
         return memory._replace(
             region=choose(memory.is_exact, memory.region, region),
             is_exact=is_due | may_pass & is_settled,

@@ -103,7 +103,9 @@ class KKT:
         """Return the multipliers of the constraints, in the user's units."""
         return point.y * (self.weights.constraints / self.weights.objective)
 
-    def evaluate_point(self, point: Point, known: Evaluation | None = None, is_exact: Array | bool = True) -> EvaluatedPoint:
+    def evaluate_point(
+        self, point: Point, known: Evaluation | None = None, is_exact: Array | bool = True
+    ) -> EvaluatedPoint:
         """Evaluate a point in the user's units. This is where a step takes second derivatives.
 
         Unless `is_exact`, the objective's Hessian is Gauss and Newton's.
@@ -168,7 +170,9 @@ class KKT:
         """Return the y by which the slack equations are divided."""
         return xp.where(self.has_slack, point.y, 1)
 
-    def system(self, point: Point, path: Path, at: Linearisation, shift: Array | None = None) -> System:
+    def system(
+        self, point: Point, path: Path, at: Linearisation, shift: Array | None = None
+    ) -> System:
         """Return [[W + Σ, Jᵀ], [J, -(σ + s/y)]], which remains when s and z are eliminated.
 
         Any `shift` is added to the diagonal of W.

@@ -16,7 +16,8 @@ from .line_search import Trial
 # A parameter keeps this share of its former curvature, so that it does not run away as soon as it
 # stops mattering. Keeping all, as Moré (1978) does, freezes one that once mattered hugely.
 _REMEMBERED = 0.5
-# Nearness to zero makes a change in a parameter count for at most this many times more.
+# Nearness to zero makes a change in a parameter count for at most this many times more. A start of
+# exactly zero says nothing of its size.
 _MOST_RELATIVE = 1e3
 # The first step changes the parameters by about this share, so that it seldom changes their signs.
 _FIRST_SHARE = 0.3
@@ -60,7 +61,9 @@ class TrustRegion(NamedTuple):
         metric = a * at.size**2 * metric
         return metric * _damping(kkt, point, path, at, metric, xp.sqrt(a) * region.radius)
 
-    def after_step(self, model: Model, here: EvaluatedPoint, found: Trial, error: Array) -> "TrustRegion":
+    def after_step(
+        self, model: Model, here: EvaluatedPoint, found: Trial, error: Array
+    ) -> "TrustRegion":
         """Return the region after the step from `here` to `found`, which had this `model_error`."""
         assert isinstance(here.derivatives, Derivatives)
         (curvature, radius, unit), metric = self._at(
@@ -72,12 +75,14 @@ class TrustRegion(NamedTuple):
         new = xp.where(error > _POOR, length / 2, xp.where(found.was_longest, new, length))
         return TrustRegion(_REMEMBERED * curvature, xp.where(new > 0, new, radius), unit)
 
-    def _at(self, model: Model, x: Array, cost: Array, diagonal: Array) -> tuple["TrustRegion", Array]:
+    def _at(
+        self, model: Model, x: Array, cost: Array, diagonal: Array
+    ) -> tuple["TrustRegion", Array]:
         """Return the region and its metric at a point where the Hessian has this diagonal."""
         curvature = xp.maximum(self.curvature, xp.where(xp.isfinite(diagonal), diagonal, 0))
         # This is about the squared norm of the model's values, or of the residuals if more.
         square = xp.sum(curvature * x**2) + 2 * cost
-        metric = xp.clip(ratio(square, x**2), curvature, _MOST_RELATIVE**2 * curvature)
+        metric = xp.clip(xp.where(x == 0, 0, square / x**2), curvature, _MOST_RELATIVE**2 * curvature)
         # A parameter that hardly matters here would otherwise be free to go anywhere.
         metric = xp.maximum(metric, square / xp.maximum(xp.abs(x), model.unit) ** 2)
         first = xp.sqrt(xp.maximum(_FIRST_SHARE**2 * xp.sum(metric * x**2), 2 * cost))
