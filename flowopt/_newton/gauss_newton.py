@@ -8,7 +8,7 @@ from .._model.model import Model
 from .._termination.optimality import OptimalityTest, Residuals, meets_tolerance
 from .._termination.point import EvaluatedPoint
 from .correctors import search_direction
-from .direction import Newton
+from .direction import Newton, Trust, newton_direction
 from .exact import PathFollowing
 from .geodesic import GeodesicSearch
 from .kkt import KKT, Linearisation, Path, Point
@@ -69,11 +69,16 @@ class GaussNewton(PathFollowing[FitMemory]):
     ) -> tuple[EvaluatedPoint, OptimalityTest]:
         return start_test(kkt.model, kkt.evaluate_point(point, is_exact=memory.is_exact), tol)
 
-    def diagonal_shift(
-        self, kkt: KKT, point: Point, path: Path, at: Linearisation, memory: FitMemory
-    ) -> Array:
+    def newton_step(
+        self, kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust, memory: FitMemory
+    ) -> Newton:
         none = xp.zeros_like(point.x)
-        return if_needed(~memory.is_exact, lambda: memory.region.shift(kkt, point, path, at), none)
+        shift = if_needed(~memory.is_exact, lambda: memory.region.shift(kkt, point, path, at), none)
+        # The usual radius depends on units. It is still needed for what constraints ask of a step.
+        if not kkt.model.count:
+            wide = trust.for_test().radius
+            trust = trust._replace(radius=xp.where(memory.is_exact, trust.radius, wide))
+        return newton_direction(kkt, point, path, at, trust, shift)
 
     def complete_test(
         self,

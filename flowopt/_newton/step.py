@@ -17,7 +17,6 @@ from .._termination.optimality import (
 from .._termination.point import EvaluatedPoint
 from .._termination.status import Ending
 from . import feasibility, scaling, stall
-from .direction import newton_direction
 from .exact import ExactNewton
 from .feasibility import Phase
 from .gauss_newton import GaussNewton
@@ -73,8 +72,7 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     path, history = strategy.update_path(kkt, point, path, at, history, test, seeks_feasibility)
     is_new_mu = path.mu != now.path.mu
     trust = choose(may_pass, history.trust.for_test(), history.trust)
-    shift = strategy.diagonal_shift(kkt, point, path, at, now.memory)
-    newton = newton_direction(kkt, point, path, at, trust, shift)
+    newton = strategy.newton_step(kkt, point, path, at, trust, now.memory)
     residuals, newton, memory = strategy.complete_test(
         kkt, point, at, here, newton, test, now.memory
     )

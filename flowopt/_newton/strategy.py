@@ -7,7 +7,7 @@ from .._backend import Array
 from .._model.model import Model
 from .._termination.optimality import OptimalityTest, Residuals
 from .._termination.point import EvaluatedPoint
-from .direction import Newton
+from .direction import Newton, Trust, newton_direction
 from .kkt import KKT, Linearisation, Path, Point
 from .line_search import Evaluated, LastStep, LineSearch, Trial
 from .state import History
@@ -54,11 +54,11 @@ class Strategy(abc.ABC, Generic[Memory]):
     ) -> tuple[Path, History]:
         """Return the next μ, σ and λ."""
 
-    def diagonal_shift(
-        self, kkt: KKT, point: Point, path: Path, at: Linearisation, memory: Memory
-    ) -> Array | None:
-        """Return what the Newton step adds to the Hessian's diagonal, if anything."""
-        return None
+    def newton_step(
+        self, kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust, memory: Memory
+    ) -> Newton:
+        """Solve the Newton system, held back as far as the model of the Hessian needs."""
+        return newton_direction(kkt, point, path, at, trust)
 
     @abc.abstractmethod
     def complete_test(

@@ -19,6 +19,9 @@ _REMEMBERED = 0.5
 # Nearness to zero makes a change in a parameter count for at most this many times more. A start of
 # exactly zero says nothing of its size.
 _MOST_RELATIVE = 1e3
+# A parameter that matters so little changes by at most this share of its size, however wide the
+# region is. The cost does not show whether the model holds for it, and it could run onto a plateau.
+_IDLE_SHARE = 0.5
 # The first step changes the parameters by about this share, so that it seldom changes their signs.
 _FIRST_SHARE = 0.3
 # The region grows if the model's error is below the first share of the change that it predicted,
@@ -82,12 +85,18 @@ class TrustRegion(NamedTuple):
         curvature = xp.maximum(self.curvature, xp.where(xp.isfinite(diagonal), diagonal, 0))
         # This is about the squared norm of the model's values, or of the residuals if more.
         square = xp.sum(curvature * x**2) + 2 * cost
-        metric = xp.clip(xp.where(x == 0, 0, square / x**2), curvature, _MOST_RELATIVE**2 * curvature)
-        # A parameter that hardly matters here would otherwise be free to go anywhere.
-        metric = xp.maximum(metric, square / xp.maximum(xp.abs(x), model.unit) ** 2)
+        metric = xp.clip(
+            xp.where(x == 0, 0, square / x**2), curvature, _MOST_RELATIVE**2 * curvature
+        )
         first = xp.sqrt(xp.maximum(_FIRST_SHARE**2 * xp.sum(metric * x**2), 2 * cost))
+        radius = xp.where(self.radius > 0, self.radius, first)
         unit = xp.where(square > 0, xp.sqrt(square / curvature), np.inf)
-        return TrustRegion(curvature, xp.where(self.radius > 0, self.radius, first), unit), metric
+        size = xp.maximum(xp.abs(x), model.unit)
+        is_idle = (unit > _MOST_RELATIVE * size) & (x != 0) & (curvature > 0)
+        metric = xp.where(
+            is_idle, xp.maximum(square, (radius / _IDLE_SHARE) ** 2) / size**2, metric
+        )
+        return TrustRegion(curvature, radius, unit), metric
 
 
 def model_error(kkt: KKT, here: EvaluatedPoint, newton: Newton, found: Trial) -> Array:
