@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, choose, if_needed, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, xp
 from .._linalg.arrays import scale_by_size
 from .boundary import Direction
 from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point, Residual
-from .line_search import LineSearch, Trial
+from .line_search import LineSearch, Merit, Trial
 
 # A step is too long for its expansion if the bend is more than this share of it.
 _MOST_BEND = 0.5
@@ -62,6 +62,10 @@ class GeodesicSearch(LineSearch):
         trial = super().attempt(step, dx + step**2 * self.bend.x, ds + step**2 * self.bend.s)
         is_too_bent = step * self.bend.share > _MOST_BEND
         return trial._replace(norm=xp.where(is_too_bent, np.inf, trial.norm))
+
+    def is_worth_trying(self, correction: Point, first: Trial, merit: Merit) -> Array:
+        # Without constraints the correction is zero, and a trial costs a pass over the data.
+        return TRUE if self.kkt.model.count else FALSE
 
     def _contracts(self, trial: Trial) -> Array:
         # Constraints and barriers may well call for a rise, which the step then predicts.
