@@ -2,8 +2,9 @@
 
     python -m benchmarks.least_squares [--parts large many memory]
 
-SciPy gets compiled residuals and Jacobians, and the faster of its dense methods at its default
-tolerances, which are looser than flowopt's. With `QUICK=1` every part is a tenth of the size.
+SciPy gets compiled residuals and Jacobians, and the faster of its dense methods that reach the
+minimum, at its default tolerances, which are looser than flowopt's. With `QUICK=1` every part is a
+tenth of the size.
 """
 
 import os
@@ -24,6 +25,8 @@ POINTS, FITS, PEAKS = 50_000 // SHRINK, 10_000 // SHRINK, 6
 # SciPy is timed on this many of the small fits.
 SAMPLE = 200
 METHODS = "trf", "lm"
+# A method that has strayed into another valley would crawl along it for minutes.
+MOST_EVALUATIONS = 40
 
 
 def peaks_by_axis(p, t, y):
@@ -59,6 +62,7 @@ def peer(residuals, method):
         lambda x: np.array(jacobian(x, *args)),
         method=method,
         x_scale="jac",
+        max_nfev=MOST_EVALUATIONS,
     )
 
 
@@ -71,7 +75,8 @@ def large():
         ours, sol = best_time(lambda: fo.solve(problem, x0, args=args), 3)
         solvers = {method: peer(residuals, method) for method in METHODS}
         times = {m: best_time(lambda s=s: s(x0, args).cost, 2) for m, s in solvers.items()}
-        method = min(times, key=lambda method: times[method][0])
+        arrived = [m for m, (_, cost) in times.items() if cost <= sol.objective * (1 + 1e-6)]
+        method = min(arrived, key=lambda method: times[method][0])
         theirs, cost = times[method]
         assert sol.success and sol.objective <= cost * (1 + 1e-9)
         seconds = f"{first:.1f}", f"{ours:.3f}", f"{theirs:.3f} ({method})"

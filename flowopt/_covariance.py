@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ._checks import format_count, is_traced, require_instance
 from ._linalg.arrays import all_finite, epsilon
@@ -100,26 +101,25 @@ def covariance(problem: Problem, sol: Solution, *, args: tuple[object, ...] = ()
 @with_build_settings
 def _estimate_all(key: Key, data: list[Array]) -> _Estimate:
     """Return the estimate for one solution, or for each of a batch."""
-    problem, args, x, *rest, success = join(key, data)
+    problem, args, *solved = join(key, data)
+    x, success = solved[0], solved[-1]
     if not success.ndim:
-        return _estimate(problem, args, x, *rest, success)
+        return _estimate(problem, args, *solved)
 
     def has_rows(leaf: object) -> bool:
         return getattr(leaf, "shape", ())[:1] == success.shape
 
-    def side_has_rows(side: PyTree) -> PyTree:
-        # As in `solve_batch`, a bound varies if it has more axes than its variables.
-        ranks = {path: leaf.ndim for path, leaf in jax.tree.leaves_with_path(x)}
-        rank = lambda at: max((n for path, n in ranks.items() if path[: len(at)] == at), default=1)  # noqa: E731
-        return jax.tree.map_with_path(lambda at, v: has_rows(v) and v.ndim >= rank(at), side)
+    def bound_has_rows(at: jax.tree_util.KeyPath, bound: Array) -> bool:
+        """Tell whether a bound has more axes than its variables, as `solve_batch` does."""
+        ranks = (v.ndim for path, v in jax.tree.leaves_with_path(x) if path[: len(at)] == at)
+        return has_rows(bound) and bound.ndim >= max(ranks, default=2)
 
     varies = jax.tree.map(lambda _: False, problem)
     if jax.tree.leaves(problem.bounds):
-        varies = eqx.tree_at(lambda p: p.bounds, varies, tuple(map(side_has_rows, problem.bounds)))
+        sides = tuple(jax.tree.map_with_path(bound_has_rows, side) for side in problem.bounds)
+        varies = eqx.tree_at(lambda problem: problem.bounds, varies, sides)
     own, shared = eqx.partition((problem, args), (varies, jax.tree.map(has_rows, args)))
-    return jax.vmap(lambda own, *sol: _estimate(*eqx.combine(own, shared), *sol))(
-        own, x, *rest, success
-    )
+    return jax.vmap(lambda own, *rest: _estimate(*eqx.combine(own, shared), *rest))(own, *solved)
 
 
 def _estimate(
@@ -217,33 +217,30 @@ def _report(found: _Estimate, sol: Solution) -> None:
     """Raise an error for a solution of another fit, and warn of each result that is not finite."""
     success = np.asarray(sol.success)
     if not np.all(found.is_same_fit):
+        rule = " An array in `args` varies just if its first axis has the batch's length."
         raise ValueError(
             "The cost at `sol.x` is not `sol.objective`. Pass the `problem` and the `args` that "
-            "were solved."
-            + success.ndim
-            * " An array in `args` counts as varying just if its first axis has the batch's length."
+            f"were solved.{rule * success.ndim}"
         )
 
-    def warn(affected: np.ndarray, text: str) -> None:
-        where = (
-            f" in {format_count(int(affected.sum()), 'instance')} of {success.size:,}"
-            * success.ndim
-        )
-        if affected.any():
-            warnings.warn(text.replace("{where}", where), stacklevel=4)
+    def warn(affected: ArrayLike, cause: str, effect: str) -> None:
+        if count := int(np.count_nonzero(affected)):
+            where = f" in {format_count(count, 'instance')} of {success.size:,}" * success.ndim
+            warnings.warn(f"{cause}{where}, so {effect}", stacklevel=4)
 
-    warn(~success, "The solve failed{where}, so the covariance is NaN. See `sol.message`.")
+    warn(~success, "The solve failed", "the covariance is NaN. See `sol.message`.")
     warn(
-        ~np.asarray(found.has_variance),
-        "The residuals cannot tell the size of the noise{where}, so the covariance is inf. That "
-        "takes more residuals than free parameters, and with a robust loss most within `f_scale`.",
+        ~found.has_variance,
+        "The residuals cannot tell the size of the noise",
+        "the covariance is inf. That takes more residuals than free parameters, and with a robust "
+        "loss most of them within `f_scale`.",
     )
     marks = np.asarray(found.is_undetermined).reshape(success.size, -1)
     if marks.any():
         warn(
             marks.any(axis=1),
-            f"The data do not determine {_list_names(sol.x, success.ndim, marks.any(axis=0))}"
-            "{where}, so the variance is inf. Fix a parameter, add a constraint, or add data.",
+            f"The data do not determine {_list_names(sol.x, success.ndim, marks.sum(axis=0))}",
+            "the variance is inf. Fix a parameter, add a constraint, or add data.",
         )
 
 

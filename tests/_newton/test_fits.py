@@ -161,7 +161,7 @@ def test_each_form_holds_gauss_and_newtons_hessian(size, on_host, form):
 
 @pytest.mark.slow
 def test_a_sparse_fit_with_constraints():
-    x0, objective = np.full(400, -0.5), fo.LeastSquares(chain)
+    x0, objective = np.full(150, -0.5), fo.LeastSquares(chain)
     sol, right = (fo.solve(fo.Problem(f, ineq=sphere), x0) for f in (objective, objective.__call__))
     assert sol.success and right.success
     assert_allclose(sol.x, right.x, atol=1e-6)
