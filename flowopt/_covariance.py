@@ -20,12 +20,14 @@ from ._model.least_squares import LOSSES, LeastSquares, flat_residuals
 from ._model.model import Model, build_model
 from ._model.modes import make_differentiable
 from ._model.problem import Problem
+from ._model.rescaling import flat_scale
 from ._solution import Multipliers, Solution
 from ._tracing.arguments import Key, join, split
 from ._tracing.building import with_build_settings
 from ._tracing.work import jacfwd_in_blocks
 
-# An active constraint is within this share of its terms of its limit, for variables of at least 1.
+# An active constraint is within this share of its terms of its limit, with each variable at least
+# as large as its scale.
 _NEAR = 1e-3
 # The residuals' norm must be that of the solve within this share, or rounding.
 _SAME_NORM = 1e-2
@@ -110,7 +112,7 @@ def _estimate_all(key: Key, data: list[Array]) -> _Estimate:
         return getattr(leaf, "shape", ())[:1] == success.shape
 
     def bound_has_rows(at: jax.tree_util.KeyPath, bound: Array) -> bool:
-        """Tell whether a bound has more axes than its variables, as `solve_batch` does."""
+        """Tell whether a bound or a scale has more axes than its variables, as `solve_batch` does."""
         ranks = (v.ndim for path, v in jax.tree.leaves_with_path(x) if path[: len(at)] == at)
         return has_rows(bound) and bound.ndim >= max(ranks, default=2)
 
@@ -118,6 +120,9 @@ def _estimate_all(key: Key, data: list[Array]) -> _Estimate:
     if jax.tree.leaves(problem.bounds):
         sides = tuple(jax.tree.map_with_path(bound_has_rows, side) for side in problem.bounds)
         varies = eqx.tree_at(lambda problem: problem.bounds, varies, sides)
+    if problem.scale is not None:
+        scales = jax.tree.map_with_path(bound_has_rows, problem.scale)
+        varies = eqx.tree_at(lambda problem: problem.scale, varies, scales)
     own, shared = eqx.partition((problem, args), (varies, jax.tree.map(has_rows, args)))
     return jax.vmap(lambda own, *rest: _estimate(*eqx.combine(own, shared), *rest))(own, *solved)
 
@@ -151,8 +156,10 @@ def _estimate(
     jacobian, rows = jacobian_at(x), jacfwd_in_blocks(constraints)(x)
     lengths = jnp.linalg.norm(jacobian, axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
-    is_active = model.is_equality | _is_active(constraints(x), y, rows, x, lengths)
-    is_held, resting = _held_variables(model, x, multipliers, lengths)
+    scale = 1 if problem.scale is None else flat_scale(problem.scale, point, x.dtype)
+    size = jnp.maximum(jnp.abs(x), scale)
+    is_active = model.is_equality | _is_active(constraints(x), y, rows, size, lengths)
+    is_held, resting = _held_variables(model, x, multipliers, size, lengths)
     if model.sides:
         # On a bound itself, as at an amplitude of zero, other parameters may lose their effect.
         there = jacobian_at(resting)
@@ -176,21 +183,21 @@ def _estimate(
     )
 
 
-def _is_active(c: Array, y: Array, rows: Array, x: Array, lengths: Array) -> Array:
+def _is_active(c: Array, y: Array, rows: Array, size: Array, lengths: Array) -> Array:
     """Mark the inequalities that are near their limits, and whose multipliers outweigh the slack.
 
     Both are measured in the residuals' unit, by the `lengths` of their Jacobian's columns.
     """
     slack, slope = jnp.maximum(-c, 0), jnp.linalg.norm(rows / lengths[None], axis=1)
-    return (slack <= _NEAR * (jnp.abs(rows) @ jnp.maximum(jnp.abs(x), 1))) & (y * slope**2 > slack)
+    return (slack <= _NEAR * (jnp.abs(rows) @ size)) & (y * slope**2 > slack)
 
 
 def _held_variables(
-    model: Model, x: Array, multipliers: Multipliers, lengths: Array
+    model: Model, x: Array, multipliers: Multipliers, size: Array, lengths: Array
 ) -> tuple[Array, Array]:
     """Mark the variables that a bound holds, as `_is_active` would, and move them onto it."""
     is_held, resting = ~model.is_free, x
-    near = _NEAR * jnp.minimum(jnp.maximum(jnp.abs(x), 1), model.upper - model.lower)
+    near = _NEAR * jnp.minimum(size, model.upper - model.lower)
     for limit, z in ((model.lower, multipliers.lower), (model.upper, multipliers.upper)):
         slack = jnp.abs(x - limit)
         holds = (slack <= near) & (flatten(z, x.dtype) / lengths > slack * lengths)

@@ -121,3 +121,12 @@ def test_misuse_is_explained():
         fo.covariance(fo.Problem(lambda x: x @ x), sol)
     with pytest.raises(ValueError, match="maximize"):
         fo.covariance(fo.Problem(LINEAR, maximize=True), sol)
+
+
+def test_a_scale_changes_neither_the_fit_nor_its_covariance():
+    unit, bounds = np.array([1e-9, 1, 1e12, 1e6]), (np.array([-np.inf, -np.inf, 0, -np.inf]), None)
+    found, sol = estimate(fo.Problem(LINEAR, bounds=bounds, scale=unit), POWERS / unit[None])
+    free = POWERS[:, [0, 1, 3]]
+    right = regression(POWERS, free @ np.linalg.lstsq(free, Y)[0] - Y, np.eye(4)[[2]])
+    assert sol.success
+    assert_allclose(found / np.outer(unit, unit), right, rtol=1e-6, atol=1e-14)
