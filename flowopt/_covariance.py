@@ -112,7 +112,7 @@ def _estimate_all(key: Key, data: list[Array]) -> _Estimate:
         return getattr(leaf, "shape", ())[:1] == success.shape
 
     def bound_has_rows(at: jax.tree_util.KeyPath, bound: Array) -> bool:
-        """Tell whether a bound or a scale has more axes than its variables, as `solve_batch` does."""
+        """Tell whether a bound or a scale has more axes than its variables, and so varies."""
         ranks = (v.ndim for path, v in jax.tree.leaves_with_path(x) if path[: len(at)] == at)
         return has_rows(bound) and bound.ndim >= max(ranks, default=2)
 
