@@ -22,6 +22,7 @@ nav:
       - engineering.md
       - derivatives.md
       - batches.md
+      - fitting.md
       - large.md
       - kinks.md
       - tracking.md

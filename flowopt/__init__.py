@@ -4,6 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import examples, lp, penalties, schedules, step_sizes
+from ._covariance import covariance
 from ._drivers.batch import solve_batch
 from ._drivers.interior import find_interior
 from ._drivers.multistart import multistart
@@ -23,6 +24,7 @@ from ._flows.newton import NewtonFlow
 from ._flows.primal_dual import PrimalDualFlow
 from ._flows.projected import ProjectedFlow
 from ._flows.safe_gradient import SafeGradientFlow
+from ._model.least_squares import LeastSquares
 from ._model.problem import Problem
 from ._scipy.linprog import linprog
 from ._scipy.minimize import minimize
@@ -53,6 +55,7 @@ __all__ = [
     "ExteriorFlow",
     "FeasibilityFlow",
     "Flow",
+    "LeastSquares",
     "MaxMinFlow",
     "MorrisonFlow",
     "MultiplierFlow",
@@ -69,6 +72,7 @@ __all__ = [
     "Status",
     "Stochastic",
     "Trajectory",
+    "covariance",
     "examples",
     "find_interior",
     "linprog",

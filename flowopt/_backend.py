@@ -90,7 +90,7 @@ class _Namespace:
 xp = _Namespace()
 
 
-def cond(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+def cond(condition: Array | bool, yes: Callable[[], T], no: Callable[[], T]) -> T:
     """Return `yes()` if the condition holds, and otherwise `no()`."""
     if is_jax(condition):
         return lax.cond(condition, yes, no)

@@ -70,13 +70,14 @@ class Plan:
 
 
 class ProblemStats(NamedTuple):
-    """What a plan depends on in the problem and the method. The host fills in the last four.
+    """What a plan depends on in the problem and the method. The host fills in the last five.
 
     Attributes:
         is_default_solver: Whether the steps are those of the default solver, or its derivatives.
         records: Whether a run keeps its steps, for which a lane has no room.
         operations: The number of primitives in the user's functions.
         has_narrow_arrays: Whether those functions hold only little data, in arrays of few columns.
+        is_long_fit: Whether it is a fit of few parameters to many points.
         is_first_order: Whether the steps use limited memory.
         state_size: The numbers in a flow's state.
     """
@@ -86,6 +87,7 @@ class ProblemStats(NamedTuple):
     records: bool = False
     operations: int = 0
     has_narrow_arrays: bool = False
+    is_long_fit: bool = False
     is_first_order: bool = False
     state_size: int = 0
 
@@ -193,7 +195,7 @@ def _repaid_compilers(stats: ProblemStats, context: Context, usage: Usage) -> tu
 def _plan_host(stats: ProblemStats, context: Context, usage: Usage) -> Plan:
     """Return the plan for a run that Python drives, compiling more as its usage grows."""
     may_compile, is_small = not _obstacle(context), stats.variables <= _MOST_IN_ONE_LANE
-    in_loops = may_compile and stats.has_narrow_arrays and not is_small
+    in_loops = may_compile and (stats.has_narrow_arrays and not is_small or stats.is_long_fit)
     functions = Backend.LOOPS if in_loops and stats.variables <= _MOST_IN_LOOPS else Backend.XLA
     reason = "Python must run between them" if context.needs_host else "that answers soonest"
     if not stats.is_default_solver:

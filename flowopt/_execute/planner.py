@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from .._model.gauss_newton import is_long_fit
 from .._model.graph import KEPT_PROBLEMS, ProblemGraph
 from .._tracing.arguments import Key
 from .._tracing.jaxprs import equations, shape_of
@@ -66,6 +67,7 @@ def graph_stats(graph: ProblemGraph) -> dict[str, Any]:
         graph.derived[ProblemStats] = {
             "operations": len(primitives),
             "has_narrow_arrays": is_narrow,
+            "is_long_fit": is_long_fit(graph),
         }
     return graph.derived[ProblemStats]
 

@@ -24,6 +24,7 @@ from .._linalg.arrays import (
     without_derivatives,
 )
 from .._tracing.building import with_build_settings
+from .._tracing.jaxprs import Jaxpr
 from .graph import ProblemGraph
 from .layout import PyTree
 from .model import Duals, Model, Scaling
@@ -57,9 +58,15 @@ class ScaledGraph:
             (values,) = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, scale * u, *data)
             return values * (1 / sizes[ends[index] : ends[index + 1]])
 
+        def residuals(jaxpr: Jaxpr, u: Array, *data: Array) -> Array:
+            (values,) = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, data[-2] * u, *data[:-2])
+            return values * (1 / jnp.sqrt(data[-1][0]))
+
         data = [*base.data, base.x, jax.ShapeDtypeStruct((1 + base.count,), base.x.dtype)]
         jaxprs = [jax.make_jaxpr(functools.partial(part, k))(base.x, *data) for k in range(3)]
-        self.graph = ProblemGraph(base.x, data, jaxprs, base.layouts)
+        if (fit := base.residual_jaxpr) is not None:
+            fit = jax.make_jaxpr(functools.partial(residuals, fit))(base.x, *data)
+        self.graph = ProblemGraph(base.x, data, jaxprs, base.layouts, fit)
         self.measure = jax.jit(self._measure)
         # JAX's caches keep the new graph for longer than the old one keeps its programs.
         weakref.finalize(self, self.graph.derived.clear)
