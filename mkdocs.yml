@@ -24,6 +24,7 @@ nav:
       - engineering.md
       - derivatives.md
       - batches.md
+      - fitting.md
       - large.md
       - kinks.md
       - tracking.md

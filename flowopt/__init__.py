@@ -7,6 +7,7 @@ from . import examples, lp, penalties, schedules, step_sizes
 from ._analysis.comparison import compare_flows
 from ._analysis.kkt_points import kkt_points
 from ._analysis.linearize import linearize
+from ._covariance import covariance
 from ._drivers.batch import solve_batch
 from ._drivers.interior import find_interior
 from ._drivers.multistart import multistart
@@ -26,6 +27,7 @@ from ._flows.newton import NewtonFlow
 from ._flows.primal_dual import PrimalDualFlow
 from ._flows.projected import ProjectedFlow
 from ._flows.safe_gradient import SafeGradientFlow
+from ._model.least_squares import LeastSquares
 from ._model.problem import Problem
 from ._scipy.linprog import linprog
 from ._scipy.minimize import minimize
@@ -56,6 +58,7 @@ __all__ = [
     "ExteriorFlow",
     "FeasibilityFlow",
     "Flow",
+    "LeastSquares",
     "MaxMinFlow",
     "MorrisonFlow",
     "MultiplierFlow",
@@ -73,6 +76,7 @@ __all__ = [
     "Stochastic",
     "Trajectory",
     "compare_flows",
+    "covariance",
     "examples",
     "find_interior",
     "kkt_points",

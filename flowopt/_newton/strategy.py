@@ -7,7 +7,7 @@ from .._backend import Array
 from .._model.model import Model
 from .._termination.optimality import OptimalityTest, Residuals
 from .._termination.point import EvaluatedPoint
-from .direction import Newton
+from .direction import Newton, Trust, newton_direction
 from .kkt import KKT, Linearisation, Path, Point
 from .line_search import Evaluated, LastStep, LineSearch, Trial
 from .state import History
@@ -27,6 +27,10 @@ class Strategy(abc.ABC, Generic[Memory]):
 
     @abc.abstractmethod
     def first_memory(self, kkt: KKT, x: Array) -> Memory: ...
+
+    def measure(self, model: Model, memory: Memory) -> Model:
+        """Return the model with the units in which the next step measures the variables."""
+        return model
 
     @abc.abstractmethod
     def evaluate(
@@ -49,6 +53,12 @@ class Strategy(abc.ABC, Generic[Memory]):
         seeks_feasibility: Array,
     ) -> tuple[Path, History]:
         """Return the next μ, σ and λ."""
+
+    def newton_step(
+        self, kkt: KKT, point: Point, path: Path, at: Linearisation, trust: Trust, memory: Memory
+    ) -> Newton:
+        """Solve the Newton system, held back as far as the model of the Hessian needs."""
+        return newton_direction(kkt, point, path, at, trust)
 
     @abc.abstractmethod
     def complete_test(
