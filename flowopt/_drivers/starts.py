@@ -6,8 +6,9 @@ import numpy as np
 
 from .._checks import require_count
 from .._model.layout import flatten
-from .._model.model import broadcast_bound, dtype_of
+from .._model.model import dtype_of, flat_bounds
 from .._model.problem import Problem, PyTree
+from .._termination.display import marked_variables
 
 
 class Sample(NamedTuple):
@@ -34,12 +35,17 @@ def sample_box(
 
     require_count("count", count)
     dtype = dtype_of(x0)
-    sides = problem.bounds if box is None else Problem(None, bounds=box).bounds
-    lower, upper = (
-        np.asarray(np.inf if side is None else broadcast_bound(side, x0, dtype)) for side in sides
-    )
-    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-        raise ValueError(f"`{caller}` needs a finite box to sample. Pass `box=(lower, upper)`.")
+    lower, upper = map(np.asarray, flat_bounds(problem.bounds, x0, dtype))
+    if box is not None:
+        # Where the box leaves a key or a side out, the bounds serve.
+        low, high = flat_bounds(Problem(None, bounds=box).bounds, x0, dtype, "box")
+        lower, upper = np.where(low > -np.inf, low, lower), np.where(high < np.inf, high, upper)
+    if (is_open := ~(np.isfinite(lower) & np.isfinite(upper) & (lower <= upper))).any():
+        names = marked_variables(x0, is_open)
+        raise ValueError(
+            f"`{caller}` needs a finite box to sample, and has none for {names}. "
+            "Pass `box=(lower, upper)`."
+        )
     points = lower + (upper - lower) * qmc.LatinHypercube(lower.size, seed=seed).random(count)
     points[0] = flatten(x0, dtype)
     return Sample(points.astype(dtype), lower, upper)

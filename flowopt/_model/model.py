@@ -250,8 +250,3 @@ def flat_bounds(
         broadcast_setting(name, lower, x0, dtype, -np.inf),
         broadcast_setting(name, upper, x0, dtype, np.inf),
     )
-
-
-def broadcast_bound(side: PyTree, x0: PyTree, dtype: np.dtype) -> Array:
-    """Return one side of a box like the flat variables, with NaN for a key that is left out."""
-    return broadcast_setting("bounds", side, x0, dtype, np.nan)

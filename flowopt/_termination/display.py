@@ -79,8 +79,12 @@ def tiny_variables(solution: "Solution") -> str:
     sizes = np.abs(flatten(x, float))
     if solution._scale is not None:
         sizes = sizes / np.asarray(solution._scale[0])
-    is_tiny = cast(Array, (sizes > 0) & (sizes < _TINY))
-    return nonzero_entries(_Variables(Layout.of(x).unflatten(is_tiny)))
+    return marked_variables(x, (sizes > 0) & (sizes < _TINY))
+
+
+def marked_variables(x: PyTree, marks: np.ndarray) -> str:
+    """Name the variables of `x` that a flat vector marks."""
+    return nonzero_entries(_Variables(Layout.of(x).unflatten(cast(Array, marks))))
 
 
 def name_nonfinite_parts(solution: "Solution") -> str:

@@ -14,6 +14,7 @@ from .._flows.base import Flow, Parameters, State, cast
 from .._flows.max_min import MaxMinFlow
 from .._model.model import Model, build_model, read_start
 from .._model.problem import Problem, PyTree
+from .._model.rescaling import point_from_user, with_scale
 from ._equilibria import draw_separatrices, lies_in_plane, locate_kkt_points, mark_kkt_points
 from ._landscape import draw_landscape
 from ._legend import add_legend
@@ -90,7 +91,7 @@ def phase_portrait(
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     require_single((flow, None))
     require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
-    model, start = build_model(problem, read_start(x0), args)
+    model, start = with_scale(*build_model(problem, read_start(x0), args), problem.scale)
     time, flow = jnp.asarray(t, model.dtype), flow._fit(model, start)
     chosen, held = cast(parameters or {}, model.dtype), {}
     if names_an_axis(plane):
@@ -105,13 +106,14 @@ def phase_portrait(
 
     def velocity(place: Array) -> Array:
         x = origin + place @ basis
-        state = State(x, _evolving(flow, model, x, chosen))
+        inner = point_from_user(model, x)
+        state = State(x, _evolving(flow, model, inner, chosen))
         if view.others:
             flat, unflatten = ravel_pytree(state.evolving)
             state = State(x, unflatten(jnp.where(picks.any(axis=0), place @ picks, flat)))
-        rate = flow._field(model, time, state)
+        rate = flow._user_field(model, time, state)
         moves = basis @ rate.x + (picks @ ravel_pytree(rate.evolving)[0] if view.others else 0)
-        return jnp.where(flow._admits(model, x, flow._parameters(time, state)), moves, jnp.nan)
+        return jnp.where(flow._admits(model, inner, flow._parameters(time, state)), moves, jnp.nan)
 
     centre = view.project(view.anchor) + picks @ np.array(list(held.values()))
     points = locate_kkt_points(view, kkt_points)
@@ -169,7 +171,7 @@ def max_min_plane(
     paths, ax = read_paths(solutions), ensure_axes(ax)
     if not all("tau" in path.trajectory.parameters for path in paths):
         raise ValueError("`solutions` have no τ. Solve with the `MaxMinFlow` given as `flow`.")
-    model, _ = build_model(problem, first_point(paths[0]), args)
+    model, _ = with_scale(*build_model(problem, first_point(paths[0]), args), problem.scale)
     curves = [np.column_stack([p.x[:, variable], p.trajectory.parameters["tau"]]) for p in paths]
     if limits is None:
         limits = frame(np.vstack(curves)[:, :1])[0], (0, 1.05 * flow.T)
@@ -179,7 +181,7 @@ def max_min_plane(
     def velocity(place: Array) -> Array:
         value, tau = place
         x = jnp.asarray(paths[0].x[-1]).at[variable].set(value)
-        change = flow._field(model, jnp.zeros_like(tau), State(x, {"tau": tau}))
+        change = flow._user_field(model, jnp.zeros_like(tau), State(x, {"tau": tau}))
         return jnp.stack([change.x[variable], change.evolving["tau"]])
 
     _draw_streamlines(ax, nodes, evaluate_on_grid(velocity, nodes.astype(model.dtype)), "0.72")

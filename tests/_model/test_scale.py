@@ -255,3 +255,46 @@ def test_messages_point_to_the_scale():
     assert "tiny" not in fo.solve(HS71.problem(SI), x0, **arguments).message
     sol = HS71.solve(jax.tree.map(np.float32, SI), scale=1e-60)
     assert sol.status is fo.Status.BAD_START and "`scale` is not finite and positive" in sol.message
+
+
+def test_a_fit_keeps_its_structure_and_its_standard_errors():
+    t = np.linspace(0, 4, 30)
+    y = 2 * np.exp(-t / 1.5) + 0.01 * np.cos(7 * t)
+
+    def fit(amps, seconds, scale):
+        residuals = fo.LeastSquares(lambda x: x[0] * jnp.exp(-t * seconds / x[1]) - y * amps)
+        problem, units = fo.Problem(residuals, scale=scale), np.array([amps, seconds])
+        sol = fo.solve(problem, units)
+        assert sol.success
+        return sol.x / units, fo.covariance(problem, sol) / np.outer(units, units), sol.steps
+
+    natural, scaled = fit(1, 1, None), fit(1e-12, 1e9, [1e-12, 1e9])
+    for found, expected in zip(scaled, natural, strict=True):
+        assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_analysis_is_of_the_scaled_flow_in_the_users_units():
+    scale, hessian, flow = np.array([2, 0.5]), np.array([[2.0, 1], [1, 3]]), fo.ExteriorFlow()
+    bowl = fo.Problem(lambda x: x @ hessian @ x / 2, scale=scale)
+    found = fo.linearize(bowl, flow, fo.solve(bowl, np.ones(2), flow))
+    assert_allclose(found.matrix, -(scale[:, None] ** 2) * hessian)
+
+    def wells(x):
+        return 1e-20 * (((x["a"] / 1e-12) ** 2 - 1) ** 2 + (x["b"] / 1e9) ** 2)
+
+    bounds, scale = ({"b": -2e9}, {"b": 2e9}), {"a": 1e-12, "b": 1e9}
+    problem = fo.Problem(wells, bounds=bounds, scale=scale)
+    points = fo.kkt_points(problem, scale, box=({"a": -2e-12}, {"a": 2e-12}), count=32)
+    assert_allclose(np.sort(points.solutions.x["a"]) / 1e-12, [-1, 0, 1], atol=1e-6)
+    with pytest.raises(ValueError, match=r"has none for x\['a'\]\."):
+        fo.multistart(problem, scale)
+
+
+@pytest.mark.slow
+def test_a_phase_portrait_shows_the_scaled_flow(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(fo.plot._fields, "_draw_streamlines", lambda *given: drawn.extend(given))
+    bowl = fo.Problem(lambda x: x @ x / 2, scale=[2, 0.5])
+    fo.plot.phase_portrait(bowl, fo.ExteriorFlow(), np.ones(2))
+    assert_allclose(drawn[2], -np.array([4, 0.25]) * drawn[1], atol=1e-12)
