@@ -2,20 +2,21 @@
 
 import ctypes
 import threading
+import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._tracing.jaxprs import Jaxpr
+from ..._tracing.jaxprs import Aval, Jaxpr
 from ..buffers import BYTE, aligned_array, scratch_array
 from ..cache import Infinities
 from ..frontend.unroll import scalar_program
 from ..ir import Unsupported
-from ..llvm.engine import Engine, compile_text
+from ..llvm.engine import Engine, ObjectCode, compile_text, load_objects
 from ..llvm.instructions import Module
-from ..schedule import Piece
+from ..schedule import ScalarProgram
 from ..slots import allocate_slots
 from ..target import Target
 from .bulk import compiles_sooner_unrolled
@@ -32,6 +33,51 @@ _LEVEL, _LEVEL_FOR_ONE = 1, 0
 _CACHE_BYTES = 2**20
 # Groups are not interleaved if their frames would take so much that the code left the cache.
 _INTERLEAVED_BYTES = _CACHE_BYTES // 2
+# zlib's quickest level already shrinks IR about sevenfold.
+_COMPRESSION = 1
+
+
+class Signature(NamedTuple):
+    """The arrays that a kernel takes and gives, from which the layout of its memory follows."""
+
+    inputs: list[Aval]
+    vary: Sequence[bool]
+    outputs: list[Aval]
+    lanes: int
+
+    def fields(self) -> list[tuple[str, Aval, bool]]:
+        """List each array's name and type, and whether each instance has its own."""
+        inputs = [(f"in{k}", aval, self.vary[k]) for k, aval in enumerate(self.inputs)]
+        return inputs + [(f"out{k}", aval, True) for k, aval in enumerate(self.outputs)]
+
+    def record_types(self) -> tuple[np.dtype, np.dtype]:
+        """Lay out a group's record, and the buffer of the inputs that all instances share."""
+        own, shared = (
+            {name: aval for name, aval, varies in self.fields() if varies == kind}
+            for kind in (True, False)
+        )
+        return record_type(own, self.lanes, HEADER_BYTES), record_type(shared, 1)
+
+
+class KernelImage(NamedTuple):
+    """All that running a kernel needs. It is plain data, which another process can load.
+
+    Attributes:
+        level: How hard LLVM optimises the pieces.
+        driver: The code of `run`.
+        regions: The numbers of the pieces directly in each region.
+        objects: The code of the pieces so far, each with the regions that it holds.
+        texts: The compressed IR of each other region, if the program is not at hand.
+    """
+
+    signature: Signature
+    target: Target
+    layout: GroupLayout
+    level: int
+    driver: ObjectCode
+    regions: list[list[int]]
+    objects: list[tuple[list[int], ObjectCode]]
+    texts: dict[int, bytes]
 
 
 class Kernel:
@@ -45,6 +91,7 @@ class Kernel:
         infinities: Entries of the shared inputs that are infinite in every run.
 
     Attributes:
+        program: The scalar program. A kernel that was made `from_image` has none.
         lanes: The number of instances in one group.
         chunk: The number of instances whose inputs and outputs stay in the cache.
     """
@@ -60,25 +107,31 @@ class Kernel:
         if is_single and not compiles_sooner_unrolled(jaxpr):
             raise Unsupported("its arrays are too large")
         self.program = scalar_program(jaxpr, _MOST_OPERATIONS, infinities, not is_single)
-        self._target, self._vary, self._outputs = target, vary, jaxpr.out_avals
-        self._itemsize = max(
-            (aval.dtype.itemsize for aval in self._outputs if aval.dtype.kind == "f"), default=8
-        )
-        self.lanes = 1 if is_single else target.lanes(self._itemsize)
-        self._place_variables(jaxpr)
-        self.chunk = max(_CACHE_BYTES // self._record.itemsize, 1) * self.lanes
+        lanes = 1 if is_single else target.lanes(_float_bytes(jaxpr.out_avals))
+        signature = Signature(jaxpr.in_avals, vary, jaxpr.out_avals, lanes)
+        self._load(_compile_driver(self.program, signature, target, is_single))
 
-        frame_bytes = allocate_slots(self.program.parts) * self.lanes * SLOT_BYTES
-        fits = not is_single and target.interleave * frame_bytes <= _INTERLEAVED_BYTES
-        self._layout = GroupLayout(
-            target.interleave if fits else 1, frame_bytes, self._record.itemsize
-        )
-        driver = DriverWriter(Module(), target, self.lanes, self._itemsize)
-        driver.write_driver(self.program.parts, self._layout)
-        self._level, self._lock = _LEVEL_FOR_ONE if is_single else _LEVEL, threading.Lock()
-        self._pieces_by_region, self._engines = driver.pieces, list[Engine]()
-        self._run = _RUN(self._load(driver.module).get_function_address("run"))
-        self._addresses = (ctypes.c_void_p * len(self.program.pieces))()
+    @classmethod
+    def from_image(cls, image: KernelImage) -> "Kernel":
+        """Return the kernel of which `image` gave this description."""
+        kernel = cls.__new__(cls)
+        kernel._load(image)
+        return kernel
+
+    def image(self) -> KernelImage:
+        """Describe the kernel as it is now, with the IR of the regions that have no code yet."""
+        with self._lock:
+            texts, missing = self._image.texts, self._missing(range(len(self._image.regions)))
+            for region in set(missing) - set(texts):
+                texts[region] = zlib.compress(self._write([region]).encode(), _COMPRESSION)
+            return self._image._replace(
+                objects=[*self._image.objects], texts={region: texts[region] for region in missing}
+            )
+
+    @property
+    def revision(self) -> int:
+        """A number that grows whenever the `image` gains code."""
+        return len(self._image.objects)
 
     def empty_outputs(self, count: int) -> list[np.ndarray]:
         """Return uninitialised outputs for `count` instances."""
@@ -137,22 +190,21 @@ class Kernel:
         If `is_optimised`, those pieces get a batch's level of optimisation even in a kernel for
         a single instance. Pieces that are compiled already stay as they are.
         """
-        self._level = _LEVEL if is_optimised else self._level
-        self._compile(self.program.pieces)
+        with self._lock:
+            self._image = self._image._replace(level=_LEVEL) if is_optimised else self._image
+        self._compile(range(len(self._image.regions)))
 
-    def _place_variables(self, jaxpr: Jaxpr) -> None:
-        """Lay out a group's record, and the buffer of the inputs that all instances share."""
-        inputs = [(f"in{k}", aval, self._vary[k]) for k, aval in enumerate(jaxpr.in_avals)]
-        fields = inputs + [(f"out{k}", aval, True) for k, aval in enumerate(self._outputs)]
-        own, shared = (
-            {n: v for n, v, varies in fields if varies is kind} for kind in (True, False)
-        )
-        self._record = record_type(own, self.lanes, HEADER_BYTES)
-        self._common = record_type(shared, 1)
-        variables = self.program.inputs + self.program.outputs
-        for (name, _, varies), array in zip(fields, variables, strict=True):
-            where = ("record", self._record) if varies else ("common", self._common)
-            place_in_field(array, *where, name)
+    def _load(self, image: KernelImage) -> None:
+        """Make the kernel ready to run, whether its image is fresh or was stored."""
+        self._image, self._target, self._layout = image, image.target, image.layout
+        _, self._vary, self._outputs, self.lanes = image.signature
+        self._record, self._common = image.signature.record_types()
+        self.chunk = max(_CACHE_BYTES // self._record.itemsize, 1) * self.lanes
+        self._lock, self._engines = threading.Lock(), list[Engine]()
+        self._addresses = (ctypes.c_void_p * sum(map(len, image.regions)))()
+        engine = load_objects([image.driver, *(code for _, code in image.objects)])
+        self._run = _RUN(engine.get_function_address("run"))
+        self._link(engine, [region for regions, _ in image.objects for region in regions])
 
     def _prepare(
         self, inputs: Sequence[ArrayLike], groups: int
@@ -169,7 +221,7 @@ class Kernel:
         frames = scratch_array(interleave * frame_bytes, BYTE, self._target)
         # Each pointer keeps its array alive.
         buffers = [array.ctypes.data_as(ctypes.c_void_p) for array in (frames, records, common)]
-        state = (ctypes.c_int64 * active_word(len(self._pieces_by_region)))()
+        state = (ctypes.c_int64 * active_word(len(self._image.regions)))()
 
         def execute(defers: bool, should_stop: Callable[[], bool]) -> int:
             """Run the groups, and return how many were started before any request to stop.
@@ -180,7 +232,7 @@ class Kernel:
             state[Word.GROUPS], state[Word.DEFERS] = groups, defers
             while (region := self._run(*buffers, self._addresses, state)) >= 0:
                 state[Word.RESUME] = region + 1
-                self._compile(self._pieces_by_region[region])
+                self._compile([region])
                 if state[Word.FUEL] < 0:
                     state[Word.FUEL] = FUEL
                     if should_stop():
@@ -194,25 +246,64 @@ class Kernel:
         state[Word.ASIDE] |= state[active_word(region)]
         state[Word.GROUPS] = min(state[Word.GROUPS], state[Word.GROUP] + self._layout.interleave)
 
-    def _compile(self, pieces: list[Piece]) -> None:
-        """Compile those of the pieces that have no machine code yet."""
-        if all(self._addresses[piece.number] for piece in pieces):
+    def _missing(self, regions: Sequence[int]) -> list[int]:
+        """List those of the regions whose pieces have no machine code yet."""
+        pieces = self._image.regions
+        return [k for k in regions if pieces[k] and not self._addresses[pieces[k][0]]]
+
+    def _compile(self, regions: Sequence[int]) -> None:
+        """Compile the pieces of those regions that have no machine code yet."""
+        if not self._missing(regions):
             return
         with self._lock:
-            # Other threads go on with the old table, and so never see one that is half written.
-            addresses = type(self._addresses)(*self._addresses)
-            if not (pieces := [piece for piece in pieces if not addresses[piece.number]]):
-                return
-            writer = PieceWriter(Module(), self._target, self.lanes, self._itemsize)
-            for piece in pieces:
-                writer.write_piece(piece)
-            engine = self._load(writer.module)
-            for piece in pieces:
-                addresses[piece.number] = engine.get_function_address(f"piece{piece.number}")
-            self._addresses = addresses
+            image, missing = self._image, self._missing(regions)
+            sources = [
+                ([k], zlib.decompress(image.texts[k]).decode()) for k in missing if k in image.texts
+            ]
+            if unwritten := [k for k in missing if k not in image.texts]:
+                sources.append((unwritten, self._write(unwritten)))
+            for held, text in sources:
+                code = compile_text(text, image.target.cpu, image.target.features, image.level)
+                self._link(load_objects([code]), held)
+                image.objects.append((held, code))
 
-    def _load(self, module: Module) -> Engine:
-        """Compile a module, and keep its code alive for as long as the kernel."""
-        target = self._target
-        self._engines.append(compile_text(module.text(), target.cpu, target.features, self._level))
-        return self._engines[-1]
+    def _write(self, regions: list[int]) -> str:
+        """Return the IR of the pieces in these regions."""
+        writer = PieceWriter(Module(), self._target, self.lanes, _float_bytes(self._outputs))
+        for number in sorted(number for k in regions for number in self._image.regions[k]):
+            writer.write_piece(self.program.pieces[number])
+        return writer.module.text()
+
+    def _link(self, engine: Engine, regions: list[int]) -> None:
+        """Enter the pieces of these regions in the table, and keep their code alive."""
+        self._engines.append(engine)
+        # Other threads go on with the old table, and so never see one that is half written.
+        addresses = type(self._addresses)(*self._addresses)
+        for number in (number for k in regions for number in self._image.regions[k]):
+            addresses[number] = engine.get_function_address(f"piece{number}")
+        self._addresses = addresses
+
+
+def _compile_driver(
+    program: ScalarProgram, signature: Signature, target: Target, is_single: bool
+) -> KernelImage:
+    """Give each of a program's variables its place, and return an image that has only `run`."""
+    record, common = signature.record_types()
+    variables = program.inputs + program.outputs
+    for (name, _, varies), array in zip(signature.fields(), variables, strict=True):
+        where = ("record", record) if varies else ("common", common)
+        place_in_field(array, *where, name)
+    frame_bytes = allocate_slots(program.parts) * signature.lanes * SLOT_BYTES
+    fits = not is_single and target.interleave * frame_bytes <= _INTERLEAVED_BYTES
+    layout = GroupLayout(target.interleave if fits else 1, frame_bytes, record.itemsize)
+    writer = DriverWriter(Module(), target, signature.lanes, _float_bytes(signature.outputs))
+    writer.write_driver(program.parts, layout)
+    level = _LEVEL_FOR_ONE if is_single else _LEVEL
+    driver = compile_text(writer.module.text(), target.cpu, target.features, level)
+    regions = [[piece.number for piece in pieces] for pieces in writer.pieces]
+    return KernelImage(signature, target, layout, level, driver, regions, [], {})
+
+
+def _float_bytes(outputs: Sequence[Aval]) -> int:
+    """Return the size of the widest float among the outputs, for which the lanes are laid out."""
+    return max((aval.dtype.itemsize for aval in outputs if aval.dtype.kind == "f"), default=8)

@@ -4,16 +4,33 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import re
 import warnings
+from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..ir import Unsupported
 
 # This is the oldest version that reads the IR that we write.
 _OLDEST_LLVM = 20
 
+# The IR calls C's `sin` as `@c.sin`. Under its own name, LLVM might replace the call.
+LIBRARY_PREFIX = "c."
+_LIBRARY_SYMBOL = re.compile(rf"@{re.escape(LIBRARY_PREFIX)}(\w+)")
+
 _failures: list[str] = []
+
+
+class ObjectCode(NamedTuple):
+    """An object file. It holds no address, so another process can load it too.
+
+    Attributes:
+        library: The functions of C's that it calls.
+    """
+
+    data: bytes
+    library: tuple[str, ...]
 
 
 class Engine(Protocol):
@@ -40,20 +57,37 @@ def library_function(name: str) -> int | None:
     return None
 
 
-def compile_text(text: str, cpu: str, features: str, level: int) -> Engine:
-    """Compile LLVM IR at an optimisation level, and return the engine that holds the code.
-
-    The IR is compiled apart and the engine loads only the machine code, because an engine
-    that did the compiling itself would hold on to a megabyte.
-    """
-    llvm, options = bindings(), (cpu, features, level)
+def compile_text(text: str, cpu: str, features: str, level: int) -> ObjectCode:
+    """Compile LLVM IR at an optimisation level."""
+    llvm = bindings()
     try:
-        machine = _shared_machine(*options)
+        machine = _shared_machine(cpu, features, level)
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
-            code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(*options))
-        engine.add_object_file(code)
+            data = machine.emit_object(module)
+    except RuntimeError as error:
+        raise Unsupported(_warn_once(error)) from error
+    return ObjectCode(data, tuple(sorted(set(_LIBRARY_SYMBOL.findall(text)))))
+
+
+def load_objects(objects: Sequence[ObjectCode], symbols: Mapping[str, int] | None = None) -> Engine:
+    """Link object files to C's library and to these `symbols`, and return an engine with the code.
+
+    The engine does no compiling itself, since it would then hold on to a megabyte.
+    """
+    llvm, addresses = bindings(), dict(symbols or {})
+    for name in {name for code in objects for name in code.library}:
+        # LLVM would end the process over a symbol that it cannot find.
+        if (address := library_function(name)) is None:
+            raise Unsupported(f"C's library lacks `{name}`")
+        addresses[LIBRARY_PREFIX + name] = address
+    try:
+        module = llvm.parse_assembly("\n".join(f"@{n} = external global i8" for n in addresses))
+        engine = llvm.create_mcjit_compiler(module, _target_machine("", "", 0))
+        for name, address in addresses.items():
+            engine.add_global_mapping(module.get_global_variable(name), address)
+        for code in objects:
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code.data))
         engine.finalize_object()
     except RuntimeError as error:
         raise Unsupported(_warn_once(error)) from error

@@ -1,6 +1,6 @@
 """Compiling a function, with those that only it calls."""
 
-from ..llvm.engine import compile_text
+from ..llvm.engine import compile_text, load_objects
 from ..llvm.instructions import Module
 from ..target import Target
 from .code import PARAMETERS, LoopWriter, ScalarWriter
@@ -62,6 +62,7 @@ def compile_module(entry: Function, target: Target) -> None:
         function.largest_bytes = max(other.largest_bytes for other in (function, *called))
         function.calls_python = any(other.calls_python for other in called)
         del function.nodes, function.results, function.lengths
-    engine = compile_text(module.text() + MEMORY_TEXT, target.cpu, target.features, _LEVEL)
+    code = compile_text(module.text() + MEMORY_TEXT, target.cpu, target.features, _LEVEL)
+    engine = load_objects([code])
     kept.append(engine)
     entry.address = engine.get_function_address("function0")
