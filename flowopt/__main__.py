@@ -1,4 +1,7 @@
-"""Solve examples by each flow and in batches, or `check` an accelerator against the CPU."""
+"""Solve examples by each flow and in batches.
+
+`check` compares an accelerator with the CPU, and `cache` shows the cache of compiled code.
+"""
 
 import argparse
 import sys
@@ -10,6 +13,8 @@ import numpy as np
 
 import flowopt as fo
 
+from ._cache import default_store
+from ._checks import format_count
 from ._device_check import check
 
 _INSTANCES = 10_000
@@ -20,10 +25,34 @@ _LARGEST_ERROR = 1e-3
 def main(arguments: Sequence[str] = ()) -> int:
     """Run the command line, and return its exit status."""
     parser = argparse.ArgumentParser("python -m flowopt", description=__doc__)
-    parser.add_argument("command", nargs="?", choices=["check"])
+    parser.add_argument("command", nargs="?", choices=["cache", "check"])
+    parser.add_argument("action", nargs="?", choices=["clear"], help="empties the cache")
+    parser.add_argument("--clear", action="store_true", help="the same")
     parser.add_argument("--instances", type=int, default=2**17, help="in each batch of the check")
     options = parser.parse_args(arguments)
+    clears = options.clear or options.action == "clear"
+    if options.command == "cache":
+        return _show_cache(clears)
+    if clears:
+        parser.error("only `cache` can be cleared")
     return _demonstrate() if options.command is None else int(not check(options.instances))
+
+
+def _show_cache(clears: bool) -> int:
+    """Print what the cache holds, after emptying it if asked. Return 1 if it was not emptied."""
+    if (store := default_store()) is None:
+        print("The cache is off. Set FLOWOPT_CACHE to a folder to use one.")
+        return 0
+    if clears:
+        store.clear()
+    files = store.files()
+    sizes = f"{sum(file.size for file in files) / 2**20:,.1f} MiB of {store.limit / 2**20:,.0f} MiB"
+    print(f"The cache is in {store.folder}. It has {format_count(len(files), 'file')}, in {sizes}.")
+    if obstacle := store.obstacle():
+        print(f"Nothing can be stored there: {obstacle}. Set FLOWOPT_CACHE to another folder.")
+    if files and not clears:
+        print("`python -m flowopt cache --clear` empties it.")
+    return int(clears and bool(files))
 
 
 def _demonstrate() -> int:

@@ -5,12 +5,15 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Device
 
 from .._blas import blas_threads
+from .._cache import Compiled, Entry, entry_for
 from .._checks import is_traced, require_count
+from .._compiler import Kernel, shared_infinities
 from .._devices import (
     committed_devices,
     cores,
@@ -27,7 +30,7 @@ from .._execute.cpu_batch import run_in_turn, run_natively
 from .._execute.device_batch import fitting_width, run_in_lockstep
 from .._execute.groups import xla_lanes
 from .._execute.manual_axes import on_each_device
-from .._execute.native import compile_by_plan, host_arrays
+from .._execute.native import compile_by_plan, has_own_backend, host_arrays
 from .._execute.parts import ProgressCallback, instance_bytes, power_of_two
 from .._execute.plan import Backend, Context, Plan, choose_plan
 from .._execute.planner import history_of, request_stats
@@ -35,6 +38,7 @@ from .._execute.request import Request
 from .._execute.thread_batch import compile_steps, run_in_threads
 from .._execute.watch import Monitor, progress_bar
 from .._flows.base import Flow
+from .._model.layout import Layout
 from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
@@ -206,14 +210,35 @@ def _solve_eagerly(
     say: Callable[[str], None],
 ) -> Solution:
     """Solve a batch of concrete values, on the first back end of its plan that can take it."""
-    sample = compiling.Program(solve_instance, *batch.first_instance())
-    if sample.is_traced:
+    instance = eqx.combine(*(parts := batch.first_instance()))
+    stats = request_stats(batch.shared, Layout.of(instance.x0).size)
+    plan = choose_plan(stats, context := _batch_context(batch, devices))
+    entry = _entry_of(instance, parts[1], plan) if has_own_backend(plan) else None
+
+    def run_code(compiled: Compiled, reason: str) -> Solution:
+        """Run machine code, and then store it with the branches that the run has compiled."""
+        code, results = compiled
+        if isinstance(code, Kernel):
+            say(f"The batch runs in {code.lanes} vector lanes.")
+        else:
+            say(f"The batch runs {Backend.LOOPS.value}, and not in lanes, because {reason}.")
+        with progress_bar(progress, total=batch.size, unit="solve") as bar:
+            report = _progress_reporter(bar)
+            found = run_natively(code, inputs, batch, results, chunk_size, watch, report)
+        if entry is not None and not watch.has_expired():
+            entry.save(compiled, plan.target)
+        return found
+
+    if entry is not None:
+        batch, inputs, vary = _on_host(batch)
+        if stored := entry.load(plan.target, shared_infinities(inputs, vary)):
+            in_lanes = plan.backends[0] is Backend.LANES
+            return run_code(stored, "lanes cannot take it" if in_lanes else plan.reason)
+    with contextlib.nullcontext() if entry is None else entry.tracing():
+        sample = compiling.Program(solve_instance, *parts)
+        jaxpr, results = None if sample.is_traced else sample.jaxpr, sample.outputs
+    if jaxpr is None:
         return _solve_in_program(batch, devices[:1], chunk_size, watch, say)
-    stats, context = (
-        request_stats(batch.shared, _count_variables(sample)),
-        _batch_context(batch, devices),
-    )
-    plan, results = choose_plan(stats, context), sample.outputs
     # The hosts of a larger mesh must all make the same launches, and so leave them to XLA's loop.
     if all(device.process_index == jax.process_index() for device in devices):
         steps, plan = compile_steps(preferred := plan, context, devices, batch)
@@ -225,21 +250,19 @@ def _solve_eagerly(
                     steps, batch, results, width, devices, watch, _progress_reporter(bar)
                 )
         batch = _with_plan(batch, plan) if plan != preferred else batch
-    batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
-    inputs = (shared := host_arrays(batch.shared)) + host_arrays(batch.varying)
-    vary = tuple(k >= len(shared) for k in range(len(inputs)))
-    backend, code, reason = compile_by_plan(plan, sample.jaxpr, vary, inputs)
-    if code is not None and backend is Backend.LANES:
-        say(f"The batch runs in {code.lanes} vector lanes.")
-    elif backend is Backend.THREADS:
+    batch, inputs, vary = _on_host(batch)
+    backend, code, reason = compile_by_plan(plan, jaxpr, vary, inputs)
+    if entry is not None:
+        entry.confirm(instance)
+    if code is not None:
+        return run_code(Compiled(code, results), reason)
+    if backend is Backend.THREADS:
         say(f"The batch runs {backend.value}, if that compiles.")
     else:
         faster = "threads" if context.on_cuda else "lanes"
         say(f"The batch runs {backend.value}, and not in {faster}, because {reason}.")
     with progress_bar(progress, total=batch.size, unit="solve") as bar:
         report = _progress_reporter(bar)
-        if code is not None:
-            return run_natively(code, inputs, batch, results, chunk_size, watch, report)
         if backend is not Backend.XLA:
             width = chunk_size or fitting_width(batch, results, devices, False)
             say(f"Each device takes {width:,} instances at a time.")
@@ -251,6 +274,19 @@ def _solve_eagerly(
         with blas_threads(stats.variables):
             threads = 1 if sample.needs_whole_pool else cores()
             return run_in_turn(batch, results, width, threads, history, watch, report)
+
+
+def _entry_of(instance: Request, varying: Request, plan: Plan) -> Entry:
+    """Return the entry in the cache on disk for a batch of such instances."""
+    (key, dynamic), own = split((instance,)), {*map(id, jax.tree.leaves(varying))}
+    return entry_for(key, dynamic, (tuple(id(leaf) in own for leaf in dynamic), plan.backends[0]))
+
+
+def _on_host(batch: Batch) -> tuple[Batch, list[np.ndarray], tuple[bool, ...]]:
+    """Return the batch in NumPy's arrays, its inputs to a program, and which of those vary."""
+    batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
+    inputs = (shared := host_arrays(batch.shared)) + host_arrays(batch.varying)
+    return batch, inputs, tuple(k >= len(shared) for k in range(len(inputs)))
 
 
 def _batch_context(batch: Batch, devices: list[Device]) -> Context:

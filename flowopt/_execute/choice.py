@@ -1,16 +1,21 @@
 """Running a single solve as its plan says: on the host, or as one compiled program."""
 
+import dataclasses
+import math
+from typing import Any
+
 import jax
 
 from .._checks import is_traced
 from .._devices import on_cpu, require_own_process, single_solve_device
 from .._solution import Solution
-from .._tracing.arguments import shapes, split
+from .._tracing.arguments import Key, shapes, split
 from . import compiling, single
 from .host import solve_on_host
 from .manual_axes import on_each_device
-from .plan import Backend
-from .planner import Planner, history_of, request_stats
+from .native import has_own_backend
+from .plan import Backend, Context, Plan, ProblemStats, Usage, choose_plan
+from .planner import Planner, graph_stats, history_of, request_stats
 from .program import solve_one
 from .request import Request
 from .watch import Monitor
@@ -28,7 +33,9 @@ def execute(request: Request, compile: bool | None, watch: Monitor) -> Solution:
             compile=compile, needs_host=bool(watch.host_options), on_cpu=on_cpu()
         )
         planner = Planner(history_of(key, shapes(dynamic), request_stats(request, size)), context)
-        if not (plan := planner.plan()).on_host:
+        if (plan := planner.plan()).on_host:
+            plan = _plan_with_cache(planner, plan, key, dynamic)
+        if not plan.on_host:
             # Only a trajectory has enough steps for optimised code to show beside Python's part.
             optimises = request.traits.follows_flow
             if run := single.compile_whole(solve_one, plan, key, dynamic, optimises):
@@ -39,6 +46,37 @@ def execute(request: Request, compile: bool | None, watch: Monitor) -> Solution:
             return jax.device_put(solve_on_host(request, watch, planner)._cut())
         except compiling.CapturedTracer:
             return _solve_traced(request, watch)
+
+
+def _plan_with_cache(planner: Planner, on_host: Plan, key: Key, dynamic: list[Any]) -> Plan:
+    """Return a plan for the whole solve in place of the host's, if the disk's cache favours it."""
+    context, stats = planner.context, planner.history.stats
+    if context.compile is False or context.needs_host or context.requested is not None:
+        return on_host
+    whole = choose_plan(stats, context._replace(compile=True))
+    if not has_own_backend(whole):
+        return on_host
+    if not (entry := single.whole_entry(solve_one, whole, key, dynamic)).is_cacheable:
+        return on_host
+    # Only the first solve asks the disk.
+    if Planner not in entry.derived:
+        entry.derived[Planner] = bool(entry.load(whole.target)) or (
+            _is_worth_storing(stats._replace(**graph_stats(entry.graph)), context)
+            and entry.may_be_saved(whole.target)
+        )
+    if not (entry.derived[Planner] or entry.derived.get(whole)):
+        return on_host
+    return dataclasses.replace(whole, backends=(*whole.backends[:-1], Backend.HOST))
+
+
+def _is_worth_storing(stats: ProblemStats, context: Context) -> bool:
+    """Tell whether a first solve is to be compiled whole, for the sake of later processes.
+
+    That is so for a flow that would be compiled whole once it had been solved often. The host
+    would compile over half as much for it, and could store none of that.
+    """
+    is_small_flow = not stats.is_default_solver and stats.has_narrow_arrays
+    return is_small_flow and not choose_plan(stats, context, Usage(effort=math.inf)).on_host
 
 
 def _solve_traced(request: Request, watch: Monitor) -> Solution:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from .._backend import T
 from .._checks import is_traced
@@ -183,10 +184,15 @@ class _NotInline(Exception):
 
 def is_eager() -> bool:
     """Tell whether calls are compiled one by one: neither under `jit`, nor with it disabled."""
+    # Outside all transformations nothing need be compiled to find out.
+    if get_opaque_trace_state() == _TOP_LEVEL:
+        return not jax.config.jax_disable_jit
     return isinstance(result := _nothing(), jax.Array) and not isinstance(result, jax.core.Tracer)
 
 
 _nothing = jax.jit(lambda: False)
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
 
 
 def low_level_jaxpr(traced: jax.stages.Traced) -> Jaxpr | None:

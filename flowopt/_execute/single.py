@@ -1,19 +1,38 @@
 """A whole call for one instance in our own machine code, which is ready far sooner than XLA's."""
 
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from .._backend import Array
-from .._model.graph import KEPT_PROBLEMS
-from .._tracing.arguments import Key
+from .._cache import Compiled, Entry, entry_for
+from .._model.layout import Layout, PyTree
+from .._tracing.arguments import Key, join
+from .._tracing.quick import quick_jit
 from . import compiling
 from .native import Code, compile_by_plan, has_own_backend
 from .packing import pack, unpack
 from .plan import Plan
+from .request import Request
+
+# Up to this many numbers in a result, code that XLA has not optimised copies them soon enough.
+_FEW_NUMBERS = 10_000
+
+
+class NativeCall:
+    """Calls machine code on the arrays of the arguments, and returns a pytree of JAX's arrays."""
+
+    def __init__(self, code: Code, outputs: PyTree) -> None:
+        self._code, self._own = code, threading.local()
+        size = Layout.of(outputs).size
+        self._unpack = quick_jit(
+            lambda packed: unpack(outputs, packed), size * (size > _FEW_NUMBERS)
+        )
+
+    def __call__(self, *inputs: Any) -> Any:
+        if not hasattr(self._own, "run"):
+            self._own.run = self._code.bind([])
+        return self._unpack(self._own.run(*inputs))
 
 
 def compile_whole(
@@ -22,42 +41,47 @@ def compile_whole(
     key: Key,
     dynamic: list[Any],
     is_optimised: bool = False,
-) -> "NativeCall | None":
-    """Compile a function of arguments that were `split`, or return `None` to leave it to others.
+) -> NativeCall | None:
+    """Compile a function of a request that was `split`, or return `None` to leave it to others.
 
     Every branch is compiled, so that no later call pauses for one.
     """
     if not has_own_backend(plan):
         return None
-    return compiling.build_once(_builder(function, plan, is_optimised), key, dynamic)
+    entry = whole_entry(function, plan, key, dynamic)
+    if plan not in entry.derived:
+        compiled = entry.load(plan.target) or _compile(
+            entry, function, plan, join(key, dynamic), is_optimised
+        )
+        # Plans that differ only in what they fall back on share one call.
+        if compiled is not None and compiled.code not in entry.derived:
+            entry.derived[compiled.code] = NativeCall(*compiled)
+        entry.derived[plan] = compiled and entry.derived[compiled.code]
+    return entry.derived[plan]
 
 
-@functools.lru_cache(KEPT_PROBLEMS)
-def _builder(
-    function: Callable[..., Any], plan: Plan, is_optimised: bool
-) -> Callable[..., "NativeCall | None"]:
-    def build(*arguments: Any) -> NativeCall | None:
-        program = compiling.Program(_call_packed, function, *arguments)
-        if program.is_traced or (code := compile_by_plan(plan, program.jaxpr).code) is None:
+def whole_entry(function: Callable[..., Any], plan: Plan, key: Key, dynamic: list[Any]) -> Entry:
+    """Return the entry in the cache on disk that `compile_whole` uses."""
+    return entry_for(key, dynamic, (function, plan.backends[0]))
+
+
+def _compile(
+    entry: Entry,
+    function: Callable[..., Any],
+    plan: Plan,
+    arguments: tuple[Request],
+    is_optimised: bool,
+) -> Compiled | None:
+    """Trace and compile a function, and save its code in the entry."""
+    with entry.tracing():
+        if (program := compiling.Program(_call_packed, function, *arguments)).is_traced:
             return None
+        jaxpr, outputs = program.jaxpr, compiling.Program(function, *arguments).outputs
+    entry.confirm(*arguments)
+    if (code := compile_by_plan(plan, jaxpr).code) is not None:
         code.complete(is_optimised)
-        return NativeCall(code, compiling.Program(function, *arguments).outputs)
-
-    return build
-
-
-@jax.tree_util.register_static
-class NativeCall:
-    """Calls machine code on the arrays of the arguments, and returns a pytree of JAX's arrays."""
-
-    def __init__(self, code: Code, outputs: Any) -> None:
-        self._code, self._own = code, threading.local()
-        self._unpack = jax.jit(functools.partial(unpack, outputs))
-
-    def __call__(self, *inputs: Any) -> Any:
-        if not hasattr(self._own, "run"):
-            self._own.run = self._code.bind([])
-        return self._unpack(self._own.run(*inputs))
+    entry.save(compiled := code and Compiled(code, outputs), plan.target)
+    return compiled
 
 
 def _call_packed(function: Callable[..., Any], *arguments: Any) -> list[Array]:

@@ -63,6 +63,7 @@ class KernelImage(NamedTuple):
     """All that running a kernel needs. It is plain data, which another process can load.
 
     Attributes:
+        infinities: The entries of the shared inputs that the code takes to be infinite.
         level: How hard LLVM optimises the pieces.
         driver: The code of `run`.
         regions: The numbers of the pieces directly in each region.
@@ -71,6 +72,7 @@ class KernelImage(NamedTuple):
     """
 
     signature: Signature
+    infinities: Infinities
     target: Target
     layout: GroupLayout
     level: int
@@ -109,7 +111,7 @@ class Kernel:
         self.program = scalar_program(jaxpr, _MOST_OPERATIONS, infinities, not is_single)
         lanes = 1 if is_single else target.lanes(_float_bytes(jaxpr.out_avals))
         signature = Signature(jaxpr.in_avals, vary, jaxpr.out_avals, lanes)
-        self._load(_compile_driver(self.program, signature, target, is_single))
+        self._load(_compile_driver(self.program, signature, infinities, target, is_single))
 
     @classmethod
     def from_image(cls, image: KernelImage) -> "Kernel":
@@ -127,6 +129,11 @@ class Kernel:
             return self._image._replace(
                 objects=[*self._image.objects], texts={region: texts[region] for region in missing}
             )
+
+    @property
+    def infinities(self) -> Infinities:
+        """The entries of the shared inputs that the code takes to be infinite."""
+        return self._image.infinities
 
     @property
     def revision(self) -> int:
@@ -285,7 +292,11 @@ class Kernel:
 
 
 def _compile_driver(
-    program: ScalarProgram, signature: Signature, target: Target, is_single: bool
+    program: ScalarProgram,
+    signature: Signature,
+    infinities: Infinities,
+    target: Target,
+    is_single: bool,
 ) -> KernelImage:
     """Give each of a program's variables its place, and return an image that has only `run`."""
     record, common = signature.record_types()
@@ -301,7 +312,7 @@ def _compile_driver(
     level = _LEVEL_FOR_ONE if is_single else _LEVEL
     driver = compile_text(writer.module.text(), target.cpu, target.features, level)
     regions = [[piece.number for piece in pieces] for pieces in writer.pieces]
-    return KernelImage(signature, target, layout, level, driver, regions, [], {})
+    return KernelImage(signature, infinities, target, layout, level, driver, regions, [], {})
 
 
 def _float_bytes(outputs: Sequence[Aval]) -> int:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..ir import Scalar
-from ..llvm.instructions import Writer, element_type
+from ..llvm.instructions import Module, Writer, element_type
 from ..operations import BOOL, identity
+from ..target import Target
 from .dataflow import Access, Buffer, Call, Store
 from .frame import Acquire, CountChange, Frame, Return
 from .function import Callee, Segment
 from .layout import SLOT_BYTES, first_slots
+from .linking import Imports
 from .memory import size_class
 
 PARAMETERS = "ptr %frame, ptr %context"
@@ -22,13 +24,16 @@ class _SegmentWriter(Writer):
 
     frame: Frame
 
+    def __init__(self, module: Module, target: Target, lanes: int, imports: Imports) -> None:
+        super().__init__(module, target, lanes)
+        self.imports = imports
+
     def _slot_address(self, slot: int, base: int = 0) -> str:
         return self.offset("%frame", base + slot * SLOT_BYTES)
 
     def _buffer_address(self, buffer: Buffer) -> str:
         if buffer.constant is not None:
-            self.frame.function.kept.append(buffer.constant)
-            return f"inttoptr (i64 {buffer.constant.ctypes.data} to ptr)"
+            return self.imports.symbol(buffer.constant)
         return self.emit(f"load ptr, ptr {self._slot_address(self.frame.slots[buffer])}")
 
     def _load_number(self, value: Scalar) -> str:
@@ -185,7 +190,7 @@ class LoopWriter(_SegmentWriter):
         self.names.clear()
         # The last vector begins at `length - lanes`.
         assert segment.length >= lanes
-        self._single = ScalarWriter(self.module, self.target, 1)
+        self._single = ScalarWriter(self.module, self.target, 1, self.imports)
         self._single.frame = frame
         self._fresh: str | None = "splat (i1 1)" if segment.length % lanes == 0 else None
         sums = [step for step in segment.steps if type(step) is Scalar and step.op == "reduce"]

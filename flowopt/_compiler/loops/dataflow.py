@@ -1,5 +1,6 @@
 """A function's dataflow graph, whose scalars are numbers, or columns along a long axis."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -22,6 +23,7 @@ from .layout import (
     standard_strides,
     strides_along,
 )
+from .library import copy_in_order
 from .memory import constant_block
 from .runtime import PythonCallback
 
@@ -267,12 +269,7 @@ class Dataflow:
         """Copy a wide array by a call to NumPy, so that `axis` is contiguous."""
         (buffer, start, strides, shift), (shape, dtype) = self.view(array), array.type
         order = sorted(range(len(shape)), key=lambda k: k == axis)
-        steps = [stride * dtype.itemsize for stride in strides]
-
-        def transpose(memory: np.ndarray, shift: int) -> list[np.ndarray]:
-            source = np.ndarray(shape, dtype, memory, (start + shift) * dtype.itemsize, steps)
-            return [source.transpose(order).ravel()]
-
+        transpose = functools.partial(copy_in_order, array.type, start, strides, order)
         if shift is None:
             shift = self.build.constant(0, np.dtype(np.int64))
         # A buffer of any shape can be passed as a long vector.

@@ -11,6 +11,7 @@ from ..schedule import depth_first
 from ..verifier import verify_operation
 from .dataflow import Array, Body, Buffer, Call, Dataflow, Store
 from .layout import ArrayType, first_slots
+from .linking import LoadedModule
 from .runtime import PythonCallback
 
 Node = Scalar | Buffer | Store | Call
@@ -34,8 +35,7 @@ class Function:
         reads: The slots of its inputs that it uses.
         takes: The slots of the input buffers whose references it takes over from its caller.
         lengths: The length of each column.
-        address: The address of its machine code, if other modules call it.
-        kept: The objects that must live for as long as its code does.
+        module: Its machine code, if it is the first function of a module.
     """
 
     def __init__(
@@ -67,10 +67,9 @@ class Function:
             for buffer in consumed
             if type(buffer) is Buffer and buffer.origin and not buffer.origin[0]
         }
-        self.address: int | None = None
+        self.module: LoadedModule | None = None
         self.frame_bytes = self.largest_bytes = 0
         self.calls_python = False
-        self.kept: list[object] = []
 
     def take(self, slots: Iterable[int]) -> None:
         """Mark these input slots as read, and make the function own the buffers in them.

@@ -1,4 +1,7 @@
-"""The operations that loops leave to NumPy and LAPACK, through a call to Python."""
+"""The operations that loops leave to NumPy and LAPACK, through a call to Python.
+
+Where one is a function of this module with plain options, a routine that calls it can be stored.
+"""
 
 import functools
 import math
@@ -6,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+import scipy
 
 from ..._blas import blas_threads
 from ..._tracing.constants import UFUNCS
@@ -15,6 +18,7 @@ from ..._tracing.movement import flat_indices, rearrange
 from ..frontend.arrays import accumulate
 from ..frontend.primitives import Category, classify, unsupported
 from ..operations import identity
+from .layout import ArrayType, Shape
 
 
 def numpy_function(equation: Equation) -> Callable[..., Sequence[Any]]:
@@ -26,18 +30,18 @@ def numpy_function(equation: Equation) -> Callable[..., Sequence[Any]]:
         case Category.SCATTER:
             return functools.partial(_scatter, equation, op)
         case Category.REDUCE if op:
-            dtype = dtype_of(equation.outvars[0])
-            start = dtype.type(identity(op, dtype))
-            return lambda x: [UFUNCS[op].reduce(x, tuple(p["axes"]), dtype, initial=start)]
+            return functools.partial(_reduce, op, p["axes"], dtype_of(equation.outvars[0]))
         case Category.COPY:
             return lambda *arrays: rearrange(equation, list(arrays)) or ()
     match name:
         case "host_call":
             return p["function"]
         case "argmax" | "argmin":
-            return lambda x: [getattr(x, name)(p["axes"][0])]
+            return functools.partial(_locate, name, p["axes"][0])
         case "dot_general":
-            return _product(equation)
+            result = ArrayType(shape_of(equation.outvars[0]), dtype_of(equation.outvars[0]))
+            sides = (_as_rows(equation, side) for side in range(2))
+            return functools.partial(_product, result, *sides)
         case "gather":
             return functools.partial(_gather, equation)
         case "cholesky" | "lu" | "triangular_solve" if len(shape_of(equation.invars[0])) == 2:
@@ -46,27 +50,53 @@ def numpy_function(equation: Equation) -> Callable[..., Sequence[Any]]:
     raise unsupported(equation)
 
 
-def _product(equation: Equation) -> Callable[..., Sequence[Any]]:
-    """Return a function that does a `dot_general` as a batched product of matrices."""
-    summed, shared = equation.params["dimension_numbers"]
-    result, dtype = shape_of(equation.outvars[0]), dtype_of(equation.outvars[0])
+def copy_in_order(
+    kind: ArrayType,
+    start: int,
+    strides: Sequence[int],
+    order: Sequence[int],
+    memory: np.ndarray,
+    shift: int,
+) -> list[np.ndarray]:
+    """Copy a strided view of some memory to a vector, with its axes in this order."""
+    size = kind.dtype.itemsize
+    source = np.ndarray(*kind, memory, (start + shift) * size, [step * size for step in strides])
+    return [source.transpose(order).ravel()]
 
-    def as_rows(side: int) -> Callable[[np.ndarray], np.ndarray]:
-        shape = shape_of(equation.invars[side])
-        own = [k for k in range(len(shape)) if k not in (*summed[side], *shared[side])]
-        groups = shared[side], own, summed[side]
-        sizes = [math.prod(shape[k] for k in group) for group in groups]
-        order = [k for group in groups for k in group]
-        return lambda x: x.transpose(order).reshape(sizes).astype(dtype, copy=False)
 
-    first, second = as_rows(0), as_rows(1)
-    order = min(result[-2:]) if len(result) > 1 else 0
+def _reduce(op: str, axes: Sequence[int], dtype: np.dtype, array: np.ndarray) -> list[np.ndarray]:
+    return [UFUNCS[op].reduce(array, tuple(axes), dtype, initial=dtype.type(identity(op, dtype)))]
 
-    def product(left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
-        with blas_threads(order):
-            return [(first(left) @ second(right).mT).reshape(result)]
 
-    return product
+def _locate(method: str, axis: int, array: np.ndarray) -> list[np.ndarray]:
+    return [getattr(array, method)(axis)]
+
+
+def _as_rows(product: Equation, side: int) -> tuple[Shape, Shape]:
+    """Return the order of axes and the shape that make an operand a stack of matrices.
+
+    The last axis of the stack is the one that the `dot_general` sums over.
+    """
+    (summed, shared), shape = product.params["dimension_numbers"], shape_of(product.invars[side])
+    own = [k for k in range(len(shape)) if k not in (*summed[side], *shared[side])]
+    groups = shared[side], own, summed[side]
+    sizes = tuple(math.prod(shape[k] for k in group) for group in groups)
+    return tuple(k for group in groups for k in group), sizes
+
+
+def _product(
+    result: ArrayType,
+    first: tuple[Shape, Shape],
+    second: tuple[Shape, Shape],
+    left: np.ndarray,
+    right: np.ndarray,
+) -> list[np.ndarray]:
+    """Do a `dot_general` as a batched product of matrices, whose forms `_as_rows` gave."""
+    shape, dtype = result
+    left = left.transpose(first[0]).reshape(first[1]).astype(dtype, copy=False)
+    right = right.transpose(second[0]).reshape(second[1]).astype(dtype, copy=False)
+    with blas_threads(min(shape[-2:]) if len(shape) > 1 else 0):
+        return [(left @ right.mT).reshape(shape)]
 
 
 def _gather(equation: Equation, array: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
@@ -89,14 +119,14 @@ def _scatter(
 def _cholesky(_: object, matrix: np.ndarray) -> list[np.ndarray]:
     """Return the lower factor, which as in JAX is NaN unless the matrix is positive definite."""
     with blas_threads(len(matrix)):
-        factor, failed = get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
+        factor, failed = scipy.linalg.get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
     return [np.tril(factor * np.nan) if failed else factor]
 
 
 def _lu(_: object, matrix: np.ndarray) -> list[np.ndarray]:
     """Return what `lax.linalg.lu` does: both factors, the pivots and the order of the rows."""
     with blas_threads(len(matrix)):
-        factors, pivots, _ = get_lapack_funcs("getrf", (matrix,))(matrix)
+        factors, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", (matrix,))(matrix)
     order = list(range(len(matrix)))
     for row, other in enumerate(pivots.tolist()):
         order[row], order[other] = order[other], order[row]
@@ -108,5 +138,7 @@ def _triangular_solve(p: dict[str, Any], matrix: np.ndarray, rhs: np.ndarray) ->
     side, lower, transposed, unit = map(int, flags)
     # BLAS takes the transpose without a copy.
     return [
-        get_blas_funcs("trsm", (matrix,))(1, matrix.T, rhs, side, 1 - lower, 1 - transposed, unit)
+        scipy.linalg.get_blas_funcs("trsm", (matrix,))(
+            1, matrix.T, rhs, side, 1 - lower, 1 - transposed, unit
+        )
     ]

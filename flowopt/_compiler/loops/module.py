@@ -1,12 +1,13 @@
 """Compiling a function, with those that only it calls."""
 
-from ..llvm.engine import compile_text, load_objects
+from ..llvm.engine import compile_text
 from ..llvm.instructions import Module
 from ..target import Target
 from .code import PARAMETERS, LoopWriter, ScalarWriter
 from .frame import Frame
 from .function import Callee, Function
 from .layout import LONG, SLOT_BYTES
+from .linking import Imports, LoadedModule
 from .memory import MEMORY_TEXT
 from .runtime import PythonCallback
 
@@ -16,32 +17,31 @@ _LEVEL = 1
 _CALL_WORK = 10
 
 
-def compile_module(entry: Function, target: Target) -> None:
+def compile_module(entry: Function, target: Target) -> LoadedModule:
     """Compile a function together with all the uncompiled functions that it calls.
 
-    This sets the `address` of `entry`, and each function's memory sizes and `kept` objects.
+    This sets and returns the `module` of `entry`, and sets each function's memory sizes.
     It then deletes their `nodes`, `results` and `lengths`, so none can be compiled again.
     """
-    module, kept, lanes = Module(), entry.kept, min(target.lanes(SLOT_BYTES), LONG)
+    module, imports, lanes = Module(), Imports(), min(target.lanes(SLOT_BYTES), LONG)
     straight, loop, lines = (
-        ScalarWriter(module, target, 1),
-        LoopWriter(module, target, lanes),
+        ScalarWriter(module, target, 1, imports),
+        LoopWriter(module, target, lanes, imports),
         module.lines,
     )
     functions, needs = [entry], list[tuple[Function, int, list[Callee]]]()
     for number, function in enumerate(functions):
-        function.kept, frame, called = kept, Frame(function, lanes), list[Callee]()
+        frame, called = Frame(function, lanes), list[Callee]()
         needs.append((function, frame.bytes, called))
 
         def invocation(other: Callee, base: str, called: list[Callee] = called) -> str:
             """Return the instruction that calls a function, and queue it if it has no code yet."""
             called.append(other)
             if isinstance(other, PythonCallback):
-                kept.append(other)
-                return f"call void @python(ptr %context, ptr {base}, i64 {other.number})"
-            if other.address is not None:
-                kept.append(other)
-                return f"call void inttoptr (i64 {other.address} to ptr)(ptr {base}, ptr %context)"
+                request = f"ptrtoint (ptr {imports.symbol(other)} to i64)"
+                return f"call void @python(ptr %context, ptr {base}, i64 {request})"
+            if other.module is not None:
+                return f"call void {imports.symbol(other.module)}(ptr {base}, ptr %context)"
             functions.append(other)
             return f"call void @function{len(functions) - 1}(ptr {base}, ptr %context)"
 
@@ -62,7 +62,6 @@ def compile_module(entry: Function, target: Target) -> None:
         function.largest_bytes = max(other.largest_bytes for other in (function, *called))
         function.calls_python = any(other.calls_python for other in called)
         del function.nodes, function.results, function.lengths
-    code = compile_text(module.text() + MEMORY_TEXT, target.cpu, target.features, _LEVEL)
-    engine = load_objects([code])
-    kept.append(engine)
-    entry.address = engine.get_function_address("function0")
+    text = imports.declarations() + module.text() + MEMORY_TEXT
+    entry.module = LoadedModule(compile_text(text, target.cpu, target.features, _LEVEL), imports)
+    return entry.module

@@ -2,7 +2,7 @@
 
 import queue
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from ..buffers import aligned_array
 from ..frontend.translator import plain_dtype
 from ..target import Target
 from .layout import ArrayType, first_slots
+from .linking import LoadedModule, ModuleImage
 from .module import compile_module
 from .runtime import Machine, Slots, Stopped
 from .translate import build_function
@@ -19,6 +20,30 @@ from .translate import build_function
 # Beyond this many operations XLA compiles sooner.
 _MOST_OPERATIONS = 400_000
 _MOST_KEPT_BYTES = 2**27
+
+
+class Interface(NamedTuple):
+    """What a routine takes and gives, and the memory in which it runs.
+
+    Attributes:
+        largest_bytes: The size of the largest array that it allocates.
+    """
+
+    inputs: list[ArrayType]
+    vary: Sequence[bool]
+    carried: int
+    outputs: list[ArrayType]
+    frame_bytes: int
+    largest_bytes: int
+    calls_python: bool
+    target: Target
+
+
+class RoutineImage(NamedTuple):
+    """All that running a routine needs. It holds no address, so another process can load it."""
+
+    interface: Interface
+    modules: list[ModuleImage]
 
 
 class Routine:
@@ -31,6 +56,8 @@ class Routine:
 
     # A batch is shared among threads in chunks of at most this many instances.
     lanes, chunk = 1, 256
+    # It is compiled whole, so its image never changes.
+    revision = 0
 
     def __init__(
         self, jaxpr: Jaxpr, target: Target, vary: Sequence[bool] = (), carried: int = 0
@@ -43,17 +70,34 @@ class Routine:
             target,
             _MOST_OPERATIONS,
         )
-        fixed, firsts = len(types) - carried, first_slots(types)
-        self.function.take(range(firsts[-1]))
-        compile_module(self.function, target)
+        self.function.take(range(first_slots(types)[-1]))
+        module, function = compile_module(self.function, target), self.function
+        needs = function.frame_bytes, function.largest_bytes, function.calls_python
+        self._load(Interface(types, vary, carried, function.outputs, *needs, target), module)
+
+    @classmethod
+    def from_image(cls, image: RoutineImage) -> "Routine":
+        """Return the routine of which `image` gave this description. It has no `function`."""
+        routine = cls.__new__(cls)
+        routine._load(image.interface, LoadedModule.from_images(image.modules))
+        return routine
+
+    def image(self) -> RoutineImage:
+        return RoutineImage(self._interface, self._module.images())
+
+    def _load(self, interface: Interface, module: LoadedModule) -> None:
+        """Make the routine ready to run, whether its code is fresh or was stored."""
+        types, firsts = interface.inputs, first_slots(interface.inputs)
+        fixed = len(types) - interface.carried
         self.fixed, self.state = Slots(types[:fixed]), Slots(types[fixed:], firsts[fixed])
-        self.outputs = Slots(self.function.outputs, firsts[-1])
-        self._target, self._vary, self._idle = target, vary, queue.SimpleQueue[Machine]()
+        self.outputs = Slots(interface.outputs, firsts[-1])
+        self._interface, self._module, self._vary = interface, module, interface.vary
+        self._idle = queue.SimpleQueue[Machine]()
 
     @property
     def calls_python(self) -> bool:
         """Whether it leaves some primitives to NumPy, or holds a callback."""
-        return self.function.calls_python
+        return self._interface.calls_python
 
     def __call__(
         self, *inputs: ArrayLike, should_stop: Callable[[], bool] = bool
@@ -105,7 +149,8 @@ class Routine:
         try:
             return self._idle.get_nowait()
         except queue.Empty:
-            return Machine(self.function, self._target)
+            own = self._interface
+            return Machine(self._module.address, own.frame_bytes, own.largest_bytes, own.target)
 
     def return_machine(self, machine: Machine, slots: Slots) -> list[np.ndarray]:
         """Give back a borrowed machine, and return the arrays that it holds in these slots.

@@ -86,14 +86,13 @@ class PythonCallback:
 class Machine:
     """The memory in which one thread runs a compiled function, and its link to Python.
 
-    A machine must not be used again once a run has failed or been stopped.
+    A machine must not be used again once a run has failed or been stopped. Its owner must keep
+    the code at `address` alive.
     """
 
-    def __init__(self, function: Any, target: Target) -> None:
-        self._function, self._code, self._target = function, _TO_CODE(function.address), target
-        self._frame = scratch_array(
-            function.frame_bytes // SLOT_BYTES + 1, np.dtype(np.int64), target
-        )
+    def __init__(self, address: int, frame_bytes: int, largest_bytes: int, target: Target) -> None:
+        self._code, self._target = _TO_CODE(address), target
+        self._frame = scratch_array(frame_bytes // SLOT_BYTES + 1, np.dtype(np.int64), target)
         context = np.zeros(CONTEXT_WORDS, np.int64)
         # Python reads single words far sooner through these than through NumPy.
         self._words, self._context = self._frame.data, context.data
@@ -104,7 +103,7 @@ class Machine:
         self._failure: BaseException | None = None
         self.bytes = self._frame.nbytes
         # Code cannot be left midway. After a failure it runs on, with this block for every array.
-        self._spare, _ = new_block(function.largest_bytes, 0, IMMORTAL, target)
+        self._spare, _ = new_block(largest_bytes, 0, IMMORTAL, target)
         answer = weakref.WeakMethod(self._serve_request)
         self._callback = _TO_PYTHON(lambda slots, request: answer()(slots, request))  # type: ignore[misc]
         context[CALLBACK_WORD] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0

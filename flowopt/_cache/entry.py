@@ -1,0 +1,209 @@
+"""The place of one request in the store, from which its machine code is loaded."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+from jax.extend import source_info_util
+
+from .._compiler import Kernel, Routine, Unsupported, host_target
+from .._compiler.cache import Infinities
+from .._compiler.lanes.kernel import KernelImage
+from .._compiler.loops.routine import RoutineImage
+from .._model.graph import KEPT_PROBLEMS
+from .._model.layout import PyTree
+from .._solution import Solution
+from .._tracing.arguments import Key, join
+from .._tracing.jaxprs import equations
+from . import codec, environment
+from .digest import Digest
+from .key import RequestKey
+from .names import Uncacheable
+from .store import Store, default_store, setting
+
+if TYPE_CHECKING:
+    from .._execute.request import Request
+
+# A file's name has this many digits for the request, and as many for the variant of its code.
+_DIGITS = 32
+# A variant is a target, with the infinities that its kernel assumes or else one of these words.
+_Variant = tuple[Hashable, Infinities | str]
+_IN_LOOPS, _NO_CODE = "loops", "no code"
+
+# JAX keeps no trace from one value of this to another.
+_trace_owner = jax.make_user_context(None)
+
+
+class Compiled(NamedTuple):
+    """Machine code, with the pytree of the shapes that its outputs stand for."""
+
+    code: Kernel | Routine
+    results: PyTree
+
+
+class _Stored(NamedTuple):
+    """The content of a file.
+
+    Attributes:
+        places: The line of the user's that made each equation, if the results name any.
+    """
+
+    image: KernelImage | RoutineImage
+    results: PyTree
+    places: list[str]
+
+
+class Entry:
+    """The files of one request and one `use` of it. If it cannot be cached, there are none.
+
+    There is a file for each target and, in lanes, for each choice of infinite bounds.
+
+    Attributes:
+        graph: The traces of the problem's functions, if the request can be cached.
+        derived: Whatever a caller makes from the code, and keeps for the next such request.
+    """
+
+    def __init__(self, request: "Request", use: object) -> None:
+        self._store: Store | None = default_store()
+        self._use, self._owner, self.derived = use, object(), dict[Hashable, Any]()
+        self._has_user_code, self._key = False, ""
+        self._compiled, self._revisions = dict[_Variant, Compiled](), dict[_Variant, int]()
+        if self._store is not None and (found := self._describe(request)) is not None:
+            self._key, self.graph = found.digest.hexdigest()[:_DIGITS], found.graph
+            self._structures, self._has_user_code = found.structures, found.has_user_code
+        else:
+            self._store = None
+
+    @property
+    def is_cacheable(self) -> bool:
+        return self._store is not None
+
+    def tracing(self) -> contextlib.AbstractContextManager[object]:
+        """Return the context in which to trace what is to be saved.
+
+        A schedule or a rule may read a global that has changed since JAX cached a trace of it.
+        That trace must not be saved under the key of the new value.
+        """
+        return _trace_owner(self._owner) if self._has_user_code else contextlib.nullcontext()
+
+    def confirm(self, request: "Request") -> None:
+        """Give up the files if the user's code has changed since the key was made.
+
+        Call this whenever the solver has been traced.
+        """
+        if self._has_user_code and self._store is not None:
+            found = self._describe(request)
+            if found is None or not found.digest.hexdigest().startswith(self._key):
+                self._store = None
+
+    def load(self, target: Hashable, infinities: Infinities = ()) -> Compiled | None:
+        """Return the code that was saved for a target, with `None` for this processor."""
+        variants = (target, infinities), (target, _IN_LOOPS)
+        for variant in variants:
+            if variant in self._compiled:
+                return self._compiled[variant]
+        # A file's full name needs LLVM, whose import a miss is spared.
+        if self._store is None or not self._store.has_prefix(self._key):
+            return None
+        for variant in variants:
+            with contextlib.suppress(Uncacheable, Unsupported):
+                if (data := self._store.read(self._name(variant))) is not None:
+                    found = self._compiled[variant] = self._decode(data)
+                    self._revisions[variant] = found.code.revision
+                    return found
+        return None
+
+    def save(self, compiled: Compiled | None, target: Hashable) -> None:
+        """Store the code if it is new or has grown, or else note that there is none to store."""
+        if (store := self._store) is None:
+            return
+        with contextlib.suppress(Unsupported):
+            try:
+                if compiled is None:
+                    raise Uncacheable("our compiler cannot take it")
+                code = compiled.code
+                variant = target, code.infinities if isinstance(code, Kernel) else _IN_LOOPS
+                if self._compiled.setdefault(variant, compiled).code is not code:
+                    return
+                if self._revisions.get(variant) != code.revision:
+                    self._revisions[variant] = code.revision
+                    if not store.obstacle():
+                        store.write(self._name(variant), self._encode(compiled))
+            except Uncacheable:
+                store.write(self._name((target, _NO_CODE)), b"")
+
+    def may_be_saved(self, target: Hashable) -> bool:
+        """Tell whether the folder can be written to, and no process has failed to store code."""
+        with contextlib.suppress(Unsupported):
+            store = self._store
+            if store is not None and not store.obstacle():
+                return store.read(self._name((target, _NO_CODE))) is None
+        return False
+
+    def _encode(self, compiled: Compiled) -> bytes:
+        code, results = compiled
+        places = self._places() if getattr(results, "_kinks", ()) else []
+        return codec.encode(_Stored(code.image(), results, places), self._structures)
+
+    def _decode(self, data: bytes) -> Compiled:
+        image, results, places = codec.decode(data, self._structures)
+        results = _rename_kinks(results, places, self._places()) if places else results
+        kind = Kernel if isinstance(image, KernelImage) else Routine
+        return Compiled(kind.from_image(image), results)
+
+    def _describe(self, request: "Request") -> RequestKey | None:
+        """Return the request's key, or `None` if it has none."""
+        try:
+            software = environment.software()
+            found = RequestKey(request, lambda: _trace_owner(self._owner))
+            found.digest.add(software, self._use)
+        except Exception:
+            # If the user's code is at fault, the solve will meet the error too, and explain it.
+            return None
+        return found
+
+    def _name(self, variant: _Variant) -> str:
+        digest = Digest()
+        digest.add(variant[0] or host_target(), variant[1], environment.compiler())
+        return f"{self._key}-{digest.hexdigest()[:_DIGITS]}"
+
+    def _places(self) -> list[str]:
+        found = (equation for jaxpr in self.graph.jaxprs for equation in equations(jaxpr))
+        return [source_info_util.summarize(equation.source_info) for equation in found]
+
+
+def entry_for(key: Key, dynamic: list[Any], use: Hashable) -> Entry:
+    """Return the entry of `(request,)`, which was `split`. Only a first call makes its key."""
+    # A Python number is weakly typed.
+    types = [
+        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
+        if hasattr(leaf, "dtype")
+        else ()
+        for leaf in dynamic
+    ]
+    settings = setting(), jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    if not (known := _entries(key, use, settings, *types)):
+        known.append(Entry(*join(key, dynamic), use))
+    return known[0]
+
+
+@functools.lru_cache(KEPT_PROBLEMS)
+def _entries(*signature: Hashable) -> list[Entry]:
+    """Return the cached list that holds the entry for a signature, which the caller fills."""
+    return []
+
+
+def _rename_kinks(results: Solution, old: list[str], new: list[str]) -> Solution:
+    """Return the results with each kink named by the line at which it now stands."""
+
+    def rename(kink: str) -> str:
+        operation, at, place = kink.partition(" at ")
+        now = {b for a, b in zip(old, new, strict=False) if a == place}
+        if at and (len(now) != 1 or len(old) != len(new)):
+            raise Uncacheable("a kink's line cannot be found")
+        return operation + at + now.pop() if at else kink
+
+    return dataclasses.replace(results, _kinks=tuple(map(rename, results._kinks)))
