@@ -35,13 +35,14 @@ _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 
 class Digest:
-    """A running hash.
+    """A running hash. Unless it `traces_rules`, it leaves out custom derivatives.
 
     Attributes:
         has_rules: Whether a jaxpr had a custom derivative. That is Python, which runs again later.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, traces_rules: bool = True) -> None:
+        self._orders = _ORDERS * traces_rules
         self._hash, self.has_rules = hashlib.sha256(), False
         # The jaxprs are kept alive, so that no other takes an `id`.
         self._jaxprs: dict[tuple[int, int], tuple[JaxprLike, bytes]] = {}
@@ -51,7 +52,7 @@ class Digest:
 
     def add(self, *values: object) -> None:
         """Hash some values, or raise `Uncacheable`."""
-        self._hash.update(repr(self._describe(values, _ORDERS)).encode())
+        self._hash.update(repr(self._describe(values, self._orders)).encode())
 
     def _describe(self, value: Any, orders: int) -> object:
         """Return a nest of lists and atoms that says all about a value.

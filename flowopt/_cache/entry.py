@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from .store import Store, default_store, setting
 if TYPE_CHECKING:
     from .._execute.request import Request
 
-# A file's name has this many digits for the request, and as many for the variant of its code.
+# A file's name has a prefix of this many digits, and as many more for the whole key and variant.
 _DIGITS = 32
 # A variant is a target, with the infinities that its kernel assumes or else one of these words.
 _Variant = tuple[Hashable, Infinities | str]
@@ -69,48 +69,50 @@ class Entry:
     def __init__(self, request: "Request", use: object) -> None:
         self._store: Store | None = default_store()
         self._use, self._owner, self.derived = use, object(), dict[Hashable, Any]()
-        self._has_user_code, self._key = False, ""
+        self._has_user_code, self._prefix, self._key = False, "", ""
         self._compiled, self._revisions = dict[_Variant, Compiled](), dict[_Variant, int]()
-        if self._store is not None and (found := self._describe(request)) is not None:
-            self._key, self.graph = found.digest.hexdigest()[:_DIGITS], found.graph
+        # Custom derivatives take long to trace, so a solve that finds no file is spared that.
+        if (found := self._describe(request, traces_rules=False)) is not None:
+            self._prefix, self.graph = found.digest.hexdigest()[:_DIGITS], found.graph
             self._structures, self._has_user_code = found.structures, found.has_user_code
-        else:
-            self._store = None
+            self._key = "" if found.digest.has_rules else found.digest.hexdigest()
 
     @property
     def is_cacheable(self) -> bool:
         return self._store is not None
 
-    def tracing(self) -> contextlib.AbstractContextManager[object]:
+    @contextlib.contextmanager
+    def tracing(self, request: "Request") -> Iterator[None]:
         """Return the context in which to trace what is to be saved.
 
-        A schedule or a rule may read a global that has changed since JAX cached a trace of it.
-        That trace must not be saved under the key of the new value.
+        A schedule or a rule may read a global that changes. So within the context JAX uses no
+        trace that it has cached for others, and afterwards the key must still be what it was.
         """
-        return _trace_owner(self._owner) if self._has_user_code else contextlib.nullcontext()
+        if not self._has_user_code:
+            yield
+            return
+        self._complete_key(request)
+        with _trace_owner(self._owner):
+            yield
+        found = self._describe(request)
+        if found is None or found.digest.hexdigest() != self._key:
+            self._store = None
 
-    def confirm(self, request: "Request") -> None:
-        """Give up the files if the user's code has changed since the key was made.
-
-        Call this whenever the solver has been traced.
-        """
-        if self._has_user_code and self._store is not None:
-            found = self._describe(request)
-            if found is None or not found.digest.hexdigest().startswith(self._key):
-                self._store = None
-
-    def load(self, target: Hashable, infinities: Infinities = ()) -> Compiled | None:
+    def load(
+        self, request: "Request", target: Hashable, infinities: Infinities = ()
+    ) -> Compiled | None:
         """Return the code that was saved for a target, with `None` for this processor."""
         variants = (target, infinities), (target, _IN_LOOPS)
         for variant in variants:
             if variant in self._compiled:
                 return self._compiled[variant]
         # A file's full name needs LLVM, whose import a miss is spared.
-        if self._store is None or not self._store.has_prefix(self._key):
+        if (store := self._store) is None or not store.has_prefix(self._prefix):
             return None
+        self._complete_key(request)
         for variant in variants:
             with contextlib.suppress(Uncacheable, Unsupported):
-                if (data := self._store.read(self._name(variant))) is not None:
+                if (data := store.read(self._name(variant))) is not None:
                     found = self._compiled[variant] = self._decode(data)
                     self._revisions[variant] = found.code.revision
                     return found
@@ -154,21 +156,31 @@ class Entry:
         kind = Kernel if isinstance(image, KernelImage) else Routine
         return Compiled(kind.from_image(image), results)
 
-    def _describe(self, request: "Request") -> RequestKey | None:
-        """Return the request's key, or `None` if it has none."""
+    def _describe(self, request: "Request", traces_rules: bool = True) -> RequestKey | None:
+        """Return the request's key. If it has none, give up the files and return `None`."""
+        if self._store is None:
+            return None
         try:
             software = environment.software()
-            found = RequestKey(request, lambda: _trace_owner(self._owner))
+            found = RequestKey(request, lambda: _trace_owner(self._owner), traces_rules)
             found.digest.add(software, self._use)
         except Exception:
             # If the user's code is at fault, the solve will meet the error too, and explain it.
+            self._store = None
             return None
         return found
 
+    def _complete_key(self, request: "Request") -> None:
+        """Make the key that includes the custom derivatives, unless that has been done."""
+        if not self._key and (found := self._describe(request)) is not None:
+            self._key = found.digest.hexdigest()
+
     def _name(self, variant: _Variant) -> str:
-        digest = Digest()
-        digest.add(variant[0] or host_target(), variant[1], environment.compiler())
-        return f"{self._key}-{digest.hexdigest()[:_DIGITS]}"
+        (target, kind), digest = variant, Digest()
+        # The note that there is no code can only cost time, so it serves whatever the rules are.
+        key = "" if kind == _NO_CODE else self._key
+        digest.add(key, target or host_target(), kind, environment.compiler())
+        return f"{self._prefix}-{digest.hexdigest()[:_DIGITS]}"
 
     def _places(self) -> list[str]:
         found = (equation for jaxpr in self.graph.jaxprs for equation in equations(jaxpr))

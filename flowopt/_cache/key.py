@@ -59,7 +59,9 @@ class RequestKey:
         has_user_code: Whether tracing the solver runs Python of the user's, besides the graph's.
     """
 
-    def __init__(self, request: "Request", scope: Callable[[], Any]) -> None:
+    def __init__(
+        self, request: "Request", scope: Callable[[], Any], traces_rules: bool = True
+    ) -> None:
         """Walk the request. Any code that the solver would trace again is traced in `scope()`."""
         if not jax.sharding.get_abstract_mesh().empty:
             raise Uncacheable("a mesh of devices is set")
@@ -68,7 +70,7 @@ class RequestKey:
         layouts = [layout, *self.graph.layouts]
         self.structures = [part.structure for part in layouts]
         self._request, self._inputs, self._nodes = request, 0, list[object]()
-        self.digest, self.has_user_code = Digest(), False
+        self.digest, self.has_user_code = Digest(traces_rules), False
         with scope():
             call_with_build_settings(self._add_all, layouts)
         self.has_user_code |= self.digest.has_rules

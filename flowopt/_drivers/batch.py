@@ -231,10 +231,10 @@ def _solve_eagerly(
 
     if entry is not None:
         batch, inputs, vary = _on_host(batch)
-        if stored := entry.load(plan.target, shared_infinities(inputs, vary)):
+        if stored := entry.load(instance, plan.target, shared_infinities(inputs, vary)):
             in_lanes = plan.backends[0] is Backend.LANES
             return run_code(stored, "lanes cannot take it" if in_lanes else plan.reason)
-    with contextlib.nullcontext() if entry is None else entry.tracing():
+    with contextlib.nullcontext() if entry is None else entry.tracing(instance):
         sample = compiling.Program(solve_instance, *parts)
         jaxpr, results = None if sample.is_traced else sample.jaxpr, sample.outputs
     if jaxpr is None:
@@ -252,8 +252,6 @@ def _solve_eagerly(
         batch = _with_plan(batch, plan) if plan != preferred else batch
     batch, inputs, vary = _on_host(batch)
     backend, code, reason = compile_by_plan(plan, jaxpr, vary, inputs)
-    if entry is not None:
-        entry.confirm(instance)
     if code is not None:
         return run_code(Compiled(code, results), reason)
     if backend is Backend.THREADS:

@@ -9,7 +9,7 @@ import jax
 from .._checks import is_traced
 from .._devices import on_cpu, require_own_process, single_solve_device
 from .._solution import Solution
-from .._tracing.arguments import Key, shapes, split
+from .._tracing.arguments import Key, join, shapes, split
 from . import compiling, single
 from .host import solve_on_host
 from .manual_axes import on_each_device
@@ -60,7 +60,7 @@ def _plan_with_cache(planner: Planner, on_host: Plan, key: Key, dynamic: list[An
         return on_host
     # Only the first solve asks the disk.
     if Planner not in entry.derived:
-        entry.derived[Planner] = bool(entry.load(whole.target)) or (
+        entry.derived[Planner] = bool(entry.load(join(key, dynamic)[0], whole.target)) or (
             _is_worth_storing(stats._replace(**graph_stats(entry.graph)), context)
             and entry.may_be_saved(whole.target)
         )

@@ -50,8 +50,9 @@ def compile_whole(
         return None
     entry = whole_entry(function, plan, key, dynamic)
     if plan not in entry.derived:
-        compiled = entry.load(plan.target) or _compile(
-            entry, function, plan, join(key, dynamic), is_optimised
+        (request,) = join(key, dynamic)
+        compiled = entry.load(request, plan.target) or _compile(
+            entry, function, plan, request, is_optimised
         )
         # Plans that differ only in what they fall back on share one call.
         if compiled is not None and compiled.code not in entry.derived:
@@ -69,15 +70,14 @@ def _compile(
     entry: Entry,
     function: Callable[..., Any],
     plan: Plan,
-    arguments: tuple[Request],
+    request: Request,
     is_optimised: bool,
 ) -> Compiled | None:
     """Trace and compile a function, and save its code in the entry."""
-    with entry.tracing():
-        if (program := compiling.Program(_call_packed, function, *arguments)).is_traced:
+    with entry.tracing(request):
+        if (program := compiling.Program(_call_packed, function, request)).is_traced:
             return None
-        jaxpr, outputs = program.jaxpr, compiling.Program(function, *arguments).outputs
-    entry.confirm(*arguments)
+        jaxpr, outputs = program.jaxpr, compiling.Program(function, request).outputs
     if (code := compile_by_plan(plan, jaxpr).code) is not None:
         code.complete(is_optimised)
     entry.save(compiled := code and Compiled(code, outputs), plan.target)

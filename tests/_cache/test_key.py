@@ -53,7 +53,7 @@ def with_cases(k):
 
     def rule(p, t):
         is_still = isinstance(t[1], jax.custom_derivatives.SymbolicZero)
-        return function(*p), k * t[0] * p[1] if is_still else t[1] * p[0]
+        return p[0] * p[1], k * t[0] * p[1] if is_still else t[1] * p[0]
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
@@ -187,6 +187,21 @@ def test_the_values_of_inputs_and_the_names_of_functions_are_no_part_of_the_key(
         return key(problem, [v, v], fo.ExteriorFlow(Schedule(v, 1)), args=(v,), tol=v, t1=v)
 
     assert with_values(1.0, objective) == with_values(2.0, lambda y, b: b * y @ y)
+
+
+def test_a_custom_rule_is_traced_only_when_a_file_may_be_its_own(monkeypatch, tmp_path):
+    monkeypatch.setenv("FLOWOPT_CACHE", str(tmp_path))
+    requests = [request(**CHANGES["a backward rule"](k)) for k in (1, 1, 2)]
+    entries = [Entry(each, "a use") for each in requests]
+    assert entries[0].load(requests[0], None) is None and not entries[0]._key
+    entries[0].save(None, None)
+    assert all(
+        entry.load(each, None) is None for entry, each in zip(entries, requests, strict=True)
+    )
+    first, again, other = (entry._name((None, ())) for entry in entries)
+    assert first == again != other
+    # Nor is a flow compiled whole in each process, if the first found nothing to store.
+    assert not entries[1].may_be_saved(None) and Entry(request(), "a use").may_be_saved(None)
 
 
 def test_what_cannot_be_described_has_no_key():

@@ -180,35 +180,26 @@ def test_a_loaded_solve_names_a_kink_by_the_line_at_which_it_now_stands():
     assert loaded._kinks == (fresh._kinks[0].replace("model.py:1:", "model.py:7:"),)
 
 
-PROGRAM = """
-import json, pickle, sys
+CHAIN = "fo.Problem(lambda x: jnp.sum(jnp.exp(x - np.linspace(0, 1, 30)) - x))"
+SECOND_PROCESS = f"""
+import pickle, sys
 import jax, jax.numpy as jnp, numpy as np
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 import flowopt as fo
 from flowopt._execute import choice, compiling
 
-is_warm = sys.argv[1] == "warm"
-if is_warm:
-    compiling.Program = choice.solve_on_host = pickle.load = pickle.loads = pickle.Unpickler = None
-aim = np.linspace(0, 1, 30)
-chain = fo.Problem(lambda x: jnp.sum(jnp.exp(x - aim) - x))
-found = fo.solve(chain, np.zeros(30), compile=None if is_warm else True)
-print(json.dumps(found.x.tolist()))
+compiling.Program = choice.solve_on_host = pickle.load = pickle.loads = pickle.Unpickler = None
+print(fo.solve({CHAIN}, np.zeros(30)).x.tolist())
 """
 
 
 @pytest.mark.slow
-def test_processes_share_a_folder_and_a_later_one_needs_no_option(folder):
-    def start(state):
-        return subprocess.Popen([sys.executable, "-c", PROGRAM, state], stdout=subprocess.PIPE)
-
-    def answer(process):
-        return json.loads(process.communicate(timeout=300)[0])
-
-    first, second = map(answer, [start("cold"), start("cold")])
-    assert len(os.listdir(folder)) == 1
-    assert first == second == answer(start("warm"))
-    assert_allclose(first, np.linspace(0, 1, 30), atol=1e-7)
+def test_a_second_process_loads_loops_with_no_option_and_no_pickle():
+    fresh = fo.solve(eval(CHAIN), np.zeros(30), compile=True)
+    assert_allclose(fresh.x, np.linspace(0, 1, 30), atol=1e-7)
+    printed = subprocess.check_output([sys.executable, "-c", SECOND_PROCESS], timeout=300)
+    assert json.loads(printed) == fresh.x.tolist()
 
 
 def test_a_folder_that_cannot_be_made_leaves_a_flow_on_the_host(folder, monkeypatch):

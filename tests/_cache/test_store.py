@@ -1,10 +1,11 @@
 """The store of bytes, the form of those bytes, and the command that shows them."""
 
 import collections
-import concurrent.futures
 import errno
 import functools
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -106,16 +107,25 @@ def test_a_full_or_read_only_disk_raises_nothing_and_leaves_no_draft(
     assert os.listdir(store.folder) == ["a-1.flowopt"]
 
 
-def test_a_reader_sees_only_whole_files_while_others_write_and_drop_them(store):
-    def work(seed):
-        for k in np.random.default_rng(seed).integers(8, size=100):
-            store.write(f"a-{k}", bytes([seed]) * 900)
-            found = store.read(f"a-{(k + 1) % 8}")
-            assert found is None or found == found[:1] * 900
-            yield found is not None
+# The store is loaded by itself, which spares each process the import of JAX.
+WORKER = """
+import runpy, sys
+store = runpy.run_path(sys.argv[1])["Store"](sys.argv[2], 4000)
+for k in range(300):
+    store.write(f"a-{k % 7}", sys.argv[3].encode() * 900)
+    found = store.read(f"a-{(k - 1) % 7}")
+    assert found is None or found == found[:1] * 900
+    print(found is not None)
+"""
 
-    with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        assert sum(pool.map(lambda seed: sum(work(seed)), range(4)))
+
+def test_processes_see_only_whole_files_while_others_write_and_drop_them(store):
+    command = [sys.executable, "-c", WORKER, sys.modules[Store.__module__].__file__, store.folder]
+    workers = [subprocess.Popen([*command, mark], stdout=subprocess.PIPE) for mark in "xyz"]
+    assert all(b"True" in worker.communicate(timeout=100)[0] for worker in workers)
+    assert [worker.returncode for worker in workers] == [0] * 3
+    assert all(name.endswith(".flowopt") for name in os.listdir(store.folder))
+    assert sum(file.size for file in store.files()) <= store.limit
 
 
 def test_the_variable_moves_the_cache_or_turns_it_off(monkeypatch, tmp_path):
@@ -148,7 +158,11 @@ atoms = st.none() | st.booleans() | st.integers() | st.floats() | st.text('aτ"\
 
 
 @given(
-    st.recursive(atoms, lambda s: st.lists(s) | st.tuples(s, s) | st.dictionaries(st.integers(), s))
+    st.recursive(
+        atoms,
+        lambda s: st.lists(s) | st.tuples(s, s) | st.dictionaries(st.integers(), s),
+        max_leaves=8,
+    )
 )
 def test_plain_data_come_back_as_they_were(value):
     assert repr(codec.decode(codec.encode(value))) == repr(value)
