@@ -1,6 +1,7 @@
 """Control loops beside IPOPT and fatrop, on one core: python -m benchmarks.control [--parts ...]"""
 
 import contextlib
+import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -20,7 +21,9 @@ jax.config.update("jax_enable_x64", True)
 TICKS, LONG_RUN, FLEET, FLEET_TICKS = 100, 1200, 32, 10
 VEHICLES = vehicles.Car, vehicles.Quadrotor
 PEERS = "ipopt", "fatrop", "ipopt in C", "fatrop in C"
-OURS = "compile=True", "jit", "no option"
+OURS = "compile=True", "jit", "no option", "no option, warm cache"
+# The first of these fills a cache on disk, from which the second loads. The others have none.
+WITH_CACHE = OURS[0], OURS[-1]
 # At this level the functions already take half a minute to compile.
 IN_C = {"jit": True, "jit_cleanup": False, "compiler": "shell"}
 IN_C["jit_options"] = {"flags": ["-O1", "-march=native"], "cleanup": False}
@@ -59,8 +62,11 @@ def _by_flowopt(v: Any, name: str) -> Iterator[Any]:
         now = yield found.x["u"][0], lambda found=found: (found.steps, found.success)
 
 
-def _closed_loop(v: Any, name: str, ticks: int) -> tuple[np.ndarray, np.ndarray]:
+def _closed_loop(
+    v: Any, name: str, ticks: int, cache: str = "off"
+) -> tuple[np.ndarray, np.ndarray]:
     """The seconds, steps and success of each tick, and the last state."""
+    os.environ["FLOWOPT_CACHE"] = cache if name in WITH_CACHE else "off"
     controller, now, record = (_by_casadi if name in PEERS else _by_flowopt)(v, name), v.start, []
     for tick in range(ticks):
         began = time.perf_counter()
@@ -73,7 +79,8 @@ def _closed_loop(v: Any, name: str, ticks: int) -> tuple[np.ndarray, np.ndarray]
 
 def ticks(names: Any = PEERS + OURS) -> None:
     for v in VEHICLES:
-        runs = {name: in_new_process(_closed_loop, v, name, TICKS) for name in names}
+        with tempfile.TemporaryDirectory() as cache:
+            runs = {name: in_new_process(_closed_loop, v, name, TICKS, cache) for name in names}
         medians = {name: np.median(record[0, 1:]) for name, (record, _) in runs.items()}
         quicker = min(medians["ipopt"], medians["fatrop"])
         rows = [

@@ -1,10 +1,17 @@
 """The time to a first answer, each in a new process: python -m benchmarks.first_call
 
 The yardstick is the time to compile and run one function that gives a problem's values, gradient,
-dense Jacobian and dense Hessian.
+dense Jacobian and dense Hessian. The second table has the times with a cache on disk, which is
+empty at first. `--parts` chooses among `times` and `cache`.
 """
 
+import argparse
 import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +24,7 @@ import scipy.optimize
 import flowopt as fo
 
 from . import models
+from .first_answer import CASES
 from .timing import in_new_process, print_setting, print_table, timed
 
 jax.config.update("jax_enable_x64", True)
@@ -87,7 +95,7 @@ def _first(function: Callable[[Any], float], model: Any) -> float:
     return min(in_new_process(function, model) for _ in range(_REPEATS))
 
 
-def main() -> None:
+def times() -> None:
     cases: list[Any] = [("`solve`, HS71", solve, yardstick, None)]
     for name, size in (("rocket", 50), ("grid", 14)):
         cases.append((f"`solve`, `{name}({size})`", solve, yardstick, (name, size)))
@@ -96,7 +104,6 @@ def main() -> None:
         ("`linprog`, 40 variables", linprog, yardstick, None),
         ("`ExteriorFlow`, HS71", exterior, diffeqsolve, None),
     ]
-    print_setting()
     rows = []
     for label, ours, peer, model in cases:
         seconds, theirs = _first(ours, model), _first(peer, model)
@@ -104,6 +111,39 @@ def main() -> None:
             [label, f"{seconds:.2f}", peer.__name__, f"{theirs:.2f}", f"{seconds / theirs:.1f}"]
         )
     print_table("first_call.times", ["first call", "s", "against", "s", "ratio"], rows)
+
+
+def _first_answer(case: str, folder: str, repeats: int = _REPEATS) -> dict[str, float]:
+    """Return the least seconds for each part, over some processes that share this cache."""
+    command = [sys.executable, "-m", "benchmarks.first_answer", case]
+    variables = os.environ | {"FLOWOPT_CACHE": folder}
+    runs = [json.loads(subprocess.check_output(command, env=variables)) for _ in range(repeats)]
+    return {part: min(run[part] for run in runs) for part in runs[0]}
+
+
+def cache() -> None:
+    rows = []
+    for case, label in CASES.items():
+        with tempfile.TemporaryDirectory() as folder:
+            cold, warm = _first_answer(case, folder, 1), _first_answer(case, folder)
+        tracing = _first_answer(f"{case}:trace", "off", 1)["call"]
+        figures = cold["call"], warm["call"], tracing, (warm["call"] - tracing) / warm["jax"]
+        rows.append([label, *(f"{figure:.2f}" for figure in figures)])
+    header = "first answer|cold, s|warm, s|tracing the functions, s|the rest, × `import jax`"
+    print_table("first_call.cache", header.split("|"), rows)
+    imports = warm["jax"], warm["flowopt"], warm["flowopt"] / warm["jax"]
+    header = "`import jax`, s|then `import flowopt`, s|ratio"
+    print_table("first_call.imports", header.split("|"), [[f"{each:.2f}" for each in imports]])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (times, cache)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    print_setting()
+    for name in chosen:
+        parts[name]()
 
 
 if __name__ == "__main__":

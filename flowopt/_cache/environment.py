@@ -6,14 +6,13 @@ import importlib.metadata
 import os
 import sys
 import time
-from pathlib import Path
 
 import jax
 
 from .._compiler.llvm.engine import bindings
 from .names import Uncacheable
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _IMPORTED = time.time()
 _DEPENDENCIES = "diffrax equinox jax jaxlib lineax llvmlite numpy optimistix scipy".split()  # noqa: SIM905
 # These change what a trace computes, or whether it is refused.
@@ -55,13 +54,17 @@ def _installed_version(package: str) -> str:
 @functools.cache
 def _source_digest() -> str:
     """Hash flowopt's source. Raise `Uncacheable` if that may not be the code that is running."""
-    digest, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    folders = os.walk(_PACKAGE)
+    paths = [
+        os.path.join(folder, n) for folder, _, names in folders for n in names if n.endswith(".py")
+    ]
     if not paths:
         raise Uncacheable("flowopt's source is not installed")
-    for path in paths:
-        with path.open("rb") as file:
+    digest = hashlib.sha256()
+    for path in sorted(paths):
+        with open(path, "rb", buffering=0) as file:
             # A time in the future comes from another machine's clock, and not from an edit.
             if _IMPORTED < os.fstat(file.fileno()).st_mtime <= time.time():
                 raise Uncacheable("flowopt's source has changed since it was imported")
-            digest.update(f"{path.relative_to(_PACKAGE)}\0".encode() + file.read() + b"\0")
+            digest.update(os.fsencode(path.removeprefix(_PACKAGE)) + b"\0" + file.read() + b"\0")
     return digest.hexdigest()
