@@ -5,6 +5,7 @@ named: a pytree of such types is rebuilt from one of the `structures` that the c
 """
 
 import dataclasses
+import enum
 import functools
 import json
 import types
@@ -15,12 +16,13 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .names import Uncacheable, find_by_name, full_name
+from .names import OWN, Uncacheable, find_by_name, full_name
 
 _LENGTH_BYTES = 8
 _ATOMS = (types.NoneType, bool, int, float, str)
-_SEQUENCES = {"list": list, "tuple": tuple}
-_SHAPES = {"aval": jax.core.ShapedArray, "shape": jax.ShapeDtypeStruct}
+# The options of a gather or a scatter are named tuples and enumerations of JAX's.
+_WITH_JAX = OWN | {"jax"}
+_SHAPES: dict[str, Any] = {"aval": jax.core.ShapedArray, "shape": jax.ShapeDtypeStruct}
 
 
 def encode(value: object, structures: Sequence[PyTreeDef] = ()) -> bytes:
@@ -41,8 +43,8 @@ def encode(value: object, structures: Sequence[PyTreeDef] = ()) -> bytes:
             return ["dict", *map(form, value.items())]
         if isinstance(value, np.dtype) and value.kind in "biuf":
             return ["dtype", value.str]
-        if isinstance(value, np.integer):
-            return int(value)
+        if isinstance(value, np.generic):
+            return value.item()
         if isinstance(value, np.ndarray):
             return ["array", *map(form, (value.shape, value.dtype, value.tobytes()))]
         if isinstance(value, jax.core.ShapedArray | jax.ShapeDtypeStruct):
@@ -52,9 +54,11 @@ def encode(value: object, structures: Sequence[PyTreeDef] = ()) -> bytes:
             return ["partial", *map(form, (value.func, *value.args))]
         if kind is types.FunctionType and (name := full_name(value)):
             return ["function", name]
-        if (name := full_name(kind)) and isinstance(value, tuple):
+        if (name := full_name(kind, _WITH_JAX)) and isinstance(value, enum.Enum):
+            return ["enum", name, value.name]
+        if name and isinstance(value, tuple):
             return ["named tuple", name, *map(form, value)]
-        if name and dataclasses.is_dataclass(value):
+        if full_name(kind) and dataclasses.is_dataclass(value):
             return [
                 "dataclass",
                 name,
@@ -74,7 +78,7 @@ def decode(data: bytes, structures: Sequence[PyTreeDef] = ()) -> Any:
     start = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
 
     def find(name: str) -> Any:
-        if (found := find_by_name(name)) is None:
+        if (found := find_by_name(name, _WITH_JAX)) is None:
             raise Uncacheable(f"`{name}` is not loaded")
         return found
 
@@ -85,8 +89,12 @@ def decode(data: bytes, structures: Sequence[PyTreeDef] = ()) -> Any:
         match tag:
             case "bytes":
                 return data[start + parts[0] : start + parts[1]]
-            case "list" | "tuple":
-                return _SEQUENCES[tag](parts)
+            case "list":
+                return parts
+            case "tuple":
+                return tuple(parts)
+            case "enum":
+                return find(parts[0])[parts[1]]
             case "dict":
                 return dict(parts)
             case "dtype":

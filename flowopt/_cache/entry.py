@@ -198,7 +198,7 @@ def entry_for(key: Key, dynamic: list[Any], use: Hashable) -> Entry:
     ]
     settings = setting(), jax.enable_x64.value, jax.sharding.get_abstract_mesh()
     if not (known := _entries(key, use, settings, *types)):
-        known.append(Entry(*join(key, dynamic), use))
+        known.append(Entry(join(key, dynamic)[0], use))
     return known[0]
 
 

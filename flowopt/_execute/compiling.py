@@ -186,7 +186,7 @@ def is_eager() -> bool:
     """Tell whether calls are compiled one by one: neither under `jit`, nor with it disabled."""
     # Outside all transformations nothing need be compiled to find out.
     if get_opaque_trace_state() == _TOP_LEVEL:
-        return not jax.config.jax_disable_jit
+        return not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     return isinstance(result := _nothing(), jax.Array) and not isinstance(result, jax.core.Tracer)
 
 

@@ -80,7 +80,7 @@ def _compile(
         jaxpr, outputs = program.jaxpr, compiling.Program(function, request).outputs
     if (code := compile_by_plan(plan, jaxpr).code) is not None:
         code.complete(is_optimised)
-    entry.save(compiled := code and Compiled(code, outputs), plan.target)
+    entry.save(compiled := None if code is None else Compiled(code, outputs), plan.target)
     return compiled
 
 

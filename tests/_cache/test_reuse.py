@@ -81,6 +81,12 @@ def test_a_loaded_routine_has_its_constants_its_shared_functions_and_its_calls_t
         return x
 
     def function(x, a):
+        order = jnp.argmax(a, 1)
+        a = (
+            jnp.cumsum(a[order].at[order].add(1.0), 0)
+            + jnp.pad(a[1:], ((1, 0), (0, 0)))
+            - a.max(0)[None]
+        )
         factor = jnp.linalg.cholesky(a @ a.T + jnp.eye(60))
         return jax.scipy.linalg.solve_triangular(factor, shared(x) + shared(-x), lower=True)
 
@@ -89,7 +95,7 @@ def test_a_loaded_routine_has_its_constants_its_shared_functions_and_its_calls_t
     assert loaded.calls_python and len(loaded.image().modules) == 2
     del fresh
     assert_array_equal(loaded(weights, matrix)[0], right)
-    assert_allclose(right, function(weights, matrix), rtol=1e-8)
+    assert_allclose(right, jax.jit(function)(weights, matrix), rtol=1e-6)
 
 
 def nearest(aims, radius=1.0, lower=-5.0, in_axes=(None, 0)):

@@ -98,6 +98,9 @@ class Kernel:
         chunk: The number of instances whose inputs and outputs stay in the cache.
     """
 
+    _image: KernelImage
+    _lock: threading.Lock
+
     def __init__(
         self,
         jaxpr: Jaxpr,

@@ -1,12 +1,12 @@
 """The operations that loops leave to NumPy and LAPACK, through a call to Python.
 
-Where one is a function of this module with plain options, a routine that calls it can be stored.
+Each is a function of this module with plain options, so that a routine that calls it can be stored.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -20,19 +20,38 @@ from ..frontend.primitives import Category, classify, unsupported
 from ..operations import identity
 from .layout import ArrayType, Shape
 
+_UNREAD_PARAMETERS = ("out_sharding", "sharding", "update_consts", "update_jaxpr")
+
+
+class _Primitive(NamedTuple):
+    name: str
+
+
+class _Variable(NamedTuple):
+    aval: ArrayType
+
+
+class _PlainEquation(NamedTuple):
+    """The parts of an equation that the rules for NumPy read."""
+
+    primitive: _Primitive
+    params: dict[str, object]
+    invars: list[_Variable]
+    outvars: list[_Variable]
+
 
 def numpy_function(equation: Equation) -> Callable[..., Sequence[Any]]:
     """Return a function of NumPy's arrays that does an equation's work."""
     name, p, (category, op) = equation.primitive.name, equation.params, classify(equation)
     match category:
         case Category.ACCUMULATE if op:
-            return functools.partial(accumulate, UFUNCS[op], equation)
+            return functools.partial(_accumulate, op, _plain(equation))
         case Category.SCATTER:
-            return functools.partial(_scatter, equation, op)
+            return functools.partial(_scatter, _plain(equation), op)
         case Category.REDUCE if op:
             return functools.partial(_reduce, op, p["axes"], dtype_of(equation.outvars[0]))
         case Category.COPY:
-            return lambda *arrays: rearrange(equation, list(arrays)) or ()
+            return functools.partial(_rearrange, _plain(equation))
     match name:
         case "host_call":
             return p["function"]
@@ -40,10 +59,9 @@ def numpy_function(equation: Equation) -> Callable[..., Sequence[Any]]:
             return functools.partial(_locate, name, p["axes"][0])
         case "dot_general":
             result = ArrayType(shape_of(equation.outvars[0]), dtype_of(equation.outvars[0]))
-            sides = (_as_rows(equation, side) for side in range(2))
-            return functools.partial(_product, result, *sides)
+            return functools.partial(_product, result, _as_rows(equation, 0), _as_rows(equation, 1))
         case "gather":
-            return functools.partial(_gather, equation)
+            return functools.partial(_gather, _plain(equation))
         case "cholesky" | "lu" | "triangular_solve" if len(shape_of(equation.invars[0])) == 2:
             function = {"cholesky": _cholesky, "lu": _lu}.get(name, _triangular_solve)
             return functools.partial(function, p)
@@ -62,6 +80,26 @@ def copy_in_order(
     size = kind.dtype.itemsize
     source = np.ndarray(*kind, memory, (start + shift) * size, [step * size for step in strides])
     return [source.transpose(order).ravel()]
+
+
+def _plain(equation: Equation) -> Equation:
+    """Return a stand-in for an equation, which holds only plain data."""
+    params = {name: v for name, v in equation.params.items() if name not in _UNREAD_PARAMETERS}
+    invars, outvars = (
+        [_Variable(ArrayType(shape_of(v), dtype_of(v))) for v in variables]
+        for variables in (equation.invars, equation.outvars)
+    )
+    return cast(
+        Equation, _PlainEquation(_Primitive(equation.primitive.name), params, invars, outvars)
+    )
+
+
+def _accumulate(op: str, equation: Equation, array: np.ndarray) -> list[np.ndarray]:
+    return accumulate(UFUNCS[op], equation, array)
+
+
+def _rearrange(equation: Equation, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+    return rearrange(equation, list(arrays)) or ()
 
 
 def _reduce(op: str, axes: Sequence[int], dtype: np.dtype, array: np.ndarray) -> list[np.ndarray]:
