@@ -95,7 +95,7 @@ def test_a_loaded_routine_has_its_constants_its_shared_functions_and_its_calls_t
     assert loaded.calls_python and len(loaded.image().modules) == 2
     del fresh
     assert_array_equal(loaded(weights, matrix)[0], right)
-    assert_allclose(right, jax.jit(function)(weights, matrix), rtol=1e-6)
+    assert_allclose(right, function(weights, jnp.asarray(matrix)), rtol=1e-6)
 
 
 def nearest(aims, radius=1.0, lower=-5.0, in_axes=(None, 0)):
