@@ -104,7 +104,7 @@ def decode(data: bytes, structures: Sequence[PyTreeDef] = ()) -> Any:
             case "aval" | "shape":
                 return _SHAPES[tag](*parts)
             case "partial":
-                return functools.partial(*parts)
+                return functools.partial(parts[0], *parts[1:])
             case "function":
                 return find(*parts)
             case "named tuple":
