@@ -16,9 +16,11 @@ nav:
       - choosing.md
       - trajectories.md
       - experiments.md
+      - analysis.md
       - own_flow.md
       - running.md
       - statuses.md
+      - engineering.md
       - derivatives.md
       - batches.md
       - large.md

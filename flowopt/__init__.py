@@ -4,6 +4,9 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import examples, lp, penalties, schedules, step_sizes
+from ._analysis.comparison import compare_flows
+from ._analysis.kkt_points import kkt_points
+from ._analysis.linearize import linearize
 from ._drivers.batch import solve_batch
 from ._drivers.interior import find_interior
 from ._drivers.multistart import multistart
@@ -26,7 +29,7 @@ from ._flows.safe_gradient import SafeGradientFlow
 from ._model.problem import Problem
 from ._scipy.linprog import linprog
 from ._scipy.minimize import minimize
-from ._solution import Multipliers, Solution, Stages, Trajectory
+from ._solution import Constraints, Multipliers, Solution, Stages, Trajectory
 from ._stepping.adaptive import Adaptive
 from ._stepping.damped import Damped
 from ._stepping.euler import Euler
@@ -45,6 +48,7 @@ __all__ = [
     "FieldFlow",
     "SafeGradientFlow",
     "Adaptive",
+    "Constraints",
     "Damped",
     "Euler",
     "Event",
@@ -68,8 +72,11 @@ __all__ = [
     "Status",
     "Stochastic",
     "Trajectory",
+    "compare_flows",
     "examples",
     "find_interior",
+    "kkt_points",
+    "linearize",
     "linprog",
     "lp",
     "minimize",
@@ -82,7 +89,7 @@ __all__ = [
 ]
 
 # A pickle names a class by its module, and only the public one is there to stay.
-for _stored in (Multipliers, Residuals, Solution, Stages, Status, Trajectory):
+for _stored in (Constraints, Multipliers, Residuals, Solution, Stages, Status, Trajectory):
     _stored.__module__ = __name__
 
 
