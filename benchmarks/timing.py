@@ -21,6 +21,9 @@ import jax
 
 from .manual import Table, format_row, record_table
 
+# A first call is to include its compiling. A benchmark of the cache names a folder of its own.
+os.environ.setdefault("FLOWOPT_CACHE", "off")
+
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()

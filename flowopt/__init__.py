@@ -1,17 +1,12 @@
 """Constrained optimisation by following differential equations."""
 
 import importlib as _importlib
-from types import ModuleType as _ModuleType
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import examples, lp, penalties, schedules, step_sizes
-from ._analysis.comparison import compare_flows
-from ._analysis.kkt_points import kkt_points
-from ._analysis.linearize import linearize
+from . import examples, penalties, schedules, step_sizes
 from ._drivers.batch import solve_batch
 from ._drivers.interior import find_interior
-from ._drivers.multistart import multistart
 from ._drivers.solve import solve
-from ._drivers.track import track
 from ._flows.accelerated import AcceleratedFlow
 from ._flows.barrier_projection import BarrierProjectionFlow
 from ._flows.base import Flow
@@ -27,18 +22,39 @@ from ._flows.primal_dual import PrimalDualFlow
 from ._flows.projected import ProjectedFlow
 from ._flows.safe_gradient import SafeGradientFlow
 from ._model.problem import Problem
-from ._scipy.linprog import linprog
-from ._scipy.minimize import minimize
 from ._solution import Constraints, Multipliers, Solution, Stages, Trajectory
-from ._stepping.adaptive import Adaptive
 from ._stepping.damped import Damped
-from ._stepping.euler import Euler
 from ._stepping.events import Event
-from ._stepping.rosenbrock import Rodas4
+from ._stepping.options import Adaptive, Euler, Stochastic
 from ._stepping.staged import Staged
-from ._stepping.stochastic import Stochastic
 from ._termination.optimality import Residuals
 from ._termination.status import Status
+
+if _TYPE_CHECKING:
+    from . import lp
+    from . import plot as plot
+    from ._analysis.comparison import compare_flows
+    from ._analysis.kkt_points import kkt_points
+    from ._analysis.linearize import linearize
+    from ._drivers.multistart import multistart
+    from ._drivers.track import track
+    from ._scipy.linprog import linprog
+    from ._scipy.minimize import minimize
+    from ._stepping.rosenbrock import Rodas4
+
+# A plain solve needs none of these, so each is imported on first use, from the module given here.
+_LAZY = {
+    "Rodas4": "._stepping.rosenbrock",
+    "compare_flows": "._analysis.comparison",
+    "kkt_points": "._analysis.kkt_points",
+    "linearize": "._analysis.linearize",
+    "linprog": "._scipy.linprog",
+    "lp": ".lp",
+    "minimize": "._scipy.minimize",
+    "multistart": "._drivers.multistart",
+    "plot": ".plot",
+    "track": "._drivers.track",
+}
 
 __all__ = [
     "track",
@@ -93,8 +109,16 @@ for _stored in (Constraints, Multipliers, Residuals, Solution, Stages, Status, T
     _stored.__module__ = __name__
 
 
-def __getattr__(name: str) -> _ModuleType:
-    # `plot` needs matplotlib, so it is imported on first use.
-    if name == "plot":
-        return _importlib.import_module(".plot", __name__)
-    raise AttributeError(f"module 'flowopt' has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+# A type checker would take any name for granted if it saw this.
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'flowopt' has no attribute {name!r}")
+        module = _importlib.import_module(_LAZY[name], __name__)
+        globals()[name] = module if _LAZY[name] == f".{name}" else getattr(module, name)
+        return globals()[name]

@@ -20,6 +20,9 @@ class _OneThread:
 
     @functools.cached_property
     def controller(self) -> threadpoolctl.ThreadpoolController:
+        # It finds only the libraries that are loaded, and SciPy has a BLAS of its own.
+        import scipy.linalg  # noqa: F401
+
         return threadpoolctl.ThreadpoolController()
 
     @contextlib.contextmanager

@@ -20,6 +20,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A test of the cache names a folder of its own.
+os.environ["FLOWOPT_CACHE"] = "off"
 # Imports and tracing make millions of small objects, of which the collector would free few.
 gc.disable()
 

@@ -20,14 +20,12 @@ from .._flows.primal_dual import PrimalDualFlow
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
-from .._stepping.adaptive import Adaptive
 from .._stepping.base import Stepping
+from .._stepping.clock import far_time
 from .._stepping.damped import Damped
-from .._stepping.euler import Euler
 from .._stepping.events import Event, EventFunction, read_events
-from .._stepping.integration import far_time
+from .._stepping.options import Adaptive, Euler, Stochastic
 from .._stepping.staged import Staged
-from .._stepping.stochastic import Stochastic
 from .._tracing.closures import wrap_closures
 from ..schedules import Number
 

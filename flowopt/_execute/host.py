@@ -6,7 +6,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import numpy as np
@@ -24,7 +24,6 @@ from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
 from .attempts import Restore, restore_outcome, solve_lifted
-from .flow_runner import FlowRunner
 from .native import FunctionsInLoops
 from .newton_runner import NewtonRunner
 from .plan import Backend, Plan
@@ -34,6 +33,9 @@ from .request import Request
 from .task import Task, prepare, require_affordable_method
 from .warm_start import starting_point
 from .watch import Monitor, next_piece, piece_seconds, progress_bar
+
+if TYPE_CHECKING:
+    from .flow_runner import FlowRunner
 
 # Starting a run and judging its end cost the host about as much as this many steps.
 _RUN_EFFORT = 4
@@ -101,8 +103,10 @@ def solve_model(
         hessian: str | None = None,
     ) -> Outcome:
         task = prepare(request, solved, x, warm, steps, seconds, hessian)
-        is_newton = request.traits.is_default_solver
-        runner = NewtonRunner(task, planner) if is_newton else FlowRunner(task, request, planner)
+        if request.traits.is_default_solver:
+            runner: NewtonRunner | FlowRunner = NewtonRunner(task, planner)
+        else:
+            runner = _flow_runner(task, request, planner)
         if watch.verbose and not steps:
             print(
                 f"The host runs the steps {runner.backend.value}, because {planner.plan().reason}."
@@ -124,6 +128,13 @@ def solve_model(
         result = jax.tree.map(np.array, make_solution(request, model, outcome))
     planner.finish_solve(int(result.steps))
     return result
+
+
+def _flow_runner(task: Task, request: Request, planner: Planner) -> "FlowRunner":
+    """Start a flow's run. Only this imports diffrax, which the default solver does not need."""
+    from .flow_runner import FlowRunner
+
+    return FlowRunner(task, request, planner)
 
 
 def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str, Any]]) -> Array:

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from .._model.layout import PyTree, flatten_with_inverse
 from .._stepping.base import Progress, Y
-from .._stepping.integration import Integrator
 from .._termination.optimality import meets_tolerance
 from .._termination.status import Ending, is_on_path
 from .._tracing.building import with_build_settings
@@ -84,6 +83,8 @@ def _path_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Derivatives, _Derivatives]:
     (task, pause, stats, context, directions), tangent = primals, tangents[0]
+    from .._stepping.integration import Integrator
+
     if not isinstance(task.stepper, Integrator):
         raise ValueError(
             "A run to `t1` cannot be differentiated with `Damped` or `Staged`, whose steps do not "

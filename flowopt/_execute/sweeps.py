@@ -13,7 +13,7 @@ import numpy as np
 from .._flows.base import Flow
 from .._flows.multiplier import MultiplierFlow
 from .._stepping.base import Stepping
-from .._stepping.stochastic import Stochastic
+from .._stepping.options import Stochastic
 
 # A flow and its stepping.
 Method = tuple[Flow, Stepping | None]

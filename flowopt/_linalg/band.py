@@ -1,11 +1,12 @@
 """Finding a narrow band in the patterns of J and W, once, when a problem is traced."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._tracing.colouring import colour_columns
 from .._tracing.sparsity import Pattern
@@ -50,7 +51,7 @@ def find_band(jacobian: Pattern, hessian: Pattern) -> Band | None:
     if max(np.diff(jacobian.indptr).max(initial=0), np.diff(hessian.indptr).max()) > 2 * widest:
         return None
     pattern = (hessian + jacobian.T @ jacobian).tocsr()
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
     position = np.argsort(order)
     first, second = pattern.nonzero()
     width = max(np.max(position[second] - position[first]), 1)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy.linalg import get_lapack_funcs
 
 from .._backend import FALSE, TRUE, T, choose, int32, is_jax, xp
 from .._blas import blas_threads
@@ -99,7 +99,7 @@ def _put(array: Array, index: Array, value: Array) -> Array:
 def cholesky(matrix: Array) -> Factor:
     """Factor a symmetric matrix for `cholesky_solve`."""
     if not is_jax(matrix):
-        (factorise,) = get_lapack_funcs(("potrf",), (matrix,))
+        (factorise,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
         with blas_threads(len(matrix)):
             lower, failed = factorise(matrix.T, lower=True, clean=False)
         # Some builds of LAPACK take NaN for a positive pivot.
@@ -129,7 +129,7 @@ def cholesky_solve(factor: Factor, rhs: Array) -> Array:
     """Solve a factored system. The result is NaN unless the matrix is definite."""
     entries = factor.entries
     if not is_jax(entries, rhs):
-        (solve,) = get_lapack_funcs(("potrs",), (entries,))
+        (solve,) = scipy.linalg.get_lapack_funcs(("potrs",), (entries,))
         return factor.guard(solve(entries, rhs, lower=True)[0])
     if not _is_small(entries):
         return factor.guard(jsl.cho_solve((entries, True), rhs))

@@ -5,6 +5,8 @@ tries larger least pivots, and then `feral` factors with pivoting. Where the fac
 long, `feral` goes first.
 """
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import queue
@@ -17,8 +19,7 @@ from typing import Any, NamedTuple, cast
 import feral
 import numpy as np
 import qdldl
-import scipy.sparse
-import scipy.sparse.csgraph
+import scipy
 
 from .._backend import Array, T
 from .arrays import ratio
@@ -181,7 +182,7 @@ class Factoriser:
             return workspace.solve(entries, np.asarray(rhs, float), inertia)
 
     @contextlib.contextmanager
-    def _workspace(self) -> Iterator["_Workspace"]:
+    def _workspace(self) -> Iterator[_Workspace]:
         """Lend a workspace to the calling thread, waiting for one if no more would fit."""
         try:
             workspace = self._idle.get_nowait()
@@ -196,7 +197,7 @@ class Factoriser:
         finally:
             self._idle.put(workspace)
 
-    def _new_workspace(self) -> "_Workspace | None":
+    def _new_workspace(self) -> _Workspace | None:
         """Return a new workspace, or `None` if its factors would not fit beside the others."""
         with self._lock:
             if self._workspaces and (self._workspaces + 1) * self.analysis.bytes > memory_limit():
@@ -276,7 +277,7 @@ class _FeralThread:
         return reply.result()
 
 
-def _serve(requests: "queue.SimpleQueue[Any]") -> None:
+def _serve(requests: queue.SimpleQueue[Any]) -> None:
     """Answer requests until `None` comes. Their functions share what this thread owns."""
     own: dict[str, Any] = {}
     for function, argument, reply in iter(requests.get, None):

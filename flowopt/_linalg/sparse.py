@@ -1,5 +1,7 @@
 """Sparse derivatives, and their augmented system."""
 
+from __future__ import annotations
+
 import copy
 import dataclasses
 import functools
@@ -8,7 +10,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from .._backend import TRUE, Array, is_jax, xp
 from .._host_call import host_call
@@ -84,7 +86,7 @@ class Sparse(Derivatives):
     def least_regularisation(self, eps: float) -> float:
         return eps**0.75
 
-    def scale_by_size(self, size: Array) -> "Sparse":
+    def scale_by_size(self, size: Array) -> Sparse:
         where = self.sparsity
         if not is_jax(size) and np.all(size == 1):
             return self
@@ -125,7 +127,7 @@ class Sparse(Derivatives):
         np.maximum.at(tops, where.rows, heights)
         return cast(Array, tops)
 
-    def rescale(self, hessian: Array | float, rows: Array) -> "Sparse":
+    def rescale(self, hessian: Array | float, rows: Array) -> Sparse:
         return Sparse(
             self.sparsity, rows[self.sparsity.rows] * self.jacobian, hessian * self.hessian
         )

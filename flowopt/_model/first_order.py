@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import scipy.sparse
+import scipy
 
 from .._backend import Array, is_jax, xp
 from .._linalg.ldl import Analysis

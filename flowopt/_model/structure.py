@@ -1,5 +1,7 @@
 """The sparsity and constancy of a problem's derivatives, and the form in which to store them."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 from collections.abc import Callable, Sequence

@@ -9,15 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._backend import choose
-from .._checks import number_field, require_instance, require_parameter
+from .._checks import require_instance
 from .._flows.base import Flow, State
 from .._flows.size import MAX_DENSE_FLOW_SIZE, is_sparse
 from .._linalg.arrays import inf_norm, without_derivatives
 from .._linalg.dense import MAX_ENTRYWISE_SIZE
 from .._termination.estimates import kkt_error, refit_multipliers, residuals_at
-from .base import Progress, Statement, Stepping, SteppingTraits, View
+from .base import Progress, View
 from .error_control import ErrorControl
 from .integration import Controller, Integrator
+from .options import Adaptive
 from .rosenbrock import Rodas4
 from .run import Between, Observation, Run
 from .sparse_rosenbrock import SparseRodas4
@@ -31,52 +32,13 @@ _LARGEST_STIFF_FIELD = 2000
 _FIT_ALLOWANCE = 1.1
 
 
-class Adaptive(Stepping):
-    """Follow the trajectory with a diffrax solver, rejecting steps that leave the flow's domain.
-
-    Args:
-        solver: A diffrax solver for an ODE of one term. Step doubling gives an error estimate to
-            one that has none. By default Newton flows, which are not stiff, take `diffrax.Tsit5()`.
-            The others take `Rodas4()` for up to 24 variables, and for more switch between the two
-            by stiffness. A `FieldFlow` of over 2,000 variables keeps to `diffrax.Tsit5()`.
-        rtol: The relative tolerance of each step. By default 1e-6, or 1e-4 in float32, and
-            then a step's error is also kept small beside its move, until that is far below `tol`.
-            So a path keeps its true rate and times all the way to its limit.
-        atol: The absolute tolerance. By default `rtol / 100`.
-
-    Raises:
-        TypeError: If `solver` is not one of diffrax's.
-        ValueError: If it does not suit a flow, or a tolerance is out of range.
-
-    Example:
-        >>> bowl, flow = fo.Problem(lambda x: x**2 / 2), fo.ExteriorFlow()
-        >>> sol = fo.solve(bowl, 1.0, flow, fo.Adaptive(rtol=1e-8), t1=1.0)
-        >>> print(f"{sol.x:.6f} {np.exp(-1):.6f}")
-        0.367879 0.367879
-    """
-
-    solver: diffrax.AbstractSolver | None = eqx.field(static=True, default=None)
-    rtol: ArrayLike | None = number_field(default=None)
-    atol: ArrayLike | None = number_field(default=None)
-
-    def __check_init__(self) -> None:
-        if self.solver is not None:
-            require_instance("solver", self.solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
-            _require_suitable(self.solver)
-        if self.rtol is not None:
-            require_parameter("rtol", self.rtol)
-        if self.atol is not None:
-            require_parameter("atol", self.atol, "a finite number, at least 0", lambda a: a >= 0)
-
-    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
-        return SteppingTraits()
-
-    def _stepper(self, flow: Flow, size: int, statement: Statement) -> "AdaptiveStepper":
-        is_too_large = flow._traits.by_field and size > _LARGEST_STIFF_FIELD
-        given = diffrax.Tsit5() if self.solver is None and is_too_large else self.solver
-        solver = _solver_for(flow, given)
-        matrices = _is_implicit(solver), _uses_structure(flow, solver, size)
-        return AdaptiveStepper(*matrices, given, self.rtol, self.atol)
+def adaptive_stepper(options: Adaptive, flow: Flow, size: int) -> "AdaptiveStepper":
+    """Return the stepper for a flow of this many variables."""
+    is_too_large = flow._traits.by_field and size > _LARGEST_STIFF_FIELD
+    given = diffrax.Tsit5() if options.solver is None and is_too_large else options.solver
+    solver = _solver_for(flow, given)
+    matrices = _is_implicit(solver), _uses_structure(flow, solver, size)
+    return AdaptiveStepper(*matrices, given, options.rtol, options.atol)
 
 
 class AdaptiveStepper(Integrator):
@@ -162,9 +124,11 @@ def _uses_structure(flow: Flow, solver: diffrax.AbstractSolver, size: int) -> bo
     return descends and size > MAX_DENSE_FLOW_SIZE and type(solver) is Rodas4
 
 
-def _require_suitable(solver: diffrax.AbstractSolver) -> None:
+def require_suitable(solver: diffrax.AbstractSolver) -> None:
+    """Refuse what is not a diffrax solver that can follow a flow."""
+    require_instance("solver", solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return _require_suitable(solver.solver)
+        return require_suitable(solver.solver)
     if isinstance(solver, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun):
         reason = "is stable only on oscillations, and would crawl along a flow that decays"
     elif solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._backend import xp
 from .._flows.base import Flow, cast
@@ -92,3 +93,8 @@ def set_clock(
     earliest = first_time_within(jnp.minimum(100 * tol, 0.01), zero)
     latest = first_time_within(jnp.maximum(tol / 1000, 100 * model.eps), earliest)
     return Clock(zero, latest, earliest if may_pause and open_ended else never, latest)
+
+
+def far_time(dtype: DTypeLike) -> float:
+    """Return the final time of a run that has no other. Its square is still finite."""
+    return float(jnp.finfo(dtype).max) ** 0.5

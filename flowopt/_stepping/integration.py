@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from .._backend import FALSE, choose, int32, xp
 from .._flows.base import State
@@ -23,6 +23,7 @@ from .._model.model import Duals
 from .._termination.estimates import kkt_error
 from .._termination.status import Ending, first_ending
 from .base import Limits, Progress, Saving, StageStepper, View, Y, start_flow
+from .clock import far_time
 from .recorder import DenseOutput
 from .rosenbrock import STAGES, Rodas4
 from .run import Between, Observation, Run
@@ -156,11 +157,6 @@ def _evaluations_per_step(solver: diffrax.AbstractSolver) -> int:
         return STAGES
     tableau = getattr(solver, "tableau", None)
     return tableau.num_stages - tableau.fsal if isinstance(tableau, diffrax.ButcherTableau) else 1
-
-
-def far_time(dtype: DTypeLike) -> float:
-    """Return the final time of a run that has no other. Its square is still finite."""
-    return float(jnp.finfo(dtype).max) ** 0.5
 
 
 def takes_stiff_steps(now: Progress[Y]) -> bool:

@@ -31,9 +31,9 @@ from .base import (
 )
 from .damped import Damped
 from .iteration import iterate
+from .options import Stochastic
 from .run import Observation, Run
 from .saving import first_progress
-from .stochastic import Stochastic
 
 _MAX_STAGES = 500
 # On a large model a stage pauses for the host after this many sparse steps, or explicit ones.

@@ -1,95 +1,29 @@
 """Euler's steps with Langevin noise, or on minibatches."""
 
 import dataclasses
-import numbers
-from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._checks import (
     explain_trace_errors,
-    is_traced,
-    number_field,
-    require_function,
-    require_parameter,
 )
-from .._flows.base import Flow, State
+from .._flows.base import State
 from .._flows.size import has_structure, with_structure
 from .._linalg.arrays import all_finite
 from .._model.model import build_model
 from .._model.rescaling import with_scale
 from .._termination.status import Ending, first_ending
-from .base import Statement, SteppingTraits
-from .euler import Euler, EulerStepper, StepSizes
+from .base import Statement
+from .euler import EulerStepper
+from .options import Stochastic
 from .run import Run
 
 _GENERATOR = "threefry2x32"
-
-Temperature = Callable[[Array], ArrayLike] | ArrayLike
-
-
-class Stochastic(Euler):
-    """Take the steps x ← x + α_s f(x, t_s) + √(2 α_s T(t_s)) ξ, for a standard normal ξ.
-
-    For a flow that descends a fixed merit P, the density of x tends to exp(-P/T) as the steps get
-    small. With T = 0 and minibatches it is Robbins and Monro's method, which converges under
-    condition (4) if Σα_s² is finite. The run goes on to `t1` or for `max_steps`, and only its last
-    point is tested, on the full `args`.
-
-    Args:
-        step_sizes: As for `Euler`.
-        temperature: T, a number or a function of t. The noise goes into `x` alone.
-        sample: A function `(key, *args) -> args` that gives those of one step, such as a minibatch.
-        seed: An integer or a JAX key. Each instance of a batch draws numbers of its own from it.
-
-    Raises:
-        TypeError: If `sample` is not a function, or `seed` is neither an integer nor a key.
-        ValueError: If a step size or the temperature is out of range.
-
-    Example:
-        >>> bowl, noisy = fo.Problem(lambda x: x @ x / 2), fo.Stochastic(0.05, temperature=2.0)
-        >>> sol = fo.solve(bowl, np.zeros(200), fo.ExteriorFlow(), noisy, t1=5.0)
-        >>> print(round(float(np.var(sol.x))))
-        2
-    """
-
-    sample: Callable[..., Any] | None
-    # The instance's number in its batch, and the data of a key.
-    _stream: ArrayLike
-    _key: Array | np.ndarray = eqx.field(metadata={"rank": 1})
-    temperature: Temperature = number_field()
-
-    def __init__(
-        self,
-        step_sizes: StepSizes | ArrayLike | Sequence[float],
-        temperature: Temperature = 0.0,
-        sample: Callable[..., Any] | None = None,
-        seed: ArrayLike | Sequence[int] = 0,
-    ) -> None:
-        super().__init__(step_sizes)
-        if callable(temperature):
-            require_function("temperature", temperature, "lambda t: 1 / (1 + t)")
-        else:
-            wanted = "a finite number, at least 0, or a function of t"
-            require_parameter("temperature", temperature, wanted, lambda value: value >= 0)
-        if sample is not None:
-            require_function("sample", sample, "lambda key, rows: (random.choice(key, rows, [8]),)")
-        self.temperature, self.sample = temperature, sample
-        self._key, self._stream = _read_seed(seed), np.uint32(0)
-
-    def _traits(self, is_primal_dual: bool = False) -> SteppingTraits:
-        return super()._traits()._replace(is_planned=True, resamples=self.sample is not None)
-
-    def _stepper(self, flow: Flow, size: int, statement: Statement) -> "StochasticStepper":
-        resampled = None if self.sample is None else statement
-        return StochasticStepper(False, False, self.step_sizes, self, resampled)
 
 
 class StochasticStepper(EulerStepper):
@@ -143,28 +77,6 @@ class StochasticStepper(EulerStepper):
         model = dataclasses.replace(model, start=run.model.start, unit=run.model.unit)
         model = with_structure(model, x) if has_structure(run.model) else model
         return dataclasses.replace(run, model=model)
-
-
-def _read_seed(seed: Any) -> Array | np.ndarray:
-    """Return the data of a key, or of one for each instance."""
-    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
-        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
-    seed = np.asarray(seed) if isinstance(seed, list | tuple | range) else seed
-    kind = getattr(seed, "dtype", np.dtype(object))
-    if jax.dtypes.issubdtype(kind, jax.dtypes.prng_key):
-        data = jax.random.key_data(seed)
-        # The words of a longer key are folded into two.
-        data = data.reshape(*seed.shape, -1, 2).sum(axis=-2, dtype=np.uint32)
-    elif kind == np.uint32 and seed.shape[-1:] == (2,):
-        data = seed
-    elif kind.kind in "iu":
-        words = [(seed >> 16 >> 16) * (kind.itemsize > 4), seed]
-        data = jnp.stack([word.astype(np.uint32) for word in words], axis=-1)
-    else:
-        data = None
-    if data is None or data.ndim > 2:
-        raise TypeError(f"`seed` must be an integer or a `jax.random.key`, but is {seed!r}.")
-    return data if is_traced(data) else np.asarray(data)
 
 
 class _EulerMaruyama(diffrax.AbstractSolver):

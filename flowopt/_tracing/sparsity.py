@@ -5,6 +5,8 @@ outputs depend on all of its operands. For a Jacobian, give the jaxpr of a direc
 and ask about the direction: that is what a `custom_jvp` really computes.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence
@@ -14,7 +16,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from . import constants
 from .jaxprs import (
@@ -37,7 +39,8 @@ from .links import Links, find_links, number_entries
 from .movement import index_operands
 
 # A boolean matrix with a row for each entry of an array, and a column for each of the input.
-Pattern: TypeAlias = scipy.sparse.csr_array
+# SciPy imports a subpackage when it is first used.
+Pattern: TypeAlias = "scipy.sparse.csr_array"
 
 # A loop that indexes by its counter is followed turn by turn, up to this many operations.
 _MOST_UNROLLED = 200_000

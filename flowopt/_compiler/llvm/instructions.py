@@ -13,7 +13,7 @@ import numpy as np
 from ..ir import Scalar, Unsupported
 from ..operations import BOOL, COMPOSITE, OPERATIONS
 from ..target import Target
-from .engine import library_function
+from .engine import LIBRARY_PREFIX, library_function
 
 # The sign of a zero is sought through this many operations.
 _SIGN_DEPTH = 3
@@ -247,14 +247,16 @@ class Writer:
         It uses the library's widest vector version that fits, or else one call for each lane.
         """
         element, vector = element_type(dtype), self.type_of(dtype)
-        address, part, width = library_function(function), element, 1
+        name, part, width = function, element, 1
         for size, prefix in reversed(self.target.vector_libraries()):
             count = size // dtype.itemsize
-            found = library_function(f"{prefix}{count}{'v' * arity}_{function}")
-            if found is not None and count <= self.lanes:
-                address, part, width = found, f"<{count} x {element}>", count
-        if address is None:
+            wide = f"{prefix}{count}{'v' * arity}_{function}"
+            if count <= self.lanes and library_function(wide) is not None:
+                name, part, width = wide, f"<{count} x {element}>", count
+        if library_function(name) is None:
             raise Unsupported(f"C's library lacks `{function}`")
+        head = f"{part} @{LIBRARY_PREFIX}{name}"
+        self.module.helpers[head] = f"declare {head}({', '.join([part] * arity)})"
         inputs = ", ".join(f"{vector} %in{k}" for k in range(arity))
         lines = [f"define internal {vector} @{helper}({inputs}) nounwind {{"]
         for k in range(arity):
@@ -264,7 +266,7 @@ class Writer:
                 lines.append(f"%at{k}.{at} = getelementptr {element}, ptr %all{k}, i64 {at}")
                 lines.append(f"%in{k}.{at} = load {part}, ptr %at{k}.{at}")
             given = ", ".join(f"{part} %in{k}.{at}" for k in range(arity))
-            lines.append(f"%out{at} = call {part} inttoptr (i64 {address} to ptr)({given})")
+            lines.append(f"%out{at} = call {head}({given})")
             lines.append(f"store {part} %out{at}, ptr %at0.{at}")
         return "\n".join([*lines, f"%out = load {vector}, ptr %all0", f"ret {vector} %out", "}"])
 
