@@ -10,6 +10,7 @@ from .ir import Unsupported
 from .lanes.kernel import Kernel
 from .loops.layout import is_wide
 from .loops.routine import Resident, Routine
+from .table import blank_table
 from .target import Target, host_target
 from .threads.kernel import FUEL, ThreadKernel, Threads
 from .threads.launch import GpuTarget
@@ -25,6 +26,7 @@ __all__ = [
     "ThreadKernel",
     "Threads",
     "Unsupported",
+    "blank_table",
     "compile_jaxpr",
     "host_target",
     "is_wide",

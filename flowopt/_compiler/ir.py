@@ -5,7 +5,7 @@ its result, even though the other operand might prove to be NaN.
 """
 
 import contextlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from .operations import BOOL, OPERATIONS, evaluate
 
 # XLA's arithmetic on booleans is logic, where a processor's would wrap round.
 _ON_BOOLEANS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
+ROW_INDEX = np.dtype(np.int64)
 
 
 class Unsupported(Exception):
@@ -40,6 +41,30 @@ class Scalar:
         self.value: Any = None
         self.is_invariant = op != "variable" and all(operand.is_invariant for operand in operands)
         self.place: Any = None
+
+
+class Table:
+    """An output that is a matrix in memory. The program writes its rows, and cannot read them.
+
+    Attributes:
+        places: Where a back end keeps it, for each time that it is among the outputs.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self.places = shape, dtype, list[tuple[str, int]]()
+
+
+class Write(Scalar):
+    """A step that stores one row of a table, for the instances whose mask holds. It has no value.
+
+    Its operands are the mask, the row's index, which is clamped to the table, and the row.
+    """
+
+    __slots__ = ("table",)
+
+    def __init__(self, table: Table, operands: Sequence[Scalar], block: "Block") -> None:
+        super().__init__("write", BOOL, operands, block)
+        self.table = table
 
 
 class Assign(NamedTuple):
@@ -71,9 +96,10 @@ class Block:
     """
 
     def __init__(self, mask: Scalar, around: "Block | None" = None, repeats: bool = False) -> None:
-        self.mask, self.statements = mask, list[Assign | Guarded]()
+        self.mask, self.statements = mask, list[Assign | Write | Guarded]()
         self.guards: tuple[Scalar, ...] = (mask, *(around.guards if around else ()))
         self.for_invariants: Block = around.for_invariants if around and repeats else self
+        self.is_in_loop: bool = repeats or around is not None and around.is_in_loop
 
 
 class Builder:
@@ -112,6 +138,12 @@ class Builder:
         for variable, value in pairs:
             variable.operands += value, *self.block.guards
         self.block.statements.append(Assign(pairs, at_once))
+
+    def write(self, table: Table, index: Scalar, row: Iterable[Scalar]) -> Write:
+        """Append the storing of a row to the current block, under the block's mask."""
+        step = Write(table, (self.block.mask, index, *row), self.block)
+        self.block.statements.append(step)
+        return step
 
     @contextlib.contextmanager
     def within(self, block: Block) -> Iterator[None]:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .ir import Assign, Block, Guarded, Scalar
+from .ir import Assign, Block, Guarded, Scalar, Table, Write
 
 Node = TypeVar("Node")
 
 # The operations in one native function. A longer one spills more registers, and compiles slowly.
 _PIECE_LENGTH = 250
 
-# An operation to compute, or a variable and the value to store in it.
+# An operation to compute or a `Write`, or else a variable and the value to store in it.
 Step = Scalar | tuple[Scalar, Scalar]
 
 
@@ -40,12 +40,23 @@ Parts = list[Piece | Region]
 
 
 class ScalarProgram:
-    """The steps that compute the `outputs` from the `inputs`, which are arrays of variables."""
+    """The steps that compute the `outputs` from the `inputs`, which are arrays of variables.
 
-    def __init__(self, block: Block, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
-        self.inputs, self.outputs, self.pieces = inputs, outputs, list[Piece]()
+    Attributes:
+        tables: The outputs that are tables, by their positions. Their arrays are empty.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        inputs: list[np.ndarray],
+        outputs: list[np.ndarray],
+        tables: dict[int, Table],
+    ) -> None:
+        self.inputs, self.outputs, self.tables, self.pieces = inputs, outputs, tables, list[Piece]()
         steps: dict[Block, list[Step | Guarded]] = collections.defaultdict(list)
-        _order(block, _readers(entries(outputs)), steps, set())
+        effects = _writes_and_guards(block, set(tables.values())) if tables else ()
+        _order(block, _readers([*entries(outputs), *effects]), steps, set())
         self.parts = self._cut(block, steps)
 
     def _cut(self, block: Block, steps: dict[Block, list[Step | Guarded]]) -> Parts:
@@ -109,6 +120,10 @@ def _order(
                 steps[value.block].append(value)
 
     for statement in block.statements:
+        if isinstance(statement, Write):
+            if statement in readers:
+                compute(statement)
+            continue
         if isinstance(statement, Assign):
             for variable, value in statement.pairs:
                 if variable in readers:
@@ -122,13 +137,22 @@ def _order(
             steps[block].append(statement)
 
 
+def _writes_and_guards(block: Block, tables: set[Table]) -> Iterator[Scalar]:
+    """Yield the writes to these tables at any depth, and the masks of the blocks around them."""
+    for statement in block.statements:
+        if isinstance(statement, Guarded):
+            yield from _writes_and_guards(statement.body, tables)
+        elif isinstance(statement, Write) and statement.table in tables:
+            yield from (statement, *block.guards)
+
+
 def _computed_operands(value: Scalar) -> Sequence[Scalar]:
     """Return the operands of an operation, and none for a constant or a variable."""
     return () if value.block is None else value.operands
 
 
 def _readers(results: Iterable[Scalar]) -> dict[Scalar, list[Scalar]]:
-    """Map each variable that the results need to what reads it."""
+    """Map each result, and each variable that the results need, to what reads it."""
     waiting = list(results)
     found, readers = set(waiting), {result: list[Scalar]() for result in waiting}
     while waiting:

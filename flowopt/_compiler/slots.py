@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from .ir import Scalar
 from .schedule import Parts, Piece, Region, Step, walk
 
+# A slot fits the widest number.
+SLOT_BYTES = 8
 # The most scalars that are compared for sharing a slot, since the work grows as the square.
 _MOST_RELATED = 32
 

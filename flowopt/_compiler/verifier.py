@@ -1,8 +1,8 @@
 """The checks that every program passes before a back end writes code for it."""
 
-from .ir import Scalar
+from .ir import ROW_INDEX, Scalar, Write
 from .operations import BOOL, CONVERSIONS, OPERATIONS
-from .schedule import Parts, Piece, ScalarProgram, entries
+from .schedule import Parts, Piece, ScalarProgram, entries, walk
 
 
 class InvalidProgram(ValueError):
@@ -19,6 +19,9 @@ def verify(program: ScalarProgram) -> None:
     assigned = _verify_parts(program.parts, set(inputs), inputs)
     if not assigned.issuperset(entries(program.outputs)):
         raise InvalidProgram("An output is not always assigned.")
+    written = {step.table for step in walk(program.parts) if isinstance(step, Write)}
+    if not written.issubset(program.tables.values()):
+        raise InvalidProgram("A row is written to a table that is not an output.")
 
 
 def verify_operation(result: Scalar) -> None:
@@ -38,6 +41,12 @@ def verify_operation(result: Scalar) -> None:
         raise InvalidProgram(f"`{op}` cannot take {given} to {result.dtype}.")
 
 
+def _verify_write(write: Write) -> None:
+    table = write.table
+    if [v.dtype for v in write.operands] != [BOOL, ROW_INDEX, *[table.dtype] * table.shape[1]]:
+        raise InvalidProgram("A write does not take a mask, an index and a row of its table.")
+
+
 def _verify_parts(parts: Parts, defined: set[Scalar], inputs: set[Scalar]) -> set[Scalar]:
     """Check some parts, and return the variables that they assign outside nested regions.
 
@@ -54,6 +63,11 @@ def _verify_parts(parts: Parts, defined: set[Scalar], inputs: set[Scalar]) -> se
                 raise InvalidProgram("A loop never assigns its mask.")
             continue
         for step in part.steps:
+            if isinstance(step, Write):
+                _verify_write(step)
+                for operand in step.operands:
+                    _require_defined(operand, defined)
+                continue
             if isinstance(step, tuple):
                 result, operands = step[0], step[1:]
                 if result.op != "variable" or result in inputs or result.dtype != step[1].dtype:

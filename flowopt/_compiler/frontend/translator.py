@@ -127,7 +127,7 @@ class Translator(abc.ABC, Generic[Value]):
                 ]
                 reads = [*map(id, equation.invars)]
                 steps.append(
-                    _Step(self._rule(equation, own), reads, writes, equation.primitive.name)
+                    _Step(self.rule(equation, own), reads, writes, equation.primitive.name)
                 )
                 needed.update(zip(reads, equation.invars, strict=True))
         known: list[tuple[Atom, ArrayLike]] = [*zip(jaxpr.constvars, consts, strict=True)]
@@ -140,7 +140,7 @@ class Translator(abc.ABC, Generic[Value]):
         inputs, outputs = [*map(id, jaxpr.invars)], [*map(id, jaxpr.outvars)]
         return _LiveCode(closed, inputs, constants, steps[::-1], outputs)
 
-    def _rule(self, equation: Equation, used: Used) -> Rule:
+    def rule(self, equation: Equation, used: Used) -> Rule:
         """Return the function that translates an equation, given its operands."""
         match equation.primitive.name:
             case "cond":

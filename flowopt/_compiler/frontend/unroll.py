@@ -14,7 +14,9 @@ from ..._tracing.jaxprs import (
     Equation,
     Jaxpr,
     JaxprLike,
+    OpenJaxpr,
     called_jaxpr,
+    equations,
     scan_parts,
     shape_of,
     size_of,
@@ -24,9 +26,11 @@ from ..cache import Infinities
 from ..ir import Block, Builder, Guarded, Scalar, Unsupported
 from ..operations import BOOL
 from ..schedule import ScalarProgram, entries
+from ..table import makes_table
 from ..verifier import verify
 from .arrays import array_rule
 from .elementwise import constants, each_entry, is_at
+from .tables import Tables, Version
 from .translator import Rule, Translator, Used, plain_dtype, split_list, with_gaps
 
 Arrays = list[np.ndarray]
@@ -57,36 +61,34 @@ def scalar_program(
             runs only for the instances whose mask holds, and its assignments need no mask.
     """
     build, inner = Builder(max_operations), unwrap_jaxpr(jaxpr)[0]
-    unroller = _Unroller(build, finds_loop_constants, is_masked)
+    unroller = _Unroller(inner, build, finds_loop_constants, is_masked)
 
     def variables(like: Atom, is_invariant: bool = False) -> np.ndarray:
         dtype = unroller.dtype_of(like)
         made = [build.variable(dtype, is_invariant) for _ in range(size_of(like))]
         return np.array(made, object).reshape(shape_of(like))
 
-    inputs, outputs = (
-        [variables(v, hoists_invariants) for v in inner.invars],
-        [*map(variables, inner.outvars)],
-    )
+    inputs = [variables(v, hoists_invariants) for v in inner.invars]
     given = [array.copy() for array in inputs]
     for k, entry, value in infinities:
         given[k].flat[entry] = build.constant(value, given[k].flat[entry].dtype)
-    results = entries(unroller.translate(jaxpr, given))
-    build.assign(list(zip(entries(outputs), results, strict=True)))
-    verify(program := ScalarProgram(build.block, inputs, outputs))
+    results = unroller.translate(jaxpr, given)
+    tables = {k: unroller.tables.table_of(v) for k, v in enumerate(results) if type(v) is Version}
+    outputs = [results[k] if k in tables else variables(v) for k, v in enumerate(inner.outvars)]
+    build.assign(list(zip(entries(outputs), entries(results), strict=True)))
+    verify(program := ScalarProgram(build.block, inputs, outputs, tables))
     return program
 
 
 class _Unroller(Translator[np.ndarray]):
-    """A translator whose values are NumPy arrays with a scalar for each entry."""
+    """A translator whose values are NumPy arrays with a scalar for each entry, or tables."""
 
-    def __init__(self, build: Builder, finds_loop_constants: bool, is_masked: bool) -> None:
+    def __init__(
+        self, whole: OpenJaxpr, build: Builder, finds_loop_constants: bool, is_masked: bool
+    ) -> None:
         super().__init__()
-        self.build, self._finds_loop_constants, self._is_masked = (
-            build,
-            finds_loop_constants,
-            is_masked,
-        )
+        self.build, self.tables, self._whole = build, Tables(build), whole
+        self._finds_loop_constants, self._is_masked = finds_loop_constants, is_masked
         # For each loop's equation, the entries of its state that have been seen to change.
         self._changing: dict[Equation, set[int]] = collections.defaultdict(set)
 
@@ -97,18 +99,32 @@ class _Unroller(Translator[np.ndarray]):
         return value.item()
 
     def as_value(self, result: Any) -> np.ndarray:
-        return np.asarray(result, object)
+        return np.asanyarray(result, object)
 
     def has_type(self, value: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+        if type(value) is Version:
+            return (value.table.shape, value.table.dtype) == (shape, dtype)
         return value.shape == shape and (not value.size or value.item(0).dtype == dtype)
 
     def dtype_of(self, variable: Atom) -> np.dtype:
-        if size_of(variable) > _LARGEST_ARRAY:
+        if size_of(variable) > _LARGEST_ARRAY and shape_of(variable) not in self._table_shapes:
             raise Unsupported("it holds a large array")
         return plain_dtype(variable)
 
+    def rule(self, equation: Equation, used: Used) -> Rule:
+        if makes_table(equation):
+            return functools.partial(self.tables.make, equation)
+        return super().rule(equation, used)
+
     def primitive_rule(self, equation: Equation) -> Rule:
-        return array_rule(self.build, equation)
+        on_scalars = array_rule(self.build, equation)
+        if all(len(shape_of(variable)) != 2 for variable in equation.invars):
+            return on_scalars
+        return lambda *arrays: (
+            self.tables.apply(equation, arrays)
+            if Version in map(type, arrays)
+            else on_scalars(*arrays)
+        )
 
     def branch(
         self, branches: Sequence[Jaxpr], index: Scalar, operands: Sequence[np.ndarray], used: Used
@@ -116,7 +132,9 @@ class _Unroller(Translator[np.ndarray]):
         """Translate each branch under a mask of its own, and merge their results in variables."""
         build = self.build
         outer, taken, true = build.block, [], constants(build, True, BOOL)
+        before, ends, cases = self.tables.newest, [], []
         for position, jaxpr in enumerate(branches):
+            self.tables.newest = dict(before)
             chosen = is_at(build, index, position, len(branches))
             block = Block(self._and_block_mask(chosen), outer)
             with build.within(block):
@@ -124,10 +142,13 @@ class _Unroller(Translator[np.ndarray]):
                 given = [true if not a.ndim and a[()] is chosen else a for a in operands]
                 results = list(itertools.compress(self.translate(jaxpr, given, used), used))
             taken.append((block, entries(results)))
+            ends.append(self.tables.newest)
+            cases.append(results)
+        results = self.tables.merge(before, ends, cases)
         # What all the branches agree on needs no variable.
         merged = [
-            cases[0] if all(case is cases[0] for case in cases) else build.variable(cases[0].dtype)
-            for cases in zip(*(values for _, values in taken), strict=True)
+            first if all(other is first for other in others) else build.variable(first.dtype)
+            for first, *others in zip(*(values for _, values in taken), strict=True)
         ]
         for position, (block, values) in enumerate(taken):
             pairs = [pair for pair in zip(merged, values, strict=True) if pair[0] is not pair[1]]
@@ -153,6 +174,8 @@ class _Unroller(Translator[np.ndarray]):
             after = self.translate(p["body_jaxpr"], fixed + state)
             if not shape_of(unwrap_jaxpr(p["cond_jaxpr"])[0].outvars[0]):
                 return after
+            if Version in map(type, state):
+                raise Unsupported("it maps a loop that holds a table")
             # Under `vmap` each part of the state has a condition of its own.
             choose, goes_on = functools.partial(apply, "select"), holds(state)
             pairs = zip(after, state, strict=True)
@@ -179,13 +202,21 @@ class _Unroller(Translator[np.ndarray]):
                 [constants(build, 0, _COUNTER), *state],
                 (False, *[True] * carried),
             )[1:]
+        if Version in map(type, rows):
+            raise Unsupported("it scans over a table")
         outputs = [np.empty(shape_of(variable), object) for variable in equation.outvars[carried:]]
         for index in range(length)[:: -1 if p["reverse"] else 1]:
             results = self.translate(p["jaxpr"], fixed + state + [row[index, ...] for row in rows])
             state = results[:carried]
+            if Version in map(type, results[carried:]):
+                raise Unsupported("it stacks tables")
             for output, result in zip(outputs, results[carried:], strict=True):
                 output[index, ...] = result
         return state + outputs
+
+    @functools.cached_property
+    def _table_shapes(self) -> set[tuple[int, ...]]:
+        return {shape_of(e.outvars[0]) for e in equations(self._whole) if makes_table(e)}
 
     def _and_block_mask(self, condition: Scalar) -> Scalar:
         """Return `condition` and-ed with the current block's mask, if the program is masked."""
@@ -210,7 +241,9 @@ class _Unroller(Translator[np.ndarray]):
         that they change. So the terms of an infinite bound, or the zeros of a factor, are dropped
         in loops too.
         """
-        build, changing = self.build, self._changing[equation]
+        build, tables, changing = self.build, self.tables, self._changing[equation]
+        start = [*map(tables.enter_loop, start)]
+        before = dict(tables.newest)
         begins, first, count = unfinished(start), entries(start), build.count
         may_stay = [self._finds_loop_constants and a.ndim > 0 for a in start for _ in range(a.size)]
         changing |= {k for k, entry in enumerate(first) if entry.value is None or not may_stay[k]}
@@ -221,11 +254,14 @@ class _Unroller(Translator[np.ndarray]):
                 after = turn(_shape_like(state, start))
                 goes_on, new = build.apply("and", body.mask, unfinished(after)), entries(after)
             if begins.value and goes_on.value is not None:
+                tables.newest = before
                 return turn(start)
+            tables.require_carried(start, after)
             refuted = {k for k, entry in enumerate(new) if entry is not state[k]} - changing
             if not refuted:
                 break
             changing |= refuted
+            tables.newest = dict(before)
         with build.within(body):
             # An instance that has finished need keep only what is used. A value that is itself an
             # old entry goes through a select in any case, so that it is read before it changes.
@@ -244,7 +280,7 @@ class _Unroller(Translator[np.ndarray]):
         entered = body.mask, self._and_block_mask(begins)
         build.assign([*((state[k], first[k]) for k in sorted(changing)), entered])
         build.block.statements.append(Guarded(body.mask, body, repeats=True))
-        return _shape_like(state, start)
+        return _shape_like(state, after)
 
 
 def is_unrolled(scan: Equation) -> bool:
@@ -275,6 +311,9 @@ def _has_dynamic_slice(jaxpr: JaxprLike) -> bool:
 
 
 def _shape_like(scalars: list[Scalar], like: Arrays) -> Arrays:
-    """Cut a list of scalars into arrays with the shapes of those in `like`."""
+    """Cut a list of scalars into arrays with the shapes of those in `like`, or its tables."""
     parts = split_list(scalars, *(array.size for array in like))
-    return [np.array(part, object).reshape(a.shape) for part, a in zip(parts, like, strict=False)]
+    return [
+        array if type(array) is Version else np.array(part, object).reshape(array.shape)
+        for part, array in zip(parts, like, strict=False)
+    ]

@@ -1,6 +1,7 @@
 """How the arrays of a batch lie in the memory that a kernel reads and writes.
 
-A record holds the inputs and outputs of one group of lanes, with a row of lanes for each entry.
+A record holds the inputs and outputs of one group of lanes, with a row of lanes for each entry. A
+table lies outside it, and the record holds its address.
 """
 
 import math
@@ -10,6 +11,8 @@ import numpy as np
 
 from ..._tracing.jaxprs import Aval
 from ..buffers import round_up
+
+ADDRESS = np.dtype(np.uint64)
 
 
 def record_type(avals: dict[str, Aval], lanes: int, start: int = 0) -> np.dtype:
@@ -39,6 +42,13 @@ def fill_field(instances: np.ndarray, field: np.ndarray) -> None:
     if len(instances) % lanes:
         instances = instances[np.minimum(np.arange(groups * lanes), len(instances) - 1)]
     field[...] = instances.reshape(groups, lanes, size).transpose(0, 2, 1)
+
+
+def table_addresses(output: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    """Return the address of the table of each of these instances."""
+    assert output.flags.c_contiguous and output.flags.writeable
+    chosen = np.arange(*rows.indices(len(output))) if isinstance(rows, slice) else rows
+    return (output.ctypes.data + chosen * output[0].nbytes).astype(ADDRESS)
 
 
 def read_field(field: np.ndarray, output: np.ndarray, rows: slice | np.ndarray, count: int) -> None:

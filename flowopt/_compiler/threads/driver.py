@@ -8,8 +8,9 @@ there, so no launch is long whatever the program does.
 from collections.abc import Sequence
 
 from ..llvm.instructions import Module
+from ..slots import SLOT_BYTES
 from .buffers import BLOCK, ThreadBuffer
-from .functions import GLOBAL, LOCAL, SLOT_BYTES, ThreadWriter
+from .functions import GLOBAL, LOCAL, ThreadWriter
 from .outline import Control, Nodes, OutlinedFunction, flatten, length
 
 ENTRY = "solve"

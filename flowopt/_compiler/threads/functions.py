@@ -4,24 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..ir import Scalar
+from ..ir import Scalar, Write
 from ..llvm.instructions import Module, Writer, element_type
 from ..llvm.ptx import library_name
+from ..llvm.steps import StepWriter
 from ..operations import BOOL
 from ..schedule import Parts, Piece, Region, walk
+from ..slots import SLOT_BYTES
 from ..target import Target
+from .buffers import BLOCK
 
 # The place of a scalar that no other function uses.
 REGISTER = ("register", 0)
-# The frame is in a thread's local memory, and each of its slots fits the widest number.
-SLOT_BYTES = 8
+# The frame is in a thread's local memory, and the buffers are global.
 LOCAL, GLOBAL = "ptr addrspace(5)", "ptr addrspace(1)"
 
 
-class ThreadWriter(Writer):
+class ThreadWriter(StepWriter):
     """A writer of scalar code for one GPU thread.
 
-    A scalar's `place` is `REGISTER`, a slot of the frame, or an offset in a buffer.
+    A scalar's `place` is `REGISTER`, a slot of the frame, or an offset in a buffer. A table has a
+    buffer to itself.
     """
 
     def __init__(self, module: Module) -> None:
@@ -48,6 +51,30 @@ class ThreadWriter(Writer):
         kind = stored_type(value.dtype)
         name = self.emit(f"load {kind}, {self._address(value)}, align {value.dtype.itemsize}")
         return self.emit(f"icmp ne i8 {name}, 0") if value.dtype == BOOL else name
+
+    def define(self, value: Scalar, name: str) -> None:
+        self.names[value] = name
+        if value.place is not REGISTER:
+            stored = self.emit(f"zext i1 {name} to i8") if value.dtype == BOOL else name
+            where = f"{self._address(value)}, align {value.dtype.itemsize}"
+            self.lines.append(f"store {stored_type(value.dtype)} {stored}, {where}")
+
+    def share_memory(self, one: Scalar, other: Scalar) -> bool:
+        return one.place is not REGISTER and super().share_memory(one, other)
+
+    def store_row(self, write: Write, mask: str, index: str, row: list[str]) -> None:
+        """Store a row, each of whose entries lies beside those of the block's other threads.
+
+        The mask holds, since a thread takes real branches.
+        """
+        kind, size = element_type(write.table.dtype), write.table.dtype.itemsize
+        entry = f"[{BLOCK} x {kind}]"
+        for buffer, _ in write.table.places:
+            self._buffers[buffer] = None
+            for k, name in enumerate(row):
+                where = f"[{len(row)} x {entry}], {GLOBAL} %{buffer}, i64 {index}, i64 {k}"
+                address = self.emit(f"getelementptr {where}")
+                self.lines.append(f"store {kind} {name}, {GLOBAL} {address}, align {size}")
 
     def apply(self, op: str, dtype: np.dtype, *names: str) -> str:
         """Write an operation. A division or square root of floats calls a shared function.
@@ -94,14 +121,10 @@ class ThreadWriter(Writer):
 
     def _write_parts(self, parts: Parts) -> None:
         for part in parts:
-            if not isinstance(part, Piece):
+            if isinstance(part, Piece):
+                self.write_steps(part.steps)
+            else:
                 self._write_branch(part)
-                continue
-            for step in part.steps:
-                if isinstance(step, tuple):
-                    self._copy(*step)
-                else:
-                    self._define(step, self.compute(step))
 
     def _write_branch(self, region: Region) -> None:
         """Write a branch, with a phi node for each variable in a register that it assigns."""
@@ -116,23 +139,6 @@ class ThreadWriter(Writer):
         for value, name in before.items():
             cases = f"[{name}, %{outside}], [{after[value]}, %{inside}]"
             self.names[value] = self.emit(f"phi {self.type_of(value.dtype)} {cases}")
-
-    def _copy(self, variable: Scalar, value: Scalar) -> None:
-        """Assign a value to a variable, which costs nothing if they share a slot."""
-        if variable.place is REGISTER or variable.place != value.place:
-            self._define(variable, self.read(value))
-        elif value in self.names:
-            self.names[variable] = self.names[value]
-        else:
-            self.names.pop(variable, None)
-
-    def _define(self, value: Scalar, name: str) -> None:
-        """Record the name of a scalar's new value, and store it unless it stays in a register."""
-        self.names[value] = name
-        if value.place is not REGISTER:
-            stored = self.emit(f"zext i1 {name} to i8") if value.dtype == BOOL else name
-            where = f"{self._address(value)}, align {value.dtype.itemsize}"
-            self.lines.append(f"store {stored_type(value.dtype)} {stored}, {where}")
 
     def _address(self, value: Scalar) -> str:
         """Return a typed pointer to a scalar that is in memory."""
