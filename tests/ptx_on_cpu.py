@@ -56,13 +56,15 @@ OF_ONE |= {"ex2": "exp2({})", "lg2": "log2({})", "sin": "sin({})", "cos": "cos({
 DIRECTED = {"rz": "FE_TOWARDZERO", "rm": "FE_DOWNWARD", "rp": "FE_UPWARD"}
 
 
-def launch(ptx, entry, blocks, threads, inputs, results):
+def launch(ptx, entry, blocks, threads, inputs, results, in_place):
     """Stand in for the launch of a `GpuTarget`."""
 
     def on_host(*given):
         rng = np.random.default_rng(0)
         sizes = [like.size * like.dtype.itemsize for like in results]
         outputs = [rng.integers(256, size=size, dtype=np.uint8) for size in sizes]
+        for k in range(-in_place, 0):
+            outputs[k] = np.array(given[k], order="C")
         run(ptx, entry, [*map(np.ascontiguousarray, given), *outputs], blocks, threads)
         launches.append(blocks)
         pairs = zip(outputs, results, strict=True)

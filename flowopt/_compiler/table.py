@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.jaxprs import Equation
+from .._tracing.jaxprs import Equation, OpenJaxpr, equations, shape_of
 
 
 def blank_table(rows: int, width: int, dtype: np.dtype) -> Array:
@@ -22,6 +22,11 @@ def blank_table(rows: int, width: int, dtype: np.dtype) -> Array:
 def makes_table(equation: Equation) -> bool:
     """Tell whether an equation is a call of `blank_table`."""
     return not equation.invars and equation.params.get("name") == _flowopt_table.__name__
+
+
+def table_shapes(jaxpr: OpenJaxpr) -> set[tuple[int, ...]]:
+    """Return the shapes of the tables that a jaxpr makes, at any depth."""
+    return {shape_of(found.outvars[0]) for found in equations(jaxpr) if makes_table(found)}
 
 
 # No transformation changes a call without operands, so the compiler can always recognise it.

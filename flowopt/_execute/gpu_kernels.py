@@ -45,7 +45,10 @@ def compile_for_threads(
         try:
             for device in devices:
                 require_working_launch(target, device)
-            return compile_jaxpr(ThreadKernel, trace(), target, vary, infinities=infinities), plan
+            kernel = compile_jaxpr(ThreadKernel, trace(), target, vary, infinities=infinities)
+            for device in devices if kernel.program.tables else ():
+                require_working_launch(target, device, has_table=True)
+            return kernel, plan
         except Unsupported as reason:
             if len(plan.backends) == 1:
                 raise

@@ -123,7 +123,7 @@ def test_the_runner_notices_an_access_outside_the_arrays():
         stray.advance([X], stray.start([X]), 1)
 
 
-def _does_nothing(ptx, entry, blocks, threads, inputs, results):
+def _does_nothing(ptx, entry, blocks, threads, inputs, results, in_place):
     return [jnp.zeros(like.shape, like.dtype) for like in results]
 
 

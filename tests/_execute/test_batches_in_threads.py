@@ -105,9 +105,9 @@ def test_a_solution_with_a_kink_and_its_derivative_are_those_of_soft_thresholdin
     assert_allclose([x, slopes], [[-2, 0, 0, 0.5], [1, 0, 0, 1]], atol=1e-6)
 
 
-def _misleading(ptx, entry, blocks, threads, inputs, results):
+def _misleading(*given):
     """Move the numbers of the second thread of each block, and leave its status as it is."""
-    found = ptx_on_cpu.launch(ptx, entry, blocks, threads, inputs, results)
+    found = ptx_on_cpu.launch(*given)
     is_end = (v.dtype == np.float64 for v in found)
     moved = (jnp.where(v == jnp.round(v), v, 1.01 * v) for v in found)
     return [

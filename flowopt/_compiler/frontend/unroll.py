@@ -16,7 +16,6 @@ from ..._tracing.jaxprs import (
     JaxprLike,
     OpenJaxpr,
     called_jaxpr,
-    equations,
     scan_parts,
     shape_of,
     size_of,
@@ -26,7 +25,7 @@ from ..cache import Infinities
 from ..ir import Block, Builder, Guarded, Scalar, Unsupported
 from ..operations import BOOL
 from ..schedule import ScalarProgram, entries
-from ..table import makes_table
+from ..table import makes_table, table_shapes
 from ..verifier import verify
 from .arrays import array_rule
 from .elementwise import constants, each_entry, is_at
@@ -216,7 +215,7 @@ class _Unroller(Translator[np.ndarray]):
 
     @functools.cached_property
     def _table_shapes(self) -> set[tuple[int, ...]]:
-        return {shape_of(e.outvars[0]) for e in equations(self._whole) if makes_table(e)}
+        return table_shapes(self._whole)
 
     def _and_block_mask(self, condition: Scalar) -> Scalar:
         """Return `condition` and-ed with the current block's mask, if the program is masked."""

@@ -33,6 +33,12 @@ def place_in_field(variables: np.ndarray, buffer: str, record: Any, name: str) -
         variable.place = buffer, offset + row * field.shape[1] * field.base.itemsize
 
 
+def field_offset(record: np.dtype, name: str) -> int:
+    """Return the bytes that lie before a field of the record."""
+    assert record.fields is not None
+    return record.fields[name][1]
+
+
 def fill_field(instances: np.ndarray, field: np.ndarray) -> None:
     """Copy instances into a field of some records, with one instance in each lane.
 

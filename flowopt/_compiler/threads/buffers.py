@@ -1,6 +1,6 @@
 """The arrays in which a kernel finds its inputs and leaves its outputs.
 
-There is one for each dtype. Its axes are the blocks, the entries of an instance and the threads of
+There is one for each dtype, and one for each table. Its axes are the blocks, the entries of an instance and the threads of
 a block, so adjacent threads touch adjacent memory, at offsets that do not depend on their number.
 """
 
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from ..ir import Table
 
 # The threads in a block. Two warps are few enough to fill a multiprocessor at any register count.
 BLOCK = 64
@@ -73,3 +75,10 @@ def lay_out(prefix: str, arrays: Iterable[tuple[int, np.ndarray, bool]]) -> list
             variable.place = buffer.name, entry * kind[0].itemsize * (BLOCK if varies else 1)
         buffer.shapes[k] = variables.shape
     return list(buffers.values())
+
+
+def lay_out_tables(tables: dict[int, Table]) -> list[ThreadBuffer]:
+    """Give a buffer of its own to each table, which is keyed by its place among the outputs."""
+    for k, table in tables.items():
+        table.places.append((f"table{k}", 0))
+    return [ThreadBuffer(f"table{k}", v.dtype, True, {k: v.shape}) for k, v in tables.items()]

@@ -16,7 +16,7 @@ from ..llvm.instructions import Module
 from ..llvm.ptx import compile_ptx
 from ..schedule import entries, walk
 from ..slots import allocate_slots
-from .buffers import BLOCK, lay_out
+from .buffers import BLOCK, ThreadBuffer, lay_out, lay_out_tables
 from .driver import AT_START, ENTRY, FINISHED, WORD_BYTES, DriverWriter
 from .functions import REGISTER
 from .launch import GpuTarget
@@ -35,11 +35,13 @@ class Threads(NamedTuple):
         positions: Where each thread is in the program.
         frames: What each one that has paused needs in order to go on.
         outputs: The buffers, which are filled for those that have finished.
+        tables: The buffers of the tables, to which each launch adds its rows.
     """
 
     positions: Array
     frames: Array
     outputs: list[Array]
+    tables: list[Array]
 
     @property
     def is_running(self) -> Array:
@@ -71,11 +73,13 @@ class ThreadKernel:
         inputs = zip(range(len(vary)), program.inputs, vary, strict=True)
         self._inputs = lay_out("in", (v for v in inputs if not used.isdisjoint(entries([v[1]]))))
         self._outputs = lay_out("out", ((k, v, True) for k, v in enumerate(program.outputs)))
+        self._tables = lay_out_tables(program.tables)
         nodes = outline(program.parts)
         for value in private_scalars(nodes):
             value.place = value.place or REGISTER
         writer = DriverWriter(Module(), nodes, allocate_slots(program.parts))
-        writer.write_kernel(self._inputs, self._outputs)
+        given = [table._replace(name=f"old_{table.name}") for table in self._tables]
+        writer.write_kernel(self._inputs + given, self._outputs + self._tables)
         self.ptx = compile_ptx(writer.module, ENTRY)
         self.bytes_per_thread = writer.words * WORD_BYTES
 
@@ -96,26 +100,31 @@ class ThreadKernel:
         count = self._count(inputs)
         blocks = -(-count // BLOCK)
         has_work = jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < count
+
+        def blank(buffers: list[ThreadBuffer]) -> list[Array]:
+            return [jnp.zeros((blocks, buffer.entries, BLOCK), buffer.dtype) for buffer in buffers]
+
         return Threads(
             jnp.where(has_work, np.int32(AT_START), np.int32(FINISHED)),
             jnp.zeros((blocks, self.bytes_per_thread // WORD_BYTES, BLOCK), np.uint32),
-            [jnp.zeros((blocks, out.entries, BLOCK), out.dtype) for out in self._outputs],
+            blank(self._outputs),
+            blank(self._tables),
         )
 
     def advance(self, inputs: Sequence[Any], threads: Threads, fuel: ArrayLike) -> Threads:
         """Launch the kernel once. Each thread pauses after about `fuel` operations."""
         blocks, had_work = len(threads.positions), (threads.positions != FINISHED)[:, None]
         given = [jnp.full(1, fuel, np.int32), threads.positions, threads.frames]
-        given += [buffer.pack(inputs, blocks) for buffer in self._inputs]
+        given += [buffer.pack(inputs, blocks) for buffer in self._inputs] + threads.tables
         shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in jax.tree.leaves(threads)]
-        positions, frames, *new = self._target.launch(self.ptx, ENTRY, blocks, BLOCK, given, shapes)
-        outputs = [jnp.where(had_work, *pair) for pair in zip(new, threads.outputs, strict=True)]
-        return Threads(positions, frames, outputs)
+        positions, frames, *new = self._target.launch(self.ptx, ENTRY, blocks, BLOCK, given, shapes, len(self._tables))
+        outputs = [jnp.where(had_work, *pair) for pair in zip(new, threads.outputs, strict=False)]
+        return Threads(positions, frames, outputs, new[len(outputs) :])
 
     def results(self, inputs: Sequence[Any], threads: Threads) -> list[Array]:
         """Return the outputs. Those of a thread that is still running are arbitrary."""
         count, found = self._count(inputs), dict[int, Array]()
-        for buffer, packed in zip(self._outputs, threads.outputs, strict=True):
+        for buffer, packed in zip(self._outputs + self._tables, threads.outputs + threads.tables, strict=True):
             found |= buffer.unpack(packed, count)
         return [
             found[k] if k in found else jnp.zeros((count, *like.shape), like.dtype)

@@ -7,14 +7,16 @@ import jax
 from jax import Array
 
 Shapes = Sequence[jax.ShapeDtypeStruct]
+Launch = Callable[[str, str, int, int, Sequence[Array], Shapes, int], Sequence[Array]]
 
 
 def launch_by_xla(
-    ptx: str, entry: str, blocks: int, threads: int, inputs: Sequence[Array], results: Shapes
+    ptx: str, entry: str, blocks: int, threads: int, inputs: Sequence[Array], results: Shapes, in_place: int
 ) -> Sequence[Array]:
     """Run a kernel whose parameters point to the `inputs` and then to the `results`.
 
-    The custom call is XLA's own, and not a documented interface. So `probe` tries it first.
+    The last `in_place` results are the last inputs, which the kernel changes. The custom call is
+    XLA's own, and not a documented interface. So `probe` tries it first.
     """
     numbers = {"grid_x": blocks, "block_x": threads, "shared_mem_bytes": 0}
     numbers |= {f"{kind}_{axis}": 1 for kind in ("grid", "block") for axis in "yz"}
@@ -24,6 +26,7 @@ def launch_by_xla(
     call = jax.ffi.ffi_call(
         "__gpu$xla.gpu.ptx",
         results,
+        input_output_aliases={len(inputs) + k: len(results) + k for k in range(-in_place, 0)},
         custom_call_api_version=1,
         legacy_backend_config=f"{{{', '.join(fields)}}}",
     )
@@ -43,4 +46,4 @@ class GpuTarget:
         launch: What runs a kernel. The tests give one that runs the PTX on the CPU.
     """
 
-    launch: Callable[[str, str, int, int, Sequence[Array], Shapes], Sequence[Array]] = launch_by_xla
+    launch: Launch = launch_by_xla

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..ir import Unsupported
+from ..table import blank_table
 from .buffers import BLOCK
 from .kernel import ThreadKernel
 from .launch import GpuTarget
@@ -19,17 +20,18 @@ _INSTANCES = BLOCK + 7
 _FUEL, _MOST_TURNS = 1, 3
 
 
-def require_working_launch(target: GpuTarget, device: jax.Device) -> None:
+def require_working_launch(target: GpuTarget, device: jax.Device, has_table: bool = False) -> None:
     """Raise `Unsupported` unless a trial kernel gives the right answer on this device.
 
-    The trial is compiled and run at the first call, and its outcome is remembered.
+    The trial is compiled and run at the first call, and its outcome is remembered. If it
+    `has_table`, it also shows that a launch can change an array in place.
     """
-    if failure := _failure(target, device):
+    if failure := _failure(target, device, has_table):
         raise Unsupported(failure)
 
 
 @functools.cache
-def _failure(target: GpuTarget, device: jax.Device) -> str:
+def _failure(target: GpuTarget, device: jax.Device, has_table: bool) -> str:
     """Run the trial kernel, and return why it failed, or an empty string if it worked.
 
     It runs in a new thread, because the caller may be lowering a program, and a new thread
@@ -39,7 +41,7 @@ def _failure(target: GpuTarget, device: jax.Device) -> str:
 
     def run() -> None:
         try:
-            if _gives_right_answer(target, device):
+            if _gives_right_answer(target, device, has_table):
                 failures.append("")
         except Unsupported as reason:
             failures.append(str(reason))
@@ -51,11 +53,12 @@ def _failure(target: GpuTarget, device: jax.Device) -> str:
     return failures[-1]
 
 
-def _gives_right_answer(target: GpuTarget, device: jax.Device) -> bool:
+def _gives_right_answer(target: GpuTarget, device: jax.Device, has_table: bool) -> bool:
     """Run a loop that pauses and resumes, and tell whether its results are right."""
     x, rate = np.linspace(1, 2, _INSTANCES, dtype=np.float32), np.float32(0.25)
     turns = np.arange(_INSTANCES, dtype=np.int32) % (_MOST_TURNS + 1)
-    kernel = ThreadKernel(jax.make_jaxpr(_grow)(x[0], turns[0], rate), target, (True, True, False))
+    jaxpr = jax.make_jaxpr(_grow_in_table if has_table else _grow)(x[0], turns[0], rate)
+    kernel = ThreadKernel(jaxpr, target, (True, True, False))
     with jax.default_device(device):
         inputs, advance = (x, turns, rate), jax.jit(kernel.advance)
         threads = jax.jit(kernel.start)(inputs)
@@ -63,9 +66,22 @@ def _gives_right_answer(target: GpuTarget, device: jax.Device) -> bool:
             threads = advance(inputs, threads, _FUEL)
         (found,) = jax.jit(kernel.results)(inputs, threads)
     has_finished = not np.any(threads.is_running)
-    return has_finished and np.allclose(found, x * np.exp(rate * turns), rtol=1e-5)
+    # The turns that each result should have had.
+    taken = np.minimum(np.arange(_MOST_TURNS + 1)[:, None], turns) if has_table else turns[None]
+    found = np.take_along_axis(np.reshape(found, (_INSTANCES, -1)).T, taken * has_table, 0)
+    return has_finished and np.allclose(found, x * np.exp(rate * taken), rtol=1e-5)
 
 
 def _grow(x: Array, turns: Array, rate: Array) -> Array:
     """Multiply x by exp(rate), `turns` times over. This is the trial kernel's program."""
     return lax.fori_loop(np.int32(0), turns, lambda _, x: x * jnp.exp(rate), x)
+
+
+def _grow_in_table(x: Array, turns: Array, rate: Array) -> Array:
+    """Return a table whose row k is x times exp(k rate), up to the row `turns`."""
+
+    def write(k: Array, table: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(table, (x * jnp.exp(rate * k))[None], k, 0)
+
+    first = write(jnp.int32(0), blank_table(_MOST_TURNS + 1, 1, x.dtype))
+    return lax.fori_loop(np.int32(1), turns + 1, write, first)
