@@ -5,6 +5,7 @@ puts an instance in each vector lane, `Routine`, which runs one instance as loop
 and `ThreadKernel`, which gives each a GPU thread. docs/architecture.md has the overview.
 """
 
+from .buffers import aligned_array
 from .cache import compile_jaxpr, shared_infinities
 from .ir import Unsupported
 from .lanes.kernel import Kernel
@@ -26,6 +27,7 @@ __all__ = [
     "ThreadKernel",
     "Threads",
     "Unsupported",
+    "aligned_array",
     "blank_table",
     "compile_jaxpr",
     "host_target",

@@ -1,7 +1,7 @@
 """Making a table: a matrix whose rows a program writes, and never reads.
 
-To XLA, to `vmap` and to derivatives it is an ordinary array. Lanes and threads keep it in memory and
-store a row at a time, so that its length adds nothing to their code. There a table may be updated by
+To XLA, to `vmap` and to derivatives it is an ordinary array. Lanes and threads keep it in memory
+and store a row at a time, so that its length adds nothing to their code. There it may be updated by
 whole rows, pass through loops and branches, and be an output. Any other use is `Unsupported`.
 """
 

@@ -16,18 +16,23 @@ from .._tracing.arguments import join, split
 from . import compiling
 from .axes import Batch
 from .groups import in_groups
-from .program import solve_one
+from .paths import read_paths
+from .program import solve_unread
 from .request import Request
 
-_AXIS = "instances"
+# The axis of a mesh along which devices share a batch.
+AXIS = "instances"
 # No run takes this many steps.
 NO_BUDGET = 2**31 - 1
 
 
 def solve_instance(shared: Request, varying: Request, budget: Any = None) -> Solution:
-    """Solve one instance for at most `budget` steps. All batches share its trace and kernel."""
+    """Solve one instance for at most `budget` steps, and leave its records unread.
+
+    All batches share its trace and kernel.
+    """
     budget = np.int32(NO_BUDGET) if budget is None else budget
-    return compiling.inline(solve_one, eqx.combine(varying, shared), budget, True)
+    return compiling.inline(solve_unread, eqx.combine(varying, shared), budget, True)
 
 
 def solve_in_turn(batch: Batch, count: Array, budget: Array) -> tuple[Solution, Array]:
@@ -59,7 +64,9 @@ def solve_in_lockstep(batch: Batch, budget: Array) -> Solution:
 
 def solve_in_groups(batch: Batch, lanes: int) -> Solution:
     """Solve `lanes` instances side by side at a time, as part of an outer program."""
-    return in_groups(functools.partial(solve_instance, batch.shared), batch.varying, lanes)
+    return in_groups(
+        lambda own: read_paths(solve_instance(batch.shared, own)), batch.varying, lanes
+    )
 
 
 def run_sharded(devices: Sequence[Any], batch: Batch, budget: int) -> Solution:
@@ -102,7 +109,7 @@ def _mesh_arguments(
     devices: Sequence[Any], batch: Batch, budget: int, place: Any
 ) -> tuple[Any, ...]:
     """Return the arguments of `_run_on_mesh`, with each array put in its `place`."""
-    mesh = Mesh(np.array(devices), (_AXIS,))
+    mesh = Mesh(np.array(devices), (AXIS,))
 
     def place_all(spec: PartitionSpec, tree: Any) -> Any:
         sharding = NamedSharding(mesh, spec)
@@ -115,7 +122,7 @@ def _mesh_arguments(
         mesh,
         key,
         place_all(PartitionSpec(), shared),
-        place_all(PartitionSpec(_AXIS), batch.varying),
+        place_all(PartitionSpec(AXIS), batch.varying),
     )
 
 
@@ -125,7 +132,7 @@ def _run_on_mesh(mesh: Mesh, key: Any, shared: list[Any], parts: Any) -> Solutio
         common, budget = join(key, shared)
         return solve_in_lockstep(Batch(parts, common), budget)
 
-    spread, whole = PartitionSpec(_AXIS), PartitionSpec()
+    spread, whole = PartitionSpec(AXIS), PartitionSpec()
     # diffrax's loops do not declare which of their values vary across devices.
     mapped = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False

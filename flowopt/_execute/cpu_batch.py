@@ -1,5 +1,6 @@
 """Running a batch on the cores of one CPU: in our own machine code, or in turn by XLA."""
 
+import threading
 import time
 
 import equinox as eqx
@@ -8,19 +9,32 @@ import numpy as np
 
 from .._devices import named_device
 from .._solution import Solution
+from .._tracing.arguments import split
 from . import compiling
 from .axes import Batch
 from .chunks import NO_BUDGET, solve_in_turn
 from .cores import share_out
 from .host import solve_on_host
-from .native import Code, run_batch
-from .parts import Part, ProgressCallback, join_parts, select, shorten, to_host, unfinished_part
+from .native import Code, run_batch, run_chunks
+from .parts import (
+    Part,
+    ProgressCallback,
+    join_parts,
+    power_of_two,
+    select,
+    shorten,
+    table_bytes,
+    to_host,
+    unfinished_part,
+)
 from .planner import UsageRecord
 from .watch import Monitor, next_piece
 
 # XLA cannot be interrupted, so each call gets the steps that take about this long. An instance that
 # outlasts the second time by itself goes to the host, which can pause it.
 _CALL_SECONDS, _LONG_SECONDS = 0.4, 0.25
+# The room for the tables of one core's chunk, unless a group of lanes needs more.
+_TABLE_BYTES = 2**24
 
 
 def run_natively(
@@ -33,6 +47,8 @@ def run_natively(
     report: ProgressCallback,
 ) -> Solution:
     """Solve a batch by machine code, which takes the `inputs` and gives results like `shapes`."""
+    if table_bytes(shapes):
+        return _run_with_records(code, inputs, batch, shapes, chunk, watch, report)
     outputs = code.empty_outputs(batch.size)
     if len(rows := run_batch(code, inputs, outputs, watch, chunk, report)):
         blanks = jax.tree.leaves(unfinished_part(batch, shapes, rows)[1])
@@ -40,6 +56,38 @@ def run_natively(
             output[rows] = blank
     result = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
     return jax.device_put(result._map_records(shorten), may_alias=True)
+
+
+def _run_with_records(
+    code: Code,
+    inputs: list[np.ndarray],
+    batch: Batch,
+    shapes: Solution,
+    chunk: int | None,
+    watch: Monitor,
+    report: ProgressCallback,
+) -> Solution:
+    """Do the work of `run_natively` with the tables of one chunk for each core.
+
+    Their used rows are read after each chunk, so memory grows only with the steps that are taken.
+    """
+    fitting = max(power_of_two(_TABLE_BYTES / table_bytes(shapes)), code.lanes)
+    width, own, parts = min(chunk or code.chunk, fitting), threading.local(), list[Part]()
+    shared, structure = len(inputs) - len(split(batch.varying)[1]), jax.tree.structure(shapes)
+    instances = np.arange(batch.size)
+
+    def run(rows: slice | np.ndarray, defers: bool) -> np.ndarray:
+        count = len(indices := instances[rows])
+        if not hasattr(own, "outputs") or len(own.outputs[0]) < count:
+            own.outputs = code.empty_outputs(count)
+        given = inputs[:shared] + [array[rows] for array in inputs[shared:]]
+        unfinished = code.run(given, own.outputs, slice(0, count), defers, watch.has_expired)
+        done = np.delete(np.arange(count), unfinished)
+        parts.append((indices[done], to_host(jax.tree.unflatten(structure, own.outputs), done)))
+        return unfinished
+
+    run_chunks(run, batch.size, code.lanes, width, watch, report)
+    return join_parts(parts, batch, shapes)
 
 
 def run_in_turn(

@@ -10,13 +10,24 @@ from .._devices import free_memory
 from .._solution import Solution
 from .axes import Batch
 from .chunks import NO_BUDGET, bytes_for, run_sharded
-from .parts import Part, ProgressCallback, instance_bytes, join_parts, power_of_two, select, to_host
+from .parts import (
+    Part,
+    ProgressCallback,
+    instance_bytes,
+    join_parts,
+    power_of_two,
+    select,
+    table_bytes,
+    to_host,
+)
 from .watch import Monitor
 
 # The most instances in a chunk, and the bytes for it if the device does not say.
 _LARGEST_CHUNK, _ASSUMED_BYTES = 2**15, 2**31
 # This many threads fill the largest GPUs twice over.
 _MOST_THREADS = 2**17
+# A table of threads exists before a launch, after it, and twice more while it is rearranged.
+_TABLE_COPIES = 4
 
 
 def fitting_width(
@@ -31,7 +42,9 @@ def fitting_width(
     free = [free_memory(device) for device in devices] if jax.process_count() == 1 else [None]
     room = min(_ASSUMED_BYTES if known is None else known // 2 for known in free)
     variables = sum(leaf.size for leaf in jax.tree.leaves(shapes.x))
-    guess = instance_bytes(batch, shapes) * (1 + 20 * min(variables, 1000))
+    tables = table_bytes(shapes) * in_threads
+    guess = (instance_bytes(batch, shapes) - tables) * (1 + 20 * min(variables, 1000))
+    guess += _TABLE_COPIES * tables
     share = 2 ** math.ceil(math.log2(math.ceil(batch.size / len(devices))))
     width = power_of_two(min(_MOST_THREADS if in_threads else _LARGEST_CHUNK, share, room // guess))
     while width > 1 and not is_abstract and not in_threads:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend import Array, cond, int32
+from .._compiler import Kernel, blank_table
 from .._flows.base import State
 from .._flows.size import MAX_DENSE_FLOW_SIZE
 from .._model.layout import PyTree, flatten
 from .._model.model import Duals, Model
 from .._model.traced import TracedFunctions
 from .._stepping.base import Progress, View
+from .._stepping.recorder import join_tables, split_tables
 from .._stepping.run import Observation, StepSummary
 from .._tracing.arguments import split
 from . import compiling
-from .native import compile_by_plan, has_own_backend, host_arrays
+from .native import compile_by_plan, host_arrays
 from .packing import pack, unpack, zeros
-from .plan import Plan
+from .plan import Backend, Plan
 from .report import Trace, read_trace
 from .request import Request
 from .task import Task, prepare
@@ -53,15 +55,13 @@ class FlowInputs(NamedTuple):
     def task(self) -> Task:
         return prepare(*self)._replace(may_pause_early=self.x.size > MAX_DENSE_FLOW_SIZE)
 
-    def without_record(self) -> "FlowInputs":
-        request = dataclasses.replace(self.request, capacity=0)
-        return self._replace(request=request)
-
-    def for_a_lane(self) -> "FlowInputs":
-        """Return the inputs of a run that keeps no record, and at most one sample."""
-        request = self.without_record().request
-        times = None if request.times is None else request.times[:1]
-        return self._replace(request=dataclasses.replace(request, times=times))
+    def without(self, duties: "HostDuties") -> "FlowInputs":
+        """Return the inputs of the program that leaves these duties to the host."""
+        capacity, times = 0 if duties.records else self.request.capacity, self.request.times
+        times = times[:1] if duties.samples and times is not None else times
+        return self._replace(
+            request=dataclasses.replace(self.request, capacity=capacity, times=times)
+        )
 
 
 class HostDuties(NamedTuple):
@@ -69,19 +69,27 @@ class HostDuties(NamedTuple):
 
     Attributes:
         tests: The stopping tests, which would double the program.
-        records, samples: The steps, and the points at given times. A lane has room for only one.
+        records: The steps of a large model. XLA would copy their table at each pause, which takes
+            longer than a step.
+        samples: The points at given times, each of which would lengthen a lane's program.
     """
 
     tests: bool = False
     records: bool = False
     samples: bool = False
 
+    @classmethod
+    def of(cls, inputs: FlowInputs, in_lane: bool) -> "HostDuties":
+        """Return the duties apart from the tests."""
+        request, is_large = inputs.request, inputs.x.size > MAX_DENSE_FLOW_SIZE
+        return cls(False, request.records and is_large, in_lane and request.times is not None)
+
 
 class Pause(NamedTuple):
     """What the program returns.
 
     Attributes:
-        end: The last step's summary, and the trace.
+        end: The last step's summary, and the trace without its records.
         saved: That step as it is to be recorded.
         sample: Its time, and the point at the time that was asked for if the run has passed that.
         news: The steps, the ending, and whether the host must test the last step.
@@ -103,33 +111,50 @@ class FlowProgram:
     """
 
     def __init__(self, inputs: FlowInputs, plan: Plan) -> None:
-        request, bare, self.kernel = inputs.request, inputs.for_a_lane(), None
+        request, duties = inputs.request, HostDuties.of(inputs, in_lane=True)
         tests = plan.tests_on_host and request.traits.follows_flow and request.t1 is None
-        tests &= _count_numbers(compiling.Program(_start, bare).outputs) <= _LARGEST_STATE
-        if has_own_backend(plan):
-            self._trace(bare, HostDuties(tests, request.records, request.times is not None))
-            fixed, state = (bare, self.duties), pack(zeros(self.shapes.now))
-            program = compiling.Program(_advance_packed, *fixed, *state, *_no_goal(inputs))
-            self.kernel = compile_by_plan(plan, program.jaxpr, shared=len(split(fixed)[1])).code
+        start, _ = split_tables(compiling.Program(_start, inputs.without(duties)).outputs)
+        tests &= _count_numbers(start) <= _LARGEST_STATE
+        self.kernel: Kernel | None = None
+        if plan.backends[0] is Backend.LANES:
+            self._trace(inputs, duties._replace(tests=tests))
+            fixed = inputs.without(duties), self.duties
+            program = compiling.Program(
+                _advance_packed, *fixed, *pack(zeros(start)), *_no_goal(inputs)
+            )
+            code = compile_by_plan(plan, program.jaxpr, shared=len(split(fixed)[1])).code
+            self.kernel = code if isinstance(code, Kernel) else None
         if self.kernel is None:
-            # Each pause would copy the whole record, which on a large model outlasts a step.
-            duties = HostDuties(tests, request.records and inputs.x.size > MAX_DENSE_FLOW_SIZE)
-            self._trace(inputs.without_record() if duties.records else inputs, duties)
+            self._trace(inputs, HostDuties.of(inputs, in_lane=False)._replace(tests=tests))
 
-    def bind(self, inputs: FlowInputs) -> Callable[..., list[np.ndarray]]:
-        """Return `_advance_packed` as a function of its arguments after `duties`."""
+    def bind(
+        self, inputs: FlowInputs, tables: Sequence[Array | np.ndarray]
+    ) -> Callable[..., list[np.ndarray]]:
+        """Return `_advance_packed` as a function of the state and the goal.
+
+        Its first call adds rows to these `tables`, and each later one to those of the last.
+        """
+        inputs = inputs.without(self.duties)
         if self.kernel is not None:
-            return self.kernel.bind(host_arrays(inputs.for_a_lane()))
-        key, dynamic = split(
-            (inputs.without_record() if self.duties.records else inputs, self.duties)
-        )
+            return self.kernel.bind(
+                host_arrays(inputs), [np.require(v, None, "CW") for v in tables]
+            )
+        key, dynamic = split((inputs, self.duties))
         call = functools.partial(
             compiling.call_split, _advance_packed, key, jax.device_put(dynamic)
         )
-        return lambda *arrays: [np.asarray(part) for part in call(*arrays, work="first call")]
+
+        def run(*arrays: Array) -> list[np.ndarray]:
+            nonlocal tables
+            outputs = call(*arrays, *tables, work="first call")
+            tables = outputs[len(outputs) - len(tables) :]
+            return [*map(np.asarray, outputs)]
+
+        return run
 
     def _trace(self, inputs: FlowInputs, duties: HostDuties) -> None:
         """Trace `_advance`, and store the `duties` and the shapes of its outputs."""
+        inputs = inputs.without(duties)
         start = zeros(compiling.Program(_start, inputs).outputs)
         program = compiling.Program(_advance, inputs, duties, start, *_no_goal(inputs))
         if program.is_traced:
@@ -139,7 +164,9 @@ class FlowProgram:
 
 def state_size(inputs: FlowInputs) -> int:
     """Count the numbers in the state that the stepper advances."""
-    return _count_numbers(compiling.Program(_start, inputs.for_a_lane()).outputs.y)
+    return _count_numbers(
+        compiling.Program(_start, inputs.without(HostDuties.of(inputs, True))).outputs.y
+    )
 
 
 def _count_numbers(tree: PyTree) -> int:
@@ -177,7 +204,7 @@ def _advance(
         lambda: with_requests(compiling.inline(_start, inputs)),
         lambda: task.advance(with_requests(now), pause),
     )
-    run, trace = task.run(now.clock), read_trace(task, now._replace(recorder=None))
+    run, trace = task.run(now.clock), read_trace(task, now._replace(recorder=None, crossings=None))
     trace = trace._replace(end=trace.end._replace(residuals=None))  # type: ignore[arg-type]
     sample = None if trace.sampled is None else jax.tree.map(lambda v: v[0], trace.sampled[0])
     is_due = False if now.summary is None else run.needs_check(now.summary)
@@ -191,9 +218,21 @@ def _advance(
 
 
 def _advance_packed(
-    inputs: FlowInputs, duties: HostDuties, floats: Array, others: Array, *goal: Array
+    inputs: FlowInputs,
+    duties: HostDuties,
+    floats: Array,
+    others: Array,
+    pause: Array,
+    times: Array,
+    *tables: Array,
 ) -> list[Array]:
-    """Do the work of `_advance`, on vectors in place of pytrees."""
-    now = unpack(compiling.Program(_start, inputs).outputs, (floats, others))
-    now, end, *rows, news = compiling.inline(_advance, inputs, duties, now, *goal)
-    return [*pack(now), *pack(end), *(jnp.asarray(flatten(v, floats.dtype)) for v in rows), news]
+    """Do the work of `_advance`, on vectors in place of pytrees. The last outputs are the tables.
+
+    A lane is given no `tables`, since it writes in place and so keeps the earlier rows.
+    """
+    shapes, blanks = split_tables(compiling.Program(_start, inputs).outputs)
+    tables = tables or tuple(blank_table(len(v), v.shape[1], v.dtype) for v in blanks)
+    now = join_tables(unpack(shapes, (floats, others)), tables)
+    now, end, *rows, news = compiling.inline(_advance, inputs, duties, now, pause, times)
+    (now, written), rows = split_tables(now), [jnp.asarray(flatten(v, floats.dtype)) for v in rows]
+    return [*pack(now), *pack(end), *rows, news, *written]

@@ -9,7 +9,7 @@ from .._backend import Array
 from .._model.layout import Layout, PyTree
 from .._stepping.base import Progress
 from .._stepping.integration import apply_toggle, takes_stiff_steps
-from .._stepping.recorder import Recorder
+from .._stepping.recorder import Recorder, join_tables, split_tables
 from .._stepping.run import Observation, StepSummary
 from .._termination.estimates import residuals_at
 from .._termination.status import Ending
@@ -19,7 +19,7 @@ from .flow_program import FlowInputs, FlowProgram, state_size
 from .packing import pack, unpack, zeros
 from .plan import Backend, Plan
 from .planner import Planner
-from .report import Trace, read_record
+from .report import Trace, close_records
 from .request import Request
 from .task import Task
 from .watch import PIECE_SECONDS
@@ -29,7 +29,11 @@ _TEST_EFFORT, _RECORD_EFFORT = 1, 0.03
 
 
 class FlowRunner:
-    """A flow's run that can be advanced and observed."""
+    """A flow's run that can be advanced and observed.
+
+    Attributes:
+        now: The run so far, without the tables of its recorders.
+    """
 
     now: Progress[Any]
     _summary: StepSummary
@@ -38,14 +42,16 @@ class FlowRunner:
         self.task, self._inputs, self._planner = task, FlowInputs.of(task, request), planner
         if not planner.history.stats.state_size:
             planner.learn(state_size=state_size(self._inputs))
+        self._tables: list[np.ndarray] = []
         self._adopt(planner.plan())
         duties, shapes = self._program.duties, self._program.shapes
-        self.now, self._no_time = zeros(shapes.now), np.zeros(1, task.model.dtype)
+        self.now, self._no_time = zeros(self._state_shapes), np.zeros(1, task.model.dtype)
+        self._recorder: Recorder | None = None
         times = task.saving.times if duties.samples else None
         self._samples = None if times is None else _Samples(cast(np.ndarray, times), shapes.sample)
         if duties.records:
-            first = Recorder.start(zeros(shapes.saved), task.saving.capacity, task.model.dtype)
-            self.now = self.now._replace(recorder=first)
+            first = zeros(shapes.saved)
+            self._recorder = Recorder.start(first, task.saving.capacity, task.model.dtype)
         self._was_slow = False
         self._call(0)
 
@@ -74,7 +80,9 @@ class FlowRunner:
 
     def trace(self) -> Trace:
         sampled = self._samples.read() if self._samples else self._trace.sampled
-        return self._trace._replace(recorded=read_record(self.now), sampled=sampled)
+        now = join_tables(self.now, self._tables)
+        recorded, crossings = close_records(now._replace(recorder=self._recorder or now.recorder))
+        return self._trace._replace(recorded=recorded, crossings=crossings, sampled=sampled)
 
     @property
     def backend(self) -> Backend:
@@ -86,7 +94,9 @@ class FlowRunner:
             plan,
             compiling.build_once(FlowProgram, *split((self._inputs, plan))),
         )
-        self._run = self._program.bind(self._inputs)
+        self._state_shapes, blanks = split_tables(self._program.shapes.now)
+        self._tables = self._tables or [np.empty(like.shape, like.dtype) for like in blanks]
+        self._run = self._program.bind(self._inputs, self._tables)
 
     def _call(self, pause: int) -> bool:
         """Call the program until the step `pause` at most, and update `now` and the records.
@@ -94,18 +104,17 @@ class FlowRunner:
         It may return sooner, to keep a piece of work short. A `pause` of 0 starts the run.
         Return whether the host must apply the stopping tests to the last step.
         """
-        recorder, samples = (
-            self.now.recorder if self._program.duties.records else None,
-            self._samples,
-        )
-        state = pack(self.now._replace(recorder=None) if recorder else self.now)
+        recorder, samples, state = self._recorder, self._samples, pack(self.now)
         steps = int(self.now.steps) if pause else -1
         deadline, calls = time.perf_counter() + PIECE_SECONDS, 0
         while True:
             stop = min(recorder.next_wanted(steps), pause) if recorder else pause
             stop = min(steps + samples.stride, stop) if samples else stop
             times = samples.wanted if samples else self._no_time
-            *after, floats, others, entry, sample, news = self._run(*state, np.int32(stop), times)
+            outputs = self._run(*state, np.int32(stop), times)
+            *after, floats, others, entry, sample, news = outputs[
+                : len(outputs) - len(self._tables)
+            ]
             calls += 1
             if samples and not samples.take(sample):
                 continue
@@ -118,8 +127,8 @@ class FlowRunner:
             if time.perf_counter() > deadline:
                 break
         self._planner.spend(calls * _RECORD_EFFORT * bool(recorder or samples))
-        self.now = unpack(self._program.shapes.now, state)
-        self.now = self.now._replace(recorder=recorder) if recorder else self.now
+        self.now, self._recorder = unpack(self._state_shapes, state), recorder
+        self._tables = outputs[len(outputs) - len(self._tables) :]
         self._summary, self._trace = unpack(self._program.shapes.end, (floats, others))
         return is_due and has_moved
 

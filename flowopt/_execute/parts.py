@@ -8,9 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compiler import aligned_array
+from .._devices import cores
 from .._solution import Solution
+from .._stepping.recorder import Record, split_tables
 from .._termination.status import Ending
 from .axes import Batch
+from .cores import share_out
+from .paths import UnreadPath, is_unread, read_paths
+from .watch import Monitor
 
 # Some instances' places in the batch, and their solutions.
 Part = tuple[np.ndarray, Solution]
@@ -27,6 +33,11 @@ def instance_bytes(batch: Batch, shapes: Solution) -> int:
     return inputs // batch.size + outputs
 
 
+def table_bytes(shapes: Solution) -> int:
+    """Return the size of the tables in which one instance keeps its records."""
+    return sum(table.size * table.dtype.itemsize for table in split_tables(shapes)[1])
+
+
 def power_of_two(most: float) -> int:
     """Return the largest power of two that does not exceed `most`, and at least 1."""
     return 2 ** int(math.log2(max(most, 1)))
@@ -39,17 +50,35 @@ def select(batch: Batch, indices: np.ndarray, size: int) -> Batch:
 
 
 def to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
-    """Copy some rows of a chunk to NumPy, and cut their records to the longest of them.
+    """Copy some rows of a chunk to NumPy, and read their records as far as the longest of them.
 
     An integer for `rows` selects that many rows from the start.
     """
-    index = slice(rows) if isinstance(rows, int) else rows
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], chunk)._map_records(shorten)
+    index = (
+        slice(rows)
+        if isinstance(rows, int)
+        else np.flatnonzero(rows)
+        if rows.dtype == bool
+        else rows
+    )
+
+    def take(node: Any) -> Any:
+        if not isinstance(node, UnreadPath):
+            return np.asarray(node)[index]
+        whole = node.record
+        used = Record(whole.rows, take(whole.counts), whole.layout).trim()
+        # Reading copies the rows in any case.
+        table = np.asarray(used.rows)[index if isinstance(index, slice) else _as_slice(index)]
+        return dataclasses.replace(node, record=dataclasses.replace(used, rows=table))
+
+    return read_paths(jax.tree.map(take, chunk, is_leaf=is_unread))._map_records(shorten)
 
 
 def shorten(record: Any) -> Any:
     """Cut a batch of trajectories to the length of the longest."""
     length = np.max(record.length, initial=1)
+    if length == record.t.shape[1]:
+        return record
     return jax.tree.map(lambda v: v[:, :length].copy() if v.ndim > 1 else v, record)
 
 
@@ -60,6 +89,7 @@ def unfinished_part(batch: Batch, shapes: Solution, indices: np.ndarray) -> Part
         value = (np.nan if like.dtype.kind == "f" else 0) if value is None else value
         return np.broadcast_to(np.asarray(value, like.dtype), (len(indices), *like.shape))
 
+    shapes = jax.eval_shape(read_paths, shapes) if table_bytes(shapes) else shapes
     own = jax.tree.map(lambda leaf: leaf[indices], batch.varying)
     starts = (
         request.x0 if request.warm is None else request.warm[0] for request in (own, batch.shared)
@@ -82,16 +112,41 @@ def join_parts(parts: list[Part], batch: Batch, shapes: Solution) -> Solution:
     if is_missing.any():
         parts = [*parts, unfinished_part(batch, shapes, np.flatnonzero(is_missing))]
 
-    def join(*pieces: np.ndarray) -> Any:
-        shape = max(piece.shape[1:] for piece in pieces)
-        whole = np.empty((batch.size, *shape), pieces[0].dtype)
-        for (indices, _), piece in zip(parts, pieces, strict=True):
-            if piece.shape[1:] != shape:
-                piece = piece[:, np.minimum(np.arange(shape[0]), piece.shape[1] - 1)]
-            whole[_as_slice(indices)] = piece
-        return jax.device_put(whole, may_alias=True)
+    columns = list(zip(*(jax.tree.leaves(solution) for _, solution in parts), strict=True))
+    structure, are_zero = (
+        jax.tree.structure(parts[0][1]),
+        [all(map(_is_zero_view, v)) for v in columns],
+    )
+    # The system gives no memory to zeros that are never written.
+    wholes = [
+        aligned_array((batch.size, *max(v.shape[1:] for v in pieces)), pieces[0].dtype, is_zero)
+        for pieces, is_zero in zip(columns, are_zero, strict=True)
+    ]
 
-    return jax.tree.map(join, *(solution for _, solution in parts))
+    def copy(numbers: slice) -> int:
+        # A part's paths are columns of one array, which stays in the cache from one to the next.
+        for k in range(numbers.start, numbers.stop):
+            rows = _as_slice(parts[k][0])
+            for whole, pieces, is_zero in zip(wholes, columns, are_zero, strict=True):
+                if not is_zero:
+                    _copy_padded(pieces[k], whole, rows)
+        return 0
+
+    share_out(copy, len(parts), (1, 1), cores(), bool, Monitor())
+    return jax.tree.unflatten(structure, jax.device_put(wholes, may_alias=True))
+
+
+def _is_zero_view(array: np.ndarray) -> bool:
+    """Tell whether an array is a single zero, broadcast."""
+    return array.size > 0 and not any(array.strides) and not any(array.flat[0].tobytes())
+
+
+def _copy_padded(piece: np.ndarray, whole: np.ndarray, rows: slice | np.ndarray) -> None:
+    """Copy a piece into some rows of the whole. A short path is padded with its last point."""
+    if piece.shape[1:] == whole.shape[1:]:
+        whole[rows] = piece
+    else:
+        whole[rows, : piece.shape[1]], whole[rows, piece.shape[1] :] = piece, piece[:, -1:]
 
 
 def _as_slice(indices: np.ndarray) -> Any:

@@ -74,7 +74,6 @@ class ProblemStats(NamedTuple):
 
     Attributes:
         is_default_solver: Whether the steps are those of the default solver, or its derivatives.
-        records: Whether a run keeps its steps, for which a lane has no room.
         operations: The number of primitives in the user's functions.
         has_narrow_arrays: Whether those functions hold only little data, in arrays of few columns.
         is_first_order: Whether the steps use limited memory.
@@ -83,7 +82,6 @@ class ProblemStats(NamedTuple):
 
     variables: int
     is_default_solver: bool = True
-    records: bool = False
     operations: int = 0
     has_narrow_arrays: bool = False
     is_first_order: bool = False
@@ -139,7 +137,9 @@ def choose_plan(stats: ProblemStats, context: Context, usage: Usage = Usage()) -
 
 def _plan_batch(stats: ProblemStats, context: Context) -> Plan:
     if context.on_cuda:
-        obstacle = context.compiler_obstacle or _thread_obstacle(stats)
+        obstacle = context.compiler_obstacle
+        if stats.variables > _MOST_IN_A_THREAD:
+            obstacle = obstacle or f"it has over {_MOST_IN_A_THREAD} variables"
         backends = (Backend.THREADS,) * (not obstacle) + (Backend.VMAP,)
         return Plan(backends, reason=obstacle or "it is small")
     if not context.on_cpu:
@@ -150,12 +150,6 @@ def _plan_batch(stats: ProblemStats, context: Context) -> Plan:
     return Plan((*compilers, Backend.VMAP if context.is_jitted else Backend.XLA), reason=reason)
 
 
-def _thread_obstacle(stats: ProblemStats) -> str:
-    if stats.variables > _MOST_IN_A_THREAD:
-        return f"it has over {_MOST_IN_A_THREAD} variables"
-    return "it keeps its steps" if stats.records else ""
-
-
 def _compilers(stats: ProblemStats, context: Context) -> tuple[tuple[Backend, ...], str]:
     """Return those of our back ends that suit a whole solve, and the plan's `reason`."""
     most = _MOST_IN_LANES if context.is_batch else _MOST_IN_ONE_LANE
@@ -164,13 +158,8 @@ def _compilers(stats: ProblemStats, context: Context) -> tuple[tuple[Backend, ..
     # A callback would keep the user's program from being cached, and XLA does well with so little.
     if context.is_jitted and not context.is_batch and stats.variables <= most:
         return (), "it is a small part of a larger program"
-    # The other flows' matrices are dense, and XLA does better with those. Its chunks also shorten
-    # their records as they go, where ours would hold a whole batch's at full length.
-    loops = (Backend.LOOPS,) * (
-        stats.is_default_solver and not (context.is_batch and stats.records)
-    )
-    if stats.records:
-        return loops, "it keeps its steps"
+    # The other flows' matrices are dense, and XLA does better with those.
+    loops = (Backend.LOOPS,) * stats.is_default_solver
     if stats.variables > most:
         return loops, f"it has over {most} variables"
     return (Backend.LANES, *loops), "it is small"

@@ -51,7 +51,7 @@ def ambient_context() -> Context:
 
 
 def request_stats(request: Request, variables: int) -> ProblemStats:
-    return ProblemStats(variables, request.traits.is_default_solver, request.records)
+    return ProblemStats(variables, request.traits.is_default_solver)
 
 
 def graph_stats(graph: ProblemGraph) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .._tracing.building import with_build_settings
 from .attempts import Restore, restore_outcome, solve_lifted
 from .confirmation import SearchResult, check_of, confirm
 from .derivatives import attach_derivatives, with_zeros, zero_unless
+from .paths import read_paths
 from .plan import Context, ProblemStats
 from .planner import request_stats
 from .report import Criteria, Outcome, Trace, blame_args, judge, make_solution, read_trace
@@ -32,6 +33,11 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
 
     `is_jitted` says whether the solve is part of a larger program of the user's.
     """
+    return read_paths(solve_unread(request, pause, is_jitted))
+
+
+def solve_unread(request: Request, pause: Array | None = None, is_jitted: bool = True) -> Solution:
+    """Trace all of `solve_one` but the reading of its records, which lanes cannot do."""
     model, x = build_model(request.problem, request.x0, request.args)
     stats, context = request_stats(request, x.size), request.context._replace(is_jitted=is_jitted)
     if request.t1 is not None:
@@ -43,7 +49,7 @@ def solve_one(request: Request, pause: Array | None = None, is_jitted: bool = Tr
 
 
 def take_steps(request: Request) -> PyTree:
-    """Trace the part of `solve_one` that a GPU's thread runs."""
+    """Trace the part of `solve_unread` that a GPU's thread runs."""
     model, x = build_model(request.problem, request.x0, request.args)
     if request.t1 is None:
         return check_of(request, model).select(_search(request, model, x, None))
@@ -51,7 +57,7 @@ def take_steps(request: Request) -> PyTree:
 
 
 def report_steps(request: Request, end: PyTree) -> Solution:
-    """Trace the rest of `solve_one`, given the result of `take_steps`."""
+    """Trace the rest of `solve_unread`, given the result of `take_steps`."""
     model, x = build_model(request.problem, request.x0, request.args)
     if request.t1 is not None:
         return _report_path(request, _task_to_time(request, model, x), end)

@@ -1,7 +1,7 @@
 """Running a batch on GPUs, with a thread for each instance.
 
 Each chunk takes one launch, unless some instance is long. Between launches the host reads which
-threads are still running, and nothing else leaves the devices.
+threads are still running, and nothing else leaves the devices but the used rows of any records.
 """
 
 import functools
@@ -22,14 +22,14 @@ from .._tracing.arguments import Key, join, split
 from .._tracing.building import call_with_build_settings
 from . import compiling
 from .axes import Batch
+from .chunks import AXIS
 from .gpu_kernels import compile_for_threads
-from .parts import ProgressCallback, join_parts, shorten, to_host
+from .parts import Part, ProgressCallback, join_parts, shorten, table_bytes, to_host
 from .plan import Backend, Context, Plan
 from .program import report_steps, take_steps
 from .request import Request
 from .watch import Monitor, next_piece
 
-_AXIS = "instances"
 # A launch gets no more fuel than a thread can count.
 _MOST_FUEL = 2**30
 
@@ -78,15 +78,15 @@ def run_in_threads(
     report: ProgressCallback,
 ) -> Solution:
     """Solve a batch in chunks of `width` instances for each device. The result is on the first."""
-    mesh, size = Mesh(np.array(devices), (_AXIS,)), width * len(devices)
+    mesh, size = Mesh(np.array(devices), (AXIS,)), width * len(devices)
     shared = jax.device_put(split(batch.shared)[1], NamedSharding(mesh, PartitionSpec()))
-    varying, parts, fuel = split(batch.varying)[1], list[Solution](), FUEL
+    varying, chunks, parts, fuel = split(batch.varying)[1], list[Solution](), list[Part](), FUEL
     is_unfinished = np.ones(batch.size, bool)
     for start in range(0, batch.size, size):
         if watch.has_expired():
             break
         own = [_chunk(leaf, start, size) for leaf in varying]
-        own = jax.device_put(own, NamedSharding(mesh, PartitionSpec(_AXIS)))
+        own = jax.device_put(own, NamedSharding(mesh, PartitionSpec(AXIS)))
         run = functools.partial(_on_devices, mesh, steps, shared, own)
         threads, waiting = run(_start, (), ()), is_unfinished[start : start + size]
         while waiting.any() and not watch.has_expired():
@@ -96,11 +96,21 @@ def run_in_threads(
             report(int(before - np.count_nonzero(waiting)))
             if waiting.any():
                 fuel = min(next_piece(fuel, time.perf_counter() - began), _MOST_FUEL)
-        parts.append(jax.device_put(run(_report, (), threads), devices[0]))
+        chunk = jax.device_put(run(_report, (), threads), devices[0])
+        if table_bytes(shapes) or waiting.any():
+            rows = np.flatnonzero(~waiting)
+            parts.append((start + rows, to_host(chunk, rows)))
+        else:
+            chunks.append(chunk)
         # The last threads of a chunk run alone, and sooner than a full chunk would.
         fuel = min(fuel, FUEL)
     with jax.default_device(devices[0]):
-        return _join(parts, batch, shapes, is_unfinished)
+        if not parts and not is_unfinished.any():
+            return _concatenate(chunks, batch.size)._map_records(shorten)
+        # Only the host joins records, and marks the instances for which the time ran out.
+        for start, chunk in zip(range(0, batch.size, size), chunks, strict=False):
+            parts.append((np.arange(start, start + size), to_host(chunk, size)))
+        return join_parts(parts, Batch(jax.device_get(batch.varying), batch.shared), shapes)
 
 
 def _take_steps(shared: Request, varying: Request) -> Any:
@@ -125,7 +135,7 @@ def _on_devices(
     threads: Any,
 ) -> Any:
     """Run a `stage` (`_start`, `_advance` or `_report`) on each device's part of a chunk."""
-    whole, spread = PartitionSpec(), PartitionSpec(_AXIS)
+    whole, spread = PartitionSpec(), PartitionSpec(AXIS)
     specs: Any = {"in_specs": (whole, spread, whole, spread), "out_specs": spread}
     mapped = jax.shard_map(functools.partial(stage, steps), mesh=mesh, check_vma=False, **specs)
     return mapped(shared, own, fuel, threads)
@@ -153,17 +163,6 @@ def _report(
         return call_with_build_settings(report_steps, eqx.combine(varying, common), end)
 
     return jax.vmap(report)(own, steps.kernel.results(shared + own, threads))
-
-
-def _join(
-    parts: list[Solution], batch: Batch, shapes: Solution, is_unfinished: np.ndarray
-) -> Solution:
-    """Join the chunks that were begun. If the time ran out, the host marks what is unfinished."""
-    if not is_unfinished.any():
-        return _concatenate(parts, batch.size)._map_records(shorten)
-    rows = np.flatnonzero(~is_unfinished)
-    done = [(rows, to_host(_concatenate(parts, batch.size), rows))] if len(rows) else []
-    return join_parts(done, Batch(jax.device_get(batch.varying), batch.shared), shapes)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -129,7 +129,9 @@ def test_the_length_of_a_table_adds_nothing_to_the_program():
 @pytest.mark.parametrize("backend", list(BACKENDS))
 def test_branches_may_each_make_a_table_and_it_may_be_returned_twice(backend):
     def function(x):
-        table = lax.cond(x > 0, lambda: powers(x, jnp.int32(3)), lambda: powers(-2 * x, jnp.int32(3)))
+        table = lax.cond(
+            x > 0, lambda: powers(x, jnp.int32(3)), lambda: powers(-2 * x, jnp.int32(3))
+        )
         return table, table
 
     for table in BACKENDS[backend](function, np.array([3.0, -2, 5, -1])):
@@ -149,7 +151,9 @@ def write(table, k):
 
 
 def loop(k, turn, first):
-    return lax.while_loop(lambda now: now[0] < k, lambda now: (now[0] + 1, turn(*now)), (0, first))[1]
+    return lax.while_loop(lambda now: now[0] < k, lambda now: (now[0] + 1, turn(*now)), (0, first))[
+        1
+    ]
 
 
 MISUSES = {
@@ -161,7 +165,10 @@ MISUSES = {
     "selected": lambda a, b, k: jnp.where(k > 0, write(a, k), a),
     "either of two": lambda a, b, k: lax.cond(k > 0, lambda: write(a, k), lambda: b),
     "or an array": lambda a, b, k: lax.cond(k > 0, lambda: write(a, k), lambda: jnp.ones((3, 2))),
-    "the old one after a branch": lambda a, b, k: (lax.cond(k > 0, lambda: write(a, k), lambda: a), a),
+    "the old one after a branch": lambda a, b, k: (
+        lax.cond(k > 0, lambda: write(a, k), lambda: a),
+        a,
+    ),
     "swapped in a loop": lambda a, b, k: loop(k, lambda j, pair: pair[::-1], (a, b)),
     "afresh in each turn": lambda a, b, k: loop(k, lambda j, _: write(a, j), a),
     "carried twice": lambda a, b, k: loop(k, lambda j, t: (write(t[0], j), t[1]), (a, a)),
@@ -182,7 +189,9 @@ def test_any_other_use_of_a_table_is_refused(name):
 
 def test_a_table_that_is_no_output_is_not_written():
     def function(k):
-        return loop(k, lambda j, now: (now[0] + j, write(now[1], j)), (0, blank_table(3, 2, float)))[0]
+        return loop(
+            k, lambda j, now: (now[0] + j, write(now[1], j)), (0, blank_table(3, 2, float))
+        )[0]
 
     program = scalar_program(jax.make_jaxpr(function)(1), 1000)
     assert not any(isinstance(step, Write) for step in walk(program.parts))
@@ -201,7 +210,10 @@ def test_the_verifier_checks_a_write():
 
 @needs_ptx_runner
 def test_the_probe_refuses_tables_if_a_launch_forgets_their_rows():
-    forgetful, (cpu,) = GpuTarget(lambda *given: ptx_on_cpu.launch(*given[:-1], 0)), jax.devices("cpu")
+    forgetful, (cpu,) = (
+        GpuTarget(lambda *given: ptx_on_cpu.launch(*given[:-1], 0)),
+        jax.devices("cpu"),
+    )
     require_working_launch(EMULATED_GPU, cpu, has_table=True)
     require_working_launch(forgetful, cpu)
     with pytest.raises(Unsupported, match="wrong answer"):

@@ -80,7 +80,8 @@ class Tables:
     ) -> list[np.ndarray]:
         """Return the first branch's results, with each table as it is after any of the branches.
 
-        The branches must all give the same table, or each make its own. Those become one.
+        A branch may give a table of its own making, which then takes the memory of the one that
+        the others give. It must leave that one alone.
         """
         self.newest = {
             table: version if all(end[table] is version for end in ends) else None
@@ -91,9 +92,12 @@ class Tables:
             if not any(isinstance(case, Version) for case in cases):
                 merged.append(cases[0])
                 continue
-            first, *_ = tables = [*map(_table_of, cases, ends)]
-            are_own = before.keys().isdisjoint(tables)
-            if not seen.isdisjoint(tables) or not (are_own or set(tables) == {first}):
+            tables = [*map(_table_of, cases, ends)]
+            first = next((table for table in tables if table in before), tables[0])
+            if not seen.isdisjoint(tables) or any(
+                table is not first and (table in before or end.get(first) is not before.get(first))
+                for table, end in zip(tables, ends, strict=True)
+            ):
                 raise Unsupported("a branch chooses between tables")
             seen.update(tables)
             for write in self._writes:

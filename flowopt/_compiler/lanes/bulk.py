@@ -17,7 +17,9 @@ def compiles_sooner_unrolled(jaxpr: Jaxpr) -> bool:
     return entries <= _ENTRIES_PER_OPERATION * operations
 
 
-def _count_operations_and_entries(closed: JaxprLike, tables: set[tuple[int, ...]], known: dict[int, np.ndarray]) -> np.ndarray:
+def _count_operations_and_entries(
+    closed: JaxprLike, tables: set[tuple[int, ...]], known: dict[int, np.ndarray]
+) -> np.ndarray:
     """Count a jaxpr's equations, and the array entries that its arithmetic works on.
 
     Inner jaxprs count too, and an unrolled scan's entries count once for each turn. Nothing

@@ -80,7 +80,9 @@ class PieceWriter(StepWriter):
         """
         dtype, element = write.table.dtype, element_type(write.table.dtype)
         vector, name = self.type_of(dtype), f"store_lanes.{element}"
-        self.module.helpers[name] = _STORE_LANES.format(name=name, element=element, lanes=self.lanes)
+        self.module.helpers[name] = _STORE_LANES.format(
+            name=name, element=element, lanes=self.lanes
+        )
         stack = self.emit(f"alloca {vector}, i64 {len(row)}")
         for k, entry in enumerate(row):
             self.store(dtype, entry, self.offset(stack, k, vector))

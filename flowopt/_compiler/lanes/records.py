@@ -50,8 +50,9 @@ def fill_field(instances: np.ndarray, field: np.ndarray) -> None:
     field[...] = instances.reshape(groups, lanes, size).transpose(0, 2, 1)
 
 
-def table_addresses(output: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
-    """Return the address of the table of each of these instances."""
+def table_addresses(output: np.ndarray, rows: slice | np.ndarray, like: Aval) -> np.ndarray:
+    """Return the address of the table of each of these instances, which must be `like` that."""
+    assert output.shape[1:] == like.shape and output.dtype == like.dtype
     assert output.flags.c_contiguous and output.flags.writeable
     chosen = np.arange(*rows.indices(len(output))) if isinstance(rows, slice) else rows
     return (output.ctypes.data + chosen * output[0].nbytes).astype(ADDRESS)

@@ -1,7 +1,8 @@
 """The arrays in which a kernel finds its inputs and leaves its outputs.
 
-There is one for each dtype, and one for each table. Its axes are the blocks, the entries of an instance and the threads of
-a block, so adjacent threads touch adjacent memory, at offsets that do not depend on their number.
+There is one for each dtype, and one for each table. Its axes are the blocks, the entries of an
+instance and the threads of a block, so adjacent threads touch adjacent memory, at offsets that do
+not depend on their number.
 """
 
 from collections.abc import Iterable, Sequence

@@ -117,14 +117,18 @@ class ThreadKernel:
         given = [jnp.full(1, fuel, np.int32), threads.positions, threads.frames]
         given += [buffer.pack(inputs, blocks) for buffer in self._inputs] + threads.tables
         shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in jax.tree.leaves(threads)]
-        positions, frames, *new = self._target.launch(self.ptx, ENTRY, blocks, BLOCK, given, shapes, len(self._tables))
+        positions, frames, *new = self._target.launch(
+            self.ptx, ENTRY, blocks, BLOCK, given, shapes, len(self._tables)
+        )
         outputs = [jnp.where(had_work, *pair) for pair in zip(new, threads.outputs, strict=False)]
         return Threads(positions, frames, outputs, new[len(outputs) :])
 
     def results(self, inputs: Sequence[Any], threads: Threads) -> list[Array]:
         """Return the outputs. Those of a thread that is still running are arbitrary."""
         count, found = self._count(inputs), dict[int, Array]()
-        for buffer, packed in zip(self._outputs + self._tables, threads.outputs + threads.tables, strict=True):
+        for buffer, packed in zip(
+            self._outputs + self._tables, threads.outputs + threads.tables, strict=True
+        ):
             found |= buffer.unpack(packed, count)
         return [
             found[k] if k in found else jnp.zeros((count, *like.shape), like.dtype)

@@ -11,7 +11,13 @@ Launch = Callable[[str, str, int, int, Sequence[Array], Shapes, int], Sequence[A
 
 
 def launch_by_xla(
-    ptx: str, entry: str, blocks: int, threads: int, inputs: Sequence[Array], results: Shapes, in_place: int
+    ptx: str,
+    entry: str,
+    blocks: int,
+    threads: int,
+    inputs: Sequence[Array],
+    results: Shapes,
+    in_place: int,
 ) -> Sequence[Array]:
     """Run a kernel whose parameters point to the `inputs` and then to the `results`.
 

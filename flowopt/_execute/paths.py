@@ -1,0 +1,128 @@
+"""Turning a run's points into the fields that users see, and its records into trajectories.
+
+A program leaves each record as it was written. Putting it in order is done outside our own machine
+code: in NumPy for concrete values, where it costs only the rows that were used, or else by XLA.
+"""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import Array, is_jax, xp
+from .._model.layout import Layout
+from .._model.model import Model
+from .._solution import SMOOTH_FIELDS, Multipliers, Solution, Stages, Trajectory
+from .._stepping.recorder import Record
+from .._stepping.run import Observation
+
+
+class Layouts(NamedTuple):
+    """The attributes of a `Model` that say how its vectors are shown to the user."""
+
+    x_layout: Layout
+    eq_layout: Layout
+    ineq_layout: Layout
+    sides: tuple[int, ...]
+    maximize: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "Layouts":
+        return cls._make(getattr(model, name) for name in cls._fields)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class UnreadPath:
+    """A record that stands in a `Solution` for the trajectory that it will become.
+
+    Attributes:
+        shares: Where the values between the saved steps lie within them.
+    """
+
+    record: Record
+    layouts: Layouts = dataclasses.field(metadata={"static": True})
+    kind: Literal["steps", "stages", "crossings"] = dataclasses.field(metadata={"static": True})
+    shares: tuple[float, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    def read(self) -> Trajectory:
+        """Return the trajectory, or a batch of them. The start is no stage or crossing."""
+        points, steps, length = self.record.read(first=int(self.kind != "steps"))
+        fields = path_fields(self.layouts, points, length)
+        if self.kind == "crossings":
+            return Trajectory(**fields)
+        if self.kind == "stages":
+            assert points.work is not None
+            work = xp.moveaxis(points.work.astype(np.int32), -1, 0)
+            counts = dict(zip(("steps", "evaluations", "hessians"), work, strict=True))
+            return Stages(**fields, **counts)
+        between = None
+        if points.between is not None:
+            inner = user_fields(self.layouts, points._replace(**points.between._asdict()))
+            inner |= {"merit": points.between.merit, "kkt_error": points.between.kkt_error}
+            between = {name: inner[name] for name in SMOOTH_FIELDS}
+        return Trajectory(**fields, _steps=steps, _between=between, _shares=self.shares)
+
+
+def is_unread(node: object) -> bool:
+    return isinstance(node, UnreadPath)
+
+
+def read_paths(solution: Solution) -> Solution:
+    """Return a solution, or a batch of them, with a trajectory for each `UnreadPath`."""
+    return solution._map_records(lambda path: path.read() if isinstance(path, UnreadPath) else path)
+
+
+def read_paths_on_host(solution: Solution) -> Solution:
+    """Do the work of `read_paths` in NumPy for a concrete solution, and return JAX's arrays."""
+
+    def read(path: Trajectory | UnreadPath) -> Trajectory:
+        if not isinstance(path, UnreadPath):
+            return path
+        return jax.device_put(jax.tree.map(np.asarray, path).read())
+
+    return solution._map_records(read)
+
+
+def path_fields(model: Model | Layouts, points: Observation, length: Array) -> dict[str, Any]:
+    """Convert a stack of saved points to the fields of a `Trajectory`."""
+    assert points.evaluations is not None
+    evaluations = xp.where(points.evaluations > 0, points.evaluations, 0).astype(np.int32)
+    own = {"merit": points.merit, "kkt_error": points.kkt_error, "_evaluations": evaluations}
+    return user_fields(model, points) | own | {"length": length.astype(np.int32)}
+
+
+def user_fields(model: Model | Layouts, point: Observation) -> dict[str, Any]:
+    """Convert an observation, or a stack of them, to the fields of a `Solution`.
+
+    Vectors regain the user's pytree structure, and a maximised objective regains its sign.
+    """
+    count, size = model.ineq_layout.size, point.x.shape[-1]
+    h = point.duals.h
+    sides = {
+        side: h[..., count + row * size : count + (row + 1) * size]
+        for row, side in enumerate(model.sides)
+    }
+    # The zeros of absent bounds would be a third of a batch's paths. As a view they take no memory.
+    broadcast = jnp.broadcast_to if is_jax(point.x) else np.broadcast_to
+    zeros = broadcast(np.zeros((), point.x.dtype), point.x.shape)
+    lower, upper = (sides.get(side, zeros) for side in (-1, 1))
+    values = point.f, point.lower_bound, point.upper_bound
+    f, *bounds = (-values[0], -values[2], -values[1]) if model.maximize else values
+    return {
+        "t": point.t,
+        "x": model.x_layout.unflatten(point.x),
+        "objective": f,
+        "multipliers": Multipliers(
+            model.eq_layout.unflatten(point.duals.g),
+            model.ineq_layout.unflatten(h[..., :count]),
+            model.x_layout.unflatten(lower),
+            model.x_layout.unflatten(upper),
+        ),
+        "residuals": point.residuals,
+        "parameters": point.parameters,
+        "lower_bound": bounds[0],
+        "upper_bound": bounds[1],
+    }
