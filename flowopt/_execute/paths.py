@@ -62,7 +62,7 @@ class UnreadPath:
         if points.between is not None:
             inner = user_fields(self.layouts, points._replace(**points.between._asdict()))
             inner |= {"merit": points.between.merit, "kkt_error": points.between.kkt_error}
-            between = {name: inner[name] for name in SMOOTH_FIELDS}
+            between = {name: inner[name] for name in SMOOTH_FIELDS if inner[name] is not None}
         return Trajectory(**fields, _steps=steps, _between=between, _shares=self.shares)
 
 
