@@ -84,9 +84,9 @@ def run_in_lockstep(
                 raise
             width //= 2
             return run(indices, budget)
-        done = np.asarray(chunk.steps) < budget
+        done = np.flatnonzero(np.asarray(chunk.steps) < budget)
         parts.append((indices[done], to_host(chunk, done)))
-        report(done.sum())
+        report(len(done))
         return np.asarray(chunk.steps)
 
     for indices in _cut(np.arange(batch.size), width * len(devices)):

@@ -59,9 +59,8 @@ class FlowInputs(NamedTuple):
         """Return the inputs of the program that leaves these duties to the host."""
         capacity, times = 0 if duties.records else self.request.capacity, self.request.times
         times = times[:1] if duties.samples and times is not None else times
-        return self._replace(
-            request=dataclasses.replace(self.request, capacity=capacity, times=times)
-        )
+        request = dataclasses.replace(self.request, capacity=capacity, times=times)
+        return self._replace(request=request)
 
 
 class HostDuties(NamedTuple):
@@ -118,10 +117,8 @@ class FlowProgram:
         self.kernel: Kernel | None = None
         if plan.backends[0] is Backend.LANES:
             self._trace(inputs, duties._replace(tests=tests))
-            fixed = inputs.without(duties), self.duties
-            program = compiling.Program(
-                _advance_packed, *fixed, *pack(zeros(start)), *_no_goal(inputs)
-            )
+            fixed, state = (inputs.without(duties), self.duties), pack(zeros(start))
+            program = compiling.Program(_advance_packed, *fixed, *state, *_no_goal(inputs))
             code = compile_by_plan(plan, program.jaxpr, shared=len(split(fixed)[1])).code
             self.kernel = code if isinstance(code, Kernel) else None
         if self.kernel is None:
@@ -136,9 +133,8 @@ class FlowProgram:
         """
         inputs = inputs.without(self.duties)
         if self.kernel is not None:
-            return self.kernel.bind(
-                host_arrays(inputs), [np.require(v, None, "CW") for v in tables]
-            )
+            writable = [np.require(table, None, "CW") for table in tables]
+            return self.kernel.bind(host_arrays(inputs), writable)
         key, dynamic = split((inputs, self.duties))
         call = functools.partial(
             compiling.call_split, _advance_packed, key, jax.device_put(dynamic)
@@ -147,7 +143,7 @@ class FlowProgram:
         def run(*arrays: Array) -> list[np.ndarray]:
             nonlocal tables
             outputs = call(*arrays, *tables, work="first call")
-            tables = outputs[len(outputs) - len(tables) :]
+            tables = outputs[: len(tables)]
             return [*map(np.asarray, outputs)]
 
         return run
@@ -164,9 +160,8 @@ class FlowProgram:
 
 def state_size(inputs: FlowInputs) -> int:
     """Count the numbers in the state that the stepper advances."""
-    return _count_numbers(
-        compiling.Program(_start, inputs.without(HostDuties.of(inputs, True))).outputs.y
-    )
+    bare = inputs.without(HostDuties.of(inputs, in_lane=True))
+    return _count_numbers(compiling.Program(_start, bare).outputs.y)
 
 
 def _count_numbers(tree: PyTree) -> int:
@@ -226,7 +221,7 @@ def _advance_packed(
     times: Array,
     *tables: Array,
 ) -> list[Array]:
-    """Do the work of `_advance`, on vectors in place of pytrees. The last outputs are the tables.
+    """Do the work of `_advance`, on vectors in place of pytrees. The first outputs are the tables.
 
     A lane is given no `tables`, since it writes in place and so keeps the earlier rows.
     """
@@ -235,4 +230,4 @@ def _advance_packed(
     now = join_tables(unpack(shapes, (floats, others)), tables)
     now, end, *rows, news = compiling.inline(_advance, inputs, duties, now, pause, times)
     (now, written), rows = split_tables(now), [jnp.asarray(flatten(v, floats.dtype)) for v in rows]
-    return [*pack(now), *pack(end), *rows, news, *written]
+    return [*written, *pack(now), *pack(end), *rows, news]

@@ -112,9 +112,7 @@ class FlowRunner:
             stop = min(steps + samples.stride, stop) if samples else stop
             times = samples.wanted if samples else self._no_time
             outputs = self._run(*state, np.int32(stop), times)
-            *after, floats, others, entry, sample, news = outputs[
-                : len(outputs) - len(self._tables)
-            ]
+            *after, floats, others, entry, sample, news = outputs[len(self._tables) :]
             calls += 1
             if samples and not samples.take(sample):
                 continue
@@ -128,7 +126,7 @@ class FlowRunner:
                 break
         self._planner.spend(calls * _RECORD_EFFORT * bool(recorder or samples))
         self.now, self._recorder = unpack(self._state_shapes, state), recorder
-        self._tables = outputs[len(outputs) - len(self._tables) :]
+        self._tables = outputs[: len(self._tables)]
         self._summary, self._trace = unpack(self._program.shapes.end, (floats, others))
         return is_due and has_moved
 

@@ -52,15 +52,9 @@ def select(batch: Batch, indices: np.ndarray, size: int) -> Batch:
 def to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
     """Copy some rows of a chunk to NumPy, and read their records as far as the longest of them.
 
-    An integer for `rows` selects that many rows from the start.
+    An integer for `rows` selects that many rows from the start, and an array lists them in order.
     """
-    index = (
-        slice(rows)
-        if isinstance(rows, int)
-        else np.flatnonzero(rows)
-        if rows.dtype == bool
-        else rows
-    )
+    index = slice(rows) if isinstance(rows, int) else rows
 
     def take(node: Any) -> Any:
         if not isinstance(node, UnreadPath):
@@ -68,7 +62,7 @@ def to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
         whole = node.record
         used = Record(whole.rows, take(whole.counts), whole.layout).trim()
         # Reading copies the rows in any case.
-        table = np.asarray(used.rows)[index if isinstance(index, slice) else _as_slice(index)]
+        table = np.asarray(used.rows)[index if isinstance(rows, int) else _as_slice(rows)]
         return dataclasses.replace(node, record=dataclasses.replace(used, rows=table))
 
     return read_paths(jax.tree.map(take, chunk, is_leaf=is_unread))._map_records(shorten)
@@ -113,11 +107,8 @@ def join_parts(parts: list[Part], batch: Batch, shapes: Solution) -> Solution:
         parts = [*parts, unfinished_part(batch, shapes, np.flatnonzero(is_missing))]
 
     columns = list(zip(*(jax.tree.leaves(solution) for _, solution in parts), strict=True))
-    structure, are_zero = (
-        jax.tree.structure(parts[0][1]),
-        [all(map(_is_zero_view, v)) for v in columns],
-    )
     # The system gives no memory to zeros that are never written.
+    are_zero = [all(map(_is_zero_view, pieces)) for pieces in columns]
     wholes = [
         aligned_array((batch.size, *max(v.shape[1:] for v in pieces)), pieces[0].dtype, is_zero)
         for pieces, is_zero in zip(columns, are_zero, strict=True)
@@ -133,7 +124,9 @@ def join_parts(parts: list[Part], batch: Batch, shapes: Solution) -> Solution:
         return 0
 
     share_out(copy, len(parts), (1, 1), cores(), bool, Monitor())
-    return jax.tree.unflatten(structure, jax.device_put(wholes, may_alias=True))
+    return jax.tree.unflatten(
+        jax.tree.structure(parts[0][1]), jax.device_put(wholes, may_alias=True)
+    )
 
 
 def _is_zero_view(array: np.ndarray) -> bool:
