@@ -21,7 +21,7 @@ def blank_table(rows: int, width: int, dtype: np.dtype) -> Array:
 
 def makes_table(equation: Equation) -> bool:
     """Tell whether an equation is a call of `blank_table`."""
-    return not equation.invars and equation.params.get("name") == _flowopt_table.__name__
+    return not equation.invars and equation.params.get("name") == "_flowopt_table"
 
 
 def table_shapes(jaxpr: OpenJaxpr) -> set[tuple[int, ...]]:

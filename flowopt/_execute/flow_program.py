@@ -133,7 +133,7 @@ class FlowProgram:
         """
         inputs = inputs.without(self.duties)
         if self.kernel is not None:
-            writable = [np.require(table, None, "CW") for table in tables]
+            writable = [np.require(np.asarray(table), None, ("C", "W")) for table in tables]
             return self.kernel.bind(host_arrays(inputs), writable)
         key, dynamic = split((inputs, self.duties))
         call = functools.partial(

@@ -62,7 +62,7 @@ def to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
         whole = node.record
         used = Record(whole.rows, take(whole.counts), whole.layout).trim()
         # Reading copies the rows in any case.
-        table = np.asarray(used.rows)[index if isinstance(rows, int) else _as_slice(rows)]
+        table: Any = np.asarray(used.rows)[index if isinstance(rows, int) else _as_slice(rows)]
         return dataclasses.replace(node, record=dataclasses.replace(used, rows=table))
 
     return read_paths(jax.tree.map(take, chunk, is_leaf=is_unread))._map_records(shorten)

@@ -5,7 +5,7 @@ code: in NumPy for concrete values, where it costs only the rows that were used,
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ def user_fields(model: Model | Layouts, point: Observation) -> dict[str, Any]:
     }
     # The zeros of absent bounds would be a third of a batch's paths. As a view they take no memory.
     broadcast = jnp.broadcast_to if is_jax(point.x) else np.broadcast_to
-    zeros = broadcast(np.zeros((), point.x.dtype), point.x.shape)
+    zeros = cast(Array, broadcast(np.zeros((), point.x.dtype), point.x.shape))
     lower, upper = (sides.get(side, zeros) for side in (-1, 1))
     values = point.f, point.lower_bound, point.upper_bound
     f, *bounds = (-values[0], -values[2], -values[1]) if model.maximize else values
