@@ -11,9 +11,9 @@ BYTE = np.dtype(np.uint8)
 ALIGNMENT = 64
 
 
-def aligned_array(shape: tuple[int, ...], dtype: np.dtype, is_zero: bool = False) -> np.ndarray:
-    """Return an array that starts on a cache line. It is uninitialised unless it `is_zero`."""
-    raw = (np.zeros if is_zero else np.empty)(math.prod(shape) * dtype.itemsize + ALIGNMENT, BYTE)
+def aligned_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an uninitialised array that starts on a cache line."""
+    raw = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, BYTE)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % ALIGNMENT)
 
 

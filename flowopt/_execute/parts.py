@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import mmap
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,9 @@ from .axes import Batch
 from .cores import share_out
 from .paths import UnreadPath, is_unread, read_paths
 from .watch import Monitor
+
+# Fewer zeros are not worth a map of their own, of which a process may have only so many.
+_LEAST_MAPPED_BYTES = 2**20
 
 # Some instances' places in the batch, and their solutions.
 Part = tuple[np.ndarray, Solution]
@@ -107,12 +111,11 @@ def join_parts(parts: list[Part], batch: Batch, shapes: Solution) -> Solution:
         parts = [*parts, unfinished_part(batch, shapes, np.flatnonzero(is_missing))]
 
     columns = list(zip(*(jax.tree.leaves(solution) for _, solution in parts), strict=True))
-    # The system gives no memory to zeros that are never written.
     are_zero = [all(map(_is_zero_view, pieces)) for pieces in columns]
-    wholes = [
-        aligned_array((batch.size, *max(v.shape[1:] for v in pieces)), pieces[0].dtype, is_zero)
-        for pieces, is_zero in zip(columns, are_zero, strict=True)
-    ]
+    wholes = []
+    for pieces, is_zero in zip(columns, are_zero, strict=True):
+        shape = batch.size, *max(piece.shape[1:] for piece in pieces)
+        wholes.append((_untouched_zeros if is_zero else aligned_array)(shape, pieces[0].dtype))
 
     def copy(numbers: slice) -> int:
         # A part's paths are columns of one array, which stays in the cache from one to the next.
@@ -132,6 +135,14 @@ def join_parts(parts: list[Part], batch: Batch, shapes: Solution) -> Solution:
 def _is_zero_view(array: np.ndarray) -> bool:
     """Tell whether an array is a single zero, broadcast."""
     return array.size > 0 and not any(array.strides) and not any(array.flat[0].tobytes())
+
+
+def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return zeros that take no memory until they are written. NumPy's often take it at once."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _LEAST_MAPPED_BYTES:
+        return np.zeros(shape, dtype)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
 
 
 def _copy_padded(piece: np.ndarray, whole: np.ndarray, rows: slice | np.ndarray) -> None:

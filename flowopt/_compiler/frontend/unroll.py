@@ -103,6 +103,9 @@ class _Unroller(Translator[np.ndarray]):
     def has_type(self, value: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         if type(value) is Version:
             return (value.table.shape, value.table.dtype) == (shape, dtype)
+        # Of the large arrays with a table's shape, only the mask of a `select_n` can be of use.
+        if value.size > _LARGEST_ARRAY and any(value.strides):
+            raise Unsupported("it holds a large array")
         return value.shape == shape and (not value.size or value.item(0).dtype == dtype)
 
     def dtype_of(self, variable: Atom) -> np.dtype:
