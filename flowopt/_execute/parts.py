@@ -67,7 +67,8 @@ def to_host(chunk: Solution, rows: int | np.ndarray) -> Solution:
         used = Record(whole.rows, take(whole.counts), whole.layout).trim()
         # Reading copies the rows in any case.
         table: Any = np.asarray(used.rows)[index if isinstance(rows, int) else _as_slice(rows)]
-        return dataclasses.replace(node, record=dataclasses.replace(used, rows=table))
+        record, model = dataclasses.replace(used, rows=table), jax.tree.map(take, node.model)
+        return dataclasses.replace(node, record=record, model=model)
 
     return read_paths(jax.tree.map(take, chunk, is_leaf=is_unread))._map_records(shorten)
 

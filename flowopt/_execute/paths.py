@@ -5,32 +5,20 @@ code: in NumPy for concrete values, where it costs only the rows that were used,
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import Array, is_jax, xp
-from .._model.layout import Layout
+from .._backend import Array, is_jax, map_and_stack, xp
 from .._model.model import Model
 from .._solution import SMOOTH_FIELDS, Multipliers, Solution, Stages, Trajectory
 from .._stepping.recorder import Record
 from .._stepping.run import Observation
+from .answers import in_user_units
 
-
-class Layouts(NamedTuple):
-    """The attributes of a `Model` that say how its vectors are shown to the user."""
-
-    x_layout: Layout
-    eq_layout: Layout
-    ineq_layout: Layout
-    sides: tuple[int, ...]
-    maximize: bool
-
-    @classmethod
-    def of(cls, model: Model) -> "Layouts":
-        return cls._make(getattr(model, name) for name in cls._fields)
+Kind = Literal["steps", "stages", "crossings"]
 
 
 @jax.tree_util.register_dataclass
@@ -39,18 +27,25 @@ class UnreadPath:
     """A record that stands in a `Solution` for the trajectory that it will become.
 
     Attributes:
+        model: Only as much of the model as converts a point to the user's units and structure.
         shares: Where the values between the saved steps lie within them.
     """
 
     record: Record
-    layouts: Layouts = dataclasses.field(metadata={"static": True})
-    kind: Literal["steps", "stages", "crossings"] = dataclasses.field(metadata={"static": True})
-    shares: tuple[float, ...] = dataclasses.field(default=(), metadata={"static": True})
+    model: Model
+    kind: Kind = dataclasses.field(metadata={"static": True})
+    shares: tuple[float, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, record: Record, model: Model, kind: Kind, shares: tuple[float, ...] = ()) -> Self:
+        unused = ["functions", "start", "unit", *["limits"] * (model.scaling is None)]
+        dropped: dict[str, Any] = dict.fromkeys(unused)
+        return cls(record, dataclasses.replace(model, **dropped), kind, shares)
 
     def read(self) -> Trajectory:
         """Return the trajectory, or a batch of them. The start is no stage or crossing."""
         points, steps, length = self.record.read(first=int(self.kind != "steps"))
-        fields = path_fields(self.layouts, points, length)
+        fields = path_fields(*self._unscale(points), length)
         if self.kind == "crossings":
             return Trajectory(**fields)
         if self.kind == "stages":
@@ -60,10 +55,19 @@ class UnreadPath:
             return Stages(**fields, **counts)
         between = None
         if points.between is not None:
-            inner = user_fields(self.layouts, points._replace(**points.between._asdict()))
+            inner = user_fields(*self._unscale(points._replace(**points.between._asdict())))
             inner |= {"merit": points.between.merit, "kkt_error": points.between.kkt_error}
             between = {name: inner[name] for name in SMOOTH_FIELDS if inner[name] is not None}
         return Trajectory(**fields, _steps=steps, _between=between, _shares=self.shares)
+
+    def _unscale(self, points: Observation) -> tuple[Model, Observation]:
+        """Return a model and points for `user_fields`, which cannot take a batch of scales."""
+        model, points = self.model, points._replace(between=None)
+        if model.scaling is None or points.t.ndim == 1:
+            return model, points
+        if len(points.t):
+            points = map_and_stack(lambda own: in_user_units(*own), (model, points), points.t)
+        return dataclasses.replace(model, scaling=None), points
 
 
 def is_unread(node: object) -> bool:
@@ -86,7 +90,7 @@ def read_paths_on_host(solution: Solution) -> Solution:
     return solution._map_records(read)
 
 
-def path_fields(model: Model | Layouts, points: Observation, length: Array) -> dict[str, Any]:
+def path_fields(model: Model, points: Observation, length: Array) -> dict[str, Any]:
     """Convert a stack of saved points to the fields of a `Trajectory`."""
     assert points.evaluations is not None
     evaluations = xp.where(points.evaluations > 0, points.evaluations, 0).astype(np.int32)
@@ -94,11 +98,12 @@ def path_fields(model: Model | Layouts, points: Observation, length: Array) -> d
     return user_fields(model, points) | own | {"length": length.astype(np.int32)}
 
 
-def user_fields(model: Model | Layouts, point: Observation) -> dict[str, Any]:
+def user_fields(model: Model, point: Observation) -> dict[str, Any]:
     """Convert an observation, or a stack of them, to the fields of a `Solution`.
 
-    Vectors regain the user's pytree structure, and a maximised objective regains its sign.
+    Vectors regain the user's units and structure, and a maximised objective regains its sign.
     """
+    point = in_user_units(model, point)
     count, size = model.ineq_layout.size, point.x.shape[-1]
     h = point.duals.h
     sides = {

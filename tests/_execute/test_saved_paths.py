@@ -151,3 +151,17 @@ def test_a_path_with_kinks_leaves_lanes_and_is_still_the_hosts(capsys):
     assert "in compiled loops" in capsys.readouterr().out
     for sol, aim in zip(sols, aims, strict=True):
         assert_same_paths(sol, fo.solve(problem, 1.0, args=(aim,), save=True, compile=False))
+
+
+@pytest.mark.slow
+def test_each_path_of_a_batch_is_converted_by_its_own_scale():
+    """The flow follows the gradient times the squared scale."""
+    scales, x0 = np.array([[2, 0.5], [1, 1], [0.25, 3]]), np.array([1.0, -2])
+    problem = fo.Problem(lambda x: x @ x / 2, scale=scales)
+    with using_plan(LANES):
+        sols = fo.solve_batch(problem, np.tile(x0, (3, 1)), *EULER, t1=0.25, save=True)
+    path, halfway = convex.on_host(sols.trajectory), sols.trajectory.evaluate(STEP / 2)
+    factors = 1 - STEP * scales**2
+    assert_allclose(path.x, x0[None, None] * factors[:, None] ** (path.t / STEP)[..., None])
+    assert_allclose(path.objective, np.sum(path.x**2, axis=-1) / 2)
+    assert_allclose(halfway.x, x0[None] * (1 + factors) / 2)
