@@ -16,12 +16,15 @@ nav:
       - choosing.md
       - trajectories.md
       - experiments.md
+      - analysis.md
+      - plots.md
       - own_flow.md
       - running.md
       - statuses.md
       - engineering.md
       - derivatives.md
       - batches.md
+      - fitting.md
       - large.md
       - kinks.md
       - tracking.md
