@@ -50,6 +50,8 @@ def encode(value: object, structures: Sequence[PyTreeDef] = ()) -> bytes:
         if isinstance(value, jax.core.ShapedArray | jax.ShapeDtypeStruct):
             tag = "aval" if isinstance(value, jax.core.ShapedArray) else "shape"
             return [tag, form(value.shape), form(value.dtype)]
+        if kind is PyTreeDef:
+            return ["structure", form(value.unflatten(range(value.num_leaves)))]
         if kind is functools.partial and not value.keywords:
             return ["partial", *map(form, (value.func, *value.args))]
         if kind is types.FunctionType and (name := full_name(value)):
@@ -103,6 +105,8 @@ def decode(data: bytes, structures: Sequence[PyTreeDef] = ()) -> Any:
                 return np.ndarray(*parts)
             case "aval" | "shape":
                 return _SHAPES[tag](*parts)
+            case "structure":
+                return jax.tree.structure(*parts)
             case "partial":
                 return functools.partial(*parts)
             case "function":

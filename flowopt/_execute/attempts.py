@@ -19,7 +19,6 @@ from .._backend import (
     if_needed,
     int32,
     is_jax,
-    map_and_stack,
     trace_once,
     while_loop,
     xp,
@@ -170,8 +169,5 @@ def restore_outcome(
     outcome = outcome._replace(end=relaxed.drop_idle_multipliers(outcome.end))
     trace, end, *_ = outcome = finish(relaxed.model, outcome)
     if trace.recorded is not None:
-        points, steps, length = trace.recorded
-        trace = trace._replace(
-            recorded=(map_and_stack(relaxed.restore, points, points.x), steps, length)
-        )
+        trace = trace._replace(recorded=trace.recorded.map(relaxed.restore))
     return outcome._replace(trace=trace, end=relaxed.restore(end))

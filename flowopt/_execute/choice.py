@@ -14,9 +14,10 @@ from . import compiling, single
 from .host import solve_on_host
 from .manual_axes import on_each_device
 from .native import has_own_backend
+from .paths import read_paths_on_host
 from .plan import Backend, Context, Plan, ProblemStats, Usage, choose_plan
 from .planner import Planner, graph_stats, history_of, request_stats
-from .program import solve_one
+from .program import solve_one, solve_unread
 from .request import Request
 from .watch import Monitor
 
@@ -38,10 +39,11 @@ def execute(request: Request, compile: bool | None, watch: Monitor) -> Solution:
         if not plan.on_host:
             # Only a trajectory has enough steps for optimised code to show beside Python's part.
             optimises = request.traits.follows_flow
-            if run := single.compile_whole(solve_one, plan, key, dynamic, optimises):
-                return run(*dynamic)._cut()
+            if run := single.compile_whole(solve_unread, plan, key, dynamic, optimises):
+                return read_paths_on_host(run(*dynamic))._cut()
             if Backend.HOST not in plan.backends:
-                return compiling.call_split(solve_one, key, dynamic, work="one solve")._cut()
+                found = compiling.call_split(solve_unread, key, dynamic, work="one solve")
+                return read_paths_on_host(found)._cut()
         try:
             return jax.device_put(solve_on_host(request, watch, planner)._cut())
         except compiling.CapturedTracer:
@@ -56,7 +58,7 @@ def _plan_with_cache(planner: Planner, on_host: Plan, key: Key, dynamic: list[An
     whole = choose_plan(stats, context._replace(compile=True))
     if not has_own_backend(whole):
         return on_host
-    if not (entry := single.whole_entry(solve_one, whole, key, dynamic)).is_cacheable:
+    if not (entry := single.whole_entry(solve_unread, whole, key, dynamic)).is_cacheable:
         return on_host
     # Only the first solve asks the disk.
     if Planner not in entry.derived:

@@ -27,9 +27,10 @@ from .attempts import Restore, restore_outcome, solve_lifted
 from .flow_runner import FlowRunner
 from .native import FunctionsInLoops
 from .newton_runner import NewtonRunner
+from .paths import read_paths, user_fields
 from .plan import Backend, Plan
 from .planner import Planner, UsageRecord, graph_stats, request_stats
-from .report import Criteria, Outcome, blame_args, judge, make_solution, user_fields
+from .report import Criteria, Outcome, blame_args, judge, make_solution
 from .request import Request
 from .task import Task, prepare, require_affordable_method
 from .warm_start import starting_point
@@ -121,7 +122,7 @@ def solve_model(
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
         outcome = blame_args(request, restore_outcome(model, outcome))
-        result = jax.tree.map(np.array, make_solution(request, model, outcome))
+        result = jax.tree.map(np.array, read_paths(make_solution(request, model, outcome)))
     planner.finish_solve(int(result.steps))
     return result
 

@@ -116,19 +116,35 @@ def run_batch(
 
     The instances that would hold up their neighbours are put aside, and run together at the end.
     """
-    chunk, watch, size = chunk or code.chunk, watch or Monitor(), len(outputs[0])
+    watch = watch or Monitor()
+
+    def run(rows: slice | np.ndarray, defers: bool) -> np.ndarray:
+        return code.run(inputs, outputs, rows, defers, watch.has_expired)
+
+    return run_chunks(run, len(outputs[0]), code.lanes, chunk or code.chunk, watch, report)
+
+
+def run_chunks(
+    run_rows: Callable[[slice | np.ndarray, bool], np.ndarray],
+    size: int,
+    lanes: int,
+    chunk: int,
+    watch: Monitor,
+    report: Callable[[int], Any],
+) -> np.ndarray:
+    """Do the work of `run_batch` by a function of the `rows` and `defers` of `Kernel.run`."""
     is_done = np.zeros(size, bool)
 
     def run(rows: slice | np.ndarray, defers: bool) -> int:
-        unfinished = code.run(inputs, outputs, rows, defers, watch.has_expired)
+        unfinished = run_rows(rows, defers)
         is_done[rows] = True
         is_done[rows.start + unfinished if isinstance(rows, slice) else rows[unfinished]] = False
         return int(np.count_nonzero(is_done[rows]))
 
-    lengths = min(_LEAST_GROUPS * code.lanes, chunk), chunk
+    lengths = min(_LEAST_GROUPS * lanes, chunk), chunk
     share_out(lambda rows: run(rows, True), size, lengths, cores(), report, watch)
     if len(late := np.flatnonzero(~is_done)):
-        lengths = code.lanes, chunk
+        lengths = lanes, chunk
         share_out(lambda rows: run(late[rows], False), len(late), lengths, cores(), report, watch)
     return late[~is_done[late]]
 

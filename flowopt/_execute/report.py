@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._backend import TRUE, Array, choose, if_needed, int32, map_and_stack, only_if, xp
@@ -12,10 +11,10 @@ from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._model.perturbation import PERTURBATION, two_sided_move
-from .._solution import SMOOTH_FIELDS, Multipliers, Solution, Stages, Trajectory
+from .._solution import Solution, Trajectory
 from .._stepping.base import Progress, View, Y
-from .._stepping.recorder import Recorder
-from .._stepping.run import Between, Observation
+from .._stepping.recorder import Record
+from .._stepping.run import Observation
 from .._stepping.saving import observe_point
 from .._termination.certificate import find_certificate, normalise_certificate
 from .._termination.diagnosis import has_faded, holds_nan, mark_nonfinite_constraints
@@ -23,7 +22,8 @@ from .._termination.estimates import multipliers_and_residuals
 from .._termination.optimality import meets_tolerance
 from .._termination.point import is_too_coarse
 from .._termination.status import Ending, Status, first_ending
-from .answers import constraint_fields, in_user_units, renormalise_certificate
+from .answers import constraint_fields, renormalise_certificate
+from .paths import UnreadPath, path_fields, user_fields
 from .request import Request
 from .task import Task
 
@@ -32,23 +32,23 @@ class Trace(NamedTuple):
     """What a run leaves. Its counts are floats, so that the whole has a tangent.
 
     Attributes:
-        recorded: The saved points, the step of each, and their number.
+        recorded: The saved steps.
         sampled: The points at given times, and their number.
         breach: The condition that a given schedule has broken, as a `Breach`.
-        crossings: Each event's record, in the form of `recorded`.
+        crossings: Each event's record.
         shares: Where the values between the saved points lie within their steps.
     """
 
     end: Observation
     ending: Array
     steps: Array
-    recorded: tuple[Observation, Array, Array] | None
+    recorded: Record | None
     sampled: tuple[Observation, Array] | None
     best: Observation | None
     was_feasible: Array
     breach: Array | None
     evaluations: Array
-    crossings: dict[str, tuple[Observation, Array, Array]]
+    crossings: dict[str, Record]
     shares: InteriorShares
 
 
@@ -86,14 +86,11 @@ class Criteria(NamedTuple):
         return cls(model, tol, traits.is_default_solver, traits.is_planned)
 
 
-def read_record(now: Progress[Y]) -> tuple[Observation, Array, Array] | None:
-    """Return the saved points, their steps and their number."""
-    return None if now.recorder is None else _read_rows(now.recorder, now.steps)
-
-
-def _read_rows(recorder: Recorder, last: Array) -> tuple[Observation, Array, Array]:
-    points, steps, length = recorder.read(last)
-    return points, steps.astype(points.t.dtype), length.astype(points.t.dtype)
+def close_records(now: Progress[Y]) -> tuple[Record | None, dict[str, Record]]:
+    """Return the record of a run's steps, and those of its events."""
+    events = (now.crossings or {}).items()
+    crossings = {name: recorder.close(count) for name, (recorder, count, _) in events}
+    return None if now.recorder is None else now.recorder.close(now.steps), crossings
 
 
 def read_trace(task: Task, now: Progress[Y]) -> Trace:
@@ -110,10 +107,9 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     best = task.stepper.observe_best(run, now)
     breach = task.flow._breach(run.clock.read(now.t))
     breach = None if breach is None else breach.astype(dtype)
-    found = (now.crossings or {}).items()
-    crossings = {name: _read_rows(recorder, count) for name, (recorder, count, _) in found}
+    recorded, crossings = close_records(now)
     shares = InteriorShares(() if now.between is None else task.stepper.interior_shares(run))
-    end, records = task.observe(now), (read_record(now), sampled, best)
+    end, records = task.observe(now), (recorded, sampled, best)
     return Trace(end, ending, steps, *records, was_feasible, breach, evaluations, crossings, shares)
 
 
@@ -192,28 +188,16 @@ def _is_not_finite(ending: Array) -> Array:
 
 
 def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
-    """Return an outcome as the user's `Solution`."""
+    """Return an outcome as the user's `Solution`, whose records are yet for `read_paths`."""
     trace, end, ending, *_ = outcome
-    trajectory = stages = None
-    if trace.sampled is not None:
-        trajectory = Trajectory(**_path_fields(model, *trace.sampled))
-    if trace.recorded is not None:
-        points, steps, length = trace.recorded
-        if request.save_steps:
-            trajectory = Trajectory(
-                **_path_fields(model, points, length),
-                _steps=steps.astype(np.int32),
-                _between=points.between and _between_fields(model, points, points.between),
-                _shares=tuple(trace.shares),
-            )
-        if request.keep_stages:
-            assert points.work is not None
-            work = points.work[1:].astype(np.int32)
-            counts = dict(zip(("steps", "evaluations", "hessians"), work.T, strict=True))
-            stages = Stages(**_fields_after_start(model, points, length), **counts)
-    events = {
-        name: Trajectory(**_fields_after_start(model, points, length))
-        for name, (points, _, length) in trace.crossings.items()
+    trajectory: Any = trace.sampled and Trajectory(**path_fields(model, *trace.sampled))
+    stages: Any = None
+    if trace.recorded is not None and request.save_steps:
+        trajectory = UnreadPath.of(trace.recorded, model, "steps", tuple(trace.shares))
+    if trace.recorded is not None and request.keep_stages:
+        stages = UnreadPath.of(trace.recorded, model, "stages")
+    events: Any = {
+        name: UnreadPath.of(record, model, "crossings") for name, record in trace.crossings.items()
     }
     return Solution(
         **user_fields(model, renormalise_certificate(model, end, ending)),
@@ -230,24 +214,6 @@ def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
     )
 
 
-def _path_fields(model: Model, points: Observation, length: Array) -> dict[str, Any]:
-    """Convert a stack of saved points to the fields of a `Trajectory`."""
-    assert points.evaluations is not None
-    evaluations = xp.where(points.evaluations > 0, points.evaluations, 0).astype(np.int32)
-    own = {"merit": points.merit, "kkt_error": points.kkt_error, "_evaluations": evaluations}
-    return user_fields(model, points) | own | {"length": length.astype(np.int32)}
-
-
-def _fields_after_start(model: Model, points: Observation, length: Array) -> dict[str, Any]:
-    return _path_fields(model, jax.tree.map(lambda leaf: leaf[1:], points), length - 1)
-
-
-def _between_fields(model: Model, points: Observation, between: Between) -> dict[str, Any]:
-    """Convert the values within the steps to those fields of a `Trajectory` that have them."""
-    fields = _path_fields(model, points._replace(**between._asdict()), points.t)
-    return {name: fields[name] for name in SMOOTH_FIELDS if fields[name] is not None}
-
-
 def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> dict[str, Any]:
     """Return the fields that name the kink at which a run failed, if it did."""
     kinks = kinks_of(model)
@@ -262,35 +228,3 @@ def _blame_kink(model: Model, x: Array, ending: Array, lifted: Array | None) -> 
     failed = (ending == Ending.STALLED) | (ending == Ending.MAX_STEPS)
     names = tuple(kink.description for kink in kinks.all)
     return {"_kink": if_needed(failed, search, int32(-1)), "_kinks": names}
-
-
-def user_fields(model: Model, point: Observation) -> dict[str, Any]:
-    """Convert an observation, or a stack of them, to the fields of a `Solution`.
-
-    Vectors regain the user's units and structure, and a maximised objective regains its sign.
-    """
-    point = in_user_units(model, point)
-    count, size = model.ineq_layout.size, point.x.shape[-1]
-    h = point.duals.h
-    sides = {
-        side: h[..., count + row * size : count + (row + 1) * size]
-        for row, side in enumerate(model.sides)
-    }
-    lower, upper = (sides.get(side, xp.zeros_like(point.x)) for side in (-1, 1))
-    sense = -1 if model.maximize else 1
-    bounds = (sense * point.lower_bound, sense * point.upper_bound)[::sense]
-    return {
-        "t": point.t,
-        "x": model.x_layout.unflatten(point.x),
-        "objective": sense * point.f,
-        "multipliers": Multipliers(
-            model.eq_layout.unflatten(point.duals.g),
-            model.ineq_layout.unflatten(h[..., :count]),
-            model.x_layout.unflatten(lower),
-            model.x_layout.unflatten(upper),
-        ),
-        "residuals": point.residuals,
-        "parameters": point.parameters,
-        "lower_bound": bounds[0],
-        "upper_bound": bounds[1],
-    }

@@ -7,6 +7,7 @@ from typing import Any
 from .._backend import Array
 from .._cache import Compiled, Entry, entry_for
 from .._model.layout import Layout, PyTree
+from .._stepping.recorder import join_tables, split_tables
 from .._tracing.arguments import Key, join
 from .._tracing.quick import quick_jit
 from . import compiling
@@ -20,10 +21,14 @@ _FEW_NUMBERS = 10_000
 
 
 class NativeCall:
-    """Calls machine code on the arrays of the arguments, and returns a pytree of JAX's arrays."""
+    """Calls machine code on the arrays of the arguments, and returns a pytree of JAX's arrays.
+
+    The tables of its records are NumPy's, and hold only until the thread's next call.
+    """
 
     def __init__(self, code: Code, outputs: PyTree) -> None:
         self._code, self._own = code, threading.local()
+        outputs = split_tables(outputs)[0]
         size = Layout.of(outputs).size
         self._unpack = quick_jit(
             lambda packed: unpack(outputs, packed), size * (size > _FEW_NUMBERS)
@@ -32,7 +37,8 @@ class NativeCall:
     def __call__(self, *inputs: Any) -> Any:
         if not hasattr(self._own, "run"):
             self._own.run = self._code.bind([])
-        return self._unpack(self._own.run(*inputs))
+        floats, others, *tables = self._own.run(*inputs)
+        return join_tables(self._unpack([floats, others]), tables)
 
 
 def compile_whole(
@@ -85,4 +91,5 @@ def _compile(
 
 
 def _call_packed(function: Callable[..., Any], *arguments: Any) -> list[Array]:
-    return pack(compiling.inline(function, *arguments))
+    rest, tables = split_tables(compiling.inline(function, *arguments))
+    return [*pack(rest), *tables]

@@ -98,7 +98,7 @@ def test_a_loaded_routine_has_its_constants_its_shared_functions_and_its_calls_t
     assert_allclose(right, jax.jit(function)(weights, matrix), rtol=1e-6)
 
 
-def nearest(aims, radius=1.0, lower=-5.0, in_axes=(None, 0)):
+def nearest(aims, radius=1.0, lower=-5.0, in_axes=(None, 0), save=False):
     """The nearest points of a disc, with new functions and a new type of variables each time."""
     point = collections.namedtuple("Point", "a b")
     problem = fo.Problem(
@@ -107,10 +107,18 @@ def nearest(aims, radius=1.0, lower=-5.0, in_axes=(None, 0)):
         bounds=(lower, None),
     )
     found = fo.solve_batch(
-        problem, point(np.zeros(()), np.zeros(())), args=(aims,), in_axes=in_axes
+        problem, point(np.zeros(()), np.zeros(())), args=(aims,), in_axes=in_axes, save=save
     )
     assert type(found.x) is type(found.multipliers.lower) is point
     return found
+
+
+@pytest.mark.slow
+def test_a_batch_that_saves_its_steps_is_loaded():
+    aims = np.array([[2.0, 1], [0.1, 0], [-9, 3]])
+    fresh = nearest(aims, save=True)
+    with only_from_disk():
+        assert_same(nearest(aims, save=True), fresh)
 
 
 def test_a_batch_is_loaded_and_anything_else_is_a_miss(folder, compilations):

@@ -126,7 +126,6 @@ FOR_CUDA = fo.Problem(lambda x, p: convex.objective(x, p), ineq=convex.ineq)
     ],
     ids=lambda value: type(value).__name__,
 )
-@pytest.mark.filterwarnings("ignore:A batch on the GPU.*keeps its steps")
 def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     args = random_case(0).args
@@ -138,7 +137,7 @@ def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save
         lambda dynamic: jax.tree.leaves(chunks.solve_in_lockstep(*join(key, dynamic)))
     )
     text = program.trace(dynamic).lower(lowering_platforms=("cuda",)).as_text()
-    assert ("gpu.ptx" in text) == (save is not True)
+    assert "gpu.ptx" in text
     assert "stablehlo.while" in text
     assert "callback" not in text
     assert "lapack" not in text
@@ -149,7 +148,8 @@ def test_small_programs_become_one_kernel(monkeypatch):
     """The hint that speeds up what does not run in lanes is still taken up by this JAX."""
     used, find = set(), compiling._programs_of
     monkeypatch.setattr(compiling, "_programs_of", lambda *a: used.add(find(*a)) or find(*a))
-    solve_all(mixed(7))
+    with using_plan(Plan((Backend.XLA,))):
+        solve_all(mixed(7))
     problem = fo.Problem(lambda x, p: convex.objective(x, p), convex.eq, convex.ineq)
     with using_plan(Plan((Backend.XLA,), on_host=True)):
         fo.solve(problem, ORIGIN, fo.ExteriorFlow(), args=random_case(0).args, save=True)

@@ -17,12 +17,20 @@ from ..ir import Unsupported
 from ..llvm.engine import Engine, ObjectCode, compile_text, load_objects
 from ..llvm.instructions import Module
 from ..schedule import ScalarProgram
-from ..slots import allocate_slots
+from ..slots import SLOT_BYTES, allocate_slots
 from ..target import Target
 from .bulk import compiles_sooner_unrolled
 from .driver import FUEL, HEADER_BYTES, DriverWriter, GroupLayout, Word, active_word
-from .pieces import SLOT_BYTES, PieceWriter
-from .records import fill_field, place_in_field, read_field, record_type
+from .pieces import PieceWriter
+from .records import (
+    ADDRESS,
+    field_offset,
+    fill_field,
+    place_in_field,
+    read_field,
+    record_type,
+    table_addresses,
+)
 
 _RUN = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)
 # Beyond this many operations XLA compiles far sooner.
@@ -38,17 +46,23 @@ _COMPRESSION = 1
 
 
 class Signature(NamedTuple):
-    """The arrays that a kernel takes and gives, from which the layout of its memory follows."""
+    """The arrays that a kernel takes and gives, from which the layout of its memory follows.
+
+    Attributes:
+        tables: The positions of the outputs that are tables, which are written where they lie.
+    """
 
     inputs: list[Aval]
     vary: Sequence[bool]
     outputs: list[Aval]
     lanes: int
+    tables: list[int]
 
     def fields(self) -> list[tuple[str, Aval, bool]]:
         """List each array's name and type, and whether each instance has its own."""
         inputs = [(f"in{k}", aval, self.vary[k]) for k, aval in enumerate(self.inputs)]
-        return inputs + [(f"out{k}", aval, True) for k, aval in enumerate(self.outputs)]
+        outputs = [Aval((), ADDRESS) if k in self.tables else v for k, v in enumerate(self.outputs)]
+        return inputs + [(f"out{k}", aval, True) for k, aval in enumerate(outputs)]
 
     def record_types(self) -> tuple[np.dtype, np.dtype]:
         """Lay out a group's record, and the buffer of the inputs that all instances share."""
@@ -113,7 +127,8 @@ class Kernel:
             raise Unsupported("its arrays are too large")
         self.program = scalar_program(jaxpr, _MOST_OPERATIONS, infinities, not is_single)
         lanes = 1 if is_single else target.lanes(_float_bytes(jaxpr.out_avals))
-        signature = Signature(jaxpr.in_avals, vary, jaxpr.out_avals, lanes)
+        tables = [*self.program.tables]
+        signature = Signature(jaxpr.in_avals, vary, jaxpr.out_avals, lanes, tables)
         self._load(_compile_driver(self.program, signature, infinities, target, is_single))
 
     @classmethod
@@ -169,28 +184,40 @@ class Kernel:
         for k, array in enumerate(inputs):
             if self._vary[k]:
                 fill_field(array[rows], records[f"in{k}"])
+        for k in self._tables:
+            fill_field(table_addresses(outputs[k], rows, self._outputs[k]), records[f"out{k}"])
         headers = records.view(BYTE).reshape(len(records), -1)[:, :HEADER_BYTES]
         headers[execute(defers, should_stop) :] = 255
         for k, output in enumerate(outputs):
-            read_field(records[f"out{k}"], output, rows, count)
+            if k not in self._tables:
+                read_field(records[f"out{k}"], output, rows, count)
         return np.flatnonzero(np.unpackbits(headers, 1, self.lanes, "little").ravel()[:count])
 
-    def bind(self, shared: Sequence[ArrayLike]) -> Callable[..., list[np.ndarray]]:
+    def bind(
+        self, shared: Sequence[ArrayLike], tables: Sequence[np.ndarray] = ()
+    ) -> Callable[..., list[np.ndarray]]:
         """Return a function that runs one instance, with its first inputs fixed to `shared`.
 
-        The function reuses its buffers, so only one thread may call it at a time.
+        The function reuses its buffers, so only one thread may call it at a time. It writes
+        the rows of its tables into `tables`, or into arrays of its own, and leaves the other rows.
         """
         records, execute = self._prepare(shared, 1)
         own = [records[f"in{k}"][0] for k in range(len(shared), len(self._vary))]
+        likes = [self._outputs[k] for k in self._tables]
+        tables = tables or [aligned_array(like.shape, like.dtype) for like in likes]
+        in_place = dict(zip(self._tables, tables, strict=True))
+        for k, table in in_place.items():
+            records[f"out{k}"] = table_addresses(table[None], slice(1), self._outputs[k])
         outputs = [
-            records[f"out{k}"][0, :, 0].reshape(aval.shape) for k, aval in enumerate(self._outputs)
+            in_place[k] if k in in_place else records[f"out{k}"][0, :, 0].reshape(aval.shape)
+            for k, aval in enumerate(self._outputs)
         ]
 
         def run(*inputs: ArrayLike) -> list[np.ndarray]:
             for field, array in zip(own, inputs, strict=True):
                 field[...] = np.asarray(array).reshape(-1, 1)
             execute(False, bool)
-            return [output.copy() for output in outputs]
+            return [v if k in in_place else v.copy() for k, v in enumerate(outputs)]
 
         return run
 
@@ -207,7 +234,7 @@ class Kernel:
     def _load(self, image: KernelImage) -> None:
         """Make the kernel ready to run, whether its image is fresh or was stored."""
         self._image, self._target, self._layout = image, image.target, image.layout
-        _, self._vary, self._outputs, self.lanes = image.signature
+        _, self._vary, self._outputs, self.lanes, self._tables = image.signature
         self._record, self._common = image.signature.record_types()
         self.chunk = max(_CACHE_BYTES // self._record.itemsize, 1) * self.lanes
         self._lock, self._engines = threading.Lock(), list[Engine]()
@@ -307,6 +334,8 @@ def _compile_driver(
     for (name, _, varies), array in zip(signature.fields(), variables, strict=True):
         where = ("record", record) if varies else ("common", common)
         place_in_field(array, *where, name)
+    for k, table in program.tables.items():
+        table.places.append(("record", field_offset(record, f"out{k}")))
     frame_bytes = allocate_slots(program.parts) * signature.lanes * SLOT_BYTES
     fits = not is_single and target.interleave * frame_bytes <= _INTERLEAVED_BYTES
     layout = GroupLayout(target.interleave if fits else 1, frame_bytes, record.itemsize)
