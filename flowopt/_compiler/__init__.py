@@ -5,11 +5,13 @@ puts an instance in each vector lane, `Routine`, which runs one instance as loop
 and `ThreadKernel`, which gives each a GPU thread. docs/architecture.md has the overview.
 """
 
+from .buffers import aligned_array
 from .cache import compile_jaxpr, shared_infinities
 from .ir import Unsupported
 from .lanes.kernel import Kernel
 from .loops.layout import is_wide
 from .loops.routine import Resident, Routine
+from .table import blank_table
 from .target import Target, host_target
 from .threads.kernel import FUEL, ThreadKernel, Threads
 from .threads.launch import GpuTarget
@@ -25,6 +27,8 @@ __all__ = [
     "ThreadKernel",
     "Threads",
     "Unsupported",
+    "aligned_array",
+    "blank_table",
     "compile_jaxpr",
     "host_target",
     "is_wide",
