@@ -85,7 +85,7 @@ def solve(
         compile: `False` runs the solver from Python, which gives the first answer soonest. `True`
             compiles the whole solve, which is faster from the second call on. By default a problem
             moves from the one to the other when it has been solved often enough to repay that.
-            Under a transformation the solve is always compiled, and when watched it never is.
+            Under `jit` or `vmap` the solve is always compiled, and when watched it never is.
         progress: Whether to show a bar. By default, on long runs in terminals and notebooks.
         verbose: Print the structure that was found, how the solve runs, and a row for each step.
         callback: Called after each accepted step with an object that has its `t`, `x`,

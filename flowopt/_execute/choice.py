@@ -8,16 +8,18 @@ import jax
 
 from .._checks import is_traced
 from .._devices import on_cpu, require_own_process, single_solve_device
+from .._linalg.arrays import without_derivatives
 from .._solution import Solution
 from .._tracing.arguments import Key, join, shapes, split
 from . import compiling, single
-from .host import solve_on_host
+from .confirmation import SearchResult
+from .host import search_on_host, solve_on_host
 from .manual_axes import on_each_device
 from .native import has_own_backend
 from .paths import read_paths_on_host
 from .plan import Backend, Context, Plan, ProblemStats, Usage, choose_plan
 from .planner import Planner, graph_stats, history_of, request_stats
-from .program import solve_one, solve_unread
+from .program import report_found, solve_one, solve_unread
 from .request import Request
 from .watch import Monitor
 
@@ -27,7 +29,11 @@ def execute(request: Request, compile: bool | None, watch: Monitor) -> Solution:
     require_own_process()
     key, dynamic = split((request,))
     if not compiling.is_eager() or is_traced(dynamic):
-        return _solve_traced(request, watch)
+        watch.require_no_host_options("solve")
+        found = _search_unless_traced(request, compile, watch)
+        if found is None:
+            return _solve_traced(request, watch)
+        return compiling.inline(report_found, request, found)
     size = sum(leaf.size for leaf in jax.tree.leaves(request.x0))
     with single_solve_device(dynamic, size):
         context = request.context._replace(
@@ -48,6 +54,31 @@ def execute(request: Request, compile: bool | None, watch: Monitor) -> Solution:
             return jax.device_put(solve_on_host(request, watch, planner)._cut())
         except compiling.CapturedTracer:
             return _solve_traced(request, watch)
+
+
+def _search_unless_traced(
+    request: Request, compile: bool | None, watch: Monitor
+) -> SearchResult | None:
+    """Find a solution on the host, if a transformation only wants its derivatives.
+
+    Outside `jit` and `vmap` the values are known, so the steps need not be compiled. Return `None`
+    if they are not known, or if the plan is to compile the steps all the same.
+    """
+    is_plain = request.traits.is_default_solver and request.t1 is None and not request.records
+    if not (is_plain and compiling.is_eager() and on_cpu()):
+        return None
+    key, dynamic = split((request := without_derivatives(request),))
+    if is_traced(dynamic):
+        return None
+    stats = request_stats(request, sum(leaf.size for leaf in jax.tree.leaves(request.x0)))
+    context = request.context._replace(compile=compile)
+    planner = Planner(history_of(key, shapes(dynamic), stats), context)
+    try:
+        found = search_on_host(request, watch, planner) if planner.plan().on_host else None
+    except compiling.CapturedTracer:
+        return None
+    # Only a traced search finds out which kinks a derivative must lift.
+    return found if found is not None and found.outcome.lifted is None else None
 
 
 def _plan_with_cache(planner: Planner, on_host: Plan, key: Key, dynamic: list[Any]) -> Plan:

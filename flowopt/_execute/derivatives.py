@@ -60,11 +60,10 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     d_gradient, d_values = with_zeros(
         *eqx.filter_jvp(conditions, (model,), (zero_unless(success, tangents[0]),))
     )
-    jitted = context._replace(is_jitted=True)
     change = lax.custom_linear_solve(
         offset_by,
         xp.concatenate([d_gradient, d_values.g, d_values.h]),
-        lambda _, change: side_by_side(response, ProblemStats(x.size), jitted, change),
+        lambda _, change: side_by_side(response, ProblemStats(x.size), context, change),
         symmetric=True,
     )
     dx, d_duals = unravel(change)

@@ -24,6 +24,7 @@ from .._stepping.run import Observation
 from .._termination.status import Ending
 from . import compiling
 from .attempts import Restore, restore_outcome, solve_lifted
+from .confirmation import SearchResult
 from .native import FunctionsInLoops
 from .newton_runner import NewtonRunner
 from .paths import read_paths, user_fields
@@ -59,6 +60,18 @@ def solve_on_host(request: Request, watch: Monitor, planner: Planner | None = No
     """Return the solution in NumPy's arrays. Without a `planner`, no earlier use counts."""
     require_own_process()
     planner = _for_host(planner, request)
+    return solve_model(request, *_compiled_model(request, planner), watch, planner)
+
+
+def search_on_host(request: Request, watch: Monitor, planner: Planner) -> SearchResult:
+    """Return the end of a solve, from which a traced program can make a `Solution`."""
+    request, planner = _in_numpy(request), _for_host(planner, request)
+    model, outcome = _search(request, *_compiled_model(request, planner), watch, planner)
+    return jax.tree.map(np.asarray, SearchResult(model.unit, blame_args(request, outcome)))
+
+
+def _compiled_model(request: Request, planner: Planner) -> tuple[Model, Array]:
+    """Return the model and its start, with the user's functions compiled as the plan says."""
 
     def compiler_for(graph: ProblemGraph) -> FunctionsInLoops | None:
         plan = planner.plan(variables=graph.x.size, **graph_stats(graph))
@@ -72,8 +85,7 @@ def solve_on_host(request: Request, watch: Monitor, planner: Planner | None = No
         planner.learn(**graph_stats(graph))
         return CompiledFunctions(graph, data, compiler_for)
 
-    model, x = build_model(request.problem, request.x0, request.args, compile_functions)
-    return solve_model(request, model, x, watch, planner)
+    return build_model(request.problem, request.x0, request.args, compile_functions)
 
 
 def _for_host(planner: Planner | None, request: Request) -> Planner:
@@ -88,12 +100,24 @@ def solve_model(
     request: Request, model: Model, x: Array, watch: Monitor, planner: Planner | None = None
 ) -> Solution:
     """Do the work of `solve_on_host`, for a model that has been built."""
-    planner = _for_host(planner, request)
+    request = _in_numpy(request)
+    model, outcome = _search(request, model, x, watch, _for_host(planner, request))
+    with np.errstate(all="ignore"):
+        outcome = blame_args(request, restore_outcome(model, outcome))
+        return jax.tree.map(np.array, read_paths(make_solution(request, model, outcome)))
+
+
+def _in_numpy(request: Request) -> Request:
+    names = "warm", "tol", "t0", "t1", "times"
+    return dataclasses.replace(request, **{n: jax.device_get(getattr(request, n)) for n in names})
+
+
+def _search(
+    request: Request, model: Model, x: Array, watch: Monitor, planner: Planner
+) -> tuple[Model, Outcome]:
+    """Make a solve's attempts, and return their outcome with the model in its units."""
     require_affordable_method(request, model)
-    names, seconds = ("warm", "tol", "t0", "t1", "times"), watch.seconds_left
-    request = dataclasses.replace(
-        request, **{n: jax.device_get(getattr(request, n)) for n in names}
-    )
+    seconds = watch.seconds_left
 
     def run(
         solved: Model,
@@ -125,10 +149,8 @@ def solve_model(
         model, x = with_scale(model, x, request.problem.scale)
         model = with_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
-        outcome = blame_args(request, restore_outcome(model, outcome))
-        result = jax.tree.map(np.array, read_paths(make_solution(request, model, outcome)))
-    planner.finish_solve(int(result.steps))
-    return result
+    planner.finish_solve(int(outcome.trace.steps))
+    return model, outcome
 
 
 def _flow_runner(task: Task, request: Request, planner: Planner) -> "FlowRunner":

@@ -42,7 +42,7 @@ def solve_unread(request: Request, pause: Array | None = None, is_jitted: bool =
         return _report_path(request, task, run_to_time(task, pause, stats, context, ()))
     search = functools.partial(_search, request, model, x, pause)
     found = side_by_side(search, stats, context, check=check_of(request, model))
-    return _report_search(request, model, found)
+    return _report_search(request, model, found, is_jitted)
 
 
 def take_steps(request: Request) -> PyTree:
@@ -59,7 +59,12 @@ def report_steps(request: Request, end: PyTree) -> Solution:
     if request.t1 is not None:
         return _report_path(request, _task_to_time(request, model, x), end)
     check = check_of(request, model)
-    return _report_search(request, model, check.function(check.given, end))
+    return _report_search(request, model, check.function(check.given, end), True)
+
+
+def report_found(request: Request, found: SearchResult) -> Solution:
+    """Trace the `Solution` of a search that the host has made, with its derivatives."""
+    return _report_search(request, _scaled_model(request)[0], found, False)
 
 
 def _scaled_model(request: Request) -> tuple[Model, Array]:
@@ -81,9 +86,12 @@ def _search(request: Request, model: Model, x: Array, pause: Array | None) -> Se
     return SearchResult(measured.unit, blame_args(without_derivatives(request), outcome))
 
 
-def _report_search(request: Request, model: Model, found: SearchResult) -> Solution:
+def _report_search(
+    request: Request, model: Model, found: SearchResult, is_jitted: bool
+) -> Solution:
     """Turn the result of `_search` into a `Solution` that has implicit derivatives."""
-    model, finish = model.in_units(found.unit), functools.partial(_with_derivatives, request)
+    model = model.in_units(found.unit)
+    finish = functools.partial(_with_derivatives, request, is_jitted)
     return make_solution(request, model, restore_outcome(model, found.outcome, finish))
 
 
@@ -102,13 +110,13 @@ def _report_path(request: Request, task: Task, trace: Trace) -> Solution:
     return make_solution(request, model, blame_args(request, outcome))
 
 
-def _with_derivatives(request: Request, model: Model, outcome: Outcome) -> Outcome:
+def _with_derivatives(request: Request, is_jitted: bool, model: Model, outcome: Outcome) -> Outcome:
     end = outcome.end
     x, f, duals = attach_derivatives(
         model,
         (end.x, end.f, end.duals),
         outcome.ending == Ending.OPTIMAL,
         request.flow._traits.hessian,
-        request.context,
+        request.context._replace(is_jitted=is_jitted),
     )
     return outcome._replace(end=end._replace(x=x, f=f, duals=duals))
