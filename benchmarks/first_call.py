@@ -2,7 +2,7 @@
 
 The yardstick is the time to compile and run one function that gives a problem's values, gradient,
 dense Jacobian and dense Hessian. The second table has the times with a cache on disk, which is
-empty at first. `--parts` chooses among `times` and `cache`.
+empty at first. `--parts` chooses among `times`, `cache` and `gradients`.
 """
 
 import argparse
@@ -136,8 +136,34 @@ def cache() -> None:
     print_table("first_call.imports", header.split("|"), [[f"{each:.2f}" for each in imports]])
 
 
+def _five_variables(case: tuple[bool, bool]) -> float:
+    """Time a first solve or trajectory, or else the first gradient of its end by five `args`."""
+    is_path, is_gradient = case
+    problem = fo.Problem(
+        lambda x, aim: jnp.sum((x - aim) ** 2 + x**4 / 10),
+        lambda x, aim: x.sum() - 1,
+        lambda x, aim: x @ x - 2,
+        (0, None),
+    )
+    options: dict[str, Any] = {"flow": fo.ExteriorFlow(), "t1": 3.0} if is_path else {}
+
+    def end(aim: Any) -> Any:
+        return fo.solve(problem, np.full(5, 0.2), args=(aim,), **options).x[-1]
+
+    return timed(lambda: (jax.grad(end) if is_gradient else end)(np.linspace(0, 1, 5)))[0]
+
+
+def gradients() -> None:
+    rows = []
+    for label, is_path in (("a solution", False), ("a trajectory", True)):
+        plain, gradient = (in_new_process(_five_variables, (is_path, g)) for g in (False, True))
+        rows.append([label, f"{plain:.2f}", f"{gradient:.2f}", f"{gradient / plain:.1f}"])
+    header = "five variables|first call, s|first `jax.grad`, s|ratio"
+    print_table("first_call.gradients", header.split("|"), rows)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (times, cache)}
+    parts = {part.__name__: part for part in (times, cache, gradients)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().parts

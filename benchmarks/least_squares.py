@@ -84,7 +84,9 @@ def large():
 
     models = {"summed along an axis": peaks_by_axis, "added in turn": peaks_in_turn}
     header = f"{PEAKS} peaks, {POINTS:,} points", "steps", "first, s", "warm, s", "SciPy, s"
-    print_table("fit_large", (*header, "speed-up"), (row(*pair) for pair in models.items()))
+    print_table(
+        "least_squares.large", (*header, "speed-up"), (row(*pair) for pair in models.items())
+    )
 
 
 def many():
@@ -104,7 +106,7 @@ def many():
     row = f"{FITS:,}", f"{int(sols.success.sum()):,}", f"{first:.1f}"
     header = "fits of 3 parameters to 40 points", "solved", "first, s", "a second", "SciPy's"
     figures = *(f"{rate:,.0f}" for rate in rates), f"{rates[0] / rates[1]:.0f}"
-    print_table("fit_many", (*header, "speed-up"), [(*row, *figures)])
+    print_table("least_squares.many", (*header, "speed-up"), [(*row, *figures)])
 
 
 def measure_memory(points):
@@ -118,7 +120,9 @@ def measure_memory(points):
 def memory():
     sizes = POINTS, 10 * POINTS
     rows = ((f"{n:,}", *(f"{v:.2f}" for v in in_new_process(measure_memory, n))) for n in sizes)
-    print_table("fit_memory", ("points", "added by the fit, GB", "the process's peak, GB"), rows)
+    print_table(
+        "least_squares.memory", ("points", "added by the fit, GB", "the process's peak, GB"), rows
+    )
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def main() -> None:
     print_setting()
     header = "runs", "saved", "compiling, s", "running, ms", "peak memory, MB"
     found = rows([_MANY], [*_WAYS][:2]) if is_quick else rows([_FEW, _MANY], [*_WAYS])
-    print_table("saved_paths", header, found)
+    print_table("saved_paths.cost", header, found)
 
 
 if __name__ == "__main__":

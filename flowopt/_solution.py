@@ -320,7 +320,8 @@ class Solution(_Point):
             in a batch only the first `length` are real.
         evaluations: Of the field, in accepted and rejected steps. A stiff solver's Jacobians and
             Newton iterations are not counted. `Damped` and `Staged` count the merit with its
-            gradient, and the default solver the points at which it took derivatives.
+            gradient, and the default solver the points at which it took derivatives. The result
+            of `track` has none.
         constraints: The constraints' values at `x`; `None` if an earlier release stored this.
 
     Example:

@@ -53,6 +53,18 @@ def test_a_solution_of_format_3_opens_whole():
     assert "ineq[0], ineq[1]" in infeasible.message
 
 
+def test_a_solution_of_format_4_opens_whole():
+    flow, batch = pickle.loads((HERE / "solutions_format_4.pickle").read_bytes())
+    assert flow.status is fo.Status.EVENT and "'half'" in flow.message
+    assert_allclose([flow.t, *flow.events["half"].t], np.log(2), rtol=1e-6)
+    assert_allclose(flow.trajectory.evaluate(0.5).x, np.exp(-0.5), rtol=1e-6)
+    assert_allclose(flow.trajectory.kkt_error, flow.trajectory.x)
+    assert flow.evaluations == flow.trajectory.evaluations[-1] > 0
+    assert_allclose(batch.x["a"], [1e-6, 2e-6])
+    assert_allclose(batch.constraints.ineq["cap"], 0, atol=1e-13)
+    assert "active" in str(batch[1].report())
+
+
 def test_a_new_pickle_names_only_public_paths():
     solutions = [*stored(), fo.solve(*fo.examples.disc[:2], save=True), fo.Status.STOPPED]
     data = pickle.dumps(solutions)

@@ -148,6 +148,28 @@ def test_a_run_to_a_fixed_time_is_differentiated_through_its_trajectory(stepping
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 20], ids=["forward passes", "a reversed loop"])
+def test_a_saved_path_has_first_and_second_derivatives_by_few_inputs_or_many(size):
+    problem, flow = fo.Problem(lambda x, rates: rates @ x**2 / 2), fo.ExteriorFlow()
+
+    def total(rates):
+        options = {"args": (rates,), "t1": 1.0, "save": True, "max_steps": 6}
+        return (
+            fo.solve(problem, np.ones(size), flow, fo.Euler(0.25), **options).trajectory.x[3].sum()
+        )
+
+    rates = np.linspace(0.5, 2, size)
+    assert_allclose(jax.grad(total)(rates), -0.75 * (1 - rates / 4) ** 2)
+    assert_allclose(jax.hessian(total)(rates), np.diag(0.375 * (1 - rates / 4)), atol=1e-14)
+
+
+def test_a_first_eager_gradient_compiles_no_steps(monkeypatch):
+    problem = fo.Problem(lambda x, a: (x - a) ** 4 + x**2, ineq=lambda x, a: a - 2 * x)
+    monkeypatch.setattr("flowopt._execute.program._search", None)
+    assert_allclose(jax.grad(lambda a: fo.solve(problem, 1.0, args=(a,)).x)(0.5), 0.5)
+
+
 def test_damped_steps_have_no_trajectory_to_differentiate():
     with pytest.raises(ValueError, match="Use `Adaptive` or `Euler`"):
         jax.make_jaxpr(jax.grad(lambda x0: fo.solve(fo.Problem(jnp.cosh), x0, t1=2).x))(1.0)

@@ -300,6 +300,7 @@ def _result(path: _TrackState) -> Solution:
     return dataclasses.replace(
         choose(path.has_ended, failed, now),
         steps=path.steps,
+        evaluations=None,
         trajectory=Trajectory(**jax.tree.map(lambda v: v[real], path.rows), length=path.length),
         _is_tracked=True,
     )

@@ -124,6 +124,7 @@ def solve_lifted(
         """Make one more attempt, and decide whether another follows and where it starts."""
         outcome, rank, review, doubt = attempt(last.x, last.shares, last.steps)
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
+        work = {"steps": steps, "evaluations": outcome.trace.evaluations}
         is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
         rise, level = rank[0] - last.doubted, xp.abs(rank[0])
@@ -146,7 +147,7 @@ def solve_lifted(
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),
-            outcome._replace(ending=ending, trace=outcome.trace._replace(steps=steps)),
+            outcome._replace(ending=ending, trace=outcome.trace._replace(**work)),
         )
 
     none, blank = int32(0), None

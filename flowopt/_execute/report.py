@@ -105,7 +105,7 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     counts = now.ending, task.spent + now.steps, now.was_feasible
     ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
     best = task.stepper.observe_best(run, now)
-    breach = task.flow._breach(run.clock.read(now.t))
+    breach = task.flow._breach(xp.minimum(run.first_time, run.clock.latest), run.clock.read(now.t))
     breach = None if breach is None else breach.astype(dtype)
     recorded, crossings = close_records(now)
     shares = InteriorShares(() if now.between is None else task.stepper.interior_shares(run))

@@ -330,8 +330,8 @@ class Flow(eqx.Module):
         """Return the merit if the flow descends it, and otherwise `None`."""
         return None if self._traits.is_primal_dual else self.merit(*values, p)
 
-    def _breach(self, t: Array) -> Array | None:
-        """Return which rule the user's schedule has broken by the time `t`, as a `Breach`.
+    def _breach(self, start: Array, t: Array) -> Array | None:
+        """Return which rule the user's schedule has broken from `start` to `t`, as a `Breach`.
 
         The rules are that τ starts above zero and never falls. The result is 0 if both hold,
         and `None` if the flow has no schedule to check.
@@ -352,10 +352,11 @@ class ScheduledFlow(Flow):
     def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
         return self._is_sharp if may_hold(self.tau, open_ended) else None
 
-    def _breach(self, t: Array) -> Array | None:
+    def _breach(self, start: Array, t: Array) -> Array | None:
         if self.tau is None or isinstance(self.tau, schedules.Constant):
             return None
-        tau = jax.vmap(self.tau)(t * np.linspace(0, 1, _LOOKS, dtype=t.dtype)).astype(t.dtype)
+        times = start + (t - start) * np.linspace(0, 1, _LOOKS, dtype=t.dtype)
+        tau = jax.vmap(self.tau)(times).astype(t.dtype)
         falls = jnp.any(tau[1:] < tau[:-1] * (1 - float(jnp.finfo(t.dtype).eps) ** 0.5))
         from_zero, falling = map(int, self._breaches)
         return jnp.where(jnp.all(tau[0] > 0), jnp.where(falls, falling, 0), from_zero)

@@ -113,6 +113,12 @@ def test_a_field_that_is_singular_at_zero_says_so_and_runs_from_a_later_time():
     assert sol.trajectory.evaluations[0] == 0 and sol.trajectory.evaluations[-1] == sol.evaluations
 
 
+def test_a_schedule_is_judged_from_the_first_time():
+    flow = fo.ExteriorFlow(tau=lambda t: t)
+    sol = fo.solve(BOWL, [1.0], flow, fo.Euler(0.5), args=ARGS, t0=1.0, t1=2.0)
+    assert sol.x == 0.25 and sol.parameters["tau"] == 2 and "not positive" not in sol.message
+
+
 @pytest.mark.parametrize(
     ("stepping", "to_start"),
     [(fo.Euler(0.1), 1), pytest.param(fo.Adaptive(diffrax.Tsit5()), 3, marks=pytest.mark.slow)],
