@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import format_count, is_traced, require_instance
 from ._linalg.arrays import all_finite, epsilon
-from ._linalg.normal import inverse_gram
+from ._linalg.normal import column_lengths, inverse_gram
 from ._linalg.resources import require_memory
 from ._model.layout import Layout, PyTree, flatten
 from ._model.least_squares import LOSSES, LeastSquares, flat_residuals
@@ -21,7 +21,7 @@ from ._model.model import Model, build_model
 from ._model.modes import make_differentiable
 from ._model.problem import Problem
 from ._model.rescaling import flat_scale
-from ._solution import Multipliers, Solution
+from ._solution import Constraints, Multipliers, Solution
 from ._tracing.arguments import Key, join, split
 from ._tracing.building import with_build_settings
 from ._tracing.work import jacfwd_in_blocks
@@ -92,7 +92,8 @@ def covariance(problem: Problem, sol: Solution, *, args: tuple[object, ...] = ()
         raise TypeError(f"`args` must be a tuple, such as `(y,)`, but is a {type(args).__name__}.")
     if np.ndim(sol.success) > 1:
         raise ValueError("`sol` has several batch axes. Apply `jax.vmap` over all but one.")
-    key, data = split((problem, args, sol.x, sol.multipliers, sol.objective, sol.success))
+    solved = sol.x, sol.multipliers, sol.objective, sol.constraints, sol.success
+    key, data = split((problem, args, *solved))
     found = _estimate_all(key, data)
     if not is_traced(found):
         _report(jax.device_get(found), sol)
@@ -133,6 +134,7 @@ def _estimate(
     point: PyTree,
     multipliers: Multipliers,
     cost: Array,
+    values: Constraints | None,
     success: Array,
 ) -> _Estimate:
     """Return the estimate for one solution."""
@@ -154,7 +156,7 @@ def _estimate(
         return jnp.concatenate(model.functions(x)[1:])
 
     jacobian, rows = jacobian_at(x), jacfwd_in_blocks(constraints)(x)
-    lengths = jnp.linalg.norm(jacobian, axis=0)
+    lengths = column_lengths(jacobian)
     lengths = jnp.where(lengths > 0, lengths, 1)
     scale = 1 if problem.scale is None else flat_scale(problem.scale, point, x.dtype)
     size = jnp.maximum(jnp.abs(x), scale)
@@ -164,17 +166,25 @@ def _estimate(
         # On a bound itself, as at an amplitude of zero, other parameters may lose their effect.
         there = jacobian_at(resting)
         jacobian = jnp.where(all_finite(jnp.where(is_held[None], 0, there)), there, jacobian)
+    # In the residuals' own size, the inverse stays within the range of a float.
+    unit = column_lengths(r[:, None])[0]
+    unit = jnp.where(unit > 0, unit, 1)
     inverse, is_fixed, is_undetermined, rank = inverse_gram(
-        jacobian, jnp.where(is_active[:, None], rows, 0), is_held
+        jacobian / unit, jnp.where(is_active[:, None], rows, 0), is_held
     )
 
     variance = _residual_variance(fit, r, rank)
     is_unknown = is_undetermined | ~jnp.isfinite(variance)
-    matrix = jnp.where(is_unknown[None] | is_unknown[:, None], np.inf, variance * inverse)
+    matrix = jnp.where(is_unknown[None] | is_unknown[:, None], np.inf, variance / unit**2 * inverse)
     matrix = jnp.where(is_fixed[None] | is_fixed[:, None], 0, matrix)
     now, then = (jnp.sqrt(2 * f) for f in (model.functions(x).f, cost))
     rounding = eps**0.5 * jnp.linalg.norm(jnp.where(is_held, 0, lengths * x))
-    is_same = ~success | (jnp.abs(now - then) <= _SAME_NORM * then + rounding)
+    is_same = jnp.abs(now - then) <= _SAME_NORM * then + rounding
+    if values is not None:
+        change = jnp.abs(constraints(x) - flatten(values, x.dtype))
+        terms = jnp.abs(rows) @ size + jnp.abs(constraints(x))
+        is_same &= ~jnp.any(change > eps**0.5 * terms)
+    is_same |= ~success
     return _Estimate(
         jnp.where(success & is_same, matrix, np.nan),
         is_undetermined & success,
@@ -224,10 +234,13 @@ def _report(found: _Estimate, sol: Solution) -> None:
     """Raise an error for a solution of another fit, and warn of each result that is not finite."""
     success = np.asarray(sol.success)
     if not np.all(found.is_same_fit):
-        rule = " An array in `args` varies just if its first axis has the batch's length."
+        rule = (
+            " An array in `args` varies just if its first axis has the batch's length. If a shared "
+            "one has that length too, repeat it for each instance, by `np.broadcast_to`."
+        )
         raise ValueError(
-            "The cost at `sol.x` is not `sol.objective`. Pass the `problem` and the `args` that "
-            f"were solved.{rule * success.ndim}"
+            "The cost or the constraints at `sol.x` are not those of `sol`. Pass the `problem` and "
+            f"the `args` that were solved.{rule * success.ndim}"
         )
 
     def warn(affected: ArrayLike, cause: str, effect: str) -> None:

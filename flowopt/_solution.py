@@ -225,7 +225,7 @@ class Trajectory(_Point):
             if not at.is_inside.all():
                 raise ValueError(
                     f"The run goes from t = {self.t[0]:g} to {self.t[-1]:g}, and `times` holds "
-                    f"{times[~at.is_inside][0]:g}. For a longer run, give `t1`."
+                    f"{times[~at.is_inside][0]:g}. For a longer run, raise `t1` or `max_steps`."
                 )
             raise ValueError(
                 "This long run was thinned, so the path between its points is not known. Give "

@@ -130,3 +130,24 @@ def test_a_scale_changes_neither_the_fit_nor_its_covariance():
     right = regression(POWERS, free @ np.linalg.lstsq(free, Y)[0] - Y, np.eye(4)[[2]])
     assert sol.success
     assert_allclose(found / np.outer(unit, unit), right, rtol=1e-6, atol=1e-14)
+
+
+def test_a_shared_argument_that_is_taken_for_a_batch_is_noticed_in_the_constraints():
+    fit = fo.LeastSquares(lambda x, y, w: POWERS @ x - y)
+    problem = fo.Problem(fit, eq=lambda x, y, w: (w * x).sum() - 1)
+    args = np.tile(Y, (4, 1)), np.eye(4)[0]
+    sols = fo.solve_batch(problem, np.zeros(4), args=args, in_axes=(None, (0, None)))
+    with pytest.raises(ValueError, match="broadcast_to"):
+        fo.covariance(problem, sols, args=args)
+    assert not fo.covariance(problem, sols, args=(args[0], np.tile(args[1], (4, 1))))[:, 0].any()
+
+
+@pytest.mark.parametrize(("unit", "residual"), [(1e-12, 1e9), (1e9, 1e-15)])
+def test_a_fit_in_float32_keeps_its_answer_and_errors_in_extreme_units(unit, residual):
+    args = np.float32(POWERS * residual / unit), np.float32(Y * residual)
+    problem = fo.Problem(LINEAR, scale=unit)
+    sol = fo.solve(problem, np.full(4, unit, np.float32), args=args, compile=False)
+    matrix, plain = estimate(fo.Problem(LINEAR))
+    assert_allclose(sol.x / unit, plain.x, rtol=1e-3)
+    errors = np.sqrt(np.diag(fo.covariance(problem, sol, args=args)))
+    assert_allclose(errors / unit, np.sqrt(np.diag(matrix)), rtol=1e-3)

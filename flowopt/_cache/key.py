@@ -82,7 +82,9 @@ class RequestKey:
         others = [part for part in vars(self.graph).values() if isinstance(part, Jaxpr)]
         self.digest.add(self.graph.jaxprs, others)
         for structure, shapes in layouts:
-            self.digest.add(self._describe_structure(structure), shapes)
+            # Results bear these names, and a warm start is matched by them.
+            names = _paths(structure.unflatten(range(structure.num_leaves)))
+            self.digest.add(self._describe_structure(structure), names, shapes)
         self._add(self._request, "", False)
 
     def _add(self, value: Any, role: str, is_static: bool) -> None:
@@ -134,8 +136,7 @@ class RequestKey:
 
     def _add_data(self, tree: PyTree) -> None:
         """Hash a pytree of inputs. Bounds are matched to variables by the names of its parts."""
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
-        self.digest.add(self._describe_structure(jax.tree.structure(tree)), paths)
+        self.digest.add(self._describe_structure(jax.tree.structure(tree)), _paths(tree))
         self._add_inputs(tree)
 
     def _add_inputs(self, tree: PyTree) -> None:
@@ -228,6 +229,10 @@ class RequestKey:
 
     def _vector(self, *shape: int) -> np.ndarray:
         return np.broadcast_to(np.zeros((), self.graph.x.dtype), shape)
+
+
+def _paths(tree: PyTree) -> list[str]:
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
 def _is_named(function: object) -> bool:

@@ -38,6 +38,8 @@ _CAPACITY = 4095
 _LARGEST_CAPACITY = 65535
 # Without `max_steps`, an event's record has room for this many crossings.
 _CROSSINGS = 256
+# A clock that is rounded by more than this at its start distorts ordinary steps.
+_COARSEST_CLOCK = 1e-5
 
 
 def solve(
@@ -161,6 +163,8 @@ def read_request(
             f"`{type(stepping).__name__}` only counts its steps. Pass `stepping=Adaptive()` or "
             "another flow, or watch the steps by a `callback`."
         )
+    if start is not None and not is_traced(start):
+        _warn_if_coarse(float(start), dtype_of(x0))
     named = wrap_closures(named) if named else named
     if t1 is None and traits.is_planned:
         t1 = far_time(dtype_of(x0))
@@ -301,6 +305,16 @@ def _read_start_time(t0: Number, first: Number | None) -> Number | None:
     if first is not None and not is_traced((t0, first)) and first < t0:
         raise ValueError(f"`t1` and the times in `save` must not lie before `t0` = {t0:g}.")
     return 1.0 * t0
+
+
+def _warn_if_coarse(t0: float, dtype: np.dtype) -> None:
+    if (rounding := t0 * float(np.finfo(dtype).eps)) > _COARSEST_CLOCK:
+        warnings.warn(
+            f"In {dtype}, the times after `t0` = {t0:g} are rounded by {rounding:.0e}, and so is "
+            "every step. The last may grow by a hundred times that. Measure time from a nearer "
+            "origin, or use float64.",
+            stacklevel=4,
+        )
 
 
 def _read_times(

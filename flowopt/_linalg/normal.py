@@ -55,9 +55,15 @@ def inverse_gram(jacobian: Array, rows: Array, is_held: Array) -> InverseGram:
     return InverseGram(root @ root.T, is_fixed, is_undetermined, rank.astype(values.dtype))
 
 
+def column_lengths(matrix: Array) -> Array:
+    """Return the norm of each column, even if its squares would overflow or underflow."""
+    top = jnp.max(jnp.abs(matrix), axis=0, initial=0)
+    return top * jnp.linalg.norm(matrix / jnp.where(top > 0, top, 1)[None], axis=0)
+
+
 def _column_scales(jacobian: Array, rows: Array) -> Array:
     """Return the lengths of J's columns. For a zero one, balance its entries in the `rows`."""
-    lengths = jnp.linalg.norm(jacobian, axis=0)
+    lengths = column_lengths(jacobian)
     others = jnp.linalg.norm(jnp.where(lengths[None] > 0, rows / lengths[None], 0), axis=1)
     tied = jnp.linalg.norm(jnp.where(others[:, None] > 0, rows / others[:, None], 0), axis=0)
     return jnp.where(lengths == 0, jnp.where(tied > 0, tied, 1), lengths)
@@ -67,7 +73,7 @@ def _null_space(rows: Array, is_held: Array) -> tuple[Array, Array]:
     """Return a square matrix whose marked columns are an orthonormal basis, and the marks."""
     if not len(rows):
         return jnp.diag(~is_held).astype(rows.dtype), ~is_held
-    norms = jnp.linalg.norm(rows, axis=1, keepdims=True)
+    norms = column_lengths(rows.T)[:, None]
     units = rows / jnp.where(norms > 0, norms, 1)
     stacked = jnp.concatenate([units, jnp.diag(is_held).astype(rows.dtype)])
     _, values, vectors = jnp.linalg.svd(stacked, full_matrices=False)

@@ -88,7 +88,11 @@ class ScaledGraph:
 
         def sample(seed: Array) -> tuple[Array, Array]:
             x = sample_point(start, lower, upper, scale, seed)
-            slope = inf_norm(scale_by_size(free, jax.grad(base.objective)(x, data)))
+            value, pull = jax.vjp(lambda x: base.objective(x, data), x)
+            # In the user's units, the gradient of a tiny objective could underflow.
+            is_tiny = (value != 0) & (jnp.abs(value) < float(np.finfo(x.dtype).tiny) ** 0.5)
+            unit = jnp.where(is_tiny, jnp.abs(value), 1)
+            slope = unit * inf_norm(scale_by_size(free, pull(1 / unit)[0]))
             move = scale * probe_vector(x, seed)
             c, changes = jax.jvp(lambda x: base.constraints(x, data), (x,), (move,))
             return xp.concatenate([slope[None], changes]), xp.concatenate([np.zeros(1, c.dtype), c])
@@ -121,12 +125,12 @@ def sample_magnitudes(sample: Callable[[Array], tuple[Array, Array]]) -> tuple[A
 
 
 def round_sizes(sizes: Array) -> Array:
-    """Round sizes to powers of two, and put 1 for any that is too small to divide by.
+    """Round sizes to powers of two that are large enough to divide by, and put 1 for zero.
 
     A small change in the data then leaves them as they are, so they need no derivative.
     """
-    is_usable = sizes > float(np.finfo(sizes.dtype).tiny) ** 0.75
-    return 2 ** jnp.round(jnp.log2(jnp.where(is_usable, sizes, 1)))
+    least = float(np.finfo(sizes.dtype).tiny) ** 0.75
+    return 2 ** jnp.round(jnp.log2(jnp.where(sizes > 0, jnp.maximum(sizes, least), 1)))
 
 
 def with_scale(

@@ -19,7 +19,7 @@ from .base import Progress, View
 from .error_control import ErrorControl
 from .integration import Controller, Integrator
 from .options import Adaptive
-from .rosenbrock import Rodas4
+from .rosenbrock import CheckedRodas4, Rodas4
 from .run import Between, Observation, Run
 from .sparse_rosenbrock import SparseRodas4
 from .switching import Mode, Switching
@@ -38,7 +38,7 @@ def adaptive_stepper(options: Adaptive, flow: Flow, size: int) -> "AdaptiveStepp
     given = diffrax.Tsit5() if options.solver is None and is_too_large else options.solver
     solver = _solver_for(flow, given)
     matrices = _is_implicit(solver), _uses_structure(flow, solver, size)
-    return AdaptiveStepper(*matrices, given, options.rtol, options.atol)
+    return AdaptiveStepper(*matrices, given, options.rtol, options.atol, options.max_step)
 
 
 class AdaptiveStepper(Integrator):
@@ -47,6 +47,7 @@ class AdaptiveStepper(Integrator):
     given: diffrax.AbstractSolver | None = eqx.field(static=True)
     rtol: ArrayLike | None
     atol: ArrayLike | None
+    max_step: ArrayLike | None
     pauses_schedule: ClassVar = True
 
     def solver(self, run: Run) -> diffrax.AbstractSolver:
@@ -63,7 +64,7 @@ class AdaptiveStepper(Integrator):
 
     def controller(self, run: Run) -> Controller:
         is_stiff = _is_implicit(_solver_for(run.flow, self.given))
-        return ErrorControl.of(run, self.rtol, self.atol, is_stiff)
+        return ErrorControl.of(run, self.rtol, self.atol, self.max_step, is_stiff)
 
     def first_solver_state(self, run: Run) -> Mode | None:
         return Mode.first(run.first_time) if self._switches(run) else None
@@ -111,7 +112,10 @@ def _has_penalty(flow: Flow) -> bool:
 def _solver_for(flow: Flow, given: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
     if given is not None:
         return given
-    return diffrax.Tsit5() if flow._traits.is_newton else Rodas4()
+    if flow._traits.is_newton:
+        return diffrax.Tsit5()
+    # Only a field of the user's can be driven in time by more than a schedule.
+    return CheckedRodas4() if flow._traits.by_field else Rodas4()
 
 
 def _is_implicit(solver: diffrax.AbstractSolver) -> bool:

@@ -54,12 +54,18 @@ class ErrorControl(Controller):
 
     rtol: Array
     atol: Array
+    max_step: Array
     follows_decay: bool = eqx.field(static=True)
     is_stiff: bool = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, run: Run, rtol: ArrayLike | None, atol: ArrayLike | None, is_stiff: bool
+        cls,
+        run: Run,
+        rtol: ArrayLike | None,
+        atol: ArrayLike | None,
+        max_step: ArrayLike | None,
+        is_stiff: bool,
     ) -> "ErrorControl":
         """Return the controller for the user's tolerances, either of which may be left open."""
         dtype = run.model.dtype
@@ -67,7 +73,8 @@ class ErrorControl(Controller):
         follows_decay = rtol is None and atol is None and run.rest_tol is None
         rtol = jnp.asarray(_DEFAULT_RTOL[dtype.itemsize] if rtol is None else rtol, dtype)
         atol = jnp.asarray(rtol / 100 if atol is None else atol, dtype)
-        return cls(jnp.maximum(rtol, 4 * run.model.eps), atol, follows_decay, is_stiff)
+        max_step = lax.stop_gradient(jnp.asarray(jnp.inf if max_step is None else max_step, dtype))
+        return cls(jnp.maximum(rtol, 4 * run.model.eps), atol, max_step, follows_decay, is_stiff)
 
     def first_memory(self) -> _Memory:
         return _Memory(jnp.array(False), *[jnp.zeros((), self.rtol.dtype)] * 2)
@@ -77,6 +84,7 @@ class ErrorControl(Controller):
         run, y = without_derivatives((run, y))
         speed = inf_norm(run.field(t, y).x / jnp.maximum(jnp.abs(y.x), 1))
         step = 0.01 / jnp.where(speed > 1, jnp.minimum(speed, 1e30), 1)
+        step = jnp.minimum(step, self.max_step)
         return NextStep(t + jnp.maximum(step, 4 * run.model.eps * t), self.first_memory())
 
     @eqx.filter_jit
@@ -96,7 +104,7 @@ class ErrorControl(Controller):
         keep, length = size <= 1, lax.stop_gradient(t1 - t0)
         # After a rejection the step does not grow at once, since the obstacle is still ahead.
         most = jnp.where(memory.was_rejected, 1, 6).astype(size.dtype)
-        step = length * jnp.clip(0.85 * size ** (-1 / order), 0.2, most)
+        step = jnp.minimum(length * jnp.clip(0.85 * size ** (-1 / order), 0.2, most), self.max_step)
         step = jnp.minimum(step, _NEWTON_STEP) if run.flow._traits.is_newton else step
         t = jnp.where(keep, t1, t0)
         if run.open_ended and run.rest_tol is None:

@@ -26,7 +26,8 @@ class Event(eqx.Module):
     """A function whose crossings of zero are to be found along a trajectory.
 
     A crossing is a change of sign between the ends of a step, so a function that is zero at the
-    start has not crossed there, and two crossings within one step are missed.
+    start has not crossed there, and two crossings within one step are missed. To prevent that,
+    give `Adaptive` a `max_step`.
 
     Args:
         function: It is called as `function(t, x, *args)`, and returns a scalar.

@@ -153,8 +153,10 @@ def _evaluations_per_step(solver: diffrax.AbstractSolver) -> int:
     """Count the stages of one step, without any that it takes over from the step before."""
     if isinstance(solver, diffrax.HalfSolver):
         return 3 * _evaluations_per_step(solver.solver)
-    if isinstance(solver, Rodas4 | Switching):
+    if isinstance(solver, Switching):
         return STAGES
+    if isinstance(solver, Rodas4):
+        return STAGES + solver._checks_dense_output
     tableau = getattr(solver, "tableau", None)
     return tableau.num_stages - tableau.fsal if isinstance(tableau, diffrax.ButcherTableau) else 1
 

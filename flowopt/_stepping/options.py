@@ -50,10 +50,11 @@ class Adaptive(Stepping):
             then a step's error is also kept small beside its move, until that is far below `tol`.
             So a path keeps its true rate and times all the way to its limit.
         atol: The absolute tolerance. By default `rtol / 100`.
+        max_step: The longest step in time. Give it if an event may cross twice within a step.
 
     Raises:
         TypeError: If `solver` is not one of diffrax's.
-        ValueError: If it does not suit a flow, or a tolerance is out of range.
+        ValueError: If it does not suit a flow, or a number is out of range.
 
     Example:
         >>> bowl, flow = fo.Problem(lambda x: x**2 / 2), fo.ExteriorFlow()
@@ -65,12 +66,15 @@ class Adaptive(Stepping):
     solver: "diffrax.AbstractSolver | None" = eqx.field(static=True, default=None)
     rtol: ArrayLike | None = number_field(default=None)
     atol: ArrayLike | None = number_field(default=None)
+    max_step: ArrayLike | None = number_field(default=None)
 
     def __check_init__(self) -> None:
         if self.solver is not None:
             from .adaptive import require_suitable
 
             require_suitable(self.solver)
+        if self.max_step is not None:
+            require_parameter("max_step", self.max_step)
         if self.rtol is not None:
             require_parameter("rtol", self.rtol)
         if self.atol is not None:

@@ -46,6 +46,8 @@ _DENSE = np.array([
     [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
      -6.594389125716872, 0],
 ])  # fmt: skip
+# The dense output is checked at this share of a step. In the middle its leading error vanishes.
+_CHECKED_SHARE = 0.25
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
@@ -102,6 +104,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Any] = _Cubic
+    _checks_dense_output: ClassVar = False
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
@@ -172,9 +175,26 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         # An infinite candidate would turn the step size of `PIDController` into NaN.
         finite = all_finite(stages)
         stages = jnp.where(finite, stages, 0)
-        y1 = unravel(start + matmul(jnp.asarray(_SOLUTION, start.dtype), stages))
-        second, third = map(unravel, matmul(jnp.asarray(_DENSE, start.dtype), stages))
-        error = unravel(jnp.where(finite, stages[5], jnp.inf))
+        change = matmul(jnp.asarray(_SOLUTION, start.dtype), stages)
+        bends, error = matmul(jnp.asarray(_DENSE, start.dtype), stages), stages[5]
+        if self._checks_dense_output:
+            u, (second, third) = _CHECKED_SHARE, bends
+            point = start + u * (change + (1 - u) * (second + u * third))
+            slope = change + (1 - 2 * u) * second + u * (2 - 3 * u) * third
+            off = solve(increment(zero + u, point) - slope)
+            error = jnp.where(jnp.abs(off) > jnp.abs(error), off, error)
+        y1, second, third = map(unravel, (start + change, *bends))
+        error = unravel(jnp.where(finite, error, jnp.inf))
         dense = {"y0": y0, "y1": y1, "second": second, "third": third}
         results = diffrax.RESULTS
         return y1, error, dense, None, results.where(finite, results.successful, results.singular)
+
+
+class CheckedRodas4(Rodas4):
+    """`Rodas4`, with an error that also covers the dense output, by its defect within the step.
+
+    A stiff field that is driven in time pulls the end of any step onto the path, however long the
+    step is. The defect costs one more evaluation.
+    """
+
+    _checks_dense_output: ClassVar = True

@@ -53,7 +53,7 @@ class SavedRun(NamedTuple):
 
 def read_paths(solutions: Solutions) -> list[SavedRun]:
     """Return the runs of a solution or a batch, or of a list or a dict of them."""
-    if isinstance(solutions, Solution):
+    if isinstance(solutions, Solution | Trajectory):
         solutions = [solutions]
     labelled = (
         solutions.items() if isinstance(solutions, Mapping) else ((None, s) for s in solutions)

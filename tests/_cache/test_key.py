@@ -4,6 +4,7 @@ import collections
 import contextlib
 import os
 import shutil
+from collections import namedtuple
 
 import diffrax
 import equinox as eqx
@@ -162,6 +163,15 @@ CHANGES = {
     "an event's option": lambda k: (
         exterior() | {"events": {"a": fo.Event(lambda t, x: x[0], terminal=k)}}
     ),
+    "a constraint's numeric key": lambda k: {
+        "problem": fo.Problem(jnp.sum, ineq=lambda x: {k / 4: x[0]})
+    },
+    "the names in a tuple of constraints": lambda k: {
+        "problem": fo.Problem(jnp.sum, ineq=lambda x: namedtuple("T", ("a b", "b a")[k - 1])(*x))
+    },
+    "a loss": lambda k: {
+        "problem": fo.Problem(fo.LeastSquares(jnp.sin, ("huber", "cauchy")[k - 1]))
+    },
     "a user's merit": lambda k: {"flow": users_flow(merit=k)},
     "a user's rates": lambda k: {"flow": users_flow(rate=k)},
     "a user's start": lambda k: {"flow": users_flow(kept=("g", "other")[k - 1])},

@@ -100,6 +100,26 @@ def test_a_derivative_without_a_final_time_warns():
         jax.eval_shape(jax.grad(arrival), 0.5)
 
 
+def test_a_stiff_field_that_is_driven_in_time_is_accurate_between_its_steps():
+    class Driven(fo.FieldFlow):
+        def velocity(self, t, at, state):
+            return 1e6 * (jnp.sin(t) - at.x), {}
+
+    events = {"zero": lambda t, x, *_: x[0], "fast": lambda t, x, *_: jnp.cos(100 * np.pi * t)}
+    options = {"args": ARGS, "t1": 7.0, "save": True, "events": events, "max_steps": 5000}
+    for longest in (99.0, 0.009):
+        sol = fo.solve(BOWL, [0.0], Driven(), fo.Adaptive(max_step=longest), **options)
+        times = np.linspace(0.1, 7, 200)
+        assert_allclose(sol.trajectory.evaluate(times).x[:, 0], np.sin(times - 1e-6), atol=3e-6)
+        assert_allclose(sol.events["zero"].t, [np.pi, 2 * np.pi], atol=3e-6)
+    assert_allclose(sol.events["fast"].t, (0.5 + np.arange(700)) / 100)
+
+
+def test_a_first_time_that_is_too_late_for_float32_draws_a_warning():
+    with pytest.warns(UserWarning, match="rounded by 1e-03"):
+        fo.solve(BOWL, np.float32([1]), FLOW, fo.Euler(0.5), args=ARGS, t0=1e4, max_steps=1)
+
+
 class Singular(fo.FieldFlow):
     def velocity(self, t, at, state):
         return -at.gradient / t, {}
