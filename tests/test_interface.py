@@ -161,7 +161,7 @@ def test_a_feasible_point_is_no_success_when_there_is_an_objective():
 def test_other_flows_in_float32(flow):
     example = fo.examples.rosen_suzuki
     sol = fo.solve(example.problem, example.x0.astype(np.float32), flow)
-    assert sol.success
+    assert sol.success and sol.steps < 200
     assert {leaf.dtype.name for leaf in jax.tree.leaves(sol)} == {"float32", "int32", "bool"}
     assert_allclose(sol.x, example.x, atol=1e-2)
 

@@ -74,6 +74,7 @@ class Progress(NamedTuple, Generic[Y]):
         summary: Of the last step, if the stopping tests are left to the host.
         was_feasible: Whether any point so far was feasible.
         between: The interior values of the last step, if they are kept.
+        retries: If a record is kept, the attempts that were rejected since the last step.
         crossings: The record of each event, by name.
     """
 
@@ -90,6 +91,7 @@ class Progress(NamedTuple, Generic[Y]):
     was_feasible: Array = FALSE
     between: Between | None = None
     crossings: dict[str, Crossings] | None = None
+    retries: Array | None = None
 
 
 class View(enum.Enum):

@@ -20,8 +20,9 @@ _DEFAULT_RTOL = {8: 1e-6, 4: 1e-4}
 # Newton flows decay like exp(-t), which longer steps lose once x has all but converged.
 _NEWTON_STEP = 0.5
 # By default a step's error is at most this share of its move, so that a decay keeps its true rate.
-# That holds down to an error of this share of `tol`, or of this many roundings.
-_SHARE_OF_MOVE, _SHARE_OF_TOL, _ROUNDINGS = 1e-3, 1e-2, 16
+# That holds down to an error of this share of `tol`, or of this many roundings, below which an
+# estimate of the error is noise.
+_SHARE_OF_MOVE, _SHARE_OF_TOL, _ROUNDINGS = 1e-3, 1e-2, 1000
 # Below that, a step is at most this share of the time so far, which keeps the time of arrival.
 _SHARE_OF_TIME = 0.1
 # A step chatters if it moves by under this many times the error that is allowed, and is shorter
@@ -119,7 +120,7 @@ class ErrorControl(Controller):
         # Rounding can turn a step that was shortened back into the one that was refused.
         stuck = (step <= least) | ~keep & (t + step >= t1)
         blown = inf_norm(jnp.where(keep, y1.x, y0.x)) > reach
-        memory = self._remember(memory, keep, length, move)
+        memory = self._remember(run, memory, keep, length, move)
         failure = first_ending(
             (stuck & blown, Ending.DIVERGED),
             (memory.chattered >= _CHATTERING_STEPS, Ending.CHATTERING),
@@ -127,9 +128,13 @@ class ErrorControl(Controller):
         )
         return keep, NextStep(t + step, memory), failure
 
-    def _remember(self, memory: _Memory, keep: Array, length: Array, move: Array) -> _Memory:
+    def _remember(
+        self, run: Run, memory: _Memory, keep: Array, length: Array, move: Array
+    ) -> _Memory:
         short = _SHORT_STIFF_STEP if self.is_stiff else _SHORT_EXPLICIT_STEP
         chatters = (length < short * memory.longest) & (move < _FEW_ERRORS)
+        # A steep penalty shortens many steps too, but the path gets through.
+        chatters &= run.flow._traits.by_field or not (run.model.count or run.model.sides)
         # Under a loose tolerance, a path can chatter its way along a kink.
         chatters &= self.rtol <= _DEFAULT_RTOL[self.rtol.dtype.itemsize]
         return _Memory(

@@ -294,6 +294,8 @@ class _Supervisor(diffrax.AbstractAdaptiveStepSizeController):
         t, y = choose(keep, (t1, y1), (t0, y0))
         steps = now.steps + keep.astype(jnp.int32)
         now = now._replace(t=t, y=y, steps=steps, attempts=now.attempts + is_wanted)
+        if now.retries is not None:
+            now = now._replace(retries=jnp.where(keep, 0, now.retries + is_wanted))
         path = None if dense is None else self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
         verdict = by_event = first_ending()
         if run.events and path is not None:

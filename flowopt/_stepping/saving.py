@@ -31,7 +31,8 @@ def first_progress(
     first = observe_saved(stepper, run, now)
     if saving.keeps_between and (count := len(stepper.interior_shares(run))):
         repeat = functools.partial(jax.lax.broadcast, sizes=[count])
-        now = now._replace(between=jax.tree.map(repeat, stepper.observe_between(run, t, y)))
+        between = jax.tree.map(repeat, stepper.observe_between(run, t, y))
+        now = now._replace(between=between, retries=none)
     if saving.capacity:
         row = first._replace(between=now.between)
         now = now._replace(recorder=Recorder.start(row, saving.capacity, t.dtype))
@@ -49,7 +50,8 @@ def observe_saved(
     stepper: Stepper[Y], run: Run, now: Progress[Y], view: View = View.SAVED
 ) -> Observation:
     """Return the present state as a point of a trajectory."""
-    count = _evaluations(stepper, run, now)
+    accepted = now if now.retries is None else now._replace(attempts=now.attempts - now.retries)
+    count = _evaluations(stepper, run, accepted)
     return observe_point(stepper, run, now.t, (now.y, count), view)._replace(between=now.between)
 
 
