@@ -13,7 +13,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from .._backend import T
 from .._checks import is_traced
@@ -39,12 +39,13 @@ def side_by_side(
     context: Context,
     *sides: Any,
     check: Check | None = None,
+    has_derivative: bool = False,
 ) -> T:
     """Return `function(*sides)`, marked so that `vmap` runs it in CPU lanes or GPU threads.
 
     That holds for a `vmap` over the values that the function closes over. A `vmap` over the
     `sides` alone, such as several right-hand sides, is an ordinary one, which does the rest
-    of the work only once. The result has no derivative.
+    of the work only once. The result has no derivative, unless `has_derivative`; XLA then takes it.
     """
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*sides)
     captured = {k: const for k, const in enumerate(traced.consts) if is_traced(const)}
@@ -60,7 +61,8 @@ def side_by_side(
         ]
         return jax.core.eval_jaxpr(traced.jaxpr, consts, *operands[len(own) :])
 
-    operands = lax.stop_gradient([*own.values(), *jax.tree.leaves(sides)])
+    operands = [*own.values(), *jax.tree.leaves(sides)]
+    operands = operands if has_derivative else lax.stop_gradient(operands)
     jaxpr = None if traced.effects else _in_plain_operations(of_operands, operands)
     if jaxpr is None:
         return jax.tree.unflatten(structure, of_operands(*operands))
@@ -227,6 +229,19 @@ def _batching_rule(
     return [v.reshape(size, *inner, *v.shape[1:]) for v in results], [0] * len(results)
 
 
+def _jvp_rule(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], **params: Any
+) -> tuple[list[Array], list[Array]]:
+    """Differentiate the primitive, which is needed where a scan has dropped a caller's own rule."""
+    varied = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+    def of_varied(*values: Array) -> list[Array]:
+        new = dict(zip(varied, values, strict=True))
+        return _by_xla(*(new.get(k, old) for k, old in enumerate(primals)), **params)
+
+    return jax.jvp(of_varied, *([part[k] for k in varied] for part in (primals, tangents)))
+
+
 def _lower(
     platform: str | None, lowering: Any, *values: Any, context: Context, **params: Any
 ) -> Any:
@@ -247,6 +262,7 @@ _primitive = jax.extend.core.Primitive("side_by_side")
 _primitive.multiple_results = True
 _primitive.def_impl(_by_xla)
 _primitive.def_abstract_eval(_shapes)
+ad.primitive_jvps[_primitive] = _jvp_rule
 batching.primitive_batchers[_primitive] = _batching_rule
 for _platform in (None, "cpu", "cuda"):
     mlir.register_lowering(_primitive, functools.partial(_lower, _platform), platform=_platform)

@@ -5,7 +5,8 @@ many times sooner than one that can be reversed, and runs in lanes. With many, t
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -28,12 +29,15 @@ _FEW_INPUTS = 16
 
 # A trace, or with each direction the pair of the result so far and its derivative.
 _Derivatives = PyTree
+# The mode of differentiation that a loop must allow, if any.
+_Mode = Literal["forward", "reverse"] | None
 
 
-def run_task(task: Task, pause: Array | None, is_reversible: bool = False) -> Trace:
+def run_task(task: Task, pause: Array | None, mode: _Mode = None) -> Trace:
     """Take all the steps of a task, or the first `pause` of them."""
-    start = task.start(is_reversible)
-    now = task.advance(start if is_reversible else _as_mapped(start), pause, is_reversible)
+    start = task.start(mode == "reverse")
+    # JAX cannot map the derivative of `_as_mapped`.
+    now = task.advance(start if mode else _as_mapped(start), pause, mode == "reverse")
     ending = jnp.where(now.ending == Ending.RUNNING, int(Ending.MAX_STEPS), now.ending)
     return read_trace(task, now._replace(ending=ending))
 
@@ -59,20 +63,39 @@ def run_to_time(
     pause: Array | None,
     stats: ProblemStats,
     context: Context,
-    directions: tuple[Task, ...],
+    bases: tuple[Task, ...],
 ) -> _Derivatives:
-    """Run to the final time, and take the derivative along each of the `directions` in turn."""
-    return side_by_side(lambda: _differentiate(task, directions, pause, False), stats, context)
+    """Run to the final time, and take a derivative along each direction of each basis in turn.
+
+    A basis is a stack of directions, and adds a first axis to the result.
+    """
+
+    def run(directions: tuple[Task, ...]) -> _Derivatives:
+        work = functools.partial(
+            _differentiate, task, directions, pause, "forward" if bases else None
+        )
+        return side_by_side(work, stats, context, has_derivative=bool(bases))
+
+    return _map_over(run, bases)
+
+
+def _map_over(
+    function: Callable[[tuple[Task, ...]], _Derivatives], bases: tuple[Task, ...]
+) -> _Derivatives:
+    """Call a function on each choice of one direction from every basis."""
+    if not bases:
+        return function(())
+    return lax.map(
+        lambda last: _map_over(lambda rest: function((*rest, last)), bases[:-1]), bases[-1]
+    )
 
 
 def _differentiate(
-    task: Task, directions: tuple[Task, ...], pause: Array | None, is_reversible: bool
+    task: Task, directions: tuple[Task, ...], pause: Array | None, mode: _Mode
 ) -> _Derivatives:
     if not directions:
-        return run_task(task, pause, is_reversible)
-    rest = functools.partial(
-        _differentiate, directions=directions[:-1], pause=pause, is_reversible=is_reversible
-    )
+        return run_task(task, pause, mode)
+    rest = functools.partial(_differentiate, directions=directions[:-1], pause=pause, mode=mode)
     found, change = eqx.filter_jvp(rest, (task,), directions[-1:])
     return found, with_zeros(found, change)
 
@@ -82,7 +105,7 @@ def _differentiate(
 def _path_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Derivatives, _Derivatives]:
-    (task, pause, stats, context, directions), tangent = primals, tangents[0]
+    (task, pause, stats, context, bases), tangent = primals, tangents[0]
     from .._stepping.integration import Integrator
 
     if not isinstance(task.stepper, Integrator):
@@ -94,18 +117,18 @@ def _path_jvp(
     # Masking both ends keeps a failed instance's NaN out of either mode of differentiation.
     if 0 < sum(leaf.size for leaf in jax.tree.leaves(tangent)) <= _FEW_INPUTS:
         weights, unflatten = flatten_with_inverse(tangent)
-        found, columns = lax.map(
-            lambda unit: run_to_time(task, pause, stats, context, (*directions, unflatten(unit))),
-            jnp.eye(weights.size, dtype=weights.dtype),
-        )
+        basis = jax.vmap(unflatten)(jnp.eye(weights.size, dtype=weights.dtype))
+        found, columns = run_to_time(task, pause, stats, context, (*bases, basis))
         found = jax.tree.map(lambda leaf: leaf[0], found)
         sound, factor = _soundness(task, found)
         weights = zero_unless(sound, weights).astype(task.model.dtype)
         change = jax.tree.map(lambda rows: jnp.tensordot(weights, rows, 1), columns)
     else:
         sound, factor = _soundness(task, run_to_time(task, pause, stats, context, ()))
-        directions = *directions, zero_unless(sound, tangent)
-        found, change = _differentiate(task, directions, pause, True)
+        tangent = zero_unless(sound, tangent)
+        found, change = _map_over(
+            lambda directions: _differentiate(task, (*directions, tangent), pause, "reverse"), bases
+        )
         # `vmap` maps every result of `side_by_side`, and JAX needs this rule's to be mapped alike.
         # `where` would pass over an empty array.
         found = jax.tree.map(lambda v: lax.select(lax.broadcast(sound, v.shape), v, v), found)
@@ -119,6 +142,7 @@ def _soundness(task: Task, found: _Derivatives) -> tuple[Array, Array]:
     """
     while not isinstance(found, Trace):
         found = found[0]
-    is_smooth = is_on_path(found.ending)
-    has_arrived = ~is_smooth & meets_tolerance(found.end.residuals, task.tol)
+    ending, residuals = jax.tree.map(lambda v: v.ravel()[0], (found.ending, found.end.residuals))
+    is_smooth = is_on_path(ending)
+    has_arrived = ~is_smooth & meets_tolerance(residuals, task.tol)
     return is_smooth | has_arrived, jnp.where(has_arrived, jnp.nan, 1).astype(task.tol.dtype)
