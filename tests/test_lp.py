@@ -34,6 +34,7 @@ def test_the_papers_bounds(seed):
     assert primal.upper_bound - dual.lower_bound < (dual_size + x @ x) / T
 
 
+@pytest.mark.slow
 def test_euler_on_a_sparse_matrix_is_31_and_32():
     (c, A, b), _, _ = standard_form(0)
     A = A * (np.abs(A) > 0.5)

@@ -193,6 +193,7 @@ def test_at_a_tie_the_solution_does_not_move_along_the_flat_face():
     assert_allclose(np.hstack(value), [0.5, 0.5, 0, 1], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [60, 500])
 def test_a_beams_deflection_is_in_proportion_to_its_load(size):
     problem = fo.Problem(

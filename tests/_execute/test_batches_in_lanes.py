@@ -75,6 +75,7 @@ def assert_as_alone(sols, solve, data):
             assert_allclose(together.x, alone.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_instance_gets_the_answer_of_its_run_alone_whatever_its_neighbours(kernels):
     data = mixed(45)
     sols = solve_all(data)
@@ -87,6 +88,7 @@ def test_each_instance_gets_the_answer_of_its_run_alone_whatever_its_neighbours(
     assert len(kernels) == 1
 
 
+@pytest.mark.slow
 def test_traced_batches_run_in_lanes_too(kernels):
     data = mixed(12)
     expected, grid = solve_all(data), jax.tree.map(lambda v: v.reshape(3, 4, *v.shape[1:]), data)
@@ -110,6 +112,7 @@ def nearest(p, radius):
     return fo.solve(BALL, np.zeros(3), args=(p, radius)).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_in_lanes_under_any_nesting(mode, kernels):
     points, radii = 2 + np.random.default_rng(0).random((5, 3)), np.array([1.0, 2.0])
@@ -125,6 +128,7 @@ def test_derivatives_in_lanes_under_any_nesting(mode, kernels):
     assert len(kernels) >= 2
 
 
+@pytest.mark.slow
 def test_bounds_may_change_which_of_them_are_infinite(kernels):
     targets = np.random.default_rng(0).normal(size=(9, 3))
     for pattern in [*np.ndindex(2, 2, 2), (0, 0, 1)]:
@@ -158,6 +162,7 @@ def test_other_flows_run_in_lanes(flow, kernels):
     assert_allclose(sols.x, solve_all(data).x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_newton_flow_runs_in_lanes(kernels):
     cases = [convex.random_case(seed, equality=False) for seed in range(9)]
     data = jax.tree.map(lambda *leaves: np.stack(leaves), *(case.data for case in cases))
@@ -168,6 +173,7 @@ def test_the_newton_flow_runs_in_lanes(kernels):
     assert_allclose(sols.x, [case.x for case in cases], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A batch on the GPU.*exported")
 def test_a_mapped_solve_exports_without_callbacks_and_bands_serve_accelerators(monkeypatch):
     def exported(platform):

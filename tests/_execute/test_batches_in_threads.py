@@ -116,6 +116,7 @@ def _misleading(*given):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["batch", "vmap", "flow"])
 def test_a_kernel_that_errs_cannot_give_a_success(way):
     with using_plan(Plan((Backend.THREADS,), target=GpuTarget(_misleading))):
@@ -128,6 +129,7 @@ def test_a_kernel_that_errs_cannot_give_a_success(way):
     assert_allclose(found.x[found.success], POINTS[found.success], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_if_the_launch_fails_vmap_serves_and_the_reason_is_told_once(untold):
     # On a CPU, XLA does not know the real launch.
     plan = Plan((Backend.THREADS, Backend.VMAP), target=GpuTarget())

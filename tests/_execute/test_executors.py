@@ -66,6 +66,7 @@ def test_damped_steps_are_sampled_along_straight_lines():
     assert_allclose(sampled, [steps[1], 0.75 * steps[1] + 0.25 * steps[2], steps[2]])
 
 
+@pytest.mark.slow
 def test_a_problem_moves_to_its_program_once(compilations):
     problem, compiled = fo.Problem(lambda x, a: jnp.cosh(x - a), bounds=(0, 9)), []
     for a in np.linspace(1, 2, 120):
@@ -141,6 +142,7 @@ def test_the_host_samples_many_times_in_a_step_and_one_in_many(quarters, more, m
     assert_allclose(path.objective, path.x**2 / 2)
 
 
+@pytest.mark.slow
 def test_stages_and_samples_are_kept_together():
     method = fo.MultiplierFlow(), fo.Staged()
     sol = convex.on_host(fo.solve(HS71.problem, HS71.x0, *method, save=[0, 1, 1, 3]))
@@ -148,6 +150,7 @@ def test_stages_and_samples_are_kept_together():
     assert_allclose(sol.trajectory.x, [HS71.x0, *sol.stages.x[[0, 0, 2]]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["compile", "jvp"])
 def test_a_small_program_takes_a_lane_and_no_later_branch_makes_it_pause(way, monkeypatch):
     def compiled(data):

@@ -67,6 +67,7 @@ SEGMENT = fo.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flow", "single_plans", "batch_plans"),
     [(None, SINGLE_PLANS, BATCH_PLANS), (fo.ExteriorFlow(), SINGLE_FLOW_PLANS, BATCH_FLOW_PLANS)],

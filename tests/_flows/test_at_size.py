@@ -56,6 +56,7 @@ def test_the_projected_path_by_sparse_stiff_steps():
     assert sol.steps < 2 * len(path.t)
 
 
+@pytest.mark.slow
 def test_stages_reach_the_solution_and_can_be_stopped_within_one():
     method = CHAIN, START, fo.ExteriorFlow(), fo.Staged()
     sol = fo.solve(*method)

@@ -132,6 +132,7 @@ def test_newton_first_integral(seed):
     assert_allclose(gradient[early], np.outer(np.exp(-path.t), gradient[0])[early], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("newton", "stepping"),
     [(False, None), (True, None), (True, fo.Damped())],
@@ -168,6 +169,7 @@ def test_worked_example():
     assert sol.t == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [None, diffrax.Tsit5(), diffrax.Kvaerno3(), diffrax.Euler()],

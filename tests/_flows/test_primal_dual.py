@@ -43,6 +43,7 @@ def test_a_warm_start_halves_the_steps():
     assert np.mean(halved) >= 0.9
 
 
+@pytest.mark.slow
 def test_the_residual_decays_exponentially_along_the_traced_flow():
     for seed in range(5):
         case, tight = random_case(seed), fo.Adaptive(rtol=1e-10)

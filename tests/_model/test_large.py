@@ -243,6 +243,7 @@ def test_linprog_and_minimize_with_sparse_matrices(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flow",
     [fo.ExteriorFlow(), fo.MaxMinFlow(10), fo.MultiplierFlow()],

@@ -220,6 +220,7 @@ def test_a_solution_at_zero_needs_no_scale(power, lower):
     assert sol.objective < 1e-9
 
 
+@pytest.mark.slow
 @executors
 def test_a_free_final_time(compile):
     problem = fo.Problem(

@@ -22,15 +22,18 @@ def test_planted_problems_singly():
     assert planted.is_reliable(total(planted.FAMILIES, 4))
 
 
+@pytest.mark.slow
 def test_planted_problems_in_a_batch():
     assert planted.is_reliable(total(["near_parallel", "conflict", "ray"], 100, in_batch=True))
 
 
+@pytest.mark.slow
 def test_no_false_verdict_in_float32():
     counts = total(["chain"], 12, dtype=np.float32) + total(["conflict"], 4, dtype=np.float32)
     assert not counts["false"] and counts["right"] >= 12
 
 
+@pytest.mark.slow
 def test_no_false_verdict_from_a_penalty_flow():
     flow, names = fo.ExteriorFlow(), ["near_parallel", "conflict", "ray"]
     counts = total(names, 4, flow=flow, max_steps=planted.FLOW_STEPS)

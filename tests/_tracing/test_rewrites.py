@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 
 
+@pytest.mark.slow
 def test_a_guarded_ratio():
     offsets = np.linspace(-0.3, 0.3, 7).round(1)
 
@@ -72,6 +73,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOOPS)
 def test_a_loop_that_indexes_by_its_counter_is_sparse(name, capsys):
     sol = fo.solve(LOOPS[name], np.zeros(N), verbose=True)
@@ -81,6 +83,7 @@ def test_a_loop_that_indexes_by_its_counter_is_sparse(name, capsys):
     assert int(entries.replace(",", "")) < 2 * N
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrapped",
     [

@@ -36,8 +36,11 @@ def path_pixels(shown):
 
 @pytest.fixture(scope="module")
 def shown():
-    options = {"args": (0.5,), "t1": 1.0, "limits": ((-3, 3), (-2, 2))}
-    return parts(fo.plot.explore(BOWL, make_flow, START, step=(-1, 1), power=(1, 3), **options))
+    options, figures = {"args": (0.5,), "t1": 1.0, "limits": ((-3, 3), (-2, 2))}, plt.get_fignums()
+    widget = fo.plot.explore(BOWL, make_flow, START, step=(-1, 1), power=(1, 3), **options)
+    # A notebook would show one of pyplot's figures a second time.
+    assert plt.get_fignums() == figures
+    return parts(widget)
 
 
 @pytest.mark.slow
@@ -66,7 +69,6 @@ def test_the_path_follows_the_start_and_leaves_no_trail(shown):
     above = path_pixels(shown)
     shown["x['b']"].value = -1.5
     assert path_pixels(shown)[:, 0].min() > above[:, 0].max()
-    assert not plt.get_fignums()
 
 
 @pytest.mark.slow

@@ -43,6 +43,7 @@ def test_no_rate_is_invented(error):
     assert fit_rate(np.arange(len(error)), error) is None
 
 
+@pytest.mark.slow
 def test_a_label_gives_the_rate_in_time_and_in_steps():
     bowl = fo.Problem(lambda x: x @ (np.array([0.5, 4]) * x) / 2)
     sol = fo.solve(bowl, [1.0, 1.0], fo.ExteriorFlow(), fo.Euler(0.2), save=True)

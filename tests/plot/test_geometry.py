@@ -53,6 +53,7 @@ def test_runs_in_space_over_the_whole_of_a_sphere():
     assert np.all(np.abs([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()]) > 2)
 
 
+@pytest.mark.slow
 def test_the_separatrices_of_a_turned_double_well():
     # The gradient flow of two wells, turned by 30°, has the turned axes as its manifolds.
     turn = np.array([[3**0.5, 1], [-1, 3**0.5]]) / 2

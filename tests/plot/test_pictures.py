@@ -222,6 +222,7 @@ def test_an_unstable_run_leaves_the_others_in_sight(runs):
         assert_allclose(labelled(ax, "stable"), stable.trajectory.x[:, :2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [None, "tight", "constrained"])
 @pytest.mark.parametrize("columns", [1, 3])
 def test_a_legend_covers_no_axes_and_stays_on_the_page(runs, layout, columns):
