@@ -4,6 +4,7 @@ import convex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from convex import GENERAL, ORIGIN, along, random_case, seeds
 from hypothesis import given
 from hypothesis import strategies as st
