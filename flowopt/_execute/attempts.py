@@ -124,7 +124,7 @@ def solve_lifted(
         """Make one more attempt, and decide whether another follows and where it starts."""
         outcome, rank, review, doubt = attempt(last.x, last.shares, last.steps)
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
-        work = {"steps": steps, "evaluations": outcome.trace.evaluations}
+        evaluations = outcome.trace.evaluations
         is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
         # Coming back to the same value from the other side shows that the kink is held there.
         rise, level = rank[0] - last.doubted, xp.abs(rank[0])
@@ -138,6 +138,7 @@ def solve_lifted(
         falls_back = was_cut_short(ending) & (last.made > 0) & ~is_better(rank, last.rank, tol)
         outcome, rank = choose(falls_back, (last.outcome, last.rank), (outcome, rank))
         refuted = last.refuted + is_refuted
+        trace = outcome.trace._replace(steps=steps, evaluations=evaluations)
         return _Attempts(
             last.made + 1,
             refuted,
@@ -147,7 +148,7 @@ def solve_lifted(
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),
-            outcome._replace(ending=ending, trace=outcome.trace._replace(**work)),
+            outcome._replace(ending=ending, trace=trace),
         )
 
     none, blank = int32(0), None

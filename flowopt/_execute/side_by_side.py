@@ -239,7 +239,7 @@ def _jvp_rule(
         new = dict(zip(varied, values, strict=True))
         return _by_xla(*(new.get(k, old) for k, old in enumerate(primals)), **params)
 
-    return jax.jvp(of_varied, *([part[k] for k in varied] for part in (primals, tangents)))
+    return jax.jvp(of_varied, [primals[k] for k in varied], [tangents[k] for k in varied])
 
 
 def _lower(
