@@ -22,6 +22,7 @@ from ._model.modes import make_differentiable
 from ._model.problem import Problem
 from ._model.rescaling import flat_scale
 from ._solution import Constraints, Multipliers, Solution
+from ._termination.display import marked_variables
 from ._tracing.arguments import Key, join, split
 from ._tracing.building import with_build_settings
 from ._tracing.work import jacfwd_in_blocks
@@ -33,8 +34,6 @@ _NEAR = 1e-3
 _SAME_NORM = 1e-2
 # The factorisations hold about this many copies of the Jacobians.
 _COPIES = 4
-# A warning names this many parameters.
-_MOST_NAMED = 6
 
 
 class _Estimate(NamedTuple):
@@ -257,20 +256,9 @@ def _report(found: _Estimate, sol: Solution) -> None:
     )
     marks = np.asarray(found.is_undetermined).reshape(success.size, -1)
     if marks.any():
+        one = jax.tree.map(lambda leaf: leaf[0], sol.x) if success.ndim else sol.x
         warn(
             marks.any(axis=1),
-            f"The data do not determine {_list_names(sol.x, success.ndim, marks.sum(axis=0))}",
+            f"The data do not determine {marked_variables(one, marks.sum(axis=0))}",
             "the variance is inf. Fix a parameter, add a constraint, or add data.",
         )
-
-
-def _list_names(x: PyTree, batch_axes: int, marks: np.ndarray) -> str:
-    """Name the marked entries of the flattened variables."""
-    names = [
-        f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-        for path, leaf in jax.tree.leaves_with_path(x)
-        for index in np.ndindex(np.shape(leaf)[batch_axes:])
-    ]
-    chosen = [name for name, mark in zip(names, marks, strict=True) if mark]
-    more = len(chosen) - _MOST_NAMED
-    return ", ".join(chosen[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)

@@ -8,7 +8,9 @@ import jax
 
 from .._checks import is_traced
 from .._devices import on_cpu, require_own_process, single_solve_device
+from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
+from .._model.model import build_model
 from .._solution import Solution
 from .._tracing.arguments import Key, join, shapes, split
 from . import compiling, single
@@ -70,15 +72,17 @@ def _search_unless_traced(
     key, dynamic = split((request := without_derivatives(request),))
     if is_traced(dynamic):
         return None
-    stats = request_stats(request, sum(leaf.size for leaf in jax.tree.leaves(request.x0)))
+    model, x = build_model(request.problem, request.x0, request.args)
+    # Only a traced search finds out which kinks a derivative must lift.
+    if (kinks := kinks_of(model)) is not None and kinks.size:
+        return None
+    stats = request_stats(request, x.size)
     context = request.context._replace(compile=compile)
     planner = Planner(history_of(key, shapes(dynamic), stats), context)
     try:
-        found = search_on_host(request, watch, planner) if planner.plan().on_host else None
+        return search_on_host(request, watch, planner) if planner.plan().on_host else None
     except compiling.CapturedTracer:
         return None
-    # Only a traced search finds out which kinks a derivative must lift.
-    return found if found is not None and found.outcome.lifted is None else None
 
 
 def _plan_with_cache(planner: Planner, on_host: Plan, key: Key, dynamic: list[Any]) -> Plan:

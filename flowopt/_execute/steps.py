@@ -24,7 +24,7 @@ from .report import Trace, read_trace
 from .side_by_side import side_by_side
 from .task import Task
 
-# Forward passes for this many numbers take about as long as the one reversed pass.
+# Each number costs a forward pass, so beyond this many the one reversed pass is worth compiling.
 _FEW_INPUTS = 16
 
 # A trace, or with each direction the pair of the result so far and its derivative.
