@@ -18,10 +18,13 @@ from .timing import best_time, in_new_process, peak_gigabytes, print_setting, pr
 
 jax.config.update("jax_enable_x64", True)
 _FEW, _MANY = 36, 512
+# The time by which the runs have converged.
+_END = 30.0
 _WAYS: dict[str, dict[str, Any]] = {
     "no": {},
     "`save=True`": {"save": True},
     "and `max_steps=10**6`": {"save": True, "max_steps": 10**6},
+    "200 given times": {"save": np.linspace(0, _END, 200)},
 }
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend import xp
 from .._checks import is_traced, require, require_count, require_instance, require_positive
 from .._execute.choice import execute
 from .._execute.planner import ambient_context
@@ -333,4 +334,4 @@ def _read_times(
     require("save", times, wanted, lambda t: (t >= 0) & (t[1:] >= t[:-1]).all(), scalar=False)
     if t1 is not None and not is_traced((t1, times)) and times[-1] > t1 * (1 + 1e-6):
         raise ValueError(f"`save` goes on to {times[-1]:g}, past `t1` = {t1:g}. Leave `t1` out.")
-    return times, times[-1] if t1 is None else t1
+    return (times, times[-1]) if t1 is None else (xp.minimum(times, t1), t1)

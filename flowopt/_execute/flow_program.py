@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from .._model.traced import TracedFunctions
 from .._stepping.base import Progress, View
 from .._stepping.recorder import join_tables, split_tables
 from .._stepping.run import Observation, StepSummary
+from .._stepping.saving import sample_end
 from .._tracing.arguments import split
 from . import compiling
 from .native import compile_by_plan, host_arrays
@@ -57,31 +58,26 @@ class FlowInputs(NamedTuple):
 
     def without(self, duties: "HostDuties") -> "FlowInputs":
         """Return the inputs of the program that leaves these duties to the host."""
-        capacity, times = 0 if duties.records else self.request.capacity, self.request.times
-        times = times[:1] if duties.samples and times is not None else times
-        request = dataclasses.replace(self.request, capacity=capacity, times=times)
-        return self._replace(request=request)
+        capacity = 0 if duties.records else self.request.capacity
+        return self._replace(request=dataclasses.replace(self.request, capacity=capacity))
 
 
 class HostDuties(NamedTuple):
-    """What the program leaves to the host, so as to compile sooner.
+    """What the program leaves to the host.
 
     Attributes:
         tests: The stopping tests, which would double the program.
-        records: The steps of a large model. XLA would copy their table at each pause, which takes
-            longer than a step.
-        samples: The points at given times, each of which would lengthen a lane's program.
+        records: The steps of a model that is too large for a lane. XLA would fill the whole of
+            their table, where the host touches only the rows of the steps that are taken.
     """
 
     tests: bool = False
     records: bool = False
-    samples: bool = False
 
     @classmethod
-    def of(cls, inputs: FlowInputs, in_lane: bool) -> "HostDuties":
+    def of(cls, inputs: FlowInputs) -> "HostDuties":
         """Return the duties apart from the tests."""
-        request, is_large = inputs.request, inputs.x.size > MAX_DENSE_FLOW_SIZE
-        return cls(False, request.records and is_large, in_lane and request.times is not None)
+        return cls(records=inputs.request.records and inputs.x.size > MAX_DENSE_FLOW_SIZE)
 
 
 class Pause(NamedTuple):
@@ -89,15 +85,13 @@ class Pause(NamedTuple):
 
     Attributes:
         end: The last step's summary, and the trace without its records.
-        saved: That step as it is to be recorded.
-        sample: Its time, and the point at the time that was asked for if the run has passed that.
+        saved: That step, if the host is to record it.
         news: The steps, the ending, and whether the host must test the last step.
     """
 
     now: Progress[PyTree]
     end: tuple[StepSummary | None, Trace]
     saved: Observation | None
-    sample: tuple[Array, Observation | None] | None
     news: Array
 
 
@@ -110,24 +104,26 @@ class FlowProgram:
     """
 
     def __init__(self, inputs: FlowInputs, plan: Plan) -> None:
-        request, duties = inputs.request, HostDuties.of(inputs, in_lane=True)
+        request, duties = inputs.request, HostDuties.of(inputs)
+        start = compiling.Program(_start, inputs := inputs.without(duties)).outputs
+        state = split_tables(start)[0]
         tests = plan.tests_on_host and request.traits.follows_flow and request.t1 is None
-        start, _ = split_tables(compiling.Program(_start, inputs.without(duties)).outputs)
-        tests &= _count_numbers(start) <= _LARGEST_STATE
+        self.duties = duties._replace(tests=tests and _count_numbers(state) <= _LARGEST_STATE)
+        fixed = inputs, self.duties
+        program = compiling.Program(_advance, *fixed, zeros(start), int32(0))
+        if program.is_traced:
+            raise compiling.CapturedTracer
+        self.shapes: Pause = program.outputs
         self.kernel: Kernel | None = None
         if plan.backends[0] is Backend.LANES:
-            self._trace(inputs, duties._replace(tests=tests))
-            fixed, state = (inputs.without(duties), self.duties), pack(zeros(start))
-            program = compiling.Program(_advance_packed, *fixed, *state, *_no_goal(inputs))
+            program = compiling.Program(_advance_packed, *fixed, *pack(zeros(state)), int32(0))
             code = compile_by_plan(plan, program.jaxpr, shared=len(split(fixed)[1])).code
             self.kernel = code if isinstance(code, Kernel) else None
-        if self.kernel is None:
-            self._trace(inputs, HostDuties.of(inputs, in_lane=False)._replace(tests=tests))
 
     def bind(
         self, inputs: FlowInputs, tables: Sequence[Array | np.ndarray]
     ) -> Callable[..., list[np.ndarray]]:
-        """Return `_advance_packed` as a function of the state and the goal.
+        """Return `_advance_packed` as a function of the state and the step at which to pause.
 
         Its first call adds rows to these `tables`, and each later one to those of the last.
         """
@@ -148,19 +144,10 @@ class FlowProgram:
 
         return run
 
-    def _trace(self, inputs: FlowInputs, duties: HostDuties) -> None:
-        """Trace `_advance`, and store the `duties` and the shapes of its outputs."""
-        inputs = inputs.without(duties)
-        start = zeros(compiling.Program(_start, inputs).outputs)
-        program = compiling.Program(_advance, inputs, duties, start, *_no_goal(inputs))
-        if program.is_traced:
-            raise compiling.CapturedTracer
-        self.duties, self.shapes = duties, program.outputs
-
 
 def state_size(inputs: FlowInputs) -> int:
     """Count the numbers in the state that the stepper advances."""
-    bare = inputs.without(HostDuties.of(inputs, in_lane=True))
+    bare = inputs.without(HostDuties.of(inputs))
     return _count_numbers(compiling.Program(_start, bare).outputs.y)
 
 
@@ -168,46 +155,30 @@ def _count_numbers(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def _no_goal(inputs: FlowInputs) -> tuple[Array, Array]:
-    """Return stand-ins for the step at which to pause, and for the time to sample."""
-    return int32(0), cast(Array, np.zeros(1, inputs.x.dtype))
-
-
 def _start(inputs: FlowInputs) -> Progress[PyTree]:
     return inputs.task().start()
 
 
-def _advance(
-    inputs: FlowInputs, duties: HostDuties, now: Progress[State], pause: Array, times: Array
-) -> Pause:
-    """Advance the run until it has taken at most `pause` steps, or start it if that is 0.
-
-    `times` holds the one time at which the host next wants a sample.
-    """
+def _advance(inputs: FlowInputs, duties: HostDuties, now: Progress[State], pause: Array) -> Pause:
+    """Advance the run until it has taken at most `pause` steps, or start it if that is 0."""
     task, summary = inputs.task(), None
     if duties.tests:
         shapes = jax.eval_shape(task.run(now.clock).summarise, now.t, now.y, now.y.x, now.y.x)
         summary = jax.tree.map(jnp.zeros_like, shapes)
-
-    def with_requests(now: Progress[State]) -> Progress[State]:
-        if duties.samples and now.sampler is not None:
-            now = now._replace(sampler=dataclasses.replace(now.sampler, times=times))
-        return now._replace(summary=summary)
-
     now = cond(
         pause == 0,
-        lambda: with_requests(compiling.inline(_start, inputs)),
-        lambda: task.advance(with_requests(now), pause),
+        lambda: compiling.inline(_start, inputs)._replace(summary=summary),
+        lambda: task.advance(now._replace(summary=summary), pause),
     )
-    run, trace = task.run(now.clock), read_trace(task, now._replace(recorder=None, crossings=None))
+    run = task.run(now.clock)
+    now = sample_end(task.stepper, run, now)
+    trace = read_trace(task, now._replace(recorder=None, sampler=None, crossings=None))
     trace = trace._replace(end=trace.end._replace(residuals=None))  # type: ignore[arg-type]
-    sample = None if trace.sampled is None else jax.tree.map(lambda v: v[0], trace.sampled[0])
     is_due = False if now.summary is None else run.needs_check(now.summary)
     return Pause(
         now._replace(summary=None),
         (now.summary, trace),
         task.observe(now, View.SAVED) if duties.records else None,
-        (now.t, sample) if duties.samples else None,
         jnp.array([now.steps, now.ending, is_due], np.int32),
     )
 
@@ -218,7 +189,6 @@ def _advance_packed(
     floats: Array,
     others: Array,
     pause: Array,
-    times: Array,
     *tables: Array,
 ) -> list[Array]:
     """Do the work of `_advance`, on vectors in place of pytrees. The first outputs are the tables.
@@ -228,6 +198,6 @@ def _advance_packed(
     shapes, blanks = split_tables(compiling.Program(_start, inputs).outputs)
     tables = tables or tuple(blank_table(len(v), v.shape[1], v.dtype) for v in blanks)
     now = join_tables(unpack(shapes, (floats, others)), tables)
-    now, end, *rows, news = compiling.inline(_advance, inputs, duties, now, pause, times)
-    (now, written), rows = split_tables(now), [jnp.asarray(flatten(v, floats.dtype)) for v in rows]
-    return [*written, *pack(now), *pack(end), *rows, news]
+    now, end, saved, news = compiling.inline(_advance, inputs, duties, now, pause)
+    now, written = split_tables(now)
+    return [*written, *pack(now), *pack(end), jnp.asarray(flatten(saved, floats.dtype)), news]

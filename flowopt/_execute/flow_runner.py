@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from .._backend import Array
-from .._model.layout import Layout, PyTree
 from .._stepping.base import Progress
 from .._stepping.integration import apply_toggle, takes_stiff_steps
 from .._stepping.recorder import Recorder, join_tables, split_tables
@@ -44,14 +43,10 @@ class FlowRunner:
             planner.learn(state_size=state_size(self._inputs))
         self._tables: list[np.ndarray] = []
         self._adopt(planner.plan())
-        duties, shapes = self._program.duties, self._program.shapes
-        self.now, self._no_time = zeros(self._state_shapes), np.zeros(1, task.model.dtype)
+        self.now = zeros(self._state_shapes)
         self._recorder: Recorder | None = None
-        times = task.saving.times if duties.samples else None
-        self._samples = None if times is None else _Samples(cast(np.ndarray, times), shapes.sample)
-        if duties.records:
-            first = zeros(shapes.saved)
-            self._recorder = Recorder.start(first, task.saving.capacity, task.model.dtype)
+        if (saved := self._program.shapes.saved) is not None:
+            self._recorder = Recorder.blank(zeros(saved), task.saving.capacity, task.model.dtype)
         self._was_slow = False
         self._call(0)
 
@@ -79,9 +74,9 @@ class FlowRunner:
         )
 
     def trace(self) -> Trace:
-        sampled = self._samples.read() if self._samples else self._trace.sampled
         now = join_tables(self.now, self._tables)
         recorded, crossings = close_records(now._replace(recorder=self._recorder or now.recorder))
+        sampled = now.sampler and now.sampler.close()
         return self._trace._replace(recorded=recorded, crossings=crossings, sampled=sampled)
 
     @property
@@ -104,64 +99,21 @@ class FlowRunner:
         It may return sooner, to keep a piece of work short. A `pause` of 0 starts the run.
         Return whether the host must apply the stopping tests to the last step.
         """
-        recorder, samples, state = self._recorder, self._samples, pack(self.now)
-        steps = int(self.now.steps) if pause else -1
-        deadline, calls = time.perf_counter() + PIECE_SECONDS, 0
+        recorder, state = self._recorder, pack(self.now)
+        steps, deadline = int(self.now.steps) if pause else -1, time.perf_counter() + PIECE_SECONDS
         while True:
             stop = min(recorder.next_wanted(steps), pause) if recorder else pause
-            stop = min(steps + samples.stride, stop) if samples else stop
-            times = samples.wanted if samples else self._no_time
-            outputs = self._run(*state, np.int32(stop), times)
-            *after, floats, others, entry, sample, news = outputs[len(self._tables) :]
-            calls += 1
-            if samples and not samples.take(sample):
-                continue
+            outputs = self._run(*state, np.int32(stop))
+            *after, floats, others, saved, news = outputs[len(self._tables) :]
             reached, ending, is_due = news.tolist()
             has_moved, steps, state = reached > steps, reached, cast("list[Array]", after)
             if recorder and has_moved:
-                recorder = recorder.write_row(steps, cast(Array, entry))
-            if is_due or ending != Ending.RUNNING or steps >= pause or not (recorder or samples):
+                recorder = recorder.write_row(steps, cast(Array, saved))
+                self._planner.spend(_RECORD_EFFORT)
+            is_over = is_due or ending != Ending.RUNNING or steps >= pause
+            if is_over or not recorder or time.perf_counter() > deadline:
                 break
-            if time.perf_counter() > deadline:
-                break
-        self._planner.spend(calls * _RECORD_EFFORT * bool(recorder or samples))
         self.now, self._recorder = unpack(self._state_shapes, state), recorder
         self._tables = outputs[: len(self._tables)]
         self._summary, self._trace = unpack(self._program.shapes.end, (floats, others))
         return is_due and has_moved
-
-
-class _Samples:
-    """The points at given times. A call yields one, and is repeated if it has passed more.
-
-    Attributes:
-        stride: The steps in the next call, which seek to pass one of the times.
-    """
-
-    def __init__(self, times: np.ndarray, shapes: PyTree) -> None:
-        self._times, self._layout, self._rows, self.stride = (
-            times,
-            Layout.of(shapes),
-            list[np.ndarray](),
-            1,
-        )
-
-    @property
-    def wanted(self) -> np.ndarray:
-        return self._times[[min(len(self._rows), len(self._times) - 1)]]
-
-    def take(self, sample: np.ndarray) -> bool:
-        """Store the sample if the call has passed its time, and adjust `stride`.
-
-        Return false if it passed further times too, so that it must be repeated for those.
-        """
-        passed = self._times[len(self._rows) :].searchsorted(sample[0], "right")
-        if passed:
-            self._rows.append(sample)
-        if passed != 1:
-            self.stride = max(self.stride // 2, 1) if passed else min(2 * self.stride, 2**30)
-        return passed <= 1
-
-    def read(self) -> tuple[Observation, np.ndarray]:
-        rows = np.array(self._rows, self._times.dtype).reshape(-1, self._layout.size)
-        return self._layout.unflatten(cast(Array, rows))[1], np.asarray(len(rows))

@@ -18,7 +18,7 @@ from .._stepping.recorder import Record
 from .._stepping.run import Observation
 from .answers import in_user_units
 
-Kind = Literal["steps", "stages", "crossings"]
+Kind = Literal["steps", "samples", "stages", "crossings"]
 
 
 @jax.tree_util.register_dataclass
@@ -29,24 +29,37 @@ class UnreadPath:
     Attributes:
         model: Only as much of the model as converts a point to the user's units and structure.
         shares: Where the values between the saved steps lie within them.
+        most: The number of given times, if the record is of samples.
     """
 
     record: Record
     model: Model
     kind: Kind = dataclasses.field(metadata={"static": True})
     shares: tuple[float, ...] = dataclasses.field(metadata={"static": True})
+    most: int | None = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, record: Record, model: Model, kind: Kind, shares: tuple[float, ...] = ()) -> Self:
+    def of(
+        cls,
+        record: Record,
+        model: Model,
+        kind: Kind,
+        shares: tuple[float, ...] = (),
+        most: int | None = None,
+    ) -> Self:
         unused = ["functions", "start", "unit", *["limits"] * (model.scaling is None)]
         dropped: dict[str, Any] = dict.fromkeys(unused)
-        return cls(record, dataclasses.replace(model, **dropped), kind, shares)
+        return cls(record, dataclasses.replace(model, **dropped), kind, shares, most)
 
     def read(self) -> Trajectory:
-        """Return the trajectory, or a batch of them. The start is no stage or crossing."""
-        points, steps, length = self.record.read(first=int(self.kind != "steps"))
-        fields = path_fields(*self._unscale(points), length)
-        if self.kind == "crossings":
+        """Return the trajectory, or a batch of them.
+
+        The record's first entry is no stage or crossing. Its last is no sample, but pads them.
+        """
+        first = int(self.kind in ("stages", "crossings"))
+        points, steps, length = self.record.read(first, self.most)
+        fields = path_fields(*self._unscale(points), length - (self.kind == "samples"))
+        if self.kind in ("samples", "crossings"):
             return Trajectory(**fields)
         if self.kind == "stages":
             assert points.work is not None

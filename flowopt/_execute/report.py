@@ -1,21 +1,20 @@
 """Judging the end of a run, and making its solution."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import TRUE, Array, choose, if_needed, int32, map_and_stack, only_if, xp
+from .._backend import TRUE, Array, choose, if_needed, int32, only_if, xp
 from .._interpolation import InteriorShares
 from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
 from .._model.perturbation import PERTURBATION, two_sided_move
-from .._solution import Solution, Trajectory
-from .._stepping.base import Progress, View, Y
+from .._solution import Solution
+from .._stepping.base import Progress, Y
 from .._stepping.recorder import Record
 from .._stepping.run import Observation
-from .._stepping.saving import observe_point
+from .._stepping.saving import close_samples
 from .._termination.certificate import find_certificate, normalise_certificate
 from .._termination.diagnosis import has_faded, holds_nan, mark_nonfinite_constraints
 from .._termination.estimates import multipliers_and_residuals
@@ -23,7 +22,7 @@ from .._termination.optimality import meets_tolerance
 from .._termination.point import is_too_coarse
 from .._termination.status import Ending, Status, first_ending
 from .answers import constraint_fields, renormalise_certificate
-from .paths import UnreadPath, path_fields, user_fields
+from .paths import UnreadPath, user_fields
 from .request import Request
 from .task import Task
 
@@ -33,7 +32,7 @@ class Trace(NamedTuple):
 
     Attributes:
         recorded: The saved steps.
-        sampled: The points at given times, and their number.
+        sampled: The points at given times, followed by the end.
         breach: The condition that a given schedule has broken, as a `Breach`.
         crossings: Each event's record.
         shares: Where the values between the saved points lie within their steps.
@@ -43,7 +42,7 @@ class Trace(NamedTuple):
     ending: Array
     steps: Array
     recorded: Record | None
-    sampled: tuple[Observation, Array] | None
+    sampled: Record | None
     best: Observation | None
     was_feasible: Array
     breach: Array | None
@@ -95,13 +94,9 @@ def close_records(now: Progress[Y]) -> tuple[Record | None, dict[str, Record]]:
 
 def read_trace(task: Task, now: Progress[Y]) -> Trace:
     """Return what a run leaves, if it ends now."""
-    run, dtype, sampled = task.run(now.clock), task.model.dtype, None
+    run, dtype = task.run(now.clock), task.model.dtype
     evaluations = xp.asarray(task.stepper.count_evaluations(run, now) + task.spent).astype(dtype)
-    if now.sampler is not None:
-        times, ys, length = now.sampler.read(now.t, (now.y, evaluations))
-        observe = functools.partial(observe_point, task.stepper, run, view=View.INTERPOLATED)
-        points = map_and_stack(lambda at: observe(*at), (times, ys), now.t)
-        sampled = points, length.astype(dtype)
+    sampled = close_samples(task.stepper, run, now)
     counts = now.ending, task.spent + now.steps, now.was_feasible
     ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
     best = task.stepper.observe_best(run, now)
@@ -190,8 +185,10 @@ def _is_not_finite(ending: Array) -> Array:
 def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
     """Return an outcome as the user's `Solution`, whose records are yet for `read_paths`."""
     trace, end, ending, *_ = outcome
-    trajectory: Any = trace.sampled and Trajectory(**path_fields(model, *trace.sampled))
+    trajectory: Any = None
     stages: Any = None
+    if trace.sampled is not None and request.times is not None:
+        trajectory = UnreadPath.of(trace.sampled, model, "samples", most=len(request.times))
     if trace.recorded is not None and request.save_steps:
         trajectory = UnreadPath.of(trace.recorded, model, "steps", tuple(trace.shares))
     if trace.recorded is not None and request.keep_stages:

@@ -39,7 +39,7 @@ class Task(NamedTuple):
 
     Attributes:
         spent: The part of `max_steps` that earlier runs of the same solve have used.
-        may_pause_early, t0, events: As in `Run`.
+        may_pause_early, t0, events, times: As in `Run`.
     """
 
     model: Model
@@ -55,6 +55,7 @@ class Task(NamedTuple):
     may_pause_early: bool = False
     t0: Array | None = None
     events: tuple[BoundEvent, ...] = ()
+    times: Array | None = None
 
     def start(self, differentiable: bool = False) -> Progress[Any]:
         run = self.run(Clock.endless(self.tol), differentiable)
@@ -75,9 +76,8 @@ class Task(NamedTuple):
     def run(self, clock: Clock, differentiable: bool = False) -> Run:
         """Return the `Run` that the stepper's methods take, with this clock. No step is taken."""
         kind = self.t1 is None, differentiable, self.may_pause_early
-        return Run(
-            self.model, self.flow, self.x, self.tol, clock, None, *kind, self.t0, self.events
-        )
+        asked = self.t0, self.events, self.times
+        return Run(self.model, self.flow, self.x, self.tol, clock, None, *kind, *asked)
 
     def should_switch_to_exact_hessian(
         self, steps: int, elapsed: float, seconds_left: float
@@ -120,8 +120,6 @@ def prepare(
     flow, stepping = jax.tree.map(cast, (request.flow, request.stepping))
     stepper = dataclasses.replace(request, flow=flow, stepping=stepping).stepper(x.size)
     tol, t0, t1, times = jax.tree.map(number, (request.tol, request.t0, request.t1, request.times))
-    if t1 is not None and times is not None:
-        times = xp.minimum(times, t1)
     if request.traits.is_default_solver:
         hessian = hessian or flow._traits.hessian
         functions = first_order.prepare_derivatives(
@@ -148,10 +146,11 @@ def prepare(
     room = _BUFFER_NUMBERS // (2 * (x.size + model.count + model.limits.size))
     capacity, crossings = (max(min(n, room), 3) for n in (request.capacity, request.crossings))
     capacity = capacity if request.records and request.capacity else 0
-    saving = Saving(capacity, times, request.save_steps, crossings)
+    saving = Saving(capacity, request.save_steps, crossings)
     events = tuple(BoundEvent(*item, request.args) for item in request.events.items())
     limits = request.max_steps, spent
-    return Task(model, flow, stepper, x, warm, tol, t1, saving, *limits, t0=t0, events=events)
+    task = Task(model, flow, stepper, x, warm, tol, t1, saving, *limits)
+    return task._replace(t0=t0, events=events, times=times)
 
 
 def require_affordable_method(request: Request, model: Model) -> None:

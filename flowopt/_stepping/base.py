@@ -18,8 +18,9 @@ from .._model.model import Duals
 from .._model.problem import Problem
 from .._termination.status import Ending
 from .clock import Clock, set_clock
-from .recorder import Recorder, Sampler
+from .recorder import Recorder
 from .run import Between, Observation, Run, StepSummary
+from .sampler import Sampler
 
 # The state that a stepper advances.
 Y = TypeVar("Y")
@@ -45,13 +46,11 @@ class Saving(NamedTuple):
 
     Attributes:
         capacity: The most steps in its record.
-        times: Those at which it keeps its state.
         keeps_between: Whether each step also leaves its values at some interior times.
         crossings: The most crossings that are kept of each event.
     """
 
     capacity: int = 0
-    times: Array | None = None
     keeps_between: bool = False
     crossings: int = 0
 
@@ -70,7 +69,7 @@ class Progress(NamedTuple, Generic[Y]):
     Attributes:
         attempts: The steps, counting those that were rejected.
         memory: What the stepper keeps beside `y`, such as the next step size.
-        recorder, sampler: They are shown each accepted step, and each step's dense output.
+        recorder, sampler: The records of the accepted steps, and of the run's given `times`.
         summary: Of the last step, if the stopping tests are left to the host.
         was_feasible: Whether any point so far was feasible.
         between: The interior values of the last step, if they are kept.

@@ -7,7 +7,7 @@ from typing import Any, Protocol, cast
 import jax
 import numpy as np
 
-from .._backend import Array, T, cond, int32, is_jax, map_and_stack, put_row, xp
+from .._backend import Array, T, int32, is_jax, map_and_stack, put_row, xp
 from .._compiler import blank_table
 from .._model.layout import Layout, PyTree, flatten
 from .run import Observation
@@ -41,11 +41,17 @@ class Recorder:
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
+    def blank(cls, like: PyTree, capacity: int, dtype: np.dtype) -> "Recorder":
+        """Return a recorder with no row written, for entries with the structure of `like`."""
+        layout = Layout.of(like)
+        shape, is_traced = ((capacity | 1) + 1, layout.size), is_jax(jax.tree.leaves(like))
+        rows = blank_table(*shape, dtype) if is_traced else cast(Array, np.empty(shape, dtype))
+        return cls(rows, int32(1), layout)
+
+    @classmethod
     def start(cls, first: Observation, capacity: int, dtype: np.dtype) -> "Recorder":
-        row = flatten(first, dtype)
-        shape = (capacity | 1) + 1, row.size
-        rows = blank_table(*shape, dtype) if is_jax(row) else cast(Array, np.empty(shape, dtype))
-        return cls(put_row(rows, 0, row), int32(1), Layout.of(first))
+        blank = cls.blank(first, capacity, dtype)
+        return dataclasses.replace(blank, rows=put_row(blank.rows, 0, flatten(first, dtype)))
 
     @property
     def _capacity(self) -> int:
@@ -87,10 +93,11 @@ class Record:
     counts: Array
     layout: Layout = dataclasses.field(metadata={"static": True})
 
-    def read(self, first: int = 0) -> tuple[Observation, Array, Array]:
+    def read(self, first: int = 0, most: int | None = None) -> tuple[Observation, Array, Array]:
         """Return the points in order from the `first` on, their steps, and their number.
 
         They are padded with the last: in NumPy to the longest of a batch, and in JAX to the table.
+        No more than `most` are returned.
         """
         capacity, counts = self.rows.shape[-2] - 1, self.counts.astype(np.int32)
         stride, strides, rest = (counts[..., k : k + 1] for k in range(3))
@@ -103,7 +110,7 @@ class Record:
         # A batch keeps one point even if it has none.
         least = first + (length.ndim > 1)
         end = capacity + 1 if is_jax(length) else int(np.max(length, initial=least))
-        i = np.arange(first, end, dtype=np.int32)
+        i = np.arange(first, end, dtype=np.int32)[:most]
         is_last = i >= length - 1
         step = xp.where(
             is_last, on_stride + rest, stride * i - half * xp.clip(i - early, 0, middle)
@@ -119,8 +126,8 @@ class Record:
         # A spare row must follow the last. JAX compiles a slice for each length, so those are few.
         return dataclasses.replace(self, rows=self.rows[..., : 2 ** (last + 1).bit_length(), :])
 
-    def map(self, function: Callable[[Observation], Observation]) -> "Record":
-        """Apply a function to each point of one run."""
+    def map(self, function: Callable[[PyTree], Observation]) -> "Record":
+        """Apply a function to each entry of one run."""
         rows, (stride, strides, _) = self.rows, self.counts.astype(np.int32)
         last = xp.where(stride > 1, len(rows) - 1, strides)
         # Copies of the last row take the place of those that were never written.
@@ -151,39 +158,3 @@ def _map_tables(function: Callable[[Array], Any], tree: T) -> T:
         return dataclasses.replace(node, rows=function(node.rows)) if has_table(node) else node
 
     return jax.tree.map(apply, tree, is_leaf=has_table)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass
-class Sampler:
-    """A record of the solver's dense output at given times."""
-
-    times: Array
-    rows: Array
-    layout: Layout = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def start(cls, times: Array, y0: PyTree) -> "Sampler":
-        row = flatten(y0, times.dtype)
-        return cls(times, xp.broadcast_to(row, (len(times), row.size)), Layout.of(y0))
-
-    def write(self, keep: Array, path: DenseOutput) -> "Sampler":
-        """Add the states at the times within a step, if the step is to be kept."""
-        due = keep & (self.times > path.t0) & (self.times <= path.t1)
-
-        def row(t: Array) -> Array:
-            return flatten(path.evaluate(t), t.dtype)
-
-        def fill() -> Array:
-            times = xp.clip(self.times, path.t0, path.t1)
-            rows = jax.vmap(row)(times) if is_jax(times) else np.stack([row(t) for t in times])
-            return xp.where(due[:, None], rows, self.rows)
-
-        return Sampler(self.times, cond(xp.any(due), fill, lambda: self.rows), self.layout)
-
-    def read(self, t: Array, y: PyTree) -> tuple[Array, PyTree, Array]:
-        """Return the times and states so far, padded with the end `(t, y)`, and their number."""
-        reached = self.times <= t
-        rows = xp.where(reached[:, None], self.rows, flatten(y, t.dtype)[None])
-        count = xp.sum(reached).astype(np.int32)
-        return xp.where(reached, self.times, t), self.layout.unflatten(rows), count

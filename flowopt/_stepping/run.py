@@ -94,6 +94,7 @@ class Run:
         differentiable: Whether derivatives are being taken through the steps.
         may_pause_early: Whether the host resumes the run, so that it may pause before it must.
         t0: The first time, unless that is zero.
+        times: Those at which the path is saved.
     """
 
     model: Model
@@ -107,6 +108,7 @@ class Run:
     may_pause_early: bool = dataclasses.field(default=False, metadata={"static": True})
     t0: Array | None = None
     events: tuple[BoundEvent, ...] = ()
+    times: Array | None = None
 
     @property
     def first_time(self) -> Array:

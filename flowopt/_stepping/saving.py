@@ -1,7 +1,6 @@
 """What a run keeps of each accepted step: the step itself, given times, and events' crossings."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,16 @@ import numpy as np
 
 from .._backend import FALSE, Array, choose, if_needed, int32, xp
 from .._flows.base import State
-from .._model.layout import PyTree
 from .._termination.estimates import kkt_error
 from .._termination.status import Ending, first_ending
 from .base import Crossings, Progress, Saving, Stepper, View, Y
 from .events import StepPath
-from .recorder import DenseOutput, Recorder, Sampler
+from .recorder import DenseOutput, Record, Recorder
 from .run import Observation, Run
+from .sampler import Sampler
+
+# A time, the state at that time, and the count of evaluations up to it.
+Sample = tuple[Array, Y, Array]
 
 
 def first_progress(
@@ -24,8 +26,9 @@ def first_progress(
     """Return a run that is in the state `y` at its first time."""
     t, none = run.first_time, int32(0)
     now = Progress(t, y, none, none, ending, run.clock, was_feasible=is_feasible)
-    if saving.times is not None:
-        now = now._replace(sampler=Sampler.start(saving.times, (y, xp.zeros_like(t))))
+    if run.times is not None:
+        like = _sampled_entry(stepper, run, (t, y, t), run.differentiable)
+        now = now._replace(sampler=Sampler.start(run.times, like, run.differentiable))
     if not (saving.capacity or saving.keeps_between or run.events):
         return now
     first = observe_saved(stepper, run, now)
@@ -52,17 +55,18 @@ def observe_saved(
     """Return the present state as a point of a trajectory."""
     accepted = now if now.retries is None else now._replace(attempts=now.attempts - now.retries)
     count = _evaluations(stepper, run, accepted)
-    return observe_point(stepper, run, now.t, (now.y, count), view)._replace(between=now.between)
+    return observe_point(stepper, run, (now.t, now.y, count), view)._replace(between=now.between)
 
 
 def observe_point(
-    stepper: Stepper[Y], run: Run, t: Array, sample: tuple[Y, Array], view: View
+    stepper: Stepper[Y], run: Run, sample: Sample[Y], view: View = View.INTERPOLATED
 ) -> Observation:
-    """Return a point of a trajectory, from a state and the count of evaluations up to it."""
-    point = stepper.observe(run, t, sample[0], view)
+    """Return a sample as a point of a trajectory."""
+    t, y, evaluations = sample
+    point = stepper.observe(run, t, y, view)
     if point.kkt_error is None:
         point = point._replace(kkt_error=kkt_error(run.model, point.x, point.duals))
-    return point._replace(evaluations=sample[1])
+    return point._replace(evaluations=evaluations)
 
 
 def save_step(
@@ -81,9 +85,52 @@ def save_step(
         point = observe_saved(stepper, run, now)
         now = now._replace(recorder=now.recorder.write(now.steps, point))
     if now.sampler is not None and path is not None:
-        counted = _CountedOutput(path.t0, path.t1, path, _evaluations(stepper, run, now))
-        now = now._replace(sampler=now.sampler.write(keep, counted))
+        now = now._replace(sampler=_sample_step(stepper, run, now, path, keep))
     return now
+
+
+def _sample_step(
+    stepper: Stepper[Y], run: Run, now: Progress[Y], path: DenseOutput, keep: Array
+) -> Sampler:
+    """Return the run's sampler, with the given times that lie within the last step."""
+    assert now.sampler is not None and run.times is not None
+    evaluations, is_reversible = _evaluations(stepper, run, now), now.sampler.is_reversible
+
+    def entry_at(t: Array) -> Sample[Y] | Observation:
+        # Only the first step can hold a time at its own start.
+        sample = t, path.evaluate(t), xp.where(t > path.t0, evaluations, 0)
+        return _sampled_entry(stepper, run, sample, is_reversible)
+
+    return now.sampler.write_until(run.times, xp.where(keep, now.t, -np.inf), entry_at)
+
+
+def sample_end(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Progress[Y]:
+    """Return the run with its present point written after its samples, which that pads."""
+    if now.sampler is None or run.times is None:
+        return now
+    sample = now.t, now.y, _evaluations(stepper, run, now)
+    end = _sampled_entry(stepper, run, sample, now.sampler.is_reversible)
+    # A run that took no step has yet to write the times at its start.
+    sampler = now.sampler.write_until(run.times, now.t, lambda _: end)
+    return now._replace(sampler=sampler.write_end(end))
+
+
+def close_samples(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Record | None:
+    """Return the points at the given times that the run has reached, followed by its end."""
+    if (sampler := sample_end(stepper, run, now).sampler) is None:
+        return None
+    observe = functools.partial(observe_point, stepper, run)
+    return sampler.close().map(observe) if sampler.is_reversible else sampler.close()
+
+
+def _sampled_entry(
+    stepper: Stepper[Y], run: Run, sample: Sample[Y], is_reversible: bool
+) -> Sample[Y] | Observation:
+    """Return what a sampler keeps. A reversible one observes its samples only at the end.
+
+    Otherwise it would observe the run at all the given times, in every step.
+    """
+    return sample if is_reversible else observe_point(stepper, run, sample)
 
 
 def save_crossings(
@@ -111,7 +158,7 @@ def save_crossings(
     def point_at(t: Array) -> Observation:
         # Under `vmap` the time may be infinite, which would spoil a derivative.
         t = jnp.where(t < np.inf, t, now.t)
-        return observe_point(stepper, run, t, (path(t), evaluations), View.INTERPOLATED)
+        return observe_point(stepper, run, (t, path(t), evaluations))
 
     for name, (recorder, count, last) in now.crossings.items():
         occurs = (times[name] < np.inf) & (times[name] <= stop)
@@ -130,15 +177,3 @@ def save_crossings(
 def _evaluations(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Array:
     """Return the count of evaluations as a float, which is what a record holds."""
     return xp.asarray(stepper.count_evaluations(run, now)).astype(now.t.dtype)
-
-
-class _CountedOutput(NamedTuple):
-    """A step's dense output, which gives each state with the count of evaluations so far."""
-
-    t0: Array
-    t1: Array
-    path: DenseOutput
-    evaluations: Array
-
-    def evaluate(self, t: Array) -> tuple[PyTree, Array]:
-        return self.path.evaluate(t), self.evaluations

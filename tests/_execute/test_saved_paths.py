@@ -165,3 +165,44 @@ def test_each_path_of_a_batch_is_converted_by_its_own_scale():
     assert_allclose(path.x, x0[None, None] * factors[:, None] ** (path.t / STEP)[..., None])
     assert_allclose(path.objective, np.sum(path.x**2, axis=-1) / 2)
     assert_allclose(halfway.x, x0[None] * (1 + factors) / 2)
+
+
+def sampled_decays(rates, times, **options):
+    options |= {"args": (rates,), "in_axes": (None, 0), "save": times, "max_steps": 200}
+    return fo.solve_batch(BOWL, np.array([1.0, -2]), *EULER, **options)
+
+
+def euler_decay(rates, t):
+    """Between its steps Euler's path is straight."""
+    whole, share = np.divmod(t / STEP, 1)
+    return (1 - STEP * rates[:, None]) ** whole * (1 - share * STEP * rates[:, None])
+
+
+def test_lanes_keep_hundreds_of_given_times_and_pad_them_with_the_end():
+    # There are several in a step, some twice, and the last are beyond `max_steps`.
+    rates, times = np.linspace(1, 9, 11), np.sort(np.r_[0, 0, 0.3, 0.3, np.linspace(0, 2, 896)])
+    with using_plan(LANES):
+        path = convex.on_host(sampled_decays(rates, times).trajectory)
+        padded = convex.on_host(jax.jit(sampled_decays)(rates, times).trajectory)
+        unmoved = convex.on_host(sampled_decays(rates, 0 * times).trajectory)
+    reached = np.minimum(times, 200 * STEP)
+    assert_array_equal([path.length, padded.length], np.sum(times == reached))
+    assert_array_equal(padded.t[0], reached)
+    assert_allclose(padded.x[..., 0], euler_decay(rates, reached), 1e-12)
+    assert_allclose(padded.objective, rates[:, None] * 2.5 * padded.x[..., 0] ** 2, 1e-12)
+    assert_array_equal(path.x, padded.x[:, : path.length[0]])
+    assert_array_equal(path.evaluations[0], np.ceil(path.t[0] / STEP))
+    assert np.all(unmoved.length == len(times)) and np.all(unmoved.x == [1, -2])
+
+
+@pytest.mark.slow
+def test_a_reversed_loop_differentiates_the_points_at_given_times():
+    x0, times = np.linspace(1, 2, 20), np.array([0, 0.01, 0.01, 0.012, 0.1, 0.5])
+    weights = np.arange(1.0, 7)
+
+    def loss(x0):
+        path = fo.solve(BOWL, x0, *EULER, args=(3.0,), save=times, max_steps=32).trajectory
+        return weights @ path.objective
+
+    factors = euler_decay(np.array([3.0]), np.minimum(times, 32 * STEP))[0]
+    assert_allclose(jax.jit(jax.grad(loss))(x0), 3 * x0 * (weights @ factors**2), 1e-12)
