@@ -1,58 +1,29 @@
-"""The function `solve_batch`, which checks its arguments and runs the batch as its plan says."""
+"""The function `solve_batch`, which checks its arguments and hands them to an executor."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Device
 
-from .._blas import blas_threads
-from .._cache import Compiled, Entry, entry_for
-from .._checks import is_traced, require_count
-from .._compiler import Kernel, shared_infinities
-from .._devices import (
-    committed_devices,
-    cores,
-    cuda_devices,
-    first_cpu,
-    named_device,
-    platform,
-    require_own_process,
-)
-from .._execute import compiling
+from .._checks import require_count
+from .._devices import committed_devices, named_device, require_own_process
 from .._execute.axes import Batch, split_batch
-from .._execute.chunks import solve_in_groups, solve_instance
-from .._execute.cpu_batch import run_in_turn, run_natively
-from .._execute.device_batch import fitting_width, run_in_lockstep
-from .._execute.groups import xla_lanes
-from .._execute.manual_axes import on_each_device
-from .._execute.native import compile_by_plan, has_own_backend, host_arrays
-from .._execute.parts import ProgressCallback, instance_bytes, power_of_two
-from .._execute.plan import Backend, Context, Plan, choose_plan
-from .._execute.planner import history_of, request_stats
+from .._execute.batch_choice import BatchExecutor
 from .._execute.request import Request
-from .._execute.thread_batch import compile_steps, run_in_threads
-from .._execute.watch import Monitor, progress_bar
+from .._execute.watch import Monitor
 from .._flows.base import Flow
-from .._model.layout import Layout
 from .._model.model import read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
 from .._stepping.events import Event, EventFunction
-from .._tracing.arguments import shapes, split
 from ..schedules import Number
 from .solve import read_request
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-# The most instances and bytes in a chunk that a core solves in turn, which then stays in its cache.
-_CPU_CHUNK, _CACHE_BYTES = 2048, 2**23
+# Without `max_steps`, each run of a batch keeps at most this many points.
 _SAVED_STEPS = 1023
 
 
@@ -145,14 +116,8 @@ def solve_batch(
             "`max_seconds` cannot work on several hosts, whose clocks would stop them at different "
             "chunks. Use `max_steps`."
         )
-    say = print if verbose else lambda text: None
     with _explain_scalar_starts(batch):
-        if not compiling.is_eager() or is_traced(batch):
-            return on_each_device(
-                lambda own: _solve_in_program(own, devices[:1], chunk_size, watch, say), batch
-            )
-        with _tracing_for(devices[0]):
-            return _solve_eagerly(batch, devices, chunk_size, progress, watch, say)
+        return BatchExecutor(devices, chunk_size, watch, progress, verbose).execute(batch)
 
 
 @contextlib.contextmanager
@@ -167,159 +132,6 @@ def _explain_scalar_starts(batch: Batch) -> Iterator[None]:
                 "pass `in_axes=(None, 0)`."
             )
         raise
-
-
-def _tracing_for(device: Device) -> contextlib.AbstractContextManager[object]:
-    """Return a context in which programs are traced in the form that suits `device`."""
-    is_usual = device.platform == platform() or device.process_index != jax.process_index()
-    return contextlib.nullcontext() if is_usual else jax.default_device(device)
-
-
-def _solve_in_program(
-    batch: Batch,
-    devices: list[Device],
-    chunk_size: int | None,
-    watch: Monitor,
-    say: Callable[[str], None],
-) -> Solution:
-    """Solve a batch as part of the program that the caller is tracing."""
-    watch.require_no_host_options("solve_batch")
-    sample = compiling.Program(solve_instance, *batch.first_instance())
-    if devices[0].platform != "cpu":
-        plan = choose_plan(
-            request_stats(batch.shared, _count_variables(sample)), _batch_context(batch, devices)
-        )
-        in_threads = Backend.THREADS in plan.backends
-        lanes = chunk_size or fitting_width(
-            batch, sample.outputs, devices, sample.is_traced, in_threads
-        )
-    else:
-        # A search for a solution arranges its own lanes.
-        lanes = chunk_size or (
-            batch.size if _runs_to_end(batch) else xla_lanes(_count_variables(sample))
-        )
-    lanes = min(lanes, batch.size)
-    say(f"The batch is part of a larger program, {lanes:,} instances at a time.")
-    return compiling.call(solve_in_groups, batch, lanes)
-
-
-def _solve_eagerly(
-    batch: Batch,
-    devices: list[Device],
-    chunk_size: int | None,
-    progress: bool | None,
-    watch: Monitor,
-    say: Callable[[str], None],
-) -> Solution:
-    """Solve a batch of concrete values, on the first back end of its plan that can take it."""
-    instance = eqx.combine(*(parts := batch.first_instance()))
-    stats = request_stats(batch.shared, Layout.of(instance.x0).size)
-    plan = choose_plan(stats, context := _batch_context(batch, devices))
-    entry = _entry_of(instance, parts[1], plan) if has_own_backend(plan) else None
-
-    def run_code(compiled: Compiled, reason: str) -> Solution:
-        """Run machine code, and then store it with the branches that the run has compiled."""
-        code, results = compiled
-        if isinstance(code, Kernel):
-            say(f"The batch runs in {code.lanes} vector lanes.")
-        else:
-            say(f"The batch runs {Backend.LOOPS.value}, and not in lanes, because {reason}.")
-        with progress_bar(progress, total=batch.size, unit="solve") as bar:
-            report = _progress_reporter(bar)
-            found = run_natively(code, inputs, batch, results, chunk_size, watch, report)
-        if entry is not None and not watch.has_expired():
-            entry.save(compiled, plan.target)
-        return found
-
-    if entry is not None:
-        batch, inputs, vary = _on_host(batch)
-        if stored := entry.load(instance, plan.target, shared_infinities(inputs, vary)):
-            in_lanes = plan.backends[0] is Backend.LANES
-            return run_code(stored, "lanes cannot take it" if in_lanes else plan.reason)
-    with contextlib.nullcontext() if entry is None else entry.tracing(instance):
-        sample = compiling.Program(solve_instance, *parts)
-        jaxpr, results = None if sample.is_traced else sample.jaxpr, sample.outputs
-    if jaxpr is None:
-        return _solve_in_program(batch, devices[:1], chunk_size, watch, say)
-    # The hosts of a larger mesh must all make the same launches, and so leave them to XLA's loop.
-    if all(device.process_index == jax.process_index() for device in devices):
-        steps, plan = compile_steps(preferred := plan, context, devices, batch)
-        if steps is not None:
-            width = chunk_size or fitting_width(batch, results, devices, False, in_threads=True)
-            say(f"The batch runs {Backend.THREADS.value}, {width:,} at a time on each device.")
-            with progress_bar(progress, total=batch.size, unit="solve") as bar:
-                return run_in_threads(
-                    steps, batch, results, width, devices, watch, _progress_reporter(bar)
-                )
-        batch = _with_plan(batch, plan) if plan != preferred else batch
-    batch, inputs, vary = _on_host(batch)
-    backend, code, reason = compile_by_plan(plan, jaxpr, vary, inputs)
-    if code is not None:
-        return run_code(Compiled(code, results), reason)
-    if backend is Backend.THREADS:
-        say(f"The batch runs {backend.value}, if that compiles.")
-    else:
-        faster = "threads" if context.on_cuda else "lanes"
-        say(f"The batch runs {backend.value}, and not in {faster}, because {reason}.")
-    with progress_bar(progress, total=batch.size, unit="solve") as bar:
-        report = _progress_reporter(bar)
-        if backend is not Backend.XLA:
-            width = chunk_size or fitting_width(batch, results, devices, False)
-            say(f"Each device takes {width:,} instances at a time.")
-            return run_in_lockstep(batch, results, width, devices, watch, report)
-        fitting = min(_CPU_CHUNK, _CACHE_BYTES // instance_bytes(batch, results))
-        width = chunk_size or power_of_two(fitting)
-        key, dynamic = split((*batch.first_instance(), width))
-        history = history_of(key, shapes(dynamic), stats)
-        with blas_threads(stats.variables):
-            threads = 1 if sample.needs_whole_pool else cores()
-            return run_in_turn(batch, results, width, threads, history, watch, report)
-
-
-def _entry_of(instance: Request, varying: Request, plan: Plan) -> Entry:
-    """Return the entry in the cache on disk for a batch of such instances."""
-    (key, dynamic), own = split((instance,)), {*map(id, jax.tree.leaves(varying))}
-    return entry_for(key, dynamic, (tuple(id(leaf) in own for leaf in dynamic), plan.backends[0]))
-
-
-def _on_host(batch: Batch) -> tuple[Batch, list[np.ndarray], tuple[bool, ...]]:
-    """Return the batch in NumPy's arrays, its inputs to a program, and which of those vary."""
-    batch = Batch(jax.tree.map(np.asarray, batch.varying), batch.shared)
-    inputs = (shared := host_arrays(batch.shared)) + host_arrays(batch.varying)
-    return batch, inputs, tuple(k >= len(shared) for k in range(len(inputs)))
-
-
-def _batch_context(batch: Batch, devices: list[Device]) -> Context:
-    """Return what the planner needs to know of a batch on these devices."""
-    return batch.shared.context._replace(
-        on_cpu=devices[0].platform == "cpu",
-        on_cuda=devices[0].platform == "gpu" and bool(cuda_devices()),
-        is_batch=True,
-        is_sharded=devices != [first_cpu()],
-    )
-
-
-def _with_plan(batch: Batch, plan: Plan) -> Batch:
-    """Return the batch with `plan` fixed in its context, so that no new plan is chosen.
-
-    This keeps the lowering from trying GPU threads again after they have been ruled out.
-    """
-    context = batch.shared.context._replace(requested=plan)
-    parts = (dataclasses.replace(part, context=context) for part in (batch.varying, batch.shared))
-    return Batch(*parts)
-
-
-def _progress_reporter(bar: "tqdm | None") -> ProgressCallback:
-    return (lambda count: None) if bar is None else bar.update
-
-
-def _runs_to_end(batch: Batch) -> bool:
-    """Tell whether the batch runs until it finds solutions, and not to a given `t1`."""
-    return batch.shared.t1 is None and batch.varying.t1 is None
-
-
-def _count_variables(sample: compiling.Program) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(sample.outputs.x))
 
 
 def _read_devices(devices: Sequence[Device] | None, request: Request) -> list[Device]:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +28,7 @@ from .._stepping.options import Adaptive, Euler, Stochastic
 from .._stepping.staged import Staged
 from .._tracing.closures import wrap_closures
 from ..schedules import Number
+from .zero_derivatives import warn_if_differentiated
 
 _DEFAULT_FLOW = PrimalDualFlow()
 _DEFAULT_STEPPINGS = {"Adaptive": Adaptive(), "Damped": Damped(), "Staged": Staged()}
@@ -169,12 +169,9 @@ def read_request(
     named = wrap_closures(named) if named else named
     if t1 is None and traits.is_planned:
         t1 = far_time(dtype_of(x0))
-    if t1 is None and is_given and is_traced((flow, stepping, x0)):
-        _warn_if_differentiated(
-            (flow, stepping), x0 if traits.follows_flow else None, (problem, args)
-        )
-    if t1 is None and named and is_traced((problem, args, named)):
-        _warn_of_events((problem, args, named))
+    if t1 is None and (is_given or named) and is_traced((flow, stepping, x0, problem, args, named)):
+        start_point = x0 if is_given and traits.follows_flow else None
+        warn_if_differentiated((flow, stepping), start_point, (problem, args), named)
     warm = None
     if warm_start is not None:
         require_instance("warm_start", warm_start, Solution, "flowopt.solve(problem, x0)")
@@ -198,47 +195,6 @@ def read_request(
         events=named,
         crossings=(capacity if has_limit else _CROSSINGS) if named else 0,
     )
-
-
-@eqx.filter_custom_jvp
-def _warn_if_differentiated(method: tuple[Flow, Stepping], x0: PyTree, data: PyTree) -> jax.Array:
-    """Warn, when differentiated, that a solution does not depend on the method or on `x0`.
-
-    A derivative in `x0` draws a warning only if there is none in `data`. A loop that starts each
-    solve from the last has both.
-    """
-    return jnp.zeros(())
-
-
-@_warn_if_differentiated.def_jvp
-def _warn(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[jax.Array, jax.Array]:
-    """Give the warning of `_warn_if_differentiated`, as that function's JVP rule."""
-    in_method, in_start, in_data = (bool(jax.tree.leaves(part)) for part in tangents)
-    if in_method or in_start and not in_data:
-        name = "the parameters of the flow and the stepping" if in_method else "`x0`"
-        warnings.warn(
-            f"The derivative with respect to {name} is zero, because without `t1` it is that of "
-            "the problem's solution. Give `t1` for the derivative of the trajectory.",
-            stacklevel=2,
-        )
-    return jnp.zeros(()), jnp.zeros(())
-
-
-@eqx.filter_custom_jvp
-def _warn_of_events(data: PyTree) -> jax.Array:
-    """Warn, when differentiated, that the events of a run without `t1` have no derivative."""
-    return jnp.zeros(())
-
-
-@_warn_of_events.def_jvp
-def _events_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    """Give the warning of `_warn_of_events`, as that function's JVP rule."""
-    warnings.warn(
-        "The derivatives of `events` are zero, because without `t1` only the problem's solution "
-        "is differentiated. Give a `t1` beyond the events.",
-        stacklevel=2,
-    )
-    return jnp.zeros(()), jnp.zeros(())
 
 
 def _read_method(flow: Flow | None, stepping: Stepping | None) -> tuple[Flow, Stepping]:

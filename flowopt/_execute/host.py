@@ -29,7 +29,7 @@ from .native import FunctionsInLoops
 from .newton_runner import NewtonRunner
 from .paths import read_paths, user_fields
 from .plan import Backend, Plan
-from .planner import Planner, UsageRecord, graph_stats, request_stats
+from .planner import Planner, UsageRecord, count_variables, graph_stats, request_stats
 from .report import Criteria, Outcome, blame_args, judge, make_solution
 from .request import Request
 from .task import Task, prepare, require_affordable_method
@@ -92,7 +92,7 @@ def _for_host(planner: Planner | None, request: Request) -> Planner:
     """Return a planner that keeps the rest of this solve on the host."""
     if planner is not None:
         return Planner(planner.history, planner.context._replace(needs_host=True))
-    stats = request_stats(request, sum(leaf.size for leaf in jax.tree.leaves(request.x0)))
+    stats = request_stats(request, count_variables(request))
     return Planner(UsageRecord(stats), request.context._replace(needs_host=True, on_cpu=on_cpu()))
 
 

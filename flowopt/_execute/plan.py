@@ -5,6 +5,7 @@ Every plan runs one definition of the step, so plans differ in speed and in roun
 
 import dataclasses
 import enum
+import math
 from typing import NamedTuple
 
 import jax
@@ -102,6 +103,7 @@ class Context(NamedTuple):
         on_cuda: Whether the device is one of NVIDIA's GPUs.
         is_jitted: Whether the solve is part of a program of the user's.
         is_sharded: Whether a batch is split among devices, and not among a CPU's cores.
+        is_stored: Whether the whole solve's code is in the cache on disk, or is to be put there.
     """
 
     compiler_obstacle: str = ""
@@ -113,6 +115,12 @@ class Context(NamedTuple):
     is_batch: bool = False
     is_jitted: bool = False
     is_sharded: bool = False
+    is_stored: bool = False
+
+    @property
+    def leaves_choice(self) -> bool:
+        """Whether a solve may run either on the host or as one program."""
+        return self.compile is None and not self.needs_host and self.requested is None
 
 
 class Usage(NamedTuple):
@@ -134,7 +142,19 @@ def choose_plan(stats: ProblemStats, context: Context, usage: Usage = Usage()) -
         return Plan((*compilers, Backend.XLA), reason=reason)
     if compilers := _repaid_compilers(stats, context, usage):
         return Plan((*compilers, Backend.HOST), reason="it has been solved often")
+    if context.leaves_choice and context.is_stored and (compilers := _compilers(stats, context)[0]):
+        return Plan((*compilers, Backend.HOST), reason="its code is kept on disk")
     return _plan_host(stats, context, usage)
+
+
+def is_worth_storing(stats: ProblemStats, context: Context) -> bool:
+    """Tell whether a first solve is to be compiled whole, for the sake of later processes.
+
+    That is so for a flow that would be compiled whole once it had been solved often. The host
+    would compile over half as much for it, and could store none of that.
+    """
+    is_small_flow = not stats.is_default_solver and stats.has_narrow_arrays
+    return is_small_flow and bool(_repaid_compilers(stats, context, Usage(effort=math.inf)))
 
 
 def _plan_batch(stats: ProblemStats, context: Context) -> Plan:
@@ -173,7 +193,7 @@ def _repaid_compilers(stats: ProblemStats, context: Context, usage: Usage) -> tu
     The host must have spent enough effort on the problem, its runs must be short, and it
     must be small enough to compile in a few seconds.
     """
-    is_due = context.compile is None and not context.needs_host and usage.effort >= _REPAYS_A_SOLVE
+    is_due = context.leaves_choice and usage.effort >= _REPAYS_A_SOLVE
     is_short = usage.most_steps * stats.variables <= _LONG_RUN
     if not (is_due and is_short and stats.variables <= _LARGEST_UNASKED):
         return ()

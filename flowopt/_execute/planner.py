@@ -9,9 +9,11 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+
 from .._model.gauss_newton import is_long_fit
 from .._model.graph import KEPT_PROBLEMS, ProblemGraph
-from .._tracing.arguments import Key
+from .._tracing.arguments import Key, shapes
 from .._tracing.jaxprs import equations, shape_of
 from .plan import Context, Plan, ProblemStats, Usage, choose_plan
 from .request import Request
@@ -49,6 +51,10 @@ def ambient_context() -> Context:
     if os.name != "posix":
         obstacle = "flowopt's compiler has not been tried on this system"
     return Context(obstacle, _requested.get())
+
+
+def count_variables(request: Request) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(request.x0))
 
 
 def request_stats(request: Request, variables: int) -> ProblemStats:
@@ -97,6 +103,12 @@ class Planner:
 
     history: UsageRecord
     context: Context
+
+    @classmethod
+    def of(cls, request: Request, key: Key, dynamic: list[Any], context: Context) -> "Planner":
+        """Return the planner of a request that was `split` into `key` and `dynamic`."""
+        stats = request_stats(request, count_variables(request))
+        return cls(history_of(key, shapes(dynamic), stats), context)
 
     def plan(self, **stats: Any) -> Plan:
         """Return the plan for the usage so far, with `stats` overridden for this call only."""

@@ -117,6 +117,8 @@ CUDA = BATCH._replace(on_cpu=False, on_cuda=True)
         (SMALL._replace(operations=500), PLAIN, OFTEN, True, [HOST]),
         (SMALL, PLAIN._replace(needs_host=True), Usage(0, 2000), True, [LOOPS, HOST]),
         (SMALL, Context(compile=False), Usage(99, 10**6), True, [HOST]),
+        (SMALL, PLAIN._replace(is_stored=True), Usage(), False, [LANES, LOOPS, HOST]),
+        (SMALL, Context(compile=False, is_stored=True), Usage(), True, [HOST]),
         (SMALL, Context(), Usage(), False, [LANES, LOOPS, XLA]),
         (SMALL, Context(is_jitted=True), Usage(), False, [XLA]),
         (SMALL, Context(on_cpu=False), Usage(), False, [XLA]),
