@@ -29,7 +29,7 @@ def encode(value: object, structures: Sequence[PyTreeDef] = ()) -> bytes:
     """Return the bytes of a value, or raise `Uncacheable`."""
     raw = bytearray()
 
-    def form(value: Any) -> object:
+    def to_json(value: Any) -> object:
         """Return an atom as it is, and anything else as a list that starts with its kind."""
         kind = type(value)
         if kind in _ATOMS:
@@ -38,40 +38,41 @@ def encode(value: object, structures: Sequence[PyTreeDef] = ()) -> bytes:
             raw.extend(value)
             return ["bytes", len(raw) - len(value), len(raw)]
         if kind in (list, tuple):
-            return [kind.__name__, *map(form, value)]
+            return [kind.__name__, *map(to_json, value)]
         if kind is dict and all(type(key) in _ATOMS for key in value):
-            return ["dict", *map(form, value.items())]
+            return ["dict", *map(to_json, value.items())]
         if isinstance(value, np.dtype) and value.kind in "biuf":
             return ["dtype", value.str]
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, np.ndarray):
-            return ["array", *map(form, (value.shape, value.dtype, value.tobytes()))]
+            return ["array", *map(to_json, (value.shape, value.dtype, value.tobytes()))]
         if isinstance(value, jax.core.ShapedArray | jax.ShapeDtypeStruct):
             tag = "aval" if isinstance(value, jax.core.ShapedArray) else "shape"
-            return [tag, form(value.shape), form(value.dtype)]
+            return [tag, to_json(value.shape), to_json(value.dtype)]
         if kind is PyTreeDef:
-            return ["structure", form(value.unflatten(range(value.num_leaves)))]
+            return ["structure", to_json(value.unflatten(range(value.num_leaves)))]
         if kind is functools.partial and not value.keywords:
-            return ["partial", *map(form, (value.func, *value.args))]
+            return ["partial", *map(to_json, (value.func, *value.args))]
         if kind is types.FunctionType and (name := full_name(value)):
             return ["function", name]
         if (name := full_name(kind, _WITH_JAX)) and isinstance(value, enum.Enum):
             return ["enum", name, value.name]
         if name and isinstance(value, tuple):
-            return ["named tuple", name, *map(form, value)]
+            return ["named tuple", name, *map(to_json, value)]
         if full_name(kind) and dataclasses.is_dataclass(value):
             return [
                 "dataclass",
                 name,
-                *(form(getattr(value, f.name)) for f in dataclasses.fields(value)),
+                *(to_json(getattr(value, f.name)) for f in dataclasses.fields(value)),
             ]
         leaves, structure = jax.tree.flatten(value)
-        if structure in structures and not (leaves and leaves[0] is value):
-            return ["pytree", structures.index(structure), *map(form, leaves)]
+        is_leaf = bool(leaves) and leaves[0] is value
+        if structure in structures and not is_leaf:
+            return ["pytree", structures.index(structure), *map(to_json, leaves)]
         raise Uncacheable(f"it holds a {kind.__name__}")
 
-    text = json.dumps(form(value), separators=(",", ":")).encode()
+    text = json.dumps(to_json(value), separators=(",", ":")).encode()
     return len(text).to_bytes(_LENGTH_BYTES) + text + raw
 
 
@@ -84,10 +85,11 @@ def decode(data: bytes, structures: Sequence[PyTreeDef] = ()) -> Any:
             raise Uncacheable(f"`{name}` is not loaded")
         return found
 
-    def value(form: Any) -> Any:
+    def from_json(form: Any) -> Any:
+        """Return the value for which `to_json` gave this form."""
         if type(form) is not list:
             return form
-        tag, parts = form[0], [*map(value, form[1:])]
+        tag, parts = form[0], [*map(from_json, form[1:])]
         match tag:
             case "bytes":
                 return data[start + parts[0] : start + parts[1]]
@@ -118,6 +120,8 @@ def decode(data: bytes, structures: Sequence[PyTreeDef] = ()) -> Any:
                 for field, part in zip(dataclasses.fields(instance), parts[1:], strict=True):
                     object.__setattr__(instance, field.name, part)
                 return instance
-        return jax.tree.unflatten(structures[parts[0]], parts[1:])
+            case "pytree":
+                return jax.tree.unflatten(structures[parts[0]], parts[1:])
+        raise Uncacheable(f"`{tag}` is no kind of value")
 
-    return value(json.loads(data[_LENGTH_BYTES:start]))
+    return from_json(json.loads(data[_LENGTH_BYTES:start]))

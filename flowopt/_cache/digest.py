@@ -26,12 +26,13 @@ from .names import Uncacheable, full_name
 
 # Their versions are in the key, so the name of one of their classes or functions says what it does.
 PACKAGES = frozenset({"diffrax", "flowopt", "jax", "lineax", "optimistix"})
+# Custom derivatives are traced to this order.
 # A stiff step of a Newton flow takes third derivatives, and no solve takes more. One is to spare.
 _ORDERS = 4
 # A rule that is told which tangents are zero is traced for each choice, with up to this many.
 _MOST_TANGENTS = 3
 _ATOMS = (types.NoneType, bool, int, float, complex, str, bytes)
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
 class Digest:
@@ -42,7 +43,7 @@ class Digest:
     """
 
     def __init__(self, traces_rules: bool = True) -> None:
-        self._orders = _ORDERS * traces_rules
+        self._orders = _ORDERS if traces_rules else 0
         self._hash, self.has_rules = hashlib.sha256(), False
         # The jaxprs are kept alive, so that no other takes an `id`.
         self._jaxprs: dict[tuple[int, int], tuple[JaxprLike, bytes]] = {}
@@ -84,7 +85,7 @@ class Digest:
         if dataclasses.is_dataclass(value) and (name := full_name(kind, PACKAGES)):
             fields = (field.name for field in dataclasses.fields(value) if field.compare)
             return [name, *(self._describe(getattr(value, field), orders) for field in fields)]
-        if _places_nothing(value):
+        if _is_unspecified_sharding(value):
             return ["anywhere"]
         raise Uncacheable(f"it holds a {kind.__name__}")
 
@@ -95,11 +96,13 @@ class Digest:
             raise Uncacheable("a function has side effects")
 
         def define(variables: Sequence[Atom]) -> list[object]:
+            """Number new variables, and describe their types."""
             for variable in variables:
                 numbers.setdefault(variable, len(numbers))
             return [self._describe(variable.aval, orders) for variable in variables]
 
         def read(variables: Sequence[Atom]) -> list[object]:
+            """Describe operands: a literal by its value, and a variable by its number."""
             return [
                 [self._describe(v.aval, orders), _describe_array(v.val)]
                 if is_literal(v)
@@ -119,13 +122,14 @@ class Digest:
     def _parameters(self, equation: Equation, orders: int) -> dict[str, object]:
         """Return an equation's parameters, without a function's name or its rules."""
         name, params = equation.primitive.name, equation.params
-        if name in _CUSTOM:
+        if name in _CUSTOM_DERIVATIVES:
             self.has_rules = True
             return {key: params[key] for key in ("call_jaxpr", "num_consts", "symbolic_zeros")}
         return {key: value for key, value in params.items() if (name, key) != ("jit", "name")}
 
 
-def _describe_array(value: Any) -> list[object]:
+def _describe_array(value: object) -> list[object]:
+    """Describe an array or a number by its shape, its dtype and a hash of its entries."""
     if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
         getattr(value, "dtype", bool), jax.dtypes.extended
     ):
@@ -136,7 +140,7 @@ def _describe_array(value: Any) -> list[object]:
     return ["array", array.shape, str(array.dtype), entries.digest()]
 
 
-def _places_nothing(value: object) -> bool:
+def _is_unspecified_sharding(value: object) -> bool:
     """Tell whether a value is one of JAX's ways of saying that an array may lie anywhere."""
     mesh = value.mesh if isinstance(value, jax.sharding.NamedSharding) else value
     if isinstance(mesh, jax.sharding.Mesh | jax.sharding.AbstractMesh):
@@ -146,31 +150,31 @@ def _places_nothing(value: object) -> bool:
 
 def _trace_rules(equation: Equation, orders: int) -> Iterator[Jaxpr]:
     """Yield the jaxprs of an equation's custom derivative, which its parameters do not show."""
-    if equation.primitive.name not in _CUSTOM or not orders:
+    if equation.primitive.name not in _CUSTOM_DERIVATIVES or not orders:
         return
     first = equation.params["num_consts"]
     real = tuple(k for k, v in enumerate(equation.invars) if k >= first and is_real(v))
-    choices = [real] if real else []
+    subsets = [real] if real else []
     if equation.params["symbolic_zeros"]:
         if len(real) > _MOST_TANGENTS:
             raise Uncacheable("a custom derivative has too many cases")
-        choices = [c for n in range(len(real)) for c in itertools.combinations(real, n + 1)]
+        subsets = [c for n in range(len(real)) for c in itertools.combinations(real, n + 1)]
     inputs = [variable.aval for variable in equation.invars]
-    for moving in choices:
-        yield jax.make_jaxpr(_derivative(equation, moving))(*inputs)
+    for differentiated in subsets:
+        yield jax.make_jaxpr(_derivative(equation, differentiated))(*inputs)
 
 
-def _derivative(equation: Equation, moving: Sequence[int]) -> Callable[..., object]:
-    """Return a function of an equation's operands that applies its rule, with these tangents."""
+def _derivative(equation: Equation, differentiated: Sequence[int]) -> Callable[..., object]:
+    """Return a function that applies an equation's rule, for the operands with these indices."""
 
     def derivative(*operands: jax.Array) -> object:
-        def function(*moved: jax.Array) -> list[jax.Array]:
-            given = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
+        def function(*varied: jax.Array) -> list[jax.Array]:
+            given = dict(enumerate(operands)) | dict(zip(differentiated, varied, strict=True))
             pairs = zip(bind(equation, [*given.values()]), equation.outvars, strict=True)
             return [result for result, variable in pairs if is_real(variable)]
 
         # A value that is computed inside stands for a tangent, and so differs from every operand.
-        primals = [operands[k] for k in moving]
+        primals = [operands[k] for k in differentiated]
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(function, primals, [*map(jax.lax.optimization_barrier, primals)])
         results, backward = jax.vjp(function, *primals)

@@ -1,4 +1,4 @@
-"""The place of one request in the store, from which its machine code is loaded."""
+"""Loading and saving the machine code of one request."""
 
 import contextlib
 import dataclasses
@@ -27,13 +27,14 @@ from .store import Store, default_store, setting
 if TYPE_CHECKING:
     from .._execute.request import Request
 
-# A file's name has a prefix of this many digits, and as many more for the whole key and variant.
+# A file's name has two parts of this many digits. The first hashes the request without its custom
+# derivatives, and the second hashes the whole key and the variant.
 _DIGITS = 32
 # A variant is a target, with the infinities that its kernel assumes or else one of these words.
 _Variant = tuple[Hashable, Infinities | str]
 _IN_LOOPS, _NO_CODE = "loops", "no code"
 
-# JAX keeps no trace from one value of this to another.
+# JAX reuses a cached trace only under the value of this setting for which it was made.
 _trace_owner = jax.make_user_context(None)
 
 
@@ -48,17 +49,18 @@ class _Stored(NamedTuple):
     """The content of a file.
 
     Attributes:
-        places: The line of the user's that made each equation, if the results name any.
+        source_lines: The user's line that made each equation, if the results name any kinks.
     """
 
     image: KernelImage | RoutineImage
     results: PyTree
-    places: list[str]
+    source_lines: list[str]
 
 
 class Entry:
-    """The files of one request and one `use` of it. If it cannot be cached, there are none.
+    """The files that hold one request's machine code. If it cannot be cached, there are none.
 
+    `use` tells apart the programs that are made from one request, such as a solve and a batch.
     There is a file for each target and, in lanes, for each choice of infinite bounds.
 
     Attributes:
@@ -72,7 +74,7 @@ class Entry:
         self._has_user_code, self._prefix, self._key = False, "", ""
         self._compiled, self._revisions = dict[_Variant, Compiled](), dict[_Variant, int]()
         # Custom derivatives take long to trace, so a solve that finds no file is spared that.
-        if (found := self._describe(request, traces_rules=False)) is not None:
+        if (found := self._make_key(request, traces_rules=False)) is not None:
             self._prefix, self.graph = found.digest.hexdigest()[:_DIGITS], found.graph
             self._structures, self._has_user_code = found.structures, found.has_user_code
             self._key = "" if found.digest.has_rules else found.digest.hexdigest()
@@ -94,14 +96,14 @@ class Entry:
         self._complete_key(request)
         with _trace_owner(self._owner):
             yield
-        found = self._describe(request)
+        found = self._make_key(request)
         if found is None or found.digest.hexdigest() != self._key:
             self._store = None
 
     def load(
         self, request: "Request", target: Hashable, infinities: Infinities = ()
     ) -> Compiled | None:
-        """Return the code that was saved for a target, with `None` for this processor."""
+        """Return any code that was saved for a target. The target `None` is this processor."""
         variants = (target, infinities), (target, _IN_LOOPS)
         for variant in variants:
             if variant in self._compiled:
@@ -112,7 +114,7 @@ class Entry:
         self._complete_key(request)
         for variant in variants:
             with contextlib.suppress(Uncacheable, Unsupported):
-                if (data := store.read(self._name(variant))) is not None:
+                if (data := store.read(self._file_name(variant))) is not None:
                     found = self._compiled[variant] = self._decode(data)
                     self._revisions[variant] = found.code.revision
                     return found
@@ -122,41 +124,47 @@ class Entry:
         """Store the code if it is new or has grown, or else note that there is none to store."""
         if (store := self._store) is None:
             return
+        # A file's name needs LLVM, which may be missing.
         with contextlib.suppress(Unsupported):
-            try:
-                if compiled is None:
-                    raise Uncacheable("our compiler cannot take it")
-                code = compiled.code
-                variant = target, code.infinities if isinstance(code, Kernel) else _IN_LOOPS
-                if self._compiled.setdefault(variant, compiled).code is not code:
-                    return
-                if self._revisions.get(variant) != code.revision:
-                    self._revisions[variant] = code.revision
-                    if not store.obstacle():
-                        store.write(self._name(variant), self._encode(compiled))
-            except Uncacheable:
-                store.write(self._name((target, _NO_CODE)), b"")
+            if compiled is None or not self._save_code(store, compiled, target):
+                store.write(self._file_name((target, _NO_CODE)), b"")
 
     def may_be_saved(self, target: Hashable) -> bool:
         """Tell whether the folder can be written to, and no process has failed to store code."""
         with contextlib.suppress(Unsupported):
             store = self._store
             if store is not None and not store.obstacle():
-                return store.read(self._name((target, _NO_CODE))) is None
+                return store.read(self._file_name((target, _NO_CODE))) is None
         return False
+
+    def _save_code(self, store: Store, compiled: Compiled, target: Hashable) -> bool:
+        """Write the code unless its file is up to date. Return false if it cannot be encoded."""
+        code = compiled.code
+        variant = target, code.infinities if isinstance(code, Kernel) else _IN_LOOPS
+        is_first_of_variant = self._compiled.setdefault(variant, compiled).code is code
+        if is_first_of_variant and self._revisions.get(variant) != code.revision:
+            self._revisions[variant] = code.revision
+            try:
+                if not store.obstacle():
+                    store.write(self._file_name(variant), self._encode(compiled))
+            except Uncacheable:
+                return False
+        return True
 
     def _encode(self, compiled: Compiled) -> bytes:
         code, results = compiled
-        places = self._places() if getattr(results, "_kinks", ()) else []
-        return codec.encode(_Stored(code.image(), results, places), self._structures)
+        source_lines = self._source_lines() if getattr(results, "_kinks", ()) else []
+        return codec.encode(_Stored(code.image(), results, source_lines), self._structures)
 
     def _decode(self, data: bytes) -> Compiled:
-        image, results, places = codec.decode(data, self._structures)
-        results = _rename_kinks(results, places, self._places()) if places else results
+        image, results, source_lines = codec.decode(data, self._structures)
+        results = (
+            _rename_kinks(results, source_lines, self._source_lines()) if source_lines else results
+        )
         kind = Kernel if isinstance(image, KernelImage) else Routine
         return Compiled(kind.from_image(image), results)
 
-    def _describe(self, request: "Request", traces_rules: bool = True) -> RequestKey | None:
+    def _make_key(self, request: "Request", traces_rules: bool = True) -> RequestKey | None:
         """Return the request's key. If it has none, give up the files and return `None`."""
         if self._store is None:
             return None
@@ -172,23 +180,24 @@ class Entry:
 
     def _complete_key(self, request: "Request") -> None:
         """Make the key that includes the custom derivatives, unless that has been done."""
-        if not self._key and (found := self._describe(request)) is not None:
+        if not self._key and (found := self._make_key(request)) is not None:
             self._key = found.digest.hexdigest()
 
-    def _name(self, variant: _Variant) -> str:
+    def _file_name(self, variant: _Variant) -> str:
         (target, kind), digest = variant, Digest()
         # The note that there is no code can only cost time, so it serves whatever the rules are.
         key = "" if kind == _NO_CODE else self._key
         digest.add(key, target or host_target(), kind, environment.compiler())
         return f"{self._prefix}-{digest.hexdigest()[:_DIGITS]}"
 
-    def _places(self) -> list[str]:
+    def _source_lines(self) -> list[str]:
+        """Return the user's line that made each equation of the problem's functions."""
         found = (equation for jaxpr in self.graph.jaxprs for equation in equations(jaxpr))
         return [source_info_util.summarize(equation.source_info) for equation in found]
 
 
 def entry_for(key: Key, dynamic: list[Any], use: Hashable) -> Entry:
-    """Return the entry of `(request,)`, which was `split`. Only a first call makes its key."""
+    """Return the entry for the two parts of `split((request,))`. It is made on the first call."""
     # A Python number is weakly typed.
     types = [
         (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
@@ -212,10 +221,12 @@ def _rename_kinks(results: Solution, old: list[str], new: list[str]) -> Solution
     """Return the results with each kink named by the line at which it now stands."""
 
     def rename(kink: str) -> str:
-        operation, at, place = kink.partition(" at ")
-        now = {b for a, b in zip(old, new, strict=False) if a == place}
-        if at and (len(now) != 1 or len(old) != len(new)):
+        operation, at, line = kink.partition(" at ")
+        if not at:
+            return kink
+        moved_to = {now for before, now in zip(old, new, strict=False) if before == line}
+        if len(moved_to) != 1 or len(old) != len(new):
             raise Uncacheable("a kink's line cannot be found")
-        return operation + at + now.pop() if at else kink
+        return operation + at + moved_to.pop()
 
     return dataclasses.replace(results, _kinks=tuple(map(rename, results._kinks)))

@@ -1,4 +1,4 @@
-"""The classes and functions that a name describes, because the key holds their version."""
+"""Names for the classes and functions of packages whose version is in the key."""
 
 import sys
 from collections.abc import Collection
@@ -13,7 +13,7 @@ class Uncacheable(Exception):
 def full_name(value: object, packages: Collection[str] = OWN) -> str | None:
     """Return the name of a class or function that one of the packages defines, or else `None`."""
     name = f"{getattr(value, '__module__', '')}:{getattr(value, '__qualname__', '')}"
-    return name if find_by_name(name, packages) is value is not None else None
+    return name if value is not None and find_by_name(name, packages) is value else None
 
 
 def find_by_name(name: str, packages: Collection[str] = OWN) -> object:

@@ -75,8 +75,8 @@ class Store:
             files = _list_files(folder)
             excess = sum(file.size for file in files) - self.limit
             for oldest in files:
-                if excess > 0:
-                    excess -= oldest.size * _remove(oldest.name, folder)
+                if excess > 0 and _remove(oldest.name, folder):
+                    excess -= oldest.size
 
     def has_prefix(self, prefix: str) -> bool:
         """Tell whether any name starts like this."""
@@ -142,6 +142,7 @@ def default_store() -> Store | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Tell whether a file or a folder is this user's, and no one else can write to it."""
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
@@ -152,6 +153,7 @@ def _checksum(name: str, data: bytes) -> bytes:
 
 
 def _list_files(folder: int) -> list[File]:
+    """List the store's files in an open folder, from the one that was used longest ago."""
     files = []
     for name in filter(_OURS.fullmatch, os.listdir(folder)):
         # Another process may remove it meanwhile.

@@ -5,6 +5,7 @@ import contextlib
 import os
 import shutil
 from collections import namedtuple
+from collections.abc import Callable
 
 import diffrax
 import equinox as eqx
@@ -87,6 +88,13 @@ def users_field(k=1, is_exact=True, name="y"):
             return -k * at.gradient, {}
 
     return Mine()
+
+
+class WithScheduleField(fo.Flow):
+    schedule: Callable
+
+    def merit(self, f, g, h, p):
+        return f + p["tau"] * h @ h
 
 
 class Schedule(eqx.Module):
@@ -176,6 +184,7 @@ CHANGES = {
     "a user's rates": lambda k: {"flow": users_flow(rate=k)},
     "a user's start": lambda k: {"flow": users_flow(kept=("g", "other")[k - 1])},
     "a parameter in place of its first value": lambda k: {"flow": users_flow(reads="gf"[k - 1])},
+    "a field in place of a method": lambda k: {"flow": WithScheduleField(lambda t: {"tau": k * t})},
     "a user's field": lambda k: {"flow": users_field(k)},
     "a user's trait": lambda k: {"flow": users_field(is_exact=k == 1)},
     "the name of a user's state": lambda k: {"flow": users_field(name="y" * k)},
@@ -208,7 +217,7 @@ def test_a_custom_rule_is_traced_only_when_a_file_may_be_its_own(monkeypatch, tm
     assert all(
         entry.load(each, None) is None for entry, each in zip(entries, requests, strict=True)
     )
-    first, again, other = (entry._name((None, ())) for entry in entries)
+    first, again, other = (entry._file_name((None, ())) for entry in entries)
     assert first == again != other
     # Nor is a flow compiled whole in each process, if the first found nothing to store.
     assert not entries[1].may_be_saved(None) and Entry(request(), "a use").may_be_saved(None)
@@ -246,7 +255,7 @@ def test_what_cannot_be_described_has_no_key():
 
 def test_a_version_a_setting_the_source_or_the_processor_gives_another_file(monkeypatch, tmp_path):
     def name(target=None):
-        return Entry(request(x0=np.ones(2, "f4")), "a use")._name((target, ()))
+        return Entry(request(x0=np.ones(2, "f4")), "a use")._file_name((target, ()))
 
     monkeypatch.setenv("FLOWOPT_CACHE", str(tmp_path))
     names = [name(), name(Target("another")), name(Target("another", "+feature"))]
