@@ -22,22 +22,40 @@ from ._model.modes import make_differentiable
 from ._model.problem import Problem
 from ._model.rescaling import flat_scale
 from ._solution import Constraints, Multipliers, Solution
+from ._termination.activity import Activity
 from ._termination.display import marked_variables
 from ._tracing.arguments import Key, join, split
 from ._tracing.building import with_build_settings
 from ._tracing.work import jacfwd_in_blocks
 
-# An active constraint is within this share of its terms of its limit, with each variable at least
-# as large as its scale.
-_NEAR = 1e-3
+# The report can take a tiny variable that has no `scale` to be on its bound, which would make its
+# variance zero. So a limit is not active if it is over this many standard errors away.
+_FARTHEST_ACTIVE = 0.1
 # The residuals' norm must be that of the solve within this share, or rounding.
 _SAME_NORM = 1e-2
 # The factorisations hold about this many copies of the Jacobians.
 _COPIES = 4
 
 
+class _Solved(NamedTuple):
+    """The fields of a `Solution` that the estimate reads."""
+
+    x: PyTree
+    multipliers: Multipliers
+    cost: Array
+    constraints: Constraints | None
+    activity: Array | None
+    success: Array
+
+
 class _Estimate(NamedTuple):
-    """A covariance matrix, with what a warning or an error would have to say of it."""
+    """A covariance matrix, with the grounds for any warning or error.
+
+    Attributes:
+        is_undetermined: Whether the data leave each parameter open.
+        has_variance: Whether the residuals tell the size of the noise.
+        is_same_fit: Whether the problem and its `args` are those that were solved.
+    """
 
     matrix: Array
     is_undetermined: Array
@@ -50,7 +68,8 @@ def covariance(problem: Problem, sol: Solution, *, args: tuple[object, ...] = ()
 
     It is s²Z(ZᵀJᵀJZ)⁻¹Zᵀ, where J is the residuals' Jacobian, Z spans the moves that keep to the
     active constraints and bounds, and s² is the sum of squares over the degrees of freedom. A
-    robust loss takes Huber's s². The roots of the diagonal are the standard errors.
+    robust loss takes Huber's s². The roots of the diagonal are the standard errors. A constraint
+    or a bound is active if `sol.report()` says so, and it is within a tenth of a standard error.
 
     A parameter that the constraints fix has a variance of zero. One that the data do not determine
     has `inf` in its row and column, and a failed solve gives NaN. Both come with a warning, except
@@ -91,11 +110,13 @@ def covariance(problem: Problem, sol: Solution, *, args: tuple[object, ...] = ()
         raise TypeError(f"`args` must be a tuple, such as `(y,)`, but is a {type(args).__name__}.")
     if np.ndim(sol.success) > 1:
         raise ValueError("`sol` has several batch axes. Apply `jax.vmap` over all but one.")
-    solved = sol.x, sol.multipliers, sol.objective, sol.constraints, sol.success
-    key, data = split((problem, args, *solved))
-    found = _estimate_all(key, data)
+    solved = _Solved(
+        sol.x, sol.multipliers, sol.objective, sol.constraints, sol._activity, sol.success
+    )
+    found = _estimate_all(*split((problem, args, solved)))
     if not is_traced(found):
-        _report(jax.device_get(found), sol)
+        _require_same_fit(found, sol)
+        _warn_of_nonfinite(jax.device_get(found), sol)
     return found.matrix
 
 
@@ -103,49 +124,49 @@ def covariance(problem: Problem, sol: Solution, *, args: tuple[object, ...] = ()
 @with_build_settings
 def _estimate_all(key: Key, data: list[Array]) -> _Estimate:
     """Return the estimate for one solution, or for each of a batch."""
-    problem, args, *solved = join(key, data)
-    x, success = solved[0], solved[-1]
-    if not success.ndim:
-        return _estimate(problem, args, *solved)
+    problem, args, solved = join(key, data)
+    if not solved.success.ndim:
+        return _estimate(problem, args, solved)
+    varying, shared = eqx.partition((problem, args), _varies(problem, args, solved))
+
+    def estimate_one(varying: PyTree, solved: _Solved) -> _Estimate:
+        problem, args = eqx.combine(varying, shared)
+        return _estimate(problem, args, solved)
+
+    return jax.vmap(estimate_one)(varying, solved)
+
+
+def _varies(problem: Problem, args: tuple[object, ...], batch: _Solved) -> PyTree:
+    """Tell for each leaf of `(problem, args)` whether it has a row for each instance of a batch."""
 
     def has_rows(leaf: object) -> bool:
-        return getattr(leaf, "shape", ())[:1] == success.shape
+        return getattr(leaf, "shape", ())[:1] == batch.success.shape
 
-    def bound_has_rows(at: jax.tree_util.KeyPath, bound: Array) -> bool:
+    def setting_has_rows(at: jax.tree_util.KeyPath, setting: Array) -> bool:
         """Tell whether a bound or a scale has more axes than its variables, and so varies."""
-        ranks = (v.ndim for path, v in jax.tree.leaves_with_path(x) if path[: len(at)] == at)
-        return has_rows(bound) and bound.ndim >= max(ranks, default=2)
+        ranks = (v.ndim for path, v in jax.tree.leaves_with_path(batch.x) if path[: len(at)] == at)
+        return has_rows(setting) and setting.ndim >= max(ranks, default=2)
 
     varies = jax.tree.map(lambda _: False, problem)
     if jax.tree.leaves(problem.bounds):
-        sides = tuple(jax.tree.map_with_path(bound_has_rows, side) for side in problem.bounds)
+        sides = tuple(jax.tree.map_with_path(setting_has_rows, side) for side in problem.bounds)
         varies = eqx.tree_at(lambda problem: problem.bounds, varies, sides)
     if problem.scale is not None:
-        scales = jax.tree.map_with_path(bound_has_rows, problem.scale)
+        scales = jax.tree.map_with_path(setting_has_rows, problem.scale)
         varies = eqx.tree_at(lambda problem: problem.scale, varies, scales)
-    own, shared = eqx.partition((problem, args), (varies, jax.tree.map(has_rows, args)))
-    return jax.vmap(lambda own, *rest: _estimate(*eqx.combine(own, shared), *rest))(own, *solved)
+    return varies, jax.tree.map(has_rows, args)
 
 
-def _estimate(
-    problem: Problem,
-    args: tuple[object, ...],
-    point: PyTree,
-    multipliers: Multipliers,
-    cost: Array,
-    values: Constraints | None,
-    success: Array,
-) -> _Estimate:
+def _estimate(problem: Problem, args: tuple[object, ...], solved: _Solved) -> _Estimate:
     """Return the estimate for one solution."""
-    (model, x), fit = build_model(problem, point, args), problem.objective
+    (model, x), fit = build_model(problem, solved.x, args), problem.objective
     assert isinstance(fit, LeastSquares)
-    y = flatten((multipliers.eq, multipliers.ineq), x.dtype)
-    if y.size != model.count:
+    if Layout.of((solved.multipliers.eq, solved.multipliers.ineq)).size != model.count:
         raise ValueError("`sol` has other constraints than `problem`. Pass the problem it solves.")
-    jaxpr = jax.make_jaxpr(lambda x: flat_residuals(fit, Layout.of(point).unflatten(x), *args))(x)
-    residuals, eps = make_differentiable(jaxpr), epsilon(x)
+    jaxpr = jax.make_jaxpr(lambda x: flat_residuals(fit, model.x_layout.unflatten(x), *args))(x)
+    residuals = make_differentiable(jaxpr)
     r = residuals(x).astype(x.dtype)
-    needed = _COPIES * x.dtype.itemsize * x.size * (r.size + y.size + x.size)
+    needed = _COPIES * x.dtype.itemsize * x.size * (r.size + model.count + x.size)
     require_memory(needed, "A covariance needs dense Jacobians, however sparse the fit is.")
 
     def jacobian_at(x: Array) -> Array:
@@ -154,64 +175,67 @@ def _estimate(
     def constraints(x: Array) -> Array:
         return jnp.concatenate(model.functions(x)[1:])
 
-    jacobian, rows = jacobian_at(x), jacfwd_in_blocks(constraints)(x)
-    lengths = column_lengths(jacobian)
+    jacobian, c, normals = jacobian_at(x), constraints(x), jacfwd_in_blocks(constraints)(x)
+    lengths, r_norm = column_lengths(jacobian), column_lengths(r[:, None])[0]
     lengths = jnp.where(lengths > 0, lengths, 1)
-    scale = 1 if problem.scale is None else flat_scale(problem.scale, point, x.dtype)
-    size = jnp.maximum(jnp.abs(x), scale)
-    is_active = model.is_equality | _is_active(constraints(x), y, rows, size, lengths)
-    is_held, resting = _held_variables(model, x, multipliers, size, lengths)
+    # These are the standard errors that each parameter would have if the others were fixed.
+    errors = r_norm / r.size**0.5 / lengths
+    is_active, is_on_bound, on_bounds = _active_set(model, x, c, normals, solved.activity, errors)
     if model.sides:
         # On a bound itself, as at an amplitude of zero, other parameters may lose their effect.
-        there = jacobian_at(resting)
-        jacobian = jnp.where(all_finite(jnp.where(is_held[None], 0, there)), there, jacobian)
-    # In the residuals' own size, the inverse stays within the range of a float.
-    unit = column_lengths(r[:, None])[0]
-    unit = jnp.where(unit > 0, unit, 1)
-    inverse, is_fixed, is_undetermined, rank = inverse_gram(
-        jacobian / unit, jnp.where(is_active[:, None], rows, 0), is_held
-    )
+        there = jacobian_at(on_bounds)
+        jacobian = jnp.where(all_finite(jnp.where(is_on_bound[None], 0, there)), there, jacobian)
 
+    # In units of the residuals' norm, the inverse stays within the range of a float.
+    unit = jnp.where(r_norm > 0, r_norm, 1)
+    inverse, is_fixed, is_undetermined, rank = inverse_gram(
+        jacobian / unit, jnp.where(is_active[:, None], normals, 0), is_on_bound
+    )
     variance = _residual_variance(fit, r, rank)
     is_unknown = is_undetermined | ~jnp.isfinite(variance)
     matrix = jnp.where(is_unknown[None] | is_unknown[:, None], np.inf, variance / unit**2 * inverse)
     matrix = jnp.where(is_fixed[None] | is_fixed[:, None], 0, matrix)
-    now, then = (jnp.sqrt(2 * f) for f in (model.functions(x).f, cost))
-    rounding = eps**0.5 * jnp.linalg.norm(jnp.where(is_held, 0, lengths * x))
-    is_same = jnp.abs(now - then) <= _SAME_NORM * then + rounding
-    if values is not None:
-        change = jnp.abs(constraints(x) - flatten(values, x.dtype))
-        terms = jnp.abs(rows) @ size + jnp.abs(constraints(x))
-        is_same &= ~jnp.any(change > eps**0.5 * terms)
-    is_same |= ~success
+
+    is_same_fit = _has_same_cost(model, x, solved.cost, jnp.where(is_on_bound, 0, lengths))
+    if solved.constraints is not None:
+        scale = 1 if problem.scale is None else flat_scale(problem.scale, solved.x, x.dtype)
+        terms = jnp.abs(normals) @ jnp.maximum(jnp.abs(x), scale) + jnp.abs(c)
+        change = jnp.abs(c - flatten(solved.constraints, x.dtype))
+        is_same_fit &= ~jnp.any(change > epsilon(x) ** 0.5 * terms)
     return _Estimate(
-        jnp.where(success & is_same, matrix, np.nan),
-        is_undetermined & success,
-        jnp.isfinite(variance) | ~success,
-        is_same,
+        jnp.where(solved.success & is_same_fit, matrix, np.nan),
+        is_undetermined & solved.success,
+        jnp.isfinite(variance) | ~solved.success,
+        is_same_fit | ~solved.success,
     )
 
 
-def _is_active(c: Array, y: Array, rows: Array, size: Array, lengths: Array) -> Array:
-    """Mark the inequalities that are near their limits, and whose multipliers outweigh the slack.
+def _active_set(
+    model: Model, x: Array, c: Array, normals: Array, activity: Array | None, errors: Array
+) -> tuple[Array, Array, Array]:
+    """Mark the active constraints and the variables on a bound, and move those exactly onto it.
 
-    Both are measured in the residuals' unit, by the `lengths` of their Jacobian's columns.
+    `activity` is the solution's. Where it says nothing, the distance in standard `errors` decides.
     """
-    slack, slope = jnp.maximum(-c, 0), jnp.linalg.norm(rows / lengths[None], axis=1)
-    return (slack <= _NEAR * (jnp.abs(rows) @ size)) & (y * slope**2 > slack)
+    may_be_active = jnp.ones(model.count + x.size, bool)
+    if activity is not None:
+        may_be_active = may_be_active.at[: activity.size].set(activity != Activity.INACTIVE)
+    reach = _FARTHEST_ACTIVE * errors
+    is_near = -c <= column_lengths((normals * reach[None]).T)
+    is_active = model.is_equality | (may_be_active[: model.count] & is_near)
+
+    is_lower_nearer = x - model.lower < model.upper - x
+    slack = jnp.minimum(x - model.lower, model.upper - x)
+    is_on_bound = ~model.is_free | (may_be_active[model.count :] & (slack <= reach))
+    nearer_bound = jnp.where(is_lower_nearer, model.lower, model.upper)
+    return is_active, is_on_bound, jnp.where(is_on_bound, nearer_bound, x)
 
 
-def _held_variables(
-    model: Model, x: Array, multipliers: Multipliers, size: Array, lengths: Array
-) -> tuple[Array, Array]:
-    """Mark the variables that a bound holds, as `_is_active` would, and move them onto it."""
-    is_held, resting = ~model.is_free, x
-    near = _NEAR * jnp.minimum(size, model.upper - model.lower)
-    for limit, z in ((model.lower, multipliers.lower), (model.upper, multipliers.upper)):
-        slack = jnp.abs(x - limit)
-        holds = (slack <= near) & (flatten(z, x.dtype) / lengths > slack * lengths)
-        is_held, resting = is_held | holds, jnp.where(holds, limit, resting)
-    return is_held, resting
+def _has_same_cost(model: Model, x: Array, cost: Array, lengths: Array) -> Array:
+    """Tell whether the model has this cost at `x`, where its Jacobian's columns have `lengths`."""
+    norm, solved_norm = jnp.sqrt(2 * model.functions(x).f), jnp.sqrt(2 * cost)
+    rounding = epsilon(x) ** 0.5 * jnp.linalg.norm(lengths * x)
+    return jnp.abs(norm - solved_norm) <= _SAME_NORM * solved_norm + rounding
 
 
 def _residual_variance(fit: LeastSquares, r: Array, rank: Array) -> Array:
@@ -221,31 +245,39 @@ def _residual_variance(fit: LeastSquares, r: Array, rank: Array) -> Array:
     sample (Huber, Robust Statistics, 1981, section 7.6). For plain squares ψ is r, and K is 1.
     """
     scale = jnp.asarray(fit.f_scale, r.dtype)
-    slope = jax.grad(lambda r: jnp.sum(LOSSES[fit.loss].value(r, scale)) / 2)
-    psi, bend = jax.jvp(slope, (r,), (jnp.ones_like(r),))
-    mean, freedom = jnp.mean(bend), r.size - rank
-    correction = 1 + rank / r.size * jnp.var(bend) / mean**2
+    psi_of = jax.grad(lambda r: jnp.sum(LOSSES[fit.loss].value(r, scale)) / 2)
+    psi, psi_slope = jax.jvp(psi_of, (r,), (jnp.ones_like(r),))
+    mean, freedom = jnp.mean(psi_slope), r.size - rank
+    correction = 1 + rank / r.size * jnp.var(psi_slope) / mean**2
     variance = (correction / mean) ** 2 * jnp.sum(psi**2) / freedom
     return jnp.where((freedom > 0) & (mean > 0), variance, np.inf)
 
 
-def _report(found: _Estimate, sol: Solution) -> None:
-    """Raise an error for a solution of another fit, and warn of each result that is not finite."""
-    success = np.asarray(sol.success)
-    if not np.all(found.is_same_fit):
-        rule = (
+def _require_same_fit(found: _Estimate, sol: Solution) -> None:
+    """Raise `ValueError` if the solution is that of another problem, or of other `args`."""
+    if np.all(found.is_same_fit):
+        return
+    message = (
+        "The cost or the constraints at `sol.x` are not those of `sol`. Pass the `problem` and the "
+        "`args` that were solved."
+    )
+    if np.ndim(sol.success):
+        message += (
             " An array in `args` varies just if its first axis has the batch's length. If a shared "
             "one has that length too, repeat it for each instance, by `np.broadcast_to`."
         )
-        raise ValueError(
-            "The cost or the constraints at `sol.x` are not those of `sol`. Pass the `problem` and "
-            f"the `args` that were solved.{rule * success.ndim}"
-        )
+    raise ValueError(message)
+
+
+def _warn_of_nonfinite(found: _Estimate, sol: Solution) -> None:
+    """Warn of each cause that has left some of the covariance NaN or infinite."""
+    success = np.asarray(sol.success)
 
     def warn(affected: ArrayLike, cause: str, effect: str) -> None:
         if count := int(np.count_nonzero(affected)):
-            where = f" in {format_count(count, 'instance')} of {success.size:,}" * success.ndim
-            warnings.warn(f"{cause}{where}, so {effect}", stacklevel=4)
+            if success.ndim:
+                cause += f" in {format_count(count, 'instance')} of {success.size:,}"
+            warnings.warn(f"{cause}, so {effect}", stacklevel=4)
 
     warn(~success, "The solve failed", "the covariance is NaN. See `sol.message`.")
     warn(
@@ -254,7 +286,7 @@ def _report(found: _Estimate, sol: Solution) -> None:
         "the covariance is inf. That takes more residuals than free parameters, and with a robust "
         "loss most of them within `f_scale`.",
     )
-    marks = np.asarray(found.is_undetermined).reshape(success.size, -1)
+    marks = np.atleast_2d(found.is_undetermined)
     if marks.any():
         one = jax.tree.map(lambda leaf: leaf[0], sol.x) if success.ndim else sol.x
         warn(

@@ -54,6 +54,21 @@ def test_only_active_constraints_count(most, lowest):
     assert_allclose(fo.covariance(problem, sol, args=args), right, rtol=1e-6, atol=1e-14)
 
 
+@pytest.mark.parametrize("gap", [-1e-2, -1e-4, -1e-5, -1e-6, 0, 1e-6, 1e-2])
+def test_a_barely_active_bound_counts_just_if_the_report_says_so(gap):
+    lower = np.array([-9, np.linalg.lstsq(POWERS, Y)[0][1] + gap, -9, -9])
+    found, sol = estimate(fo.Problem(LINEAR, bounds=(lower, None)))
+    assert (found[1, 1] == 0) == ("active (lower)" in str(sol.report()))
+    assert abs(gap) < 1e-2 or (found[1, 1] == 0) == (gap > 0)
+
+
+def test_a_tiny_parameter_beside_a_bound_of_zero_keeps_its_variance():
+    unit, lower = np.array([1, 1e-9, 1, 1]), np.array([-9.0, 0, -9, -9])
+    found, sol = estimate(fo.Problem(LINEAR, bounds=(lower, None)), POWERS / unit[None])
+    right = regression(POWERS, POWERS @ (sol.x / unit) - Y)
+    assert_allclose(found / np.outer(unit, unit), right, rtol=1e-6, atol=1e-14)
+
+
 BOUNDED = fo.LeastSquares(lambda x, matrix, y, most: matrix @ x - y)
 
 
