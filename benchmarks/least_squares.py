@@ -110,19 +110,23 @@ def many():
 
 
 def measure_memory(points):
-    """Return the gigabytes that a fit adds to the peak of a process, and that peak."""
+    """Return the peak of a process that makes one fit, in gigabytes."""
     x0, args = spectrum(points)
-    before = peak_gigabytes()
     assert fo.solve(fo.Problem(fo.LeastSquares(peaks_by_axis)), x0, args=args).success
-    return peak_gigabytes() - before, peak_gigabytes()
+    return peak_gigabytes()
 
 
 def memory():
-    sizes = POINTS, 10 * POINTS
-    rows = ((f"{n:,}", *(f"{v:.2f}" for v in in_new_process(measure_memory, n))) for n in sizes)
-    print_table(
-        "least_squares.memory", ("points", "added by the fit, GB", "the process's peak, GB"), rows
-    )
+    """Show that each further point takes the same memory, beyond what Python and compiling take.
+
+    A process inherits its parent's peak, so the fits are large enough to exceed that.
+    """
+    sizes = [factor * POINTS for factor in (10, 20, 40)]
+    peaks = [in_new_process(measure_memory, size) for size in sizes]
+    slopes = ["", *(f"{slope:.0f}" for slope in 1e9 * np.diff(peaks) / np.diff(sizes))]
+    rows = zip((f"{n:,}" for n in sizes), (f"{peak:.2f}" for peak in peaks), slopes, strict=True)
+    header = "points", "the process's peak, GB", "bytes for each further point"
+    print_table("least_squares.memory", header, rows)
 
 
 if __name__ == "__main__":
