@@ -40,17 +40,19 @@ class Interpolator:
     """
 
     def __init__(self, t: Array, steps: Array, shares: Sequence[float], times: Array) -> None:
+        # Row `_after` is the first that was saved at or after each time.
         found = xp.apply_along_axis(lambda row: xp.searchsorted(row, times), -1, t)
-        self._rank, self._after = t.ndim, xp.minimum(found, t.shape[-1] - 1)
+        self._rank, self._shares = t.ndim, shares
+        self._after = xp.minimum(found, t.shape[-1] - 1)
         self._before = xp.maximum(self._after - 1, 0)
         start, end = self.before(t), self.after(t)
         times = xp.broadcast_to(times, end.shape)
         self.is_inside = (t[..., :1] <= times) & (times <= t[..., -1:])
         self._is_saved = times == end
-        is_whole = self.after(steps) - self.before(steps) <= 1
-        self.is_known = self.is_inside & (self._is_saved | is_whole)
+        is_one_step = self.after(steps) - self.before(steps) <= 1
+        self.is_known = self.is_inside & (self._is_saved | is_one_step)
         share = (times - start) / xp.where(end > start, end - start, 1)
-        self._share, self._shares = xp.where(self.is_known & (end > start), share, 1), shares
+        self._position = xp.where(self.is_known & (end > start), share, 1)
 
     def before(self, rows: Array) -> Array:
         """Return the rows at which the steps that hold the times begin."""
@@ -61,8 +63,10 @@ class Interpolator:
         return self._take(rows, self._after)
 
     def latest(self, rows: Array) -> Array:
-        """Return the last rows that were saved by the times."""
-        return self._if_known(self._take(rows, xp.where(self._is_saved, self._after, self._before)))
+        """Return for each time the last row that was saved no later than it."""
+        return self._nan_unless_known(
+            self._take(rows, xp.where(self._is_saved, self._after, self._before))
+        )
 
     def polynomial(self, rows: Array, interior: Array | None = None) -> Array:
         """Interpolate a field through the ends of each step, and any interior values."""
@@ -70,15 +74,15 @@ class Interpolator:
         if interior is not None:
             inner = xp.moveaxis(self.after(interior), self._rank, 0)
             values |= dict(zip(self._shares, inner, strict=True))
-        # Summing the changes keeps a constant exact, an infinite one too.
+        # This is Lagrange's formula for the change from the end, which keeps a constant exact.
         total = end = values[1.0]
         for node, value in values.items():
-            weight = xp.ones_like(self._share)
+            weight = xp.ones_like(self._position)
             for other in values.keys() - {node}:
-                weight = weight * (self._share - other) / (node - other)
+                weight = weight * (self._position - other) / (node - other)
             change = xp.where(xp.isfinite(end), value - end, 0)
-            total = total + self._per_row(weight, end) * change
-        return self._if_known(xp.where(self._per_row(self._is_saved, end), end, total))
+            total = total + self._align(weight, end) * change
+        return self._nan_unless_known(xp.where(self._align(self._is_saved, end), end, total))
 
     def geometric(self, rows: Array) -> Array:
         """Interpolate a nonnegative field's logarithm along a line, which suits one that decays."""
@@ -86,15 +90,17 @@ class Interpolator:
         is_positive = (start > 0) & (end > 0) & xp.isfinite(start + end)
         factor = xp.where(is_positive, start, 1) / xp.where(is_positive, end, 1)
         return xp.where(
-            is_positive, self._if_known(end * factor ** (1 - self._share)), self.polynomial(rows)
+            is_positive,
+            self._nan_unless_known(end * factor ** (1 - self._position)),
+            self.polynomial(rows),
         )
 
     def _take(self, rows: Array, index: Array) -> Array:
-        return xp.take_along_axis(rows, self._per_row(index, rows), self._rank - 1)
+        return xp.take_along_axis(rows, self._align(index, rows), self._rank - 1)
 
-    def _if_known(self, rows: Array) -> Array:
-        return xp.where(self._per_row(self.is_known, rows), rows, np.nan)
+    def _nan_unless_known(self, rows: Array) -> Array:
+        return xp.where(self._align(self.is_known, rows), rows, np.nan)
 
-    def _per_row(self, numbers: Array, like: Array) -> Array:
+    def _align(self, numbers: Array, like: Array) -> Array:
         """Append axes to a number for each time, so that it broadcasts against the rows."""
         return numbers.reshape(numbers.shape + (1,) * (like.ndim - self._rank))

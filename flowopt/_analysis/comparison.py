@@ -12,12 +12,12 @@ from .._checks import format_count, require_instance, require_positive
 from .._drivers.solve import read_request, solve
 from .._execute.watch import progress_bar
 from .._flows.base import Flow
+from .._formatting import html_table, text_table
 from .._model.model import read_start
 from .._solution import Solution
 from .._stepping.base import Stepping
 from ..examples import ALL, Example
 from .frames import make_frame
-from .tables import as_html, as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,19 +63,20 @@ class Comparison:
         return {flow: own / np.where(least < np.inf, least, 1) for flow, own in costs.items()}
 
     def __repr__(self) -> str:
-        return as_text(*self._table())
+        return text_table(*self._table())
 
     def _repr_html_(self) -> str:
-        return as_html(*self._table())
+        return html_table(*self._table())
 
     def _table(self) -> tuple[str, list[list[str]]]:
         """Return a title that counts what each flow solved, and the rows."""
         ratios = self.ratios()
         counts = ", ".join(f"{flow} {np.isfinite(own).sum()}" for flow, own in ratios.items())
-        table = [list(Row._fields[:-1])]
+        table = [[name for name in Row._fields if name != "message"]]
         for row in self.rows:
             figures = [f"{row.error:.1e}", f"{row.steps:,}", f"{row.evaluations:,}"]
-            figures = figures if (row.example, row.flow) in self.solutions else [""] * len(figures)
+            if (row.example, row.flow) not in self.solutions:
+                figures = [""] * len(figures)
             table.append(
                 [row.example, row.flow, row.status, "yes" if row.solved else "no", *figures]
             )
@@ -130,14 +131,22 @@ def compare_flows(
     require_positive("accuracy", accuracy)
     pairs = list(itertools.product(chosen.items(), methods.items()))
     # A mistake in the arguments must raise, and not be taken for a flow's refusal.
-    for (_, (problem, x0, *_)), (_, (flow, stepping)) in pairs:
-        read_request(problem, read_start(x0), flow, stepping, (), tol, None, max_steps, False, None)
+    for example, (flow, stepping) in itertools.product(chosen.values(), methods.values()):
+        problem, x0 = example.problem, read_start(example.x0)
+        read_request(problem, x0, flow, stepping, (), tol, None, max_steps, False, None)
 
     rows, solutions = [], {}
     with progress_bar(progress, total=len(pairs), unit="run") as bar:
         for (name, example), (label, method) in pairs:
             try:
-                sol = solve(*example[:2], *method, tol=tol, max_steps=max_steps, progress=False)
+                sol = solve(
+                    example.problem,
+                    example.x0,
+                    *method,
+                    tol=tol,
+                    max_steps=max_steps,
+                    progress=False,
+                )
             except Exception as refusal:  # A user's flow may raise anything.
                 message = f"{type(refusal).__name__}: {refusal}"
                 rows.append(Row(name, label, "REFUSED", False, np.nan, 0, 0, message))
@@ -152,7 +161,7 @@ def compare_flows(
 
 
 def _error(example: Example, sol: Solution) -> float:
-    """Return the objective's error or the violation, which suit tied optima as `x` would not."""
+    """Return the larger of the objective's error and the violation. Optima may tie, so not x's."""
     excess = abs(float(sol.objective) - example.objective) / max(abs(example.objective), 1)
     return float(np.maximum(excess, float(sol.residuals.feasibility)))
 
@@ -173,7 +182,8 @@ def _read_flows(
         require_instance("flows", flow, Flow, "[flowopt.ExteriorFlow()]")
         label = type(flow).__name__ if key is None else str(key)
         seen[label] += 1
-        methods[label + f" {seen[label]}" * (seen[label] > 1)] = cast(Flow, flow), stepping
+        unique_label = label if seen[label] == 1 else f"{label} {seen[label]}"
+        methods[unique_label] = cast(Flow, flow), stepping
     return methods
 
 

@@ -1,5 +1,6 @@
 """A model's dense derivatives at many points, in NumPy and in the units of a box."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -30,11 +31,11 @@ class Expansion(NamedTuple):
     hessian: np.ndarray
 
 
-class ScaledModel(NamedTuple):
-    """A model whose steps are measured in `widths`, and whose functions are multiplied by weights.
+class WeightedModel(NamedTuple):
+    """A model whose functions are multiplied by weights, and whose steps are shares of a box.
 
     Attributes:
-        lower, upper: The bounds.
+        lower, upper: The problem's bounds, which are not those of the box.
         widths: The box's width in each variable, or 0 for a variable that its bounds fix.
         objective_weight: The factor of the objective.
         weights: The factor of each entry of `Expansion.c`.
@@ -48,17 +49,17 @@ class ScaledModel(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, widths: np.ndarray, starts: np.ndarray) -> "ScaledModel":
+    def of(cls, model: Model, widths: np.ndarray, starts: np.ndarray) -> "WeightedModel":
         """Weight each function so that its median slope over the starts is 1."""
         lower, upper = np.asarray(model.lower, float), np.asarray(model.upper, float)
         widths = np.where(lower < upper, np.where(widths > 0, widths, 1), 0)
         ones = np.ones(model.count + model.limits.size)
-        plain = cls(model, lower, upper, widths, 1.0, ones)
-        found = plain.expand(starts, np.zeros((len(starts), ones.size)))
+        unweighted = cls(model, lower, upper, widths, 1.0, ones)
+        found = unweighted.expand(starts, np.zeros((len(starts), ones.size)))
         slopes = np.linalg.norm(np.hstack([found.gradient[:, None], found.jacobian]), axis=2)
-        usable = (column[np.isfinite(column) & (column > 0)] for column in slopes.T)
-        weights = np.array([1 / np.median(some) if some.size else 1 for some in usable])
-        return plain._replace(objective_weight=weights[0], weights=weights[1:])
+        nonzero_slopes = (column[np.isfinite(column) & (column > 0)] for column in slopes.T)
+        weights = np.array([1 / np.median(own) if own.size else 1 for own in nonzero_slopes])
+        return unweighted._replace(objective_weight=weights[0], weights=weights[1:])
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -69,10 +70,10 @@ class ScaledModel(NamedTuple):
         return np.clip(x, self.lower, self.upper).astype(self.model.dtype).astype(float)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """Return each variable's magnitude, or 1 if that is more, as a share of the box's width."""
+        """Return max(|x|, 1) for each variable, as a share of the box's width and at most 1."""
         return np.minimum(np.maximum(np.abs(x), 1) / np.where(self.widths > 0, self.widths, 1), 1)
 
-    def multipliers(self, y: np.ndarray) -> np.ndarray:
+    def model_multipliers(self, y: np.ndarray) -> np.ndarray:
         """Convert the multipliers of the weighted functions to those of the model's own."""
         return y * self.weights / self.objective_weight
 
@@ -80,8 +81,9 @@ class ScaledModel(NamedTuple):
         """Evaluate the weighted functions at the points `x`, with the multipliers `y`."""
         model, widths, count = self.model, self.widths, len(x)
         # Padding the points to whole blocks lets one program serve every call.
-        blocks = np.arange(-(-count // _BLOCK) * _BLOCK).reshape(-1, _BLOCK) % count
-        points, multipliers = x.astype(model.dtype), self.multipliers(y).astype(model.dtype)
+        padded_count = math.ceil(count / _BLOCK) * _BLOCK
+        blocks = np.arange(padded_count).reshape(-1, _BLOCK) % count
+        points, multipliers = x.astype(model.dtype), self.model_multipliers(y).astype(model.dtype)
         found = [
             compiling.call(_derivatives, model, points[rows], multipliers[rows], work="few steps")
             for rows in blocks
@@ -91,9 +93,9 @@ class ScaledModel(NamedTuple):
         )
         # A bound that is infinite, or that fixes its variable, stands as a slack constraint.
         is_free, limits = widths > 0, np.asarray(model.limits)
-        is_real = np.isfinite(limits) & is_free
-        signs = np.where(is_real, model.signs, 0)
-        excess = np.where(is_real, signs * (x[:, None] - limits), -1).reshape(count, -1)
+        is_present = np.isfinite(limits) & is_free
+        signs = np.where(is_present, model.signs, 0)
+        excess = np.where(is_present, signs * (x[:, None] - limits), -1).reshape(count, -1)
         normals = (signs[..., None] * np.eye(widths.size)).reshape(-1, widths.size)
         jacobian = np.hstack([jacobian, np.broadcast_to(normals, (count, *normals.shape))])
         scales = self.objective_weight * np.outer(widths, widths)

@@ -1,15 +1,14 @@
 """Solutions and trajectories as pandas data frames."""
 
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import is_traced
 from .._model.layout import PyTree
+from .._model.names import named_entries
 from .._termination.status import Status
 
 if TYPE_CHECKING:
@@ -36,9 +35,10 @@ def solution_frame(solution: "Solution") -> "pd.DataFrame":
     _require_values(solution)
     shape = np.shape(solution.success)
     status = np.array([Status(code).name for code in np.ravel(solution.status)], str)
-    own = {"status": status.reshape(shape), "success": solution.success, "steps": solution.steps}
-    columns = _columns(solution, own | {"evaluations": solution.evaluations}, shape)
-    return make_frame((_runs(shape, 1) if len(shape) > 1 else {}) | columns)
+    fields = {name: getattr(solution, name) for name in ("success", "steps", "evaluations")}
+    columns = _columns(solution, {"status": status.reshape(shape), **fields}, len(shape))
+    # With one axis, the frame's own index numbers the runs.
+    return make_frame(_run_indices(shape, 1) | columns if len(shape) > 1 else columns)
 
 
 def trajectory_frame(path: "Trajectory") -> "pd.DataFrame":
@@ -46,11 +46,11 @@ def trajectory_frame(path: "Trajectory") -> "pd.DataFrame":
     _require_values(path)
     shape, length = np.shape(path.t), np.asarray(path.length)
     names = "kkt_error", "merit", "steps", "evaluations", "hessians"
-    columns = _columns(path, {name: getattr(path, name, None) for name in names}, shape)
+    columns = _columns(path, {name: getattr(path, name, None) for name in names}, len(shape))
     # `evaluate` at one time gives a trajectory without an axis for the time.
     count = shape[-1] if len(shape) > length.ndim else 1
     is_real = (np.arange(count) < length[..., None]).ravel()
-    columns = _runs(length.shape, count) | columns
+    columns = _run_indices(length.shape, count) | columns
     return make_frame({name: values[is_real] for name, values in columns.items()})
 
 
@@ -59,53 +59,33 @@ def _require_values(record: "Solution | Trajectory") -> None:
         raise TypeError("`to_frame` needs values, which `jit` and `vmap` lack. Call it outside.")
 
 
-def _runs(shape: tuple[int, ...], repeats: int) -> Columns:
+def _run_indices(shape: tuple[int, ...], repeats: int) -> Columns:
     """Return the index of each row's run, with a column for each axis of the batch."""
     names = ["run"] if len(shape) == 1 else [f"run[{axis}]" for axis in range(len(shape))]
     return {name: np.repeat(v, repeats) for name, v in zip(names, np.indices(shape), strict=True)}
 
 
 def _columns(
-    record: "Solution | Trajectory", own: dict[str, PyTree], shape: tuple[int, ...]
+    record: "Solution | Trajectory", own_fields: dict[str, PyTree], batch_axes: int
 ) -> Columns:
-    """Return a column for each number of a record, whose leading axes have this shape."""
-    rest = {"objective": record.objective, **own, **record.residuals._asdict()}
-    rest |= {"lower_bound": record.lower_bound, "upper_bound": record.upper_bound}
-    after = entries_by_name(rest, "", shape)
-    for name, part in record.multipliers._asdict().items():
-        after |= entries_by_name(part, f"multipliers.{name}", shape)
-    parameters = entries_by_name(record.parameters, "", shape)
-    first = entries_by_name(record.t, "t", shape)
+    """Return a column for each number in the fields that all records share, and in `own_fields`."""
 
-    variables = entries_by_name(record.x, "", shape)
-    # A short name serves only if the user chose it, and it is nothing else's.
-    is_named = all(name[:1].isidentifier() for name in variables)
-    if not is_named or variables.keys() & {"run", *first, *after}:
-        variables = entries_by_name(record.x, "x", shape)
-    if parameters.keys() & {"run", *first, *variables, *after}:
-        parameters = entries_by_name(record.parameters, "parameters", shape)
-    return first | variables | after | parameters
+    def entries(trees: Mapping[str, PyTree], prefix: str = "") -> Columns:
+        columns: Columns = {}
+        for name, tree in trees.items():
+            columns |= named_entries(prefix + name, tree, "dotted", batch_axes)
+        return columns
 
+    bounds = {"lower_bound": record.lower_bound, "upper_bound": record.upper_bound}
+    fields = {"objective": record.objective, **own_fields, **record.residuals._asdict(), **bounds}
+    results = entries(fields) | entries(record.multipliers._asdict(), "multipliers.")
+    taken = {"run", "t", *results}
 
-def entries_by_name(tree: PyTree, root: str, shape: tuple[int, ...] = ()) -> Columns:
-    """Name each entry of a pytree, as in `x[1]` or `x.speed[0, 2]`, and return its values.
-
-    The leading axes of each leaf have this `shape`, and are flattened.
-    """
-    columns = {}
-    for path, leaf in jax.tree.leaves_with_path(_in_order(tree)):
-        name, array = (root + "".join(map(_key_name, path))).lstrip("."), np.asarray(leaf)
-        for index in np.ndindex(array.shape[len(shape) :]):
-            columns[name + (str(list(index)) if index else "")] = array[(..., *index)].ravel()
-    return columns
-
-
-def _in_order(tree: PyTree) -> PyTree:
-    """Keep the order of a dict's keys, which JAX would sort."""
-    return OrderedDict(tree) if type(tree) is dict else tree
-
-
-def _key_name(key: object) -> str:
-    """Return one step of a path in a pytree, with a string key written as an attribute."""
-    name = getattr(key, "key", None)
-    return f".{name}" if isinstance(name, str) else jax.tree_util.keystr((key,))
+    # Variables and parameters go by the user's names alone, unless those would hide a column.
+    variables = entries({"": record.x})
+    if not all(name[:1].isidentifier() for name in variables) or variables.keys() & taken:
+        variables = entries({"x": record.x})
+    parameters = entries(record.parameters)
+    if parameters.keys() & {*taken, *variables}:
+        parameters = entries(record.parameters, "parameters.")
+    return entries({"t": record.t}) | variables | results | parameters

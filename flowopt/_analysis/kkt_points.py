@@ -15,6 +15,7 @@ from .._drivers.starts import sample_box
 from .._execute import compiling
 from .._execute.report import Criteria, Trace, judge, make_solution
 from .._execute.request import Request
+from .._formatting import format_point, html_table, text_table
 from .._interpolation import InteriorShares
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.model import Duals, Model, build_model, read_start
@@ -25,10 +26,9 @@ from .._stepping.run import Observation
 from .._termination.estimates import residuals_at
 from .._termination.optimality import violation
 from .._termination.status import Ending
-from .classification import classify
-from .expansion import ScaledModel
-from .kkt_newton import Ends, find_roots
-from .tables import as_html, as_text, format_point
+from .classification import classify_point
+from .expansion import WeightedModel
+from .kkt_newton import Iterates, find_roots
 
 # By the size of a float: points are the same if they differ by no more than this share.
 _DISTINCT = {8: 1e-4, 4: 2e-3}
@@ -52,10 +52,10 @@ class KKTPoints(NamedTuple):
     kind: np.ndarray
 
     def __repr__(self) -> str:
-        return as_text(*self._table())
+        return text_table(*self._table())
 
     def _repr_html_(self) -> str:
-        return as_html(*self._table())
+        return html_table(*self._table())
 
     def _table(self) -> tuple[str, list[list[str]]]:
         """Return the title and the rows that describe the points."""
@@ -67,7 +67,9 @@ class KKTPoints(NamedTuple):
             objective = f"{float(sol.objective):.6g}"
             rows.append([self.kind[row], str(self.index[row]), objective, format_point(sol.x)])
         title = format_count(count, "KKT point")
-        return title + f", of which these are the best {_LISTED}" * (count > _LISTED), rows
+        if count > _LISTED:
+            title += f", of which these are the best {_LISTED}"
+        return title, rows
 
 
 def kkt_points(
@@ -127,38 +129,41 @@ def kkt_points(
 
     with np.errstate(all="ignore"):
         starts = np.clip(sample.points, model.lower, model.upper).astype(float)
-        scaled = ScaledModel.of(model, sample.upper - sample.lower, starts)
-        ends = find_roots(scaled, starts, seed)
-        given = (v.astype(model.dtype) for v in (ends.x, scaled.multipliers(ends.y), ends.work))
+        weighted = WeightedModel.of(model, sample.upper - sample.lower, starts)
+        ends = find_roots(weighted, starts, seed)
+        fields = ends.x, weighted.model_multipliers(ends.y), ends.steps, ends.evaluations
+        given = (field.astype(model.dtype) for field in fields)
         runs = compiling.call(_judge_all, request, model, *given, work="few steps")
-        leaders, errors = _merge(scaled, ends, runs)
+        best_runs, errors = _distinct_points(weighted, ends, runs)
         verdicts = [
-            classify(scaled, ends.x[row], ends.y[row], error)
-            for row, error in zip(leaders, errors, strict=True)
+            classify_point(weighted, ends.x[row], ends.y[row], error)
+            for row, error in zip(best_runs, errors, strict=True)
         ]
     kinds = [_OPPOSITE.get(kind, kind) if problem.maximize else kind for _, kind in verdicts]
-    return KKTPoints(runs[leaders], np.array([i for i, _ in verdicts], int), np.array(kinds, str))
+    return KKTPoints(runs[best_runs], np.array([i for i, _ in verdicts], int), np.array(kinds, str))
 
 
-def _judge_all(
-    request: Request, model: Model, points: Array, multipliers: Array, work: Array
-) -> Solution:
-    """Apply the test of optimality to the end of each run, and return them as a batch."""
+def _judge_all(request: Request, model: Model, *ends: Array) -> Solution:
+    """Apply the test of optimality to the end of each run, and return them as a batch.
+
+    `ends` are the points, the multipliers, the steps and the evaluations, with a row for each run.
+    """
     model, _ = with_scale(model, model.start, request.problem.scale)
     criteria = Criteria.of(request, model)._replace(is_default_solver=False)
 
-    def judge_one(x: Array, y: Array, work: Array) -> Solution:
+    def judge_one(x: Array, y: Array, steps: Array, evaluations: Array) -> Solution:
         duals = Duals(y[: model.eq_layout.size], y[model.eq_layout.size :])
         x, duals = point_from_user(model, x), duals_from_user(model, duals)
         duals, values = model.balance_fixed_variables(x, duals), model.values(x)
-        (t, evaluations), lower = work, jnp.full_like(values.f, -np.inf)
+        lower = jnp.full_like(values.f, -np.inf)
         upper = jnp.where(violation(values) <= 0, values.f, np.inf)
         residuals = residuals_at(model, x, duals, criteria.tol)
-        end = Observation(t, x, values.f, duals, residuals, {}, lower, upper)
+        end = Observation(steps, x, values.f, duals, residuals, {}, lower, upper)
+        # `judge` turns this ending into `OPTIMAL` if the point passes.
         trace = Trace(
             end,
             int32(Ending.STALLED),
-            t,
+            steps,
             recorded=None,
             sampled=None,
             best=None,
@@ -170,24 +175,25 @@ def _judge_all(
         )
         return make_solution(request, model, judge(criteria, trace))
 
-    return jax.lax.map(lambda run: judge_one(*run), (points, multipliers, work))
+    return jax.lax.map(lambda run: judge_one(*run), ends)
 
 
-def _merge(scaled: ScaledModel, ends: Ends, runs: Solution) -> tuple[np.ndarray, list[float]]:
+def _distinct_points(
+    weighted: WeightedModel, ends: Iterates, runs: Solution
+) -> tuple[np.ndarray, list[float]]:
     """Return the best run to each distinct point, and an estimate of the error in that point."""
-    distinct = _DISTINCT[scaled.model.dtype.itemsize]
+    distinct = _DISTINCT[weighted.model.dtype.itemsize]
     # A run that is still moving is on its way out along a tail, where any gradient is small.
-    settled = dataclasses.replace(
+    converged = dataclasses.replace(
         runs, success=np.asarray(runs.success) & (ends.error < distinct / 10)
     )
     # Distances are relative, but never to more than the box, nor to less than 1 if it is wider.
-    widths = np.where(scaled.widths > 0, scaled.widths, 1)
+    widths = np.where(weighted.widths > 0, weighted.widths, 1)
     places = np.arcsinh(ends.x / np.minimum(widths, 1)) + ends.x / widths
-    groups, leaders = cluster(settled, places, distinct, scaled.model.maximize)
+    groups, best_runs = cluster(converged, places, distinct, weighted.model.maximize)
     errors = []
-    for group, row in enumerate(leaders):
-        spread = np.abs(ends.x[groups == group] - ends.x[row]) / (
-            widths * scaled.sizes(ends.x[row])
-        )
+    for group, row in enumerate(best_runs):
+        sizes = widths * weighted.sizes(ends.x[row])
+        spread = np.abs(ends.x[groups == group] - ends.x[row]) / sizes
         errors.append(max(spread.max(), ends.error[row]))
-    return np.array(leaders, int), errors
+    return np.array(best_runs, int), errors

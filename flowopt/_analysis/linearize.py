@@ -19,18 +19,18 @@ from .._flows.base import Flow, Parameters, State, cast
 from .._flows.multiplier import MultiplierFlow
 from .._flows.primal_dual import PrimalDualFlow
 from .._flows.size import with_structure
+from .._formatting import format_numbers, text_table
 from .._linalg.arrays import probe_vector
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model, build_model
+from .._model.names import named_entries
 from .._model.problem import Problem, PyTree
 from .._model.rescaling import point_to_user, with_scale
 from .._model.scale import with_units
 from .._solution import Solution
 from .._tracing.work import jacfwd_in_blocks
 from . import spectrum
-from .frames import entries_by_name
-from .tables import as_text, format_numbers
 
 # The two sides of a kink are looked at this many machine epsilons from the state.
 _ROUNDINGS = 4
@@ -55,11 +55,12 @@ class Linearization:
     def __repr__(self) -> str:
         rows = [
             ["eigenvalues", format_numbers(self.eigenvalues)],
-            ["rate", f"{self.rate:.6g}" + " (unstable)" * (self.rate < 0)],
+            ["rate", f"{self.rate:.6g} (unstable)" if self.rate < 0 else f"{self.rate:.6g}"],
             ["largest_euler_step", f"{self.largest_euler_step:.6g}"],
         ]
-        rows += [["neutral", format_count(self.neutral, "direction")]] * (self.neutral > 0)
-        return as_text(f"Linearization of order {len(self.matrix):,}", rows)
+        if self.neutral:
+            rows.append(["neutral", format_count(self.neutral, "direction")])
+        return text_table(f"Linearization of order {len(self.matrix):,}", rows)
 
 
 def linearize(
@@ -120,13 +121,15 @@ def linearize(
     point = np.asarray(flatten(state, model.dtype))
     require_memory(dense_bytes(point.size, 0), "`linearize` forms a dense Jacobian.")
 
-    held, other = _frozen_schedule(flow, sol, model.dtype)
-    field = _Field(request.flow, model, state, jnp.asarray(sol.t, model.dtype), held)
+    schedule, alternative = _frozen_schedule(flow, sol, model.dtype)
+    field = _Field(request.flow, model, state, jnp.asarray(sol.t, model.dtype), schedule)
     here = field.at(point)
     _require_derivative(field, point, here)
-    if other is not None and _differ(field._replace(held=other).at(point).matrix, here.matrix):
-        raise _lacks_state(flow, sorted(held.keys() - sol.parameters.keys()))
-    modes = spectrum.moving_modes(here.decay, _nearer_rest(field, point, here).decay, model.eps)
+    if alternative is not None:
+        other = field._replace(schedule=alternative).at(point)
+        if _jacobians_differ(other.matrix, here.matrix):
+            raise _missing_state_error(flow, sorted(schedule.keys() - sol.parameters.keys()))
+    modes = spectrum.nonzero_modes(here.decay, _nearer_rest(field, point, here).decay, model.eps)
     spectrum.warn_of_rounding(here.decay, modes, model.eps)
     user_x = model.x_layout.unflatten(point_to_user(model, state.x))
     units = np.ones_like(point)
@@ -140,11 +143,11 @@ def linearize(
         spectrum.largest_euler_step(modes),
         point.size - modes.size,
         (user_x, evolving) if evolving else user_x,
-        [*entries_by_name(user_x, "x"), *entries_by_name(evolving, "")],
+        [*named_entries("x", user_x, "dotted"), *named_entries("", evolving, "dotted")],
     )
 
 
-class _Local(NamedTuple):
+class _FieldValue(NamedTuple):
     """A field at one state.
 
     Attributes:
@@ -161,17 +164,17 @@ class _Local(NamedTuple):
 
 
 class _Field(NamedTuple):
-    """A flow's field at the time `t`, with its schedule `held`, on states `like` a given one."""
+    """A flow's field at the time `t`, under a frozen `schedule`, on states like the `template`."""
 
     flow: Flow
     model: Model
-    like: State
+    template: State
     t: Array
-    held: Parameters
+    schedule: Parameters
 
-    def at(self, point: np.ndarray) -> _Local:
+    def at(self, point: np.ndarray) -> _FieldValue:
         found = compiling.call(_evaluate, *self, point.astype(self.model.dtype), work="few steps")
-        return _Local(*map(np.asarray, found))
+        return _FieldValue(*map(np.asarray, found))
 
 
 def _prepare(flow: Flow, model: Model) -> tuple[Flow, Model]:
@@ -182,17 +185,17 @@ def _prepare(flow: Flow, model: Model) -> tuple[Flow, Model]:
 
 
 def _evaluate(
-    flow: Flow, model: Model, like: State, t: Array, held: Parameters, point: Array
+    flow: Flow, model: Model, template: State, t: Array, schedule: Parameters, point: Array
 ) -> tuple[Array, ...]:
-    """Return the fields of a `_Local`, at a flat state that is laid out `like` the given one."""
-    (flow, model), layout = _prepare(flow, model), Layout.of(like)
+    """Return the fields of a `_FieldValue`, at a flat state that is laid out like `template`."""
+    (flow, model), layout = _prepare(flow, model), Layout.of(template)
 
     def velocity(point: Array) -> Array:
         state = layout.unflatten(point)
-        p = flow._parameters(t, state) | held
+        p = flow._parameters(t, state) | schedule
         x_dot, rates = flow._velocity(model, state.x, p, jax.tree.map(jnp.zeros_like, p))
-        still = jax.tree.map(jnp.zeros_like, state.evolving)
-        return flatten(State(x_dot, still | cast(rates, point.dtype)), point.dtype)
+        zero_rates = jax.tree.map(jnp.zeros_like, state.evolving)
+        return flatten(State(x_dot, zero_rates | cast(rates, point.dtype)), point.dtype)
 
     state, rates = layout.unflatten(point), velocity(point)
     matrix = decay = jacfwd_in_blocks(velocity)(point)
@@ -205,7 +208,7 @@ def _evaluate(
 
         decay += jnp.diag(on_logarithms(layout.unflatten(rates).evolving["log_lambda"]))
         decay *= 1 - on_logarithms(~model.present)[:, None]
-    return rates, matrix, decay, flow._admits(model, state.x, flow._parameters(t, state) | held)
+    return rates, matrix, decay, flow._admits(model, state.x, flow._parameters(t, state) | schedule)
 
 
 def _end_state(request: Request, model: Model, x: Array, sol: Solution) -> State:
@@ -221,7 +224,7 @@ def _end_state(request: Request, model: Model, x: Array, sol: Solution) -> State
     if not missing:
         return State(x, cast(kept, model.dtype))
     if not isinstance(flow, MultiplierFlow | PrimalDualFlow):
-        raise _lacks_state(flow, missing)
+        raise _missing_state_error(flow, missing)
     if not sol.success:
         raise ValueError(
             f"`sol` does not hold the slacks and multipliers of this {type(flow).__name__}. They "
@@ -244,9 +247,10 @@ def _warm_state(flow: Flow, model: Model, x: Array, duals: Duals | None) -> Stat
 def _frozen_schedule(
     flow: Flow, sol: Solution, dtype: np.dtype
 ) -> tuple[Parameters, Parameters | None]:
-    """Return the values at which to hold the schedule, and others if `sol` leaves some open.
+    """Return the values at which to freeze the schedule, and an alternative or `None`.
 
-    A run may have paused its schedule, so `sol.t` does not tell where that stands.
+    A run may have paused its schedule, so the values come from `sol.parameters`, and not from
+    `sol.t`. If some are missing there, the alternative differs in those, to show if they matter.
     """
     t = np.asarray(sol.t, dtype)
     first, *later = (cast(flow.schedule(jnp.asarray(v, dtype)), dtype) for v in (0, 1, t, 2 * t))
@@ -255,14 +259,14 @@ def _frozen_schedule(
     return first | known, None if len(known) == len(changing) else later[0] | known
 
 
-def _lacks_state(flow: Flow, names: list[str]) -> ValueError:
+def _missing_state_error(flow: Flow, names: list[str]) -> ValueError:
     return ValueError(
         f"`sol.parameters` does not hold this {type(flow).__name__}'s "
         f"{', '.join(map(repr, names))}. Pass a solution that this flow found for this problem."
     )
 
 
-def _require_derivative(field: _Field, point: np.ndarray, here: _Local) -> None:
+def _require_derivative(field: _Field, point: np.ndarray, here: _FieldValue) -> None:
     """Raise `ValueError` unless the matrix is the field's derivative, on one side at least."""
     name = type(field.flow).__name__
     if not np.isfinite(point).all() or not here.is_admitted:
@@ -275,28 +279,26 @@ def _require_derivative(field: _Field, point: np.ndarray, here: _Local) -> None:
         )
     # Exactly on a kink, JAX may give the mean of the two sides, which describes neither.
     limits = np.finfo(point.dtype)
-    nudge = (_ROUNDINGS * limits.eps * np.abs(point) + limits.tiny**0.5) * np.sign(
-        probe_vector(point)
-    )
+    distance = _ROUNDINGS * limits.eps * np.abs(point) + limits.tiny**0.5
+    nudge = distance * np.sign(probe_vector(point))
     sides = [field.at(point + sign * nudge).matrix for sign in (-1, 1)]
     nearest = np.where(np.abs(sides[0] - here.matrix) < np.abs(sides[1] - here.matrix), *sides)
-    if _differ(nearest, here.matrix):
+    if _jacobians_differ(nearest, here.matrix):
         raise ValueError(
             f"`sol` lies exactly on a kink of this {name}'s field, whose two sides have different "
             "Jacobians. Linearise it at a point on one side, such as the end of a run with `t1`."
         )
 
 
-def _differ(matrix: np.ndarray, other: np.ndarray) -> bool:
+def _jacobians_differ(matrix: np.ndarray, other: np.ndarray) -> bool:
     """Tell whether two Jacobians differ by more than a smooth change or rounding explains."""
     sizes = np.maximum(np.abs(matrix), np.abs(other))
-    allowed = _DIFFERENT * sizes.max(axis=1) + np.finfo(matrix.dtype).eps ** 0.5 * max(
-        sizes.max(), 1
-    )
+    rounding = np.finfo(matrix.dtype).eps ** 0.5 * max(sizes.max(), 1)
+    allowed = _DIFFERENT * sizes.max(axis=1) + rounding
     return bool((np.abs(matrix - other) > allowed[:, None]).any())
 
 
-def _nearer_rest(field: _Field, point: np.ndarray, here: _Local) -> _Local:
+def _nearer_rest(field: _Field, point: np.ndarray, here: _FieldValue) -> _FieldValue:
     """Return the field one Newton step nearer to rest, or `here` if that is not near."""
     # The step leaves out the slowest directions, in which rounding could send it anywhere.
     move, *_ = np.linalg.lstsq(here.matrix, -here.velocity, field.model.eps ** (1 / 3))

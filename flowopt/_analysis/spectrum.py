@@ -19,7 +19,7 @@ def sorted_eigenvalues(matrix: np.ndarray) -> np.ndarray:
     return values[np.lexsort((-values.imag, -values.real))]
 
 
-def moving_modes(matrix: np.ndarray, at_rest: np.ndarray, eps: float) -> np.ndarray:
+def nonzero_modes(matrix: np.ndarray, at_rest: np.ndarray, eps: float) -> np.ndarray:
     """Return the eigenvalues of `matrix` without the neutral ones, which are zero at rest.
 
     `at_rest` is the Jacobian one Newton step nearer to rest. Along a manifold of points of rest an
@@ -31,10 +31,10 @@ def moving_modes(matrix: np.ndarray, at_rest: np.ndarray, eps: float) -> np.ndar
     rounding = _ROUNDINGS * eps * sizes[-1]
     # The step may cross a kink, and change a fast mode by any factor.
     vanishes = (nearer <= _VANISHING_SHARE * sizes) & (sizes <= _VANISHING_SHARE * sizes[-1])
+    # An eigenvalue is neutral only if all the smaller ones are.
     values = values[~np.logical_and.accumulate(vanishes | (sizes <= rounding))]
-    return np.where(
-        np.abs(values.real) <= _ROUNDINGS * eps * np.abs(values), 1j * values.imag, values
-    )
+    is_undamped = np.abs(values.real) <= _ROUNDINGS * eps * np.abs(values)
+    return np.where(is_undamped, 1j * values.imag, values)
 
 
 def warn_of_rounding(matrix: np.ndarray, modes: np.ndarray, eps: float) -> None:
@@ -50,6 +50,7 @@ def warn_of_rounding(matrix: np.ndarray, modes: np.ndarray, eps: float) -> None:
 
 def slowest_rate(modes: np.ndarray) -> float:
     """Return the least of -Re λ, or 0 if there is no mode."""
+    # Subtracting from zero, unlike negating, never gives -0.
     return 0.0 - float(modes.real.max()) if modes.size else 0.0
 
 

@@ -18,6 +18,7 @@ from .._tracing.work import block_size, map_identity
 from .cost import graph_blocks
 from .graph import ProblemGraph
 
+# A matrix, given as the function that multiplies a vector by it.
 Linear = Callable[[Array], Array]
 
 # From this many residuals on, the passes over the data outweigh the rest of a step.
@@ -39,6 +40,7 @@ def is_long_fit(graph: ProblemGraph) -> bool:
 
 
 def _can_unroll(graph: ProblemGraph) -> bool:
+    """Tell whether separate code for each column of J would compile quickly."""
     operations = sum(1 for _ in equations(graph.jaxprs[0].jaxpr))
     return graph.x.size <= _MOST_UNROLLED and graph.x.size * operations <= _MOST_OPERATIONS
 
@@ -60,15 +62,19 @@ def matrix(
     y: Array,
     in_loops: bool,
 ) -> Array:
-    """Return the whole Hessian. It is made from J if that fits in memory, or else by products."""
+    """Return the whole Hessian. It is made from J if that fits in memory, or else by products.
+
+    `in_loops` says that flowopt's compiler will turn the result into loops, and not XLA.
+    """
     r, forward = jax.linearize(_residuals(graph, data), x)
     constraint_block, block = graph_blocks(graph)
 
-    def columns(times: Linear, block: int) -> Array:
+    def columns(multiply: Linear, block: int) -> Array:
+        """Return the products with each unit vector, as rows."""
         if in_loops:
-            places = jnp.arange(x.size)
-            return jax.lax.map(lambda k: times((places == k).astype(x.dtype)), places)
-        return map_identity(times, x, block)
+            indices = jnp.arange(x.size)
+            return jax.lax.map(lambda k: multiply((indices == k).astype(x.dtype)), indices)
+        return map_identity(multiply, x, block)
 
     if in_loops and _can_unroll(graph):
         gram = _unrolled_gram(forward, x)
@@ -98,25 +104,27 @@ def _unrolled_gram(forward: Linear, x: Array) -> Array:
     return _mirror(jnp.stack(rows))
 
 
-def unrolled_hessian(times: Linear, x: Array) -> Array:
+def unrolled_hessian(multiply: Linear, x: Array) -> Array:
     """Return a symmetric matrix from its product, by code for each entry of its upper triangle."""
-    return _mirror(_unrolled_columns(times, x))
+    return _mirror(_unrolled_columns(multiply, x))
 
 
-def _unrolled_columns(times: Linear, x: Array) -> Array:
+def _unrolled_columns(multiply: Linear, x: Array) -> Array:
     """Return the products with each unit vector as rows, by code for each.
 
     The compiler then drops whatever a parameter does not affect, as the other peaks of a spectrum.
     """
-    shared = jax.jit(times)
+    shared = jax.jit(multiply)
     return jnp.stack([shared(unit) for unit in np.eye(x.size, dtype=x.dtype)])
 
 
 def _mirror(upper: Array) -> Array:
+    """Return the symmetric matrix that has this upper triangle."""
     return jnp.where(np.tri(len(upper), dtype=bool), upper.T, upper)
 
 
-def _residuals(graph: ProblemGraph, data: Sequence[ArrayLike]) -> Linear:
+def _residuals(graph: ProblemGraph, data: Sequence[ArrayLike]) -> Callable[[Array], Array]:
+    """Return a fit's weighted residuals as a function of `x` alone."""
     function = graph.residuals
     assert function is not None
     return lambda x: function(x, *data)

@@ -21,11 +21,13 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
+        """Return the layout of a pytree of arrays, numbers or shapes."""
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
 
     @property
     def size(self) -> int:
+        """The length of the flat vector."""
         return sum(map(math.prod, self.shapes))
 
     def unflatten(self, flat: Array) -> PyTree:

@@ -30,11 +30,13 @@ class Loss(NamedTuple):
 # The call keeps its scope when the function around it is traced again.
 @jax.jit
 def _clip(r: Array, s: Array) -> Array:
+    """Limit `r` to [-s, s], by comparisons that the search for kinks passes over."""
     with jax.named_scope(SMOOTH):
         return jnp.asarray(lax.select(r > s, s, lax.select(r < -s, -s, r)))
 
 
 def _huber(r: Array, s: Array) -> Array:
+    """Return r² where |r| ≤ s, and 2s|r| - s² beyond."""
     clipped = _clip(r, jnp.full_like(r, s))
     return clipped * (2 * r - clipped)
 

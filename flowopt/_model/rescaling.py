@@ -5,7 +5,7 @@ size. Only what enters or leaves a run is converted, so no method or test knows 
 """
 
 import dataclasses
-import functools
+import operator
 import weakref
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -50,22 +50,23 @@ class ScaledGraph:
 
     @with_build_settings
     def __init__(self, base: ProblemGraph) -> None:
-        self._base, ends = base, (0, 1, 1 + base.equalities, 1 + base.count)
-
-        def part(index: int, u: Array, *data: Array) -> Array:
-            *data, scale, sizes = data  # type: ignore[assignment]
-            jaxpr = base.jaxprs[index]
-            (values,) = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, scale * u, *data)
-            return values * (1 / sizes[ends[index] : ends[index + 1]])
-
-        def residuals(jaxpr: Jaxpr, u: Array, *data: Array) -> Array:
-            (values,) = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, data[-2] * u, *data[:-2])
-            return values * (1 / jnp.sqrt(data[-1][0]))
-
+        self._base = base
         data = [*base.data, base.x, jax.ShapeDtypeStruct((1 + base.count,), base.x.dtype)]
-        jaxprs = [jax.make_jaxpr(functools.partial(part, k))(base.x, *data) for k in range(3)]
+
+        def rescale(jaxpr: Jaxpr, divisor: Callable[[Array], Array]) -> Jaxpr:
+            """Retrace a function in the variables u, with its values over `divisor(sizes)`."""
+
+            def function(u: Array, *data: Array) -> Array:
+                *own_data, scale, sizes = data
+                (values,) = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, scale * u, *own_data)
+                return values * (1 / divisor(sizes))
+
+            return jax.make_jaxpr(function)(base.x, *data)
+
+        parts = slice(1), slice(1, 1 + base.equalities), slice(1 + base.equalities, None)
+        jaxprs = list(map(rescale, base.jaxprs, map(operator.itemgetter, parts)))
         if (fit := base.residual_jaxpr) is not None:
-            fit = jax.make_jaxpr(functools.partial(residuals, fit))(base.x, *data)
+            fit = rescale(fit, lambda sizes: jnp.sqrt(sizes[0]))
         self.graph = ProblemGraph(base.x, data, jaxprs, base.layouts, fit)
         self.measure = jax.jit(self._measure)
         # JAX's caches keep the new graph for longer than the old one keeps its programs.
@@ -73,6 +74,7 @@ class ScaledGraph:
 
     @classmethod
     def of(cls, base: ProblemGraph) -> "ScaledGraph":
+        """Return the counterpart of a graph, which is made once and kept with it."""
         if cls not in base.derived:
             base.derived[cls] = cls(base)
         return base.derived[cls]
@@ -84,15 +86,15 @@ class ScaledGraph:
 
         The arguments are in the user's units.
         """
-        base, free = self._base, jnp.where(lower < upper, scale, 0)
+        base, free_scale = self._base, jnp.where(lower < upper, scale, 0)
 
         def sample(seed: Array) -> tuple[Array, Array]:
             x = sample_point(start, lower, upper, scale, seed)
-            value, pull = jax.vjp(lambda x: base.objective(x, data), x)
+            value, pullback = jax.vjp(lambda x: base.objective(x, data), x)
             # In the user's units, the gradient of a tiny objective could underflow.
             is_tiny = (value != 0) & (jnp.abs(value) < float(np.finfo(x.dtype).tiny) ** 0.5)
             unit = jnp.where(is_tiny, jnp.abs(value), 1)
-            slope = unit * inf_norm(scale_by_size(free, pull(1 / unit)[0]))
+            slope = unit * inf_norm(scale_by_size(free_scale, pullback(1 / unit)[0]))
             move = scale * probe_vector(x, seed)
             c, changes = jax.jvp(lambda x: base.constraints(x, data), (x,), (move,))
             return xp.concatenate([slope[None], changes]), xp.concatenate([np.zeros(1, c.dtype), c])
@@ -129,6 +131,7 @@ def round_sizes(sizes: Array) -> Array:
 
     A small change in the data then leaves them as they are, so they need no derivative.
     """
+    # This leaves a quarter of the negative exponents spare, so that a quotient stays finite.
     least = float(np.finfo(sizes.dtype).tiny) ** 0.75
     return 2 ** jnp.round(jnp.log2(jnp.where(sizes > 0, jnp.maximum(sizes, least), 1)))
 
@@ -146,16 +149,16 @@ def with_scale(
     factors = jnp.asarray(factors) if is_jax(x) else cast(Array, np.asarray(factors))
     scaled = ScaledGraph.of(model.functions.graph)  # type: ignore[attr-defined]
     if sizes is None:
-        plain, at = without_derivatives((model, factors)) if is_jax(x) else (model, factors)
-        sizes = plain.functions.apply(scaled.measure, plain.start, plain.lower, plain.upper, at)
-    changed = dataclasses.replace(
+        fixed, scales = without_derivatives((model, factors)) if is_jax(x) else (model, factors)
+        sizes = fixed.functions.apply(scaled.measure, fixed.start, fixed.lower, fixed.upper, scales)
+    rescaled = dataclasses.replace(
         model,
         functions=model.functions.with_graph(scaled.graph, factors, sizes),
         limits=_scaled_limits(model, factors),
         scaling=Scaling(factors, sizes, model.limits),
     )
-    start = without_derivatives(point_from_user(changed, model.start))
-    return dataclasses.replace(changed, start=start), point_from_user(changed, x)
+    start = without_derivatives(point_from_user(rescaled, model.start))
+    return dataclasses.replace(rescaled, start=start), point_from_user(rescaled, x)
 
 
 def flat_scale(scale: PyTree, x0: PyTree, dtype: np.dtype) -> Array:
@@ -186,7 +189,7 @@ def point_from_user(model: Model, x: Array) -> Array:
     if model.scaling is None:
         return x
     u = x / xp.broadcast_to(model.scaling.variables, x.shape)
-    return _keep_sides(model.sides, x, model.scaling.limits, u, model.limits)
+    return _restore_bounds(model.sides, x, model.scaling.limits, u, model.limits)
 
 
 def point_to_user(model: Model, u: Array) -> Array:
@@ -194,10 +197,10 @@ def point_to_user(model: Model, u: Array) -> Array:
     if model.scaling is None:
         return u
     x = u * xp.broadcast_to(model.scaling.variables, u.shape)
-    return _keep_sides(model.sides, u, model.limits, x, model.scaling.limits)
+    return _restore_bounds(model.sides, u, model.limits, x, model.scaling.limits)
 
 
-def _keep_sides(
+def _restore_bounds(
     sides: tuple[int, ...], old: Array, old_limits: Array, new: Array, new_limits: Array
 ) -> Array:
     """Undo the rounding that has moved a converted point off a bound, or out across one."""
@@ -216,9 +219,11 @@ def objective_size(model: Model) -> Array:
 
 def constraint_sizes(model: Model, scaling: Scaling) -> Duals:
     """Return the factors that convert the model's `g` and `h`, bounds included, to the user's."""
-    ends = 1 + model.eq_layout.size
-    h = xp.concatenate([scaling.functions[ends:], *[scaling.variables] * len(model.sides)])
-    return Duals(scaling.functions[1:ends], h)
+    first_inequality = 1 + model.eq_layout.size
+    h = xp.concatenate(
+        [scaling.functions[first_inequality:], *[scaling.variables] * len(model.sides)]
+    )
+    return Duals(scaling.functions[1:first_inequality], h)
 
 
 def duals_to_user(model: Model, duals: Duals) -> Duals:

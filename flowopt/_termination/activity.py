@@ -11,7 +11,7 @@ from .._model.perturbation import PERTURBATION, move_within_bounds
 
 # A function's change is the larger of those along this many moves, lest the terms of one cancel.
 _MOVES = 2
-# A variable's size is so large that `tol` of it covers this many roundings of its value.
+# A variable's size is raised until `tol` times it covers this many roundings of its value.
 _ROUNDINGS = 100
 
 
@@ -36,37 +36,42 @@ def classify(
     against the functions' changes over the variables' sizes.
     """
     size = xp.maximum(model.size(x), _ROUNDINGS * model.eps / tol * xp.abs(x))
-    changes = xp.ones_like(xp.concatenate([f[None], c]))
+    changes = xp.ones_like(values := xp.concatenate([f[None], c]))
     if model.sides or model.ineq_layout.size:
-        changes = _changes(model, x, xp.concatenate([f[None], c]), size)
+        changes = _estimate_changes(model, x, values, size)
+    f_change, c_change = changes[0], changes[1:]
 
     def is_active(value: Array, y: Array, change: Array) -> Array:
-        is_pressed = y * change > -value / change * changes[0]
-        return -value <= xp.where(is_pressed, xp.sqrt(tol), tol) * change
+        outweighs_slack = y * change > -value / change * f_change
+        return -value <= xp.where(outweighs_slack, xp.sqrt(tol), tol) * change
 
     def is_violated(excess: Array, change: Array) -> Array:
+        # The double negative counts NaN as violated.
         return ~success & ~(excess <= tol * xp.where(change > 0, xp.minimum(change, 1), 1))
 
-    def mark(holds: Array, state: Activity, others: Array | Activity) -> Array:
-        return xp.where(holds, np.int32(state), xp.asarray(others, np.int32))
+    def mark(where: Array, state: Activity, otherwise: Array | Activity) -> Array:
+        return xp.where(where, np.int32(state), xp.asarray(otherwise, np.int32))
 
-    binds = model.is_equality | is_active(c, model.stated(duals), changes[1:])
+    binds = model.is_equality | is_active(c, model.stated(duals), c_change)
     states = mark(binds, Activity.ACTIVE, Activity.INACTIVE)
     excess = xp.where(model.is_equality, xp.abs(c), c)
-    states = mark(is_violated(excess, changes[1:]), Activity.VIOLATED, states)
+    states = mark(is_violated(excess, c_change), Activity.VIOLATED, states)
     if not model.sides:
         return states
-    values, z, bounds = model.bound_values(x), model.split(duals.h)[1], Activity.INACTIVE
-    is_held = xp.isfinite(model.limits) & is_active(values, z, size[None])
+
+    # Each of these has a row for each side that has bounds.
+    excess, z = model.bound_values(x), model.split(duals.h)[1]
+    binds = xp.isfinite(model.limits) & is_active(excess, z, size[None])
+    bounds: Array | Activity = Activity.INACTIVE
     for row, side in enumerate(model.sides):
-        # Of two bounds that are both close, as those of a fixed variable are, one is pressed.
-        wins = is_held[row] & ((bounds == Activity.INACTIVE) | (z[row] > z[0]))
-        bounds = mark(wins, Activity.AT_LOWER if side < 0 else Activity.AT_UPPER, bounds)  # type: ignore[assignment]
-    is_outside = xp.any(is_violated(values, size[None]), axis=0)
+        # If both bounds are active, as for a fixed variable, the larger multiplier decides.
+        is_chosen = binds[row] & ((bounds == Activity.INACTIVE) | (z[row] > z[0]))
+        bounds = mark(is_chosen, Activity.AT_LOWER if side < 0 else Activity.AT_UPPER, bounds)
+    is_outside = xp.any(is_violated(excess, size[None]), axis=0)
     return xp.concatenate([states, mark(is_outside, Activity.VIOLATED, bounds)])
 
 
-def _changes(model: Model, x: Array, values: Array, size: Array) -> Array:
+def _estimate_changes(model: Model, x: Array, values: Array, size: Array) -> Array:
     """Estimate how much the objective and each constraint change over the variables' sizes."""
 
     def change(seed: Array) -> Array:

@@ -1,25 +1,28 @@
 """The report of a solution: its variables and constraints by name, as text and as HTML."""
 
 import html
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import KeyPath, keystr
 
 from .._checks import format_count, is_traced
+from .._formatting import html_cell, join_html_cells
 from .._model.layout import PyTree
-from .._model.prefixes import key_name
+from .._model.names import format_index, named_arrays
 from .activity import Activity
-from .display import summary
+from .display import headline
 from .status import Status
 
 if TYPE_CHECKING:
     from .._solution import Solution
 
-# An array of more entries gets one row, and then rows for this many that are violated or active.
-_LISTED, _NOTABLE = 12, 3
+# Each entry of an array gets a row, if there are at most this many.
+_MOST_ENTRIES = 12
+# A longer array gets one row, and then rows for this many entries that are violated or active.
+_NOTABLE = 3
 # A table ends after this many rows.
 _MOST_ROWS = 200
 _HEADINGS = "value", "lower", "upper", "multiplier", "status"
@@ -31,13 +34,18 @@ _WORDS = {
     Activity.AT_UPPER: "active (upper)",
     Activity.VIOLATED: "violated",
 }
-_BINDING = Activity.ACTIVE, Activity.AT_LOWER, Activity.AT_UPPER
+_ACTIVE_STATES = Activity.ACTIVE, Activity.AT_LOWER, Activity.AT_UPPER
 
 Row = tuple[str, ...]
+# The name and the shape of each array in a pytree.
+_Shapes = list[tuple[str, tuple[int, ...]]]
 
 
 class _Columns(NamedTuple):
-    """What is known of some variables or constraints, with a row for each instance of a batch."""
+    """What is known of some variables or constraints, with a row for each instance of a batch.
+
+    A limit or a multiplier that does not exist is infinite, and so is a value that is not known.
+    """
 
     value: np.ndarray
     lower: np.ndarray
@@ -45,8 +53,11 @@ class _Columns(NamedTuple):
     multiplier: np.ndarray
     activity: np.ndarray
 
-    def take(self, instances: slice | np.ndarray, entries: slice) -> "_Columns":
-        return _Columns(*(column[instances, entries] for column in self))
+    def of_instances(self, rows: np.ndarray) -> "_Columns":
+        return _Columns(*(column[rows] for column in self))
+
+    def of_entries(self, start: int, stop: int | None = None) -> "_Columns":
+        return _Columns(*(column[:, start:stop] for column in self))
 
 
 class Report:
@@ -67,22 +78,15 @@ class Report:
         return "\n\n".join([self._title, *tables, *self._notes])
 
     def _repr_html_(self) -> str:
-        def line(row: Row, tag: str) -> str:
-            sides = "left", *["right"] * (len(row) - 2), "left"
-            cells = (
-                f'<{tag} style="text-align:{side};white-space:pre">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(row, sides, strict=True)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
-
-        body = "".join(
-            line(row, "td" if index else "th")
+        sides = "left", *["right"] * (len(_HEADINGS) - 1), "left"
+        styles = [f"text-align:{side};white-space:pre" for side in sides]
+        cells = (
+            [html_cell(text, index == 0, style) for text, style in zip(row, styles, strict=True)]
             for table in self._tables
             for index, row in enumerate(table)
         )
-        caption = f'<caption style="text-align:left"><b>{html.escape(self._title)}</b></caption>'
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
-        return f"<table>{caption}{body}</table>{notes}"
+        return join_html_cells(self._title, cells) + notes
 
 
 def make_report(solution: "Solution") -> Report:
@@ -94,22 +98,29 @@ def make_report(solution: "Solution") -> Report:
     title, notes = _title_and_notes(solution)
     if not success.size:
         return Report(title, [], [])
-    shown = np.flatnonzero(success) if success.any() else slice(None)
-    variables, constraints = (part.take(shown, slice(None)) for part in _columns(solution))
-    eq, ineq = solution.multipliers[:2]
+    variables, constraints = _read_columns(solution)
+    if success.any():
+        variables, constraints = variables.of_instances(success), constraints.of_instances(success)
+
+    def shapes(root: str, tree: PyTree) -> _Shapes:
+        return [(name, array.shape[rank:]) for name, array in named_arrays(root, tree, "short")]
+
+    eq, ineq = solution.multipliers.eq, solution.multipliers.ineq
     tables = [
-        _table("variable", _arrays("x", solution.x, rank), variables),
-        _table("constraint", _arrays("eq", eq, rank) + _arrays("ineq", ineq, rank), constraints),
+        _table("variable", shapes("x", solution.x), variables),
+        _table("constraint", shapes("eq", eq) + shapes("ineq", ineq), constraints),
     ]
     return Report(title, [table for table in tables if len(table) > 1], notes)
 
 
 def _title_and_notes(solution: "Solution") -> tuple[str, list[str]]:
-    title, notes = summary(solution)[0], []
+    """Return the line above a report's tables, and the paragraphs below them."""
+    title, notes = headline(solution), []
     if np.ndim(solution.success):
         statuses = np.ravel(solution.status)
         counts = (f"{n:,} {status}" for status in Status if (n := np.sum(statuses == status)))
-        title += f": {', '.join(counts)}" * bool(statuses.size)
+        if statuses.size:
+            title += f": {', '.join(counts)}"
         which = "optimal instances" if np.any(solution.success) else "instances, which all failed"
         notes.append(f"The ranges are over the {which}. Index the batch for the report of one.")
     else:
@@ -126,7 +137,7 @@ def _title_and_notes(solution: "Solution") -> tuple[str, list[str]]:
     return title, notes
 
 
-def _columns(solution: "Solution") -> tuple[_Columns, _Columns]:
+def _read_columns(solution: "Solution") -> tuple[_Columns, _Columns]:
     """Return the columns of the flat variables, and those of the equalities and inequalities."""
     success = np.reshape(solution.success, (-1, 1))
 
@@ -134,101 +145,92 @@ def _columns(solution: "Solution") -> tuple[_Columns, _Columns]:
         leaves = (np.reshape(leaf, (len(success), -1)) for leaf in jax.tree.leaves(tree))
         return np.hstack([np.zeros((len(success), 0)), *leaves])
 
-    x, (eq, ineq, below, above) = flat(solution.x), map(flat, solution.multipliers)
-    y = np.hstack([eq, ineq])
-    states = np.zeros((len(success), y.shape[1] + x.shape[1]), int)
-    known = flat(solution._activity)
-    states[:, : known.shape[1]] = known
+    def zero_if_inactive(multipliers: np.ndarray, activity: np.ndarray) -> np.ndarray:
+        # What a barrier leaves on an inactive constraint can look large in the user's units.
+        return np.where(success & (activity == Activity.INACTIVE), 0, multipliers)
+
+    x, (eq, ineq, z_lower, z_upper) = flat(solution.x), map(flat, solution.multipliers)
+    y, z = np.hstack([eq, ineq]), np.maximum(z_lower, z_upper)
+    # The solution has no activity for variables if none is bounded, and an old one has none at all.
+    known = flat(solution._activity).astype(int)
+    activity = np.pad(known, ((0, 0), (0, y.shape[1] + x.shape[1] - known.shape[1])))
+    c_activity, x_activity = np.hsplit(activity, [y.shape[1]])
+
     lower, upper = (
         np.full_like(x, absent) if side is None else flat(side)
         for side, absent in zip(solution._bounds or (None, None), (-np.inf, np.inf), strict=True)
     )
     is_bounded = np.isfinite(lower) | np.isfinite(upper)
-    of_constraints, of_variables = np.hsplit(states, [y.shape[1]])
-    z = np.maximum(below, above)
+    z = np.where(is_bounded | (z != 0), zero_if_inactive(z, x_activity), np.inf)
+    variables = _Columns(x, lower, upper, z, np.where(is_bounded, x_activity, Activity.UNKNOWN))
 
-    def multipliers(values: np.ndarray, states: np.ndarray) -> np.ndarray:
-        # What a barrier leaves on an inactive constraint can look large in the user's units.
-        return np.where(success & (states == Activity.INACTIVE), 0, values)
-
-    z = np.where(is_bounded | (z != 0), multipliers(z, of_variables), np.inf)
     c = np.full_like(y, np.inf) if solution.constraints is None else flat(solution.constraints)
     floor = np.hstack([np.zeros_like(eq), np.full_like(ineq, -np.inf)])
-    return (
-        _Columns(x, lower, upper, z, of_variables * is_bounded),
-        _Columns(c, floor, np.zeros_like(y), multipliers(y, of_constraints), of_constraints),
-    )
+    constraints = _Columns(c, floor, np.zeros_like(y), zero_if_inactive(y, c_activity), c_activity)
+    return variables, constraints
 
 
-def _arrays(root: str, tree: PyTree, rank: int) -> list[tuple[str, tuple[int, ...]]]:
-    """Return each array's name, and its shape without the `rank` axes of a batch."""
-    return [(_name(root, path), v.shape[rank:]) for path, v in jax.tree.leaves_with_path(tree)]
-
-
-def _name(root: str, path: KeyPath) -> str:
-    """Name an array as in `beam.depth`, or as in `x[0]` if its path begins with no name."""
-    text = ""
-    for key in path:
-        name = key_name(key)
-        if isinstance(name, str) and name and name.isprintable():
-            text += f".{name}" if text else name
-        else:
-            text = (text or root) + keystr((key,))
-    return text or root
-
-
-def _table(kind: str, arrays: list[tuple[str, tuple[int, ...]]], columns: _Columns) -> list[Row]:
-    table, start = list[Row]([(kind, *_HEADINGS)]), 0
-    for name, shape in arrays:
+def _table(noun: str, shapes: _Shapes, columns: _Columns) -> list[Row]:
+    """Return the headings and the rows for some arrays, whose entries lie in the `columns`."""
+    table, start = list[Row]([(noun, *_HEADINGS)]), 0
+    for name, shape in shapes:
         if len(table) > _MOST_ROWS:
-            left = f"and {format_count(columns.value.shape[1] - start, f'more {kind}')}"
-            return [*table, _row(left, columns.take(slice(None), slice(start, None)))]
-        stop = start + int(np.prod(shape))
-        table += _rows(name, shape, columns.take(slice(None), slice(start, stop)))
+            rest = format_count(columns.value.shape[1] - start, f"more {noun}")
+            return [*table, _row(f"and {rest}", columns.of_entries(start))]
+        stop = start + math.prod(shape)
+        table += _array_rows(name, shape, columns.of_entries(start, stop))
         start = stop
     return table
 
 
-def _rows(name: str, shape: tuple[int, ...], columns: _Columns) -> Iterator[Row]:
+def _array_rows(name: str, shape: tuple[int, ...], columns: _Columns) -> Iterator[Row]:
     """Yield a row for each entry of an array or, if it is long, one for all and a few for some."""
-    instances, size = columns.value.shape
-    entries, indent = np.arange(size), ""
-    if size > _LISTED:
-        yield _row(f"{name} ({size:,} entries)", columns)
-        if instances > 1:
+    entries = np.arange(math.prod(shape))
+    if entries.size > _MOST_ENTRIES:
+        yield _row(f"{name} ({entries.size:,} entries)", columns)
+        if len(columns.value) > 1:
             return
-        value, lower, upper, multiplier, activity = (column[0] for column in columns)
-        if len(entries := np.flatnonzero(activity == Activity.VIOLATED)):
-            weights = np.fmax(lower[entries] - value[entries], value[entries] - upper[entries])
-        else:
-            entries = np.flatnonzero(np.isin(activity, _BINDING) & (lower < upper))
-            weights = np.abs(multiplier[entries])
-        entries, indent = entries[np.argsort(-weights, kind="stable")[:_NOTABLE]], "  "
-    for entry in entries:
-        index = str([int(k) for k in np.unravel_index(entry, shape)]) if shape else ""
-        yield _row(indent + name + index, columns.take(slice(None), slice(entry, entry + 1)))
+        entries, name = _notable_entries(columns), f"  {name}"
+    for entry in entries.tolist():
+        index = format_index(np.unravel_index(entry, shape))
+        yield _row(name + index, columns.of_entries(entry, entry + 1))
+
+
+def _notable_entries(columns: _Columns) -> np.ndarray:
+    """Return one instance's most violated entries, or else those with the largest multipliers."""
+    value, lower, upper, multiplier, activity = (column[0] for column in columns)
+    if len(entries := np.flatnonzero(activity == Activity.VIOLATED)):
+        weights = np.fmax(lower[entries] - value[entries], value[entries] - upper[entries])
+    else:
+        entries = np.flatnonzero(np.isin(activity, _ACTIVE_STATES) & (lower < upper))
+        weights = np.abs(multiplier[entries])
+    return entries[np.argsort(-weights, kind="stable")[:_NOTABLE]]
 
 
 def _row(name: str, columns: _Columns) -> Row:
+    """Return one row that covers all the entries and instances in the `columns`."""
     value, lower, upper, multiplier, activity = columns
-    numbers = (_range(part[np.isfinite(part)]) for part in (lower, upper, multiplier))
+    numbers = (_format_range(part[np.isfinite(part)]) for part in (lower, upper, multiplier))
     is_known = np.any(activity != Activity.UNKNOWN) or not np.all(value == np.inf)
-    return name, _range(value) if is_known else "", *numbers, _status(activity)
+    return name, _format_range(value) if is_known else "", *numbers, _format_activity(activity)
 
 
-def _range(values: np.ndarray) -> str:
+def _format_range(values: np.ndarray) -> str:
     """Format a number, or the range of several."""
-    numbers = values[~np.isnan(values)] + 0.0
-    if not numbers.size:
-        return "nan" * bool(values.size)
-    low, high = numbers.min(), numbers.max()
-    text = f"{low:.6g}" if f"{low:.6g}" == f"{high:.6g}" else f"{low:.4g} to {high:.4g}"
-    return text + ", nan" * (numbers.size < values.size)
+    # Adding zero turns -0 into 0.
+    numbers, parts = values[~np.isnan(values)] + 0.0, []
+    if numbers.size:
+        low, high = numbers.min(), numbers.max()
+        parts.append(f"{low:.6g}" if f"{low:.6g}" == f"{high:.6g}" else f"{low:.4g} to {high:.4g}")
+    if numbers.size < values.size:
+        parts.append("nan")
+    return ", ".join(parts)
 
 
-def _status(activity: np.ndarray) -> str:
+def _format_activity(activity: np.ndarray) -> str:
     """Describe one `Activity`, or count those of several entries or instances."""
-    if activity.size == 1 or not activity.any():
+    if activity.size == 1 or np.all(activity == Activity.UNKNOWN):
         return _WORDS[Activity(activity.flat[0])]
-    active, violated = np.isin(activity, _BINDING).sum(), np.sum(activity == Activity.VIOLATED)
-    return f"{active:,} of {activity.size:,} active" + f", {violated:,} violated" * bool(violated)
+    text = f"{np.isin(activity, _ACTIVE_STATES).sum():,} of {activity.size:,} active"
+    violated = np.sum(activity == Activity.VIOLATED)
+    return f"{text}, {violated:,} violated" if violated else text

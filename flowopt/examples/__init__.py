@@ -113,4 +113,6 @@ __all__ = [
 ]
 
 #: Every example, by its name.
-ALL: Mapping[str, Example] = MappingProxyType({name: globals()[name] for name in __all__[1:]})
+ALL: Mapping[str, Example] = MappingProxyType(
+    {name: globals()[name] for name in __all__ if name != "Example"}
+)

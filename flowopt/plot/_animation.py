@@ -11,15 +11,16 @@ from .._backend import Array
 from .._checks import require_count, require_instance
 from .._flows.base import Flow, Parameters, State
 from .._model.problem import Problem, PyTree
+from .._model.rescaling import point_from_user, with_scale
 from .._solution import Solution
 from ._convergence import symbol
-from ._landscape import draw_landscape, even_levels
-from ._paths import plane_of
+from ._landscape import draw_landscape, quantile_levels
+from ._paths import choose_plane
 from ._plane import Limits, PlaneChoice, mesh
-from ._runs import COLOURS, ensure_axes, read_paths
+from ._runs import COLOURS, ensure_axes, read_runs
 
 
-class _Film(FuncAnimation):
+class _NotebookAnimation(FuncAnimation):
     """An animation that plays by itself in a notebook."""
 
     def __repr__(self) -> str:
@@ -72,27 +73,30 @@ def animate(
     """
     require_instance("flow", flow, Flow, "flowopt.ExteriorFlow()")
     require_count("frames", frames)
-    path = read_paths(solution)[0]
-    view, run = plane_of(problem, [path], [True], args, plane, ax), path.trajectory
-    if view.others:
+    run = read_runs(solution)[0]
+    view, trajectory = choose_plane(problem, [run], [True], args, plane, ax), run.trajectory
+    if view.other_axes:
         raise ValueError(f"`plane` must be two variables for an animation, but is {plane!r}.")
-    model, flow = view.model, flow._fit(view.model, view.start)
+    # With a `scale`, the flow descends the merit of the scaled problem.
+    sizes = None if solution._scale is None else np.atleast_2d(solution._scale[1])[0]
+    model, start = with_scale(view.model, view.start, problem.scale, sizes)
+    flow = flow._fit(model, start)
     if ax is None:
         figure, ax = plt.subplots(figsize=(4.4, 3.8), dpi=80, layout="compressed")
         # A notebook would show the still figure beside the film.
         plt.close(figure)
-    points, has_merit = view.project(path.x), run.merit is not None
-    nodes = mesh(
-        draw_landscape(ensure_axes(ax), view, limits, points, contours=False, shade=not has_merit)
-    )
+    points, has_merit = view.project(run.x), trajectory.merit is not None
+    box = draw_landscape(ensure_axes(ax), view, limits, points, contours=False, shade=not has_merit)
+    nodes = mesh(box)
     grid, (u, v) = view.variables_at(nodes), np.moveaxis(nodes, -1, 0)
     (trail,) = ax.plot([], [], color=COLOURS[1], linewidth=2)
     (head,) = ax.plot([], [], marker="o", color=COLOURS[1], markeredgecolor="black")
     drawn: list[Artist] = []
 
     @jax.jit
-    def landscape(t: Array, saved: Parameters) -> jax.Array:
-        def height(x: Array) -> jax.Array:
+    def heights_at(t: Array, saved: Parameters) -> jax.Array:
+        def height(node: Array) -> jax.Array:
+            x = point_from_user(model, node)
             p, values = flow._parameters(t, State(x, saved)), model.values(x)
             admitted = not flow._traits.estimates or flow._admits(model, x, p)
             merit = flow._recorded_merit(values, p)
@@ -103,23 +107,28 @@ def animate(
     def show(index: int) -> list[Artist]:
         while drawn:
             drawn.pop().remove()
-        p = {name: value[index] for name, value in run.parameters.items()}
-        heights = np.asarray(landscape(run.t[index], p))
-        if len(levels := even_levels(heights, 12)):
+        p = {name: value[index] for name, value in trajectory.parameters.items()}
+        heights = np.asarray(heights_at(trajectory.t[index], p))
+        if len(levels := quantile_levels(heights, 12)):
             shades = plt.get_cmap("Blues")(np.linspace(0.02, 0.75, len(levels) + 1))
             drawn.append(ax.contourf(u, v, heights, levels, colors=shades, extend="both", zorder=0))
         trail.set_data(*points[: index + 1].T)
         head.set_data(*points[index : index + 1].T)
-        values = {"t": run.t[index]} | {symbol(name): a for name, a in p.items() if a.ndim == 0}
+        values = {"t": trajectory.t[index]} | {
+            symbol(name): a for name, a in p.items() if a.ndim == 0
+        }
         ax.set_title(
             ",  ".join(f"{name} = {a:.3g}" for name, a in values.items()), fontsize="medium"
         )
         return [trail, head]
 
-    # Frames are spread evenly over a blend of the distance travelled and the steps taken.
+    indices = _frame_indices(points, frames)
+    return _NotebookAnimation(ax.get_figure(root=True), show, frames=indices, interval=200)  # type: ignore[arg-type]
+
+
+def _frame_indices(points: np.ndarray, count: int) -> list[int]:
+    """Choose up to `count` points, evenly in a blend of the distance travelled and the steps."""
     distance = np.cumsum(np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1))
     progress = distance / (distance[-1] or 1) + np.linspace(0, 1, len(points))
-    chosen = np.minimum(
-        np.searchsorted(progress, np.linspace(0, progress[-1], frames)), len(points) - 1
-    )
-    return _Film(ax.get_figure(root=True), show, frames=np.unique(chosen).tolist(), interval=200)  # type: ignore[arg-type]
+    chosen = np.searchsorted(progress, np.linspace(0, progress[-1], count))
+    return np.unique(np.minimum(chosen, len(points) - 1)).tolist()

@@ -1,12 +1,13 @@
 """The picture of which start reached which minimum."""
 
+import colorsys
 import dataclasses
 from typing import Any, cast
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, hsv_to_rgb
+from matplotlib.colors import ListedColormap
 from matplotlib.typing import ColorType
 
 from .._backend import Array
@@ -25,6 +26,7 @@ _MARKERS = "*osD^vPX<>"
 _AT_REST = 1e-3
 # In a label, what is below this share of its scale is rounding or the tolerance, and shows as zero.
 _NEGLIGIBLE_VALUE, _NEGLIGIBLE_PLACE = 1e-8, 1e-4
+# Hues that turn by the golden ratio stay far from all the earlier ones.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -72,38 +74,49 @@ def basins(
     spread = np.ptp(points, axis=0)
     spread = np.where(spread > 0, spread, spread.max() or 1)
     rested = dataclasses.replace(solutions, success=cast(Array, _has_rested(solutions)))
-    labels, leaders = cluster(rested, ends / spread, distinct, problem.maximize)
+    groups, best_runs = cluster(rested, ends / spread, distinct, problem.maximize)
     x0 = jax.tree.map(lambda leaf: leaf[0], starts)
-    anchor = ends[leaders[0]] if leaders else None
+    anchor = ends[best_runs[0]] if best_runs else None
     view = Plane(problem, x0, args, plane, points=points, anchor=anchor)
-    ax, colours = ensure_axes(ax), _colours(len(leaders))
-    _paint(ax, view.project(points), labels, colours)
-    ax.update_datalim(view.project(ends[leaders]))
+    ax, colours = ensure_axes(ax), _colours(len(best_runs))
+    _colour_starts(ax, view.project(points), groups, colours)
+    ax.update_datalim(view.project(ends[best_runs]))
     ax.autoscale_view()
     limits = np.sort([ax.get_xlim(), ax.get_ylim()])
     draw_landscape(ax, view, limits, view.project(points), contours=False, shade=False)
 
-    heights = np.abs(view.evaluate(view.model.functions, mesh(limits)).f)
-    height = np.median(heights[np.isfinite(heights)]) if np.isfinite(heights).any() else 0
-    values = np.asarray(solutions.objective)
-    for index, leader in enumerate(leaders):
-        place, look = view.project(ends[leader]), dict[str, Any](marker="o", markersize=4)
-        if index < len(_MARKERS):
-            value = _format_number(values[leader], _NEGLIGIBLE_VALUE * min(height, 1), 4)
-            u, v = map(_format_number, place, _NEGLIGIBLE_PLACE * np.ptp(limits, axis=1))
-            # The legend shows a label once, and minima may differ only off the plane.
-            label = f"{index + 1}: F = {value} at ({u}, {v})"
-            look = {"marker": _MARKERS[index], "markersize": 8, "label": label}
-        ax.plot(*place, linestyle="", color=colours[index], markeredgecolor="black", **look)
-    if (more := len(leaders) - len(_MARKERS)) > 0:
-        ax.plot([], [], "o", color="0.6", markeredgecolor="black", ms=4, label=f"{more} more")
-    for code, count in zip(
-        *np.unique(solutions.status[labels < 0], return_counts=True), strict=True
-    ):
+    values = np.asarray(solutions.objective)[best_runs]
+    _mark_minima(ax, view, view.project(ends[best_runs]), values, colours, limits)
+    codes, counts = np.unique(solutions.status[groups < 0], return_counts=True)
+    for code, count in zip(codes, counts, strict=True):
         label = f"{Status(code).name}: {count:,}"
         ax.fill([], [], facecolor="white", edgecolor="0.6", label=label)
     add_legend(ax)
     return ax
+
+
+def _mark_minima(
+    ax: Axes,
+    view: Plane,
+    places: np.ndarray,
+    values: np.ndarray,
+    colours: list[ColorType],
+    limits: np.ndarray,
+) -> None:
+    """Mark each point of rest in its basin's colour, and give the first few in the legend."""
+    heights = np.abs(view.evaluate(view.model.functions, mesh(limits)).f)
+    typical = np.median(heights[np.isfinite(heights)]) if np.isfinite(heights).any() else 0
+    for index, (place, colour) in enumerate(zip(places, colours, strict=True)):
+        style: dict[str, Any] = {"marker": "o", "markersize": 4}
+        if index < len(_MARKERS):
+            value = _format_number(values[index], _NEGLIGIBLE_VALUE * min(typical, 1), 4)
+            u, v = map(_format_number, place, _NEGLIGIBLE_PLACE * np.ptp(limits, axis=1))
+            # The legend shows a label once, and minima may differ only off the plane.
+            label = f"{index + 1}: F = {value} at ({u}, {v})"
+            style = {"marker": _MARKERS[index], "markersize": 8, "label": label}
+        ax.plot(*place, linestyle="", color=colour, markeredgecolor="black", **style)
+    if (more := len(places) - len(_MARKERS)) > 0:
+        ax.plot([], [], "o", color="0.6", markeredgecolor="black", ms=4, label=f"{more} more")
 
 
 def _has_rested(solutions: Solution) -> np.ndarray:
@@ -114,29 +127,31 @@ def _has_rested(solutions: Solution) -> np.ndarray:
     """
     is_cut_short = np.isin(solutions.status, [Status.TIME_REACHED, Status.MAX_STEPS])
     is_still = np.asarray(solutions.residuals.stationarity) <= _AT_REST
-    return (
-        np.isin(solutions.status, [Status.OPTIMAL, Status.PENALTY_LIMIT]) | is_cut_short & is_still
-    )
+    has_converged = np.isin(solutions.status, [Status.OPTIMAL, Status.PENALTY_LIMIT])
+    return has_converged | (is_cut_short & is_still)
 
 
-def _colours(count: int) -> list[Any]:
+def _colours(count: int) -> list[ColorType]:
     """Return `count` colours: the palette without its black, and then hues that never repeat."""
-    hues = (hsv_to_rgb((k * _GOLDEN % 1, 0.75, 0.9 - 0.2 * (k % 3))) for k in range(count))
-    return [*COLOURS[:-1], *hues][:count]
+    hues = (colorsys.hsv_to_rgb(k * _GOLDEN % 1, 0.75, 0.9 - 0.2 * (k % 3)) for k in range(count))
+    colours: list[ColorType] = [*COLOURS[:-1], *hues]
+    return colours[:count]
 
 
-def _paint(ax: Axes, where: np.ndarray, labels: np.ndarray, colours: list[ColorType]) -> None:
-    """Colour the starts by their `labels`: as cells if they are a grid, and else as dots."""
+def _colour_starts(
+    ax: Axes, places: np.ndarray, groups: np.ndarray, colours: list[ColorType]
+) -> None:
+    """Colour the starts by their `groups`, or white for -1. A grid gets cells, and others dots."""
     scale = ListedColormap(["white", *colours])
-    look: dict[str, Any] = {"cmap": scale, "vmin": -1.5, "vmax": len(colours) - 0.5}
-    (us, column), (vs, row) = (np.unique(axis, return_inverse=True) for axis in where.T)
-    if us.size * vs.size == len(where) and min(us.size, vs.size) > 1:
+    style: dict[str, Any] = {"cmap": scale, "vmin": -1.5, "vmax": len(colours) - 0.5}
+    (us, column), (vs, row) = (np.unique(axis, return_inverse=True) for axis in places.T)
+    if us.size * vs.size == len(places) and min(us.size, vs.size) > 1:
         image = np.full((vs.size, us.size), -1)
-        image[row, column] = labels
-        ax.pcolormesh(us, vs, image, alpha=0.55, rasterized=True, **look)
+        image[row, column] = groups
+        ax.pcolormesh(us, vs, image, alpha=0.55, rasterized=True, **style)
     else:
-        size = np.clip(2e4 / len(where), 2, 30)
-        ax.scatter(us[column], vs[row], c=labels, s=size, edgecolors="0.6", linewidths=0.2, **look)
+        size = np.clip(2e4 / len(places), 2, 30)
+        ax.scatter(us[column], vs[row], c=groups, s=size, edgecolors="0.6", linewidths=0.2, **style)
 
 
 def _format_number(value: float, negligible: float, digits: int = 3) -> str:

@@ -22,11 +22,12 @@ _MARKS: dict[str, dict[str, Any]] = {
     "maximum": {"marker": "^", "color": "white"},
     "degenerate": {"marker": "D", "color": "0.7"},
 }
-_LOOK: dict[str, Any] = {"linestyle": "", "ms": 8, "mec": "black", "mew": 0.7, "zorder": 3.5}
+_STYLE: dict[str, Any] = {"linestyle": "", "ms": 8, "mec": "black", "mew": 0.7, "zorder": 3.5}
 # Places are the same if they are within this share of the picture, which is less than a pixel.
 _NEAR = 1e-3
 # A field has a kink or a pole on a constraint, so Newton's method starts on all sides of a point.
 _SIDES = np.array([[0, 0], [1, 0.4], [-1, -0.4], [-0.4, 1], [0.4, -1]])
+# It gives up after this many steps, and has converged at a step of this share of the picture.
 _NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
 # An eigenvalue counts as zero if it is below this share of the other.
 _DEGENERATE = 1e-10
@@ -42,7 +43,7 @@ def locate_kkt_points(view: Plane, found: KKTPoints | None) -> np.ndarray:
         return np.zeros((0, len(view.labels)))
     if (size := as_rows(found.solutions.x).shape[1]) != view.start.size:
         raise ValueError(f"`kkt_points` have {size} variables, and the problem {view.start.size}.")
-    for name in view.others.values():
+    for name in view.other_axes.values():
         if name.partition("[")[0] not in ("eq", "ineq", "lower", "upper", "objective"):
             raise ValueError(
                 f"`kkt_points` have no {name!r}. Choose a `plane` of variables and multipliers."
@@ -67,7 +68,7 @@ def mark_kkt_points(ax: Axes, view: Plane, found: KKTPoints | None) -> None:
     for suffix, alpha, is_chosen in (("", 1, is_in), (", off the plane", 0.35, ~is_in)):
         for kind, mark in _MARKS.items():
             if len(chosen := places[is_chosen & (found.kind == kind)]):
-                ax.plot(*chosen.T, label=kind + suffix, alpha=alpha, **_LOOK, **mark)
+                ax.plot(*chosen.T, label=kind + suffix, alpha=alpha, **_STYLE, **mark)
 
 
 def draw_separatrices(
@@ -95,14 +96,17 @@ def draw_separatrices(
         if rest is None or any(np.abs(rest - other).max() < _NEAR for other in seen):
             continue
         seen.append(rest)
-        rates, directions = np.linalg.eig(field(rest)[1])
-        if np.prod(rates).real >= -_DEGENERATE * np.abs(rates).max() ** 2:
+        eigenvalues, eigenvectors = np.linalg.eig(field(rest)[1])
+        is_saddle = np.prod(eigenvalues).real < -_DEGENERATE * np.abs(eigenvalues).max() ** 2
+        if not is_saddle:
             continue
-        for rate, direction in zip(rates, directions.T, strict=True):
-            label, colour = ("stable", COLOURS[2]) if rate < 0 else ("unstable", COLOURS[3])
-            slow = np.abs(rates).min() * _NEAR / 10
+        for eigenvalue, eigenvector in zip(eigenvalues, eigenvectors.T, strict=True):
+            label, colour = ("stable", COLOURS[2]) if eigenvalue < 0 else ("unstable", COLOURS[3])
+            least_speed = np.abs(eigenvalues).min() * _NEAR / 10
             back, forth = (
-                _follow(field, rest + side * _NEAR * direction, np.sign(rate), slow)
+                _integrate(
+                    field, rest + side * _NEAR * eigenvector, np.sign(eigenvalue), least_speed
+                )
                 for side in (-1, 1)
             )
             curve = corner + widths * np.vstack([back[::-1], rest, forth])
@@ -111,12 +115,12 @@ def draw_separatrices(
 
 def _find_rest(field: _Field, guess: np.ndarray) -> np.ndarray | None:
     """Return the nearest zero of the field in the picture that Newton's method finds, if any."""
-    zeros = [_newton(field, start) for start in guess + _NEAR * _SIDES]
+    zeros = [_newton_zero(field, start) for start in guess + _NEAR * _SIDES]
     found = [zero for zero in zeros if zero is not None and _is_in_picture(zero)]
     return min(found, key=lambda zero: np.linalg.norm(zero - guess), default=None)
 
 
-def _newton(field: _Field, place: np.ndarray) -> np.ndarray | None:
+def _newton_zero(field: _Field, place: np.ndarray) -> np.ndarray | None:
     """Return the zero to which Newton's method converges, or `None` if it does not."""
     previous = 0.0
     for _ in range(_NEWTON_STEPS):
@@ -131,22 +135,24 @@ def _newton(field: _Field, place: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _follow(field: _Field, start: np.ndarray, sense: float, slow: float) -> np.ndarray:
-    """Follow the field, backwards if `sense` is -1, until it is `slow` or leaves the picture."""
+def _integrate(
+    field: _Field, start: np.ndarray, direction: float, least_speed: float
+) -> np.ndarray:
+    """Follow the field, backwards if `direction` is -1, until it rests or leaves the picture."""
     solver = LSODA(
-        lambda t, place: sense * field(place)[0],
+        lambda t, place: direction * field(place)[0],
         0,
         start,
         np.inf,
-        first_step=_NEAR / max(np.abs(field(start)[1]).max(), slow),
+        first_step=_NEAR / max(np.abs(field(start)[1]).max(), least_speed),
         rtol=1e-6,
         atol=1e-7,
-        jac=lambda t, place: sense * field(place)[1],
+        jac=lambda t, place: direction * field(place)[1],
     )
     places, length = [start], 0.0
     for _ in range(_MOST_STEPS):
         speed = np.linalg.norm(field(places[-1])[0])
-        if not (speed > slow and _is_in_picture(places[-1]) and length < _LONGEST):
+        if not (speed > least_speed and _is_in_picture(places[-1]) and length < _LONGEST):
             break
         solver.step()
         if solver.status != "running" or not np.isfinite(solver.y).all():
@@ -157,4 +163,5 @@ def _follow(field: _Field, start: np.ndarray, sense: float, slow: float) -> np.n
 
 
 def _is_in_picture(place: np.ndarray) -> bool:
+    """Tell whether a place lies in the unit square, or within a pixel of it."""
     return bool(np.all(np.abs(place - 0.5) <= 0.5 + _NEAR))

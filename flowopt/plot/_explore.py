@@ -15,27 +15,29 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from .._analysis.comparison import Method
 from .._backend import Array
 from .._checks import require_function, require_instance
 from .._drivers.solve import solve
 from .._flows.base import Flow
 from .._model.layout import Layout, flatten
 from .._model.model import dtype_of, read_start
+from .._model.names import named_entries
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from .._stepping.base import Stepping
 from .._tracing.closures import wrap_closures
 from ._landscape import draw_landscape
 from ._legend import add_legend
-from ._paths import cut_off, draw_paths, is_unstable, plane_of
-from ._plane import Limits, PlaneChoice, frame
-from ._runs import SavedRun, column_names, read_paths
+from ._paths import choose_plane, cut_off, draw_runs, is_unstable
+from ._plane import Limits, PlaneChoice, limits_around
+from ._runs import SavedRun, read_runs
 
 if TYPE_CHECKING:
     import ipywidgets
 
-Method = Flow | tuple[Flow, Stepping]
-_Method = tuple[Flow, Stepping | None]
+_FlowAndStepping = tuple[Flow, Stepping | None]
+# The sliders, or their values, by the names of `make_flow`'s arguments.
 Values = dict[str, Any]
 
 # A longer run would make the sliders lag.
@@ -107,38 +109,40 @@ def explore(
     start = np.array(flatten(x0, dtype_of(x0)))
     if plane is None:
         plane = (0, 1) if start.size > 1 else (0, "objective")
-    options: Values = {"args": args, "t1": t1, "tol": tol, "max_steps": max_steps}
+    options: dict[str, Any] = {"args": args, "t1": t1, "tol": tol, "max_steps": max_steps}
     make_method = _with_one_structure(make_flow)
 
-    def run() -> tuple[Solution, SavedRun]:
+    def solve_at_sliders() -> tuple[Solution, SavedRun]:
         method = make_method({name: slider.value for name, slider in sliders.items()})
         point = Layout.of(x0).unflatten(cast(Array, start.copy()))
         # By default a solve compiles little at first, and more once it has been repeated.
         solution = solve(problem, point, *method, save=True, compile=True, **options)
-        return solution, read_paths(solution)[0]
+        return solution, read_runs(solution)[0]
 
-    solution, path = run()
-    picture = _Picture(problem, path, args, plane, limits)
-    names = column_names("x", jax.tree.map(lambda leaf: leaf[None], x0))
+    solution, run = solve_at_sliders()
+    picture = _Picture(problem, run, args, plane, limits)
+    names = named_entries("x", x0)
     spans = dict(zip(picture.view.labels, picture.limits, strict=True))
     starts = {
-        index: _start_slider(name, start[index], spans.get(name, frame(path.x[:, [index]])[0]))
+        index: _start_slider(
+            name, start[index], spans.get(name, limits_around(run.x[:, [index]])[0])
+        )
         for index, name in enumerate(names)
-        if name in spans or index < _MOST_SLIDERS >= len(names)
+        if name in spans or len(names) <= _MOST_SLIDERS
     }
-    image = widgets.Image(value=picture.render(path), format="png", layout={"max_width": "100%"})
-    caption = widgets.HTML(_describe(solution), layout={"max_width": "600px"})
+    image = widgets.Image(value=picture.render(run), format="png", layout={"max_width": "100%"})
+    caption = widgets.HTML(_caption(solution), layout={"max_width": "600px"})
 
     def redraw(change: object) -> None:
         start[list(starts)] = [slider.value for slider in starts.values()]
         try:
-            solution, path = run()
+            solution, run = solve_at_sliders()
         # Jupyter would hide the error in its log, and leave a stale picture.
         except Exception as error:
             caption.value = _paragraph(f"<b>{type(error).__name__}:</b> {html.escape(str(error))}")
             image.value = picture.render(None)
         else:
-            caption.value, image.value = _describe(solution), picture.render(path)
+            caption.value, image.value = _caption(solution), picture.render(run)
 
     for slider in (*sliders.values(), *starts.values()):
         slider.observe(redraw, "value")
@@ -148,7 +152,7 @@ def explore(
     return widgets.Box([controls, widgets.VBox([image, caption])], layout=layout)
 
 
-def _with_one_structure(make_flow: Callable[..., Method]) -> Callable[[Values], _Method]:
+def _with_one_structure(make_flow: Callable[..., Method]) -> Callable[[Values], _FlowAndStepping]:
     """Return a function that makes the method, so that all the values share one compiled solve.
 
     A new `lambda` or exponent would select a new program. So `make_flow` is traced once, and the
@@ -157,13 +161,13 @@ def _with_one_structure(make_flow: Callable[..., Method]) -> Callable[[Values], 
     is_traceable = True
 
     @eqx.filter_jit
-    def traced(values: Values) -> _Method:
+    def traced(values: Values) -> _FlowAndStepping:
         flow, stepping = wrap_closures(_make_method(make_flow, values))
         # A schedule that needs Python numbers should fail here, and not in the solve.
         flow.schedule(jax.numpy.zeros(()))
         return flow, stepping
 
-    def make(values: Values) -> _Method:
+    def make(values: Values) -> _FlowAndStepping:
         nonlocal is_traceable
         # A flow checks its arguments only if they are not traced.
         plain = _make_method(make_flow, values)
@@ -195,23 +199,24 @@ class _Picture:
         if is_unstable(first):
             # Only the first steps of a run that blows up say where to look.
             first = first.first_points(3)
-        self.view = plane_of(problem, [first], [True], args, plane, None)
+        self.view = choose_plane(problem, [first], [True], args, plane, None)
         curve = self.view.locate(first.trajectory)
         self.limits = draw_landscape(ax, self.view, limits, curve)
-        draw_paths(ax, [first], [curve], None)
+        draw_runs(ax, [first], [curve], None)
         ax.locator_params(nbins=6)
         add_legend(ax)
+        # These are the run, its start and its end, which stay out of the background.
         self._lines = ax.lines[-3:]
         for line in self._lines:
             line.set_animated(True)
         self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(self._canvas.figure.bbox)
 
-    def render(self, path: SavedRun | None) -> bytes:
+    def render(self, run: SavedRun | None) -> bytes:
         """Return the picture with this run, or with none, as a PNG."""
         self._canvas.restore_region(self._background)
-        if path is not None:
-            curve = self.view.locate(path.trajectory)
+        if run is not None:
+            curve = self.view.locate(run.trajectory)
             parts = cut_off(curve, self.limits), curve[:1], curve[-1:]
             for line, part in zip(self._lines, parts, strict=True):
                 line.set_data(*part.T)
@@ -232,7 +237,7 @@ def _import_ipywidgets() -> Any:
     return ipywidgets
 
 
-def _make_method(make_flow: Callable[..., Method], values: Values) -> _Method:
+def _make_method(make_flow: Callable[..., Method], values: Values) -> _FlowAndStepping:
     """Call `make_flow`, and return its flow with its stepping, which may be `None`."""
     made = make_flow(**values)
     flow, stepping = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
@@ -264,25 +269,21 @@ def _slider(name: str, given: Any, share: float) -> "ipywidgets.ValueWidget":
     is_numbers = isinstance(given, tuple | list | np.ndarray) and all(
         isinstance(end, Real) and math.isfinite(end) for end in given
     )
-    if not (
-        is_numbers
-        and len(given) in (2, 3)
-        and given[0] < given[1]
-        and min(given[2:], default=1) > 0
-    ):
+    is_range = is_numbers and len(given) in (2, 3) and given[0] < given[1]
+    if not (is_range and all(step > 0 for step in given[2:])):
         raise ValueError(
             f"`{name}` must be `(low, high)` or `(low, high, step)`, with low < high and step "
             f"> 0, or a widget, but is {given!r}."
         )
     low, high, *steps = map(float, given)
-    look = {"description": name, "readout_format": ".3g"}
+    style = {"description": name, "readout_format": ".3g"}
     if not steps and 0 < _WIDE * low <= high:
         low, high = math.log10(low), math.log10(high)
         value, step = 10 ** (low + share * (high - low)), (high - low) / _POSITIONS
-        return widgets.FloatLogSlider(value, min=low, max=high, step=step, **look)
+        return widgets.FloatLogSlider(value, min=low, max=high, step=step, **style)
     step = steps[0] if steps else (high - low) / _POSITIONS
     value = low + step * round(share * (high - low) / step)
-    return widgets.FloatSlider(value, min=low, max=high, step=step, **look)
+    return widgets.FloatSlider(value, min=low, max=high, step=step, **style)
 
 
 def _start_slider(name: str, value: float, span: np.ndarray) -> "ipywidgets.FloatSlider":
@@ -300,7 +301,7 @@ def _start_slider(name: str, value: float, span: np.ndarray) -> "ipywidgets.Floa
     )
 
 
-def _describe(solution: Solution) -> str:
+def _caption(solution: Solution) -> str:
     """Return the caption of a run, in HTML."""
     text = (
         f"<b>{solution.status}</b> at t = {solution.t:.4g}, after {solution.steps:,} steps. "

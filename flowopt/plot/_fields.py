@@ -1,6 +1,5 @@
 """Pictures of vector fields."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,30 +12,24 @@ from .._execute.sweeps import require_single
 from .._flows.base import Flow, Parameters, State, cast
 from .._flows.max_min import MaxMinFlow
 from .._model.model import Model, build_model, read_start
+from .._model.names import named_entries
 from .._model.problem import Problem, PyTree
 from .._model.rescaling import point_from_user, with_scale
 from ._equilibria import draw_separatrices, lies_in_plane, locate_kkt_points, mark_kkt_points
 from ._landscape import draw_landscape
 from ._legend import add_legend
-from ._paths import draw_paths
+from ._paths import draw_runs
 from ._plane import (
     Limits,
     Plane,
     PlaneChoice,
     evaluate_on_grid,
-    frame,
+    limits_around,
     mesh,
     names_an_axis,
     read_limits,
 )
-from ._runs import (
-    Solutions,
-    as_columns,
-    column_names,
-    ensure_axes,
-    first_point,
-    read_paths,
-)
+from ._runs import Solutions, ensure_axes, first_point, read_runs
 from ._sweep import Sweep
 
 # Streamlines are paler than any run, which may be drawn over them.
@@ -93,29 +86,34 @@ def phase_portrait(
     require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
     model, start = with_scale(*build_model(problem, read_start(x0), args), problem.scale)
     time, flow = jnp.asarray(t, model.dtype), flow._fit(model, start)
-    chosen, held = cast(parameters or {}, model.dtype), {}
+    chosen, anchor_values = cast(parameters or {}, model.dtype), {}
     if names_an_axis(plane):
         # A parameter on an axis must not also move with the variable on the other.
-        chosen = _evolving(flow, model, start, chosen)
-        rows = {name: jax.tree.map(lambda a: a[None], chosen[name]) for name in sorted(chosen)}
-        held = {name: column[0] for name, column in as_columns(rows).items()}
-    view, ax = Plane(problem, x0, args, plane, held=held), ensure_axes(ax)
-    # These take a place in the plane to the variables and the flat parameters, and rates back.
+        chosen = _evolving_parameters(flow, model, start, chosen)
+        entries = named_entries("", chosen, "short")
+        anchor_values = {name: values[0] for name, values in entries.items()}
+    view, ax = Plane(problem, x0, args, plane, anchor_values=anchor_values), ensure_axes(ax)
+    # A place times `basis` moves the variables, and times `selector` gives the flat parameters.
     origin, basis = view.origin.astype(model.dtype), view.basis.astype(model.dtype)
-    picks = np.array([[name == label for name in held] for label in view.labels], model.dtype)
+    selector = np.array(
+        [[name == label for name in anchor_values] for label in view.labels], model.dtype
+    )
 
     def velocity(place: Array) -> Array:
         x = origin + place @ basis
-        inner = point_from_user(model, x)
-        state = State(x, _evolving(flow, model, inner, chosen))
-        if view.others:
+        scaled_x = point_from_user(model, x)
+        state = State(x, _evolving_parameters(flow, model, scaled_x, chosen))
+        if view.other_axes:
             flat, unflatten = ravel_pytree(state.evolving)
-            state = State(x, unflatten(jnp.where(picks.any(axis=0), place @ picks, flat)))
+            state = State(x, unflatten(jnp.where(selector.any(axis=0), place @ selector, flat)))
         rate = flow._user_field(model, time, state)
-        moves = basis @ rate.x + (picks @ ravel_pytree(rate.evolving)[0] if view.others else 0)
-        return jnp.where(flow._admits(model, inner, flow._parameters(time, state)), moves, jnp.nan)
+        moves = basis @ rate.x
+        if view.other_axes:
+            moves += selector @ ravel_pytree(rate.evolving)[0]
+        is_admitted = flow._admits(model, scaled_x, flow._parameters(time, state))
+        return jnp.where(is_admitted, moves, jnp.nan)
 
-    centre = view.project(view.anchor) + picks @ np.array(list(held.values()))
+    centre = view.project(view.anchor) + selector @ np.array(list(anchor_values.values()))
     points = locate_kkt_points(view, kkt_points)
     box = draw_landscape(ax, view, limits, np.vstack([centre, points]))
     nodes = mesh(box)
@@ -168,36 +166,38 @@ def max_min_plane(
     """
     require_instance("flow", flow, MaxMinFlow, "flowopt.MaxMinFlow(T=10)")
     require_single((flow, None))
-    paths, ax = read_paths(solutions), ensure_axes(ax)
-    if not all("tau" in path.trajectory.parameters for path in paths):
+    runs, ax = read_runs(solutions), ensure_axes(ax)
+    if not all("tau" in run.trajectory.parameters for run in runs):
         raise ValueError("`solutions` have no τ. Solve with the `MaxMinFlow` given as `flow`.")
-    model, _ = with_scale(*build_model(problem, first_point(paths[0]), args), problem.scale)
-    curves = [np.column_stack([p.x[:, variable], p.trajectory.parameters["tau"]]) for p in paths]
+    model, _ = with_scale(*build_model(problem, first_point(runs[0]), args), problem.scale)
+    curves = [
+        np.column_stack([run.x[:, variable], run.trajectory.parameters["tau"]]) for run in runs
+    ]
     if limits is None:
-        limits = frame(np.vstack(curves)[:, :1])[0], (0, 1.05 * flow.T)
+        limits = limits_around(np.vstack(curves)[:, :1])[0], (0, 1.05 * flow.T)
     limits = read_limits(limits)
     nodes = mesh(limits)
 
     def velocity(place: Array) -> Array:
         value, tau = place
-        x = jnp.asarray(paths[0].x[-1]).at[variable].set(value)
+        x = jnp.asarray(runs[0].x[-1]).at[variable].set(value)
         change = flow._user_field(model, jnp.zeros_like(tau), State(x, {"tau": tau}))
         return jnp.stack([change.x[variable], change.evolving["tau"]])
 
     _draw_streamlines(ax, nodes, evaluate_on_grid(velocity, nodes.astype(model.dtype)), "0.72")
     ax.axhline(flow.T, color="0.2", linewidth=0.9, linestyle="--", label="τ = T")
-    draw_paths(ax, paths, curves, sweep)
+    draw_runs(ax, runs, curves, sweep)
     ax.set(
         xlim=limits[0],
         ylim=limits[1],
-        xlabel=column_names("x", paths[0].trajectory.x)[variable],
+        xlabel=list(named_entries("x", first_point(runs[0])))[variable],
         ylabel="τ",
     )
     add_legend(ax)
     return ax
 
 
-def _evolving(flow: Flow, model: Model, x: Array, chosen: Parameters) -> Parameters:
+def _evolving_parameters(flow: Flow, model: Model, x: Array, chosen: Parameters) -> Parameters:
     """Return the parameters that evolve: those `chosen`, and the others as they start at `x`."""
     evolving = flow._start(model, x, None).evolving
     if unknown := chosen.keys() - evolving.keys():
@@ -207,10 +207,8 @@ def _evolving(flow: Flow, model: Model, x: Array, chosen: Parameters) -> Paramet
 
 def _draw_streamlines(ax: Axes, nodes: np.ndarray, field: np.ndarray, colour: str) -> None:
     """Draw the streamlines of a field on a grid, except where it is not finite."""
-    (u, v), (across, up) = (
-        np.moveaxis(nodes, -1, 0),
-        np.moveaxis(np.ma.masked_invalid(field), -1, 0),
-    )
+    u, v = np.moveaxis(nodes, -1, 0)
+    across, up = np.moveaxis(np.ma.masked_invalid(field), -1, 0)
     ax.streamplot(
         u, v, across, up, color=colour, linewidth=0.7, arrowsize=0.8, density=0.9, zorder=1.8
     )

@@ -9,11 +9,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from .._backend import Array
+from .._model.names import named_entries
 from .._model.problem import Problem, PyTree
-from ._plane import Limits, Plane, PlaneChoice, mesh, read_limits
-from ._runs import as_columns
-from ._surface import draw_surfaces, frame_closed_surface
+from ._plane import Limits, Plane, PlaneChoice, changing_sign, largest_inequality, mesh, read_limits
+from ._surface import draw_surfaces, limits_around_surface
 
+# At most this many inequalities, and as many equalities, are drawn as curves.
 _MOST_CURVES = 40
 # The axes have the same scale, unless that would leave a strip this many times longer than wide.
 _NARROWEST = 10
@@ -21,27 +22,27 @@ _NARROWEST = 10
 _LAYER = 1.5
 
 
-class _Drawn(NamedTuple):
+class _Landscape(NamedTuple):
     """The landscape that some axes hold.
 
     Attributes:
-        framed: The places that its limits were chosen to show, or `None` if they must not grow.
+        places: Those that its limits were chosen to show, or `None` if the limits must not grow.
     """
 
     view: Plane
     artists: "weakref.WeakSet[Artist]"
     limits: np.ndarray
-    framed: np.ndarray | None
+    places: np.ndarray | None
 
 
-_DRAWN = weakref.WeakKeyDictionary[Axes, _Drawn]()
+_LANDSCAPES = weakref.WeakKeyDictionary[Axes, _Landscape]()
 
 
-def plane_on(
+def plane_shown_on(
     ax: Axes | None, problem: Problem, args: tuple[PyTree, ...], plane: PlaneChoice | None
 ) -> Plane | None:
     """Return the plane that the axes show already, if it is of this problem and suits `plane`."""
-    if ax is None or (drawn := _drawn_on(ax)) is None:
+    if ax is None or (drawn := _landscape_on(ax)) is None:
         return None
     view = drawn.view
     is_same = view.problem is problem and eqx.tree_equal(view.args, args)
@@ -60,22 +61,14 @@ def draw_landscape(
 ) -> np.ndarray:
     """Draw the problem in place of any earlier landscape, and return the limits.
 
-    Without `limits`, axes keep those that have been set, and fresh axes frame the `places`. A frame
-    that `may_grow` is widened by a later picture that may too.
+    Without `limits`, axes keep those that have been set, and fresh axes get some that show the
+    `places`. Limits that `may_grow` are widened by a later picture whose limits may too.
     """
-    letters, earlier, framed = "xyz"[: len(view.labels)], _drawn_on(ax), None
-    present = np.array([getattr(ax, f"get_{letter}lim")() for letter in letters])
-    is_set = not any(getattr(ax, f"get_autoscale{letter}_on")() for letter in letters)
-    is_alike = earlier is None or earlier.view.labels == view.labels
-    if earlier and earlier.framed is not None and np.array_equal(present, earlier.limits):
-        framed = np.vstack([earlier.framed, places]) if may_grow and is_alike else None
-    if limits is not None:
-        shown, framed = read_limits(limits, len(letters)), None
-    elif is_set and is_alike and framed is None:
-        shown = present
+    letters, earlier = "xyz"[: len(view.labels)], _landscape_on(ax)
+    if limits is None:
+        shown, shown_places = _choose_limits(ax, view, places, may_grow)
     else:
-        framed = places if framed is None else framed
-        shown = view.frame(framed) if len(letters) == 2 else frame_closed_surface(view, framed)
+        shown, shown_places = read_limits(limits, len(letters)), None
 
     for artist in list(earlier.artists) if earlier else ():
         if artist.axes is not None:
@@ -83,24 +76,24 @@ def draw_landscape(
     before, box = set(ax.get_children()), np.sort(shown, axis=1)
     if len(letters) == 3:
         draw_surfaces(ax, view, box)
-    elif view.others:
+    elif view.other_axes:
         _draw_lagrangian(ax, view, box)
     else:
         _draw_problem(ax, view, box, contours, shade)
     added = weakref.WeakSet(set(ax.get_children()) - before)
-    _DRAWN[ax] = _Drawn(view, added, shown, framed if may_grow else None)
+    _LANDSCAPES[ax] = _Landscape(view, added, shown, shown_places if may_grow else None)
 
     for letter, pair, label in zip(letters, shown, view.labels, strict=True):
         ax.set(**{f"{letter}lim": pair, f"{letter}label": label})
     extents = np.ptp(box, axis=1)
-    if not view.others and extents.max() <= _NARROWEST * extents.min():
+    if not view.other_axes and extents.max() <= _NARROWEST * extents.min():
         ax.set_aspect("equal")
     elif earlier:
         ax.set_aspect("auto")
     return box
 
 
-def even_levels(values: np.ndarray, count: int = 16, power: float = 1.5) -> np.ndarray:
+def quantile_levels(values: np.ndarray, count: int = 16, power: float = 1.5) -> np.ndarray:
     """Return up to `count` contour levels at quantiles of the values, denser at low ones.
 
     Equally spaced levels would all fall on a steep wall. A `power` of 1 spaces the quantiles
@@ -111,9 +104,28 @@ def even_levels(values: np.ndarray, count: int = 16, power: float = 1.5) -> np.n
     return levels if len(levels) > 1 else levels[:0]
 
 
-def _drawn_on(ax: Axes) -> _Drawn | None:
+def _choose_limits(
+    ax: Axes, view: Plane, places: np.ndarray, may_grow: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the limits to draw in and, unless the axes keep their own, the places they show."""
+    letters, earlier = "xyz"[: len(view.labels)], _landscape_on(ax)
+    current = np.array([getattr(ax, f"get_{letter}lim")() for letter in letters])
+    is_set = not any(getattr(ax, f"get_autoscale{letter}_on")() for letter in letters)
+    if earlier is None or earlier.view.labels == view.labels:
+        # Limits that differ from those of the earlier picture are the user's.
+        is_ours = earlier is not None and np.array_equal(current, earlier.limits)
+        if may_grow and earlier and is_ours and earlier.places is not None:
+            places = np.vstack([earlier.places, places])
+        elif is_set:
+            return current, None
+    if len(letters) == 3:
+        return limits_around_surface(view, places), places
+    return view.limits_around(places), places
+
+
+def _landscape_on(ax: Axes) -> _Landscape | None:
     """Return the landscape on the axes, unless they have been cleared since it was drawn."""
-    drawn = _DRAWN.get(ax)
+    drawn = _LANDSCAPES.get(ax)
     is_cleared = ax.get_autoscalex_on() and not ax.has_data()
     return None if is_cleared else drawn
 
@@ -123,21 +135,18 @@ def _draw_problem(ax: Axes, view: Plane, limits: np.ndarray, contours: bool, sha
     nodes = mesh(limits)
     (u, v), (f, g, h) = np.moveaxis(nodes, -1, 0), view.evaluate(view.model.values, nodes)
     if contours:
-        _draw_contours(ax, nodes, f, even_levels(f))
-    # A variable that is held on its bound is feasible, whatever rounding says.
-    h = h[..., np.ptp(h, axis=(0, 1)) != 0]
-    worst = h.max(axis=-1, initial=-1e30)
+        _draw_contours(ax, nodes, f, quantile_levels(f))
+    worst = largest_inequality(h)
     if shade and np.any(worst > 0):
         ax.contourf(u, v, worst, [0, np.inf], colors="0.3", alpha=0.14)
         ax.fill([], [], color="0.3", alpha=0.14, linewidth=0, label="infeasible")
     for values, label, style in ((h, "inequality = 0", "solid"), (g, "equality", "dashed")):
-        crossing = np.any(values < 0, axis=(0, 1)) & np.any(values > 0, axis=(0, 1))
-        for index in np.flatnonzero(crossing)[:_MOST_CURVES]:
-            curve = values[..., index]
+        curves = changing_sign(values)[:_MOST_CURVES]
+        for curve in curves:
             ax.contour(
                 u, v, curve, [0], colors="0.2", linewidths=0.9, linestyles=style, zorder=_LAYER
             )
-        if crossing.any():
+        if curves:
             ax.plot([], [], color="0.2", linewidth=0.9, linestyle=style, label=label)
 
 
@@ -149,16 +158,18 @@ def _draw_lagrangian(ax: Axes, view: Plane, limits: np.ndarray) -> None:
     names = [
         name
         for kind, layout in layouts.items()
-        for name in as_columns({kind: layout.unflatten(cast(Array, np.zeros((1, layout.size))))})
+        for name in named_entries(kind, layout.unflatten(cast(Array, np.zeros(layout.size))))
     ]
-    if not set(view.others.values()) <= set(names) <= view.held.keys():
+    if not set(view.other_axes.values()) <= set(names) <= view.anchor_values.keys():
         return
     f, g, h = view.evaluate(model.values, nodes)
     constraints = np.concatenate([g, h], axis=-1)
-    lagrangian = f + constraints @ np.array([view.held[name] for name in names])
-    for axis, name in view.others.items():
-        lagrangian += (nodes[..., axis] - view.held[name]) * constraints[..., names.index(name)]
-    _draw_contours(ax, nodes, lagrangian, even_levels(lagrangian, power=1))
+    lagrangian = f + constraints @ np.array([view.anchor_values[name] for name in names])
+    for axis, name in view.other_axes.items():
+        lagrangian += (nodes[..., axis] - view.anchor_values[name]) * constraints[
+            ..., names.index(name)
+        ]
+    _draw_contours(ax, nodes, lagrangian, quantile_levels(lagrangian, power=1))
     ax.plot([], [], color="0.7", linewidth=0.5, label="Lagrangian")
 
 

@@ -11,26 +11,27 @@ from .._analysis.kkt_points import KKTPoints
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
 from ._equilibria import locate_kkt_points, mark_kkt_points
-from ._landscape import draw_landscape, plane_on
+from ._landscape import draw_landscape, plane_shown_on
 from ._legend import add_legend
-from ._plane import Limits, Plane, PlaneChoice, frame, is_within, names_an_axis, widen
+from ._plane import Limits, Plane, PlaneChoice, is_within, limits_around, names_an_axis, widen
 from ._runs import (
     SavedRun,
     Solutions,
     ensure_axes,
     first_point,
     line_style,
-    other_coordinates,
-    read_paths,
+    non_variable_coordinates,
+    read_runs,
 )
 from ._sweep import Sweep, sweep_colours
 
-# More runs than this get thin lines and small marks.
+# This many runs or more get thin lines and small marks.
 _FEW = 12
-# A run that may be unstable is framed until it is this share of the others' frame outside it.
+# A run that may be unstable is shown until it is this share of the others' limits outside them.
 _REACH = 0.5
 # A run is taken to be unstable if its steps lengthen and its KKT error grows by this factor.
 _GROWTH = 10
+_MARKERS = "os^Dv"
 
 
 def trajectories(
@@ -77,14 +78,14 @@ def trajectories(
         >>> problem, x0, *_ = fo.examples.disc
         >>> ax = fo.plot.trajectories(problem, fo.solve(problem, x0, fo.ExteriorFlow(), save=True))
     """
-    paths = read_paths(solutions)
-    is_stable = [not is_unstable(path) for path in paths]
-    view = plane_of(problem, paths, is_stable, args, plane, ax, dimensions=(2, 3))
-    ax, curves = ensure_axes(ax, len(view.labels)), [view.locate(p.trajectory) for p in paths]
-    places = np.vstack([places_to_frame(curves, is_stable), locate_kkt_points(view, kkt_points)])
+    runs = read_runs(solutions)
+    is_stable = [not is_unstable(run) for run in runs]
+    view = choose_plane(problem, runs, is_stable, args, plane, ax, dimensions=(2, 3))
+    ax, curves = ensure_axes(ax, len(view.labels)), [view.locate(run.trajectory) for run in runs]
+    places = np.vstack([points_to_show(curves, is_stable), locate_kkt_points(view, kkt_points)])
     box = draw_landscape(ax, view, limits, places, may_grow=True)
     curves = [c if stable else cut_off(c, box) for c, stable in zip(curves, is_stable, strict=True)]
-    draw_paths(ax, paths, curves, sweep)
+    draw_runs(ax, runs, curves, sweep)
     mark_kkt_points(ax, view, kkt_points)
     add_legend(ax)
     return ax
@@ -125,70 +126,72 @@ def euler(
         >>> discrete = fo.solve(problem, x0, fo.ExteriorFlow(), fo.Euler(0.1), t1=1.0, save=True)
         >>> ax = fo.plot.euler(problem, continuous, discrete)
     """
-    exact = read_paths(continuous)[0]
-    runs = read_paths({"Euler": discrete} if isinstance(discrete, Solution) else discrete)
-    paths, is_trusted = [exact, *runs], [True] + [False] * len(runs)
-    view = plane_of(problem, paths, is_trusted, args, plane, ax, dimensions=(2, 3))
-    ax, curves = ensure_axes(ax, len(view.labels)), [view.locate(p.trajectory) for p in paths]
-    box = draw_landscape(ax, view, limits, places_to_frame(curves, is_trusted), may_grow=True)
+    iterates = read_runs({"Euler": discrete} if isinstance(discrete, Solution) else discrete)
+    # Euler's iterates may diverge, so they are shown only while they are near the continuous path.
+    runs, is_stable = [read_runs(continuous)[0], *iterates], [True] + [False] * len(iterates)
+    view = choose_plane(problem, runs, is_stable, args, plane, ax, dimensions=(2, 3))
+    ax, curves = ensure_axes(ax, len(view.labels)), [view.locate(run.trajectory) for run in runs]
+    box = draw_landscape(ax, view, limits, points_to_show(curves, is_stable), may_grow=True)
     ax.plot(*curves[0].T, color="black", linewidth=1.6, label="continuous", zorder=3)
-    for run, curve in zip(runs, curves[1:], strict=True):
-        look: dict[str, Any] = {
-            "color": line_style(run.group)["color"],
-            "marker": "os^Dv"[run.group % 5],
-        }
-        ax.plot(*cut_off(curve, box).T, linewidth=0.6, markersize=3, label=run.label, **look)
+    for run, curve in zip(runs[1:], curves[1:], strict=True):
+        colour, marker = line_style(run.group)["color"], _MARKERS[run.group % len(_MARKERS)]
+        shown = cut_off(curve, box).T
+        ax.plot(*shown, color=colour, marker=marker, linewidth=0.6, markersize=3, label=run.label)
     _mark_ends(ax, curves[:1])
     add_legend(ax)
     return ax
 
 
-def plane_of(
+def choose_plane(
     problem: Problem,
-    paths: list[SavedRun],
-    is_trusted: list[bool],
+    runs: list[SavedRun],
+    is_stable: list[bool],
     args: tuple[PyTree, ...],
     plane: PlaneChoice | None,
     ax: Axes | None,
     dimensions: tuple[int, ...] = (2,),
 ) -> Plane:
-    """Return the plane that `ax` shows already, or else one through the first trusted run's end."""
-    if shown := plane_on(ax, problem, args, plane):
+    """Return the plane that `ax` shows already, or else one through the first stable run's end."""
+    if shown := plane_shown_on(ax, problem, args, plane):
         return shown
-    first = paths[int(np.argmax(is_trusted))]
-    columns = other_coordinates(first.trajectory) if names_an_axis(plane) else {}
+    first = runs[int(np.argmax(is_stable))]
+    columns = non_variable_coordinates(first.trajectory) if names_an_axis(plane) else {}
     return Plane(
         problem,
         first_point(first),
         args,
         plane,
-        points=places_to_frame([path.x for path in paths], is_trusted),
+        points=points_to_show([run.x for run in runs], is_stable),
         anchor=first.x[-1],
-        held={name: column[-1] for name, column in columns.items()},
+        anchor_values={name: column[-1] for name, column in columns.items()},
         dimensions=dimensions,
     )
 
 
-def places_to_frame(curves: list[np.ndarray], is_trusted: list[bool]) -> np.ndarray:
-    """Return the trusted curves' points, and those of each other curve until it strays from them.
+def points_to_show(curves: list[np.ndarray], is_stable: list[bool]) -> np.ndarray:
+    """Return the stable curves' points, and those of each other curve until it strays from them.
 
-    If no curve is trusted, there is nothing to keep in sight, and all the points are returned.
+    If no curve is stable, there is nothing to keep in sight, and all the points are returned.
     """
-    if all(is_trusted) or not any(is_trusted):
+    if all(is_stable) or not any(is_stable):
         return np.vstack(curves)
-    pairs = list(zip(curves, is_trusted, strict=True))
-    near = widen(frame(np.vstack([c if trusted else c[:1] for c, trusted in pairs])), _REACH)
-    return np.vstack(
-        [c if trusted else c[np.logical_and.accumulate(is_within(c, near))] for c, trusted in pairs]
-    )
+    pairs = list(zip(curves, is_stable, strict=True))
+    always_shown = np.vstack([curve if stable else curve[:1] for curve, stable in pairs])
+    near = widen(limits_around(always_shown), _REACH)
+
+    def until_it_strays(curve: np.ndarray) -> np.ndarray:
+        return curve[np.logical_and.accumulate(is_within(curve, near))]
+
+    return np.vstack([curve if stable else until_it_strays(curve) for curve, stable in pairs])
 
 
-def is_unstable(path: SavedRun) -> bool:
+def is_unstable(run: SavedRun) -> bool:
     """Tell whether a run ends by moving ever faster, and far less optimal than it began."""
     with np.errstate(all="ignore"):
-        error, moves = path.kkt_error, np.abs(np.diff(path.x, axis=0)).max(axis=1)
-    if error is None:
-        error = np.abs(path.trajectory.objective)
+        moves = np.abs(np.diff(run.x, axis=0)).max(axis=1)
+    # A run that an older release pickled has no KKT error.
+    kkt_error = run.trajectory.kkt_error
+    error = np.abs(run.trajectory.objective if kkt_error is None else kkt_error)
     return len(moves) > 0 and not (error[-1] <= _GROWTH * error[0] or moves[-1] < moves[0])
 
 
@@ -198,50 +201,32 @@ def cut_off(curve: np.ndarray, limits: np.ndarray) -> np.ndarray:
     return curve[: last + 2]
 
 
-def draw_paths(
-    ax: Axes, paths: list[SavedRun], curves: list[np.ndarray], sweep: Sweep | None
+def draw_runs(
+    ax: Axes, runs: list[SavedRun], curves: list[np.ndarray], sweep: Sweep | None
 ) -> None:
     """Draw each run's curve in the style of its group, and mark the starts and the ends."""
-    colours = sweep_colours(ax, paths, sweep)
-    for group in sorted({path.group for path in paths}):
-        members = [index for index, path in enumerate(paths) if path.group == group]
-        label, look = paths[members[0]].label, line_style(group)
-        shades = [colours.get(index, look["color"]) for index in members]
+    colours = sweep_colours(ax, runs, sweep)
+    for group in sorted({run.group for run in runs}):
+        members = [index for index, run in enumerate(runs) if run.group == group]
+        label, style = runs[members[0]].label, line_style(group)
+        shades = [colours.get(index, style["color"]) for index in members]
         if len(members) == 1:
-            ax.plot(
-                *curves[members[0]].T, linewidth=1.7, label=label, **look | {"color": shades[0]}
-            )
+            style["color"] = shades[0]
+            ax.plot(*curves[members[0]].T, linewidth=1.7, label=label, **style)
             continue
-        look = {"linewidth": 1.4} if len(members) < _FEW else {"linewidth": 0.8, "alpha": 0.7}
+        style = {"linewidth": 1.4} if len(members) < _FEW else {"linewidth": 0.8, "alpha": 0.7}
         # A colour scale leaves only the dashes to tell batches apart.
-        look["linestyle"] = line_style(group if colours else 0)["linestyle"]
+        style["linestyle"] = line_style(group if colours else 0)["linestyle"]
         kind = Line3DCollection if ax.name == "3d" else LineCollection
-        bundle = kind([curves[i] for i in members], colors=shades, label=label, **look)
+        bundle = kind([curves[i] for i in members], colors=shades, label=label, **style)
         ax.add_collection(bundle)
     _mark_ends(ax, curves)
 
 
 def _mark_ends(ax: Axes, curves: list[np.ndarray]) -> None:
-    look: dict[str, Any] = {
-        "linestyle": "",
-        "markeredgecolor": "black",
-        "markeredgewidth": 0.7,
-        "zorder": 4,
-    }
+    """Mark the first point of each curve with a circle, and the last with a star."""
+    start_size, end_size = (6, 11) if len(curves) < _FEW else (3, 8)
+    style: dict[str, Any] = {"linestyle": "", "mec": "black", "mew": 0.7, "zorder": 4}
     starts, ends = (np.array([curve[index] for curve in curves]) for index in (0, -1))
-    ax.plot(
-        *starts.T,
-        marker="o",
-        color="white",
-        markersize=6 if len(curves) < _FEW else 3,
-        label="start",
-        **look,
-    )
-    ax.plot(
-        *ends.T,
-        marker="*",
-        color="#F0E442",
-        markersize=11 if len(curves) < _FEW else 8,
-        label="end",
-        **look,
-    )
+    ax.plot(*starts.T, marker="o", color="white", markersize=start_size, label="start", **style)
+    ax.plot(*ends.T, marker="*", color="#F0E442", markersize=end_size, label="end", **style)

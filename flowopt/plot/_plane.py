@@ -1,4 +1,7 @@
-"""The two or three axes of a picture, and the limits that frame some points on them."""
+"""The two or three axes of a picture, and the limits that show some points on them.
+
+A *place* is a point's coordinates on those axes.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
@@ -8,9 +11,10 @@ import numpy as np
 
 from .._checks import require_instance
 from .._model.model import build_model, read_start
+from .._model.names import named_entries
 from .._model.problem import Problem, PyTree
 from .._solution import Solution, Trajectory
-from ._runs import as_rows, column_names, other_coordinates
+from ._runs import as_rows, non_variable_coordinates
 
 # An index into the flattened variables or a name for each axis, or "pca".
 PlaneChoice = Sequence[int | str] | str
@@ -21,11 +25,13 @@ Limits = Sequence[Sequence[float] | np.ndarray] | np.ndarray
 _NODES = {2: 161, 3: 33}
 # Limits leave this share of the points' extent on each side.
 _MARGIN = 0.25
-# A frame is widened until it is at most this many times longer than wide.
+# Limits are widened until the picture is at most this many times longer than wide.
 _NARROWEST = 1.8
 # Variables are taken to have different units if their ranges differ by this factor, unless the
 # smaller range is within the noise of a solve.
 _OTHER_UNITS, _NOISE = 100, 1e-6
+# This stands for -∞ as an inequality's value, since contours need finite ones.
+_FAR_INSIDE = -1e30
 # A list of names in a message is cut to this length.
 _MOST_NAMES = 12
 
@@ -35,11 +41,17 @@ class Plane:
 
     An axis is a direction among the variables, or another coordinate such as a multiplier.
 
+    Args:
+        plane: The user's choice of axes, or `None` for the default.
+        points: Flat variables in rows, from which the principal components are found.
+        anchor: The flat variables at which those that no axis shows are held. By default `x0`.
+        dimensions: The numbers of axes that the picture can have.
+
     Attributes:
         basis: A row for each axis, with its direction. The row of another coordinate is zero.
         labels: The name of each axis.
-        others: The names of the axes that are other coordinates, by the index of the axis.
-        held: The value at the anchor of each coordinate that is no variable, by name.
+        other_axes: The names of the axes that are other coordinates, by the index of the axis.
+        anchor_values: The value at the anchor of each coordinate that is no variable, by name.
     """
 
     def __init__(
@@ -51,12 +63,12 @@ class Plane:
         *,
         points: np.ndarray | None = None,
         anchor: np.ndarray | None = None,
-        held: Mapping[str, float] | None = None,
+        anchor_values: Mapping[str, float] | None = None,
         dimensions: tuple[int, ...] = (2,),
     ) -> None:
         require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
         x0 = read_start(x0)
-        self.problem, self.args, self.held = problem, args, held or {}
+        self.problem, self.args, self.anchor_values = problem, args, anchor_values or {}
         self.model, self.start = build_model(problem, x0, args)
         size = self.start.size
         if size < 2 and not names_an_axis(plane):
@@ -69,15 +81,18 @@ class Plane:
         if plane is None:
             plane = "pca" if size > 2 and len(points) > 2 else (0, 1)
         self.choice = plane
-        self.others: dict[int, str] = {}
+        self.other_axes: dict[int, str] = {}
         if isinstance(plane, str) and plane == "pca":
-            self.basis = np.linalg.svd(points - self.anchor, full_matrices=len(points) < 2)[2][:2]
+            # Fewer than two points give two directions only in the full decomposition.
+            self.basis = np.linalg.svd(points - self.anchor, full_matrices=len(points) < 2).Vh[:2]
             self.labels = ["first principal component", "second principal component"]
         else:
-            variables = column_names("x", jax.tree.map(lambda leaf: leaf[None], x0))
-            self.labels = _read_axes(plane, variables, list(self.held), dimensions)
+            variables = list(named_entries("x", x0))
+            self.labels = _read_axes(plane, variables, list(self.anchor_values), dimensions)
             self.basis = np.array([np.equal(variables, label) for label in self.labels], float)
-            self.others = {k: name for k, name in enumerate(self.labels) if name in self.held}
+            self.other_axes = {
+                k: name for k, name in enumerate(self.labels) if name in self.anchor_values
+            }
         self.origin = self.anchor - self.project(self.anchor) @ self.basis
 
     def project(self, points: np.ndarray) -> np.ndarray:
@@ -88,8 +103,8 @@ class Plane:
     def locate(self, points: Trajectory | Solution) -> np.ndarray:
         """Return the place of each point of a run, or of each solution of a batch."""
         places = self.project(as_rows(points.x))
-        columns = other_coordinates(points) if self.others else {}
-        for axis, name in self.others.items():
+        columns = non_variable_coordinates(points) if self.other_axes else {}
+        for axis, name in self.other_axes.items():
             if name not in columns:
                 raise ValueError(f"`plane` names {name!r}, which some of the points do not have.")
             places[:, axis] = columns[name]
@@ -103,12 +118,12 @@ class Plane:
         """Evaluate a function of the flat variables at each place."""
         return evaluate_on_grid(function, self.variables_at(places))
 
-    def frame(self, places: np.ndarray) -> np.ndarray:
-        """Return limits that leave a margin around the places."""
+    def limits_around(self, places: np.ndarray) -> np.ndarray:
+        """Return limits around the places, with a margin for each axis if their units differ."""
         ranges = np.ptp(_finite_rows(places), axis=0)
-        if self.others or np.any((ranges > _NOISE) & (_OTHER_UNITS * ranges < ranges.max())):
-            return np.vstack([frame(column[:, None]) for column in places.T])
-        return frame(places)
+        if self.other_axes or np.any((ranges > _NOISE) & (_OTHER_UNITS * ranges < ranges.max())):
+            return np.vstack([limits_around(column[:, None]) for column in places.T])
+        return limits_around(places)
 
 
 def names_an_axis(plane: PlaneChoice | None) -> bool:
@@ -126,15 +141,17 @@ def _read_axes(
         if isinstance(axis, Integral):
             return variables[int(axis)] if 0 <= int(axis) < len(variables) else ""
         # A lone multiplier may be a scalar or a vector of one, and either spelling finds it.
-        spellings = [axis, str(axis).removesuffix("[0]")] + [f"{axis}[0]"] * (
-            f"{axis}[1]" not in names
-        )
+        spellings = [axis, str(axis).removesuffix("[0]")]
+        if f"{axis}[1]" not in names:
+            spellings.append(f"{axis}[0]")
         return next((name for name in spellings if isinstance(name, str) and name in names), "")
 
     is_list = isinstance(plane, Sequence | np.ndarray) and not isinstance(plane, str)
     labels = [full_name(axis) for axis in plane] if is_list else []
     if len(labels) not in dimensions or not all(labels) or len(set(labels)) < len(labels):
-        known = ", ".join(map(repr, others[:_MOST_NAMES])) + ", …" * (len(others) > _MOST_NAMES)
+        known = ", ".join(map(repr, others[:_MOST_NAMES]))
+        if len(others) > _MOST_NAMES:
+            known += ", …"
         raise ValueError(
             f"`plane` must be 'pca' or {' or '.join(map(str, dimensions))} different axes, but is "
             f"{plane!r}. An axis is an index below {len(variables)}"
@@ -158,6 +175,21 @@ def mesh(limits: np.ndarray) -> np.ndarray:
     return np.stack(np.meshgrid(*ticks), axis=-1)
 
 
+def largest_inequality(h: np.ndarray) -> np.ndarray:
+    """Return the largest inequality at each node of a grid, where `h` has them on its last axis.
+
+    One that is constant is left out: a variable that is held on its bound is feasible, whatever
+    rounding says.
+    """
+    varies = np.ptp(h, axis=tuple(range(h.ndim - 1))) != 0
+    return h[..., varies].max(axis=-1, initial=_FAR_INSIDE)
+
+
+def changing_sign(values: np.ndarray) -> list[np.ndarray]:
+    """Return the grid of each function on the last axis that takes both signs."""
+    return [own for own in np.moveaxis(values, -1, 0) if np.any(own < 0) and np.any(own > 0)]
+
+
 def read_limits(limits: Limits, dimensions: int = 2) -> np.ndarray:
     """Return the user's limits as an array, or raise if they are no pair for each axis."""
     try:
@@ -170,7 +202,7 @@ def read_limits(limits: Limits, dimensions: int = 2) -> np.ndarray:
     return array
 
 
-def frame(places: np.ndarray) -> np.ndarray:
+def limits_around(places: np.ndarray) -> np.ndarray:
     """Return limits that leave the same margin around the places on each axis."""
     places = _finite_rows(places)
     low, high = places.min(axis=0), places.max(axis=0)

@@ -1,4 +1,4 @@
-"""Solutions as labelled paths, and the look that all the pictures share."""
+"""Solutions as labelled runs, and the styles that all the pictures share."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._checks import require_instance
+from .._model.names import named_entries
 from .._model.problem import PyTree
 from .._solution import Solution, Trajectory
 
@@ -27,58 +28,55 @@ class SavedRun(NamedTuple):
         group: The index of the solution that it came from. The runs of a batch share one.
         trajectory: Its points, without padding.
         x: The flattened variables, with a row for each point.
-        counts: Whether its time counts steps or stages.
+        time_is_count: Whether its time counts steps or stages.
     """
 
     label: str | None
     group: int
     trajectory: Trajectory
     x: np.ndarray
-    counts: bool
+    time_is_count: bool
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> np.ndarray | None:
         """The steps taken before each point; `None` at given times, where they are not known."""
-        return self.trajectory.t if self.counts else self.trajectory._steps
-
-    @property
-    def kkt_error(self) -> np.ndarray | None:
-        """The unscaled KKT error at each point; `None` in a run that an older release pickled."""
-        return cast("np.ndarray | None", self.trajectory.kkt_error)
+        steps = self.trajectory.t if self.time_is_count else self.trajectory._steps
+        return cast("np.ndarray | None", steps)
 
     def first_points(self, count: int) -> "SavedRun":
         """Return the run with only this many of its points."""
-        return self._replace(trajectory=_take(self.trajectory, count), x=self.x[:count])
+        return self._replace(trajectory=_first_points(self.trajectory, count), x=self.x[:count])
 
 
-def read_paths(solutions: Solutions) -> list[SavedRun]:
+def read_runs(solutions: Solutions) -> list[SavedRun]:
     """Return the runs of a solution or a batch, or of a list or a dict of them."""
     if isinstance(solutions, Solution | Trajectory):
         solutions = [solutions]
     labelled = (
         solutions.items() if isinstance(solutions, Mapping) else ((None, s) for s in solutions)
     )
-    paths = []
+    runs = []
     for group, (label, solution) in enumerate(labelled):
         require_instance("solutions", solution, Solution, "flowopt.solve(problem, x0, save=True)")
         if solution.trajectory is None:
             raise ValueError("The solution has no trajectory to draw. Solve with `save=True`.")
         whole = jax.tree.map(np.asarray, solution.trajectory)
         for index in np.ndindex(whole.length.shape):
-            run = jax.tree.map(lambda leaf, index=index: leaf[index], whole)
-            run = _take(run, max(run.length, 1))
+            trajectory = jax.tree.map(lambda leaf, index=index: leaf[index], whole)
+            trajectory = _first_points(trajectory, max(trajectory.length, 1))
             name = None if label is None or any(index) else str(label)
-            counts = solution.stages is not None or "step" in run.parameters
-            paths.append(
-                SavedRun(name, group, run, as_rows(run.x), counts and not solution._is_tracked)
-            )
-    if not paths:
+            # Only the runs whose time counts their steps have the parameter "step".
+            is_discrete = solution.stages is not None or "step" in trajectory.parameters
+            time_is_count = is_discrete and not solution._is_tracked
+            runs.append(SavedRun(name, group, trajectory, as_rows(trajectory.x), time_is_count))
+    if not runs:
         raise ValueError("`solutions` is empty. Give at least one.")
-    return paths
+    return runs
 
 
-def _take(run: Trajectory, count: int) -> Trajectory:
-    return jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, run)
+def _first_points(trajectory: Trajectory, count: int) -> Trajectory:
+    """Return this many of a trajectory's first points."""
+    return jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, trajectory)
 
 
 def as_rows(tree: PyTree) -> np.ndarray:
@@ -87,36 +85,26 @@ def as_rows(tree: PyTree) -> np.ndarray:
     return np.hstack([leaf.reshape(len(leaf), leaf[:1].size) for leaf in leaves])
 
 
-def first_point(path: SavedRun) -> PyTree:
+def first_point(run: SavedRun) -> PyTree:
     """Return a run's start, in the structure of `x0`."""
-    return jax.tree.map(lambda leaf: leaf[0], path.trajectory.x)
+    return jax.tree.map(lambda leaf: leaf[0], run.trajectory.x)
 
 
-def column_names(name: str, tree: PyTree) -> list[str]:
-    """Return a label for each column of `as_rows(tree)`, as the user would index it."""
-    return [
-        name + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        for index in np.ndindex(np.shape(leaf)[1:])
-    ]
-
-
-def as_columns(trees: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
+def named_columns(trees: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
     """Return the columns of some named pytrees that have a leading axis, under their labels."""
     return {
         label: column
         for name, tree in trees.items()
-        if jax.tree.leaves(tree)
-        for label, column in zip(column_names(name, tree), as_rows(tree).T, strict=True)
+        for label, column in named_entries(name, tree, batch_axes=1).items()
     }
 
 
-def other_coordinates(points: Trajectory | Solution) -> dict[str, np.ndarray]:
+def non_variable_coordinates(points: Trajectory | Solution) -> dict[str, np.ndarray]:
     """Return all that an axis can show of some points apart from their variables, by name."""
     eq, ineq, lower, upper = points.multipliers
     trees = {"eq": eq, "ineq": ineq, "objective": points.objective, "t": points.t}
     own = {name: value for name, value in points.parameters.items() if name not in trees}
-    return as_columns(trees | own | {"lower": lower, "upper": upper})
+    return named_columns(trees | own | {"lower": lower, "upper": upper})
 
 
 def line_style(index: int) -> dict[str, Any]:

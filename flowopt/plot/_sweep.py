@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from ._runs import SavedRun
@@ -18,38 +19,44 @@ from ._runs import SavedRun
 Sweep = ArrayLike | Mapping[str, ArrayLike]
 
 # Viridis, without the yellow that would be lost on white.
-_SCALE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 256)))
+_COLOUR_MAP = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 256)))
 # Positive values get a logarithmic scale if they span this factor, and it spreads them better.
 _WIDE = 10
 
 
-def sweep_colours(ax: Axes, paths: list[SavedRun], sweep: Sweep | None) -> dict[int, Any]:
-    """Draw a colour bar for `sweep`, and return the runs' colours by index in `paths`.
+def sweep_colours(ax: Axes, runs: list[SavedRun], sweep: Sweep | None) -> dict[int, ColorType]:
+    """Draw a colour bar for `sweep`, and return the runs' colours by index in `runs`.
 
     The values apply to all the runs if there is one for each, and else to each batch of
     their length. Without a `sweep`, a lone batch is coloured by instance; anything else
     gets no bar and an empty result.
     """
-    sizes = Counter(path.group for path in paths)
+    sizes = Counter(run.group for run in runs)
     if sweep is None:
-        if len(sizes) > 1 or len(paths) == 1:
+        if len(sizes) > 1 or len(runs) == 1:
             return {}
-        sweep = {"instance": np.arange(len(paths))}
+        sweep = {"instance": np.arange(len(runs))}
     name, values = _read_sweep(sweep)
-    is_whole = len(values) == len(paths)
-    members = [i for i, path in enumerate(paths) if is_whole or sizes[path.group] == len(values)]
+    has_one_per_run = len(values) == len(runs)
+    members = [
+        i for i, run in enumerate(runs) if has_one_per_run or sizes[run.group] == len(values)
+    ]
     if not members:
         raise ValueError(
             f"`sweep` has {len(values)} values, but the batches have {list(sizes.values())} runs. "
             "Give one value for each run."
         )
-    scale = ScalarMappable((LogNorm if _is_wide(values) else Normalize)(), _SCALE)
+    is_logarithmic = _suits_log_scale(values)
+    scale = ScalarMappable(LogNorm() if is_logarithmic else Normalize(), _COLOUR_MAP)
     scale.set_array(values)
-    size: dict[str, Any] = {"shrink": 0.5, "fraction": 0.08, "pad": 0} if ax.name == "3d" else {}
-    bar = ax.figure.colorbar(scale, ax=ax, label=name, location="top", aspect=30, **size)
-    if not _is_wide(values):
+    geometry: dict[str, Any] = (
+        {"shrink": 0.5, "fraction": 0.08, "pad": 0} if ax.name == "3d" else {}
+    )
+    bar = ax.figure.colorbar(scale, ax=ax, label=name, location="top", aspect=30, **geometry)
+    if not is_logarithmic:
         bar.locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=values.dtype.kind != "f")
     elif values.max() < _WIDE**3 * values.min():
+        # A few decades have too few ticks of their own.
         bar.set_ticks(LogLocator(subs=(1, 3)))
         bar.formatter = StrMethodFormatter("{x:g}")
         bar.minorticks_off()
@@ -70,8 +77,10 @@ def _read_sweep(sweep: Sweep) -> tuple[str, np.ndarray]:
     return str(name), values
 
 
-def _is_wide(values: np.ndarray) -> bool:
+def _suits_log_scale(values: np.ndarray) -> bool:
     """Tell whether a logarithmic scale spreads these values better than a linear one."""
     low, high = float(values.min()), float(values.max())
-    is_skewed = low > 0 and np.median(values) < ((low * high) ** 0.5 + (low + high) / 2) / 2
-    return bool(is_skewed and high >= _WIDE * low)
+    if low <= 0 or high < _WIDE * low:
+        return False
+    geometric_middle, middle = (low * high) ** 0.5, (low + high) / 2
+    return bool(np.median(values) < (geometric_middle + middle) / 2)

@@ -69,6 +69,7 @@ def test_a_batch_has_a_row_for_each_run_and_no_padding(runs):
         ((np.ones(()), {"a": np.ones(1)}), ["x[0]", "x[1].a[0]"]),
         ({"t": np.ones(()), "u": np.ones(())}, ["x.t", "x.u"]),
         ({"mu": np.ones(())}, ["mu"]),
+        ({"a": {"b": np.ones(())}, "a.b": np.ones(())}, ["x['a']['b']", "x['a.b']"]),
     ],
 )
 def test_no_column_hides_another(runs, x, names):

@@ -111,3 +111,17 @@ def test_a_field_flow_is_animated(flow):
     weight = sol.parameters["y"][0] if isinstance(flow, WithMerit) else 0
     heights = (x**2).sum(axis=1) / 2 + weight * (x.sum(axis=1) - 1)
     assert_allclose(heights.max(), filled.levels[0], atol=1e-3)
+
+
+def test_a_scaled_run_is_animated_over_the_merit_that_it_descends():
+    problem, flow = (
+        fo.Problem(lambda x: x @ x / 2, bounds=(1, None), scale=4.0),
+        fo.ExteriorFlow(8.0),
+    )
+    sol = fo.solve(problem, [2.0, 0.0], flow, fo.Euler(0.01), t1=0.1, save=True, compile=False)
+    ax = plt.subplots()[1]
+    fo.plot.animate(problem, flow, sol, frames=1, ax=ax).to_jshtml()
+    filled = next(part for part in ax.collections if part.filled)
+    x = filled.get_paths()[0].vertices
+    heights = (x**2 / 2 + 8 * np.maximum((1 - x) / 4, 0) ** 2 / 2).sum(axis=1)
+    assert_allclose(heights.max(), filled.levels[0], atol=1e-3)
