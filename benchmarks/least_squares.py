@@ -117,10 +117,7 @@ def measure_memory(points):
 
 
 def memory():
-    """Show that each further point takes the same memory, beyond what Python and compiling take.
-
-    A process inherits its parent's peak, so the fits are large enough to exceed that.
-    """
+    """Show that each further point takes the same memory, beyond what Python and compiling take."""
     sizes = [factor * POINTS for factor in (10, 20, 40)]
     peaks = [in_new_process(measure_memory, size) for size in sizes]
     slopes = ["", *(f"{slope:.0f}" for slope in 1e9 * np.diff(peaks) / np.diff(sizes))]

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import format_count, is_traced, require_instance
 from ._linalg.arrays import all_finite, epsilon
+from ._linalg.blocks import jacfwd_in_blocks
 from ._linalg.normal import column_lengths, inverse_gram
 from ._linalg.resources import require_memory
 from ._model.layout import Layout, PyTree, flatten
@@ -26,7 +27,6 @@ from ._termination.activity import Activity
 from ._termination.display import marked_variables
 from ._tracing.arguments import Key, join, split
 from ._tracing.building import with_build_settings
-from ._tracing.work import jacfwd_in_blocks
 
 # The report can take a tiny variable that has no `scale` to be on its bound, which would make its
 # variance zero. So a limit is not active if it is over this many standard errors away.

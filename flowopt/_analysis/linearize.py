@@ -21,6 +21,7 @@ from .._flows.primal_dual import PrimalDualFlow
 from .._flows.size import with_structure
 from .._formatting import format_numbers, text_table
 from .._linalg.arrays import probe_vector
+from .._linalg.blocks import jacfwd_in_blocks
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.layout import Layout, flatten
 from .._model.model import Duals, Model, build_model
@@ -29,7 +30,6 @@ from .._model.problem import Problem, PyTree
 from .._model.rescaling import point_to_user, with_scale
 from .._model.scale import with_units
 from .._solution import Solution
-from .._tracing.work import jacfwd_in_blocks
 from . import spectrum
 
 # The two sides of a kink are looked at this many machine epsilons from the state.

@@ -14,7 +14,7 @@ from .._checks import is_traced
 from .._devices import on_cpu
 from .._model.graph import KEPT_PROBLEMS
 from .._tracing.arguments import Key, join, shapes, split
-from .._tracing.building import call_with_build_settings
+from .._tracing.building import with_build_settings
 from .._tracing.constants import is_numeric
 from .._tracing.jaxprs import CALLS, ELEMENTWISE, Equation, Jaxpr, equations, shape_of, size_of
 
@@ -55,9 +55,11 @@ class _Programs:
 
     def __init__(self, function: Callable[..., Any], key: Key) -> None:
         def joined(dynamic: list[Any], *more: Any) -> Any:
-            return call_with_build_settings(function, *join(key, dynamic), *more)
+            return function(*join(key, dynamic), *more)
 
-        self.ordinary = jax.jit(joined)
+        # JAX keeps a trace for each state of its settings, so ours are set outside `jit`.
+        jitted = jax.jit(joined)
+        self.ordinary, self.trace = map(with_build_settings, (jitted, jitted.trace))
         self.kernels: dict[Work, Any] = {}
         self.is_refused = False
 
@@ -76,7 +78,7 @@ class _Programs:
         """
         if set_xla_metadata is None or is_traced(jax.make_jaxpr(self.ordinary)(*arguments).consts):
             raise _NotInline
-        jaxpr = low_level_jaxpr(self.ordinary.trace(*arguments))
+        jaxpr = low_level_jaxpr(self.trace(*arguments))
         if jaxpr is None or not all(map(_is_inline, equations(jaxpr))):
             raise _NotInline
         result, touched = jax.jit(self._using_every_argument)(*arguments)
@@ -151,9 +153,9 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         key, dynamic = split(arguments)
-        traced = _programs_of(function, key, shapes(dynamic)).ordinary
-        self._jaxpr, self.outputs = jax.make_jaxpr(traced, return_shape=True)(dynamic)
-        self._trace = lambda: traced.trace(dynamic)
+        programs = _programs_of(function, key, shapes(dynamic))
+        self._jaxpr, self.outputs = jax.make_jaxpr(programs.ordinary, return_shape=True)(dynamic)
+        self._trace = lambda: programs.trace(dynamic)
 
     @functools.cached_property
     def jaxpr(self) -> Jaxpr:

@@ -14,11 +14,11 @@ from .._linalg.arrays import (
     with_derivative_of,
     without_derivatives,
 )
+from .._linalg.blocks import jacfwd_in_blocks
 from .._linalg.dense import Factor, convexified_solve
 from .._linalg.system import Derivatives, System
 from .._model.functions import Values
 from .._model.model import Model
-from .._tracing.work import jacfwd_in_blocks
 from .base import Flow, Parameters
 from .size import has_structure
 

@@ -8,9 +8,10 @@ import math
 from typing import NamedTuple
 
 from .._devices import cores, on_cpu
+from .._linalg.blocks import block_size
 from .._linalg.ldl import Analysis
 from .._linalg.resources import dense_bytes
-from .._tracing.work import Work, block_size, count_work, total_work
+from .._tracing.work import Work, count_work, total_work
 from .graph import ProblemGraph
 
 # These are the seconds for a multiplication in a sparse factorisation, and in a dense kernel.

@@ -10,6 +10,7 @@ import jax
 import scipy
 
 from .._backend import Array, is_jax, xp
+from .._linalg.blocks import map_identity, map_rows
 from .._linalg.ldl import Analysis
 from .._linalg.low_rank import FewRows, LimitedMemory
 from .._linalg.resources import dense_bytes, fits, require_memory
@@ -17,7 +18,6 @@ from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Derivatives
 from .._tracing.colouring import Probes, plan_probes
 from .._tracing.quick import quick_jit
-from .._tracing.work import map_identity, map_rows
 from .cost import (
     Cost,
     dense_factor_cost,

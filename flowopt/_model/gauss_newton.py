@@ -12,9 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._linalg.arrays import matmul
+from .._linalg.blocks import block_size, map_identity
 from .._linalg.dense import mirror_upper
 from .._tracing.jaxprs import equations
-from .._tracing.work import block_size, map_identity
 from .cost import graph_blocks
 from .graph import ProblemGraph
 

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._linalg.arrays import epsilon
+from .._linalg.blocks import jacfwd_in_blocks, jacrev_in_blocks
 from .._tracing.interpreter import bind, interpret
 from .._tracing.jaxprs import Equation, Jaxpr, called_jaxpr, primitive_names
-from .._tracing.work import jacfwd_in_blocks, jacrev_in_blocks
 
 Function = Callable[..., Array]
 # This maps a function and the index of an argument to the function that gives that Jacobian.

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from .._backend import T
 from .._linalg.band import Band
 from .._linalg.banded import Banded
+from .._linalg.blocks import map_identity, map_rows
 from .._linalg.dense import MAX_ENTRYWISE_SIZE
 from .._linalg.sparse import Sparse, Sparsity
 from .._linalg.system import Dense, Derivatives
 from .._tracing.colouring import Probes
-from .._tracing.work import map_identity, map_rows
 from . import gauss_newton
 from .cost import graph_blocks
 from .functions import Evaluation, Functions, Values

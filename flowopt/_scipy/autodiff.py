@@ -13,12 +13,12 @@ import numpy as np
 from .._kinks.finding import find_kinks, has_switches
 from .._kinks.spelling import expose_kinks, may_have_kinks
 from .._linalg.arrays import quasirandom_vector
+from .._linalg.blocks import jacfwd_in_blocks, jacrev_in_blocks
 from .._model.modes import make_differentiable
 from .._tracing.guards import guard_gradients
 from .._tracing.jaxprs import Jaxpr
 from .._tracing.quick import quick_jit
 from .._tracing.sanitising import clip_gathers
-from .._tracing.work import jacfwd_in_blocks, jacrev_in_blocks
 from .oracle import Function, Oracle
 
 # A function in NumPy is differenced, which compiles nothing, up to this many variables.

@@ -13,12 +13,12 @@ from .._flows.base import Flow, Parameters, State, cast
 from .._flows.hessian import MeritHessian
 from .._flows.size import has_structure
 from .._linalg.arrays import inf_norm, matmul
+from .._linalg.blocks import jacfwd_in_blocks
 from .._linalg.dense import add_diagonal, diagonal, lu_solver
 from .._linalg.system import Dense, bounded_solve
 from .._model.layout import Layout, flatten
 from .._model.model import Model
 from .._termination.status import Ending, first_ending
-from .._tracing.work import jacfwd_in_blocks
 from .run import Run
 
 # A step moves no variable by more than this many times its size.

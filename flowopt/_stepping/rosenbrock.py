@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.arrays import all_finite, matmul
+from .._linalg.blocks import jacfwd_in_blocks
 from .._linalg.dense import Solve, add_diagonal, lu_solver
 from .._model.layout import flatten_with_inverse
-from .._tracing.work import jacfwd_in_blocks
 
 
 def _lower_triangle(*rows: tuple[float, ...]) -> np.ndarray:

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt._execute import host
-from flowopt._linalg import ldl, resources
+from flowopt._linalg import blocks, ldl, resources
 from flowopt._linalg.sparse import Sparsity
 from flowopt._model import first_order, large_constants
 from flowopt._model.model import build_model
@@ -161,19 +161,19 @@ def test_blocks_give_the_same_matrices_in_less_memory(is_sparse, monkeypatch):
         return program(x), program.memory_analysis().temp_size_in_bytes
 
     whole, whole_bytes = evaluate()
-    monkeypatch.setattr(work, "_LARGEST_BLOCK", whole_bytes // 2)
+    monkeypatch.setattr(blocks, "_LARGEST_BLOCK", whole_bytes // 2)
     parts, part_bytes = evaluate()
     assert part_bytes < whole_bytes / 2
     for ours, theirs in zip(parts, whole, strict=True):
         assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
 
 
-@pytest.mark.parametrize("mode", [work.jacfwd_in_blocks, work.jacrev_in_blocks])
+@pytest.mark.parametrize("mode", [blocks.jacfwd_in_blocks, blocks.jacrev_in_blocks])
 def test_a_jacobian_in_blocks_has_the_layout_of_jaxs(mode, monkeypatch):
     def function(scale, x):
         return scale * jnp.sin(x.T @ x[:, :3])
 
-    monkeypatch.setattr(work, "block_size", lambda entries: 4)
+    monkeypatch.setattr(blocks, "block_size", lambda entries: 4)
     x = np.arange(14.0).reshape(2, 7)
     assert "scan" in str(jax.make_jaxpr(mode(function, 1))(2.0, x))
     assert_allclose(jax.jit(mode(function, 1))(2.0, x), jax.jit(jax.jacfwd(function, 1))(2.0, x))
