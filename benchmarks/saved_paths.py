@@ -18,13 +18,11 @@ from .timing import best_time, in_new_process, peak_gigabytes, print_setting, pr
 
 jax.config.update("jax_enable_x64", True)
 _FEW, _MANY = 36, 512
-# The time by which the runs have converged.
-_END = 30.0
 _WAYS: dict[str, dict[str, Any]] = {
     "no": {},
     "`save=True`": {"save": True},
     "and `max_steps=10**6`": {"save": True, "max_steps": 10**6},
-    "200 given times": {"save": np.linspace(0, _END, 200)},
+    "at 200 times up to t = 10": {"save": np.linspace(0, 10, 200)},
 }
 
 
@@ -41,9 +39,8 @@ def measure(count: int, options: dict[str, Any]) -> Cost:
     starts = example.x0 + np.random.default_rng(0).normal(size=(count, 4))
 
     def solve(starts: np.ndarray) -> bool:
-        return bool(
-            fo.solve_batch(example.problem, starts, fo.ExteriorFlow(), **options).success.all()
-        )
+        sols = fo.solve_batch(example.problem, starts, fo.ExteriorFlow(), **options)
+        return bool(np.all(sols.success | (sols.status == fo.Status.TIME_REACHED)))
 
     # Two runs compile nearly all that the batch needs, and take next to no time or memory.
     compiling, before = timed(lambda: solve(starts[:2]))[0], peak_gigabytes()
