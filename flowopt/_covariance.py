@@ -31,7 +31,7 @@ from ._tracing.building import with_build_settings
 # The report can take a tiny variable that has no `scale` to be on its bound, which would make its
 # variance zero. So a limit is not active if it is over this many standard errors away.
 _FARTHEST_ACTIVE = 0.1
-# The residuals' norm must be that of the solve within this share, or rounding.
+# The residuals' norm must be that of the solve within this fraction, or rounding.
 _SAME_NORM = 1e-2
 # The factorisations hold about this many copies of the Jacobians.
 _COPIES = 4

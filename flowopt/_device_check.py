@@ -97,9 +97,9 @@ def _check_case(
         print(_ROW(*case, "failed", " ".join(str(error).split())[:200], ""), flush=True)
         return False
     right = (np.linalg.norm(aims, axis=1) - 1) ** 2
-    share = np.isclose(objectives, right, np.finfo(dtype).eps ** _ACCURACY_POWER).mean()
-    print(_ROW(*case, f"{share:.1%}", f"{instances / warm:,.0f}", f"{first:.1f}"), flush=True)
-    return bool(share >= _LEAST_RIGHT)
+    fraction = np.isclose(objectives, right, np.finfo(dtype).eps ** _ACCURACY_POWER).mean()
+    print(_ROW(*case, f"{fraction:.1%}", f"{instances / warm:,.0f}", f"{first:.1f}"), flush=True)
+    return bool(fraction >= _LEAST_RIGHT)
 
 
 def _timed(

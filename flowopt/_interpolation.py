@@ -15,11 +15,11 @@ from ._backend import Array, xp
 
 
 @jax.tree_util.register_static
-class InteriorShares(tuple[float, ...]):
-    """The shares of a step at which it was saved. They are part of a pytree's structure."""
+class InteriorFractions(tuple[float, ...]):
+    """The fractions of a step at which it was saved. They are part of a pytree's structure."""
 
 
-def chebyshev_shares(count: int) -> tuple[float, ...]:
+def chebyshev_fractions(count: int) -> tuple[float, ...]:
     """Return the interior Chebyshev points of the unit interval."""
     return tuple((1 - math.cos(math.pi * k / (count + 1))) / 2 for k in range(1, count + 1))
 
@@ -30,8 +30,8 @@ class Interpolator:
     Args:
         t: The saved times, on the last axis.
         steps: The number of each saved step.
-        shares: Where the interior values lie within a step. If 0 is among them, the state may jump
-            there, and the end of the step before is not used.
+        fractions: Where the interior values lie within a step. If 0 is among them, the state may
+            jump there, and the end of the step before is not used.
         times: The vector of wanted times.
 
     Attributes:
@@ -39,10 +39,10 @@ class Interpolator:
         is_known: Whether it also lies at a saved point, or between two consecutive steps.
     """
 
-    def __init__(self, t: Array, steps: Array, shares: Sequence[float], times: Array) -> None:
+    def __init__(self, t: Array, steps: Array, fractions: Sequence[float], times: Array) -> None:
         # Row `_after` is the first that was saved at or after each time.
         found = xp.apply_along_axis(lambda row: xp.searchsorted(row, times), -1, t)
-        self._rank, self._shares = t.ndim, shares
+        self._rank, self._fractions = t.ndim, fractions
         self._after = xp.minimum(found, t.shape[-1] - 1)
         self._before = xp.maximum(self._after - 1, 0)
         start, end = self.before(t), self.after(t)
@@ -51,8 +51,8 @@ class Interpolator:
         self._is_saved = times == end
         is_one_step = self.after(steps) - self.before(steps) <= 1
         self.is_known = self.is_inside & (self._is_saved | is_one_step)
-        share = (times - start) / xp.where(end > start, end - start, 1)
-        self._position = xp.where(self.is_known & (end > start), share, 1)
+        fraction = (times - start) / xp.where(end > start, end - start, 1)
+        self._position = xp.where(self.is_known & (end > start), fraction, 1)
 
     def before(self, rows: Array) -> Array:
         """Return the rows at which the steps that hold the times begin."""
@@ -73,7 +73,7 @@ class Interpolator:
         values = {0.0: self.before(rows), 1.0: self.after(rows)}
         if interior is not None:
             inner = xp.moveaxis(self.after(interior), self._rank, 0)
-            values |= dict(zip(self._shares, inner, strict=True))
+            values |= dict(zip(self._fractions, inner, strict=True))
         # This is Lagrange's formula for the change from the end, which keeps a constant exact.
         total = end = values[1.0]
         for node, value in values.items():

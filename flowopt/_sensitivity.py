@@ -31,7 +31,7 @@ from ._model.scale import objective_slopes
 # The regularisation that every factor has, as a power of the machine epsilon. Refinement removes it
 # from any direction that curves more. One that curves less is flat, as far as rounding can tell.
 _LEAST_POWER = 0.8
-# Refinement goes on while each round's correction is below this share of the last.
+# Refinement goes on while each round's correction is below this fraction of the last.
 _CONTRACTION, _MOST_ROUNDS = 0.9, 60
 # A solution is accepted if its residual and its last correction are below this power of the machine
 # epsilon. Rounding alone leaves that much at a condition number of 1e12.
@@ -78,14 +78,14 @@ def solve_sensitivity(
         return scale_and_join(*linear(columns * vector[: x.size], rows * vector[x.size :]))
 
     d_stated, d_bounds = model.split(d_values.h)
-    share = bound / jnp.maximum(jnp.sum(bound, axis=0), 1)[None].astype(x.dtype)
-    pinned = -jnp.sum(share * model.signs * d_bounds, axis=0)
+    fraction = bound / jnp.maximum(jnp.sum(bound, axis=0), 1)[None].astype(x.dtype)
+    pinned = -jnp.sum(fraction * model.signs * d_bounds, axis=0)
     dual, primal = linear(pinned, jnp.zeros_like(y))
     rhs = -scale_and_join(d_gradient + dual, xp.concatenate([d_values.g, d_stated]) + primal)
     solve = _solve_iteratively if isinstance(local, LimitedMemory) else _solve_directly
     solution = solve(local, columns > 0, rows > 0, product, rhs)
     dx, dy = columns * solution[: x.size] + pinned, rows * solution[x.size :]
-    dz = -share * model.signs * (d_gradient + linear(dx, dy)[0])[None]
+    dz = -fraction * model.signs * (d_gradient + linear(dx, dy)[0])[None]
     return dx, Duals(dy[:count], xp.concatenate([dy[count:], dz.ravel()]))
 
 
@@ -232,12 +232,12 @@ def _filter_flat_directions(inverse: Solve, shift: Array, filters: int) -> Solve
     removes them from the solution as many times, but at least once.
     """
 
-    def turn(index: Array, vector: Array) -> Array:
+    def iterate(index: Array, vector: Array) -> Array:
         image = inverse(jnp.where(index > filters, shift * vector, vector))
         before, after = vector - shift * image, vector - image
         return jnp.where(index < filters, before, jnp.where(index == filters, image, after))
 
-    return lambda rhs: lax.fori_loop(0, filters + 1 + max(filters, 1), turn, rhs)
+    return lambda rhs: lax.fori_loop(0, filters + 1 + max(filters, 1), iterate, rhs)
 
 
 def _solve_and_refine(

@@ -144,7 +144,7 @@ class Trajectory(_Point):
     _steps: Array | None = dataclasses.field(default=None, kw_only=True)
     kkt_error: Array | None = dataclasses.field(default=None, kw_only=True)
     _evaluations: Array | None = dataclasses.field(default=None, kw_only=True)
-    # The `SMOOTH_FIELDS` at these shares of the step that ends at each point.
+    # The `SMOOTH_FIELDS` at these fractions of the step that ends at each point.
     _between: dict[str, PyTree] | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _shares: tuple[float, ...] = dataclasses.field(
         default=(), kw_only=True, repr=False, metadata={"static": True}

@@ -133,10 +133,10 @@ class _LinearFlow(MaxMinFlow):
             require_parameter("radius", radius, "a finite number, at least 0", lambda r: r >= 0)
         self.radius = radius
 
-    def _optimum_bounds(
-        self, values: Values, p: Parameters, resting: Array
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
     ) -> tuple[Array, float | Array]:
-        lower, upper = super()._optimum_bounds(values, p, resting)
+        lower, upper = super()._optimal_value_bounds(values, p, is_stationary)
         if self.radius is None:
             return lower, upper
         gap = jnp.where(p["tau"] > 0, self.radius**2 / (2 * p["tau"]), jnp.inf)

@@ -26,7 +26,7 @@ def classify_point(
 ) -> tuple[int, str]:
     """Return the index and the kind of a KKT point of a minimisation.
 
-    `error` estimates the error in `x`, as a share of the variables' sizes.
+    `error` estimates the error in `x`, as a fraction of the variables' sizes.
     """
     eps, is_equality = weighted.model.eps, weighted.is_equality
     tol = max(_SAFETY * error, eps**0.5)
@@ -70,12 +70,12 @@ def classify_point(
 
 
 def _nearby_hessians(
-    weighted: WeightedModel, x: np.ndarray, y: np.ndarray, share: float
+    weighted: WeightedModel, x: np.ndarray, y: np.ndarray, fraction: float
 ) -> np.ndarray:
-    """Return the Hessians at a few points where `x` and `y` differ by this share of their size."""
+    """Return the Hessians at a few points, with `x` and `y` moved by this relative amount."""
     hessians = []
     for seed in range(_NEIGHBOURS):
-        signed = share * (-1) ** seed
+        signed = fraction * (-1) ** seed
         move = signed * weighted.widths * weighted.sizes(x) * np.asarray(probe_vector(x, seed))
         hessians.append(_expand_one(weighted, x + move, y * (1 + signed)).hessian)
     return np.array(hessians)

@@ -161,7 +161,10 @@ def compare_flows(
 
 
 def _error(example: Example, sol: Solution) -> float:
-    """Return the larger of the objective's error and the violation. Optima may tie, so not x's."""
+    """Return the larger of the objective's relative error and the violation.
+
+    The error in x is left out, since an example may have several optimal points.
+    """
     excess = abs(float(sol.objective) - example.objective) / max(abs(example.objective), 1)
     return float(np.maximum(excess, float(sol.residuals.feasibility)))
 

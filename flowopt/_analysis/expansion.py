@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
 
 
 class WeightedModel(NamedTuple):
-    """A model whose functions are multiplied by weights, and whose steps are shares of a box.
+    """A model whose functions are multiplied by weights, and whose steps are fractions of a box.
 
     Attributes:
         lower, upper: The problem's bounds, which are not those of the box.
@@ -70,7 +70,7 @@ class WeightedModel(NamedTuple):
         return np.clip(x, self.lower, self.upper).astype(self.model.dtype).astype(float)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """Return max(|x|, 1) for each variable, as a share of the box's width and at most 1."""
+        """Return max(|x|, 1) for each variable, as a fraction of the box's width and at most 1."""
         return np.minimum(np.maximum(np.abs(x), 1) / np.where(self.widths > 0, self.widths, 1), 1)
 
     def model_multipliers(self, y: np.ndarray) -> np.ndarray:

@@ -14,22 +14,22 @@ import numpy as np
 
 from .expansion import Expansion, WeightedModel
 
-# At a degenerate point each step gains only a steady share, such as a third for x⁴.
+# At a degenerate point each step gains only a steady fraction, such as a third for x⁴.
 _MOST_ITERATIONS = 300
-# A step crosses at most this share of the box, so that a run looks near its own start.
+# A step crosses at most this fraction of the box, so that a run looks near its own start.
 _LONGEST_STEP = 0.25
 # A step must leave a smaller residual than the largest of this many before it.
 _MEMORY = 5
-# A step that has been cut to this share is taken regardless, to leave a minimum of the residual.
+# A step that has been cut to this fraction is taken regardless, to leave a minimum of the residual.
 _LEAST_STEP_SIZE = 1 / 16
-# Each row's diagonal entry is raised by this share of the row, so that no matrix is singular.
+# Each row's diagonal entry is raised by this fraction of the row, so that no matrix is singular.
 _REGULARISATION = 1e-13
 # A run stops when its step is below this power of the machine epsilon and no longer shrinks, or is
 # below the square of that. Where every derivative vanishes, the optimality test needs those digits.
 _CONVERGED_POWER = 0.75
 # For every start that guesses some inequalities to be active, this many guess none.
 _UNGUESSED = 0.25
-# A start that is moved to a bound stops short of it by this share of the way.
+# A start that is moved to a bound stops short of it by this fraction of the way.
 _CLEARANCE = 1e-3
 
 
@@ -41,7 +41,7 @@ class Iterates(NamedTuple):
         y: The multipliers of the weighted constraints and bounds.
         steps: The steps taken.
         evaluations: The points at which the derivatives were evaluated.
-        error: The length of the next step, as a share of the variables' sizes.
+        error: The length of the next step, as a fraction of the variables' sizes.
     """
 
     x: np.ndarray

@@ -16,7 +16,7 @@ from .._execute import compiling
 from .._execute.report import Criteria, Trace, judge, make_solution
 from .._execute.request import Request
 from .._formatting import format_point, html_table, text_table
-from .._interpolation import InteriorShares
+from .._interpolation import InteriorFractions
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
@@ -30,7 +30,7 @@ from .classification import classify_point
 from .expansion import WeightedModel
 from .kkt_newton import Iterates, find_roots
 
-# By the size of a float: points are the same if they differ by no more than this share.
+# By the size of a float: points are the same if they differ by no more than this fraction.
 _DISTINCT = {8: 1e-4, 4: 2e-3}
 # When maximising, the model's objective is the negative of the user's.
 _OPPOSITE = {"minimum": "maximum", "maximum": "minimum"}
@@ -171,7 +171,7 @@ def _judge_all(request: Request, model: Model, *ends: Array) -> Solution:
             breach=None,
             evaluations=evaluations,
             crossings={},
-            shares=InteriorShares(()),
+            fractions=InteriorFractions(()),
         )
         return make_solution(request, model, judge(criteria, trace))
 

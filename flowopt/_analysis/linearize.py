@@ -15,7 +15,7 @@ from .._execute import compiling
 from .._execute.request import Request
 from .._execute.sweeps import require_single
 from .._execute.warm_start import starting_point
-from .._flows.base import Flow, Parameters, State, cast
+from .._flows.base import Flow, Parameters, State, cast_parameters
 from .._flows.multiplier import MultiplierFlow
 from .._flows.primal_dual import PrimalDualFlow
 from .._flows.size import with_structure
@@ -28,15 +28,15 @@ from .._model.model import Duals, Model, build_model
 from .._model.names import named_entries
 from .._model.problem import Problem, PyTree
 from .._model.rescaling import point_to_user, with_scale
-from .._model.scale import with_units
+from .._model.scale import with_estimated_units
 from .._solution import Solution
 from . import spectrum
 
 # The two sides of a kink are looked at this many machine epsilons from the state.
 _ROUNDINGS = 4
-# Two Jacobians differ if some row does by this share of its largest entry.
+# Two Jacobians differ if some row does by this fraction of its largest entry.
 _DIFFERENT = 1e-2
-# A run has ended near rest if Newton's step to it is below this share of the state.
+# A run has ended near rest if Newton's step to it is below this fraction of the state.
 _NEAR = 1e-2
 
 
@@ -179,9 +179,9 @@ class _Field(NamedTuple):
 
 def _prepare(flow: Flow, model: Model) -> tuple[Flow, Model]:
     """Return the flow and the model as a run prepares them."""
-    model = with_units(model)
+    model = with_estimated_units(model)
     model = with_structure(model, model.start) if flow._uses_structure(model) else model
-    return flow._fit(model, model.start), model
+    return flow._prepare(model, model.start), model
 
 
 def _evaluate(
@@ -195,7 +195,7 @@ def _evaluate(
         p = flow._parameters(t, state) | schedule
         x_dot, rates = flow._velocity(model, state.x, p, jax.tree.map(jnp.zeros_like, p))
         zero_rates = jax.tree.map(jnp.zeros_like, state.evolving)
-        return flatten(State(x_dot, zero_rates | cast(rates, point.dtype)), point.dtype)
+        return flatten(State(x_dot, zero_rates | cast_parameters(rates, point.dtype)), point.dtype)
 
     state, rates = layout.unflatten(point), velocity(point)
     matrix = decay = jacfwd_in_blocks(velocity)(point)
@@ -207,7 +207,7 @@ def _evaluate(
             return flatten(State(zero.x, zero.evolving | {"log_lambda": values}), point.dtype)
 
         decay += jnp.diag(on_logarithms(layout.unflatten(rates).evolving["log_lambda"]))
-        decay *= 1 - on_logarithms(~model.present)[:, None]
+        decay *= 1 - on_logarithms(~model.is_present)[:, None]
     return rates, matrix, decay, flow._admits(model, state.x, flow._parameters(t, state) | schedule)
 
 
@@ -222,7 +222,7 @@ def _end_state(request: Request, model: Model, x: Array, sol: Solution) -> State
         if value is None or Layout.of(value) != Layout.of(first.evolving[name])
     ]
     if not missing:
-        return State(x, cast(kept, model.dtype))
+        return State(x, cast_parameters(kept, model.dtype))
     if not isinstance(flow, MultiplierFlow | PrimalDualFlow):
         raise _missing_state_error(flow, missing)
     if not sol.success:
@@ -253,9 +253,13 @@ def _frozen_schedule(
     `sol.t`. If some are missing there, the alternative differs in those, to show if they matter.
     """
     t = np.asarray(sol.t, dtype)
-    first, *later = (cast(flow.schedule(jnp.asarray(v, dtype)), dtype) for v in (0, 1, t, 2 * t))
+    first, *later = (
+        cast_parameters(flow.schedule(jnp.asarray(v, dtype)), dtype) for v in (0, 1, t, 2 * t)
+    )
     changing = [name for name in first if any((p[name] != first[name]).any() for p in later)]
-    known = cast({name: sol.parameters[name] for name in changing if name in sol.parameters}, dtype)
+    known = cast_parameters(
+        {name: sol.parameters[name] for name in changing if name in sol.parameters}, dtype
+    )
     return first | known, None if len(known) == len(changing) else later[0] | known
 
 

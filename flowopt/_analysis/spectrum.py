@@ -6,9 +6,9 @@ import numpy as np
 
 # An eigenvalue is rounded by this many machine epsilons of the largest one.
 _ROUNDINGS = 4
-# An eigenvalue is zero at the point of rest if a Newton step towards that leaves this share of it.
-# Where the decay is a power of t, as for x⁴, the step leaves over a third.
-_VANISHING_SHARE = 1e-2
+# An eigenvalue is zero at the point of rest if a Newton step towards that leaves this fraction of
+# it. Where the decay is a power of t, as for x⁴, the step leaves over a third.
+_VANISHING_FRACTION = 1e-2
 # Rounding above this rate could hide a mode that a run would show.
 _VISIBLE_RATE = 1e-2
 
@@ -30,7 +30,7 @@ def nonzero_modes(matrix: np.ndarray, at_rest: np.ndarray, eps: float) -> np.nda
     sizes = np.abs(values)
     rounding = _ROUNDINGS * eps * sizes[-1]
     # The step may cross a kink, and change a fast mode by any factor.
-    vanishes = (nearer <= _VANISHING_SHARE * sizes) & (sizes <= _VANISHING_SHARE * sizes[-1])
+    vanishes = (nearer <= _VANISHING_FRACTION * sizes) & (sizes <= _VANISHING_FRACTION * sizes[-1])
     # An eigenvalue is neutral only if all the smaller ones are.
     values = values[~np.logical_and.accumulate(vanishes | (sizes <= rounding))]
     is_undamped = np.abs(values.real) <= _ROUNDINGS * eps * np.abs(values)

@@ -302,7 +302,7 @@ def _called_as_by_euler(step_sizes: Callable[[jax.Array], object]) -> Callable[.
 def _fit_flow(request: "Request", flow: Flow, t: jax.Array) -> tuple[object, ...]:
     """Return the model, a point, the flow that is fitted to them, and its parameters."""
     model, x = build_model(request.problem, request.x0, request.args)
-    flow = flow._fit(model, x)
+    flow = flow._prepare(model, x)
     parameters = flow._parameters(t, flow._start(model, x, None))
     return model, x, flow, flow._shown(parameters) if isinstance(flow, FieldFlow) else parameters
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 # Beyond this many bytes the files that were used longest ago are dropped.
 LIMIT_BYTES = 2**29
-# No file may take more than this share of the limit, or it would push out all the others.
-_LARGEST_SHARE = 0.25
+# No file may take more than this fraction of the limit, or it would push out all the others.
+_LARGEST_FRACTION = 0.25
 _SUFFIX = ".flowopt"
 # The folder may hold other things too. These are our files, whole or half written.
 _OURS = re.compile(rf"[0-9a-f]+-[0-9a-f]+{re.escape(_SUFFIX)}(\.[0-9a-f]+)?")
@@ -59,7 +59,7 @@ class Store:
 
     def write(self, name: str, data: bytes) -> None:
         """Keep the bytes under a name if that is possible, and drop what is beyond the limit."""
-        if len(data) > _LARGEST_SHARE * self.limit:
+        if len(data) > _LARGEST_FRACTION * self.limit:
             return
         draft = f"{name}{_SUFFIX}.{os.urandom(8).hex()}"
         with contextlib.suppress(OSError), self._open(creates=True) as folder:

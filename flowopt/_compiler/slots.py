@@ -66,7 +66,7 @@ def _live_ranges(parts: Parts) -> dict[Scalar, list[int]]:
             first, inside = following, set[Scalar]()
             touch([part.mask], inside)
             visit(part.parts, inside)
-            # What a loop takes from before it is needed again in each turn.
+            # What a loop takes from before it is needed again in each iteration.
             for span in map(spans.__getitem__, inside) if part.repeats else ():
                 if span[0] < first:
                     span[1] = following - 1
@@ -131,7 +131,7 @@ def _interference(parts: Parts, related: Classes) -> dict[Scalar, set[Scalar]]:
         live = set(after)
         for part in reversed(parts):
             if isinstance(part, Region):
-                # It may be skipped. A second pass adds what the next turn of a loop reads.
+                # It may be skipped. A second pass adds what the next iteration of a loop reads.
                 live.add(part.mask)
                 for _ in range(1 + part.repeats):
                     live |= live_before(part.parts, live)

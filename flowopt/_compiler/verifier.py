@@ -25,7 +25,7 @@ def verify(program: ScalarProgram) -> None:
 
 
 def verify_operation(result: Scalar) -> None:
-    """Raise `InvalidProgram` unless the table has this operation for these types."""
+    """Raise `InvalidProgram` unless `OPERATIONS` has this operation for these types."""
     op, operands, operation = result.op, result.operands, OPERATIONS.get(result.op)
     if operation is None or len(operands) != operation.arity:
         raise InvalidProgram(f"There is no operation `{op}` of {len(operands)} operands.")
@@ -41,16 +41,16 @@ def verify_operation(result: Scalar) -> None:
         raise InvalidProgram(f"`{op}` cannot take {given} to {result.dtype}.")
 
 
-def _verify_write(write: Write) -> None:
+def _verify_table_write(write: Write) -> None:
     table = write.table
     if [v.dtype for v in write.operands] != [BOOL, ROW_INDEX, *[table.dtype] * table.shape[1]]:
         raise InvalidProgram("A write does not take a mask, an index and a row of its table.")
 
 
 def _verify_parts(parts: Parts, defined: set[Scalar], inputs: set[Scalar]) -> set[Scalar]:
-    """Check some parts, and return the variables that they assign outside nested regions.
+    """Check pieces and regions, and return the variables assigned outside any nested region.
 
-    Every variable that they assign, at any depth, is also added to `defined`.
+    Every variable that is assigned, at any depth, is also added to `defined`.
     """
     computed, assigned = list[Scalar](), set[Scalar]()
     for part in parts:
@@ -64,7 +64,7 @@ def _verify_parts(parts: Parts, defined: set[Scalar], inputs: set[Scalar]) -> se
             continue
         for step in part.steps:
             if isinstance(step, Write):
-                _verify_write(step)
+                _verify_table_write(step)
                 for operand in step.operands:
                     _require_defined(operand, defined)
                 continue

@@ -23,10 +23,10 @@ from .._tracing.building import with_build_settings
 
 # The segment between the points is sampled in this many pieces, and their box at this many points.
 _PIECES, _BOX_POINTS = 16, 4
-# A function is nearly linear if it leaves its chord by at most this share of its variation. A cubic
-# with two turning points on the segment leaves it by over 0.19.
+# A function is nearly linear if it leaves its chord by at most this fraction of its variation. A
+# cubic with two turning points on the segment leaves it by over 0.19.
 _BEND = 0.1
-# A slope counts as rising if it falls back by at most this share of its rise, as beside a kink.
+# A slope counts as rising if it falls back by at most this fraction of its rise, as beside a kink.
 _FALL = 0.01
 # A constraint has become active if its multiplier has grown by this factor.
 _GROWTH = 100
@@ -155,11 +155,11 @@ def _examine_segment(
         return f, c, gradient, gradient + transposed(y[: graph.count])[0]
 
     # A constraint is level along a tangent, so its variation is measured in the box as well.
-    shares = np.linspace(0, 1, _PIECES + 1, dtype=x.dtype)[:, None]
+    fractions = np.linspace(0, 1, _PIECES + 1, dtype=x.dtype)[:, None]
     in_box = [move * (1 + quasirandom_vector(x, seed)) / 2 for seed in range(_BOX_POINTS)]
     nudge = _ROUNDINGS * eps * x * quasirandom_vector(x)
     f, c, gradients, lagrangian = jax.lax.map(
-        sample, jnp.vstack([shares * move[None], *in_box, nudge])
+        sample, jnp.vstack([fractions * move[None], *in_box, nudge])
     )
 
     def errors(values: Array, terms: Array) -> Array:
@@ -191,8 +191,8 @@ def _examine_segment(
 def _is_linear(samples: Array, noise: Array) -> Array:
     """Tell for each column whether its samples along the segment are nearly linear."""
     changes = samples - samples[:1]
-    shares = np.linspace(0, 1, _PIECES + 1, dtype=samples.dtype)[:, None]
-    bend = jnp.abs(changes[: _PIECES + 1] - shares * changes[_PIECES][None]).max(0)
+    fractions = np.linspace(0, 1, _PIECES + 1, dtype=samples.dtype)[:, None]
+    bend = jnp.abs(changes[: _PIECES + 1] - fractions * changes[_PIECES][None]).max(0)
     return bend <= _BEND * jnp.abs(changes).max(0) + noise
 
 

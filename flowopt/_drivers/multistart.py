@@ -61,7 +61,8 @@ def multistart(
         box: `(lower, upper)`, finite and broadcast like bounds. By default the problem's bounds.
         count: The number of starts, which are a Latin hypercube sample.
         seed: The seed of that sample.
-        distinct: Solutions are the same if no variable differs by more than this share of the box.
+        distinct: Solutions are the same if no variable differs by more than this fraction of the
+            box.
         **options: Arguments of `solve_batch`, such as `args`, which all the runs share.
 
     Returns:

@@ -24,15 +24,15 @@ from ..schedules import Number
 from .continuity import Correction, examine_correction
 from .solve import read_args, read_request
 
-# A step is halved if the correction moves x by more than this share of its largest entry.
+# A step is halved if the correction moves x by more than this fraction of its largest entry.
 _MISS = 0.05
 # That depends on the origin. So a correction is also examined if it moves some variable by more
-# than this share of the furthest that it has been from its first value.
+# than this fraction of the furthest that it has been from its first value.
 _SUSPECT = 1e-3
-# The shortest step, as a share of the way between two of the times.
+# The shortest step, as a fraction of the way between two of the times.
 _RESOLUTION = 2.0**-14
 # Across that step x may jump, as in a linear program, unless the objective does so too: by this
-# share of all that it has been seen to change, and by more than this many of its errors.
+# fraction of all that it has been seen to change, and by more than this many of its errors.
 _JUMP, _NOISE = 1e-3, 100
 # The solver ignores gains of some ten roundings, so a solution may be off by a few times that.
 _ROUNDINGS = 50
@@ -239,8 +239,10 @@ def _objective_error(value: Array, slopes: Array, x: Array, sizes: Array, gain: 
     comes from `gain`, the most by which a correction has changed the objective.
     """
     eps = np.finfo(x.dtype).eps
-    share = _NOISE * eps**0.5
-    solver = share * xp.minimum(xp.abs(value), xp.sum(slopes * sizes)) + min(share, _JUMP) * gain
+    fraction = _NOISE * eps**0.5
+    solver = (
+        fraction * xp.minimum(xp.abs(value), xp.sum(slopes * sizes)) + min(fraction, _JUMP) * gain
+    )
     return solver + _ROUNDINGS * eps * (xp.abs(value) + xp.sum(slopes * xp.abs(x)))
 
 

@@ -59,7 +59,7 @@ class _Attempts(NamedTuple):
     refuted: Array
     repeats: Array
     x: Array
-    shares: Array
+    fractions: Array
     steps: Array
     rank: tuple[Array, Array]
     doubted: Array
@@ -78,15 +78,15 @@ def solve_lifted(
     if kinks is None or not (kinks.size or kinks.may_be_concave or kinks.has_switches):
         return solve(model, x, warm, cast(Array, 0), None)
     plain, x = without_derivatives((model, model.clip(x) if kinks.size else x))
-    shares, zero = cast(Array, np.zeros(0, x.dtype)), xp.zeros_like(x[0])
+    fractions, zero = cast(Array, np.zeros(0, x.dtype)), xp.zeros_like(x[0])
     if kinks.size:
         t, every = plain.functions.apply(kinks.values, x), np.ones(kinks.size, bool)
         found = x, t, plain.size(x), every, ~every, kink_units(plain, kinks)
-        shares = plain.functions.apply(kinks.choose_shares, *found)
+        fractions = plain.functions.apply(kinks.choose_fractions, *found)
 
     @trace_once
     def attempt(
-        x: Array, shares: Array, spent: Array
+        x: Array, fractions: Array, spent: Array
     ) -> tuple[Outcome, tuple[Array, Array], RetryPlan, SuspectedKink]:
         """Solve one relaxation, and check whether its solution is the model's own.
 
@@ -94,19 +94,21 @@ def solve_lifted(
         relaxation is refuted, and any concave kink on which the solution seems to sit.
         """
         t = plain.functions.apply(kinks.values, x) if kinks.size else None
-        relaxed = Relaxation(plain, kinks, shares, t)
+        relaxed = Relaxation(plain, kinks, fractions, t)
         restore = relaxed.restore if kinks.size else None
-        outcome = solve(relaxed.model, relaxed.start(x), relaxed.warm(warm), spent, restore)
-        end, review = outcome.end, RetryPlan(FALSE, shares, x)
+        outcome = solve(
+            relaxed.model, relaxed.extend_start(x), relaxed.extend_multipliers(warm), spent, restore
+        )
+        end, retry = outcome.end, RetryPlan(FALSE, fractions, x)
         is_optimal = outcome.ending == Ending.OPTIMAL
         if kinks.size:
-            end, review = relaxed.restore(end), relaxed.review(x, end, outcome.ending, tol)
-            outcome = outcome._replace(lifted=shares, relaxation=(shares, cast(Array, t)))
+            end, retry = relaxed.restore(end), relaxed.plan_retry(x, end, outcome.ending, tol)
+            outcome = outcome._replace(lifted=fractions, relaxation=(fractions, cast(Array, t)))
         if kinks.size and is_jax(x):
             # A derivative needs only the extra variables at their kinks. Others may have drifted.
             is_idle = is_optimal & (relaxed.count_active_pieces(outcome.end.x, tol) < 2)
-            outcome = outcome._replace(lifted=shares * ~is_idle)
-        is_solved, doubt = is_optimal & ~review.repeats, SuspectedKink(FALSE, shares, x)
+            outcome = outcome._replace(lifted=fractions * ~is_idle)
+        is_solved, doubt = is_optimal & ~retry.repeats, SuspectedKink(FALSE, fractions, x)
         if kinks.may_be_concave:
             doubt = if_needed(is_solved, lambda: relaxed.find_concave_kink(end, tol), doubt)
         if kinks.has_switches:
@@ -118,20 +120,22 @@ def solve_lifted(
             doubt = if_needed(
                 doubt.repeats, lambda: relaxed.confirm_kink(doubt, outcome.end, tol), doubt
             )
-        return outcome, (end.f, end.residuals.feasibility), review, doubt
+        return outcome, (end.f, end.residuals.feasibility), retry, doubt
 
     def again(last: _Attempts) -> _Attempts:
         """Make one more attempt, and decide whether another follows and where it starts."""
-        outcome, rank, review, doubt = attempt(last.x, last.shares, last.steps)
+        outcome, rank, retry, doubt = attempt(last.x, last.fractions, last.steps)
         is_doubted, ending, steps = doubt.repeats, outcome.ending, outcome.trace.steps
         evaluations = outcome.trace.evaluations
-        is_refuted = review.repeats & (xp.any(last.shares > 0) | (last.refuted + 1 < _MOST_REFUTED))
+        is_refuted = retry.repeats & (
+            xp.any(last.fractions > 0) | (last.refuted + 1 < _MOST_REFUTED)
+        )
         # Coming back to the same value from the other side shows that the kink is held there.
         rise, level = rank[0] - last.doubted, xp.abs(rank[0])
         is_back = (-tol * level <= rise) & (rise <= _SAME_VALUE * tol * xp.maximum(level, 1))
         is_doubted = is_doubted & (doubt.is_proved | ~is_back)
         # If it is not held, the barriers of the lifted kinks may have carried the run back.
-        rest = doubt.shares * ~is_back
+        rest = doubt.fractions * ~is_back
         gives_up = is_doubted & (last.made + 1 >= _MOST_ATTEMPTS)
         ending = xp.where(gives_up, int32(Ending.STALLED), ending)
         # A new attempt that is cut short may not yet have got as far as the last.
@@ -143,8 +147,8 @@ def solve_lifted(
             last.made + 1,
             refuted,
             is_refuted | is_doubted & ~gives_up,
-            choose(is_doubted, doubt.x, review.x),
-            choose(is_doubted, rest, review.shares * (refuted < _MOST_REFUTED)),
+            choose(is_doubted, doubt.x, retry.x),
+            choose(is_doubted, rest, retry.fractions * (refuted < _MOST_REFUTED)),
             steps.astype(np.int32),
             rank,
             xp.where(is_doubted, rank[0], np.inf),
@@ -153,9 +157,9 @@ def solve_lifted(
 
     none, blank = int32(0), None
     if is_jax(x):
-        shapes = jax.eval_shape(attempt, x, shares, none)[0]
+        shapes = jax.eval_shape(attempt, x, fractions, none)[0]
         blank = jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)
-    first = _Attempts(none, none, TRUE, x, shares, none, (zero, zero), zero + np.inf, blank)
+    first = _Attempts(none, none, TRUE, x, fractions, none, (zero, zero), zero + np.inf, blank)
     return while_loop(lambda last: last.repeats, again, first).outcome
 
 
@@ -168,7 +172,7 @@ def restore_outcome(
     if outcome.lifted is None or (kinks := kinks_of(model)) is None:
         return finish(model, outcome)
     relaxed = Relaxation(model, kinks, outcome.lifted)
-    outcome = outcome._replace(end=relaxed.drop_idle_multipliers(outcome.end))
+    outcome = outcome._replace(end=relaxed.drop_unlifted_multipliers(outcome.end))
     trace, end, *_ = outcome = finish(relaxed.model, outcome)
     if trace.recorded is not None:
         trace = trace._replace(recorded=trace.recorded.map(relaxed.restore))

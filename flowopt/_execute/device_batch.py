@@ -45,8 +45,10 @@ def fitting_width(
     tables = table_bytes(shapes) * in_threads
     guess = (instance_bytes(batch, shapes) - tables) * (1 + 20 * min(variables, 1000))
     guess += _TABLE_COPIES * tables
-    share = 2 ** math.ceil(math.log2(math.ceil(batch.size / len(devices))))
-    width = power_of_two(min(_MOST_THREADS if in_threads else _LARGEST_CHUNK, share, room // guess))
+    per_device = 2 ** math.ceil(math.log2(math.ceil(batch.size / len(devices))))
+    width = power_of_two(
+        min(_MOST_THREADS if in_threads else _LARGEST_CHUNK, per_device, room // guess)
+    )
     while width > 1 and not is_abstract and not in_threads:
         if (needed := bytes_for(devices, batch, width)) is None or needed <= room:
             break

@@ -19,7 +19,7 @@ from .._model.traced import TracedFunctions
 from .._stepping.base import Progress, View
 from .._stepping.recorder import join_tables, split_tables
 from .._stepping.run import Observation, StepSummary
-from .._stepping.saving import sample_end
+from .._stepping.saving import write_last_sample
 from .._tracing.arguments import split
 from . import compiling
 from .native import compile_by_plan, host_arrays
@@ -171,7 +171,7 @@ def _advance(inputs: FlowInputs, duties: HostDuties, now: Progress[State], pause
         lambda: task.advance(now._replace(summary=summary), pause),
     )
     run = task.run(now.clock)
-    now = sample_end(task.stepper, run, now)
+    now = write_last_sample(task.stepper, run, now)
     trace = read_trace(task, now._replace(recorder=None, sampler=None, crossings=None))
     trace = trace._replace(end=trace.end._replace(residuals=None))  # type: ignore[arg-type]
     is_due = False if now.summary is None else run.needs_check(now.summary)

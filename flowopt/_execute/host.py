@@ -17,7 +17,7 @@ from .._model.compiled import CompiledFunctions
 from .._model.graph import ProblemGraph
 from .._model.model import Duals, Model, build_model
 from .._model.rescaling import with_scale
-from .._model.scale import with_units
+from .._model.scale import with_estimated_units
 from .._solution import Solution
 from .._stepping.base import Progress
 from .._stepping.run import Observation
@@ -147,7 +147,7 @@ def _search(
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):
         model, x = with_scale(model, x, request.problem.scale)
-        model = with_units(model)
+        model = with_estimated_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
     planner.finish_solve(int(outcome.trace.steps))
     return model, outcome

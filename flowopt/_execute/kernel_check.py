@@ -1,4 +1,4 @@
-"""The work that XLA does after a GPU's kernel, as `side_by_side` carries it."""
+"""The step in XLA that verifies and completes the result of a GPU's kernel."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,34 +14,39 @@ from .._tracing.building import call_with_build_settings
 
 
 class Check(NamedTuple):
-    """What XLA does after a GPU's kernel, so that the kernel does not have the last word.
+    """A function that XLA applies to the output of a GPU's kernel, to verify and complete it.
 
     Attributes:
         select: Picks out of a result the part that the kernel must compute.
         function: Takes `given` and that part, and returns the whole result.
+        given: The other data that `function` needs, such as the model and the tolerance.
     """
 
     select: Callable[[Any], Any]
     function: Callable[[Any, Any], Any]
     given: Any
 
-    def bind(self, key: Key, places: Sequence[int], result: Any) -> "BoundCheck":
+    def flatten(self, key: Key, places: Sequence[int], result: Any) -> "FlatCheck":
         """Return this check in a form that works on flat lists of operands and results.
 
-        `result` gives the structure of the results. `key` and `places` are as in `BoundCheck`.
+        `result` gives the structure of the results. `key` and `places` are as in `FlatCheck`.
         """
         leaves, structure = jax.tree.flatten(result)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
         selected, part = jax.tree.flatten(self.select(numbered))
-        return BoundCheck(self.function, key, tuple(places), tuple(selected), part)
+        return FlatCheck(self.function, key, tuple(places), tuple(selected), part)
 
 
-class BoundCheck(NamedTuple):
-    """A `Check` on the primitive's operands and results. It is traced only if a kernel is used.
+class FlatCheck(NamedTuple):
+    """A `Check` on the flat operands and results of the primitive in `side_by_side`.
+
+    It is traced only if a kernel is used.
 
     Attributes:
-        key, places: What `split` makes of `given`, and where its arrays are among the operands.
-        selected, structure: The places of the selected part among the results, and its structure.
+        key: The static part of `Check.given`, from `_tracing.arguments.split`.
+        places: The indices of the arrays of `Check.given` among the operands.
+        selected: The indices of the results that the kernel computes.
+        structure: The pytree structure of those results.
     """
 
     function: Callable[[Any, Any], Any]
@@ -61,7 +66,10 @@ class BoundCheck(NamedTuple):
 
 @functools.lru_cache(KEPT_PROBLEMS)
 def with_outputs(jaxpr: Any, selected: tuple[int, ...] | None) -> Any:
-    """Return a jaxpr with only some of the outputs. The compiler knows it by its identity."""
+    """Return a jaxpr with only the `selected` outputs, or with all of them for `None`.
+
+    The result is cached, since the compiler looks up a jaxpr's code by the object's identity.
+    """
 
     def part(*operands: Array) -> list[Array]:
         results = jax.extend.core.jaxpr_as_fun(jaxpr)(*operands)

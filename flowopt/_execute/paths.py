@@ -28,14 +28,14 @@ class UnreadPath:
 
     Attributes:
         model: Only as much of the model as converts a point to the user's units and structure.
-        shares: Where the values between the saved steps lie within them.
+        fractions: Where the values between the saved steps lie within them.
         most: The number of given times, if the record is of samples.
     """
 
     record: Record
     model: Model
     kind: Kind = dataclasses.field(metadata={"static": True})
-    shares: tuple[float, ...] = dataclasses.field(metadata={"static": True})
+    fractions: tuple[float, ...] = dataclasses.field(metadata={"static": True})
     most: int | None = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -44,12 +44,12 @@ class UnreadPath:
         record: Record,
         model: Model,
         kind: Kind,
-        shares: tuple[float, ...] = (),
+        fractions: tuple[float, ...] = (),
         most: int | None = None,
     ) -> Self:
         unused = ["functions", "start", "unit", *["limits"] * (model.scaling is None)]
         dropped: dict[str, Any] = dict.fromkeys(unused)
-        return cls(record, dataclasses.replace(model, **dropped), kind, shares, most)
+        return cls(record, dataclasses.replace(model, **dropped), kind, fractions, most)
 
     def read(self) -> Trajectory:
         """Return the trajectory, or a batch of them.
@@ -71,7 +71,7 @@ class UnreadPath:
             inner = user_fields(*self._unscale(points._replace(**points.between._asdict())))
             inner |= {"merit": points.between.merit, "kkt_error": points.between.kkt_error}
             between = {name: inner[name] for name in SMOOTH_FIELDS if inner[name] is not None}
-        return Trajectory(**fields, _steps=steps, _between=between, _shares=self.shares)
+        return Trajectory(**fields, _steps=steps, _between=between, _shares=self.fractions)
 
     def _unscale(self, points: Observation) -> tuple[Model, Observation]:
         """Return a model and points for `user_fields`, which cannot take a batch of scales."""

@@ -9,7 +9,7 @@ from .._linalg.arrays import with_derivative_of, without_derivatives
 from .._model.layout import PyTree
 from .._model.model import Duals, Model, build_model
 from .._model.rescaling import with_scale
-from .._model.scale import with_units
+from .._model.scale import with_estimated_units
 from .._solution import Solution
 from .._termination.status import Ending
 from .attempts import Restore, restore_outcome, solve_lifted
@@ -80,7 +80,7 @@ def _search(request: Request, model: Model, x: Array, pause: Array | None) -> Se
         left = None if pause is None else jax.numpy.maximum(pause - spent, 0)
         return judge(Criteria.of(request, task.model), run_task(without_derivatives(task), left))
 
-    measured = with_units(model)
+    measured = with_estimated_units(model)
     start = starting_point(request, model, x)
     outcome = solve_lifted(request, measured, *start, run)
     return SearchResult(measured.unit, blame_args(without_derivatives(request), outcome))
@@ -96,7 +96,7 @@ def _report_search(
 
 
 def _task_to_time(request: Request, model: Model, x: Array) -> Task:
-    return prepare(request, with_units(model), *starting_point(request, model, x))
+    return prepare(request, with_estimated_units(model), *starting_point(request, model, x))
 
 
 def _report_path(request: Request, task: Task, trace: Trace) -> Solution:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import TRUE, Array, choose, if_needed, int32, only_if, xp
-from .._interpolation import InteriorShares
+from .._interpolation import InteriorFractions
 from .._kinks.lifting import kinks_of
 from .._linalg.arrays import without_derivatives
 from .._model.model import Duals, Model
@@ -14,7 +14,7 @@ from .._solution import Solution
 from .._stepping.base import Progress, Y
 from .._stepping.recorder import Record
 from .._stepping.run import Observation
-from .._stepping.saving import close_samples
+from .._stepping.saving import collect_samples
 from .._termination.certificate import find_certificate, normalise_certificate
 from .._termination.diagnosis import has_faded, holds_nan, mark_nonfinite_constraints
 from .._termination.estimates import multipliers_and_residuals
@@ -35,7 +35,7 @@ class Trace(NamedTuple):
         sampled: The points at given times, followed by the end.
         breach: The condition that a given schedule has broken, as a `Breach`.
         crossings: Each event's record.
-        shares: Where the values between the saved points lie within their steps.
+        fractions: Where the values between the saved points lie within their steps.
     """
 
     end: Observation
@@ -48,15 +48,15 @@ class Trace(NamedTuple):
     breach: Array | None
     evaluations: Array
     crossings: dict[str, Record]
-    shares: InteriorShares
+    fractions: InteriorFractions
 
 
 class Outcome(NamedTuple):
     """A run, with the verdict on its end.
 
     Attributes:
-        lifted: The shares of its kinks that a derivative must lift.
-        relaxation: The shares that the run lifted, and the kinks' values at its start.
+        lifted: The fractions of its kinks that a derivative must lift.
+        relaxation: The fractions that the run lifted, and the kinks' values at its start.
     """
 
     trace: Trace
@@ -96,16 +96,20 @@ def read_trace(task: Task, now: Progress[Y]) -> Trace:
     """Return what a run leaves, if it ends now."""
     run, dtype = task.run(now.clock), task.model.dtype
     evaluations = xp.asarray(task.stepper.count_evaluations(run, now) + task.spent).astype(dtype)
-    sampled = close_samples(task.stepper, run, now)
+    sampled = collect_samples(task.stepper, run, now)
     counts = now.ending, task.spent + now.steps, now.was_feasible
     ending, steps, was_feasible = (xp.asarray(count).astype(dtype) for count in counts)
     best = task.stepper.observe_best(run, now)
     breach = task.flow._breach(xp.minimum(run.first_time, run.clock.latest), run.clock.read(now.t))
     breach = None if breach is None else breach.astype(dtype)
     recorded, crossings = close_records(now)
-    shares = InteriorShares(() if now.between is None else task.stepper.interior_shares(run))
+    fractions = InteriorFractions(
+        () if now.between is None else task.stepper.interior_fractions(run)
+    )
     end, records = task.observe(now), (recorded, sampled, best)
-    return Trace(end, ending, steps, *records, was_feasible, breach, evaluations, crossings, shares)
+    return Trace(
+        end, ending, steps, *records, was_feasible, breach, evaluations, crossings, fractions
+    )
 
 
 def judge(criteria: Criteria, trace: Trace) -> Outcome:
@@ -141,7 +145,7 @@ def judge(criteria: Criteria, trace: Trace) -> Outcome:
     )
 
     def in_conflict() -> Duals:
-        y = model.stated(duals)
+        y = model.constraint_multipliers(duals)
         is_exact = is_default_solver and not model.functions.is_first_order
         return normalise_certificate(model, x, y if is_exact else find_certificate(model, x, y)[0])
 
@@ -190,7 +194,7 @@ def make_solution(request: Request, model: Model, outcome: Outcome) -> Solution:
     if trace.sampled is not None and request.times is not None:
         trajectory = UnreadPath.of(trace.sampled, model, "samples", most=len(request.times))
     if trace.recorded is not None and request.save_steps:
-        trajectory = UnreadPath.of(trace.recorded, model, "steps", tuple(trace.shares))
+        trajectory = UnreadPath.of(trace.recorded, model, "steps", tuple(trace.fractions))
     if trace.recorded is not None and request.keep_stages:
         stages = UnreadPath.of(trace.recorded, model, "stages")
     events: Any = {

@@ -25,7 +25,7 @@ from .._tracing.jaxprs import Jaxpr
 from .compiling import low_level_jaxpr
 from .gpu_kernels import compile_for_threads
 from .groups import in_chunks, in_groups, xla_lanes
-from .kernel_check import BoundCheck, Check, with_outputs
+from .kernel_check import Check, FlatCheck, with_outputs
 from .native import compile_by_plan, run_batch
 from .plan import Context, ProblemStats, choose_plan
 
@@ -73,7 +73,7 @@ def side_by_side(
         captured=len(own),
         stats=stats,
         context=context,
-        check=check and check.bind(key, [places[id(array)] for array in checked], shapes),
+        check=check and check.flatten(key, [places[id(array)] for array in checked], shapes),
     )
     return jax.tree.unflatten(structure, results)
 
@@ -115,7 +115,7 @@ def _by_xla(*operands: Array, jaxpr: Jaxpr, vary: Sequence[bool], lanes: int = 0
 
 
 def _by_threads(
-    kernel: ThreadKernel, operands: Sequence[Array], vary: Sequence[bool], check: BoundCheck | None
+    kernel: ThreadKernel, operands: Sequence[Array], vary: Sequence[bool], check: FlatCheck | None
 ) -> list[Array]:
     """Compute the primitive with a GPU kernel in chunks, and apply any `check` to each."""
 
@@ -153,7 +153,7 @@ def _by_plan(
     vary: tuple[bool, ...],
     stats: ProblemStats,
     context: Context,
-    check: BoundCheck | None,
+    check: FlatCheck | None,
     **_: Any,
 ) -> list[Array]:
     """Compute the primitive as its plan says, now that the device is known."""
@@ -174,7 +174,7 @@ def _by_plan(
     if code is None:
         return by_xla()
     if not count:
-        code.complete()
+        code.compile_all()
 
     def fill(outputs: Any, inputs: Any) -> None:
         if count:

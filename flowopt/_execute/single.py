@@ -85,7 +85,7 @@ def _compile(
             return None
         jaxpr, outputs = program.jaxpr, compiling.Program(function, request).outputs
     if (code := compile_by_plan(plan, jaxpr).code) is not None:
-        code.complete(is_optimised)
+        code.compile_all(is_optimised)
     entry.save(compiled := None if code is None else Compiled(code, outputs), plan.target)
     return compiled
 

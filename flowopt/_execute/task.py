@@ -137,7 +137,7 @@ def prepare(
         if t1 is None:
             x = regular_point(model, x)
         with explain_trace_errors(f"a schedule or function of this {type(flow).__name__}"):
-            flow = flow._fit(model, x)
+            flow = flow._prepare(model, x)
             _require_scalar_merit(model, flow, x)
     elif seconds < math.inf and (stepper.uses_structure or flow._uses_structure(model)):
         graph = model.functions.graph  # type: ignore[attr-defined]

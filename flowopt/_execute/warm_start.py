@@ -31,7 +31,7 @@ def starting_point(request: Request, model: Model, x0: Array) -> tuple[Array, Du
     bounds = [multipliers.lower if side < 0 else multipliers.upper for side in model.sides]
     g = _match_multipliers(multipliers.eq, model.eq_layout, model.dtype)
     h = _match_multipliers(multipliers.ineq, model.ineq_layout, model.dtype)
-    duals = Duals(g, xp.where(model.present, flatten([h, bounds], model.dtype), 0))
+    duals = Duals(g, xp.where(model.is_present, flatten([h, bounds], model.dtype), 0))
     # The multipliers of a failed run mean little, and its point may not be finite.
     duals = choose(success, duals, jax.tree.map(xp.zeros_like, duals))
     x = point_from_user(model, flatten(x, model.dtype))

@@ -41,5 +41,5 @@ class BarrierFlow(ScheduledFlow):
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
         return jnp.all(model.values(x).h < 0)
 
-    def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+    def _is_steep_enough(self, p: Parameters, distance: Array, force: Array) -> Array:
         return jax.grad(self.barrier)(-distance) / p["tau"] <= force

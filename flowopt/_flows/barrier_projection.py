@@ -72,7 +72,7 @@ class BarrierProjectionFlow(FieldFlow):
         inside = (at.excess < 0) | (at.excess == 0) & (jnp.tile(at.lower == at.upper, 2) | (t > 0))
         return jnp.all(inside) & jnp.all(state["slack"] >= 0)
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         cause = f"it forms a dense Jacobian of the {model.count:,} constraints"
         require_quick("`BarrierProjectionFlow`", model.count**2 * (x.size + model.count), cause)
         return self

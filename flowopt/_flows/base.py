@@ -16,14 +16,14 @@ from .._model.layout import flatten
 from .._model.model import Duals, Model, build_model, read_start
 from .._model.problem import Problem, PyTree
 from .._model.rescaling import point_from_user, point_to_user, with_scale
-from .._model.scale import with_units
+from .._model.scale import with_estimated_units
 from .._termination.status import Breach, first_ending
 from ..schedules import Number, ScheduleFunction
 from .size import MAX_DENSE_FLOW_SIZE, with_structure
 
 Parameters = dict[str, Any]
 # Whether some parameters balance a force within a distance of a constraint: `(p, distance, force)`.
-SharpnessTest = Callable[[Parameters, Array, Array], Array]
+SteepnessTest = Callable[[Parameters, Array, Array], Array]
 
 # A schedule is looked at this many times over a run, to see whether it falls.
 _LOOKS = 9
@@ -181,8 +181,8 @@ class Flow(eqx.Module):
         """
         model, x = with_scale(*build_model(problem, read_start(x0), args), problem.scale)
         # Python numbers in its data would select a program, and each new one would compile.
-        model = with_units(jax.tree.map(_as_array, model))
-        state = self._fit(model, x)._start(model, x, None)
+        model = with_estimated_units(jax.tree.map(_as_array, model))
+        state = self._prepare(model, x)._start(model, x, None)
         return _public(model, state._replace(x=point_to_user(model, state.x)))
 
     def field(self, problem: Problem, x0: PyTree) -> Callable[[Number, PyTree, PyTree], PyTree]:
@@ -213,9 +213,9 @@ class Flow(eqx.Module):
         @eqx.filter_jit
         def compiled(t: Array, state: PyTree, args: tuple[PyTree, ...]) -> PyTree:
             model, start = with_scale(*build_model(problem, x0, args), problem.scale)
-            model = with_units(model)
+            model = with_estimated_units(model)
             model = with_structure(model, start) if self._uses_structure(model) else model
-            flow = self._fit(model, start)
+            flow = self._prepare(model, start)
             evolves = jax.eval_shape(lambda: flow._start(model, start, None)).evolving
             x, evolving = state if evolves else (state, {})
             given = State(flatten(x, model.dtype), evolving)
@@ -228,7 +228,7 @@ class Flow(eqx.Module):
 
         return field
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         """Return the flow prepared for this problem, or raise if it cannot take it.
 
         An override may return a copy that stores what depends on the problem, such as
@@ -243,11 +243,11 @@ class Flow(eqx.Module):
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
         """Return the first state. A flow that keeps multipliers may take them from `warm`."""
-        return State(x, cast(self.initial(*model.values(x)), x.dtype))
+        return State(x, cast_parameters(self.initial(*model.values(x)), x.dtype))
 
     def _parameters(self, t: Array, state: State) -> Parameters:
         """Return all the parameters at the time `t`, both scheduled and evolving."""
-        return cast(self.schedule(t), t.dtype) | state.evolving
+        return cast_parameters(self.schedule(t), t.dtype) | state.evolving
 
     def _field(
         self, model: Model, t: Array, state: State, clock: Callable[[Array], Array] = lambda t: t
@@ -256,7 +256,7 @@ class Flow(eqx.Module):
         p, p_dot = jax.jvp(lambda t: self._parameters(clock(t), state), (t,), (jnp.ones_like(t),))
         velocity, rates = self._velocity(model, state.x, p, p_dot)
         still = jax.tree.map(jnp.zeros_like, state.evolving)
-        return State(velocity, still | cast(rates, t.dtype))
+        return State(velocity, still | cast_parameters(rates, t.dtype))
 
     def _user_field(self, model: Model, t: Array, state: State) -> State:
         """Return `_field`, with `x` and its rate in the user's units if the model is scaled."""
@@ -286,7 +286,7 @@ class Flow(eqx.Module):
         """Return the multipliers that make the Lagrangian's gradient parallel to the merit's."""
         f, g, h = self._slopes(model.values(x), p)
         weight = jnp.where(f > 0, f, 1)
-        return Duals(g / weight, jnp.where(model.present, h / weight, 0))
+        return Duals(g / weight, jnp.where(model.is_present, h / weight, 0))
 
     def _admits(self, model: Model, x: Array, p: Parameters) -> Array:
         """Tell whether the point is in the flow's domain."""
@@ -296,7 +296,7 @@ class Flow(eqx.Module):
         """Return the state to which the flow jumps before a step."""
         return state
 
-    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
+    def _steepness_test(self, open_ended: bool) -> SteepnessTest | None:
         """Return a test of whether the penalty is steep enough for its schedule to pause.
 
         `test(p, distance, force)` tells whether the penalty balances a gradient of size `force`
@@ -305,12 +305,12 @@ class Flow(eqx.Module):
         """
         return None
 
-    def _optimum_bounds(
-        self, values: Values, p: Parameters, resting: Array
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
     ) -> tuple[Array | float, Array | float]:
         """Return a lower and an upper bound on a convex problem's optimal value.
 
-        `resting` says whether the point minimises the merit, as most of the bounds require.
+        `is_stationary` says whether the point minimises the merit, as most of the bounds require.
         A bound that the flow cannot prove is infinite.
         """
         return -jnp.inf, jnp.inf
@@ -349,8 +349,8 @@ class ScheduledFlow(Flow):
     def schedule(self, t: Array) -> Parameters:
         return {"tau": jnp.exp(t) if self.tau is None else self.tau(t)}
 
-    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
-        return self._is_sharp if may_hold(self.tau, open_ended) else None
+    def _steepness_test(self, open_ended: bool) -> SteepnessTest | None:
+        return self._is_steep_enough if may_freeze(self.tau, open_ended) else None
 
     def _breach(self, start: Array, t: Array) -> Array | None:
         if self.tau is None or isinstance(self.tau, schedules.Constant):
@@ -362,7 +362,8 @@ class ScheduledFlow(Flow):
         return jnp.where(jnp.all(tau[0] > 0), jnp.where(falls, falling, 0), from_zero)
 
     @abc.abstractmethod
-    def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array: ...
+    def _is_steep_enough(self, p: Parameters, distance: Array, force: Array) -> Array:
+        """Tell whether the penalty's slope reaches `force` at this `distance` from a constraint."""
 
 
 def read_tau(tau: Number | ScheduleFunction | None) -> ScheduleFunction | None:
@@ -370,7 +371,7 @@ def read_tau(tau: Number | ScheduleFunction | None) -> ScheduleFunction | None:
     return None if tau is None else schedules._read("tau", tau)
 
 
-def may_hold(schedule: ScheduleFunction | None, open_ended: bool) -> bool:
+def may_freeze(schedule: ScheduleFunction | None, open_ended: bool) -> bool:
     """Tell whether the solver may freeze a schedule once the penalty is steep enough.
 
     It may always freeze the default, `None`. It may freeze a user's schedule only if that
@@ -380,7 +381,7 @@ def may_hold(schedule: ScheduleFunction | None, open_ended: bool) -> bool:
     return schedule is None or (open_ended and not is_bounded)
 
 
-def cast(parameters: Parameters, dtype: np.dtype) -> Parameters:
+def cast_parameters(parameters: Parameters, dtype: np.dtype) -> Parameters:
     """Return the parameters as arrays of this dtype."""
     return {name: jnp.asarray(value).astype(dtype) for name, value in parameters.items()}
 

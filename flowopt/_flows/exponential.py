@@ -12,7 +12,7 @@ from .._checks import as_floats, require_parameter
 from .._model.functions import Values
 from .._model.model import Model
 from ..schedules import Number, ScheduleFunction
-from .base import Flow, Parameters, SharpnessTest, Traits, may_hold
+from .base import Flow, Parameters, SteepnessTest, Traits, may_freeze
 
 
 class ExponentialFlow(Flow):
@@ -98,19 +98,21 @@ class ExponentialFlow(Flow):
         r = jnp.exp(t) if self.r is None else self.r(t)
         return {"r": r, "s": jnp.sqrt(r) if self.s is None else self.s(t)}
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         if model.eq_layout.size:
             raise ValueError(
                 "`ExponentialFlow` takes no equalities, but the problem has `eq`. Use "
                 "`PrimalDualFlow`, `MultiplierFlow`, `ExteriorFlow`, `MaxMinFlow`, `ProjectedFlow` "
                 "or `MorrisonFlow`."
             )
-        return eqx.tree_at(lambda flow: flow._count, self, jnp.sum(model.present, dtype=x.dtype))
+        return eqx.tree_at(lambda flow: flow._count, self, jnp.sum(model.is_present, dtype=x.dtype))
 
-    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
+    def _steepness_test(self, open_ended: bool) -> SteepnessTest | None:
         given = self.s is None or isinstance(self.s, schedules.Constant | schedules.Capped)
-        held = may_hold(self.r, open_ended) and (given or may_hold(self.s, open_ended))
+        held = may_freeze(self.r, open_ended) and (given or may_freeze(self.s, open_ended))
         return (lambda p, distance, force: p["r"] * distance >= 1) if held else None
 
-    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
-        return jnp.where(resting, values.f - self._count / p["s"], -jnp.inf), jnp.inf
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
+    ) -> tuple[Array, float]:
+        return jnp.where(is_stationary, values.f - self._count / p["s"], -jnp.inf), jnp.inf

@@ -51,11 +51,13 @@ class ExteriorFlow(ScheduledFlow):
     def merit(self, f: Array, g: Array, h: Array, p: Parameters) -> Array:
         return f + p["tau"] * total_penalty(self.penalty, g, h)
 
-    def _is_sharp(self, p: Parameters, distance: Array, force: Array) -> Array:
+    def _is_steep_enough(self, p: Parameters, distance: Array, force: Array) -> Array:
         return p["tau"] * jax.grad(self.penalty)(distance) >= force
 
-    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
-        return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
+    ) -> tuple[Array, float]:
+        return jnp.where(is_stationary, self.merit(*values, p), -jnp.inf), jnp.inf
 
 
 def read_penalty(penalty: Penalty | None) -> Penalty:

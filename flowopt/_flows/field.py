@@ -15,7 +15,7 @@ from .._linalg.dense import add_diagonal, semidefinite_solver
 from .._linalg.resources import dense_bytes, require_memory
 from .._model.functions import Values
 from .._model.model import Duals, Model
-from .base import Flow, Parameters, State, Traits, cast
+from .base import Flow, Parameters, State, Traits, cast_parameters
 
 # The private hooks get the time among the parameters, under a name that no state would have.
 _TIME = "the time"
@@ -206,7 +206,7 @@ class FieldFlow(Flow):
         return method(p[_TIME], At(model, x), self._shown(p))
 
     def _start(self, model: Model, x: Array, warm: Duals | None) -> State:
-        return State(x, cast(self.start(At(model, x)), x.dtype))
+        return State(x, cast_parameters(self.start(At(model, x)), x.dtype))
 
     def _parameters(self, t: Array, state: State) -> Parameters:
         return state.evolving | {_TIME: t}
@@ -246,7 +246,7 @@ class FieldFlow(Flow):
 
     def _reset(self, model: Model, t: Array, state: State) -> State:
         changes = self.reset(t, At(model, state.x), state.evolving)
-        return State(state.x, state.evolving | cast(changes, t.dtype))
+        return State(state.x, state.evolving | cast_parameters(changes, t.dtype))
 
     def _recorded_merit(self, values: Values, p: Parameters) -> Array | None:
         is_stated = type(self).merit is not FieldFlow.merit

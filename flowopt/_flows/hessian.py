@@ -74,7 +74,7 @@ def merit_hessian_parts(
     values = model.values(x)
     along = Values(jnp.zeros_like(values.f), *map(jnp.ones_like, values[1:]))
     slopes, second = jax.jvp(lambda v: flow._slopes(v, p), (values,), (along,))
-    stated, on_bounds = model.split(jnp.where(model.present, second.h, 0))
+    stated, on_bounds = model.split(jnp.where(model.is_present, second.h, 0))
     y = xp.concatenate([slopes.g + more, model.split(slopes.h)[0]])
     stiffness = jnp.maximum(xp.concatenate([second.g, stated]), 0)
     local = model.functions.derivatives(x, slopes.f, y, size)

@@ -54,7 +54,7 @@ class MaxMinFlow(Flow):
     def rates(self, f: Array, g: Array, h: Array, p: Parameters) -> Parameters:
         return {"tau": total_penalty(self.penalty, g, h) * (self.T - p["tau"])}
 
-    def _optimum_bounds(
-        self, values: Values, p: Parameters, resting: Array
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
     ) -> tuple[Array, float | Array]:
-        return jnp.where(resting, self.merit(*values, p), -jnp.inf), jnp.inf
+        return jnp.where(is_stationary, self.merit(*values, p), -jnp.inf), jnp.inf

@@ -79,7 +79,7 @@ class MorrisonFlow(Flow):
         rise = ((1 - self.eps) * self.merit(f, g, h, p) / self.p) ** (1 / exponent_value(self.r))
         return {"M": p["M"] + rise}
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         """Return the flow with its `lower_bound` in the units of the model's objective."""
         if model.scaling is None:
             return self
@@ -96,8 +96,10 @@ class MorrisonFlow(Flow):
         rounded = width**r * jnp.expm1(r / 2 * jnp.log1p((excess / width) ** 2))
         return jnp.where(r >= 2, excess ** jnp.maximum(r, 2), rounded)
 
-    def _optimum_bounds(self, values: Values, p: Parameters, resting: Array) -> tuple[Array, float]:
-        return jnp.where(resting, self.update(*values, p)["M"], p["M"]), jnp.inf
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
+    ) -> tuple[Array, float]:
+        return jnp.where(is_stationary, self.update(*values, p)["M"], p["M"]), jnp.inf
 
     def _ending(self, values: Values, p: Parameters, tol: Array) -> Array:
         reached = values.f <= self.lower_bound + tol * (1 + jnp.abs(values.f))

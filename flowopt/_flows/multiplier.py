@@ -18,7 +18,7 @@ from .._model.model import Duals, Model, read_start
 from .._model.problem import PyTree, gather_numbers
 from .._model.rescaling import point_from_user
 from ..schedules import Number, ScheduleFunction
-from .base import Flow, Parameters, SharpnessTest, State, Traits, may_hold
+from .base import Flow, Parameters, State, SteepnessTest, Traits, may_freeze
 
 Elementwise = Callable[[Array], Array]
 
@@ -123,7 +123,7 @@ class MultiplierFlow(Flow):
         eps_g, eps_h = _eps_per_constraint(p["eps"], g, h)
         return jax.vmap(jax.grad(self.phi))(h / eps_h), jax.vmap(jax.grad(self.theta))(g / eps_g)
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         """Check the shapes of `eps` and `interior`, and return a copy of the flow.
 
         The copy stores the problem's values at `interior`, or else at `x`, for the upper bound.
@@ -152,16 +152,16 @@ class MultiplierFlow(Flow):
         log_lambda = jnp.maximum(jnp.log(warm.h), _log_floor(x) / 2)
         return State(x, {"log_lambda": log_lambda, "mu": warm.g})
 
-    def _sharpness_test(self, open_ended: bool) -> SharpnessTest | None:
-        held = may_hold(self.eps, open_ended)
+    def _steepness_test(self, open_ended: bool) -> SteepnessTest | None:
+        held = may_freeze(self.eps, open_ended)
         return (lambda p, distance, force: jnp.max(p["eps"]) * force <= distance) if held else None
 
-    def _optimum_bounds(
-        self, values: Values, p: Parameters, resting: Array
+    def _optimal_value_bounds(
+        self, values: Values, p: Parameters, is_stationary: Array
     ) -> tuple[Array, float | Array]:
         slopes = self._slopes(values, p)
         dual_value = values.f + jnp.sum(slopes.g * values.g) + jnp.sum(slopes.h * values.h)
-        lower = jnp.where(resting, dual_value, -jnp.inf)
+        lower = jnp.where(is_stationary, dual_value, -jnp.inf)
         conjugate, inside = getattr(self.phi, "_conjugate", None), self._at_interior
         if conjugate is None or inside is None or values.g.size:
             return lower, jnp.inf
@@ -172,7 +172,7 @@ class MultiplierFlow(Flow):
         )
         ceiling = (dual_value - inside.f) / inside.h
         gap = jnp.sum(eps_h * lam * jnp.maximum(1, conjugate(jnp.maximum(ceiling / lam, 1))))
-        usable = resting & jnp.all(inside.h < 0)
+        usable = is_stationary & jnp.all(inside.h < 0)
         return lower, jnp.where(usable, self.merit(*values, p) + gap, jnp.inf)
 
     def _shown(self, p: Parameters) -> Parameters:

@@ -37,7 +37,7 @@ class NewtonFlow(BarrierFlow):
 
     _traits: ClassVar = Traits(("Adaptive", "Euler", "Damped"), matrices="newton")
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         if model.eq_layout.size:
             raise ValueError(
                 "`NewtonFlow` takes no equalities, but the problem has `eq`. Use `PrimalDualFlow`, "

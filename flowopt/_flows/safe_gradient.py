@@ -14,8 +14,9 @@ from .base import Parameters
 from .field import At, FieldFlow
 from .size import require_quick
 
-# The search for the active rows factors their matrix once a turn, and seldom takes fewer turns.
-_TURNS = 10
+# The search for the active rows factors their matrix once an iteration, and seldom takes fewer
+# iterations.
+_ITERATIONS = 10
 
 
 class SafeGradientFlow(FieldFlow):
@@ -53,10 +54,10 @@ class SafeGradientFlow(FieldFlow):
     def multipliers(self, t: Array, at: At, state: Parameters) -> Array:
         return self._nearest_safe(at)[1][: len(at.jacobian)]
 
-    def _fit(self, model: Model, x: Array) -> Self:
+    def _prepare(self, model: Model, x: Array) -> Self:
         rows = model.count + model.limits.size
         cause = f"it solves a dense quadratic program in the {rows:,} constraints and bounds"
-        require_quick("`SafeGradientFlow`", rows**2 * (x.size + _TURNS * rows / 3), cause)
+        require_quick("`SafeGradientFlow`", rows**2 * (x.size + _ITERATIONS * rows / 3), cause)
         return self
 
     def _nearest_safe(self, at: At) -> tuple[Array, Array]:

@@ -1,10 +1,11 @@
 """A graph's kinks, lifted into extra variables and smooth inequalities.
 
-A convex kink k(u) gives way to a variable t with k(u) ≤ t: one inequality for each linear piece,
-or ‖u‖²/t ≤ t and the bound t ≥ 0 for a norm. A concave one is bounded from below likewise.
+A convex kink k(u), such as `abs` or `max`, is replaced by a variable t with k(u) ≤ t: one
+inequality for each linear piece, or ‖u‖²/t ≤ t and the bound t ≥ 0 for a norm. A concave one is
+bounded from below likewise.
 
-Each entry has a share: 1 if it is lifted, and 0 if it is not. A kink of huge weight would need
-multipliers as huge, so only a small share of it is lifted. That is still an exact penalty.
+Each entry has a fraction: 1 if it is lifted, and 0 if it is not. A kink of huge weight would need
+multipliers as huge, so only a small fraction of it is lifted. That is still an exact penalty.
 """
 
 import functools
@@ -40,9 +41,9 @@ _OBJECTIVE, _EQ, _INEQ = range(3)
 _WEIGHTINGS, _SPREAD = 4, 8
 # Whether a kink enters the right way depends on which of those around it are lifted, to this depth.
 _NESTING = 3
-# A point is at a kink if, on either side, the slopes differ by this share.
+# A point is at a kink if, on either side, the slopes differ by this fraction.
 _BENT = 0.1
-# Kinks cancel if they leave less than this share of one of them.
+# Kinks cancel if they leave less than this fraction of one of them.
 _CANCELLED = 1e-2
 # One move may chance to run along a kink, so the distance to it is measured with this many.
 _PROBES = 3
@@ -96,7 +97,7 @@ class Kinks:
     def lifted(self, masked: bool, scaled: bool = False) -> ProblemGraph:
         """Return the cached graph on `(x, t)` in which the variables `t` replace the kinks.
 
-        If `masked`, the graph takes one more datum: the share of each entry that is lifted. If
+        If `masked`, the graph takes one more datum: the fraction of each entry that is lifted. If
         `scaled`, it then takes the unit in which each entry of `t` is measured.
         """
         if (key := (type(self), masked, scaled)) not in self.base.derived:
@@ -110,13 +111,13 @@ class Kinks:
         def part(index: int, point: Array, *data: Array) -> Array:
             x, t = point[:size], point[size:]
             data, units = (data[:-1], data[-1]) if scaled else (data, None)
-            data, shares = (data[:-1], data[-1]) if masked else (data, None)
+            data, fractions = (data[:-1], data[-1]) if masked else (data, None)
             if index == _EQ:
                 return base.parts[_EQ](x, *data)
-            f, rows = self._evaluate(_OBJECTIVE, x, data, t, shares, units)
+            f, rows = self._evaluate(_OBJECTIVE, x, data, t, fractions, units)
             if index == _OBJECTIVE:
                 return f
-            h, more = self._evaluate(_INEQ, x, data, t, shares, units)
+            h, more = self._evaluate(_INEQ, x, data, t, fractions, units)
             return xp.concatenate([h, *rows, *more])
 
         point = jax.ShapeDtypeStruct((size + self.size,), base.x.dtype)
@@ -138,7 +139,7 @@ class Kinks:
         x: Array,
         data: Sequence[Array],
         t: Array,
-        shares: Array | None,
+        fractions: Array | None,
         units: Array | None,
         nudge: Array | None = None,
     ) -> tuple[Array, list[Array]]:
@@ -155,9 +156,11 @@ class Kinks:
                 return None
             kink = self._by_equation[id(equation)]
             own = t[span].reshape(kink.shape).astype(dtype_of(equation.outvars[0]))
-            share = None if shares is None else shares[span].reshape(kink.shape).astype(own.dtype)
+            fraction = (
+                None if fractions is None else fractions[span].reshape(kink.shape).astype(own.dtype)
+            )
             unit = None if units is None else units[span].reshape(kink.shape).astype(own.dtype)
-            value, bounding = _lift(kink, _in_unit(kink, operands, unit), own, share)
+            value, bounding = _lift(kink, _in_unit(kink, operands, unit), own, fraction)
             rows.extend(row.ravel().astype(x.dtype) for row in bounding)
             if nudge is not None:
                 value += nudge[span].reshape(kink.shape).astype(value.dtype)
@@ -241,7 +244,7 @@ class Kinks:
             found.append(jnp.sum(~is_far, axis=1, dtype=np.int32))
         return jnp.concatenate(found)
 
-    def choose_shares(
+    def choose_fractions(
         self,
         data: Sequence[Array],
         x: Array,
@@ -251,19 +254,19 @@ class Kinks:
         is_needed: Array,
         units: Array | None,
     ) -> Array:
-        """Return the share to lift of each `allowed` entry, from how it enters at `(x, t)`.
+        """Return the fraction to lift of each `allowed` entry, from how it enters at `(x, t)`.
 
-        The share is zero if a function would gain when the entry left its kink. It is also zero if
-        the entry's rounding would swamp the objective, unless the entry `is_needed`. `size` is the
-        scale of each variable, and `units` are those in which `t` is to be lifted.
+        The fraction is zero if a function would gain when the entry left its kink. It is also zero
+        if the entry's rounding would swamp the objective, unless the entry `is_needed`. `size` is
+        the scale of each variable, and `units` are those in which `t` is to be lifted.
         """
         allowed, t = allowed & jnp.isfinite(t), jnp.where(jnp.isfinite(t), t, 0)
         t = t if units is None else t / units
         # The slopes at the apex of a norm are taken just beside it.
         beside = jnp.where(self.is_norm & (t == 0), 1, t)
 
-        def revise(_: Array, shares: Array) -> Array:
-            whole = (shares > 0).astype(x.dtype)
+        def revise(_: Array, fractions: Array) -> Array:
+            whole = (fractions > 0).astype(x.dtype)
 
             def outputs(x: Array, nudge: Array) -> tuple[Array, Array]:
                 (f, rows), (h, more) = (
@@ -274,17 +277,20 @@ class Kinks:
 
             (f, h), transposed = jax.vjp(outputs, x, jnp.zeros_like(t))
 
-            def effects(turn: Array) -> tuple[Array, Array]:
+            def effects(weighting: Array) -> tuple[Array, Array]:
                 """Return a weighted sum's largest scaled slope in x, and its slope in each kink.
 
-                `turn` chooses the weights. A kink's slope is negative if it enters the wrong way.
+                `weighting` chooses the weights. A kink's slope is negative if it enters the wrong
+                way.
                 """
                 # The objective comes first, then the user's inequalities, then all of them.
-                is_stated = (turn == 1) & (np.arange(h.size) < self.base.layouts[1].size)
+                is_stated = (weighting == 1) & (np.arange(h.size) < self.base.layouts[1].size)
                 weights = jnp.where(
-                    turn > 1, jnp.exp(_SPREAD * quasirandom_vector(h, turn - 1)), is_stated
+                    weighting > 1,
+                    jnp.exp(_SPREAD * quasirandom_vector(h, weighting - 1)),
+                    is_stated,
                 )
-                smooth, slopes = transposed((jnp.ones_like(f) * (turn == 0), weights))
+                smooth, slopes = transposed((jnp.ones_like(f) * (weighting == 0), weights))
                 return inf_norm(smooth * size), self.senses * slopes
 
             smooth, found = jax.lax.map(effects, jnp.arange(_WEIGHTINGS + 2))
@@ -294,7 +300,7 @@ class Kinks:
             swamps = ~is_needed & (jnp.abs(found[0] * t) > most)
             is_fit = allowed & ~jnp.any(found < 0, axis=0) & ~is_straight & ~swamps
             limits = map(
-                _limit_shares, jnp.where(is_fit[None], found[:2], 0), smooth[:2], _STEEPEST
+                _limit_fractions, jnp.where(is_fit[None], found[:2], 0), smooth[:2], _STEEPEST
             )
             return jnp.where(is_fit, jnp.minimum(*limits), 0).astype(x.dtype)
 
@@ -305,7 +311,7 @@ class Kinks:
     def _jumps(self, data: Sequence[Array], x: Array, move: Array) -> list[Array]:
         """Return the second difference of each kink's value over `x - move`, `x`, `x + move`.
 
-        An entry is zero unless its slopes on the two sides differ by the share `_BENT`.
+        An entry is zero unless its slopes on the two sides differ by the fraction `_BENT`.
         """
         points, jumps = jnp.stack([x, x + move, x - move]), []
         for here, *sides in jax.lax.map(lambda point: self._outputs(point, data)[1], points):
@@ -334,13 +340,13 @@ class Kinks:
         move: Array,
         mask: Array,
         y: Duals,
-        share: Array,
+        fraction: Array,
         most: Array,
     ) -> tuple[Array, Array, Array]:
         """Look for a kink that is not lifted, and bends the Lagrangian down within `move` of `x`.
 
         The gradient there is that of one side, so the test of optimality proves nothing. A bend
-        counts if it is this `share` of the objective's change, or more than `most`.
+        counts if it is this `fraction` of the objective's change, or more than `most`.
 
         Returns:
             Whether there is one, the sign of `move` that crosses it, and the lifted entries that
@@ -354,7 +360,7 @@ class Kinks:
         jumps = self._jumps(data, x, move)
         slopes = jax.grad(lagrangian, 1)(x, jax.tree.map(jnp.zeros_like, jumps))
         bends = [jnp.where(j == 0, 0, slope * j) for slope, j in zip(slopes, jumps, strict=True)]
-        least = share * jnp.sum(jnp.abs(jax.grad(self.base.objective)(x, data) * move))
+        least = fraction * jnp.sum(jnp.abs(jax.grad(self.base.objective)(x, data) * move))
         least = jnp.fmin(least, most)
         depths = [
             jnp.where((bend < -least) & ~self._is_lifted(kink, mask), -bend, 0)
@@ -387,8 +393,8 @@ def kinks_of(model: Model) -> Kinks | None:
     return graph.derived[Kinks]
 
 
-def _limit_shares(weights: Array, smooth: Array, factor: float) -> Array:
-    """Return the share of each weight to lift, so that it is at most `factor` times `smooth`.
+def _limit_fractions(weights: Array, smooth: Array, factor: float) -> Array:
+    """Return the fraction of each weight to lift, so that it is at most `factor` times `smooth`.
 
     `smooth` is the largest slope of the smooth terms.
     """
@@ -414,23 +420,23 @@ def kink_units(model: Model, kinks: Kinks) -> Array | None:
 
 
 def _lift(
-    kink: Kink, operands: list[Array], t: Array, share: Array | None
+    kink: Kink, operands: list[Array], t: Array, fraction: Array | None
 ) -> tuple[Array, list[Array]]:
     """Return the value that replaces a kink, and the inequalities that tie `t` to it.
 
-    A `share` of 0 gives the kink itself, and inequalities of -1. With a partial share, the
+    A `fraction` of 0 gives the kink itself, and inequalities of -1. With a partial fraction, the
     rest of a `max` or `min` stays, since a solution lies on its gentle side. The rest of
     an `abs` or a norm is left out: both its sides are steep, and it is 0 at a solution.
     """
 
     def masked(yes: Array | float, no: Array | float, axes: tuple[int, ...] = ()) -> Array:
-        if share is None:
+        if fraction is None:
             return cast(Array, yes)
-        return jnp.where(jnp.expand_dims(share > 0, axes), yes, no)
+        return jnp.where(jnp.expand_dims(fraction > 0, axes), yes, no)
 
     if kink.name == "sqrt":
         (squares,), positive = operands, masked(t, 1)
-        value = t if share is None else masked(share * t, jnp.sqrt(masked(1, squares)))
+        value = t if fraction is None else masked(fraction * t, jnp.sqrt(masked(1, squares)))
         return value, [masked(squares / positive - positive, -1)]
     axes = tuple(kink.equation.params.get("axes", ()))
     pieces = [operands[0], -operands[0]] if kink.name == "abs" else operands
@@ -439,8 +445,8 @@ def _lift(
     rows = [
         masked(jnp.where(jax.lax.stop_gradient(row) == -jnp.inf, -1, row), -1, axes) for row in rows
     ]
-    if share is None:
+    if fraction is None:
         return t, rows
     (own,) = bind(kink.equation, operands)
-    rest = 0 if kink.name == "abs" else jnp.where(share < 1, own, 0)
-    return masked(rest + share * (t - rest), own), rows
+    rest = 0 if kink.name == "abs" else jnp.where(fraction < 1, own, 0)
+    return masked(rest + fraction * (t - rest), own), rows

@@ -1,4 +1,8 @@
-"""A model with its kinks lifted, and the checks that its solution is the original's."""
+"""A model with its kinks lifted, and the checks that its solution is the original's.
+
+A *kink* is a nonsmooth operation such as `abs` or `max`. To *lift* it is to put it in epigraph
+form: an extra variable takes its place, and smooth inequalities bound that; see `lifting`.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -28,16 +32,22 @@ _CONCAVE_REACH = 0.2
 _FURTHER = 1e6
 # A jump in a slope or a value exceeds by this factor the smooth change on either side of it.
 _SUDDEN = 4
-# A point disproves a solution if it is lower by this many tolerances. It is sought at these shares
-# of the way to the next start, since the valley beyond a slight kink is narrow.
+# A point disproves a solution if it is lower by this many tolerances. It is sought at these
+# fractions of the way to the next start, since the valley beyond a slight kink is narrow.
 _LOWER, _LENGTHS = 10, (1, 1e-1, 1e-2)
 
 
 class RetryPlan(NamedTuple):
-    """The plan for another attempt: whether to make one, the shares to lift, and its start."""
+    """Whether to solve again with other kinks lifted, and how.
+
+    Attributes:
+        repeats: Whether to make another attempt.
+        fractions: How much of each kink it lifts, as in `Relaxation`.
+        x: Its start.
+    """
 
     repeats: Array
-    shares: Array
+    fractions: Array
     x: Array
 
 
@@ -46,34 +56,40 @@ class SuspectedKink(NamedTuple):
 
     Attributes:
         repeats: Whether there is such a kink, which calls for another attempt.
-        shares, x: What that attempt lifts, and its start beyond the kink.
+        fractions, x: What that attempt lifts, and its start beyond the kink.
         is_proved: Whether a lower point was found. If not, constraints may hold the solution there.
     """
 
     repeats: Array
-    shares: Array
+    fractions: Array
     x: Array
     is_proved: Array = FALSE
 
 
 class Relaxation:
-    """A model with these `shares` of its kinks lifted. The extra variables and rows come last.
+    """A model in which extra variables and smooth inequalities replace some kinks.
 
-    `t` are the kinks' values at the start. If the model is scaled, so are the extra variables.
+    The extra variables and inequalities come after the original ones. If the model is scaled, so
+    are the extra variables.
+
+    Args:
+        fractions: For each entry of the kinks, 1 to lift it, 0 to leave it, or a number between to
+            lift only that much of its weight.
+        t: The kinks' values at the start.
     """
 
     def __init__(
-        self, original: Model, kinks: Kinks, shares: Array, t: Array | None = None
+        self, original: Model, kinks: Kinks, fractions: Array, t: Array | None = None
     ) -> None:
-        self.original, self.kinks, self.shares = original, kinks, shares
-        self.mask = mask = shares > 0
+        self.original, self.kinks, self.fractions = original, kinks, fractions
+        self.mask = mask = fractions > 0
         self.units = units = kink_units(original, kinks)
         self.t = np.zeros(kinks.size, original.dtype) if t is None else xp.where(mask, t, 0)
         self.t = self.t if units is None else self.t / units
         self.model, self.size = original, original.unit.size
         if not kinks.size or not is_jax(mask) and not mask.any():
             return
-        masked = is_jax(mask) or not np.all(shares == 1)
+        masked = is_jax(mask) or not np.all(fractions == 1)
         graph = kinks.lifted(masked, units is not None)
         sides = tuple(sorted({*original.sides, *[-1] * bool(kinks.is_norm.any())}))
         dtype, free = original.dtype, np.full(kinks.size, np.inf)
@@ -87,7 +103,7 @@ class Relaxation:
         extra = [] if units is None else [units]
         self.model = dataclasses.replace(
             original,
-            functions=original.functions.with_graph(graph, *[shares] * masked, *extra),
+            functions=original.functions.with_graph(graph, *[fractions] * masked, *extra),
             limits=xp.stack([rows[side] for side in sides])
             if sides
             else xp.broadcast_to(unit, (0, unit.size)),
@@ -110,21 +126,21 @@ class Relaxation:
         x, t = point[: self.size], point[self.size :]
         return x, t if self.units is None or not t.size else t * self.units
 
-    def start(self, x: Array) -> Array:
+    def extend_start(self, x: Array) -> Array:
         """Extend a start of the original model by the extra variables."""
         return x if self.model is self.original else xp.concatenate([x, self.t])
 
-    def warm(self, duals: Duals | None) -> Duals | None:
+    def extend_multipliers(self, duals: Duals | None) -> Duals | None:
         """Extend the original model's multipliers by zeros for the extra rows and bounds."""
         if duals is None:
             return None
         padded = xp.concatenate([duals.h, np.zeros(1, duals.h.dtype)])
         sources = np.full(self.model.ineq_layout.size + self.model.limits.size, duals.h.size)
-        sources[self._places] = np.arange(duals.h.size)
+        sources[self._original_rows] = np.arange(duals.h.size)
         return Duals(duals.g, padded[sources])
 
     @property
-    def _places(self) -> np.ndarray:
+    def _original_rows(self) -> np.ndarray:
         """Return the indices of the original's inequalities and bounds among the relaxation's."""
         model, original = self.model, self.original
         rows = np.array([model.sides.index(side) for side in original.sides], int)
@@ -138,12 +154,12 @@ class Relaxation:
         return point._replace(
             x=x,
             f=with_derivative_of(values.f, point.f),
-            duals=Duals(point.duals.g, point.duals.h[self._places]),
+            duals=Duals(point.duals.g, point.duals.h[self._original_rows]),
             residuals=point.residuals._replace(feasibility=violation(values)),
             upper_bound=xp.where(violation(values) <= 0, values.f, np.inf),
         )
 
-    def drop_idle_multipliers(self, point: Observation) -> Observation:
+    def drop_unlifted_multipliers(self, point: Observation) -> Observation:
         """Return the point with no multipliers on the rows and bounds of unlifted entries."""
         if self.model is self.original:
             return point
@@ -151,7 +167,7 @@ class Relaxation:
             np.ones(n, bool) for n in (self.original.ineq_layout.size, self.model.limits.size)
         )
         is_kept = xp.concatenate([own, self.mask[self.kinks.row_entries], bounds])
-        h = xp.where(is_kept & self.model.present, point.duals.h, 0)
+        h = xp.where(is_kept & self.model.is_present, point.duals.h, 0)
         return point._replace(duals=Duals(point.duals.g, h))
 
     def count_active_pieces(self, point: Array, tol: Array) -> Array:
@@ -172,7 +188,7 @@ class Relaxation:
         true = self.original.values(end.x[: self.size])
         return self._compare(end, true, tol)[0] | ~xp.any(self.mask)
 
-    def review(self, start: Array, end: Observation, ending: Array, tol: Array) -> RetryPlan:
+    def plan_retry(self, start: Array, end: Observation, ending: Array, tol: Array) -> RetryPlan:
         """Check the end of a run against the original functions, and plan any further attempt.
 
         Only a solution, or a verdict that the original functions share, is final. After anything
@@ -188,7 +204,7 @@ class Relaxation:
         is_shared |= (ending == Ending.INFEASIBLE) & (violation(true) > tol)
 
         def plan() -> RetryPlan:
-            """Choose the shares and the start of the next attempt, and whether to make one."""
+            """Choose the fractions and the start of the next attempt, and whether to make one."""
             values = original.functions.apply(self.kinks.values, x)
             here = xp.concatenate([x, values if self.units is None else values / self.units])
             is_near = self.count_active_pieces(here, tol) >= 2
@@ -199,13 +215,13 @@ class Relaxation:
             far = xp.concatenate([original.clip(far[: self.size]), far[self.size :]])
             points = xp.stack([here, *choose(is_unbounded, (there, far), (here, here))])
 
-            def shares_at(point: Array) -> Array:
+            def fractions_at(point: Array) -> Array:
                 x, t = self._split(point)
                 found = x, t, original.size(x), wanted, is_near | is_unbounded, self.units
-                return original.functions.apply(self.kinks.choose_shares, *found)
+                return original.functions.apply(self.kinks.choose_fractions, *found)
 
-            shares = xp.min(map_and_stack(shares_at, points, x), axis=0)
-            has_changed = xp.any((shares > 0) != self.mask)
+            fractions = xp.min(map_and_stack(fractions_at, points, x), axis=0)
+            has_changed = xp.any((fractions > 0) != self.mask)
             # A run that has gained from a slack kink may have strayed far.
             has_gained = is_better(
                 _objective_and_violation(true),
@@ -213,16 +229,16 @@ class Relaxation:
                 tol,
             )
             goes_on = (ending == Ending.STALLED) & has_gained & all_finite((x, true))
-            # If no entry is to blame, a share may have been too small, or should now be smaller.
-            was_tempered = xp.any(self.mask & (self.shares < 1))
-            is_tempered = xp.any(self.mask & (shares < 1))
-            shares = choose(was_tempered & ~has_changed, self.mask.astype(x.dtype), shares)
+            # If no entry is to blame, a fraction may have been too small, or should now be smaller.
+            was_tempered = xp.any(self.mask & (self.fractions < 1))
+            is_tempered = xp.any(self.mask & (fractions < 1))
+            fractions = choose(was_tempered & ~has_changed, self.mask.astype(x.dtype), fractions)
             has_changed |= was_tempered | is_tempered & ~is_shared
             repeats = has_changed | is_lifted & ~is_shared
-            return RetryPlan(repeats, shares * has_changed, choose(goes_on, x, start))
+            return RetryPlan(repeats, fractions * has_changed, choose(goes_on, x, start))
 
         is_final = is_solved | was_cut_short(ending) | ~is_lifted & (ending != Ending.STALLED)
-        return if_needed(~is_final, plan, RetryPlan(FALSE, self.shares, start))
+        return if_needed(~is_final, plan, RetryPlan(FALSE, self.fractions, start))
 
     def _compare(self, end: Observation, true: Values, tol: Array) -> tuple[Array, Array]:
         """Compare the original model's `true` values with the relaxation's at the point `end`.
@@ -253,7 +269,9 @@ class Relaxation:
         found = x, two_sided_move(model, x, reach), self.mask, y, *least
         is_on_one, side, cancelling = model.functions.apply(self.kinks.find_concave, *found)
         return SuspectedKink(
-            is_on_one, self.shares * ~cancelling, x + side * two_sided_move(model, x, PERTURBATION)
+            is_on_one,
+            self.fractions * ~cancelling,
+            x + side * two_sided_move(model, x, PERTURBATION),
         )
 
     def find_concave_switch(self, end: Observation, tol: Array) -> SuspectedKink:
@@ -289,15 +307,15 @@ class Relaxation:
         drops = fall > _SUDDEN * expected + tol * xp.maximum(xp.abs(end.f), 1)
         lower = x + xp.where(values[1] < values[3], -move, move)
         beyond = choose(drops, lower, move_within_bounds(original, x, downhill))
-        return SuspectedKink(drops | xp.any(is_concave), self.shares, beyond)
+        return SuspectedKink(drops | xp.any(is_concave), self.fractions, beyond)
 
     def confirm_kink(self, doubt: SuspectedKink, end: Observation, tol: Array) -> SuspectedKink:
         """Return `doubt` with `is_proved` set if a lower point lies beyond the suspected kink.
 
-        That point must be no more violated than `end`. The returned shares are also zero for
+        That point must be no more violated than `end`. The returned fractions are also zero for
         each extra variable that has drifted away from all the pieces of its kink.
         """
-        x, shares = end.x[: self.size], doubt.shares
+        x, fractions = end.x[: self.size], doubt.fractions
         f, worst = _objective_and_violation(self.original.values(x))
         # A convex kink may hold some of the variables, and must not hide the fall along the others.
         move = doubt.x - x
@@ -311,9 +329,9 @@ class Relaxation:
 
         if end.x.size > self.size:
             # Such an entry could carry the next run back over the kink.
-            shares = shares * (self.count_active_pieces(end.x, tol) > 0)
+            fractions = fractions * (self.count_active_pieces(end.x, tol) > 0)
         is_proved = xp.any(map_and_stack(is_lower, moves, x))
-        return doubt._replace(shares=shares, is_proved=is_proved)
+        return doubt._replace(fractions=fractions, is_proved=is_proved)
 
 
 def _objective_and_violation(values: Values) -> tuple[Array, Array]:
@@ -327,5 +345,5 @@ def _largest_term(objective: Array) -> Array:
 
 
 def _concave_reach(tol: Array) -> Array:
-    """Return the share of each size within which a solution cannot be told from a kink."""
+    """Return the fraction of each size within which a solution cannot be told from a kink."""
     return _CONCAVE_REACH * tol**0.5

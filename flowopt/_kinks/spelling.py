@@ -33,8 +33,8 @@ SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "sqrt": 1, "min": -1, "reduce_min
 TABLE, LARGE_TABLE = "flowopt_table", "flowopt_large_table"
 # Lifting takes a variable for each knot, at each place where the table is read.
 _MOST_HINGES = 20_000
-# A change of slope below this power of the machine epsilon, as a share of the two slopes that meet,
-# is rounding on a straight line.
+# A change of slope below this power of the machine epsilon, as a fraction of the two slopes that
+# meet, is rounding on a straight line.
 _STRAIGHT_POWER = 0.75
 # A segment that ends at infinity is lifted as if it were steeper than all the others, by this power
 # of the machine epsilon. That is an exact penalty for entering it.

@@ -12,14 +12,14 @@ from .resources import memory_limit
 
 # A second derivative holds a tangent of each entry forwards, and one backwards, of eight bytes.
 _BYTES_PER_ENTRY = 16
-# A block of directions takes at most this share of the memory limit. Beyond the given bytes a
+# A block of directions takes at most this fraction of the memory limit. Beyond the given bytes a
 # larger block is no quicker.
-_BLOCK_SHARE, _LARGEST_BLOCK = 1 / 4, 2**30
+_BLOCK_FRACTION, _LARGEST_BLOCK = 1 / 4, 2**30
 
 
 def block_size(entries: float) -> int:
     """Return how many directions may be differentiated at once, if each has so many `entries`."""
-    room = min(_BLOCK_SHARE * memory_limit(), _LARGEST_BLOCK)
+    room = min(_BLOCK_FRACTION * memory_limit(), _LARGEST_BLOCK)
     return max(int(room / (_BYTES_PER_ENTRY * max(entries, 1))), 1)
 
 
@@ -100,7 +100,7 @@ def _map_blocks(apply: Callable[[Array], Array], count: int, block: int) -> Arra
     The blocks have one length of at most `block`. The last is padded by repeating the last
     index, and the extra results are dropped.
     """
-    turns = -(-count // block)
-    indices = jnp.minimum(jnp.arange(turns * -(-count // turns)), count - 1)
-    found = jax.lax.map(apply, indices.reshape(turns, -1))
+    iterations = -(-count // block)
+    indices = jnp.minimum(jnp.arange(iterations * -(-count // iterations)), count - 1)
+    found = jax.lax.map(apply, indices.reshape(iterations, -1))
     return found.reshape(indices.size, *found.shape[2:])[:count]

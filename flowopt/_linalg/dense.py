@@ -78,7 +78,7 @@ def gram(columns: Array, weights: Array) -> Array:
 
 def _is_small(matrix: Array) -> bool:
     """Tell whether plain loops factor this matrix faster than a library call."""
-    # On an accelerator each turn of a loop launches a kernel, so only unrolled sizes gain.
+    # On an accelerator each iteration of a loop launches a kernel, so only unrolled sizes gain.
     return len(matrix) <= (MAX_ENTRYWISE_SIZE if on_cpu() else _MAX_UNROLLED_SIZE)
 
 

@@ -66,9 +66,9 @@ class ProjectedCGResult(NamedTuple):
     """The last iterate of projected conjugate gradients.
 
     Attributes:
-        move, dy: The two parts of the solution.
-        fitted: The change in `dy` that takes up what it can of the residual. The iteration hardly
-            sees the multipliers of stiff constraints, so they need it.
+        move, dy: The primal and the dual part of the solution.
+        fitted: A correction to add to `dy`: the dual part of the last preconditioned residual. The
+            iteration hardly moves the multipliers of stiff constraints, so they need it.
         direction, dual_direction, slope: The two parts of the last search direction, and the rate
             of descent along it.
         curvature: The curvature along that direction if it is not positive, and otherwise zero.
@@ -95,7 +95,7 @@ def projected_conjugate_gradients(
     most: Array | float,
     radius: Array | float = np.inf,
 ) -> ProjectedCGResult:
-    """Solve [[W, Jᵀ], [J, -R]] until the fraction `forcing` of the residual is left.
+    """Solve the KKT system [[W, Jᵀ], [J, -R]] until the fraction `forcing` of the residual is left.
 
     `top` and `bottom` are the two parts of the right-hand side, and `product` applies the first
     block of rows. `precondition` solves a system with the same J and R, so every iterate satisfies

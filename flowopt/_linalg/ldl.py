@@ -38,7 +38,7 @@ _LEAST_GAIN = 2
 _MOST_REFINEMENTS = 8
 # A larger residual shows that pivoting is needed.
 _ACCEPTABLE = 1e-5
-# A block whose right-hand side is about zero is measured by this share of the terms that cancel.
+# A block whose right-hand side is about zero is measured by this fraction of the terms that cancel.
 _CANCELLING = 1e-6
 # feral's dense kernels outrun qdldl once the factor's columns, weighted by work, are this long.
 # Below the second length it is several times slower.
@@ -47,9 +47,9 @@ _LONG_COLUMNS, _SHORT_COLUMNS = 150, 50
 _BYTES_AN_ENTRY = 16
 # An analysis takes time in proportion to the factor's entries: about two seconds for this many.
 _QUICKLY_ANALYSED = 5e7
-# Where there may be more, these shares of the unknowns are analysed first. A factor that fills in
-# has about four times the entries from each share to the next.
-_SHARES = 2 ** np.arange(-5, 0, 0.5)
+# Where there may be more, these fractions of the unknowns are analysed first. A factor that fills
+# in has about four times the entries from each fraction to the next.
+_FRACTIONS = 2 ** np.arange(-5, 0, 0.5)
 # As in AMD, a row is set aside as dense if it has more entries than this times √order.
 _DENSE_ROW = 10
 
@@ -114,7 +114,7 @@ def _growing_parts(lower: scipy.sparse.csc_array) -> list[np.ndarray]:
     envelope = np.sum(place - np.minimum.reduceat(place[whole.indices], whole.indptr[:-1]))
     if envelope <= _QUICKLY_ANALYSED:
         return []
-    return [np.sort(kept[sequence[-int(share * kept.size) - 1 :]]) for share in _SHARES]
+    return [np.sort(kept[sequence[-int(fraction * kept.size) - 1 :]]) for fraction in _FRACTIONS]
 
 
 class Factoriser:
@@ -371,7 +371,7 @@ class _Workspace:
             return np.array([sizes[:split].max(), sizes[split:].max(initial=0)])
 
         best, residual, error, wanted = np.zeros_like(rhs), rhs, np.inf, block_norms(rhs)
-        for turn in range(_MOST_REFINEMENTS):
+        for iteration in range(_MOST_REFINEMENTS):
             x = best + solve(residual)
             residual = rhs - (self.matrix @ x + self.transposed @ x - self.diagonal * x)
             variables, multipliers = block_norms(x)
@@ -383,5 +383,5 @@ class _Workspace:
             if now < before:
                 best, error = x, now
             if not _RESOLVED < now < before / _LEAST_GAIN:
-                return best, error, turn == 0
+                return best, error, iteration == 0
         return best, error, False

@@ -161,7 +161,7 @@ class _Woodbury(System):
     def factor(self, delta: Array | float) -> Factor:
         (steps, changes, _, _, initial), at = self.pairs, self.at
         factor, total = self.base.factor(delta), self.own + self.extra + delta
-        # The two shares of the diagonal are formed apart, since either may be lost in their sum.
+        # The two parts of the diagonal are formed apart, since either may be lost in their sum.
         capacitance = self.pairs.middle(
             gram(steps, initial * (self.extra + delta) / total),
             matmul(steps * (self.own / total)[None], changes.T),

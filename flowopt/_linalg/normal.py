@@ -9,8 +9,8 @@ from .arrays import epsilon
 
 # An entry of a Jacobian is taken to be right within this many machine epsilons.
 _ROUNDINGS = 10
-# A variable with this share of a null vector is in it, however uncertain that vector is.
-_CERTAIN_SHARE = 1e-2
+# A variable with this weight in a null vector is in it, however uncertain that vector is.
+_CERTAIN_WEIGHT = 1e-2
 
 
 class InverseGram(NamedTuple):
@@ -48,7 +48,7 @@ def inverse_gram(jacobian: Array, rows: Array, is_held: Array) -> InverseGram:
     root = jnp.where(is_seen[None], moves / jnp.where(is_seen, values, 1)[None], 0)
     root /= lengths[:, None]
     # Rounding turns a null vector by about its size over the gap to the other singular values.
-    blur = jnp.clip(noise / jnp.min(jnp.where(is_seen, values, 1)), eps**0.5, _CERTAIN_SHARE)
+    blur = jnp.clip(noise / jnp.min(jnp.where(is_seen, values, 1)), eps**0.5, _CERTAIN_WEIGHT)
     is_undetermined = jnp.linalg.norm(jnp.where(is_seen[None], 0, moves), axis=1) > blur
     is_fixed = is_held | (jnp.linalg.norm(basis, axis=1) <= _ROUNDINGS * eps)
     rank = jnp.sum(is_seen) - jnp.sum(~is_allowed)

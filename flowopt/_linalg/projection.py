@@ -42,20 +42,20 @@ def _active_rows(gram: Array, excess: Array, scale: Array, equalities: int) -> A
     is_equality = np.arange(excess.size) < equalities
     noise = _ROUNDINGS * epsilon(excess) * scale
 
-    def turn(state: _Search) -> _Search:
+    def iterate(state: _Search) -> _Search:
         count, y, active, _ = state
         target = _active_multipliers(gram, excess, active)
         # Go towards the target until a multiplier reaches zero, and release that row.
-        shares = jnp.where(active & ~is_equality & (target < 0), y / (y - target), jnp.inf)
-        blocked = shares.min() < 1
-        y = jnp.where(blocked, y + shares.min() * (target - y), target)
+        fractions = jnp.where(active & ~is_equality & (target < 0), y / (y - target), jnp.inf)
+        blocked = fractions.min() < 1
+        y = jnp.where(blocked, y + fractions.min() * (target - y), target)
         broken = jnp.where(active, 0, excess - matmul(gram, y))
         worst = (broken == broken.max()) & (broken > noise)
-        active = jnp.where(blocked, active & (shares > shares.min()), active | worst)
+        active = jnp.where(blocked, active & (fractions > fractions.min()), active | worst)
         return count + 1, y, active, blocked | jnp.any(worst)
 
     def unfinished(state: _Search) -> Array:
         return state[3] & (state[0] < _ITERATIONS_PER_ROW * excess.size)
 
     start = jnp.int32(0), jnp.zeros_like(excess), jnp.asarray(is_equality), jnp.array(True)
-    return lax.while_loop(unfinished, turn, start)[2]
+    return lax.while_loop(unfinished, iterate, start)[2]

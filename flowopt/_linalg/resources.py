@@ -5,7 +5,8 @@ import jax
 from .._devices import free_memory, named_device
 from .memory import resource_limits, total_memory
 
-# An allocation beyond an rlimit fails at once, so this share of what is left of it is kept spare.
+# An allocation beyond an rlimit fails at once, so this fraction of what is left of it is kept
+# spare.
 _SPARE = 0.25
 # A dense step holds about this many copies of its Hessian and Jacobian, of eight bytes an entry.
 _DENSE_COPIES = 8

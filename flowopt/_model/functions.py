@@ -42,7 +42,10 @@ class Functions(abc.ABC):
 
     @property
     def is_fit(self) -> bool:
-        """Tell whether the prepared functions give `gauss_newton`, and gain by it."""
+        """Tell whether the objective is a least-squares fit that gains by `gauss_newton`.
+
+        The answer holds only after `prepare_derivatives`.
+        """
         return False
 
     @abc.abstractmethod
@@ -54,14 +57,14 @@ class Functions(abc.ABC):
 
     @abc.abstractmethod
     def products(self, x: Array, weight: Array, y: Array, move: Array) -> tuple[Array, Array]:
-        """Return J and W, as `derivatives` defines them, times `move`, without forming either."""
+        """Return the Jacobian and the Hessian of `derivatives` times `move`, forming neither."""
 
     @abc.abstractmethod
     def derivatives(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
         """Return the Jacobian of c and the Hessian of weight·f + y·c, in units of `size`."""
 
     def gauss_newton(self, x: Array, weight: Array, y: Array, size: Array) -> Derivatives:
-        """Return the `derivatives` with Gauss and Newton's JᵀJ for the Hessian of f."""
+        """Return the `derivatives` with the Gauss–Newton JᵀJ for the Hessian of f."""
         raise NotImplementedError
 
     def residual_curvature(self, x: Array, move: Array) -> Array:
@@ -77,7 +80,10 @@ class Functions(abc.ABC):
         return FALSE
 
     def apply(self, function: Callable[..., T], *arrays: object) -> T:
-        """Return `function(data, *arrays)`. Only functions that have a graph support this."""
+        """Return `function(data, *arrays)`, where `data` are the arrays that the graph takes.
+
+        Only functions that were traced to a `ProblemGraph` support this.
+        """
         raise NotImplementedError
 
     def with_graph(self, graph: "ProblemGraph", *more: Array) -> "Functions":

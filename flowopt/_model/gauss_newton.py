@@ -1,4 +1,4 @@
-"""Gauss and Newton's Hessian of a fit: weight·JᵀJ, plus the constraints' own curvature.
+"""the Gauss–Newton Hessian of a fit: weight·JᵀJ, plus the constraints' own curvature.
 
 Here J is the Jacobian of the weighted residuals, and not that of the constraints.
 """

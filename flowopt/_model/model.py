@@ -23,7 +23,7 @@ _EPSILONS = {4: float(np.finfo(np.float32).eps), 8: float(np.finfo(np.float64).e
 
 
 class Duals(NamedTuple):
-    """One multiplier for each entry of `g` and of `h`."""
+    """One multiplier for each equality in `g`, and for each inequality and bound in `h`."""
 
     g: Array
     h: Array
@@ -46,13 +46,16 @@ class Scaling(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A minimisation with `args` bound. Every array that it depends on is a leaf.
+    """A problem on one flat vector: minimise f subject to g = 0 and h ≤ 0, with `args` bound.
+
+    Every array that it depends on is a pytree leaf.
 
     Attributes:
         functions: The objective and the constraints, without the bounds.
-        limits: A row for each side of the bounds that was given.
+        limits: The bounds on the variables, with a row for each side that was given.
         start: The `x0` that was given, moved within the bounds.
-        unit: The size of each variable while it is near zero or near its start.
+        unit: The typical magnitude of each variable, which serves as its `size` while it is near
+            zero or near its start.
         sides: -1 for the row of lower limits and 1 for that of upper limits.
         scaling: If the model is not in the user's units, the way back to them. See `rescaling`.
     """
@@ -104,7 +107,7 @@ class Model:
         return np.arange(self.count) < self.eq_layout.size
 
     @property
-    def present(self) -> Array:
+    def is_present(self) -> Array:
         """Mark the entries of `h` that are real constraints: all but the infinite bounds."""
         stated = np.ones(self.ineq_layout.size, bool)
         return xp.concatenate([stated, xp.isfinite(self.limits).ravel()])
@@ -170,7 +173,7 @@ class Model:
     def clip(self, x: Array) -> Array:
         return xp.clip(x, self.lower, self.upper)
 
-    def stated(self, duals: Duals) -> Array:
+    def constraint_multipliers(self, duals: Duals) -> Array:
         """Return the multipliers of the constraints in one vector, without those of the bounds."""
         return xp.concatenate([duals.g, self.split(duals.h)[0]])
 

@@ -8,14 +8,14 @@ from .._backend import FALSE, TRUE, Array, choose, if_needed, int32, while_loop,
 from .._linalg.arrays import all_finite, probe_vector, ratio
 from .model import Model
 
-# A perturbation moves each variable by about this share of its size.
+# A perturbation moves each variable by about this fraction of its size.
 PERTURBATION = 1e-2
 # A singular point is left in this many directions: up, down, mixed, and then with few variables.
 DIRECTIONS = 8
-# Each move towards the feasible set gains a steady share, so this many reach far.
+# Each move towards the feasible set gains a steady fraction, so this many reach far.
 _MOST_MOVES = 200
 # A move goes this many times as far as the constraints ask, so as to end strictly inside them, and
-# at most this share of the way to a bound.
+# at most this fraction of the way to a bound.
 _OVERSHOOT, _OF_THE_WAY = 1.5, 0.9
 
 
@@ -29,10 +29,13 @@ def move_within_bounds(model: Model, x: Array, move: Array) -> Array:
     return xp.where((x + move < low) | (x + move > high), x - move, x + move)
 
 
-def two_sided_move(model: Model, x: Array, share: Array | float) -> Array:
-    """Return a move of about `share` times the sizes, for which x ± move is within the bounds."""
+def two_sided_move(model: Model, x: Array, fraction: Array | float) -> Array:
+    """Return a quasirandom move for which both x + move and x - move are within the bounds.
+
+    Where there is room, each entry is about `fraction` times its variable's size.
+    """
     room = xp.maximum(xp.minimum(x - model.lower, model.upper - x), 0) / 2
-    return xp.minimum(share * model.size(x), room) * probe_vector(x)
+    return xp.minimum(fraction * model.size(x), room) * probe_vector(x)
 
 
 def perturb(model: Model, x: Array, attempt: Array) -> Array:

@@ -33,8 +33,8 @@ from .prefixes import broadcast_setting
 # The functions keep their own units if each changes by an amount in this range over the scales.
 # A flow is then the one that its paper gives, in the variables u.
 _ORDINARY = 1e-2, 1e3
-# Slopes are read at this many points, this share of the scales from the start, since at the start
-# itself one may vanish or be infinite.
+# Slopes are read at this many points, this fraction of the scales from the start, since at the
+# start itself one may vanish or be infinite.
 _POINTS, _DISTANCE = 4, 0.1
 # A limit is moved inwards by this many machine epsilons, so that scale·u is within the bounds.
 _ROUNDINGS = 4

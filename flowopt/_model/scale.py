@@ -27,7 +27,7 @@ def objective_curvature(model: Model, x: Array) -> Array:
     return xp.abs(derivatives.hessian_times(model.size(x) * probe_vector(x)))
 
 
-def with_units(model: Model) -> Model:
+def with_estimated_units(model: Model) -> Model:
     """Return the model with a unit for each variable, estimated at its start."""
     return model.in_units(_units(*without_derivatives((model, model.start))))
 

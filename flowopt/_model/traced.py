@@ -1,4 +1,8 @@
-"""A problem's functions and derivatives, as parts of a traced program."""
+"""A problem's functions and derivatives, as parts of a traced program.
+
+J is the Jacobian of the constraints c, and W is the Hessian of weight·f + y·c. A sparse matrix is
+recovered from its products with a few *seeds*, one for each colour of its columns.
+"""
 
 import dataclasses
 import functools
@@ -49,6 +53,7 @@ class TracedFunctions(Functions):
 
     @property
     def given(self) -> list[ArrayLike]:
+        """The `data` as they were given, under the name that `CompiledFunctions` has for them."""
         return self.data
 
     @property
@@ -159,7 +164,8 @@ def compressed_products_in_loop(
 ) -> list[Any]:
     """Compute `TracedFunctions.compressed_products` by a loop over the seeds.
 
-    The loop's code is the same for any number of seeds. Only a long fit's Hessian is unrolled.
+    The loop's code is the same for any number of seeds. Only the Hessian of a least-squares fit of
+    a few parameters to many points is unrolled.
     """
 
     def constraints(x: Array) -> Array:
@@ -194,7 +200,7 @@ def gauss_newton_products(
     y: Array,
     in_loops: bool = False,
 ) -> list[Any]:
-    """Compute `TracedFunctions.compressed_products`, with Gauss and Newton's Hessian for W.
+    """Compute `TracedFunctions.compressed_products`, with the Gauss–Newton Hessian for W.
 
     That holds no entry that W lacks, so the same seeds serve. `in_loops` asks for the code that
     suits flowopt's compiler, and not XLA.

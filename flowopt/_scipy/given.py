@@ -1,4 +1,7 @@
-"""A model whose functions are oracles and matrices, so that its solve compiles nothing."""
+"""A model whose functions are oracles and matrices, so that its solve compiles nothing.
+
+An *oracle* is a user's function that is called from Python. A *source* is an oracle or a matrix.
+"""
 
 # These functions run only on the host, so they take NumPy's arrays where `Functions` says `Array`.
 # mypy: disable-error-code="override"
@@ -25,12 +28,12 @@ from .._model.problem import Problem
 from .._model.structure import may_be_sparse, prefers_sparse, require_room
 from .oracle import Function, Linear, Matrix, Oracle, dense, stack_rows
 
-# Rows with this share of entries gain nothing from sparse storage.
+# Rows with this fraction of entries gain nothing from sparse storage.
 _FULL = 0.1
 
 
 class ConstraintRows(NamedTuple):
-    """The constraints `sign * values[entry] - limit`, of which the first are the `equalities`."""
+    """The rows `sign * values[entry] - limit`. The first `equalities` are = 0, the rest ≤ 0."""
 
     entry: np.ndarray
     sign: np.ndarray
@@ -50,8 +53,10 @@ class ConstraintRows(NamedTuple):
 class OracleFunctions(Functions):
     """The functions of a model, from oracles and matrices.
 
-    The first of the `sources` is the objective. The others' values are concatenated, and `rows`
-    makes the constraints from them.
+    Args:
+        sources: The objective, and then the constraints' functions. The attribute `sources` keeps
+            only the latter.
+        rows: How the concatenated values of those functions make the model's constraints.
     """
 
     def __init__(self, sources: list[Oracle | Linear], rows: ConstraintRows) -> None:
@@ -96,8 +101,8 @@ class OracleFunctions(Functions):
         """Whether the Jacobian of any constraint comes from finite differences."""
         return not all(source.is_exact for source in self.sources)
 
-    def per_source(self, y: np.ndarray) -> list[np.ndarray]:
-        """Return the weight that the multipliers `y` put on each value of each source."""
+    def constraint_weights(self, y: np.ndarray) -> list[np.ndarray]:
+        """Return the weights that `y` puts on each constraint source's values, as a list."""
         weights = np.bincount(self.rows.entry, self.rows.sign * y, self.ends[-1])
         return np.split(weights, self.ends[1:])[:-1]
 
@@ -117,7 +122,7 @@ class OracleFunctions(Functions):
     def evaluate(self, x: np.ndarray, y: np.ndarray | None = None) -> Evaluation:
         (f, g, h), total = self(x), np.zeros_like(x)
         for source, weights in zip(
-            self.sources, [] if y is None else self.per_source(y), strict=False
+            self.sources, [] if y is None else self.constraint_weights(y), strict=False
         ):
             total += weights @ source.jacobian(x)
         c, gradient = np.concatenate([g, h]), dense(self.objective.jacobian(x))[0]
@@ -137,7 +142,7 @@ class OracleFunctions(Functions):
 
     def _nonlinear_sources(self, weight: float, y: np.ndarray) -> list[tuple[Oracle, np.ndarray]]:
         """Return the sources that add to the Lagrangian's Hessian, with their weights."""
-        weights = [np.array([weight]), *self.per_source(y)]
+        weights = [np.array([weight]), *self.constraint_weights(y)]
         pairs = zip([self.objective, *self.sources], weights, strict=True)
         return [(s, w) for s, w in pairs if isinstance(s, Oracle) and w.any()]
 

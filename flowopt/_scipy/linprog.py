@@ -116,8 +116,8 @@ def linprog(
     if np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         problem = Problem(_cost, _equalities, _inequalities, finite_sides(lower, upper))
         with jax.enable_x64(True):
-            program = c, A_ub, b_ub, A_eq, b_eq
-            solution = _solve(problem, x0, flow, stepping, program, tol, max_steps)
+            arrays = c, A_ub, b_ub, A_eq, b_eq
+            solution = _solve(problem, x0, flow, stepping, arrays, tol, max_steps)
         status = _CODES.get(solution.status, _NUMERICAL_DIFFICULTIES)
         message, steps = solution.message, int(solution.steps)
 
@@ -147,17 +147,17 @@ def _solve(
     x0: np.ndarray,
     flow: Flow | None,
     stepping: Stepping | None,
-    program: tuple[Matrix, ...],
+    arrays: tuple[Matrix, ...],
     tol: float | None,
     steps: int | None,
 ) -> Solution:
     """Solve from the matrices themselves if the stepping runs in NumPy, or else through JAX."""
     request = read_request(problem, x0, flow, stepping, (), tol, None, steps, False, None)
     if not request.traits.is_default_solver:
-        args = tuple(BCOO.from_scipy_sparse(a) if scipy.sparse.issparse(a) else a for a in program)
+        args = tuple(BCOO.from_scipy_sparse(a) if scipy.sparse.issparse(a) else a for a in arrays)
         solution = solve(problem, x0, flow, stepping, args=args, tol=tol, max_steps=steps)
         return jax.tree.map(np.array, solution)
-    c, A_ub, b_ub, A_eq, b_eq = program
+    c, A_ub, b_ub, A_eq, b_eq = arrays
     low = np.concatenate([b_eq, np.full_like(b_ub, -np.inf)])
     rows = ConstraintRows.between(low, np.concatenate([b_eq, b_ub]))
     functions = OracleFunctions([Linear(c[None]), Linear(A_eq), Linear(A_ub)], rows)

@@ -285,7 +285,10 @@ class _Job:
         eq, ineq, lower, upper = multipliers
         functions, y = OracleFunctions(self.sources, self.rows), np.concatenate([eq, ineq])
         _, _, gradient, constraint_gradient = functions.evaluate(x, y)
-        total, weights = gradient + constraint_gradient - lower + upper, functions.per_source(y)
+        total, weights = (
+            gradient + constraint_gradient - lower + upper,
+            functions.constraint_weights(y),
+        )
         order = np.argsort([constraint.place for constraint in self.constraints])
         return {
             "grad": gradient,

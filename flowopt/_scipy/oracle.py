@@ -19,16 +19,17 @@ _EPS = float(np.finfo(np.float64).eps)
 _REMEMBERED = 4
 # A larger Hessian from differences is stored without its zeros.
 _DENSE_SIZE = 500
-# Central and second differences move a variable by this share of its size; forward ones by this.
+# Central and second differences move a variable by this fraction of its size; forward ones by this.
 _CENTRAL, _FORWARD = _EPS ** (1 / 3), _EPS ** (1 / 2)
 # Up to this many variables, a whole Hessian by differences takes fewer calls than the hundred or so
 # products with it that the optimality test asks for.
 _FORMED_SIZE = 200
 # A start is suspected of being an offset beyond this, and lengths this factor apart are tried.
 _OFFSET = 100.0
-# A function's variation is measured over this share of each variable's size.
+# A function's variation is measured over this fraction of each variable's size.
 _VARIED = 0.1
-# An imaginary part up to this share of the largest entry is rounding, as after a Fourier transform.
+# An imaginary part up to this fraction of the largest entry is rounding, as after a Fourier
+# transform.
 _IMAGINARY_ROUNDING = 100 * _EPS
 # A square Jacobian is taken as transposed if that predicts a difference this many times better.
 _TRANSPOSED_EVIDENCE = 1e3
@@ -297,16 +298,16 @@ class Oracle:
             [self._value(self._shift(x, i, h)) if h else here for i, h in enumerate(steps)]
         )
 
-    def hides_slopes(self, x: np.ndarray, share: float) -> bool:
+    def hides_slopes(self, x: np.ndarray, fraction: float) -> bool:
         """Tell whether the first value is so large that rounding spoils its differences.
 
-        It is if a difference's rounding error exceeds a `share` of the function's variation.
+        It is if a difference's rounding error exceeds a `fraction` of the function's variation.
         That is its change since the start or, if that is too small, along each variable,
         which costs up to one more call for each.
         """
         here = self.value(x)[0]
         step = max(_CENTRAL, np.min(self.domain.eps / self._sizes(x)))
-        needed = _EPS / step * abs(here) / share
+        needed = _EPS / step * abs(here) / fraction
         if (variation := np.nan_to_num(abs(self._at_start[0] - here))) >= needed:
             return False
         for i, h in enumerate(self._steps(x, _VARIED)):
@@ -349,18 +350,18 @@ class Oracle:
         return np.maximum(self.domain.upper - x, x - self.domain.lower) / 2
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
-        """Return the size of each variable at `x`, of which a difference's step is a share."""
+        """Return the size of each variable at `x`, of which a difference's step is a fraction."""
         size = np.minimum(np.abs(x - self.domain.x0), np.abs(x))
         return np.maximum(size, np.minimum(self._units, np.maximum(np.abs(x), 1)))
 
-    def _steps(self, x: np.ndarray, share: float, lengths: np.ndarray | float = 0) -> np.ndarray:
+    def _steps(self, x: np.ndarray, fraction: float, lengths: np.ndarray | float = 0) -> np.ndarray:
         """Return a signed finite-difference step for each variable, of the given `lengths`.
 
-        Where a length is 0 or lost in rounding, the step is a `share` of the variable's size.
+        Where a length is 0 or lost in rounding, the step is a `fraction` of the variable's size.
         A step is shortened or reversed as needed, so that two of them stay within the bounds.
         """
         is_lost, upper = x + lengths == x, self.domain.upper
-        step = np.where(is_lost, share * self._sizes(x), lengths) if is_lost.any() else lengths
+        step = np.where(is_lost, fraction * self._sizes(x), lengths) if is_lost.any() else lengths
         step = np.minimum(np.maximum(step, np.spacing(np.abs(x))), self._room(x))
         # The step that rounding lets `x` take.
         return x + np.where(x + 2 * step > upper, -step, step) - x

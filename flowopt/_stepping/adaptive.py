@@ -86,8 +86,8 @@ class AdaptiveStepper(Integrator):
         is_better &= fitted.complementarity <= _FIT_ALLOWANCE * inf_norm(*own)
         return point._replace(residuals=choose(is_better, fitted, own), kkt_error=error)
 
-    def observe_between(self, run: Run, t: Array, y: State) -> Between:
-        between = super().observe_between(run, t, y)
+    def observe_interior(self, run: Run, t: Array, y: State) -> Between:
+        between = super().observe_interior(run, t, y)
         # Fitting the multipliers within each step too would cost more than the step.
         return between._replace(kkt_error=None) if _has_penalty(run.flow) else between
 

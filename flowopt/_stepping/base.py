@@ -128,12 +128,12 @@ class Stepper(eqx.Module, Generic[Y]):
     def count_evaluations(self, run: Run, now: Progress[Y]) -> Array:
         """Return how often the field, or the merit with its gradient, has been evaluated."""
 
-    def interior_shares(self, run: Run) -> tuple[float, ...]:
-        """Return the shares of a step at which values must be saved to rebuild its path."""
+    def interior_fractions(self, run: Run) -> tuple[float, ...]:
+        """Return the fractions of a step at which values are saved for the dense output."""
         return ()
 
-    def observe_between(self, run: Run, t: Array, y: Y) -> Between:
-        """Return what is saved of a state within a step, if there are `interior_shares`."""
+    def observe_interior(self, run: Run, t: Array, y: Y) -> Between:
+        """Return the values to save for the dense output at one of the `interior_fractions`."""
         raise NotImplementedError
 
     def observe_best(self, run: Run, now: Progress[Y]) -> Observation | None:

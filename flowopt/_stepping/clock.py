@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._backend import xp
-from .._flows.base import Flow, cast
+from .._flows.base import Flow, cast_parameters
 from .._linalg.arrays import inf_norm
 from .._model.model import Model
 from .._model.scale import objective_curvature
@@ -77,7 +77,7 @@ def set_clock(
     it stops for good at about `tol / 1000`. A flow with no such test gets an endless clock.
     """
     zero, never = xp.zeros_like(tol), xp.full_like(tol, np.inf)
-    if (is_sharp := flow._sharpness_test(open_ended)) is None:
+    if (is_steep_enough := flow._steepness_test(open_ended)) is None:
         return Clock.endless(tol)
     # A generous guess at the multipliers: the slope that the objective may reach on the way.
     slope = inf_norm(model.objective_gradient(x)) + inf_norm(objective_curvature(model, x))
@@ -86,7 +86,9 @@ def set_clock(
 
     def first_time_within(distance: Array, start: Array) -> Array:
         def too_soon(t: Array) -> Array:
-            return ~is_sharp(cast(flow.schedule(t), x.dtype), distance, force) & (t < never)
+            return ~is_steep_enough(cast_parameters(flow.schedule(t), x.dtype), distance, force) & (
+                t < never
+            )
 
         return lax.while_loop(too_soon, lambda t: jnp.where(t < _LONG, 1.01, 2) * t + 0.1, start)
 

@@ -68,7 +68,7 @@ class DefaultSolver(Stepper[Iterate]):
     """The primal-dual interior-point method of `_newton`.
 
     The derivatives that test a point also give the next one, so it looks one step ahead. Its first
-    turn tests the start, and counts as no step.
+    iteration tests the start, and counts as no step.
     """
 
     def start(self, run: Run, x: Array, warm: Duals | None, saving: Saving) -> Progress[Iterate]:

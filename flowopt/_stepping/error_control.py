@@ -19,14 +19,14 @@ from .run import Run
 _DEFAULT_RTOL = {8: 1e-6, 4: 1e-4}
 # Newton flows decay like exp(-t), which longer steps lose once x has all but converged.
 _NEWTON_STEP = 0.5
-# By default a step's error is at most this share of its move, so that a decay keeps its true rate.
-# That holds down to an error of this share of `tol`, or of this many roundings, below which an
-# estimate of the error is noise.
-_SHARE_OF_MOVE, _SHARE_OF_TOL, _ROUNDINGS = 1e-3, 1e-2, 1000
-# Below that, a step is at most this share of the time so far, which keeps the time of arrival.
-_SHARE_OF_TIME = 0.1
+# By default a step's error is at most this fraction of its move, so that a decay keeps its true
+# rate. That holds down to an error of this fraction of `tol`, or of this many roundings, below
+# which an estimate of the error is noise.
+_FRACTION_OF_MOVE, _FRACTION_OF_TOL, _ROUNDINGS = 1e-3, 1e-2, 1000
+# Below that, a step is at most this fraction of the time so far, which keeps the time of arrival.
+_FRACTION_OF_TIME = 0.1
 # A step chatters if it moves by under this many times the error that is allowed, and is shorter
-# than this share of the longest so far. Stiffness alone may shorten an explicit step far more.
+# than this fraction of the longest so far. Stiffness alone may shorten an explicit step far more.
 _FEW_ERRORS, _SHORT_STIFF_STEP, _SHORT_EXPLICIT_STEP = 100, 0.05, 1e-6
 # Each such step in a row tightens the tolerances by this factor, so that a path which arrives in
 # finite time closes in on its end. This many of them end the run.
@@ -111,7 +111,7 @@ class ErrorControl(Controller):
         if run.open_ended and run.rest_tol is None:
             step = jnp.minimum(step, run.clock.longest_step(t))
         if run.open_ended and self.follows_decay:
-            longest = jnp.maximum(_SHARE_OF_TIME * (t - run.first_time), length)
+            longest = jnp.maximum(_FRACTION_OF_TIME * (t - run.first_time), length)
             step = jnp.where(move < _FEW_ERRORS, jnp.minimum(step, longest), step)
         # An accepted step may be followed by no shorter one than the clock can resolve.
         least = run.model.eps * lax.stop_gradient(t) + run.model.eps**4
@@ -158,13 +158,13 @@ class ErrorControl(Controller):
             jnp.sqrt(jnp.mean(ratio(part, allowed) ** 2))
             for part in (difference, after - before, _ROUNDINGS * run.model.eps * magnitude)
         )
-        share = _TIGHTENING**chattered
+        fraction = _TIGHTENING**chattered
         if self.follows_decay:
-            finest = jnp.maximum(_SHARE_OF_TOL * run.tol, _ROUNDINGS * run.model.eps) / self.rtol
-            share = jnp.maximum(_SHARE_OF_MOVE * move, finest * share)
-        share = jnp.minimum(jnp.maximum(share, rounding), 1)
-        size = jnp.maximum(size / share, self._multipliers_error(run, t, y1, error))
-        return jnp.where(run.admits(t, y1) & jnp.isfinite(size), size, jnp.inf), move / share
+            finest = jnp.maximum(_FRACTION_OF_TOL * run.tol, _ROUNDINGS * run.model.eps) / self.rtol
+            fraction = jnp.maximum(_FRACTION_OF_MOVE * move, finest * fraction)
+        fraction = jnp.minimum(jnp.maximum(fraction, rounding), 1)
+        size = jnp.maximum(size / fraction, self._multipliers_error(run, t, y1, error))
+        return jnp.where(run.admits(t, y1) & jnp.isfinite(size), size, jnp.inf), move / fraction
 
     def _multipliers_error(self, run: Run, t: Array, y: State, error: State) -> Array:
         """Return the error in any penalty multipliers, as a multiple of what is allowed."""

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from .._backend import FALSE, choose, int32, xp
 from .._flows.base import State
-from .._interpolation import chebyshev_shares
+from .._interpolation import chebyshev_fractions
 from .._linalg.arrays import all_finite, without_derivatives
 from .._model.layout import PyTree
 from .._model.model import Duals
@@ -32,7 +32,7 @@ from .switching import Mode, Switching
 from .wrapper import StepReport, WrappedSolver
 
 # A step that would end within this many roundings of `t1` goes all the way, as in diffrax.
-_NEARLY_THERE = 100
+_END_ROUNDINGS = 100
 # With its ends, this many points within a step rebuild a dense output of degree four.
 _INTERIOR_POINTS = 3
 
@@ -61,7 +61,7 @@ class Controller(eqx.Module):
     atol: eqx.AbstractVar[ArrayLike]
 
     def first_memory(self) -> PyTree:
-        """Return the first value of `NextStep.controller`."""
+        """Return the controller's own state before the first step."""
         return jnp.int32(0)
 
     @abc.abstractmethod
@@ -119,7 +119,7 @@ class Integrator(StageStepper[State]):
             return apply_toggle(_integrate(timed, self, last, limits))
 
         may_toggle = self.pauses_schedule and run.open_ended
-        if may_toggle and run.flow._sharpness_test(True) is not None and now.summary is None:
+        if may_toggle and run.flow._steepness_test(True) is not None and now.summary is None:
             # The clock is part of `args`, so the integration starts afresh when it is toggled.
             now = lax.while_loop(limits.allow, until_toggle, now)
         else:
@@ -130,7 +130,7 @@ class Integrator(StageStepper[State]):
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
         return run.observe(t, y.x, run.parameters(t, y), FALSE)
 
-    def observe_between(self, run: Run, t: Array, y: State) -> Between:
+    def observe_interior(self, run: Run, t: Array, y: State) -> Between:
         p = run.parameters(t, y)
         values, duals = run.model.values(y.x), run.multipliers(y.x, p)
         shown, merit = run.flow._shown(p), run.flow._recorded_merit(values, p)
@@ -142,11 +142,11 @@ class Integrator(StageStepper[State]):
     def count_hessians(self, run: Run, now: Progress[State]) -> Array:
         return now.attempts * run.flow._traits.is_newton
 
-    def interior_shares(self, run: Run) -> tuple[float, ...]:
+    def interior_fractions(self, run: Run) -> tuple[float, ...]:
         # The dense output of diffrax's solvers of high order has one degree less than that.
         order = self.solver(run).order(diffrax.ODETerm(_field)) or 1
-        shares = chebyshev_shares(max(_INTERIOR_POINTS, order - 2))
-        return (0.0, *shares) if run.flow._traits.resets else shares
+        fractions = chebyshev_fractions(max(_INTERIOR_POINTS, order - 2))
+        return (0.0, *fractions) if run.flow._traits.resets else fractions
 
 
 def _evaluations_per_step(solver: diffrax.AbstractSolver) -> int:
@@ -186,7 +186,7 @@ def _integrate(
     dtype, t1, planned = run.model.dtype, limits.t1, start.memory
     solver, controller, lasting = stepper.solver(run), stepper.controller(run), planned.solver
     end = jnp.asarray(far_time(dtype), dtype) if t1 is None else t1
-    is_nearly_there = planned.t > end * (1 - _NEARLY_THERE * run.model.eps)
+    is_nearly_there = planned.t > end * (1 - _END_ROUNDINGS * run.model.eps)
     resumed = NextStep(jnp.where(is_nearly_there, end, planned.t), planned.controller)
     step = choose(jnp.isnan(resumed.t), controller.first(run, start.t, start.y), resumed)
     first = _without_state(run, start._replace(memory=step))
@@ -227,7 +227,10 @@ def _integrate(
 
 
 def _without_state(run: Run, now: Progress[State]) -> Progress[State]:
-    """Drop what diffrax carries itself. Only an event can end the run in another state."""
+    """Set `t`, `y` and the clock to `None`, since diffrax's loop carries them itself.
+
+    A run with events keeps `t` and `y`, since an event may end it partway through a step.
+    """
     dropped: dict[str, Any] = {"clock": None} | ({} if run.events else {"t": None, "y": None})
     return now._replace(**dropped)
 

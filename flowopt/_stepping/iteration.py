@@ -24,7 +24,7 @@ def iterate(
 
     `step` takes the time, the greatest length allowed and the state. It returns the next state, the
     ending that this calls for, and whether it is feasible. If it `looks_ahead`, it works out each
-    step one turn before it reports it.
+    step one iteration before it reports it.
     """
     max_steps, t1, _ = limits
 
@@ -59,5 +59,5 @@ class _Line(NamedTuple, Generic[Y]):
     y1: Y
 
     def evaluate(self, t: Array) -> Y:
-        share = (t - self.t0) / (self.t1 - self.t0)
-        return jax.tree.map(lambda a, b: (1 - share) * a + share * b, self.y0, self.y1)
+        fraction = (t - self.t0) / (self.t1 - self.t0)
+        return jax.tree.map(lambda a, b: (1 - fraction) * a + fraction * b, self.y0, self.y1)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from .._backend import choose, xp
-from .._flows.base import Flow, Parameters, State, cast
+from .._flows.base import Flow, Parameters, State, cast_parameters
 from .._flows.hessian import MeritHessian
 from .._flows.size import has_structure
 from .._linalg.arrays import inf_norm, matmul
@@ -25,9 +25,9 @@ from .run import Run
 _LONGEST_MOVE = 100.0
 # The clock runs on until some scheduled parameter has changed by this factor.
 _PARAMETER_FACTOR = 5.0
-# The first inertia correction, as a share of the objective's curvature.
+# The first inertia correction, as a fraction of the objective's curvature.
 _FIRST_SHIFT = 1e-4
-# A step whose curvature is off by this share gets this many steps of conjugate gradients.
+# A step whose curvature is off by this fraction gets this many steps of conjugate gradients.
 _INEXACT, _MOST_IMPROVEMENTS = 1e-3, 10
 
 
@@ -191,7 +191,7 @@ def _next_parameters(run: Run, state: State, clock: Array) -> tuple[State, Array
     That is the time by which some scheduled parameter has changed fivefold, if any does.
     """
     p = run.parameters(clock, state)
-    updated = cast(run.flow.update(*run.model.values(state.x), p), clock.dtype)
+    updated = cast_parameters(run.flow.update(*run.model.values(state.x), p), clock.dtype)
 
     def too_short(span: Array) -> Array:
         later = run.parameters(clock + span, state)

@@ -46,8 +46,8 @@ _DENSE = np.array([
     [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
      -6.594389125716872, 0],
 ])  # fmt: skip
-# The dense output is checked at this share of a step. In the middle its leading error vanishes.
-_CHECKED_SHARE = 0.25
+# The dense output is checked at this fraction of a step. In the middle its leading error vanishes.
+_CHECKED_FRACTION = 0.25
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
@@ -63,10 +63,10 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        share = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        fraction = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
 
         def cubic(y0: Array, y1: Array, second: Array, third: Array) -> Array:
-            u = share.astype(second.dtype)
+            u = fraction.astype(second.dtype)
             return (1 - u) * y0 + u * (y1 + (1 - u) * (second + u * third))
 
         return jax.tree.map(cubic, self.y0, self.y1, self.second, self.third)
@@ -147,11 +147,11 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         start, unravel = _as_reals(y0)
         control = terms.contr(t0, t1)
 
-        def increment(share: Array, y: Array) -> Array:
-            """Return the field times the step, at a share of the step."""
-            share = share.astype(jnp.result_type(t0))
+        def increment(fraction: Array, y: Array) -> Array:
+            """Return the field times the step, at a fraction of the step."""
+            fraction = fraction.astype(jnp.result_type(t0))
             # Rounding must not carry the last stages past `t1`, where the field may jump.
-            t = jnp.where(share == 1, t1, t0 + share * (t1 - t0))
+            t = jnp.where(fraction == 1, t1, t0 + fraction * (t1 - t0))
             change = terms.vf_prod(t, unravel(y), args, control)
             return _as_reals(
                 jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), change, y0)
@@ -178,7 +178,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         change = matmul(jnp.asarray(_SOLUTION, start.dtype), stages)
         bends, error = matmul(jnp.asarray(_DENSE, start.dtype), stages), stages[5]
         if self._checks_dense_output:
-            u, (second, third) = _CHECKED_SHARE, bends
+            u, (second, third) = _CHECKED_FRACTION, bends
             point = start + u * (change + (1 - u) * (second + u * third))
             slope = change + (1 - 2 * u) * second + u * (2 - 3 * u) * third
             off = solve(increment(zero + u, point) - slope)

@@ -41,7 +41,7 @@ class Observation(NamedTuple):
     Attributes:
         work: At the end of a stage, its steps, and its evaluations of the merit and the Hessian.
         kkt_error, evaluations: Only a point of a trajectory has these.
-        between: The values at the stepper's `interior_shares` of the step that ends here.
+        between: The values at the stepper's `interior_fractions` of the step that ends here.
     """
 
     t: Array
@@ -139,7 +139,7 @@ class Run:
         values = model.values(x)
         residuals = residuals_at(*without_derivatives((model, x, duals, self.tol)))
         rested |= (residuals.stationarity <= model.eps**0.3) & ~self._is_level(x)
-        lower, upper = self.flow._optimum_bounds(values, p, rested)
+        lower, upper = self.flow._optimal_value_bounds(values, p, rested)
         upper = xp.where(violation(values) <= 0, xp.minimum(upper, values.f), upper)
         lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
         shown, merit = self.flow._shown(p), self.flow._recorded_merit(values, p)
@@ -257,11 +257,11 @@ class Run:
             changes = {name: rate * (1 + t) for name, rate in self.flow.rates(*values, p).items()}
         else:
             changes = {name: new - p[name] for name, new in self.flow.update(*values, p).items()}
-        share = max(4 * self.model.eps, self.model.eps**0.6)
+        fraction = max(4 * self.model.eps, self.model.eps**0.6)
         final = jnp.array(bool(p) and self.flow._traits.estimates)
         for name, value in p.items():
             final &= jnp.all(later[name] == value)
-            final &= jnp.all(jnp.abs(changes.get(name, 0)) <= share * jnp.abs(value))
+            final &= jnp.all(jnp.abs(changes.get(name, 0)) <= fraction * jnp.abs(value))
         return final
 
     def _is_infeasible(self, x: Array, duals: Duals) -> Array:
@@ -272,7 +272,7 @@ class Run:
     def _is_unbounded(self, last: Array, x: Array, duals: Duals) -> Array:
         model = self.model
         return only_if(
-            falls_without_limit(model, last, x, x, model.stated(duals), self.tol),
+            falls_without_limit(model, last, x, x, model.constraint_multipliers(duals), self.tol),
             lambda: residuals_at(model, x, duals, self.tol).feasibility <= self.tol,
         )
 

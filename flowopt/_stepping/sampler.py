@@ -23,23 +23,23 @@ class Sampler:
     Attributes:
         count: The number of times that the run has passed.
         due: The next of the times, or infinity.
-        is_reversible: Whether reverse mode must be able to differentiate the writing.
+        for_reverse_mode: Whether reverse mode must be able to differentiate the writing.
     """
 
     recorder: Recorder
     count: Array
     due: Array
-    is_reversible: bool = dataclasses.field(metadata={"static": True})
+    for_reverse_mode: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def start(cls, times: Array, like: PyTree, is_reversible: bool) -> "Sampler":
+    def start(cls, times: Array, like: PyTree, for_reverse_mode: bool) -> "Sampler":
         """Return a sampler that has passed no time, for entries with the structure of `like`."""
         recorder = Recorder.blank(like, len(times) + 1, times.dtype)
-        return cls(recorder, int32(0), times[0], is_reversible)
+        return cls(recorder, int32(0), times[0], for_reverse_mode)
 
     def write_until(self, times: Array, t: Array, entry_at: EntryAt) -> "Sampler":
         """Write the entries at those of the `times` that are still due, up to `t`."""
-        if self.is_reversible:
+        if self.for_reverse_mode:
             return cond(self.due <= t, lambda: self._write_all(times, t, entry_at), lambda: self)
 
         def write_next(now: Sampler) -> Sampler:
@@ -72,4 +72,4 @@ class Sampler:
     def _advance(self, times: Array, rows: Array, count: Array) -> "Sampler":
         due = xp.where(count < len(times), times[xp.minimum(count, len(times) - 1)], np.inf)
         recorder = dataclasses.replace(self.recorder, rows=rows)
-        return Sampler(recorder, count, cast(Array, due), self.is_reversible)
+        return Sampler(recorder, count, cast(Array, due), self.for_reverse_mode)

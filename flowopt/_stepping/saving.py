@@ -23,7 +23,7 @@ Sample = tuple[Array, Y, Array]
 def first_progress(
     stepper: Stepper[Y], run: Run, y: Y, ending: Array, is_feasible: Array, saving: Saving
 ) -> Progress[Y]:
-    """Return a run that is in the state `y` at its first time."""
+    """Return the `Progress` of a run that has taken no step, with its records set up."""
     t, none = run.first_time, int32(0)
     now = Progress(t, y, none, none, ending, run.clock, was_feasible=is_feasible)
     if run.times is not None:
@@ -32,9 +32,9 @@ def first_progress(
     if not (saving.capacity or saving.keeps_between or run.events):
         return now
     first = observe_saved(stepper, run, now)
-    if saving.keeps_between and (count := len(stepper.interior_shares(run))):
+    if saving.keeps_between and (count := len(stepper.interior_fractions(run))):
         repeat = functools.partial(jax.lax.broadcast, sizes=[count])
-        between = jax.tree.map(repeat, stepper.observe_between(run, t, y))
+        between = jax.tree.map(repeat, stepper.observe_interior(run, t, y))
         now = now._replace(between=between, retries=none)
     if saving.capacity:
         row = first._replace(between=now.between)
@@ -77,9 +77,9 @@ def save_step(
     A step that is not kept leaves the state as it was, and so rewrites the last row.
     """
     if now.between is not None and path is not None:
-        shares = np.array(stepper.interior_shares(run), now.t.dtype)
-        times = path.t0 + shares * (now.t - path.t0)
-        between = jax.vmap(lambda t: stepper.observe_between(run, t, path.evaluate(t)))(times)
+        fractions = np.array(stepper.interior_fractions(run), now.t.dtype)
+        times = path.t0 + fractions * (now.t - path.t0)
+        between = jax.vmap(lambda t: stepper.observe_interior(run, t, path.evaluate(t)))(times)
         now = now._replace(between=choose(keep, between, now.between))
     if now.recorder is not None:
         point = observe_saved(stepper, run, now)
@@ -94,43 +94,47 @@ def _sample_step(
 ) -> Sampler:
     """Return the run's sampler, with the given times that lie within the last step."""
     assert now.sampler is not None and run.times is not None
-    evaluations, is_reversible = _evaluations(stepper, run, now), now.sampler.is_reversible
+    evaluations, for_reverse_mode = _evaluations(stepper, run, now), now.sampler.for_reverse_mode
 
     def entry_at(t: Array) -> Sample[Y] | Observation:
         # Only the first step can hold a time at its own start.
         sample = t, path.evaluate(t), xp.where(t > path.t0, evaluations, 0)
-        return _sampled_entry(stepper, run, sample, is_reversible)
+        return _sampled_entry(stepper, run, sample, for_reverse_mode)
 
     return now.sampler.write_until(run.times, xp.where(keep, now.t, -np.inf), entry_at)
 
 
-def sample_end(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Progress[Y]:
-    """Return the run with its present point written after its samples, which that pads."""
+def write_last_sample(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Progress[Y]:
+    """Return the run with its present point written in the row after its samples.
+
+    That point stands in for the requested times that the run has not reached.
+    """
     if now.sampler is None or run.times is None:
         return now
     sample = now.t, now.y, _evaluations(stepper, run, now)
-    end = _sampled_entry(stepper, run, sample, now.sampler.is_reversible)
+    end = _sampled_entry(stepper, run, sample, now.sampler.for_reverse_mode)
     # A run that took no step has yet to write the times at its start.
     sampler = now.sampler.write_until(run.times, now.t, lambda _: end)
     return now._replace(sampler=sampler.write_end(end))
 
 
-def close_samples(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Record | None:
-    """Return the points at the given times that the run has reached, followed by its end."""
-    if (sampler := sample_end(stepper, run, now).sampler) is None:
+def collect_samples(stepper: Stepper[Y], run: Run, now: Progress[Y]) -> Record | None:
+    """Return the points at the requested times that the run has reached, and then its end."""
+    if (sampler := write_last_sample(stepper, run, now).sampler) is None:
         return None
     observe = functools.partial(observe_point, stepper, run)
-    return sampler.close().map(observe) if sampler.is_reversible else sampler.close()
+    return sampler.close().map(observe) if sampler.for_reverse_mode else sampler.close()
 
 
 def _sampled_entry(
-    stepper: Stepper[Y], run: Run, sample: Sample[Y], is_reversible: bool
+    stepper: Stepper[Y], run: Run, sample: Sample[Y], for_reverse_mode: bool
 ) -> Sample[Y] | Observation:
-    """Return what a sampler keeps. A reversible one observes its samples only at the end.
+    """Return what a sampler stores: the observed point or, for reverse mode, the raw sample.
 
-    Otherwise it would observe the run at all the given times, in every step.
+    For reverse mode every step computes an entry for all the requested times. So raw samples are
+    observed only once, in `collect_samples`.
     """
-    return sample if is_reversible else observe_point(stepper, run, sample)
+    return sample if for_reverse_mode else observe_point(stepper, run, sample)
 
 
 def save_crossings(

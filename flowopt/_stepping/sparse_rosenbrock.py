@@ -15,7 +15,7 @@ from .._linalg.dense import Solve
 from .rosenbrock import GAMMA, Rodas4
 from .run import Run
 
-# A stage may leave this share of its right-hand side. GMRES aims lower, in this many steps.
+# A stage may leave this fraction of its right-hand side. GMRES aims lower, in this many steps.
 _ACCEPTABLE, _AIM, _CYCLE = 1e-4, 1e-7, 30
 
 

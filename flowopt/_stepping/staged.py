@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from .. import schedules
 from .._backend import choose
 from .._checks import explain_trace_errors, require_count, require_instance
-from .._flows.base import Flow, Parameters, State, cast
+from .._flows.base import Flow, Parameters, State, cast_parameters
 from .._flows.size import is_sparse
 from .._model.model import Duals
 from .._termination.status import Ending, first_ending
@@ -197,7 +197,7 @@ class StagedStepper(Stepper[Stage]):
         """
         x, evolving = last.state
         updated = run.flow.update(*run.model.values(x), run.parameters(last.clock, last.state))
-        evolving = choose(k > 0, evolving | cast(updated, x.dtype), evolving)
+        evolving = choose(k > 0, evolving | cast_parameters(updated, x.dtype), evolving)
         with explain_trace_errors("`tolerance`"):
             rest_tol = jnp.asarray(self.tolerance(k), x.dtype)
         held = _HeldFlow(run.flow, run.parameters(k, State(x, evolving)))

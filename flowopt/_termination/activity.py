@@ -52,7 +52,7 @@ def classify(
     def mark(where: Array, state: Activity, otherwise: Array | Activity) -> Array:
         return xp.where(where, np.int32(state), xp.asarray(otherwise, np.int32))
 
-    binds = model.is_equality | is_active(c, model.stated(duals), c_change)
+    binds = model.is_equality | is_active(c, model.constraint_multipliers(duals), c_change)
     states = mark(binds, Activity.ACTIVE, Activity.INACTIVE)
     excess = xp.where(model.is_equality, xp.abs(c), c)
     states = mark(is_violated(excess, c_change), Activity.VIOLATED, states)

@@ -19,7 +19,7 @@ from .point import EvaluatedPoint
 ROUNDINGS = 30
 # To first order, no move of this many sizes may remove the violation.
 REACH = 100
-# A violation has converged if the share left to gain is this power of the machine epsilon.
+# A violation has converged if the fraction left to gain is this power of the machine epsilon.
 _CONVERGED_POWER = 1 / 4
 # Each round gains some six digits, and drops the inequalities whose multipliers turn negative.
 _ROUNDS = 3

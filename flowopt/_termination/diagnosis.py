@@ -41,13 +41,13 @@ def has_faded(model: Model, x: Array) -> Array:
     """Tell whether a variable ran out along a tail, as of exp(-x), until its slope rounded to 0.
 
     The objective is then level around `x`, as it is beyond a hinge. But on the way back a hinge's
-    slope returns at once, and a tail's is at first a vanishing share of that at the start.
+    slope returns at once, and a tail's is at first a vanishing fraction of that at the start.
     """
     start, is_level = model.start, model.objective_gradient(x) == 0
     is_level &= xp.where(x > start, model.upper == np.inf, model.lower == -np.inf) & (x != start)
 
-    def slopes(share: Array) -> Array:
-        point = xp.where(is_level, start + share * (x - start), x)
+    def slopes(fraction: Array) -> Array:
+        point = xp.where(is_level, start + fraction * (x - start), x)
         return xp.where(is_level, xp.abs(model.objective_gradient(point)), 0)
 
     def walk_back() -> Array:

@@ -28,7 +28,7 @@ def kkt_error(model: Model, x: Array, duals: Duals) -> Array:
     model, x, duals = without_derivatives((model, x, duals))
     values = model.values(x)
     gradient = model.objective_gradient(x) + model.constraint_gradient(x, duals)
-    products = xp.where(model.present, duals.h * values.h, 0)
+    products = xp.where(model.is_present, duals.h * values.h, 0)
     if model.scaling is not None:
         size, (g, h) = objective_size(model), constraint_sizes(model, model.scaling)
         gradient, products = gradient * (size / model.scaling.variables), size * products

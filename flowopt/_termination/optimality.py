@@ -23,9 +23,9 @@ _GAP_WEIGHT, _DECREMENT_WEIGHT = 30, 1e4
 _COORDINATE_STEP_WEIGHT = 200
 # Rounding never excuses a violation above this many `tol`.
 _MOST_EXCUSED = 100
-# Among tiny variables, a violation must be below this share of the constraint's own terms, or below
-# this many machine epsilons of those that ordinary variables would give it.
-_SMALL_SHARE, _ROUNDINGS = 1e-3, 1
+# Among tiny variables, a violation must be below this fraction of the constraint's own terms, or
+# below this many machine epsilons of those that ordinary variables would give it.
+_SMALL_FRACTION, _ROUNDINGS = 1e-3, 1
 
 
 class Residuals(NamedTuple):
@@ -108,7 +108,7 @@ class OptimalityTest:
         self._change = xp.sum(self._slopes * self._way) + PERTURBATION * curved
         self.scale = self._objective_scale()
 
-        self._share = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
+        self._fraction = xp.clip(_CONSTRAINT_SCALE * tol, model.eps**0.75 / tol, 1)
         feasibility, gap, self.constraint_error = self._constraints()
         self._stated = xp.where(model.is_free, here.gradient + here.constraint_gradient, 0)
         self.gradient = xp.where(model.is_free, self._stated + model.bound_gradient(here.z), 0)
@@ -142,15 +142,15 @@ class OptimalityTest:
 
     def _objective_scale(self) -> Array:
         """Return the scale against which an error in the objective is measured."""
-        size, value, share = self._size, xp.abs(self.here.f), _LEAST_OBJECTIVE_SCALE * self.tol
+        size, value, fraction = self._size, xp.abs(self.here.f), _LEAST_OBJECTIVE_SCALE * self.tol
         slope = xp.sum(size * self._slopes)
         scale = xp.maximum(self._change, xp.minimum(slope, value))
 
         def with_least() -> Array:
             curved = xp.sum(size * self._absolute.hessian_times(size))
-            return xp.maximum(scale, share * xp.minimum(slope + curved, 1))
+            return xp.maximum(scale, fraction * xp.minimum(slope + curved, 1))
 
-        return xp.minimum(if_needed(scale < share, with_least, scale), xp.maximum(value, 1))
+        return xp.minimum(if_needed(scale < fraction, with_least, scale), xp.maximum(value, 1))
 
     def _constraints(self) -> tuple[Array, Array, Array]:
         """Return the feasibility, the complementarity, and what violations contribute to those."""
@@ -164,7 +164,7 @@ class OptimalityTest:
         violated = xp.where(np.arange(c.size) < model.eq_layout.size, xp.abs(c), xp.maximum(c, 0))
         excess = _above_noise(violated, noise)
         feasibility = inf_norm(xp.maximum(excess, violated / _MOST_EXCUSED))
-        relative = inf_norm(xp.where(terms > 0, excess / terms, 0)) / self._share
+        relative = inf_norm(xp.where(terms > 0, excess / terms, 0)) / self._fraction
         # A violation that lowers the objective counts as its square, since x then solves a problem
         # close by. That is all that can be reached where the multipliers are unbounded.
         worth = xp.where(y == 0, 0, y * xp.sign(c) * _above_noise(c, noise))
@@ -183,18 +183,18 @@ class OptimalityTest:
 
         Tiny variables are mostly zeros that have not quite converged, so the result is zero if
         setting them to zero mends those constraints. Otherwise they are small by nature, as in
-        SI units, and the largest violation is returned as a share of its constraint's terms.
+        SI units, and the largest violation is returned as a fraction of its constraint's terms.
         """
         model, (x, _, _, _, c, *_) = self.model, self.here
         if not model.count:
             return xp.zeros_like(self.tol)
-        tiny = xp.minimum(self._share * self.tol / _SMALL_SHARE, _SMALL_SHARE) * self._size
+        tiny = xp.minimum(self._fraction * self.tol / _SMALL_FRACTION, _SMALL_FRACTION) * self._size
         own, least = (self._absolute.jacobian_times(move) for move in (xp.abs(x), tiny))
         noise = _ROUNDINGS * model.eps * self._absolute.jacobian_times(self._size)
 
         def violations(c: Array) -> Array:
             violated = xp.where(model.is_equality, xp.abs(c), xp.maximum(c, 0))
-            return xp.where((own < least) & (violated > _SMALL_SHARE * own + noise), violated, 0)
+            return xp.where((own < least) & (violated > _SMALL_FRACTION * own + noise), violated, 0)
 
         def unless_mended() -> Array:
             zeroed = model.clip(xp.where(xp.abs(x) < tiny, 0, x))

@@ -9,7 +9,7 @@ from .._model.model import Duals, Model
 
 # A variable is known to within this many machine epsilons of its value.
 _ROUNDINGS = 4
-# That excuses an error only up to this power of `tol`, as a share of the variable's size.
+# That excuses an error only up to this power of `tol`, as a fraction of the variable's size.
 _EXCUSED_POWER = 2 / 3
 
 
@@ -32,7 +32,10 @@ class EvaluatedPoint(NamedTuple):
 
     @classmethod
     def at(cls, model: Model, x: Array, duals: Duals, probes: int = 1) -> "EvaluatedPoint":
-        """Evaluate the model at `x`, with matrix-free derivatives."""
+        """Evaluate the model at `x`, with matrix-free derivatives.
+
+        `probes` is the number of Hessian-vector products that estimate the Hessian's diagonal.
+        """
         stated, z = model.split(duals.h)
         y = xp.concatenate([duals.g, stated])
         derivatives = MatrixFree(model, x, xp.ones_like(x[0]), y, probes)

@@ -15,7 +15,7 @@ _FAR = 100
 # The ray ends at this many times the start's size, by the size of a float. IPOPT takes 1e20 for
 # divergence too; float32 must be able to hold the square.
 _HORIZONS = {8: 1e20, 4: 1e15}
-# Over each leg the objective must fall by this share of its last fall, as even a logarithm does.
+# Over each leg the objective must fall by this fraction of its last fall, as even a logarithm does.
 _STEADY = 0.9
 # Far out, a point counts as feasible if each violation is within this many machine epsilons of that
 # constraint's terms, by the size of a float. A direction is no more accurate than that.

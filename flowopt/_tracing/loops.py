@@ -1,8 +1,8 @@
 """Moving a loop's indexing out of it.
 
 A loop that reads or writes an array at its counter has, in reverse mode, the whole array in its
-state. That hides its sparsity, and makes each turn cost as much as the array is long. So the reads
-become one gather before the loop, and the writes one scatter after it.
+state. That hides its sparsity, and makes each iteration cost as much as the array is long. So the
+reads become one gather before the loop, and the writes one scatter after it.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ from .jaxprs import (
     unwrap_jaxpr,
 )
 
-# What is gathered for all the turns holds at most this many numbers.
+# What is gathered for all the iterations holds at most this many numbers.
 _MOST_ENTRIES = 2**24
 _WRITES = ("dynamic_update_slice", "scatter", "scatter-add")
 
@@ -58,9 +58,9 @@ class _HoistedScan:
     """A scan, and the reads and writes that can be moved out of it.
 
     Attributes:
-        strides: For each counter in the state, by its place there, what a turn adds to it.
-        early: The equations that run before the loop, for all the turns at once.
-        gathered: Those of their results that differ from turn to turn.
+        strides: For each counter in the state, by its place there, what an iteration adds to it.
+        early: The equations that run before the loop, for all the iterations at once.
+        gathered: Those of their results that differ between iterations.
         writes: For each array in the state that is only written to, the equation that does it.
         is_worthwhile: Whether anything can be moved out, within the limit on memory.
     """
@@ -90,7 +90,7 @@ class _HoistedScan:
         self.is_worthwhile = fits and not scan.effects
 
     def _find_hoistable(self) -> tuple[list[Equation], list[Var]]:
-        """Return the equations that can run before the loop, and their results that vary by turn.
+        """Return the equations to hoist out of the loop, and their results that vary by iteration.
 
         They compute the reads of fixed arrays, and the indices of writes, that depend on nothing in
         the state but its counters.
@@ -121,8 +121,8 @@ class _HoistedScan:
         first, rows = operands[fixed : fixed + self.carried], operands[fixed + self.carried :]
         shared = [*self.consts, *operands[:fixed]]
         given = dict(zip([*body.constvars, *body.invars], shared, strict=False))
-        inputs, turns = body.invars[fixed + self.carried :], np.arange(self.length)
-        turns = turns[::-1] if p["reverse"] else turns
+        inputs, iterations = body.invars[fixed + self.carried :], np.arange(self.length)
+        iterations = iterations[::-1] if p["reverse"] else iterations
 
         def before(counters: dict[int, Array], row: list[Array]) -> list[Array]:
             values = given | dict(zip(inputs, row, strict=True))
@@ -130,7 +130,7 @@ class _HoistedScan:
             return [*map(_evaluate(self.early, values), self.gathered)]
 
         counters = {
-            k: first[k] + (stride * turns).astype(dtype_of(self.state[k]))
+            k: first[k] + (stride * iterations).astype(dtype_of(self.state[k]))
             for k, stride in self.strides.items()
         }
         gathered = jax.vmap(before, axis_size=self.length)(counters, rows)
@@ -142,7 +142,7 @@ class _HoistedScan:
         ]
         kept = [k for k in range(self.carried) if k not in self.writes]
 
-        def turn(state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
+        def iterate(state: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
             values = given | dict(zip([*inputs, *self.gathered], row, strict=True))
             read = _evaluate(rest, values | {self.state[k]: state[kept.index(k)] for k in kept})
             written = {
@@ -153,14 +153,14 @@ class _HoistedScan:
             return [read(body.outvars[k]) for k in kept], (stacked, written)
 
         state, (stacked, written) = lax.scan(
-            turn, [first[k] for k in kept], [*rows, *gathered], self.length, p["reverse"]
+            iterate, [first[k] for k in kept], [*rows, *gathered], self.length, p["reverse"]
         )
         ends = dict(zip(kept, state, strict=True))
         # An index that has passed through the loop would no longer be known as a constant.
         known = {id(v): values for v, values in zip(self.gathered, gathered, strict=True)}
         for k, write in self.writes.items():
             index, updates = known.get(id(_index_operand(write)), written[k][0]), written[k][1]
-            ends[k] = _scatter_rows(write, first[k], index.ravel(), updates, turns)
+            ends[k] = _scatter_rows(write, first[k], index.ravel(), updates, iterations)
         return [*(ends[k] for k in range(self.carried)), *stacked]
 
 
@@ -207,19 +207,19 @@ def _update_operand(write: Equation) -> Atom:
 
 
 def _scatter_rows(
-    write: Equation, array: Array, index: Array, rows: Array, turns: np.ndarray
+    write: Equation, array: Array, index: Array, rows: Array, iterations: np.ndarray
 ) -> Array:
-    """Apply at once the writes of one row that a scan's turns would have made to an array.
+    """Apply at once the writes of one row that a scan's iterations would have made to an array.
 
-    Additions accumulate. If several turns set the same row, the one that ran last wins.
+    Additions accumulate. If several iterations set the same row, the one that ran last wins.
     """
     is_slice, count = write.primitive.name == "dynamic_update_slice", len(array)
-    rows = rows.reshape(len(turns), *array.shape[1:])
+    rows = rows.reshape(len(iterations), *array.shape[1:])
     if is_slice or write.params["mode"] == lax.GatherScatterMode.CLIP:
         index = jnp.minimum(jnp.maximum(index, 0), count - 1)
     index = jnp.where(index < 0, count, index)
     if write.primitive.name == "scatter-add":
         return jnp.asarray(array).at[index].add(rows, mode="drop")
-    latest = jnp.full(count, -1).at[index].max(turns, mode="drop")
+    latest = jnp.full(count, -1).at[index].max(iterations, mode="drop")
     is_written = jnp.expand_dims(latest >= 0, range(1, array.ndim))
-    return jnp.where(is_written, rows[jnp.asarray(turns)[latest]], array)
+    return jnp.where(is_written, rows[jnp.asarray(iterations)[latest]], array)

@@ -80,7 +80,7 @@ def animate(
     # With a `scale`, the flow descends the merit of the scaled problem.
     sizes = None if solution._scale is None else np.atleast_2d(solution._scale[1])[0]
     model, start = with_scale(view.model, view.start, problem.scale, sizes)
-    flow = flow._fit(model, start)
+    flow = flow._prepare(model, start)
     if ax is None:
         figure, ax = plt.subplots(figsize=(4.4, 3.8), dpi=80, layout="compressed")
         # A notebook would show the still figure beside the film.

@@ -24,7 +24,8 @@ from ._runs import COLOURS, as_rows, ensure_axes
 _MARKERS = "*osD^vPX<>"
 # A run that was cut short has arrived if its stationarity is below this.
 _AT_REST = 1e-3
-# In a label, what is below this share of its scale is rounding or the tolerance, and shows as zero.
+# In a label, what is below this fraction of its scale is rounding or the tolerance, and shows as
+# zero.
 _NEGLIGIBLE_VALUE, _NEGLIGIBLE_PLACE = 1e-8, 1e-4
 # Hues that turn by the golden ratio stay far from all the earlier ones.
 _GOLDEN = (5**0.5 - 1) / 2
@@ -51,7 +52,7 @@ def basins(
         args: The `args` that the runs shared.
         plane: Two indices into the flattened variables, or `"pca"` for the starts' principal
             components.
-        distinct: Two ends are the same if each variable differs by less than this share of its
+        distinct: Two ends are the same if each variable differs by less than this fraction of its
             spread over the starts.
         ax: The axes to draw on. By default new ones.
 

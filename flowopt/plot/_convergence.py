@@ -33,9 +33,9 @@ _SCALED = "largest scaled residual"
 _ABOVE, _POINTS = 3, 100
 # What the horizontal axis can be, with the letter that stands for it in a rate's formula.
 _LETTERS = {"t": "t", "step": "k", "evaluations": "n"}
-# Runs share a linear axis if the shortest covers this share of it.
+# Runs share a linear axis if the shortest covers this fraction of it.
 _SHORTEST = 0.05
-# A run crowds a linear axis if half of its points lie within this share of it.
+# A run crowds a linear axis if half of its points lie within this fraction of it.
 _CROWDED = 0.01
 
 

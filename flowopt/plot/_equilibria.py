@@ -23,13 +23,13 @@ _MARKS: dict[str, dict[str, Any]] = {
     "degenerate": {"marker": "D", "color": "0.7"},
 }
 _STYLE: dict[str, Any] = {"linestyle": "", "ms": 8, "mec": "black", "mew": 0.7, "zorder": 3.5}
-# Places are the same if they are within this share of the picture, which is less than a pixel.
+# Places are the same if they are within this fraction of the picture, which is less than a pixel.
 _NEAR = 1e-3
 # A field has a kink or a pole on a constraint, so Newton's method starts on all sides of a point.
 _SIDES = np.array([[0, 0], [1, 0.4], [-1, -0.4], [-0.4, 1], [0.4, -1]])
-# It gives up after this many steps, and has converged at a step of this share of the picture.
+# It gives up after this many steps, and has converged at a step of this fraction of the picture.
 _NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
-# An eigenvalue counts as zero if it is below this share of the other.
+# An eigenvalue counts as zero if it is below this fraction of the other.
 _DEGENERATE = 1e-10
 # A separatrix may wind around a cycle for ever. It ends after this many steps, or widths.
 _MOST_STEPS, _LONGEST = 2000, 8

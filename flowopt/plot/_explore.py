@@ -48,7 +48,7 @@ _WIDE = 100
 _POSITIONS = 100
 # With more variables, only those on the axes get a slider.
 _MOST_SLIDERS = 6
-# The sliders start at the first of these shares of their ranges that `make_flow` accepts.
+# The sliders start at the first of these fractions of their ranges that `make_flow` accepts.
 _FIRST_TRIES = 0.5, 0.75, 0.25, 1.0, 0.0
 
 
@@ -250,8 +250,8 @@ def _make_method(make_flow: Callable[..., Method], values: Values) -> _FlowAndSt
 
 def _parameter_sliders(make_flow: Callable[..., Method], ranges: Values) -> Values:
     """Return a widget for each range, at values that `make_flow` accepts if any are found."""
-    for share in _FIRST_TRIES:
-        sliders = {name: _slider(name, given, share) for name, given in ranges.items()}
+    for fraction in _FIRST_TRIES:
+        sliders = {name: _slider(name, given, fraction) for name, given in ranges.items()}
         try:
             _make_method(make_flow, {name: slider.value for name, slider in sliders.items()})
         except (ValueError, ArithmeticError):
@@ -260,8 +260,8 @@ def _parameter_sliders(make_flow: Callable[..., Method], ranges: Values) -> Valu
     return sliders
 
 
-def _slider(name: str, given: Any, share: float) -> "ipywidgets.ValueWidget":
-    """Return the user's widget, or a slider that stands at this share of the user's range."""
+def _slider(name: str, given: Any, fraction: float) -> "ipywidgets.ValueWidget":
+    """Return the user's widget, or a slider that stands at this fraction of the user's range."""
     widgets = _import_ipywidgets()
     if isinstance(given, widgets.ValueWidget):
         given.description = given.description or name
@@ -279,10 +279,10 @@ def _slider(name: str, given: Any, share: float) -> "ipywidgets.ValueWidget":
     style = {"description": name, "readout_format": ".3g"}
     if not steps and 0 < _WIDE * low <= high:
         low, high = math.log10(low), math.log10(high)
-        value, step = 10 ** (low + share * (high - low)), (high - low) / _POSITIONS
+        value, step = 10 ** (low + fraction * (high - low)), (high - low) / _POSITIONS
         return widgets.FloatLogSlider(value, min=low, max=high, step=step, **style)
     step = steps[0] if steps else (high - low) / _POSITIONS
-    value = low + step * round(share * (high - low) / step)
+    value = low + step * round(fraction * (high - low) / step)
     return widgets.FloatSlider(value, min=low, max=high, step=step, **style)
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from .._analysis.kkt_points import KKTPoints
 from .._checks import require_instance
 from .._execute.sweeps import require_single
-from .._flows.base import Flow, Parameters, State, cast
+from .._flows.base import Flow, Parameters, State, cast_parameters
 from .._flows.max_min import MaxMinFlow
 from .._model.model import Model, build_model, read_start
 from .._model.names import named_entries
@@ -85,8 +85,8 @@ def phase_portrait(
     require_single((flow, None))
     require_instance("problem", problem, Problem, "flowopt.Problem(objective)")
     model, start = with_scale(*build_model(problem, read_start(x0), args), problem.scale)
-    time, flow = jnp.asarray(t, model.dtype), flow._fit(model, start)
-    chosen, anchor_values = cast(parameters or {}, model.dtype), {}
+    time, flow = jnp.asarray(t, model.dtype), flow._prepare(model, start)
+    chosen, anchor_values = cast_parameters(parameters or {}, model.dtype), {}
     if names_an_axis(plane):
         # A parameter on an axis must not also move with the variable on the other.
         chosen = _evolving_parameters(flow, model, start, chosen)

@@ -99,8 +99,8 @@ def quantile_levels(values: np.ndarray, count: int = 16, power: float = 1.5) -> 
     Equally spaced levels would all fall on a steep wall. A `power` of 1 spaces the quantiles
     evenly. The result is empty if there are not two distinct levels.
     """
-    finite, shares = values[np.isfinite(values)], np.linspace(0, 1, count + 2)[1:-1] ** power
-    levels = np.unique(np.quantile(finite, shares)) if finite.size else finite
+    finite, fractions = values[np.isfinite(values)], np.linspace(0, 1, count + 2)[1:-1] ** power
+    levels = np.unique(np.quantile(finite, fractions)) if finite.size else finite
     return levels if len(levels) > 1 else levels[:0]
 
 

@@ -8,12 +8,12 @@ from matplotlib.layout_engine import PlaceHolderLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.transforms import Bbox, offset_copy
 
-# A legend goes below the axes if it would take more than this share of their width.
-_WIDEST_SHARE = 0.5
+# A legend goes below the axes if it would take more than this fraction of their width.
+_WIDEST_FRACTION = 0.5
 # The gaps in points beside the axes, and below them, where the ticks and the label are.
 _BESIDE, _BESIDE_3D, _BELOW = 4, 36, 36
-# The axes keep at least this share of their width and height.
-_LEAST_SHARE = 0.3
+# The axes keep at least this fraction of their width and height.
+_LEAST_FRACTION = 0.3
 
 # The position of some axes before and after they gave way to a legend, so that they do so once.
 _POSITIONS = weakref.WeakKeyDictionary[Axes, tuple[Bbox, Bbox]]()
@@ -55,12 +55,15 @@ def add_legend(ax: Axes) -> None:
     size = draw("upper left", (1, 1), gap, 0).get_window_extent()
     right, below = (size.width + gap * pixels_per_point) / page.width, 0.0
     width, height = size.width / page.width, size.height / page.height
-    if width > _WIDEST_SHARE * position.width and height < (1 - _LEAST_SHARE) * position.height:
+    if (
+        width > _WIDEST_FRACTION * position.width
+        and height < (1 - _LEAST_FRACTION) * position.height
+    ):
         draw("upper center", (0.5, 0), 0, _BELOW)
         right, below = 0.0, height
     engine = figure.get_layout_engine()
     if engine is None or isinstance(engine, PlaceHolderLayoutEngine):
-        right = min(right, (1 - _LEAST_SHARE) * position.width)
+        right = min(right, (1 - _LEAST_FRACTION) * position.width)
         move_axes(
             ax,
             Bbox.from_extents(position.x0, position.y0 + below, position.x1 - right, position.y1),

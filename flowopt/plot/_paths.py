@@ -27,7 +27,7 @@ from ._sweep import Sweep, sweep_colours
 
 # This many runs or more get thin lines and small marks.
 _FEW = 12
-# A run that may be unstable is shown until it is this share of the others' limits outside them.
+# A run that may be unstable is shown until it is this fraction of the others' limits outside them.
 _REACH = 0.5
 # A run is taken to be unstable if its steps lengthen and its KKT error grows by this factor.
 _GROWTH = 10

@@ -23,7 +23,7 @@ Limits = Sequence[Sequence[float] | np.ndarray] | np.ndarray
 
 # The nodes along each axis of the grid, by the number of axes.
 _NODES = {2: 161, 3: 33}
-# Limits leave this share of the points' extent on each side.
+# Limits leave this fraction of the points' extent on each side.
 _MARGIN = 0.25
 # Limits are widened until the picture is at most this many times longer than wide.
 _NARROWEST = 1.8
@@ -217,9 +217,9 @@ def is_within(places: np.ndarray, limits: np.ndarray) -> np.ndarray:
     return np.all((limits[:, 0] <= places) & (places <= limits[:, 1]), axis=-1)
 
 
-def widen(limits: np.ndarray, share: float) -> np.ndarray:
-    """Return the limits with this share of their extent added on each side."""
-    return limits + share * np.diff(limits) * [-1, 1]
+def widen(limits: np.ndarray, fraction: float) -> np.ndarray:
+    """Return the limits with this fraction of their extent added on each side."""
+    return limits + fraction * np.diff(limits) * [-1, 1]
 
 
 def _finite_rows(places: np.ndarray) -> np.ndarray:

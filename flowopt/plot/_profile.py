@@ -37,8 +37,8 @@ def profile(comparison: Comparison, *, cost: str = "evaluations", ax: Axes | Non
     right = 2 * every[every < np.inf].max(initial=1)
     for index, (label, own) in enumerate(ratios.items()):
         corners = np.unique([1, *own[own < np.inf], right])
-        shares = np.mean(own[None] <= corners[:, None], axis=1)
-        ax.step(corners, shares, where="post", label=label, **line_style(index))
+        fractions = np.mean(own[None] <= corners[:, None], axis=1)
+        ax.step(corners, fractions, where="post", label=label, **line_style(index))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set(xlim=(1, right), ylim=(-0.02, 1.02), ylabel="share of examples solved")

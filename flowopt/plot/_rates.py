@@ -9,8 +9,8 @@ from scipy.stats import theilslopes
 _LEVELS = 60
 # Fewer points than this would pass for a line by chance.
 _FEWEST_POINTS = 5
-# A stretch is straight if its deviation from a line is below this share of its fall, in logarithms.
-# Failing that, a noisy error may deviate by the second share over most of its fall.
+# A stretch is straight if its deviation from a line is below this fraction of its fall, in
+# logarithms. Failing that, a noisy error may deviate by the second fraction over most of its fall.
 _STRAIGHT, _ROUGHLY_STRAIGHT = 0.025, 0.05
 # It must fall by this factor or, if the whole error falls by less than its square, half as far.
 _LEAST_FALL = 10

@@ -13,7 +13,7 @@ from ._plane import Plane, changing_sign, largest_inequality, mesh, widen
 _MOST_SURFACES = 3
 # A closed surface is sought within a cube of this many times the runs' limits.
 _SEARCH_WIDTH = 4
-# Limits leave this share of a closed surface's extent on each side.
+# Limits leave this fraction of a closed surface's extent on each side.
 _MARGIN = 0.08
 _OPACITY = 0.5
 _GREY = to_rgba("0.45", 0.2)
@@ -75,8 +75,8 @@ def zero_surface(values: np.ndarray, node_data: np.ndarray) -> np.ndarray:
         first, second = np.delete(values, -1, axis), np.delete(values, 0, axis)
         is_cut = ((first > 0) != (second > 0)) & np.isfinite(first) & np.isfinite(second)
         edges = np.argwhere(is_cut)
-        share = (first[is_cut] / (first[is_cut] - second[is_cut]))[:, None]
-        zeros = (1 - share) * node_data[*edges.T] + share * node_data[*(edges + step).T]
+        fraction = (first[is_cut] / (first[is_cut] - second[is_cut]))[:, None]
+        zeros = (1 - fraction) * node_data[*edges.T] + fraction * node_data[*(edges + step).T]
         across, up = np.delete(np.eye(3, dtype=int), axis, axis=0)
         around = edges[:, None] - np.array([0 * up, across, across + up, up])
         exists = np.all((around >= 0) & (around < cells), axis=-1)

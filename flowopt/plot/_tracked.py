@@ -9,13 +9,14 @@ from .._solution import Solution, Trajectory
 from ._legend import add_legend, align_right, move_axes
 from ._runs import SavedRun, as_rows, ensure_axes, line_style, named_columns, read_runs
 
-# A constraint counts as active if its multiplier is above this share of the largest.
+# A constraint counts as active if its multiplier is above this fraction of the largest.
 _ACTIVE = 1e-4
 # More variables in a panel, or more changes of the active set, than this are not labelled.
 _MOST_LABELS = 10
-# A variable looks flat if it moves by less than this share of its panel's height.
+# A variable looks flat if it moves by less than this fraction of its panel's height.
 _FLAT = 0.04
-# A variable stands still if it moves by less than these shares of its own size, or of the largest.
+# A variable stands still if it moves by less than these fractions of its own size, or of the
+# largest.
 _STILL, _ROUNDING = 1e-6, 1e-14
 _MOST_PANELS = 5
 # The label by which a later call finds the panels that were added to some axes.
@@ -111,19 +112,19 @@ def _group_by_scale(saved: SavedRun) -> list[list[int]]:
     is_still = is_held | (high - low <= np.maximum(_STILL * size, _ROUNDING * size.max()))
     motion = np.where(is_still, 0, high - low)
 
-    def least_share(group: list[list[int]]) -> float:
-        """Return the smallest share of a panel's height that a moving item of the group covers."""
+    def least_fraction(group: list[list[int]]) -> float:
+        """Return the least fraction of a panel's height that one of its moving items covers."""
         members = [index for item in group for index in item]
         height = high[members].max() - low[members].min()
         return min((motion[item].max() / height for item in group if motion[item].any()), default=1)
 
     groups: list[list[list[int]]] = []
     for item in sorted(items, key=lambda item: -motion[item].max()):
-        shares = [least_share([*group, item]) for group in groups]
-        if max(shares, default=0) < _FLAT and len(groups) < _MOST_PANELS:
+        fractions = [least_fraction([*group, item]) for group in groups]
+        if max(fractions, default=0) < _FLAT and len(groups) < _MOST_PANELS:
             groups.append([item])
         else:
-            groups[int(np.argmax(shares))].append(item)
+            groups[int(np.argmax(fractions))].append(item)
     return sorted(sorted(index for item in group for index in item) for group in groups)
 
 

@@ -116,8 +116,8 @@ def _sort(build: Builder, arrays: Sequence[np.ndarray], axis: int) -> list[np.nd
     """Sort by the first array. Only neighbours change places, so equal keys keep their order."""
     rows = [np.moveaxis(array, axis, 0).copy() for array in arrays]
     choose = functools.partial(each_entry, functools.partial(build.apply, "select"))
-    for turn in range(len(rows[0])):
-        low, high = slice(turn % 2, -1, 2), slice(turn % 2 + 1, None, 2)
+    for phase in range(len(rows[0])):
+        low, high = slice(phase % 2, -1, 2), slice(phase % 2 + 1, None, 2)
         swaps = each_entry(functools.partial(precedes, build), rows[0][high], rows[0][low])
         for row in rows:
             row[low], row[high] = (

@@ -15,9 +15,9 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
     for j in columns[: len(rows)]:
         pivots.append(j + jnp.argmax(jnp.abs(matrix[j:, j])).astype(np.int32))
         matrix, order = (_swap_rows(array, j, pivots[-1]) for array in (matrix, order))
-        shares = matrix[j + 1 :, j] / jnp.where(matrix[j, j] == 0, 1, matrix[j, j])
-        matrix = matrix.at[j + 1 :, j + 1 :].add(-jnp.outer(shares, matrix[j, j + 1 :]))
-        matrix = matrix.at[j + 1 :, j].set(shares)
+        multipliers = matrix[j + 1 :, j] / jnp.where(matrix[j, j] == 0, 1, matrix[j, j])
+        matrix = matrix.at[j + 1 :, j + 1 :].add(-jnp.outer(multipliers, matrix[j, j + 1 :]))
+        matrix = matrix.at[j + 1 :, j].set(multipliers)
     return matrix, jnp.stack(pivots), order
 
 
@@ -33,7 +33,8 @@ def eigh(matrix: Array, lower: bool, **options: object) -> tuple[Array, Array]:
     """Return the eigenvectors and the eigenvalues, in any order and with any signs.
 
     This is Jacobi's method (Brent and Luk, 1985). A value's error is a rounding of the largest
-    entry. Each turn rotates row k with row k + half, then moves all but the first one place round.
+    entry. Each iteration rotates row k with row k + half, then moves all but the first one place
+    round.
     """
     size, matrix = len(matrix), matrix if lower else matrix.T
     extra, half = size % 2, (size + 1) // 2
@@ -47,7 +48,7 @@ def eigh(matrix: Array, lower: bool, **options: object) -> tuple[Array, Array]:
     is_zeroed = np.roll(is_diagonal, half, 0)
     negligible = float(np.finfo(matrix.dtype).eps) * jnp.abs(matrix).max() / 2
 
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def rotate_pairs(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, a, vectors = state
         across = a[own + half, own]
         cotangent = (a[own + half, own + half] - a[own, own]) / (2 * across)
@@ -68,7 +69,7 @@ def eigh(matrix: Array, lower: bool, **options: object) -> tuple[Array, Array]:
         return (left > negligible) & (state[0] < _MOST_SWEEPS * size)
 
     start = jnp.int32(0), matrix, jnp.asarray(is_diagonal, matrix.dtype)
-    _, a, vectors = lax.while_loop(unfinished, turn, start)
+    _, a, vectors = lax.while_loop(unfinished, rotate_pairs, start)
     # As in LAPACK, an entry that is not finite spoils all the results.
     spoiled = jnp.where(jnp.isfinite(negligible), 0, np.nan)
     return vectors[extra:, extra:].T + spoiled, jnp.diagonal(a)[extra:] + spoiled

@@ -1,7 +1,8 @@
 """Following tables through a jaxpr, so that their rows can be written in place.
 
-In a jaxpr each update makes a new array, and the old one lives on. Memory holds only the newest
-version of a table, so a program that goes back to an older one is `Unsupported`.
+A *table* is a matrix whose rows a program writes and never reads. In a jaxpr each update makes a
+new array, and the old one lives on. Memory holds only the newest version of a table, so a program
+that goes back to an older one is `Unsupported`.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,10 @@ from .primitives import Category, classify
 
 
 class Version(np.ndarray):
-    """A table at one point of a program. It stands among the arrays of scalars, and holds none."""
+    """A table at one point of a program.
+
+    It is an empty array, so that it can be passed wherever an array of scalars can.
+    """
 
     table: Table
 
@@ -65,11 +69,15 @@ class Tables:
         return _table_of(value, self.newest)
 
     def enter_loop(self, value: np.ndarray) -> np.ndarray:
-        """Return a part of a loop's first state. A table can then be reached only through that."""
+        """Return the value that a loop's body sees for one element of its initial carry.
+
+        A table gets a new version, so that the body cannot also use the old one. Any other value is
+        returned as it is.
+        """
         return self._new_version(self.table_of(value)) if isinstance(value, Version) else value
 
     def require_carried(self, before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> None:
-        """Raise `Unsupported` unless a loop's turn leaves each table where it was in the state."""
+        """Raise `Unsupported` unless a loop's body leaves each table in its place in the carry."""
         for old, new in zip(before, after, strict=True):
             is_table = isinstance(old, Version) or isinstance(new, Version)
             if is_table and self.table_of(new) is not getattr(old, "table", None):

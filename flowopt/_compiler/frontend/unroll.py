@@ -172,7 +172,7 @@ class _Unroller(Translator[np.ndarray]):
         def holds(state: Arrays) -> np.ndarray:
             return self.translate(p["cond_jaxpr"], tested + state)[0]
 
-        def turn(state: Arrays) -> Arrays:
+        def iterate(state: Arrays) -> Arrays:
             after = self.translate(p["body_jaxpr"], fixed + state)
             if not shape_of(unwrap_jaxpr(p["cond_jaxpr"])[0].outvars[0]):
                 return after
@@ -186,10 +186,10 @@ class _Unroller(Translator[np.ndarray]):
         def unfinished(state: Arrays) -> Scalar:
             return functools.reduce(functools.partial(apply, "or"), holds(state).flat)
 
-        return self._loop(equation, unfinished, turn, start, used)
+        return self._loop(equation, unfinished, iterate, start, used)
 
     def scan(self, equation: Equation, *operands: np.ndarray) -> Arrays:
-        """Write a scan out turn by turn if `is_unrolled` says so, or else build a counted loop."""
+        """Unroll a scan if `is_unrolled` says so, or else build a counted loop."""
         p, build, (shared, carried) = equation.params, self.build, scan_parts(equation)
         length, (fixed, state, rows) = p["length"], split_list(operands, shared, carried)
         if not is_unrolled(equation):
@@ -233,7 +233,7 @@ class _Unroller(Translator[np.ndarray]):
         self,
         equation: Equation,
         unfinished: Callable[[Arrays], Scalar],
-        turn: Callable[[Arrays], Arrays],
+        iterate: Callable[[Arrays], Arrays],
         start: Arrays,
         used: Used,
     ) -> Arrays:
@@ -253,11 +253,11 @@ class _Unroller(Translator[np.ndarray]):
             body, build.count = Block(build.variable(BOOL), build.block, True), count
             state = [build.variable(v.dtype) if k in changing else v for k, v in enumerate(first)]
             with build.within(body):
-                after = turn(_shape_like(state, start))
+                after = iterate(_shape_like(state, start))
                 goes_on, new = build.apply("and", body.mask, unfinished(after)), entries(after)
             if begins.value and goes_on.value is not None:
                 tables.newest = before
-                return turn(start)
+                return iterate(start)
             tables.require_carried(start, after)
             refuted = {k for k, entry in enumerate(new) if entry is not state[k]} - changing
             if not refuted:
@@ -286,7 +286,7 @@ class _Unroller(Translator[np.ndarray]):
 
 
 def is_unrolled(scan: Equation) -> bool:
-    """Tell whether a scan is written out turn by turn, rather than kept as a loop.
+    """Tell whether a scan is unrolled, rather than kept as a loop.
 
     It is if it scans over inputs, stacks outputs or takes dynamic slices, since unrolling
     pays only when it turns indices into constants.

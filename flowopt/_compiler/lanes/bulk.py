@@ -22,7 +22,7 @@ def _count_operations_and_entries(
 ) -> np.ndarray:
     """Count a jaxpr's equations, and the array entries that its arithmetic works on.
 
-    Inner jaxprs count too, and an unrolled scan's entries count once for each turn. Nothing
+    Inner jaxprs count too, and an unrolled scan's entries count once for each iteration. Nothing
     is taken off for constant or repeated work, but arrays with the shape of one of the `tables` are
     left out. `known` caches the counts by `id`.
     """
@@ -33,8 +33,10 @@ def _count_operations_and_entries(
             name = equation.primitive.name
             if name in ELEMENTWISE or name == "dot_general" or name.startswith("reduce"):
                 own += max(size_of(v) * (shape_of(v) not in tables) for v in equation.invars)
-            turns = equation.params["length"] if name == "scan" and is_unrolled(equation) else 1
+            iterations = (
+                equation.params["length"] if name == "scan" and is_unrolled(equation) else 1
+            )
             for part in jax.extend.core.jaxprs_in_params(equation.params):
-                inner += _count_operations_and_entries(part, tables, known) * [1, turns]
+                inner += _count_operations_and_entries(part, tables, known) * [1, iterations]
         known[id(jaxpr)] = inner + [len(jaxpr.eqns), own]
     return known[id(jaxpr)]

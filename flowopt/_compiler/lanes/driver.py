@@ -28,7 +28,7 @@ _LIBRARY_FUEL, _REGION_FUEL = 20, 20
 # Lanes are put aside once at most one in this many is left in a loop, and the loop has run this
 # many times as long as it took half of them to finish.
 _STRAGGLER_DIVISOR, _STRAGGLER_FACTOR = 4, 2
-# In a loop that mostly ends within this many turns, a few more are nothing unusual.
+# In a loop that mostly ends within this many iterations, a few more are nothing unusual.
 _SHORT_LOOP = 2
 _FROM_LIBRARY = {op for op, entry in OPERATIONS.items() if "libm." in entry.llvm.get("f", "")}
 
@@ -48,8 +48,9 @@ class Word(enum.IntEnum):
     DEFERS = 6
 
 
-# A region's words are its active lanes, its turns, and the turns until half of its lanes had ended.
-_ACTIVE, _TURNS, _HALF, _REGION_WORDS = range(4)
+# A region's words are its active lanes, its iterations, and the iterations until half of its lanes
+# had ended.
+_ACTIVE, _ITERATIONS, _HALF, _REGION_WORDS = range(4)
 
 
 def active_word(region: int) -> int:
@@ -117,7 +118,7 @@ class DriverWriter(PieceWriter):
         name, words = f"r{number}", active_word(number)
         # A loop with no branch inside is too short to be worth leaving.
         may_leave = region.repeats and any(isinstance(part, Region) for part in region.parts)
-        for word in (_TURNS, _HALF) if may_leave else ():
+        for word in (_ITERATIONS, _HALF) if may_leave else ():
             self._set(words + word, 0)
         self._label(f"{name}.test")
         present = self._integer("xor", self._get(Word.ASIDE), -1)
@@ -180,20 +181,23 @@ class DriverWriter(PieceWriter):
         return wanted
 
     def _defer_stragglers(self, name: str, words: int, active: str) -> None:
-        """Write code that counts a loop's turns, and leaves the loop if only stragglers remain.
+        """Write code that counts a loop's iterations, and leaves it if only stragglers remain.
 
         That happens if the run allows it, few lanes are left, and they have run far longer than
         half of the lanes needed. Those lanes are marked unfinished in `Word.ASIDE`.
         """
         left = self.emit(f"call i64 @llvm.ctpop.i64(i64 {active})")
-        self._set(words + _TURNS, turn := self._integer("add", self._get(words + _TURNS), 1))
+        self._set(
+            words + _ITERATIONS,
+            iteration := self._integer("add", self._get(words + _ITERATIONS), 1),
+        )
         is_most = self._integer("icmp sgt", left, self._width // 2)
-        half = self.emit(f"select i1 {is_most}, i64 {turn}, i64 {self._get(words + _HALF)}")
+        half = self.emit(f"select i1 {is_most}, i64 {iteration}, i64 {self._get(words + _HALF)}")
         self._set(words + _HALF, half)
         leaves = self._integer("icmp ne", self._get(Word.DEFERS), 0)
         for condition in (
             self._integer("icmp sgt", half, _SHORT_LOOP),
-            self._integer("icmp sgt", turn, self._integer("mul", half, _STRAGGLER_FACTOR)),
+            self._integer("icmp sgt", iteration, self._integer("mul", half, _STRAGGLER_FACTOR)),
             self._integer("icmp sle", left, self._width // _STRAGGLER_DIVISOR),
         ):
             leaves = self.emit(f"and i1 {leaves}, {condition}")

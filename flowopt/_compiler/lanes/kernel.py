@@ -1,4 +1,9 @@
-"""A jaxpr, compiled to run on many instances at once."""
+"""A jaxpr, compiled to run on many instances at once.
+
+A *group* is as many instances as a vector has lanes, and its *record* is the memory that holds
+their inputs and outputs. The code is cut into straight-line *pieces*, and a *region* is the body of
+a branch or a loop; see `schedule`. A *driver* calls the pieces.
+"""
 
 import ctypes
 import threading
@@ -14,7 +19,7 @@ from ..buffers import BYTE, aligned_array, scratch_array
 from ..cache import Infinities
 from ..frontend.unroll import scalar_program
 from ..ir import Unsupported
-from ..llvm.engine import Engine, ObjectCode, compile_text, load_objects
+from ..llvm.engine import Engine, ObjectCode, compile_ir, load_objects
 from ..llvm.instructions import Module
 from ..schedule import ScalarProgram
 from ..slots import SLOT_BYTES, allocate_slots
@@ -49,7 +54,9 @@ class Signature(NamedTuple):
     """The arrays that a kernel takes and gives, from which the layout of its memory follows.
 
     Attributes:
-        tables: The positions of the outputs that are tables, which are written where they lie.
+        vary: Whether each input differs between the instances.
+        tables: The positions of the outputs that are tables: matrices whose rows the code writes
+            straight into the caller's array.
     """
 
     inputs: list[Aval]
@@ -65,7 +72,7 @@ class Signature(NamedTuple):
         return inputs + [(f"out{k}", aval, True) for k, aval in enumerate(outputs)]
 
     def record_types(self) -> tuple[np.dtype, np.dtype]:
-        """Lay out a group's record, and the buffer of the inputs that all instances share."""
+        """Return the dtypes of one group's inputs and outputs, and of the shared inputs."""
         own, shared = (
             {name: aval for name, aval, varies in self.fields() if varies == kind}
             for kind in (True, False)
@@ -133,7 +140,7 @@ class Kernel:
 
     @classmethod
     def from_image(cls, image: KernelImage) -> "Kernel":
-        """Return the kernel of which `image` gave this description."""
+        """Load a kernel from what `image` returned, perhaps in another process."""
         kernel = cls.__new__(cls)
         kernel._load(image)
         return kernel
@@ -141,9 +148,9 @@ class Kernel:
     def image(self) -> KernelImage:
         """Describe the kernel as it is now, with the IR of the regions that have no code yet."""
         with self._lock:
-            texts, missing = self._image.texts, self._missing(range(len(self._image.regions)))
+            texts, missing = self._image.texts, self._uncompiled(range(len(self._image.regions)))
             for region in set(missing) - set(texts):
-                texts[region] = zlib.compress(self._write([region]).encode(), _COMPRESSION)
+                texts[region] = zlib.compress(self._write_ir([region]).encode(), _COMPRESSION)
             return self._image._replace(
                 objects=[*self._image.objects], texts={region: texts[region] for region in missing}
             )
@@ -173,8 +180,8 @@ class Kernel:
         """Fill these rows of the outputs, and return the positions of those that are unfinished.
 
         Args:
-            inputs: Those of the whole batch.
-            outputs: Those of the whole batch.
+            inputs: The inputs of the whole batch.
+            outputs: The outputs of the whole batch.
             rows: The instances to run.
             defers: Whether to leave unfinished the few instances that hold up the others.
             should_stop: A function that is asked every few milliseconds whether to give up.
@@ -221,7 +228,7 @@ class Kernel:
 
         return run
 
-    def complete(self, is_optimised: bool = False) -> None:
+    def compile_all(self, is_optimised: bool = False) -> None:
         """Compile every piece that has no code yet, so that no later run must wait for one.
 
         If `is_optimised`, those pieces get a batch's level of optimisation even in a kernel for
@@ -283,28 +290,28 @@ class Kernel:
         state[Word.ASIDE] |= state[active_word(region)]
         state[Word.GROUPS] = min(state[Word.GROUPS], state[Word.GROUP] + self._layout.interleave)
 
-    def _missing(self, regions: Sequence[int]) -> list[int]:
+    def _uncompiled(self, regions: Sequence[int]) -> list[int]:
         """List those of the regions whose pieces have no machine code yet."""
         pieces = self._image.regions
         return [k for k in regions if pieces[k] and not self._addresses[pieces[k][0]]]
 
     def _compile(self, regions: Sequence[int]) -> None:
         """Compile the pieces of those regions that have no machine code yet."""
-        if not self._missing(regions):
+        if not self._uncompiled(regions):
             return
         with self._lock:
-            image, missing = self._image, self._missing(regions)
+            image, missing = self._image, self._uncompiled(regions)
             sources = [
                 ([k], zlib.decompress(image.texts[k]).decode()) for k in missing if k in image.texts
             ]
             if unwritten := [k for k in missing if k not in image.texts]:
-                sources.append((unwritten, self._write(unwritten)))
+                sources.append((unwritten, self._write_ir(unwritten)))
             for held, text in sources:
-                code = compile_text(text, image.target.cpu, image.target.features, image.level)
+                code = compile_ir(text, image.target.cpu, image.target.features, image.level)
                 self._link(load_objects([code]), held)
                 image.objects.append((held, code))
 
-    def _write(self, regions: list[int]) -> str:
+    def _write_ir(self, regions: list[int]) -> str:
         """Return the IR of the pieces in these regions."""
         writer = PieceWriter(Module(), self._target, self.lanes, _float_bytes(self._outputs))
         for number in sorted(number for k in regions for number in self._image.regions[k]):
@@ -312,7 +319,7 @@ class Kernel:
         return writer.module.text()
 
     def _link(self, engine: Engine, regions: list[int]) -> None:
-        """Enter the pieces of these regions in the table, and keep their code alive."""
+        """Record the addresses of the pieces in these regions, and keep their code alive."""
         self._engines.append(engine)
         # Other threads go on with the old table, and so never see one that is half written.
         addresses = type(self._addresses)(*self._addresses)
@@ -342,7 +349,7 @@ def _compile_driver(
     writer = DriverWriter(Module(), target, signature.lanes, _float_bytes(signature.outputs))
     writer.write_driver(program.parts, layout)
     level = _LEVEL_FOR_ONE if is_single else _LEVEL
-    driver = compile_text(writer.module.text(), target.cpu, target.features, level)
+    driver = compile_ir(writer.module.text(), target.cpu, target.features, level)
     regions = [[piece.number for piece in pieces] for pieces in writer.pieces]
     return KernelImage(signature, infinities, target, layout, level, driver, regions, [], {})
 

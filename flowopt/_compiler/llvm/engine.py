@@ -26,7 +26,7 @@ class ObjectCode(NamedTuple):
     """An object file. It holds no address, so another process can load it too.
 
     Attributes:
-        library: The functions of C's that it calls.
+        library: The names of the C library's functions that it calls.
     """
 
     data: bytes
@@ -57,7 +57,7 @@ def library_function(name: str) -> int | None:
     return None
 
 
-def compile_text(text: str, cpu: str, features: str, level: int) -> ObjectCode:
+def compile_ir(text: str, cpu: str, features: str, level: int) -> ObjectCode:
     """Compile LLVM IR at an optimisation level."""
     llvm = bindings()
     try:

@@ -1,4 +1,9 @@
-"""Writing the segments of a function as LLVM IR."""
+"""Writing the segments of a function as LLVM IR.
+
+A *column* is the run of entries along an array's longest axis. A *segment* is either one loop over
+columns of the same length, or straight code on single numbers. A *slot* is a word of the function's
+frame.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -40,7 +45,9 @@ class _SegmentWriter(Writer):
         """Load a number from its slot into every lane."""
         return self.load_shared(value.dtype, self._slot_address(self.frame.slots[value]))
 
-    def _advance(self, pointer: str, dtype: np.dtype, entries: int | str, kind: str = "i64") -> str:
+    def _element_pointer(
+        self, pointer: str, dtype: np.dtype, entries: int | str, kind: str = "i64"
+    ) -> str:
         """Return a pointer that is this many entries further on."""
         return self.emit(f"getelementptr {element_type(dtype)}, ptr {pointer}, {kind} {entries}")
 
@@ -64,7 +71,7 @@ class ScalarWriter(_SegmentWriter):
             elif type(step) is Acquire:
                 self._acquire(step.buffer)
             elif type(step) is CountChange:
-                self._change_count(step.verb, self._slot_address(step.slot))
+                self._change_reference_count(step.verb, self._slot_address(step.slot))
             elif type(step) is Return:
                 self._store_in_slot(step.value, self._slot_address(step.slot))
 
@@ -72,10 +79,10 @@ class ScalarWriter(_SegmentWriter):
         return self._load_number(value)
 
     def _address(self, access: Access, dtype: np.dtype) -> str:
-        address = self._advance(self._buffer_address(access.buffer), dtype, access.start)
+        address = self._element_pointer(self._buffer_address(access.buffer), dtype, access.start)
         if access.offset is None:
             return address
-        return self._advance(address, dtype, self.read(access.offset))
+        return self._element_pointer(address, dtype, self.read(access.offset))
 
     def _compute_scalar(self, value: Scalar) -> None:
         """Compute or load a number, and store it in its slot if it has one."""
@@ -102,7 +109,7 @@ class ScalarWriter(_SegmentWriter):
         else:
             self.store(value.dtype, self.read(value), address)
 
-    def _change_count(self, verb: str, address: str) -> None:
+    def _change_reference_count(self, verb: str, address: str) -> None:
         """Retain or release the buffer whose pointer is at an address."""
         self.lines.append(f"call void @{verb}(ptr %context, ptr {address})")
 
@@ -139,7 +146,7 @@ class ScalarWriter(_SegmentWriter):
                     f"store i64 {word}, ptr {self._slot_address(self.frame.slots[value])}"
                 )
             elif type(value) is Buffer:
-                self._change_count("release", address)
+                self._change_reference_count("release", address)
 
     def _write_switch(self, selector: Scalar, invocations: list[str]) -> None:
         """Write a switch that makes the call whose index is the value of `selector`.
@@ -156,7 +163,7 @@ class ScalarWriter(_SegmentWriter):
     def _write_while(self, call: Call, invocation: str, first: int) -> None:
         """Write a loop that calls its body for as long as the last slot of its state is true.
 
-        Each turn's results, from the slot `first` on, are copied over the state. A failure in
+        Each iteration's results, from the slot `first` on, are copied over the state. A failure in
         Python sets the context's first word, which ends every loop.
         """
         assert call.state is not None
@@ -169,7 +176,7 @@ class ScalarWriter(_SegmentWriter):
         self.lines += [f"br i1 {goes_on}, label %{label}.turn, label %{label}", f"{label}.turn:"]
         for slot in sorted(call.functions[0].takes):
             if slot < call.state:
-                self._change_count("retain", self._slot_address(slot, base))
+                self._change_reference_count("retain", self._slot_address(slot, base))
         self.lines.append(invocation)
         ends = f"ptr {self._slot_address(call.state, base)}, ptr {self._slot_address(first, base)}"
         size = (first - call.state) * SLOT_BYTES
@@ -255,7 +262,7 @@ class LoopWriter(_SegmentWriter):
         return self.offset("%spills", self.frame.spills[column])
 
     def fetch(self, value: Scalar) -> str:
-        """Load this turn's vector of a column, or load a single number into every lane."""
+        """Load this iteration's vector of a column, or load a single number into every lane."""
         vector = self.type_of(value.dtype)
         if value not in self.frame.function.lengths:
             return self._load_number(value)
@@ -279,18 +286,23 @@ class LoopWriter(_SegmentWriter):
 
     def _first_address(self, access: Access, dtype: np.dtype) -> str:
         """Return the address for the first lane, apart from any column of indices."""
-        address = self._advance(self._buffer_address(access.buffer), dtype, access.start)
+        address = self._element_pointer(self._buffer_address(access.buffer), dtype, access.start)
         if access.offset is not None and not self._is_index_column(access.offset):
-            address = self._advance(address, dtype, self._single._load_number(access.offset))
-        return self._advance(address, dtype, self.emit(f"mul i64 %at, {access.stride}"))
+            address = self._element_pointer(
+                address, dtype, self._single._load_number(access.offset)
+            )
+        return self._element_pointer(address, dtype, self.emit(f"mul i64 %at, {access.stride}"))
 
     def _addresses(self, access: Any, dtype: np.dtype) -> list[str]:
         """List each lane's address. The processors' own gathers and scatters are mostly slower."""
         first, lanes = self._first_address(access, dtype), range(self.lanes)
         if not self._is_index_column(access.offset):
-            return [self._advance(first, dtype, lane * access.stride) for lane in lanes]
+            return [self._element_pointer(first, dtype, lane * access.stride) for lane in lanes]
         table = self._addresses(access.offset.place, access.offset.dtype)
-        return [self._advance(first, dtype, self.emit(f"load i32, ptr {a}"), "i32") for a in table]
+        return [
+            self._element_pointer(first, dtype, self.emit(f"load i32, ptr {a}"), "i32")
+            for a in table
+        ]
 
     def _store(self, store: Store) -> None:
         """Store a column: as a vector if it is a plain contiguous write, or else lane by lane."""

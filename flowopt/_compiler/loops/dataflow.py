@@ -82,7 +82,7 @@ class Call:
     Attributes:
         arguments, results: The numbers and buffers that pass in and out, by slot.
         selector: For a branch, the index of the function to call.
-        state: For a loop, the first slot of the arguments that each turn's results replace.
+        state: For a loop, the first slot of the arguments that each iteration's results replace.
     """
 
     def __init__(self, functions: Sequence[Any], arguments: dict[int, Scalar | Buffer]) -> None:

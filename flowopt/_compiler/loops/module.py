@@ -1,6 +1,6 @@
 """Compiling a function, with those that only it calls."""
 
-from ..llvm.engine import compile_text
+from ..llvm.engine import compile_ir
 from ..llvm.instructions import Module
 from ..target import Target
 from .code import PARAMETERS, LoopWriter, ScalarWriter
@@ -63,5 +63,5 @@ def compile_module(entry: Function, target: Target) -> LoadedModule:
         function.calls_python = any(other.calls_python for other in called)
         del function.nodes, function.results, function.lengths
     text = imports.declarations() + module.text() + MEMORY_TEXT
-    entry.module = LoadedModule(compile_text(text, target.cpu, target.features, _LEVEL), imports)
+    entry.module = LoadedModule(compile_ir(text, target.cpu, target.features, _LEVEL), imports)
     return entry.module

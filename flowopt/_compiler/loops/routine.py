@@ -141,7 +141,7 @@ class Routine:
         """Return a function that runs one instance, with its first inputs fixed to `shared`."""
         return lambda *inputs: self(*shared, *inputs)
 
-    def complete(self, is_optimised: bool = False) -> None:
+    def compile_all(self, is_optimised: bool = False) -> None:
         """Do nothing, since a routine is compiled whole."""
 
     def borrow_machine(self) -> Machine:

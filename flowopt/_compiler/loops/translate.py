@@ -141,16 +141,16 @@ class LoopTranslator(Translator[Array]):
             tested, _, state = split_list(arrays, *counts)
             return inside.translate(p["cond_jaxpr"], tested + state)
 
-        def turn(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
+        def iterate(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
             return inside.translate(p["body_jaxpr"], arrays[counts[0] :])
 
         fixed, state = split_list(arrays, sum(counts))
-        # A loop of one turn that computes nothing is only a barrier to XLA's fusion.
+        # A loop of one iteration that computes nothing is only a barrier to XLA's fusion.
         if not unwrap_jaxpr(p["body_jaxpr"])[0].eqns and holds(self, arrays)[0].known:
-            after = turn(self, arrays)
+            after = iterate(self, arrays)
             if (goes_on := holds(self, fixed + after)[0].known) is not None and not goes_on:
                 return after
-        return self._loop(holds, turn, fixed, state)
+        return self._loop(holds, iterate, fixed, state)
 
     def scan(self, equation: Equation, *operands: Array) -> list[Array]:
         p, (shared, carried) = equation.params, scan_parts(equation)
@@ -162,7 +162,7 @@ class LoopTranslator(Translator[Array]):
         def holds(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
             return [_array_of(inside._apply_to_counter("lt", arrays[-1], p["length"]))]
 
-        def turn(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
+        def iterate(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
             consts, wholes, state, outputs, (count,) = split_list(
                 arrays, shared, len(rows), carried, len(stacks)
             )
@@ -180,7 +180,7 @@ class LoopTranslator(Translator[Array]):
             ]
 
         return self._loop(
-            holds, turn, consts + rows, [*state, *stacks, Array.from_values(0, INDEX)]
+            holds, iterate, consts + rows, [*state, *stacks, Array.from_values(0, INDEX)]
         )[:-1]
 
     def _apply_to_counter(self, op: str, *operands: Array | int) -> Scalar:
@@ -189,16 +189,16 @@ class LoopTranslator(Translator[Array]):
         return self.graph.build.apply(op, *map(self.scalar, arrays))
 
     def _loop(
-        self, holds: TranslatorBody, turn: TranslatorBody, fixed: list[Array], state: list[Array]
+        self, holds: TranslatorBody, iterate: TranslatorBody, fixed: list[Array], state: list[Array]
     ) -> list[Array]:
-        """Add a loop that applies `turn` while `holds` is true, and return its final state.
+        """Add a loop that applies `iterate` while `holds` is true, and return its final state.
 
         Both take the `fixed` arrays followed by the state.
         """
 
         # The condition is kept in the last slot of the state.
         def body(inside: LoopTranslator, arrays: list[Array]) -> list[Array]:
-            after = turn(inside, arrays[:-1])
+            after = iterate(inside, arrays[:-1])
             return after + holds(inside, arrays[: len(fixed)] + after)
 
         arrays = [*fixed, *state, *holds(self, fixed + state)]

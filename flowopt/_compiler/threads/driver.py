@@ -1,7 +1,7 @@
 """Writing a kernel's entry point, which holds the loops and calls the functions.
 
 A launch gives each thread some fuel, which its functions use up. A thread that has none left at the
-end of a loop's turn saves its frame and the number of that loop. The next launch goes on from
+end of a loop's iteration saves its frame and the number of that loop. The next launch goes on from
 there, so no launch is long whatever the program does.
 """
 
@@ -95,7 +95,7 @@ class DriverWriter(ThreadWriter):
             self.jump(end)
 
     def _write_control(self, node: Control) -> None:
-        """Write a branch, or a loop that pauses after a turn if the fuel is spent."""
+        """Write a branch, or a loop that pauses after an iteration if the fuel is spent."""
         test, body, end = map(self.new_label, ("test", "body", "end"))
         self.jump(test)
         if node.repeats:
