@@ -78,7 +78,10 @@ class WeightedModel(NamedTuple):
         return y * self.weights / self.objective_weight
 
     def expand(self, x: np.ndarray, y: np.ndarray) -> Expansion:
-        """Evaluate the weighted functions at the points `x`, with the multipliers `y`."""
+        """Evaluate the weighted functions at the points `x`, with the multipliers `y`.
+
+        The points are in the model's units, but the derivatives are with respect to `x / widths`.
+        """
         model, widths, count = self.model, self.widths, len(x)
         # Padding the points to whole blocks lets one program serve every call.
         padded_count = math.ceil(count / _BLOCK) * _BLOCK

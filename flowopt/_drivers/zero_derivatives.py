@@ -13,8 +13,8 @@ from .._model.problem import PyTree
 def warn_if_differentiated(method: PyTree, x0: PyTree, data: PyTree, events: PyTree) -> jax.Array:
     """Warn, when differentiated, that only the solution's dependence on `data` is followed.
 
-    A derivative in `x0` draws a warning only if there is none in `data`. A loop that starts each
-    solve from the last has both.
+    A derivative in `x0` draws a warning only if there is none in `data`, since a loop that starts
+    each solve from the last has both. The result is a dummy zero.
     """
     return jnp.zeros(())
 

@@ -67,7 +67,7 @@ class BatchExecutor:
                 return self._run_natively(batch, inputs, stored, entry, plan, reason)
         with contextlib.nullcontext() if entry is None else entry.tracing(instance):
             sample = compiling.Program(solve_instance, *parts)
-            jaxpr, results = None if sample.is_traced else sample.jaxpr, sample.outputs
+            jaxpr, results = None if sample.captures_tracer else sample.jaxpr, sample.outputs
         if jaxpr is None:
             return self._run_in_program(batch)
         # The hosts of a larger mesh must all make the same launches, and so leave them to XLA.
@@ -104,7 +104,9 @@ class BatchExecutor:
                 request_stats(batch.shared, variables), _batch_context(batch, devices)
             )
             in_threads = Backend.THREADS in plan.backends
-            width = fitting_width(batch, sample.outputs, devices, sample.is_traced, in_threads)
+            width = fitting_width(
+                batch, sample.outputs, devices, sample.captures_tracer, in_threads
+            )
         else:
             # A search for a solution arranges its own lanes.
             width = batch.size if _runs_to_end(batch) else xla_lanes(variables)
@@ -154,7 +156,7 @@ class BatchExecutor:
         key, dynamic = split((*batch.first_instance(), width))
         history = history_of(key, shapes(dynamic), stats)
         with self._reporting(batch) as report, blas_threads(stats.variables):
-            threads = 1 if sample.needs_whole_pool else cores()
+            threads = 1 if sample.needs_whole_thread_pool else cores()
             return run_in_turn(batch, sample.outputs, width, threads, history, self.watch, report)
 
     @contextlib.contextmanager

@@ -163,12 +163,12 @@ class Program:
         return self._trace().jaxpr
 
     @property
-    def is_traced(self) -> bool:
+    def captures_tracer(self) -> bool:
         """Whether it closes over a value that an outer transformation is tracing."""
         return is_traced(self._jaxpr.consts)
 
     @property
-    def needs_whole_pool(self) -> bool:
+    def needs_whole_thread_pool(self) -> bool:
         """Whether it factors stacks of matrices, which can deadlock when run from two threads."""
         return any(
             equation.primitive.name in _FACTORISATIONS and len(shape_of(equation.invars[0])) > 2

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .watch import PIECE_SECONDS, Monitor, next_piece
+from .watch import PIECE_SECONDS, Monitor, next_piece_size
 
 # Other threads are started only for work that would take one thread longer than this.
 _SECONDS_ALONE = 1e-3
@@ -42,7 +42,7 @@ def share_out(
         began = time.perf_counter()
         finished.append(work(rows))
         seconds = time.perf_counter() - began
-        length = next_piece(taken, seconds)
+        length = next_piece_size(taken, seconds)
         return seconds * (size - start) / taken
 
     def help_out() -> None:

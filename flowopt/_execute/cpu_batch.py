@@ -28,7 +28,7 @@ from .parts import (
     unfinished_part,
 )
 from .planner import UsageRecord
-from .watch import Monitor, next_piece
+from .watch import Monitor, next_piece_size
 
 # XLA cannot be interrupted, so each call gets the steps that take about this long. An instance that
 # outlasts the second time by itself goes to the host, which can pause it.
@@ -119,7 +119,7 @@ def run_in_turn(
         chunk = call(indices, len(indices), budget)
         seconds, steps = time.perf_counter() - began, np.maximum(chunk.steps, 1)
         if steps.sum() >= budget or seconds > _CALL_SECONDS:
-            longer = next_piece(int(steps.sum()), seconds, _CALL_SECONDS)
+            longer = next_piece_size(int(steps.sum()), seconds, _CALL_SECONDS)
             history.quick_steps = min(longer + 1, NO_BUDGET)
         if done := int(np.count_nonzero(chunk.steps < budget)):
             parts.append((indices[:done], chunk if done == len(steps) else to_host(chunk, done)))

@@ -111,7 +111,7 @@ class FlowProgram:
         self.duties = duties._replace(tests=tests and _count_numbers(state) <= _LARGEST_STATE)
         fixed = inputs, self.duties
         program = compiling.Program(_advance, *fixed, zeros(start), int32(0))
-        if program.is_traced:
+        if program.captures_tracer:
             raise compiling.CapturedTracer
         self.shapes: Pause = program.outputs
         self.kernel: Kernel | None = None

@@ -34,7 +34,7 @@ from .report import Criteria, Outcome, blame_args, judge, make_solution
 from .request import Request
 from .task import Task, prepare, require_affordable_method
 from .warm_start import starting_point
-from .watch import Monitor, next_piece, piece_seconds, progress_bar
+from .watch import Monitor, next_piece_size, piece_seconds, progress_bar
 
 if TYPE_CHECKING:
     from .flow_runner import FlowRunner
@@ -184,7 +184,7 @@ def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str,
             if not watch.sees_each_step:
                 quickest = min(quickest, seconds := time.perf_counter() - began)
                 allowed = min(piece_seconds(quickest), watch.seconds_left / 2)
-                piece = next_piece(taken, seconds, allowed)
+                piece = next_piece_size(taken, seconds, allowed)
             elif (
                 taken
                 and watch.show_step(model, run.observe(), shown, earlier + steps) == Ending.STOPPED

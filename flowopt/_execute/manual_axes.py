@@ -22,13 +22,15 @@ def on_each_device(function: Callable[[Any], T], arguments: Any) -> T:
     The types of the arguments lose their marks of the mesh axes along which they vary,
     and every result is marked as varying along all of those axes.
     """
-    marks = [mark for mark in map(_mark_of, jax.tree.leaves(arguments)) if mark and mark.varying]
+    marks = [
+        mark for mark in map(_manual_axis_type, jax.tree.leaves(arguments)) if mark and mark.varying
+    ]
     if not marks:
         return function(arguments)
     axes = frozenset[Any]().union(*(mark.varying for mark in marks))
 
     def unmark(leaf: Any) -> Any:
-        if (mark := _mark_of(leaf)) is None:
+        if (mark := _manual_axis_type(leaf)) is None:
             return leaf
         # The derivative by an array that the devices share is the sum of theirs.
         leaf = jax.lax.pcast(leaf, tuple(axes - mark.varying), to="varying")
@@ -38,18 +40,18 @@ def on_each_device(function: Callable[[Any], T], arguments: Any) -> T:
     return jax.tree.map(functools.partial(_primitive.bind, old=frozenset(), new=axes), results)
 
 
-def _mark_of(leaf: Any) -> Any:
+def _manual_axis_type(leaf: Any) -> Any:
     is_tracer = isinstance(leaf, jax.core.Tracer)
     return getattr(jax.typeof(leaf), "manual_axis_type", None) if is_tracer else None
 
 
-def _with_marks(aval: Any, *, old: Any, new: Any) -> Any:
+def _with_varying_axes(aval: Any, *, old: Any, new: Any) -> Any:
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=new))
 
 
 _primitive = jax.extend.core.Primitive("recast")
 _primitive.def_impl(lambda array, **_: array)
-_primitive.def_abstract_eval(_with_marks)
+_primitive.def_abstract_eval(_with_varying_axes)
 ad.deflinear2(_primitive, lambda change, _, old, new: [_primitive.bind(change, old=new, new=old)])
 batching.defvectorized(_primitive)
 mlir.register_lowering(_primitive, lambda _, array, **__: [array])

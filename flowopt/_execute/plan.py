@@ -124,7 +124,13 @@ class Context(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """The host's work so far on requests that would share a program."""
+    """The host's work so far on requests that would share a program.
+
+    Attributes:
+        effort: The time spent in Python, in units of one step of the default solver on a tiny
+            problem.
+        most_steps: The steps of the longest run.
+    """
 
     solves: int = 0
     effort: float = 0

@@ -81,7 +81,7 @@ def _compile(
 ) -> Compiled | None:
     """Trace and compile a function, and save its code in the entry."""
     with entry.tracing(request):
-        if (program := compiling.Program(_call_packed, function, request)).is_traced:
+        if (program := compiling.Program(_call_packed, function, request)).captures_tracer:
             return None
         jaxpr, outputs = program.jaxpr, compiling.Program(function, request).outputs
     if (code := compile_by_plan(plan, jaxpr).code) is not None:

@@ -28,7 +28,7 @@ from .parts import Part, ProgressCallback, join_parts, shorten, table_bytes, to_
 from .plan import Backend, Context, Plan
 from .program import report_steps, take_steps
 from .request import Request
-from .watch import Monitor, next_piece
+from .watch import Monitor, next_piece_size
 
 # A launch gets no more fuel than a thread can count.
 _MOST_FUEL = 2**30
@@ -95,7 +95,7 @@ def run_in_threads(
             waiting[:] = np.asarray(is_running)[: len(waiting)]
             report(int(before - np.count_nonzero(waiting)))
             if waiting.any():
-                fuel = min(next_piece(fuel, time.perf_counter() - began), _MOST_FUEL)
+                fuel = min(next_piece_size(fuel, time.perf_counter() - began), _MOST_FUEL)
         chunk = jax.device_put(run(_report, (), threads), devices[0])
         if table_bytes(shapes) or waiting.any():
             rows = np.flatnonzero(~waiting)

@@ -47,7 +47,7 @@ class CallbackState(_Step):
     parameters: dict[str, np.ndarray]
 
 
-def next_piece(last: int, seconds: float, allowed: float = PIECE_SECONDS) -> int:
+def next_piece_size(last: int, seconds: float, allowed: float = PIECE_SECONDS) -> int:
     """Return how many units of work to do next, if the `last` number took `seconds`."""
     return int(max(1, min(_GROWTH * last, last * allowed / max(seconds, 1e-9))))
 
@@ -118,7 +118,7 @@ class Monitor:
         self._cancelled.set()
 
     def quiet_copy(self) -> "Monitor":
-        """Return a watch that shows nothing, and expires with this one."""
+        """Return a monitor that shows nothing, and expires with this one."""
         quiet = copy.copy(self)
         quiet.progress, quiet.verbose, quiet.callback = False, False, None
         return quiet

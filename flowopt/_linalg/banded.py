@@ -27,7 +27,7 @@ def _materialise(array: Array) -> Array:
     Otherwise its formula is fused into each lookup, and evaluated several times over.
     """
     first = jnp.array(True), jnp.zeros_like(array)
-    return lax.while_loop(lambda turn: turn[0], lambda _: (jnp.array(False), array), first)[1]
+    return lax.while_loop(lambda carry: carry[0], lambda _: (jnp.array(False), array), first)[1]
 
 
 def _take(array: Array, table: Table) -> Array:

@@ -20,7 +20,7 @@ from .error_control import ErrorControl
 from .integration import Controller, Integrator
 from .options import Adaptive
 from .rosenbrock import CheckedRodas4, Rodas4
-from .run import Between, Observation, Run
+from .run import InteriorValues, Observation, Run
 from .sparse_rosenbrock import SparseRodas4
 from .switching import Mode, Switching
 
@@ -86,7 +86,7 @@ class AdaptiveStepper(Integrator):
         is_better &= fitted.complementarity <= _FIT_ALLOWANCE * inf_norm(*own)
         return point._replace(residuals=choose(is_better, fitted, own), kkt_error=error)
 
-    def observe_interior(self, run: Run, t: Array, y: State) -> Between:
+    def observe_interior(self, run: Run, t: Array, y: State) -> InteriorValues:
         between = super().observe_interior(run, t, y)
         # Fitting the multipliers within each step too would cost more than the step.
         return between._replace(kkt_error=None) if _has_penalty(run.flow) else between

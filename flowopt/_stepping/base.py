@@ -19,7 +19,7 @@ from .._model.problem import Problem
 from .._termination.status import Ending
 from .clock import Clock, set_clock
 from .recorder import Recorder
-from .run import Between, Observation, Run, StepSummary
+from .run import InteriorValues, Observation, Run, StepSummary
 from .sampler import Sampler
 
 # The state that a stepper advances.
@@ -88,7 +88,7 @@ class Progress(NamedTuple, Generic[Y]):
     sampler: Sampler | None = None
     summary: StepSummary | None = None
     was_feasible: Array = FALSE
-    between: Between | None = None
+    between: InteriorValues | None = None
     crossings: dict[str, Crossings] | None = None
     retries: Array | None = None
 
@@ -132,7 +132,7 @@ class Stepper(eqx.Module, Generic[Y]):
         """Return the fractions of a step at which values are saved for the dense output."""
         return ()
 
-    def observe_interior(self, run: Run, t: Array, y: Y) -> Between:
+    def observe_interior(self, run: Run, t: Array, y: Y) -> InteriorValues:
         """Return the values to save for the dense output at one of the `interior_fractions`."""
         raise NotImplementedError
 

@@ -26,7 +26,7 @@ from .base import Limits, Progress, Saving, StageStepper, View, Y, start_flow
 from .clock import far_time
 from .recorder import DenseOutput
 from .rosenbrock import STAGES, Rodas4
-from .run import Between, Observation, Run
+from .run import InteriorValues, Observation, Run
 from .saving import first_progress, save_crossings, save_step
 from .switching import Mode, Switching
 from .wrapper import StepReport, WrappedSolver
@@ -130,11 +130,11 @@ class Integrator(StageStepper[State]):
     def observe(self, run: Run, t: Array, y: State, view: View) -> Observation:
         return run.observe(t, y.x, run.parameters(t, y), FALSE)
 
-    def observe_interior(self, run: Run, t: Array, y: State) -> Between:
+    def observe_interior(self, run: Run, t: Array, y: State) -> InteriorValues:
         p = run.parameters(t, y)
         values, duals = run.model.values(y.x), run.multipliers(y.x, p)
         shown, merit = run.flow._shown(p), run.flow._recorded_merit(values, p)
-        return Between(y.x, values.f, duals, shown, merit, kkt_error(run.model, y.x, duals))
+        return InteriorValues(y.x, values.f, duals, shown, merit, kkt_error(run.model, y.x, duals))
 
     def count_evaluations(self, run: Run, now: Progress[State]) -> Array:
         return now.attempts * _evaluations_per_step(self.solver(run))

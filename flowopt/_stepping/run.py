@@ -24,7 +24,7 @@ from .clock import Clock
 from .events import BoundEvent
 
 
-class Between(NamedTuple):
+class InteriorValues(NamedTuple):
     """The fields of an `Observation` that are smooth in time, and cheap to have within a step."""
 
     x: Array
@@ -56,7 +56,7 @@ class Observation(NamedTuple):
     work: Array | None = None
     kkt_error: Array | None = None
     evaluations: Array | None = None
-    between: Between | None = None
+    between: InteriorValues | None = None
 
 
 class StepSummary(NamedTuple):
@@ -65,9 +65,10 @@ class StepSummary(NamedTuple):
     Attributes:
         last: The point before the step.
         flow_ending: An ending that only the flow can recognise.
-        is_final: Whether the parameters have stopped changing.
+        is_final: Whether the flow's parameters have stopped changing.
         is_still: Whether `x` has stopped changing.
-        is_due: Whether the test of optimality could pass, or be needed.
+        is_due: Whether to run the test of optimality: `x` is feasible, the parameters are final, or
+            the schedule is paused.
         is_stuck: Whether `x` is slow and infeasible.
     """
 
@@ -138,7 +139,7 @@ class Run:
         model, duals = self.model, self.multipliers(x, p)
         values = model.values(x)
         residuals = residuals_at(*without_derivatives((model, x, duals, self.tol)))
-        rested |= (residuals.stationarity <= model.eps**0.3) & ~self._is_level(x)
+        rested |= (residuals.stationarity <= model.eps**0.3) & ~self._has_zero_gradient(x)
         lower, upper = self.flow._optimal_value_bounds(values, p, rested)
         upper = xp.where(violation(values) <= 0, xp.minimum(upper, values.f), upper)
         lower, upper = (xp.asarray(bound, x.dtype) for bound in (lower, upper))
@@ -182,7 +183,7 @@ class Run:
             x,
             last,
             self.multipliers(x, p),
-            jnp.asarray(self.flow._ending(values, p, self._aim)),
+            jnp.asarray(self.flow._ending(values, p, self._stopping_tol)),
             final,
             is_still=jnp.all(speed <= slow),
             is_due=feasible | final | self.clock.is_paused,
@@ -200,14 +201,14 @@ class Run:
         `TOGGLE_CLOCK` asks the caller to pause or resume the schedule and go on. Each test
         costs several gradients, so it waits until the summary shows that it could pass.
         """
-        model, x, duals, aim = self.model, step.x, step.duals, self._aim
+        model, x, duals, aim = self.model, step.x, step.duals, self._stopping_tol
         must_solve = self.flow._traits.by_field and self.flow._traits.exact
 
         def check() -> Array:
             residuals = multipliers_and_residuals(model, x, duals, aim)[1]
             # Under a large penalty, rounding keeps the gradient from vanishing at rest.
             at_rest = residuals.stationarity <= xp.where(step.is_still, 0.01, self.tol / 100)
-            at_rest &= step.is_still | ~self._is_level(x)
+            at_rest &= step.is_still | ~self._has_zero_gradient(x)
             return first_ending(
                 (meets_tolerance(residuals, aim), Ending.OPTIMAL),
                 (
@@ -226,11 +227,11 @@ class Run:
         )
 
     @property
-    def _aim(self) -> Array:
+    def _stopping_tol(self) -> Array:
         # Aiming below `tol` keeps rounding in the final check from undoing the verdict.
         return self.tol / 2
 
-    def _is_level(self, x: Array) -> Array:
+    def _has_zero_gradient(self, x: Array) -> Array:
         """Tell whether the objective's gradient is exactly zero at `x`.
 
         The residual of stationarity then says nothing of the merit.

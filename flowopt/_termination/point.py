@@ -44,11 +44,11 @@ class EvaluatedPoint(NamedTuple):
 
     def drop_idle_multipliers(self) -> "EvaluatedPoint":
         """Zero the multipliers if the objective's gradient is zero, since none are then needed."""
-        is_level = xp.all(self.gradient == 0)
+        has_zero_gradient = xp.all(self.gradient == 0)
         return self._replace(
-            y=xp.where(is_level, 0, self.y),
-            z=xp.where(is_level, 0, self.z),
-            constraint_gradient=xp.where(is_level, 0, self.constraint_gradient),
+            y=xp.where(has_zero_gradient, 0, self.y),
+            z=xp.where(has_zero_gradient, 0, self.z),
+            constraint_gradient=xp.where(has_zero_gradient, 0, self.constraint_gradient),
         )
 
     def duals(self, model: Model) -> Duals:

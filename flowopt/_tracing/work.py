@@ -27,7 +27,7 @@ _CUBIC = frozenset({"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_so
 
 
 class Work(NamedTuple):
-    """What one call of a function does. A `while` loop counts as one turn.
+    """What one call of a function does. A `while` loop counts as one iteration.
 
     Attributes:
         entries: The entries of the intermediate arrays that vary with the first input.
