@@ -59,7 +59,7 @@ class _Programs:
 
         # JAX keeps a trace for each state of its settings, so ours are set outside `jit`.
         jitted = jax.jit(joined)
-        self.ordinary, self.trace = map(with_build_settings, (jitted, jitted.trace))
+        self.ordinary, self.trace = with_build_settings(jitted), with_build_settings(jitted.trace)
         self.kernels: dict[Work, Any] = {}
         self.is_refused = False
 
