@@ -59,7 +59,7 @@ class _Programs:
 
         # JAX keeps a trace for each state of its settings, so ours are set outside `jit`.
         jitted = jax.jit(joined)
-        self.ordinary, self.trace = map(with_build_settings, (jitted, jitted.trace))
+        self.ordinary, self.trace = with_build_settings(jitted), with_build_settings(jitted.trace)
         self.kernels: dict[Work, Any] = {}
         self.is_refused = False
 
@@ -163,12 +163,12 @@ class Program:
         return self._trace().jaxpr
 
     @property
-    def is_traced(self) -> bool:
+    def captures_tracer(self) -> bool:
         """Whether it closes over a value that an outer transformation is tracing."""
         return is_traced(self._jaxpr.consts)
 
     @property
-    def needs_whole_pool(self) -> bool:
+    def needs_whole_thread_pool(self) -> bool:
         """Whether it factors stacks of matrices, which can deadlock when run from two threads."""
         return any(
             equation.primitive.name in _FACTORISATIONS and len(shape_of(equation.invars[0])) > 2

@@ -17,7 +17,7 @@ from .._model.compiled import CompiledFunctions
 from .._model.graph import ProblemGraph
 from .._model.model import Duals, Model, build_model
 from .._model.rescaling import with_scale
-from .._model.scale import with_units
+from .._model.scale import with_estimated_units
 from .._solution import Solution
 from .._stepping.base import Progress
 from .._stepping.run import Observation
@@ -34,7 +34,7 @@ from .report import Criteria, Outcome, blame_args, judge, make_solution
 from .request import Request
 from .task import Task, prepare, require_affordable_method
 from .warm_start import starting_point
-from .watch import Monitor, next_piece, piece_seconds, progress_bar
+from .watch import Monitor, next_piece_size, piece_seconds, progress_bar
 
 if TYPE_CHECKING:
     from .flow_runner import FlowRunner
@@ -147,7 +147,7 @@ def _search(
     # A trial point may overflow or leave a domain, and the solver looks for that itself.
     with np.errstate(all="ignore"):
         model, x = with_scale(model, x, request.problem.scale)
-        model = with_units(model)
+        model = with_estimated_units(model)
         outcome = solve_lifted(request, model, *starting_point(request, model, x), run)
     planner.finish_solve(int(outcome.trace.steps))
     return model, outcome
@@ -184,7 +184,7 @@ def _drive(run: Runner, watch: Monitor, shown: Callable[[Observation], dict[str,
             if not watch.sees_each_step:
                 quickest = min(quickest, seconds := time.perf_counter() - began)
                 allowed = min(piece_seconds(quickest), watch.seconds_left / 2)
-                piece = next_piece(taken, seconds, allowed)
+                piece = next_piece_size(taken, seconds, allowed)
             elif (
                 taken
                 and watch.show_step(model, run.observe(), shown, earlier + steps) == Ending.STOPPED

@@ -19,7 +19,7 @@ from .._model.problem import Problem
 from .._termination.status import Ending
 from .clock import Clock, set_clock
 from .recorder import Recorder
-from .run import Between, Observation, Run, StepSummary
+from .run import InteriorValues, Observation, Run, StepSummary
 from .sampler import Sampler
 
 # The state that a stepper advances.
@@ -88,7 +88,7 @@ class Progress(NamedTuple, Generic[Y]):
     sampler: Sampler | None = None
     summary: StepSummary | None = None
     was_feasible: Array = FALSE
-    between: Between | None = None
+    between: InteriorValues | None = None
     crossings: dict[str, Crossings] | None = None
     retries: Array | None = None
 
@@ -128,12 +128,12 @@ class Stepper(eqx.Module, Generic[Y]):
     def count_evaluations(self, run: Run, now: Progress[Y]) -> Array:
         """Return how often the field, or the merit with its gradient, has been evaluated."""
 
-    def interior_shares(self, run: Run) -> tuple[float, ...]:
-        """Return the shares of a step at which values must be saved to rebuild its path."""
+    def interior_fractions(self, run: Run) -> tuple[float, ...]:
+        """Return the fractions of a step at which values are saved for the dense output."""
         return ()
 
-    def observe_between(self, run: Run, t: Array, y: Y) -> Between:
-        """Return what is saved of a state within a step, if there are `interior_shares`."""
+    def observe_interior(self, run: Run, t: Array, y: Y) -> InteriorValues:
+        """Return the values to save for the dense output at one of the `interior_fractions`."""
         raise NotImplementedError
 
     def observe_best(self, run: Run, now: Progress[Y]) -> Observation | None:

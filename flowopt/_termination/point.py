@@ -9,7 +9,7 @@ from .._model.model import Duals, Model
 
 # A variable is known to within this many machine epsilons of its value.
 _ROUNDINGS = 4
-# That excuses an error only up to this power of `tol`, as a share of the variable's size.
+# That excuses an error only up to this power of `tol`, as a fraction of the variable's size.
 _EXCUSED_POWER = 2 / 3
 
 
@@ -32,7 +32,10 @@ class EvaluatedPoint(NamedTuple):
 
     @classmethod
     def at(cls, model: Model, x: Array, duals: Duals, probes: int = 1) -> "EvaluatedPoint":
-        """Evaluate the model at `x`, with matrix-free derivatives."""
+        """Evaluate the model at `x`, with matrix-free derivatives.
+
+        `probes` is the number of Hessian-vector products that estimate the Hessian's diagonal.
+        """
         stated, z = model.split(duals.h)
         y = xp.concatenate([duals.g, stated])
         derivatives = MatrixFree(model, x, xp.ones_like(x[0]), y, probes)
@@ -41,11 +44,11 @@ class EvaluatedPoint(NamedTuple):
 
     def drop_idle_multipliers(self) -> "EvaluatedPoint":
         """Zero the multipliers if the objective's gradient is zero, since none are then needed."""
-        is_level = xp.all(self.gradient == 0)
+        has_zero_gradient = xp.all(self.gradient == 0)
         return self._replace(
-            y=xp.where(is_level, 0, self.y),
-            z=xp.where(is_level, 0, self.z),
-            constraint_gradient=xp.where(is_level, 0, self.constraint_gradient),
+            y=xp.where(has_zero_gradient, 0, self.y),
+            z=xp.where(has_zero_gradient, 0, self.z),
+            constraint_gradient=xp.where(has_zero_gradient, 0, self.constraint_gradient),
         )
 
     def duals(self, model: Model) -> Duals:
