@@ -72,36 +72,26 @@ hs71 = Workload(
     100_000,
 )
 
-_ASSETS = 20
-_market = np.random.default_rng(0)
-_loadings = _market.normal(size=(_ASSETS, 3)) * 0.1
-_COVARIANCE = _loadings @ _loadings.T + np.diag(_market.uniform(0.1, 0.3, _ASSETS) ** 2)
-_RETURNS = _market.uniform(0.02, 0.12, _ASSETS)
 
-# The best expected return of a long-only portfolio with a volatility of at most 10%.
-portfolio = Workload(
-    "portfolio",
-    lambda xp, x, p: -xp.sum(p * x),
-    lambda xp, x, p: xp.hstack([xp.sum(x) - 1]),
-    lambda xp, x, p: xp.hstack([xp.sum(x * (_COVARIANCE @ x)) / 0.1**2 - 1]),
-    (np.zeros(_ASSETS), np.full(_ASSETS, np.inf)),
-    np.full(_ASSETS, 1 / _ASSETS),
-    lambda rng, count: _RETURNS + 0.02 * rng.normal(size=(count, _ASSETS)),
-    10_000,
-)
-
-_HORIZON, _DT = 20, 0.15
+def portfolio_of(assets: int) -> Workload:
+    """Seek the best expected return of a long-only portfolio with a volatility of at most 10%."""
+    market = np.random.default_rng(0)
+    loadings = market.normal(size=(assets, 3)) * 0.1
+    covariance = loadings @ loadings.T + np.diag(market.uniform(0.1, 0.3, assets) ** 2)
+    returns = market.uniform(0.02, 0.12, assets)
+    return Workload(
+        "portfolio",
+        lambda xp, x, p: -xp.sum(p * x),
+        lambda xp, x, p: xp.hstack([xp.sum(x) - 1]),
+        lambda xp, x, p: xp.hstack([xp.sum(x * (covariance @ x)) / 0.1**2 - 1]),
+        (np.zeros(assets), np.full(assets, np.inf)),
+        np.full(assets, 1 / assets),
+        lambda rng, count: returns + 0.02 * rng.normal(size=(count, assets)),
+        10_000,
+    )
 
 
-def _pendulum_cost(xp: Any, x: Any, p: Any) -> Any:
-    return xp.sum(np.repeat([1.0, 0.1, 0.1], _HORIZON) * x**2)
-
-
-def _pendulum_dynamics(xp: Any, x: Any, p: Any) -> Any:
-    angle, speed, torque = (x[i * _HORIZON : (i + 1) * _HORIZON] for i in range(3))
-    last_angle, last_speed = xp.hstack([p[0], angle[:-1]]), xp.hstack([p[1], speed[:-1]])
-    pull = xp.sin(last_angle) - 0.1 * last_speed + torque
-    return xp.hstack([angle - last_angle - _DT * speed, speed - last_speed - _DT * pull])
+_DT = 0.15
 
 
 def _pendulum_step(xp: Any, state: Any, torque: Any) -> Any:
@@ -109,17 +99,27 @@ def _pendulum_step(xp: Any, state: Any, torque: Any) -> Any:
     return xp.hstack([state[0] + _DT * speed, speed])
 
 
-# Bring an inverted pendulum upright from a given angle and speed, with a limited torque.
-control = Workload(
-    "control",
-    _pendulum_cost,
-    _pendulum_dynamics,
-    None,
-    tuple(sign * np.repeat([np.inf, np.inf, 1.5], _HORIZON) for sign in (-1, 1)),
-    np.zeros(3 * _HORIZON),
-    lambda rng, count: rng.uniform(-1, 1, (count, 2)) * [1.2, 0.5],
-    4_000,
-    (_HORIZON, 2, _pendulum_step),
-)
+def control_of(horizon: int) -> Workload:
+    """Bring an inverted pendulum upright from a given angle and speed, with a limited torque."""
 
+    def dynamics(xp: Any, x: Any, p: Any) -> Any:
+        angle, speed, torque = (x[i * horizon : (i + 1) * horizon] for i in range(3))
+        last_angle, last_speed = xp.hstack([p[0], angle[:-1]]), xp.hstack([p[1], speed[:-1]])
+        pull = xp.sin(last_angle) - 0.1 * last_speed + torque
+        return xp.hstack([angle - last_angle - _DT * speed, speed - last_speed - _DT * pull])
+
+    return Workload(
+        "control",
+        lambda xp, x, p: xp.sum(np.repeat([1.0, 0.1, 0.1], horizon) * x**2),
+        dynamics,
+        None,
+        tuple(sign * np.repeat([np.inf, np.inf, 1.5], horizon) for sign in (-1, 1)),
+        np.zeros(3 * horizon),
+        lambda rng, count: rng.uniform(-1, 1, (count, 2)) * [1.2, 0.5],
+        4_000,
+        (horizon, 2, _pendulum_step),
+    )
+
+
+portfolio, control = portfolio_of(20), control_of(20)
 WORKLOADS = rosen_suzuki, hs71, portfolio, control
