@@ -125,6 +125,9 @@ class Digest:
         if name in _CUSTOM_DERIVATIVES:
             self.has_rules = True
             return {key: params[key] for key in ("call_jaxpr", "num_consts", "symbolic_zeros")}
+        if name == "scan":
+            # From JAX 0.11, two trees of a private class say which values are carried.
+            return params | {key: repr(params[key]) for key in ("ft_in", "ft_out") if key in params}
         return {key: value for key, value in params.items() if (name, key) != ("jit", "name")}
 
 

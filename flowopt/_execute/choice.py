@@ -64,20 +64,23 @@ def _search_unless_traced(
     if they are not known, or if the plan is to compile the steps all the same.
     """
     is_plain = request.traits.is_default_solver and request.t1 is None and not request.records
-    if not (is_plain and compiling.is_eager() and on_cpu()):
+    if not (is_plain and compiling.is_eager()):
         return None
     key, dynamic = split((request := without_derivatives(request),))
     if is_traced(dynamic):
         return None
-    model, _ = build_model(request.problem, request.x0, request.args)
-    # Only a traced search finds out which kinks a derivative must lift.
-    if (kinks := kinks_of(model)) is not None and kinks.size:
-        return None
-    planner = Planner.of(request, key, dynamic, request.context._replace(compile=compile))
-    try:
-        return search_on_host(request, watch, planner) if planner.plan().on_host else None
-    except compiling.CapturedTracer:
-        return None
+    with single_solve_device(dynamic, count_variables(request)):
+        if not on_cpu():
+            return None
+        model, _ = build_model(request.problem, request.x0, request.args)
+        # Only a traced search finds out which kinks a derivative must lift.
+        if (kinks := kinks_of(model)) is not None and kinks.size:
+            return None
+        planner = Planner.of(request, key, dynamic, request.context._replace(compile=compile))
+        try:
+            return search_on_host(request, watch, planner) if planner.plan().on_host else None
+        except compiling.CapturedTracer:
+            return None
 
 
 def _is_stored(planner: Planner, key: Key, dynamic: list[Any]) -> bool:
