@@ -93,7 +93,7 @@ def kernel_figures(workload, flow):
     # The first pass also traces the solver, as any route must. A new target is compiled anew.
     for target in (GpuTarget(), GpuTarget(print)):
         began, plan = time.process_time(), Plan((Backend.THREADS,), target=target)
-        kernel = compile_steps(plan, Context(), [], batch)[0].kernel
+        kernel = compile_steps(plan, Context(), [], batch.first_instance())[0].kernel
     writing, before = time.process_time() - began, os.times().children_user
     with tempfile.TemporaryDirectory() as place:
         pathlib.Path(place, "kernel.ptx").write_text(kernel.ptx)

@@ -74,6 +74,11 @@ def free_memory(device: jax.Device) -> int | None:
     return known["bytes_limit"] - known.get("bytes_in_use", 0) if "bytes_limit" in known else None
 
 
+def is_out_of_memory(error: jax.errors.JaxRuntimeError) -> bool:
+    """Tell whether an error says that a device had no room, in XLA's words or in CUDA's."""
+    return any(words in str(error) for words in ("RESOURCE_EXHAUSTED", "OUT_OF_MEMORY"))
+
+
 def require_own_process() -> None:
     """Raise `RuntimeError` if this process was forked from one that had used JAX.
 

@@ -68,6 +68,15 @@ def compilations():
     return _compilations
 
 
+@pytest.fixture
+def on_cpu():
+    """Keep a test of the CPU's code or memory on the CPU, where a GPU would be the default."""
+    import jax
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 def pytest_runtest_teardown():
     # Hypothesis and Python's exit each collect regardless, and would scan all that the caches hold.
     gc.freeze()

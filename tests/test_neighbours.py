@@ -120,6 +120,7 @@ def test_a_fork_after_jax_has_started_is_refused_and_a_plain_solve_needs_no_llvm
 
 
 @pytest.mark.parametrize("fault", ["missing", "old", "raises"])
+@pytest.mark.usefixtures("on_cpu")
 def test_without_llvmlite_xla_serves_after_one_warning(fault, monkeypatch):
     def refuse(*_):
         raise RuntimeError("no target")

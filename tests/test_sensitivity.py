@@ -106,6 +106,7 @@ def test_failed_instances_leave_the_others_derivatives_alone():
     assert_allclose(db, 1 + 2, atol=1e-6)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_the_gradient_of_a_penalty_flows_solution_keeps_no_steps():
     case = random_case(1)
 

@@ -12,8 +12,8 @@ from jax import Device
 from .._blas import blas_threads
 from .._cache import Compiled, Entry, entry_for
 from .._checks import is_traced
-from .._compiler import Kernel, shared_infinities
-from .._devices import cores, cuda_devices, first_cpu, platform
+from .._compiler import Kernel, Unsupported, shared_infinities
+from .._devices import cores, cuda_devices, first_cpu, is_out_of_memory, platform
 from .._solution import Solution
 from .._tracing.arguments import shapes, split
 from . import compiling
@@ -21,6 +21,7 @@ from .axes import Batch
 from .chunks import solve_in_groups, solve_instance
 from .cpu_batch import run_in_turn, run_natively
 from .device_batch import fitting_width, run_in_lockstep
+from .gpu_kernels import without_threads
 from .groups import xla_lanes
 from .manual_axes import on_each_device
 from .native import compile_by_plan, has_own_backend, host_arrays
@@ -33,6 +34,11 @@ from .watch import Monitor, progress_bar
 
 # The most instances and bytes in a chunk that a core solves in turn, which then stays in its cache.
 _CPU_CHUNK, _CACHE_BYTES = 2048, 2**23
+# The driver sets aside a frame for every thread that the card could run, outside JAX's pool.
+_NO_ROOM = (
+    "the device has no room for the kernel's local memory, of which a lower "
+    "XLA_PYTHON_CLIENT_MEM_FRACTION leaves more"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,9 +78,14 @@ class BatchExecutor:
             return self._run_in_program(batch)
         # The hosts of a larger mesh must all make the same launches, and so leave them to XLA.
         if all(device.process_index == jax.process_index() for device in self.devices):
-            kernel, plan = compile_steps(preferred := plan, context, self.devices, batch)
-            if kernel is not None:
-                return self._run_in_threads(batch, kernel, results)
+            kernel, plan = compile_steps(preferred := plan, context, self.devices, parts)
+            try:
+                if kernel is not None:
+                    return self._run_in_threads(batch, kernel, results)
+            except jax.errors.JaxRuntimeError as error:
+                if not is_out_of_memory(error):
+                    raise
+                plan = without_threads(plan, Unsupported(_NO_ROOM))
             batch = _with_plan(batch, plan) if plan != preferred else batch
         batch, inputs, vary = _on_host(batch)
         backend, code, reason = compile_by_plan(plan, jaxpr, vary, inputs)

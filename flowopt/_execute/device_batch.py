@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._devices import free_memory
+from .._devices import free_memory, is_out_of_memory
 from .._solution import Solution
 from .axes import Batch
 from .chunks import NO_BUDGET, bytes_for, run_sharded
@@ -82,7 +82,7 @@ def run_in_lockstep(
                 run_sharded(devices, select(batch, indices, size), budget), len(indices)
             )
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) or width == 1 or jax.process_count() > 1:
+            if not is_out_of_memory(error) or width == 1 or jax.process_count() > 1:
                 raise
             width //= 2
             return run(indices, budget)

@@ -50,13 +50,18 @@ def compile_for_threads(
                 require_working_launch(target, device, has_table=True)
             return kernel, plan
         except Unsupported as reason:
-            if len(plan.backends) == 1:
-                raise
-            plan = dataclasses.replace(plan, backends=plan.backends[1:], reason=str(reason))
-            _tell_once(plan.reason)
+            plan = without_threads(plan, reason)
     elif context.on_cuda and context.requested is None and plan.reason != SWITCHED_OFF:
         _tell_once(plan.reason)
     return None, plan
+
+
+def without_threads(plan: Plan, obstacle: Unsupported) -> Plan:
+    """Return the rest of a plan, and tell the user why. Raise `obstacle` if there is no rest."""
+    if len(plan.backends) == 1:
+        raise obstacle
+    _tell_once(str(obstacle))
+    return dataclasses.replace(plan, backends=plan.backends[1:], reason=str(obstacle))
 
 
 def _tell_once(reason: str) -> None:

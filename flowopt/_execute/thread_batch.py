@@ -48,16 +48,17 @@ class BatchKernel(NamedTuple):
 
 
 def compile_steps(
-    plan: Plan, context: Context, devices: list[Any], batch: Batch
+    plan: Plan, context: Context, devices: list[Any], first: tuple[Request, Request]
 ) -> tuple[BatchKernel | None, Plan]:
     """Compile a GPU kernel for a batch's steps, and return it with the plan.
 
-    If there can be none, return `None` and the plan with its remaining back ends.
+    `first` is the batch's first instance. If there can be no kernel, return `None` and the plan
+    with its remaining back ends.
     """
     if plan.backends[0] is not Backend.THREADS and not context.on_cuda:
         return None, plan
-    key, inputs = split(first := batch.first_instance())
-    shared = len(split(batch.shared)[1])
+    key, inputs = split(first)
+    shared = len(split(first[0])[1])
     vary = tuple(k >= shared for k in range(len(inputs)))
     program = functools.cache(lambda: compiling.Program(_take_steps, *first))
     kernel, plan = compile_for_threads(

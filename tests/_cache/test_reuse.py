@@ -121,6 +121,7 @@ def test_a_batch_that_saves_its_steps_is_loaded():
         assert_same(nearest(aims, save=True), fresh)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_batch_is_loaded_and_anything_else_is_a_miss(folder, compilations):
     aims = 3 + np.random.default_rng(0).random((20, 2))
     fresh = nearest(aims)

@@ -28,6 +28,7 @@ from flowopt._compiler.frontend.unroll import scalar_program
 from flowopt._compiler.operations import OPERATIONS
 from flowopt._compiler.schedule import walk
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 AWKWARD = [0, -0.0, 1, -1, 0.5, -0.3, 2.5, 3.5, -7.25, np.inf, -np.inf, np.nan]
 TOLERANCES = pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-13), (np.float32, 1e-5)])
 

@@ -43,6 +43,7 @@ def test_each_instance_agrees_with_its_run_alone():
         sols[23]
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_another_size_compiles_nothing_and_shows_progress(compilations, capsys):
     solve_all(mixed(7))
     compilations.clear()
@@ -196,6 +197,7 @@ def test_a_batch_says_which_route_it_takes(target, route, capsys):
     assert_allclose(sols.x, jax.vmap(target)(p), atol=1e-7)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_jitted_batch_keeps_to_its_chunk_size(monkeypatch):
     sizes, run_batch = [], side_by_side.run_batch
     monkeypatch.setattr(

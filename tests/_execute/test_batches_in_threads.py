@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 import flowopt as fo
 from flowopt._compiler import GpuTarget
 from flowopt._devices import cuda_devices
-from flowopt._execute import gpu_kernels, side_by_side
+from flowopt._execute import batch_choice, gpu_kernels, side_by_side
 from flowopt._execute.plan import Backend, Plan
 from flowopt._execute.planner import using_plan
 
@@ -138,6 +138,16 @@ def test_if_the_launch_fails_vmap_serves_and_the_reason_is_told_once(untold):
         found = [nearest(devices=jax.devices("cpu")) for _ in range(2)]
     assert ["because a trial kernel raised" in str(warning.message) for warning in told] == [True]
     assert_allclose(found[1].x, POINTS, atol=1e-6)
+
+
+def test_if_the_device_has_no_room_for_the_kernel_vmap_serves(untold, monkeypatch):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Underlying backend ran out of memory")
+
+    monkeypatch.setattr(batch_choice, "run_in_threads", fail)
+    plan = Plan((Backend.THREADS, Backend.VMAP), target=IN_THREADS.target)
+    with using_plan(plan), pytest.warns(UserWarning, match="runs by `vmap`.*no room"):
+        assert_allclose(nearest().x, POINTS, atol=1e-6)
 
 
 def lowered_for_cuda(problem, shape, **options):

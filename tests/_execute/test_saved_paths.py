@@ -83,6 +83,7 @@ def test_a_batch_keeps_the_steps_and_crossings_of_unequal_runs(plan):
     assert_decays(sols, RATES)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_so_does_a_jitted_batch_in_float32():
     rates = RATES.astype(np.float32)
     with using_plan(LANES), jax.enable_x64(False):
@@ -178,6 +179,7 @@ def euler_decay(rates, t):
     return (1 - STEP * rates[:, None]) ** whole * (1 - share * STEP * rates[:, None])
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_lanes_keep_hundreds_of_given_times_and_pad_them_with_the_end():
     # There are several in a step, some twice, and the last are beyond `max_steps`.
     rates, times = np.linspace(1, 9, 11), np.sort(np.r_[0, 0, 0.3, 0.3, np.linspace(0, 2, 896)])

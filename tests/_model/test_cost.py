@@ -25,6 +25,7 @@ from flowopt._model.structure import structure_of
 from flowopt._scipy.choice import has_costly_products
 from flowopt._tracing import work
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 EXACT = fo.PrimalDualFlow(hessian="exact")
 
 
