@@ -56,7 +56,7 @@ def solve_sensitivity(
         model.functions, x, "exact" if is_small else hessian
     )
     model, count = dataclasses.replace(model, functions=functions), duals.g.size
-    y = xp.concatenate([duals.g, model.split(duals.h)[0]])
+    y = model.constraint_multipliers(duals)
     columns, rows, bound, local = _active_system(model, x, duals)
 
     def conditions(x: Array, y: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def _active_system(model: Model, x: Array, duals: Duals) -> tuple[Array, Array, 
     matrices. A variable at a bound and an inactive constraint have the scale zero.
     """
     count, ones = duals.g.size, jnp.ones_like(x)
-    y = xp.concatenate([duals.g, model.split(duals.h)[0]])
+    y = model.constraint_multipliers(duals)
     size = jnp.where(model.is_free, model.size(x), 0)
     local = model.functions.derivatives(x, ones[0], y, size)
     is_formed = not model.functions.is_first_order

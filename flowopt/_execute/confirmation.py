@@ -64,12 +64,12 @@ def confirm(criteria: Criteria, hessian: str | None, outcome: Outcome) -> Outcom
 
 def _judge_trace(criteria: Criteria, end: tuple[Array, Trace]) -> SearchResult:
     unit, trace = end
-    return SearchResult(unit, judge(criteria._replace(model=criteria.model.in_units(unit)), trace))
+    return SearchResult(unit, judge(criteria._replace(model=criteria.model.with_unit(unit)), trace))
 
 
 def _confirm_found(given: tuple[Criteria, str | None], found: SearchResult) -> SearchResult:
     (criteria, hessian), (unit, outcome) = given, found
-    criteria = criteria._replace(model=criteria.model.in_units(unit))
+    criteria = criteria._replace(model=criteria.model.with_unit(unit))
     return SearchResult(unit, confirm(criteria, hessian, outcome))
 
 

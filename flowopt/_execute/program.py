@@ -90,7 +90,7 @@ def _report_search(
     request: Request, model: Model, found: SearchResult, is_jitted: bool
 ) -> Solution:
     """Turn the result of `_search` into a `Solution` that has implicit derivatives."""
-    model = model.in_units(found.unit)
+    model = model.with_unit(found.unit)
     finish = functools.partial(_with_derivatives, request, is_jitted)
     return make_solution(request, model, restore_outcome(model, found.outcome, finish))
 

@@ -280,7 +280,7 @@ class Relaxation:
         This needs only values and gradients, so it finds a kink or a jump however that is written.
         """
         model, original, x = self.model, self.original, end.x[: self.size]
-        y = xp.concatenate([end.duals.g, model.split(end.duals.h)[0]])
+        y = model.constraint_multipliers(end.duals)
         move = two_sided_move(original, x, 3 * _concave_reach(tol))
 
         def lagrangian(offset: Array) -> tuple[Array, Array, Array]:

@@ -155,7 +155,7 @@ class Model:
         z = if_needed(~xp.all(self.is_free), held, z)
         return Duals(duals.g, xp.concatenate([stated, z.ravel()]))
 
-    def in_units(self, unit: Array) -> "Model":
+    def with_unit(self, unit: Array) -> "Model":
         """Return a copy of the model with this `unit`. Nothing is rescaled."""
         return dataclasses.replace(self, unit=unit)
 

@@ -29,7 +29,7 @@ def objective_curvature(model: Model, x: Array) -> Array:
 
 def with_estimated_units(model: Model) -> Model:
     """Return the model with a unit for each variable, estimated at its start."""
-    return model.in_units(_units(*without_derivatives((model, model.start))))
+    return model.with_unit(_units(*without_derivatives((model, model.start))))
 
 
 @trace_once

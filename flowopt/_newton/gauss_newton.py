@@ -62,7 +62,7 @@ class GaussNewton(PathFollowing[FitMemory]):
         return FitMemory(TrustRegion.first(x), FALSE, TRUE, int32(0), int32(0), zero, zero)
 
     def measure(self, model: Model, memory: FitMemory) -> Model:
-        return model.in_units(xp.minimum(model.unit, memory.region.unit))
+        return model.with_unit(xp.minimum(model.unit, memory.region.unit))
 
     def evaluate(
         self, kkt: KKT, point: Point, memory: FitMemory, is_fresh: Array, tol: Array

@@ -13,11 +13,12 @@ import numpy as np
 from ..ir import Scalar
 from ..llvm.instructions import Module, Writer, element_type
 from ..operations import BOOL, identity
+from ..slots import SLOT_BYTES
 from ..target import Target
 from .dataflow import Access, Buffer, Call, Store
 from .frame import Acquire, CountChange, Frame, Return
 from .function import Callee, Segment
-from .layout import SLOT_BYTES, first_slots
+from .layout import first_slots
 from .linking import Imports
 from .memory import size_class
 

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from ..buffers import round_up
 from ..ir import Scalar
+from ..slots import SLOT_BYTES
 from .dataflow import Buffer, Call, Store
 from .function import Function, Segment, consumed_by, origin_of
-from .layout import SLOT_BYTES, first_slots
+from .layout import first_slots
 from .memory import PAGE, STAGGER
 
 

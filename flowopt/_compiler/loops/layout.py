@@ -12,7 +12,6 @@ Shape = tuple[int, ...]
 
 # An axis of this length fills the widest vector. It gets a loop, and a shorter one is unrolled.
 LONG = 8
-SLOT_BYTES = 8
 # An array is wide if its second axis is longer than this, or it has more columns than this.
 _LONGEST_UNROLLED, _MOST_UNROLLED_COLUMNS = 48, 256
 

@@ -2,11 +2,12 @@
 
 from ..llvm.engine import compile_ir
 from ..llvm.instructions import Module
+from ..slots import SLOT_BYTES
 from ..target import Target
 from .code import PARAMETERS, LoopWriter, ScalarWriter
 from .frame import Frame
 from .function import Callee, Function
-from .layout import LONG, SLOT_BYTES
+from .layout import LONG
 from .linking import Imports, LoadedModule
 from .memory import MEMORY_TEXT
 from .runtime import PythonCallback

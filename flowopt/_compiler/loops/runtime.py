@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..buffers import scratch_array
+from ..slots import SLOT_BYTES
 from ..target import Target
-from .layout import SLOT_BYTES, ArrayType, first_slots
+from .layout import ArrayType, first_slots
 from .memory import (
     CALLBACK_WORD,
     CONTEXT_WORDS,
