@@ -65,7 +65,7 @@ def plan_probes(pattern: Pattern, rows: np.ndarray, columns: np.ndarray, symmetr
     (height, width), lengths = pattern.shape, np.diff(pattern.indptr)
     # A row needs as many colours as it has entries, or else one probe of its own.
     order = np.argsort(-lengths, kind="stable")
-    costs = np.append(lengths[order], 0) + 2 * np.arange(height + 1)
+    costs = np.append(lengths[order], [0]) + 2 * np.arange(height + 1)
     full = np.sort(order[: np.argmin(costs)])
     rank = np.full(height, -1)
     rank[full] = np.arange(len(full))

@@ -77,7 +77,7 @@ def _indexing_links(
     name: str, result: np.ndarray, labels: list[np.ndarray], flat: np.ndarray
 ) -> Links:
     """Return the links of a read or a write at these flat indices."""
-    whole = np.append(labels[0], -1)
+    whole = np.append(labels[0], [-1])
     if name in ("gather", "dynamic_slice"):
         return [(result, whole[flat])]
     if name in ("scatter", "dynamic_update_slice"):

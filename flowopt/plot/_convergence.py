@@ -297,7 +297,7 @@ def _step_sizes(run: SavedRun, solution: Solution) -> dict[str, ArrayLike]:
     if trajectory._steps is None:
         return {}
     steps = np.diff(trajectory._steps)
-    sizes = np.append(np.nan, np.diff(trajectory.t) / np.maximum(steps, 1))
+    sizes = np.append([np.nan], np.diff(trajectory.t) / np.maximum(steps, 1))
     # A last step that only makes up for the rounding in t is none of the method's.
     is_rounding = (
         sizes[-1] < trajectory._steps[-1] * np.finfo(trajectory.t.dtype).eps * trajectory.t[-1]

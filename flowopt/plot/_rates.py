@@ -60,7 +60,7 @@ def _falling_points(u: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.nd
     """Return u and log(error) at the points that are above all later ones, down to any floor."""
     known = np.isfinite(u) & np.isfinite(error) & (error > 0)
     u, logs = u[known].astype(float), np.log(error[known].astype(float))
-    highest_to_come = np.maximum.accumulate(np.append(logs, -np.inf)[::-1])[::-1][1:]
+    highest_to_come = np.maximum.accumulate(np.append(logs, [-np.inf])[::-1])[::-1][1:]
     u, logs = u[logs > highest_to_come], logs[logs > highest_to_come]
     if not len(u) or logs[0] - logs[-1] < np.log(_LEAST_VISIBLE_FALL * _ABOVE_FLOOR):
         return u, logs
