@@ -22,6 +22,7 @@ import numpy as np
 import scipy.optimize
 
 import flowopt as fo
+from flowopt._backend import xp
 from flowopt._newton import barrier, feasibility, start, step
 
 from . import corpus, hock_schittkowski, models, singular_arcs
@@ -37,7 +38,7 @@ SMALL_STEPS, HARD_STEPS = 50, 300
 LARGEST_MODEL = 200
 # Each problem is solved many times, so one warm solve must take at most this long.
 MOST_SECONDS = 1
-SMALL_SEEDS, HARD_SEEDS, MESHES = range(3), range(3, 13), (100, 400)
+SMALL_SEEDS, HARD_SEEDS, MESHES = range(3), range(3, 13), (100, 200, 400, 800)
 # An objective is as good as the whole solver's if it is higher by less than this share.
 _SAME = 1e-4
 INF, NEVER = np.inf, 10**9
@@ -92,7 +93,7 @@ EXACT: dict[str, dict[str, Any]] = {
     "the funnel": {_SEARCH + "passes_filter": _no},
     "the second-order correction": {
         _SEARCH + "_second_order_correction": lambda self, first, length: (
-            type(first.point)(*map(np.zeros_like, first.point)),
+            type(first.point)(*map(xp.zeros_like, first.point)),
             np.False_,
         )
     },
@@ -207,7 +208,7 @@ def planted_cases(name: str, seeds: range) -> list[Case]:
     return [functools.partial(case, seed) for seed in seeds]
 
 
-def singular_arc_cases(problem: Callable[[int], models.Model], mesh: int) -> list[Case]:
+def mesh_cases(problem: Callable[[int], models.Model], mesh: int) -> list[Case]:
     solve = models.with_flowopt(problem(mesh))
 
     def case(steps: int, hessian: str) -> Result:
@@ -273,7 +274,8 @@ def small(paths: list[Path]) -> None:
 
 def hard(paths: list[Path]) -> None:
     sources: list[Source] = [(planted_cases, (name, HARD_SEEDS)) for name in FAMILIES]
-    sources += [(singular_arc_cases, (p, mesh)) for p in singular_arcs.PROBLEMS for mesh in MESHES]
+    controls = *singular_arcs.PROBLEMS, models.robot, models.beam
+    sources += [(mesh_cases, (problem, mesh)) for problem in controls for mesh in MESHES]
     sources += [(corpus_cases, (path, True)) for path in paths]
     compare("ablation.hard", [*CHANCE, *DOUBTFUL], HARD_STEPS, sources)
 
