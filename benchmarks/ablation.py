@@ -108,7 +108,6 @@ LIMITED_MEMORY: dict[str, dict[str, Any]] = {
     "bending along the bounds": {
         "limited_memory.strategy.bend_along_bounds": lambda *given: given[-1]
     },
-    "the test on the Lagrangian": {_QUASI_SEARCH + "lowers_lagrangian": _no},
     "interpolation": {_QUASI_SEARCH + "shorter_step": lambda self, trial, merit: trial.step / 2},
     "Newton's steps after slow progress": {"limited_memory.truncated._SETTLED": -1},
 }
@@ -118,7 +117,7 @@ DOUBTFUL = (
     "a higher μ on a singular arc", "a later fall of an early μ", "a lower σ when running away",
     "a higher σ again", "haste for falling pairs", "the test on ‖R‖", "the funnel",
     "the second-order correction", "a second start away from the bounds", "restarts",
-    "other starts before `INFEASIBLE`", "the test on the Lagrangian", "interpolation",
+    "other starts before `INFEASIBLE`", "interpolation",
     "Newton's steps after slow progress",
 )  # fmt: skip
 # This changes nothing that matters, so its row shows what chance does to long runs.

@@ -4,7 +4,7 @@ from ..._backend import Array, xp
 from ..._linalg.arrays import inf_norm
 from ..._model.functions import Evaluation
 from ..kkt import Point
-from ..line_search import ARMIJO, Evaluated, LineSearch, Merit, Trial
+from ..line_search import Evaluated, LineSearch, Merit, Trial
 
 # Interpolation shortens a step to no less than this share (Dennis and Schnabel, 1983, section 6.3).
 _SHORTEST_SHARE = 0.1
@@ -14,7 +14,7 @@ _NARROWEST_FUNNEL = 0.01
 
 
 class QuasiNewtonSearch(LineSearch):
-    """A line search that also accepts a fall in the Lagrangian, and spares evaluations."""
+    """A line search that spares evaluations."""
 
     def open_funnel(self, funnel: Array) -> Array:
         terms = self.at.derivatives.absolute.jacobian_times(xp.ones_like(self.at.size))
@@ -34,22 +34,6 @@ class QuasiNewtonSearch(LineSearch):
             return Evaluation(f, xp.concatenate([g, h]), zero, zero), None
         found, _ = super().evaluate(x, y)
         return found, Evaluated(x, *found[:3])
-
-    def passes_filter(self, trial: Trial, barrier: Array, merit: Merit, funnel: Array) -> Array:
-        passes = super().passes_filter(trial, barrier, merit, funnel)
-        return passes | self.lowers_lagrangian(trial, barrier, merit, funnel)
-
-    def lowers_lagrangian(self, trial: Trial, barrier: Array, merit: Merit, funnel: Array) -> Array:
-        """Apply Armijo's test to the Lagrangian.
-
-        Unlike the barrier function, it falls along a curved constraint (Ulbrich, 2004).
-        """
-        point, at, excess = self.point, self.at, trial.c + trial.point.s
-        y, linear = point.y + self.change.y, at.derivatives.jacobian_times(self.direction.move)
-        rise = barrier - merit.barrier - merit.noise + xp.sum(y * (excess - at.c - point.s))
-        slope = merit.barrier_slope + xp.sum(y * (linear + self.change.s))
-        is_inside = (xp.sum(xp.abs(excess)) <= funnel) & ~self.newton.is_escaping
-        return is_inside & (slope < 0) & (rise <= ARMIJO * trial.step * slope)
 
     def shorter_step(self, trial: Trial, merit: Merit) -> Array:
         # An estimate can be off by powers of ten, so go to the minimum of a parabola.
