@@ -177,6 +177,34 @@ def test_bounded_problems_beyond_the_accuracy_of_float32_are_not_misjudged_in_it
     assert not rough.success or np.allclose(rough.x, answer, rtol=0.05)
 
 
+def test_a_linear_program_whose_solution_is_far_from_the_bounds_where_it_starts():
+    problem = fo.Problem(lambda x, c, A, b: c @ x, lambda x, c, A, b: A @ x - b, bounds=(0, None))
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(20, 50))
+        b, c = A @ rng.random(50), A.T @ rng.normal(size=20) + rng.random(50)
+        sol = fo.solve(problem, np.zeros(50), args=(c, A, 1e6 * b), max_steps=100, compile=False)
+        assert sol.success
+        least = scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun
+        assert_allclose(sol.objective, 1e6 * least, rtol=1e-6)
+
+
+def test_an_objective_whose_terms_cancel():
+    """Rounding in the expanded square hides the last gains from the merit, but not from ‖R‖."""
+    rng = np.random.default_rng(0)
+    A, centre = rng.normal(size=(30, 5)), 100 * rng.normal(size=5)
+    b = A @ centre + rng.normal(size=30)
+
+    def objective(x):
+        return x @ (A.T @ A) @ x - 2 * (b @ A) @ x + b @ b + jnp.sum(jnp.cosh((x - centre) / 3))
+
+    problem = fo.Problem(objective)
+    for x0 in centre + 3 * rng.normal(size=(20, 5)):
+        sol = fo.solve(problem, x0, max_steps=10, compile=False)
+        assert sol.success
+        assert_allclose(jax.grad(objective)(sol.x), 0, atol=1e-5)
+
+
 def test_a_large_variable_does_not_hide_a_small_one():
     sol = solve_plane((3, 1e8), H=(1, 1), c=(-1, -1e8), bounds=(0, INF))
     assert sol.success

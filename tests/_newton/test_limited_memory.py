@@ -152,7 +152,7 @@ def test_newtons_steps_finish_what_the_estimate_cannot():
     basis = np.linalg.qr(rng.normal(size=(40, 40)))[0]
     H, best = basis * np.logspace(-6, 0, 40) @ basis.T, rng.normal(size=40)
     sol = fo.solve(fo.Problem(lambda x: 1 + (x - best) @ H @ (x - best)), 0 * best, LIMITED)
-    assert sol.success
+    assert sol.success and sol.steps <= 600
     assert_allclose(sol.x, best, atol=1e-3)
 
 
