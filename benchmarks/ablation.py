@@ -111,14 +111,14 @@ LIMITED_MEMORY: dict[str, dict[str, Any]] = {
     "interpolation": {_QUASI_SEARCH + "shorter_step": lambda self, trial, merit: trial.step / 2},
     "Newton's steps after slow progress": {"limited_memory.truncated._SETTLED": -1},
 }
-# These lose no small problem, and save less than a hundredth of the steps there.
+# These gain too little on the small problems to be judged by them.
 DOUBTFUL = (
-    "spreading the start", "dropping a stale λ", "a steep fall of μ", "a higher μ in a corner",
-    "a higher μ on a singular arc", "a later fall of an early μ", "a lower σ when running away",
-    "a higher σ again", "haste for falling pairs", "the test on ‖R‖", "the funnel",
-    "the second-order correction", "a second start away from the bounds", "restarts",
-    "other starts before `INFEASIBLE`", "interpolation",
-    "Newton's steps after slow progress",
+    "spreading the start", "dropping a stale λ", "a steep fall of μ",
+    "a higher μ after short steps", "a higher μ in a corner", "a higher μ on a singular arc",
+    "a later fall of an early μ", "a lower σ when running away", "a higher σ again",
+    "haste for falling pairs", "the test on ‖R‖", "the funnel", "the second-order correction",
+    "a second start away from the bounds", "restarts", "other starts before `INFEASIBLE`",
+    "interpolation", "Newton's steps after slow progress",
 )  # fmt: skip
 # This changes nothing that matters, so its row shows what chance does to long runs.
 CHANCE = {"nothing, but with the first μ moved by 0.1%": {"start.FIRST_MU": 1.001 * start.FIRST_MU}}
