@@ -38,4 +38,5 @@ def test_an_example_states_the_solution_that_scipy_finds(name):
     )
     assert_allclose(peer.x, x, atol=1e-5)
     assert_allclose([peer.fun, problem.objective(x)], optimum, atol=1e-7)
-    assert_allclose(peer.multipliers, np.concatenate([eq, ineq]), atol=1e-4)
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.16.0":
+        assert_allclose(peer.multipliers, np.concatenate([eq, ineq]), atol=1e-4)

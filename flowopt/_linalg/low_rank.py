@@ -23,14 +23,14 @@ class SecantPairs(NamedTuple):
 
     Attributes:
         mixed: SYᵀ, wherever the step is no older than the change.
-        turns: The order in which the pairs came, from 1 on. Rows with 0 are not in use.
+        order: The order in which the pairs came, from 1 on. Rows with 0 are not in use.
         initial: The diagonal D that the pairs update.
     """
 
     steps: Array
     changes: Array
     mixed: Array
-    turns: Array
+    order: Array
     initial: Array
 
     @classmethod
@@ -47,12 +47,12 @@ class SecantPairs(NamedTuple):
         The new pair must have positive curvature, or be zero, which only drops the oldest.
         """
         # With sᵀy = 1 the rows of N are of like size.
-        length, oldest = xp.sqrt(xp.sum(step * change)), xp.argmin(self.turns)
+        length, oldest = xp.sqrt(xp.sum(step * change)), xp.argmin(self.order)
         step, change = (part / xp.where(length > 0, length, 1) for part in (step, change))
         steps, changes = put_row(self.steps, oldest, step), put_row(self.changes, oldest, change)
         mixed = put_row(self.mixed, oldest, matmul(changes, step))
-        turns = put_row(self.turns, oldest, (self.turns.max() + 1) * (length > 0))
-        return SecantPairs(steps, changes, mixed, turns, initial)
+        order = put_row(self.order, oldest, (self.order.max() + 1) * (length > 0))
+        return SecantPairs(steps, changes, mixed, order, initial)
 
     def middle(self, steps: Array, mixed: Array, changes: Array) -> Array:
         """Assemble the middle matrix N of the compact form, or a modified copy of it.
@@ -60,13 +60,13 @@ class SecantPairs(NamedTuple):
         `steps` is the top left block, which is SDSᵀ in N itself. `mixed` is subtracted from
         the off-diagonal blocks, and `changes` from the bottom right one.
         """
-        lower = xp.where(self.turns[:, None] > self.turns[None], self.mixed, 0) - mixed
+        lower = xp.where(self.order[:, None] > self.order[None], self.mixed, 0) - mixed
         corner = add_diagonal(-changes, -diagonal(self.mixed))
         return xp.vstack([xp.hstack([steps, lower]), xp.hstack([lower.T, corner])])
 
     def solve(self, matrix: Array, rhs: Array) -> Array:
         """Solve a system that is laid out like N, in the rows that are in use."""
-        used = xp.tile(self.turns > 0, 2)
+        used = xp.tile(self.order > 0, 2)
         matrix = xp.where(used[:, None] & used[None], matrix, np.eye(used.size, dtype=rhs.dtype))
         return _solve_or_nan(matrix, xp.where(used, rhs, 0))
 

@@ -32,7 +32,8 @@ _TINY_STEP, _LIFT = 0.03, 10
 # A few tiny steps that leave the violation as it was are usual at the start.
 _USUAL_TINY_STEPS = 4
 # An inertia correction below this power of the machine epsilon shows a Hessian that is barely
-# indefinite, as on a singular arc. A barrier of this share of it is about enough to make up for it.
+# indefinite, as on a singular arc. A barrier of this fraction of it is about enough to make up for
+# it.
 _SLIGHT_POWER, _CONVEXIFYING = 0.4, 1e-2
 
 
@@ -42,7 +43,7 @@ class Centrality(NamedTuple):
     Attributes:
         violation: The largest entry of c + s.
         unmet: What a whole step has left of the conditions that do not involve μ.
-        gap: The barriers' share in the objective's distance from the optimum.
+        gap: The barriers' part in the objective's distance from the optimum.
     """
 
     violation: Array

@@ -6,10 +6,10 @@ from .._backend import Array, xp
 from .._linalg.arrays import inf_norm, times_reciprocal
 from .kkt import KKT, Linearisation, Path, Point
 
-# A step leaves at least the share μ of each distance to a boundary, or else this share (Wächter
-# and Biegler, 2006, equation 8).
+# A step leaves at least the fraction μ of each distance to a boundary, or else this fraction
+# (Wächter and Biegler, 2006, equation 8).
 _MOST_LEFT = 0.01
-# One that a boundary cuts to nothing leaves this share, or the next would start in a corner.
+# One that a boundary cuts to nothing leaves this fraction, or the next would start in a corner.
 _LEFT_IF_BLOCKED = 0.1
 # A step of this length counts as not blocked.
 LONG_STEP = 0.9
@@ -55,7 +55,7 @@ class Direction(NamedTuple):
     ) -> "Direction":
         approach = xp.where(kkt.has_barrier, -kkt.signs * change.x[None], 0)
         rates = (pair.rates() for pair in _pairs(kkt, point, at, change, approach))
-        left = least_share_left(kkt, path)
+        left = least_fraction_left(kkt, path)
         primal, dual = (largest_step(left, *both) for both in zip(*rates, strict=True))
         return cls(move, change, approach, primal, dual)
 
@@ -66,16 +66,16 @@ class Direction(NamedTuple):
         return _pairs(kkt, point, at, self.change, self.approach)
 
 
-def least_share_left(kkt: KKT, path: Path) -> Array:
-    """Return the share of each distance to a boundary that a step must leave."""
+def least_fraction_left(kkt: KKT, path: Path) -> Array:
+    """Return the fraction of each distance to a boundary that a step must leave."""
     return xp.clip(path.mu, 10 * kkt.model.eps, _MOST_LEFT)
 
 
 def largest_step(left: Array, *rates: Array) -> Array:
-    """Return the longest step, up to 1, after which each value keeps the share `left`.
+    """Return the longest step, up to 1, after which each value keeps the fraction `left`.
 
     The `rates` are the values' changes over a whole step, relative to the values. A step
-    that a boundary cuts very short leaves a larger share, up to `_LEFT_IF_BLOCKED`.
+    that a boundary cuts very short leaves a larger fraction, up to `_LEFT_IF_BLOCKED`.
     """
     # A bound without a barrier has the rate 0/0, which this passes over.
     fall = inf_norm(*(xp.fmin(rate, 0) for rate in rates))

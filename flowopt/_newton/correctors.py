@@ -16,7 +16,7 @@ _CORRECTIONS = 3
 # A correction must multiply the product of the two step lengths by this: Gondzio's, which is made
 # for their sake, and Mehrotra's, which also brings the point nearer to the path.
 _LEAST_GAIN, _MOST_LOSS = 1.01, 0.8
-# A pair that falls together is sent this share of the rest of its way to zero.
+# A pair that falls together is sent this fraction of the rest of its way to zero.
 _HASTE = 0.7
 
 # The corrections so far, the residual that they have widened, and the direction that cancels it.

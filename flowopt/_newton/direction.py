@@ -11,7 +11,7 @@ from .._linalg.dense import Factor
 from .._linalg.system import System, bounded_solve
 from .kkt import KKT, Linearisation, Path, Point, Residual
 
-# The first inertia correction δ that is tried, and the share of the last one that is tried next
+# The first inertia correction δ that is tried, and the fraction of the last one that is tried next
 # time (Wächter and Biegler, 2006, algorithm IC).
 _FIRST_DELTA, _DELTA_DECAY = 1e-4, 4
 # A larger δ comes of one wild step, and would freeze the next ones while it decays.
@@ -21,7 +21,7 @@ _MOST_REMEMBERED = 1e8
 _RADIUS, _RADIUS_GROWTH, _WIDEST_RADIUS = 5.0, 10, 1e12
 # Negative curvature is followed once the Newton step is this short, as it is near a saddle.
 _ESCAPE = 1e-2
-# δ may be eight times too large, so inverse iteration gains only an eighth a turn.
+# δ may be eight times too large, so inverse iteration gains only an eighth each time.
 _INVERSE_ITERATIONS = 30
 
 
@@ -137,7 +137,7 @@ def damped_residual(kkt: KKT, point: Point, path: Path, at: Linearisation) -> Re
 
 
 def _next_delta(trust: Trust) -> Array:
-    """Return the first inertia correction to try, which is a share of the last one if any."""
+    """Return the first inertia correction to try, which is a fraction of the last one if any."""
     lower = xp.clip(trust.delta / _DELTA_DECAY, epsilon(trust.delta) ** 3, _MOST_REMEMBERED)
     return xp.where(trust.delta > 0, lower, _FIRST_DELTA)
 

@@ -22,7 +22,8 @@ from .start import CLEARANCE, FIRST_SIGMA, cold_start_at, move_inside
 _AWAY = 10
 # A stall is often that of a σ or of multipliers gone wild, which a new path puts right.
 MOST_RESTARTS = 3
-# Any other new path starts this share of each size from the bounds, and so keeps the progress made.
+# Any other new path starts this fraction of each size from the bounds, and so keeps the progress
+# made.
 _RESTART_CLEARANCE = 1e-3
 # This many times further out than its start, a run has lost half the digits of a float64.
 _FAR_AWAY = 2.0**26
@@ -115,6 +116,6 @@ def other_start(model: Model, origin: Array, restarts: Array) -> Array:
     beside = move_within_bounds(
         model, origin, 2 ** restarts.astype(size.dtype) * size * probe_vector(size, restarts)
     )
-    is_narrow, share = width <= _NARROW * size, (1 + quasirandom_vector(size, restarts)) / 2
-    anywhere = model.lower + share * xp.where(is_narrow, width, 0)
+    is_narrow, fraction = width <= _NARROW * size, (1 + quasirandom_vector(size, restarts)) / 2
+    anywhere = model.lower + fraction * xp.where(is_narrow, width, 0)
     return move_inside(model, xp.where(is_narrow, anywhere, beside), CLEARANCE)

@@ -16,13 +16,13 @@ from .line_search import LastStep, LineSearch, Trial
 from .strategy import start_test
 from .trust_region import TrustRegion, model_error
 
-# A step is slow if it changes the cost by less than the first share, and leaves more than the
+# A step is slow if it changes the cost by less than the first fraction, and leaves more than the
 # second of ‖R‖. Gauss-Newton steps converge only linearly, at a rate that grows with the residuals.
 _SLOW_CHANGE, _SLOW_RATE = 0.01, 0.25
 # Of each so many slow steps, those from the second number up to the third use the exact Hessian.
 # It soon ends a run with large residuals, but in a curved valley it is the worse of the two.
 _CYCLE, _FIRST_EXACT, _END_EXACT = 24, 3, 8
-# A step that lowers the cost by this share starts that count again (Fletcher and Xu, 1987).
+# A step that lowers the cost by this fraction starts that count again (Fletcher and Xu, 1987).
 _LARGE_FALL = 0.2
 # The optimality test cannot know that a cost has no offset, and passes a tiny one that could still
 # fall by powers of ten. So a run goes on while a step lowers the cost by this power of the machine

@@ -14,19 +14,19 @@ from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point, Residual
 from .line_search import LineSearch, Merit, Trial
 
-# A step is too long for its expansion if the bend is more than this share of it.
+# A step is too long for its expansion if the bend is more than this fraction of it.
 _MOST_BEND = 0.5
-# A smaller gradient excuses a rise in the cost only by this share, which rounding could cause.
+# A smaller gradient excuses a rise in the cost only by this fraction, which rounding could cause.
 # Otherwise a step could land on a plateau where the model no longer depends on a parameter.
 _EXCUSED_RISE = 1e-3
 
 
 class _Bend(NamedTuple):
-    """The second-order terms of a whole step, and their `share` of its length."""
+    """The second-order terms of a whole step, and their `fraction` of its length."""
 
     x: Array
     s: Array
-    share: Array
+    fraction: Array
 
 
 class GeodesicSearch(LineSearch):
@@ -53,14 +53,14 @@ class GeodesicSearch(LineSearch):
             r = r._replace(dual=scale_by_size(at.size, kkt.weights.objective * pull / 2))
             move, dy = newton.solve(*kkt.reduced_rhs(point, at, r))
             change = kkt.expand(point, at, r, move, dy)
-            share = xp.sqrt(xp.sum(metric * move**2) / xp.sum(metric * direction.move**2))
-            return choose(xp.isfinite(share), _Bend(change.x, change.s, share), straight)
+            fraction = xp.sqrt(xp.sum(metric * move**2) / xp.sum(metric * direction.move**2))
+            return choose(xp.isfinite(fraction), _Bend(change.x, change.s, fraction), straight)
 
         self.bend = if_needed(xp.any(metric > 0), bend, straight)
 
     def attempt(self, step: Array, dx: Array, ds: Array) -> Trial:
         trial = super().attempt(step, dx + step**2 * self.bend.x, ds + step**2 * self.bend.s)
-        is_too_bent = step * self.bend.share > _MOST_BEND
+        is_too_bent = step * self.bend.fraction > _MOST_BEND
         return trial._replace(norm=xp.where(is_too_bent, np.inf, trial.norm))
 
     def is_worth_trying(self, correction: Point, first: Trial, merit: Merit) -> Array:

@@ -8,7 +8,7 @@ from .._backend import FALSE, TRUE, Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import inf_norm, ratio, scale_by_size
 from .._model.functions import Evaluation
 from .._model.model import Model
-from .boundary import Direction, least_share_left
+from .boundary import Direction, least_fraction_left
 from .direction import Newton
 from .kkt import KKT, Linearisation, Path, Point, Residual
 from .merit import barrier_function, first_order_multipliers, penalty, slopes
@@ -16,7 +16,7 @@ from .merit import barrier_function, first_order_multipliers, penalty, slopes
 # The longest step is taken if it cuts ‖R‖ by this factor. Far from the path that need not mean a
 # better point, so ‖R‖ must be small too.
 _CONTRACTION, _SMALL_RESIDUAL = 0.9, 0.3
-# The share of the predicted decrease that Armijo's test asks for.
+# The fraction of the predicted decrease that Armijo's test asks for.
 ARMIJO = 1e-4
 # The merit is known to within this many of its roundings (Wächter and Biegler, 2006, section 3.10).
 ROUNDINGS = 10
@@ -79,7 +79,7 @@ class LastStep(NamedTuple):
     Attributes:
         primal, dual: Its lengths.
         largest: The primal length that the boundaries allowed.
-        left: The share of the violation that a whole step would have left, to first order.
+        left: The fraction of the violation that a whole step would have left, to first order.
         cost: What that is worth to the objective.
         violation: The largest entry of c + s before the step.
         delta: Its inertia correction.
@@ -116,7 +116,7 @@ class LineSearch:
         self.direction, self.change, self.left = (
             direction,
             direction.change,
-            least_share_left(kkt, path),
+            least_fraction_left(kkt, path),
         )
         self.primal = xp.minimum(direction.primal, longest)
         self.dual = xp.minimum(direction.dual, longest)
@@ -137,9 +137,11 @@ class LineSearch:
         """Return what the step to `found` has shown."""
         y = self.point.y + self.change.y
         left = self.path.sigma * xp.abs(y - self.path.estimate)
-        share = ratio(xp.sum(left), self.violation)
+        fraction = ratio(xp.sum(left), self.violation)
         cost, before = xp.sum(xp.abs(y) * left), inf_norm(self.at.c + self.point.s)
-        return LastStep(found.step, self.dual, self.primal, share, cost, before, self.newton.delta)
+        return LastStep(
+            found.step, self.dual, self.primal, fraction, cost, before, self.newton.delta
+        )
 
     def open_funnel(self, funnel: Array) -> Array:
         """Return the limit on the violation. A `funnel` of zero is opened anew."""
@@ -226,9 +228,9 @@ class LineSearch:
             is_usable &= self.is_worth_trying(correction, first, merit)
 
             def retry(last: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-                step, share = last[2], (last[2] / self.primal) ** 2
-                dx = step * self.change.x + share * correction.x
-                trial = self.attempt(step, dx, step * self.change.s + share * correction.s)
+                step, fraction = last[2], (last[2] / self.primal) ** 2
+                dx = step * self.change.x + fraction * correction.x
+                trial = self.attempt(step, dx, step * self.change.s + fraction * correction.s)
                 is_accepted = self._contracts(trial) | descends(trial)
                 return trial, is_accepted, self.shorter_step(trial, merit)
 

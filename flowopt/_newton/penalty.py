@@ -11,10 +11,10 @@ from .line_search import ROUNDINGS, LastStep
 
 # σ stays this many times below μ, and changes by this factor when it is too large or too small.
 _STIFFENING = 10
-# σ is too large if a Newton step would leave half the violation, and that is worth this share of
+# σ is too large if a Newton step would leave half the violation, and that is worth this fraction of
 # the barriers' gap. A step shorter than the second says nothing of σ.
 _WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
-# σ is not what holds the violation up if a whole step would leave only this share of it.
+# σ is not what holds the violation up if a whole step would leave only this fraction of it.
 _NOTHING_LEFT = 1e-3
 # Scaled multipliers above this are taken for unbounded ones.
 _MODERATE = 30

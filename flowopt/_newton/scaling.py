@@ -15,7 +15,8 @@ from .kkt import KKT, Path, Point, Weights, free_size
 
 # A function is weighted anew if its slope is off by this factor. Each change costs about a step.
 _MISSCALED = 30.0
-# A shift of this share of a constraint's terms comes of a violation, and not of a true multiplier.
+# A shift of this fraction of a constraint's terms comes of a violation, and not of a true
+# multiplier.
 _LARGE_SHIFT = 1e-3
 
 

@@ -17,7 +17,7 @@ _PATIENCE = 8
 # So are this many steps in which no measure of progress falls. Runs on the benchmarks seldom
 # recover from a longer stretch.
 _WINDOW = 40
-# A violation or a residual has fallen if it is below this share of what it was.
+# A violation or a residual has fallen if it is below this fraction of what it was.
 FALLEN = 0.9
 
 

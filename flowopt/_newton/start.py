@@ -15,10 +15,10 @@ _FEW_BARRIERS = 20
 # Beyond this many constraints σ starts lower as the square, as the eigenvalues of a discretised
 # equation's Schur complement fall with the square of the mesh width.
 _FEW_CONSTRAINTS = 10
-# How far a cold start keeps from its bounds and constraints, as a share of their scale.
+# How far a cold start keeps from its bounds and constraints, as a fraction of their scale.
 CLEARANCE = 0.1
-# A warm start's μ is this power of its error, or this share, to leave room for a new active set.
-_WARM_POWER, _WARM_SHARE = 8, 1e-7
+# A warm start's μ is this power of its error, or this fraction, to leave room for a new active set.
+_WARM_POWER, _WARM_FRACTION = 8, 1e-7
 
 
 @trace_once
@@ -36,9 +36,9 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
     x = _spread_from_bounds(plain, x0, x, plain.linearise(here))
     point, path = cold_start_at(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
     # With no objective to balance them, weak barriers leave Newton's method for the equations.
-    share = xp.where(ideal.objective > 0, one, model.eps**0.4)
-    point = point._replace(y=share * point.y, z=share * point.z)
-    return point, Path(share * path.mu, path.sigma, point.y), kkt.weights
+    fraction = xp.where(ideal.objective > 0, one, model.eps**0.4)
+    point = point._replace(y=fraction * point.y, z=fraction * point.z)
+    return point, Path(fraction * path.mu, path.sigma, point.y), kkt.weights
 
 
 def cold_start_at(kkt: KKT, x: Array, c: Array) -> tuple[Point, Path]:
@@ -88,7 +88,7 @@ def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     _, c, gradient = kkt.evaluate(x, y)
     dual = scale_by_size(free_size(model, x), gradient + model.bound_gradient(z))
     error = inf_norm(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
-    mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_SHARE * error), 10 * model.eps, FIRST_MU)
+    mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_FRACTION * error), 10 * model.eps, FIRST_MU)
     sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), cold_start_at(kkt, x, c)[1].sigma)
 
     # What was active stays so, and the rest take the slack that they have.
@@ -101,8 +101,8 @@ def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     return _drop_unused(kkt, Point(x, s, y, z)), Path(mu, sigma, y)
 
 
-def move_inside(model: Model, x: Array, share: Array | float) -> Array:
-    """Move `x` within the bounds, and a share of its size away from them."""
+def move_inside(model: Model, x: Array, fraction: Array | float) -> Array:
+    """Move `x` within the bounds, and a fraction of its size away from them."""
     x = model.clip(x)
-    gap = share * free_size(model, x)
+    gap = fraction * free_size(model, x)
     return xp.clip(x, model.lower + gap, model.upper - gap)

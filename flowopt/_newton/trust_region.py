@@ -13,24 +13,25 @@ from .direction import Newton, damped_residual
 from .kkt import KKT, Linearisation, Path, Point, free_size
 from .line_search import Trial
 
-# A parameter keeps this share of its former curvature, so that it does not run away as soon as it
-# stops mattering. Keeping all, as Moré (1978) does, freezes one that once mattered hugely.
+# A parameter keeps this fraction of its former curvature, so that it does not run away as soon as
+# it stops mattering. Keeping all, as Moré (1978) does, freezes one that once mattered hugely.
 _REMEMBERED = 0.5
 # Nearness to zero makes a change in a parameter count for at most this many times more. A start of
 # exactly zero says nothing of its size.
 _MOST_RELATIVE = 1e3
-# A parameter that matters so little changes by at most this share of its size, however wide the
+# A parameter that matters so little changes by at most this fraction of its size, however wide the
 # region is. The cost does not show whether the model holds for it, and it could run onto a plateau.
-_IDLE_SHARE = 0.5
-# The first step changes the parameters by about this share, so that it seldom changes their signs.
-_FIRST_SHARE = 0.3
-# The region grows if the model's error is below the first share of the change that it predicted,
+_IDLE_FRACTION = 0.5
+# The first step changes the parameters by about this fraction, so that it seldom changes their
+# signs.
+_FIRST_FRACTION = 0.3
+# The region grows if the model's error is below the first fraction of the change that it predicted,
 # and shrinks if it is above the second (Nocedal and Wright, 2006, algorithm 4.1).
 _GOOD, _POOR = 0.25, 0.75
 # It grows by a factor between these, which is the larger the smaller that error is.
 _LEAST_GROWTH, _MOST_GROWTH = 2, 10
-# The damping is good enough once the step exceeds the radius by only this share, or after this
-# many turns (Moré, 1978).
+# The damping is good enough once the step exceeds the radius by only this fraction, or after this
+# many iterations (Moré, 1978).
 _SLACK, _MOST_TURNS = 0.1, 10
 # This many machine epsilons of damping make a singular matrix definite.
 _ROUNDINGS = 100
@@ -88,19 +89,19 @@ class TrustRegion(NamedTuple):
         metric = xp.clip(
             xp.where(x == 0, 0, square / x**2), curvature, _MOST_RELATIVE**2 * curvature
         )
-        first = xp.sqrt(xp.maximum(_FIRST_SHARE**2 * xp.sum(metric * x**2), 2 * cost))
+        first = xp.sqrt(xp.maximum(_FIRST_FRACTION**2 * xp.sum(metric * x**2), 2 * cost))
         radius = xp.where(self.radius > 0, self.radius, first)
         unit = xp.where(square > 0, xp.sqrt(square / curvature), np.inf)
         size = xp.maximum(xp.abs(x), model.unit)
         is_idle = (unit > _MOST_RELATIVE * size) & (x != 0) & (curvature > 0)
         metric = xp.where(
-            is_idle, xp.maximum(square, (radius / _IDLE_SHARE) ** 2) / size**2, metric
+            is_idle, xp.maximum(square, (radius / _IDLE_FRACTION) ** 2) / size**2, metric
         )
         return TrustRegion(curvature, radius, unit), metric
 
 
 def model_error(kkt: KKT, here: EvaluatedPoint, newton: Newton, found: Trial) -> Array:
-    """Return by what share of its predicted change a step left the Lagrangian too high."""
+    """Return by what fraction of its predicted change a step left the Lagrangian too high."""
     assert newton.shift is not None
     # A damped step is bent so as to gain what its tangent promised.
     tangent = found.step * free_size(kkt.model, here.x) * newton.move
@@ -124,7 +125,7 @@ def _damping(
     none = xp.zeros_like(bottom)
 
     def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turns, damping = state
+        iterations, damping = state
         factor = system.factor(damping * metric)
         move, _ = system.solve(factor, top, none)
         square = xp.sum(metric * move**2)
@@ -134,7 +135,7 @@ def _damping(
         more = xp.where((excess > _SLACK) & (slope > 0), excess * square / slope, 0)
         least = xp.full_like(damping, _ROUNDINGS * kkt.model.eps) - damping
         more = xp.where(is_solved, more, xp.maximum(least, 0))
-        return xp.where(more > 0, turns - 1, 0), damping + more
+        return xp.where(more > 0, iterations - 1, 0), damping + more
 
     first = int32(_MOST_TURNS), xp.zeros_like(radius)
     return while_loop(lambda state: state[0] > 0, improve, first)[1]

@@ -17,7 +17,7 @@ from .kkt import Point
 from .state import History, Iterate
 from .strategy import Strategy
 
-# The violation may be at a minimum only if the Newton step would leave this share of it.
+# The violation may be at a minimum only if the Newton step would leave this fraction of it.
 _UNMOVED = 0.1
 
 

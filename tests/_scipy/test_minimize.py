@@ -25,6 +25,9 @@ import flowopt as fo
 X0, ANSWER = [0.5, 0], [0.41494531, 0.17010937]
 BOX = Bounds([0, -0.5], [1, 2])
 LINEAR = LinearConstraint([[1, 2], [2, 1]], [-np.inf, 1], [1, 1])
+needs_slsqps_multipliers = pytest.mark.skipif(
+    np.lib.NumpyVersion(scipy.__version__) < "1.16.0", reason="SLSQP gives them from SciPy 1.16 on."
+)
 
 
 def curved(x):
@@ -247,6 +250,7 @@ def test_what_scipy_accepts():
     assert_allclose(fo.minimize(lambda x: x[0] - x[1], [0, 0], bounds=pairs).x, [2, 1], atol=1e-7)
 
 
+@needs_slsqps_multipliers
 def test_the_multipliers_are_those_of_slsqp_and_of_trust_constr():
     def fun(x):
         return np.sum((x - [3, 2, -4]) ** 2)
@@ -269,6 +273,7 @@ def test_the_multipliers_are_those_of_slsqp_and_of_trust_constr():
 
 
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@needs_slsqps_multipliers
 def test_the_multipliers_of_mixed_constraints_are_in_slsqps_order():
     rows, inf = np.eye(8), np.inf
     constraints = [

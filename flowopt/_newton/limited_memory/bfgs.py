@@ -16,9 +16,9 @@ from .truncated import StepChoice
 
 # More pairs save few steps, even on small problems, and cost as their square.
 _PAIRS = 10
-# A pair may lower the curvature along its step to this share, and no further (Powell, 1978).
+# A pair may lower the curvature along its step to this fraction, and no further (Powell, 1978).
 _LEAST_CURVATURE = 0.2
-# One pair changes an entry of the diagonal by at most this share, beside the others.
+# One pair changes an entry of the diagonal by at most this fraction, beside the others.
 _LEARNING_RATE = 0.4
 # Terms sᵢyᵢ of both signs show coupling, which must not be taken for a variable's own curvature. So
 # the rate falls as this power of their sum over that of their magnitudes.
@@ -66,12 +66,12 @@ def evaluate_with_estimate(
     here = kkt.evaluate_point(point, known)
     change = xp.where(model.is_free, here.gradient + here.constraint_gradient - last.gradient, 0)
     pairs = add_pair(last.pairs, here.x - last.x, change)
-    turns, initial = if_needed(
+    order, initial = if_needed(
         is_fresh,
-        lambda: (0 * pairs.turns, _first_diagonal(model, kkt.weights.objective)),
-        (pairs.turns, pairs.initial),
+        lambda: (0 * pairs.order, _first_diagonal(model, kkt.weights.objective)),
+        (pairs.order, pairs.initial),
     )
-    return _with_pairs(here, pairs._replace(turns=turns, initial=initial))
+    return _with_pairs(here, pairs._replace(order=order, initial=initial))
 
 
 def sharpen_gradients(kkt: KKT, point: Point, rough: EvaluatedPoint) -> EvaluatedPoint:
@@ -96,10 +96,10 @@ def add_pair(pairs: SecantPairs, step: Array, change: Array) -> SecantPairs:
     def damp() -> Array:
         expected = pairs.times(step)
         old, new = xp.sum(step * expected), xp.sum(step * change)
-        share = xp.where(
+        fraction = xp.where(
             new < _LEAST_CURVATURE * old, (1 - _LEAST_CURVATURE) * old / (old - new), 1
         )
-        return share * change + (1 - share) * expected
+        return fraction * change + (1 - fraction) * expected
 
     # A product with B is dear, and seldom needed unless the diagonal too expects far more.
     change = if_needed(xp.sum(step * change) < _LEAST_CURVATURE * xp.sum(own), damp, change)

@@ -6,10 +6,11 @@ from ..._model.functions import Evaluation
 from ..kkt import Point
 from ..line_search import Evaluated, LineSearch, Merit, Trial
 
-# Interpolation shortens a step to no less than this share (Dennis and Schnabel, 1983, section 6.3).
-_SHORTEST_SHARE = 0.1
+# Interpolation shortens a step to no less than this fraction (Dennis and Schnabel, 1983, section
+# 6.3).
+_SHORTEST_FRACTION = 0.1
 # A full row changes by the sum of its entries, though its weight goes by the largest. So the funnel
-# is at least this share of those sums.
+# is at least this fraction of those sums.
 _NARROWEST_FUNNEL = 0.01
 
 
@@ -40,8 +41,8 @@ class QuasiNewtonSearch(LineSearch):
         rise = sum(self.merit_at(trial)) - (
             merit.barrier + merit.penalty + trial.step * merit.slope
         )
-        share = xp.fmax(-trial.step * merit.slope / (2 * rise), _SHORTEST_SHARE)
-        return trial.step * xp.minimum(share, 1 / 2)
+        fraction = xp.fmax(-trial.step * merit.slope / (2 * rise), _SHORTEST_FRACTION)
+        return trial.step * xp.minimum(fraction, 1 / 2)
 
     def is_worth_trying(self, correction: Point, first: Trial, merit: Merit) -> Array:
         barrier, penalty = self.merit_at(first)

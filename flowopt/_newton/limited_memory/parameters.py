@@ -17,13 +17,13 @@ from ..start import FIRST_SIGMA
 
 # A shorter step says that μ has run ahead of the point, and nothing of σ.
 _FAIR_STEP = 0.3
-# μ is these shares of the mean product, after a fair step and after a long one. A lower μ would pin
-# variables to bounds that they have yet to leave.
-_FAIR_SHARE, _WHOLE_SHARE = 0.7, 0.3
+# μ is these fractions of the mean product, after a fair step and after a long one. A lower μ would
+# pin variables to bounds that they have yet to leave.
+_FAIR_FRACTION, _WHOLE_FRACTION = 0.7, 0.3
 # With fewer barriers than this that is less likely, and `caution` falls in proportion, to this.
 _MANY_BARRIERS, _LEAST_CAUTION = 300, 0.03
-# σ falls if a step would leave the first share of the violation. Below the second it rises, since a
-# stiff penalty refuses steps along a curved constraint. It changes by this factor.
+# σ falls if a step would leave the first fraction of the violation. Below the second it rises,
+# since a stiff penalty refuses steps along a curved constraint. It changes by this factor.
 _MUCH_LEFT, _LITTLE_LEFT, _STIFFENING = 0.1, 1e-5, 10
 
 
@@ -44,14 +44,14 @@ def caution(kkt: KKT) -> Array:
 
 
 def lower_mu(kkt: KKT, point: Point, at: Linearisation, last: LastStep, needed_gap: Array) -> Array:
-    """Return the next μ as a share of the mean complementary product.
+    """Return the next μ as a fraction of the mean complementary product.
 
-    The share is smaller after a long step.
+    The fraction is smaller after a long step.
     """
     count = xp.maximum(kkt.barriers, 1)
-    share = _WHOLE_SHARE * caution(kkt)
-    share = xp.where(last.primal >= LONG_STEP, share, _FAIR_SHARE)
-    mu = share * barrier.mean_product(kkt, point, at)
+    fraction = _WHOLE_FRACTION * caution(kkt)
+    fraction = xp.where(last.primal >= LONG_STEP, fraction, _FAIR_FRACTION)
+    mu = fraction * barrier.mean_product(kkt, point, at)
     # A variable beside a weak bound can need far less than the gap does.
     return xp.maximum(mu, needed_gap * kkt.model.eps**0.5 / count)
 

@@ -7,11 +7,12 @@ the others take a whole step, as in a projected search.
 from ..._backend import Array, choose, if_needed, repeat, xp
 from ..._linalg.low_rank import LimitedMemory
 from .. import merit
-from ..boundary import Direction, least_share_left
+from ..boundary import Direction, least_fraction_left
 from ..kkt import KKT, Linearisation, Path, Point
 from .parameters import caution
 
-# A variable or a multiplier keeps this share of its distance to the boundary, times the `caution`.
+# A variable or a multiplier keeps this fraction of its distance to the boundary, times the
+# `caution`.
 # An estimate is often wrong about which bounds hold, and the way back takes many steps.
 _LEFT = 0.1
 # What the bounds take from the constraints is made up this many times, each for less than the last.
@@ -30,8 +31,8 @@ def bend_along_bounds(
     if not model.sides:
         return plain
     assert isinstance(derivatives, LimitedMemory)
-    # Twice the usual share, at least, so that rounding cannot shorten the step.
-    reach = 1 - xp.maximum(_LEFT * caution(kkt), 2 * least_share_left(kkt, path))
+    # Twice the usual fraction, at least, so that rounding cannot shorten the step.
+    reach = 1 - xp.maximum(_LEFT * caution(kkt), 2 * least_fraction_left(kkt, path))
     change = plain.change._replace(z=xp.maximum(plain.change.z, -reach * point.z))
     plain = Direction.of(kkt, point, path, at, plain.move, change)
 

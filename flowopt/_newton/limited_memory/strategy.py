@@ -21,8 +21,8 @@ from .line_search import QuasiNewtonSearch
 from .projection import bend_along_bounds
 from .truncated import ExactSystem
 
-# A step may lie on a ray only if it is this share of the point's distance from zero.
-_RAY_SHARE = 0.3
+# A step may lie on a ray only if it is this fraction of the point's distance from zero.
+_RAY_FRACTION = 0.3
 
 
 class QuasiNewton(Strategy[Secants]):
@@ -103,7 +103,7 @@ class QuasiNewton(Strategy[Secants]):
 
     def may_be_ray(self, model: Model, last: Array, x: Array) -> Array:
         # The test costs as much as several of these steps, and along a ray they grow quickly.
-        return inf_norm(x - last) > _RAY_SHARE * inf_norm(last)
+        return inf_norm(x - last) > _RAY_FRACTION * inf_norm(last)
 
     def has_certificate(self, model: Model, here: EvaluatedPoint, path: Path) -> Array:
         return find_certificate(model, here.x, here.y)[1]

@@ -19,14 +19,15 @@ from ..direction import Newton
 from ..kkt import KKT, Linearisation, Point
 from ..line_search import LastStep
 
-# The share of its residual that a step may leave (Dembo, Eisenstat and Steihaug, 1982).
+# The fraction of its residual that a step may leave (Dembo, Eisenstat and Steihaug, 1982).
 _FORCING = 1e-2
 # The test asks for more, since a weak variable shows only late, and has this many products for it.
 _TEST_FORCING, _TEST_PRODUCTS = 1e-6, 30
 # Progress is reviewed after this many steps. Newton's take over if the objective has changed by
-# less than the first share of its scale, and the error has not fallen to the second.
+# less than the first fraction of its scale, and the error has not fallen to the second.
 _WINDOW, _SETTLED, _GAIN = 20, 1e-4, 0.1
-# A step has failed if the line search takes less than this share: of the estimate's, of Newton's.
+# A step has failed if the line search takes less than this fraction: of the estimate's, of
+# Newton's.
 _FAILED, _NEWTON_FAILED = 1e-3, 0.05
 # A step may take one product for each step so far, within these limits.
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 50, 500
@@ -81,12 +82,12 @@ class StepChoice(NamedTuple):
 
     def after_search(self, last: LastStep, length: Array) -> "StepChoice":
         """Adjust the radius, and give the other kind of step its turn if this one has failed."""
-        share = ratio(last.primal, last.largest)
+        fraction = ratio(last.primal, last.largest)
         wider = xp.fmax(self.radius, _RADIUS_GROWTH * length)
-        narrower = xp.fmax(xp.maximum(share, _FAILED) * length, epsilon(share) ** 0.5)
-        newton = self.is_due & (share > _NEWTON_FAILED), xp.where(share == 1, wider, narrower)
+        narrower = xp.fmax(xp.maximum(fraction, _FAILED) * length, epsilon(fraction) ** 0.5)
+        newton = self.is_due & (fraction > _NEWTON_FAILED), xp.where(fraction == 1, wider, narrower)
         is_due, radius = choose(
-            self.was_newton, newton, (self.is_due | (share < _FAILED), self.radius)
+            self.was_newton, newton, (self.is_due | (fraction < _FAILED), self.radius)
         )
         return self._replace(is_due=is_due, radius=radius)
 
