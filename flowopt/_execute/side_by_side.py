@@ -29,8 +29,8 @@ from .kernel_check import Check, FlatCheck, with_outputs
 from .native import compile_by_plan, run_batch
 from .plan import Context, ProblemStats, choose_plan
 
-# The most bytes that the threads of one launch may save.
-_SAVED_BYTES = 2**28
+# The most bytes that the threads of one launch may save. It fills an H100 with twenty variables.
+_SAVED_BYTES = 2**29
 
 
 def side_by_side(
