@@ -145,6 +145,7 @@ def test_each_flows_chunk_lowers_for_cuda_without_callbacks(flow, stepping, save
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_small_programs_become_one_kernel(monkeypatch):
     """The hint that speeds up what does not run in lanes is still taken up by this JAX."""
     used, find = set(), compiling._programs_of
@@ -160,6 +161,7 @@ def test_small_programs_become_one_kernel(monkeypatch):
 @pytest.mark.slow
 def test_two_hosts_with_two_devices_each_give_the_results_of_one_device():
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["JAX_PLATFORMS"] = "cpu"
     # The port stays bound, so that no other test's process is given it in the meantime.
     with socket.socket() as held:
         for option in (socket.SO_REUSEADDR, socket.SO_REUSEPORT):
@@ -189,6 +191,7 @@ TABLE = np.arange(4.0)
         (lambda p: jnp.convolve(p, p, "same"), "not in lanes, because it uses `conv"),
     ],
 )
+@pytest.mark.usefixtures("on_cpu")
 def test_a_batch_says_which_route_it_takes(target, route, capsys):
     p = np.random.default_rng(0).uniform(0.1, 3, (5, 3))
     problem = fo.Problem(lambda x, p: jnp.sum((x - target(p)) ** 2))

@@ -146,6 +146,7 @@ def test_every_field_is_the_hosts_in_a_batch_and_in_one_lane(method):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_cpu")
 def test_a_path_with_kinks_leaves_lanes_and_is_still_the_hosts(capsys):
     problem, aims = fo.Problem(lambda x, aim: (x - aim) ** 2 / 2 + jnp.abs(x)), np.array([3, 0.5])
     sols = fo.solve_batch(problem, 1.0, args=(aims,), in_axes=(None, 0), save=True, verbose=True)

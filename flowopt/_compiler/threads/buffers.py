@@ -15,8 +15,9 @@ from jax.typing import ArrayLike
 
 from ..ir import Table
 
-# The threads in a block. Two warps are few enough to fill a multiprocessor at any register count.
-BLOCK = 64
+# The threads in a block, which at 255 registers each fill a multiprocessor. Warps that start
+# together share the fetching of instructions.
+BLOCK = 256
 
 
 class ThreadBuffer(NamedTuple):
