@@ -14,8 +14,9 @@ from .._compiler import GpuTarget, Target
 
 # No problem of more variables is short enough for lanes: in a batch, and by itself.
 _MOST_IN_LANES, _MOST_IN_ONE_LANE = 150, 24
-# A GPU's thread takes this many variables. With more, its kernel would compile for minutes.
-_MOST_IN_A_THREAD = 24
+# A GPU's thread takes this many variables. With twice as many, its kernel compiles for minutes and
+# gains far less on `vmap` (`benchmarks.gpu`).
+_MOST_IN_A_THREAD = 32
 # Up to a state of this many numbers, a flow's steps compile sooner in a lane than by XLA.
 _LARGEST_STATE_IN_A_LANE = 20
 # With more variables, XLA evaluates the user's functions faster than loops do, by its threads.

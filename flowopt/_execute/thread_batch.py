@@ -138,8 +138,9 @@ def _on_devices(
     """Run a `stage` (`_start`, `_advance` or `_report`) on each device's part of a chunk."""
     whole, spread = PartitionSpec(), PartitionSpec(AXIS)
     specs: Any = {"in_specs": (whole, spread, whole, spread), "out_specs": spread}
-    mapped = jax.shard_map(functools.partial(stage, steps), mesh=mesh, check_vma=False, **specs)
-    return mapped(shared, own, fuel, threads)
+    # Without `jit` an empty constant would be an operand of `shard_map`, which crashes JAX 0.11.
+    inner = jax.jit(functools.partial(stage, steps))
+    return jax.shard_map(inner, mesh=mesh, check_vma=False, **specs)(shared, own, fuel, threads)
 
 
 def _start(steps: BatchKernel, shared: list[Array], own: list[Array], *_: Any) -> Threads:

@@ -164,7 +164,7 @@ def test_a_program_that_is_only_compiled_holds_one_launch():
 
 @pytest.mark.parametrize(
     ("problem", "size", "reason"),
-    [(BOWL, 25, "over 24 variables"), (fo.Problem(lambda x: jnp.convolve(x, x).sum()), 2, "conv")],
+    [(BOWL, 33, "over 32 variables"), (fo.Problem(lambda x: jnp.convolve(x, x).sum()), 2, "conv")],
 )
 def test_a_program_that_does_not_suit_says_why(problem, size, reason, untold):
     with pytest.warns(UserWarning, match=f"runs by `vmap`.*{reason}"):
