@@ -24,9 +24,6 @@ Array = jax.Array
 TRUE, FALSE = cast(Array, np.True_), cast(Array, np.False_)
 int32 = cast(Callable[[ArrayLike], Array], np.int32)
 
-# The scope that marks a loop of few iterations, for flowopt's compiler.
-SHORT_LOOP = "flowopt_short_loop"
-
 _PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, np.int32, float, int, bool})
 
 
@@ -132,25 +129,13 @@ def while_loop(unfinished: Callable[[T], Array], body: Callable[[T], T], state: 
     return state
 
 
-def short_loop(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """Run a `while_loop` that is sure to end within a few hundred iterations.
-
-    A GPU's thread need not be able to pause in it, and so keeps its values in registers.
-    """
-    if not is_jax(jax.tree.leaves(state)):
-        return while_loop(unfinished, body, state)
-    with jax.named_scope(SHORT_LOOP):
-        return lax.while_loop(unfinished, body, state)
-
-
 def repeat(count: int, body: Callable[[Array, T], T], state: T) -> T:
-    """Set `state = body(index, state)` for each index below `count`, which is small."""
+    """Set `state = body(index, state)` for each index below `count`, and return the state."""
     if is_jax(jax.tree.leaves(state)):
-        with jax.named_scope(SHORT_LOOP):
-            # Under `disable_jit` the index would be Python's.
-            return lax.fori_loop(
-                np.int32(0), np.int32(count), lambda k, now: body(jnp.int32(k), now), state
-            )
+        # Under `disable_jit` the index would be Python's.
+        return lax.fori_loop(
+            np.int32(0), np.int32(count), lambda k, now: body(jnp.int32(k), now), state
+        )
     for index in np.arange(count, dtype=np.int32):
         state = body(cast(Array, index), state)
     return state

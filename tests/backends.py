@@ -6,7 +6,6 @@ import itertools
 import platform
 import shutil
 import subprocess
-from unittest import mock
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ import ptx_on_cpu
 import pytest
 
 from flowopt._compiler import GpuTarget, Kernel, Routine, ThreadKernel, host_target
-from flowopt._compiler.frontend import unroll
+from flowopt._compiler.frontend.unroll import scalar_program
 from flowopt._compiler.interpreter import interpret
 from flowopt._compiler.llvm.ptx import find_libdevice
 from flowopt._execute.native import run_batch
@@ -76,12 +75,6 @@ def in_threads(function, *arrays, fuel=2**24):
     )
 
 
-def in_short_loops(function, *arrays):
-    """Every loop is taken for a short one, and so stays within a function of the kernel."""
-    with mock.patch.object(unroll, "SHORT_LOOP", ""):
-        return in_threads(function, *arrays)
-
-
 def run_threads(kernel, inputs, fuel):
     """With little fuel, each thread pauses in each turn of each loop."""
 
@@ -98,7 +91,7 @@ def run_threads(kernel, inputs, fuel):
 
 def interpreted(function, *arrays):
     with np.errstate(all="ignore"):
-        return interpret(unroll.scalar_program(jaxpr_of(function, *arrays), 10**6), arrays)
+        return interpret(scalar_program(jaxpr_of(function, *arrays), 10**6), arrays)
 
 
 def by_xla(function, *arrays):

@@ -78,15 +78,11 @@ class Assign(NamedTuple):
 
 
 class Guarded(NamedTuple):
-    """A `body` that runs if `mask` holds for some instance: once, or in a loop if it `repeats`.
-
-    A loop `is_short` if its author has promised that it has few iterations.
-    """
+    """A `body` that runs if `mask` holds for some instance: once, or in a loop if it `repeats`."""
 
     mask: Scalar
     body: "Block"
     repeats: bool
-    is_short: bool = False
 
 
 class Block:

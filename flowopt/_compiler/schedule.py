@@ -28,13 +28,12 @@ class Region(NamedTuple):
     """Parts that run if `mask` holds for some instance: once, or while it does if it `repeats`.
 
     In a masked program they may also run for instances whose mask is false, and leave the results
-    of those unchanged. A loop that `is_short` has few iterations.
+    of those unchanged.
     """
 
     mask: Scalar
     parts: list["Piece | Region"]
     repeats: bool
-    is_short: bool = False
 
 
 Parts = list[Piece | Region]
@@ -65,8 +64,7 @@ class ScalarProgram:
         parts: Parts = []
         for step in steps[block]:
             if isinstance(step, Guarded):
-                inner = self._cut(step.body, steps)
-                parts.append(Region(step.mask, inner, step.repeats, step.is_short))
+                parts.append(Region(step.mask, self._cut(step.body, steps), step.repeats))
                 continue
             last = parts[-1] if parts else None
             if type(last) is not Piece or len(last.steps) == _PIECE_LENGTH:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import FALSE, Array, T, host_cached_property, short_loop, xp
+from .._backend import FALSE, Array, T, host_cached_property, while_loop, xp
 from .arrays import all_finite, epsilon, matmul, scale_by_size
 from .dense import (
     Factor,
@@ -216,4 +216,4 @@ def bounded_solve(
         return factor, delta, *system.solve(factor, top, bottom), last[-1] | ~factor.is_definite
 
     untried = Factor(system.blank(), FALSE), -xp.ones_like(first_delta), top, bottom
-    return short_loop(failed, attempt, (*untried, FALSE))
+    return while_loop(failed, attempt, (*untried, FALSE))

@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._backend import FALSE, TRUE, Array, choose, if_needed, int32, short_loop, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, int32, while_loop, xp
 from .._linalg.arrays import all_finite, probe_vector, ratio
 from .model import Model
 
@@ -72,7 +72,7 @@ def regular_point(model: Model, x: Array) -> Array:
         can_go_on = ~is_moving | all_finite(ahead) & xp.any(ahead != point)
         return _Search(tries + 1, choose(is_regular, point, x), ahead, is_regular, can_go_on)
 
-    return short_loop(unfinished, attempt, _Search(int32(-1), x, x, FALSE, TRUE)).found
+    return while_loop(unfinished, attempt, _Search(int32(-1), x, x, FALSE, TRUE)).found
 
 
 class _Search(NamedTuple):

@@ -1,6 +1,6 @@
 """Mehrotra's and Gondzio's correctors, which lengthen a step with the factor at hand."""
 
-from .._backend import Array, choose, cond, if_needed, int32, only_if, short_loop, xp
+from .._backend import Array, choose, cond, if_needed, int32, only_if, while_loop, xp
 from .._linalg.arrays import inf_norm
 from . import merit
 from .boundary import LONG_STEP, ComplementaryPairs, Direction
@@ -91,7 +91,7 @@ def search_direction(
         return first
     # After an inertia correction, the model is too poor to be worth refining.
     count = xp.where(newton.delta == 0, int32(0), most)
-    return short_loop(wants_correcting, correct, (count, newton.residual, first))[2]
+    return while_loop(wants_correcting, correct, (count, newton.residual, first))[2]
 
 
 def _second_order_error(

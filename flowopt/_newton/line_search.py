@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import FALSE, TRUE, Array, choose, if_needed, short_loop, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, while_loop, xp
 from .._linalg.arrays import inf_norm, ratio, scale_by_size
 from .._model.functions import Evaluation
 from .._model.model import Model
@@ -238,7 +238,7 @@ class LineSearch:
                 return ~last[1] & (last[2] * length > self.shortest_move()) & xp.isfinite(length)
 
             step = xp.where(is_usable, self.primal, self.shorter_step(first, merit))
-            found, is_accepted, _ = short_loop(goes_on, retry, (first, FALSE, step))
+            found, is_accepted, _ = while_loop(goes_on, retry, (first, FALSE, step))
             return choose(is_accepted, found, here)
 
         return if_needed(~self._contracts(first) & ~descends(first), shorten, first)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, int32, short_loop, xp
+from .._backend import Array, int32, while_loop, xp
 from .._linalg.arrays import ratio
 from .._linalg.system import Derivatives
 from .._model.model import Model
@@ -138,4 +138,4 @@ def _damping(
         return xp.where(more > 0, iterations - 1, 0), damping + more
 
     first = int32(_MOST_TURNS), xp.zeros_like(radius)
-    return short_loop(lambda state: state[0] > 0, improve, first)[1]
+    return while_loop(lambda state: state[0] > 0, improve, first)[1]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import FALSE, TRUE, Array, choose, if_needed, only_if, short_loop, xp
+from .._backend import FALSE, TRUE, Array, choose, if_needed, only_if, while_loop, xp
 from .._linalg.arrays import inf_norm, probe_vector, ratio
 from .._model.model import Model
 from .._model.perturbation import PERTURBATION, move_within_bounds
@@ -97,7 +97,7 @@ def falls_without_limit(
             return first - end.value > way * inf_norm(slopes)
 
         length = _FAR * xp.minimum(distance, horizon)
-        end = short_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), TRUE, FALSE))
+        end = while_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), TRUE, FALSE))
         # An overflow is no evidence. The values before it must already have fallen without measure.
         return if_needed(has_arrived & end.holds | end.has_overflowed, has_fallen, end.holds)
 

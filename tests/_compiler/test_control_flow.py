@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from backends import BACKENDS, FORMS, in_lanes, in_short_loops, target_of
+from backends import BACKENDS, FORMS, in_lanes, target_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -73,11 +73,6 @@ def check(seed, run):
 @given(st.integers(0, 2**32), st.sampled_from(list(BACKENDS)))
 def test_a_random_program_gives_what_python_does(seed, backend):
     check(seed, BACKENDS[backend])
-
-
-@given(st.integers(0, 2**32))
-def test_it_does_so_if_a_threads_loops_are_short(seed):
-    check(seed, in_short_loops)
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)

@@ -12,7 +12,6 @@ from backends import (
     EMULATED_GPU,
     FORMS,
     in_lanes,
-    in_short_loops,
     jaxpr_of,
     needs_ptx_runner,
     target_of,
@@ -88,12 +87,6 @@ def check(seed, run):
 @given(st.integers(0, 2**32), st.sampled_from(list(BACKENDS)))
 def test_a_random_program_writes_what_python_does(seed, backend):
     check(seed, BACKENDS[backend])
-
-
-@settings(max_examples=8)
-@given(st.integers(0, 2**32))
-def test_it_does_so_if_a_threads_loops_are_short(seed):
-    check(seed, in_short_loops)
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)

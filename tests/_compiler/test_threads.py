@@ -22,11 +22,9 @@ from backends import (
 from jax import lax
 from jax.extend.mlir import ir
 
-from flowopt._backend import repeat, short_loop
 from flowopt._compiler import GpuTarget, Unsupported, require_working_launch
 from flowopt._compiler.llvm import ptx
 from flowopt._compiler.operations import OPERATIONS
-from flowopt._compiler.threads import outline
 from flowopt._compiler.threads.buffers import BLOCK
 
 pytestmark = needs_ptx_runner
@@ -35,13 +33,15 @@ TURNS = np.arange(len(X), dtype=np.int32) % 5
 
 
 def nested(x, turns):
-    """It has a loop in a branch in a loop, beside a branch that has a short loop."""
+    """It has a loop in a branch in a loop, and a branch that is too long to stay inline."""
 
-    def short(x):
-        return repeat(40, lambda k, x: jnp.sin(x[::-1]) + k / 40, x)
+    def long(x):
+        for k in range(40):
+            x = jnp.sin(x[::-1]) + k / 40
+        return x
 
     def turn(k, x):
-        x = lax.cond(k % 2 == 1, lambda x: lax.fori_loop(0, k, lambda _, x: x / 2, x), short, x)
+        x = lax.cond(k % 2 == 1, lambda x: lax.fori_loop(0, k, lambda _, x: x / 2, x), long, x)
         return lax.cond(x[0] > 1, jnp.sqrt, lambda x: x + 1, jnp.abs(x))
 
     return lax.fori_loop(0, turns, turn, x), turns > 2
@@ -52,7 +52,7 @@ def kernel():
     return thread_kernel(jaxpr_of(nested, X, TURNS), (True, True))
 
 
-@pytest.mark.parametrize(("count", "fuel"), [(1, 2**24), (BLOCK, 40), (len(X), 1)])
+@pytest.mark.parametrize(("count", "fuel"), [(1, 2**24), (BLOCK, 500), (len(X), 1)])
 def test_any_count_of_instances_may_pause_anywhere(kernel, count, fuel):
     inputs, before = (X[:count], TURNS[:count]), len(ptx_on_cpu.launches)
     found = jax.block_until_ready(run_threads(kernel, inputs, fuel))
@@ -61,40 +61,15 @@ def test_any_count_of_instances_may_pause_anywhere(kernel, count, fuel):
     assert (len(ptx_on_cpu.launches) - before > 1) == (fuel < 2**24)
 
 
-def endless(x):
-    return lax.while_loop(lambda x: x > 0, lambda x: x * x, x)
+def test_a_launch_ends_even_if_a_loop_does_not():
+    def endless(x):
+        return lax.while_loop(lambda x: x > 0, lambda x: x * x, x)
 
-
-def endless_in_a_short_loop(x):
-    return short_loop(lambda x: x > 0, jax.jit(endless), repeat(2, lambda _, x: endless(x), x))
-
-
-@pytest.mark.parametrize("function", [endless, endless_in_a_short_loop])
-def test_a_launch_ends_even_if_a_loop_does_not(function):
     x = np.array([1.0, -2.0])
-    kernel = thread_kernel(jaxpr_of(function, x), (True,))
+    kernel = thread_kernel(jaxpr_of(endless, x), (True,))
     threads = kernel.advance([x], kernel.start([x]), 1000)
     assert list(threads.is_running[:3]) == [True, False, False]
     assert kernel.results([x], threads)[0][1] == -2
-
-
-def test_a_thread_does_not_pause_in_a_short_loop():
-    def halve(x):
-        return short_loop(lambda x: x > 1, lambda x: x / 2, x)
-
-    x = np.array([48.0, 0.5])
-    kernel = thread_kernel(jaxpr_of(halve, x), (True,))
-    threads = kernel.advance([x], kernel.start([x]), 1)
-    assert not threads.is_running.any()
-    assert list(kernel.results([x], threads)[0]) == [0.75, 0.5]
-
-
-def test_a_region_that_is_longer_than_a_function_is_cut_into_several(monkeypatch):
-    whole = thread_kernel(jaxpr_of(nested, X, TURNS), (True, True))
-    monkeypatch.setattr(outline, "_LONGEST_FUNCTION", 2)
-    cut = thread_kernel(jaxpr_of(nested, X, TURNS), (True, True))
-    assert cut.ptx.count(".func part") > whole.ptx.count(".func part")
-    assert_same_outputs(run_threads(cut, (X, TURNS), 1), by_xla(nested, X, TURNS))
 
 
 def test_a_thread_takes_real_branches_and_selects_nothing():

@@ -20,7 +20,6 @@ from numpy.testing import assert_allclose
 
 import flowopt as fo
 from flowopt._compiler import GpuTarget
-from flowopt._compiler.threads.buffers import BLOCK
 from flowopt._devices import cuda_devices
 from flowopt._execute import batch_choice, gpu_kernels, side_by_side
 from flowopt._execute.plan import Backend, Plan
@@ -28,7 +27,7 @@ from flowopt._execute.planner import using_plan
 
 pytestmark = needs_ptx_runner
 NEAREST = fo.Problem(lambda x, aim: (x - aim) @ (x - aim), ineq=lambda x, aim: x @ x - 1)
-AIMS = np.random.default_rng(0).uniform(1, 2, (BLOCK + 6, 2))
+AIMS = np.random.default_rng(0).uniform(1, 2, (70, 2))
 POINTS = AIMS / np.linalg.norm(AIMS, axis=1, keepdims=True)
 BOWL = fo.Problem(lambda x: x @ x / 2)
 
@@ -52,10 +51,8 @@ def nearest(flow=None, **options):
 
 def test_hs71_takes_the_steps_of_the_lanes_in_one_launch_for_each_chunk(in_threads, capsys):
     example = fo.examples.hs71
-    starts = jnp.asarray(
-        example.x0 + np.random.default_rng(0).uniform(-0.3, 0.3, (2 * BLOCK + 22, 4))
-    )
-    found = fo.solve_batch(example.problem, starts, chunk_size=BLOCK + 6, verbose=True)
+    starts = jnp.asarray(example.x0 + np.random.default_rng(0).uniform(-0.3, 0.3, (150, 4)))
+    found = fo.solve_batch(example.problem, starts, chunk_size=70, verbose=True)
     assert "a thread for each instance" in capsys.readouterr().out
     with using_plan(None):
         right = fo.solve_batch(example.problem, starts, devices=jax.devices("cpu"))
@@ -64,7 +61,7 @@ def test_hs71_takes_the_steps_of_the_lanes_in_one_launch_for_each_chunk(in_threa
     for pair in zip(*(jax.tree.leaves((s.x, s.multipliers)) for s in (found, right)), strict=True):
         assert_allclose(*pair, atol=1e-9)
     ptx_on_cpu.launches.clear()
-    fo.solve_batch(example.problem, starts, chunk_size=BLOCK + 6)
+    fo.solve_batch(example.problem, starts, chunk_size=70)
     assert ptx_on_cpu.launches == [2, 2, 2] * (in_threads == "emulated")
 
 
@@ -127,7 +124,7 @@ def test_a_kernel_that_errs_cannot_give_a_success(way):
             found = jax.jit(jax.vmap(lambda aim: fo.solve(NEAREST, np.zeros(2), args=(aim,))))(AIMS)
         else:
             found = nearest(fo.ExteriorFlow() if way == "flow" else None)
-    assert list(np.flatnonzero(~found.success)) == [1, BLOCK + 1]
+    assert list(np.flatnonzero(~found.success)) == [1, 65]
     assert way == "flow" or "GPU's kernel" in found[1].message
     assert_allclose(found.x[found.success], POINTS[found.success], atol=1e-4)
 

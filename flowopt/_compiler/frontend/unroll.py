@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import SHORT_LOOP
 from ..._tracing.jaxprs import (
     Atom,
     Equation,
@@ -282,8 +281,7 @@ class _Unroller(Translator[np.ndarray]):
             build.assign([*pairs, (body.mask, goes_on)], at_once=True)
         entered = body.mask, self._and_block_mask(begins)
         build.assign([*((state[k], first[k]) for k in sorted(changing)), entered])
-        is_short = SHORT_LOOP in str(equation.source_info.name_stack)
-        build.block.statements.append(Guarded(body.mask, body, True, is_short))
+        build.block.statements.append(Guarded(body.mask, body, repeats=True))
         return _shape_like(state, after)
 
 

@@ -15,9 +15,8 @@ from jax.typing import ArrayLike
 
 from ..ir import Table
 
-# The threads in a block, which at 255 registers each fill a multiprocessor. Warps that start
-# together share the fetching of instructions.
-BLOCK = 256
+# The threads in a block. Two warps are few enough to fill a multiprocessor at any register count.
+BLOCK = 64
 
 
 class ThreadBuffer(NamedTuple):

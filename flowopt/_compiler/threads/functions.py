@@ -1,6 +1,6 @@
 """Writing the functions of a thread's program as LLVM IR."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,6 +45,9 @@ class ThreadWriter(StepWriter):
         return f"call void @{name}({', '.join(f'{kind} %{buffer}' for kind, buffer in given)})"
 
     def fetch(self, value: Scalar) -> str:
+        if value.place is REGISTER:
+            # A branch is about to assign it, and no path reads what it held before.
+            return self.literal(0, value.dtype)
         kind = stored_type(value.dtype)
         name = self.emit(f"load {kind}, {self._address(value)}, align {value.dtype.itemsize}")
         return self.emit(f"icmp ne i8 {name}, 0") if value.dtype == BOOL else name
@@ -120,42 +123,22 @@ class ThreadWriter(StepWriter):
         for part in parts:
             if isinstance(part, Piece):
                 self.write_steps(part.steps)
-            elif part.repeats:
-                self._write_loop(part)
             else:
                 self._write_branch(part)
 
     def _write_branch(self, region: Region) -> None:
         """Write a branch, with a phi node for each variable in a register that it assigns."""
-        assigned = _assigned_in(region)
-        mask, outside, before = self.read(region.mask), self.block, dict(self.names)
+        assigned = dict.fromkeys(step[0] for step in walk(region.parts) if type(step) is tuple)
+        before = {value: self.read(value) for value in assigned if value.place is REGISTER}
+        mask, outside, names = self.read(region.mask), self.block, dict(self.names)
         self.branch(mask, self.new_label("then"), end := self.new_label("end"))
         self._write_parts(region.parts)
         inside, after = self.block, self.names
         self.jump(end)
-        self.names = {value: name for value, name in before.items() if value not in assigned}
-        for value in _in_registers(assigned, after):
-            # If this is its first assignment, no path reads what it held before.
-            old = before.get(value, self.literal(0, value.dtype))
-            cases = f"[{old}, %{outside}], [{after[value]}, %{inside}]"
+        self.names = {value: name for value, name in names.items() if value not in assigned}
+        for value, name in before.items():
+            cases = f"[{name}, %{outside}], [{after[value]}, %{inside}]"
             self.names[value] = self.emit(f"phi {self.type_of(value.dtype)} {cases}")
-
-    def _write_loop(self, region: Region) -> None:
-        """Write a loop, with a phi node for each variable of its state that is in a register."""
-        assigned, outside, before = _assigned_in(region), self.block, self.names
-        self.jump(test := self.new_label("test"))
-        self.names = {value: name for value, name in before.items() if value not in assigned}
-        state, first = _in_registers(assigned, before), len(self.lines)
-        for value in state:
-            case = f"[{before[value]}, %{outside}]"
-            self.names[value] = self.emit(f"phi {self.type_of(value.dtype)} {case}")
-        mask, at_test = self.read(region.mask), dict(self.names)
-        self.branch(mask, self.new_label("body"), end := self.new_label("end"))
-        self._write_parts(region.parts)
-        for line, value in enumerate(state, first):
-            self.lines[line] += f", [{self.names[value]}, %{self.block}]"
-        self.jump(test, end)
-        self.names = at_test
 
     def _address(self, value: Scalar) -> str:
         """Return a typed pointer to a scalar that is in memory."""
@@ -163,16 +146,6 @@ class ThreadWriter(StepWriter):
         kind, offset = (LOCAL, offset * SLOT_BYTES) if buffer == "frame" else (GLOBAL, offset)
         self._buffers[buffer] = None
         return f"{kind} {self.emit(f'getelementptr i8, {kind} %{buffer}, i64 {offset}')}"
-
-
-def _assigned_in(region: Region) -> dict[Scalar, None]:
-    """Return the variables that a region assigns, in order, as the keys of a dict."""
-    return dict.fromkeys(step[0] for step in walk(region.parts) if type(step) is tuple)
-
-
-def _in_registers(variables: Iterable[Scalar], names: dict[Scalar, str]) -> list[Scalar]:
-    """List those of the variables that live in registers and have been given a value."""
-    return [value for value in variables if value.place is REGISTER and value in names]
 
 
 def stored_type(dtype: np.dtype) -> str:

@@ -1,7 +1,7 @@
-"""Cutting a scalar program into functions, which leave to a driver the loops that may be long.
+"""Cutting a scalar program into functions, which leave only loops and large branches to a driver.
 
-Values pass between functions through memory, which is what a kernel mostly waits for. So functions
-are long, and hold the branches and the short loops.
+The time to compile a function grows faster than its length. And code that is seldom run takes no
+registers from the rest if it has a function of its own.
 """
 
 from collections.abc import Iterator
@@ -10,12 +10,12 @@ from typing import NamedTuple
 from ..ir import Scalar
 from ..schedule import Parts, Piece, Region, walk
 
-# The most steps in a function. A longer one spills as many values as it spares the frame.
-_LONGEST_FUNCTION = 6000
+# The most steps in a function, and in a branch that stays within the function around it.
+_LONGEST_FUNCTION, _LONGEST_INLINE_BRANCH = 1000, 150
 
 
 class OutlinedFunction(NamedTuple):
-    """Parts in which a thread never pauses, which become one function."""
+    """Parts with no loop among them, which become one function."""
 
     parts: Parts
 
@@ -34,13 +34,13 @@ Nodes = list[OutlinedFunction | Control]
 def outline(parts: Parts) -> Nodes:
     """Group consecutive parts into functions of limited length, and return the nodes.
 
-    A region that is too long, or in which a thread may have to pause, becomes a `Control` instead,
-    and its own parts are grouped in the same way.
+    A loop, or a branch that is long or holds a loop, becomes a `Control` instead, and its
+    own parts are grouped in the same way.
     """
     nodes, room = Nodes(), 0
     for part in parts:
         size = length([part])
-        if isinstance(part, Region) and (size > _LONGEST_FUNCTION or _may_pause(part)):
+        if isinstance(part, Region) and (size > _LONGEST_INLINE_BRANCH or _has_loop(part)):
             nodes.append(Control(part.mask, outline(part.parts), part.repeats))
             continue
         if not nodes or not isinstance(last := nodes[-1], OutlinedFunction) or size > room:
@@ -84,7 +84,5 @@ def scalars_in(step: Region | Scalar | tuple[Scalar, Scalar]) -> tuple[Scalar, .
     return step if isinstance(step, tuple) else (step, *step.operands)
 
 
-def _may_pause(region: Region) -> bool:
-    """Tell whether a region is or holds a loop that could have any number of iterations."""
-    regions = (step for step in walk([region]) if isinstance(step, Region))
-    return any(inner.repeats and not inner.is_short for inner in regions)
+def _has_loop(region: Region) -> bool:
+    return any(isinstance(step, Region) and step.repeats for step in walk([region]))
