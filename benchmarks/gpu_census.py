@@ -1,6 +1,6 @@
 """What a batch's GPU kernel is like, with no GPU: python -m benchmarks.gpu_census
 
-Nothing runs, so this says nothing of speed. It needs `ptxas` and libdevice. To count the launches
+Nothing runs; `benchmarks.gpu` has the speeds. It needs `ptxas` and libdevice. To count the launches
 it also needs JAX 0.12, and its plugin: pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin
 """
 
@@ -120,7 +120,7 @@ def main():
     # flowopt then traces what it would on an accelerator.
     jax.default_backend = lambda: "gpu"
     has_plugin = importlib.util.find_spec("jax_plugins") is not None
-    cases = [(w.name, w, None) for w in WORKLOADS if np.size(w.x0) <= 24]
+    cases = [(w.name, w, None) for w in WORKLOADS if np.size(w.x0) <= 32]
     cases.append((f"{WORKLOADS[0].name}, `ExteriorFlow`", WORKLOADS[0], fo.ExteriorFlow()))
     header = "workload|operations|registers|spill stores, kB|frame, kB|frame stores, kB"
     header += "|LLVM + ptxas, s" + "|launches of the kernel|XLA's launches" * has_plugin

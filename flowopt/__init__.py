@@ -3,24 +3,11 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import examples, penalties, schedules, step_sizes
-from ._drivers.batch import solve_batch
-from ._drivers.interior import find_interior
+from . import penalties, schedules, step_sizes
 from ._drivers.solve import solve
-from ._flows.accelerated import AcceleratedFlow
-from ._flows.barrier_projection import BarrierProjectionFlow
 from ._flows.base import Flow
-from ._flows.exponential import ExponentialFlow
-from ._flows.exterior import ExteriorFlow
-from ._flows.feasibility import FeasibilityFlow
 from ._flows.field import At, FieldFlow
-from ._flows.max_min import MaxMinFlow
-from ._flows.morrison import MorrisonFlow
-from ._flows.multiplier import MultiplierFlow
-from ._flows.newton import NewtonFlow
 from ._flows.primal_dual import PrimalDualFlow
-from ._flows.projected import ProjectedFlow
-from ._flows.safe_gradient import SafeGradientFlow
 from ._model.least_squares import LeastSquares
 from ._model.problem import Problem
 from ._solution import Constraints, Multipliers, Solution, Stages, Trajectory
@@ -32,23 +19,49 @@ from ._termination.optimality import Residuals
 from ._termination.status import Status
 
 if _TYPE_CHECKING:
-    from . import lp
+    from . import examples, lp
     from . import plot as plot
     from ._analysis.comparison import compare_flows
     from ._analysis.kkt_points import kkt_points
     from ._analysis.linearize import linearize
     from ._covariance import covariance
+    from ._drivers.batch import solve_batch
+    from ._drivers.interior import find_interior
     from ._drivers.multistart import multistart
     from ._drivers.track import track
+    from ._flows.accelerated import AcceleratedFlow
+    from ._flows.barrier_projection import BarrierProjectionFlow
+    from ._flows.exponential import ExponentialFlow
+    from ._flows.exterior import ExteriorFlow
+    from ._flows.feasibility import FeasibilityFlow
+    from ._flows.max_min import MaxMinFlow
+    from ._flows.morrison import MorrisonFlow
+    from ._flows.multiplier import MultiplierFlow
+    from ._flows.newton import NewtonFlow
+    from ._flows.projected import ProjectedFlow
+    from ._flows.safe_gradient import SafeGradientFlow
     from ._scipy.linprog import linprog
     from ._scipy.minimize import minimize
     from ._stepping.rosenbrock import Rodas4
 
 # A plain solve needs none of these, so each is imported on first use, from the module given here.
 _LAZY = {
+    "AcceleratedFlow": "._flows.accelerated",
+    "BarrierProjectionFlow": "._flows.barrier_projection",
+    "ExponentialFlow": "._flows.exponential",
+    "ExteriorFlow": "._flows.exterior",
+    "FeasibilityFlow": "._flows.feasibility",
+    "MaxMinFlow": "._flows.max_min",
+    "MorrisonFlow": "._flows.morrison",
+    "MultiplierFlow": "._flows.multiplier",
+    "NewtonFlow": "._flows.newton",
+    "ProjectedFlow": "._flows.projected",
     "Rodas4": "._stepping.rosenbrock",
+    "SafeGradientFlow": "._flows.safe_gradient",
     "compare_flows": "._analysis.comparison",
     "covariance": "._covariance",
+    "examples": ".examples",
+    "find_interior": "._drivers.interior",
     "kkt_points": "._analysis.kkt_points",
     "linearize": "._analysis.linearize",
     "linprog": "._scipy.linprog",
@@ -56,17 +69,15 @@ _LAZY = {
     "minimize": "._scipy.minimize",
     "multistart": "._drivers.multistart",
     "plot": ".plot",
+    "solve_batch": "._drivers.batch",
     "track": "._drivers.track",
 }
 
 __all__ = [
-    "track",
     "AcceleratedFlow",
+    "Adaptive",
     "At",
     "BarrierProjectionFlow",
-    "FieldFlow",
-    "SafeGradientFlow",
-    "Adaptive",
     "Constraints",
     "Damped",
     "Euler",
@@ -74,6 +85,7 @@ __all__ = [
     "ExponentialFlow",
     "ExteriorFlow",
     "FeasibilityFlow",
+    "FieldFlow",
     "Flow",
     "LeastSquares",
     "MaxMinFlow",
@@ -86,6 +98,7 @@ __all__ = [
     "ProjectedFlow",
     "Residuals",
     "Rodas4",
+    "SafeGradientFlow",
     "Solution",
     "Staged",
     "Stages",
@@ -107,6 +120,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "step_sizes",
+    "track",
 ]
 
 # A pickle names a class by its module, and only the public one is there to stay.

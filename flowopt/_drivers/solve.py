@@ -20,7 +20,7 @@ from .._flows.primal_dual import PrimalDualFlow
 from .._model.model import dtype_of, read_start
 from .._model.problem import Problem, PyTree
 from .._solution import Solution
-from .._stepping.base import Stepping
+from .._stepping.base import Stepping, traits_of
 from .._stepping.clock import far_time
 from .._stepping.damped import Damped
 from .._stepping.events import Event, EventFunction, read_events
@@ -146,7 +146,7 @@ def read_request(
         flow, stepping = wrap_closures((flow, stepping))
     if isinstance(stepping, Stochastic) and stepping.sample is not None:
         problem = wrap_closures(problem)
-    traits = stepping._traits(flow._traits.is_primal_dual)
+    traits = traits_of(stepping, flow)
     max_steps = traits.length if max_steps is None else max_steps
     capacity = min(traits.max_steps + 1, _CAPACITY)
     has_limit = max_steps is not None

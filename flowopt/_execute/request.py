@@ -9,7 +9,7 @@ from .._backend import Array
 from .._flows.base import Flow
 from .._model.problem import Problem, PyTree
 from .._solution import Multipliers
-from .._stepping.base import Stepper, Stepping, SteppingTraits
+from .._stepping.base import Stepper, Stepping, SteppingTraits, traits_of
 from .._stepping.events import Event
 from .plan import Context
 
@@ -53,7 +53,7 @@ class Request:
 
     @property
     def traits(self) -> SteppingTraits:
-        return self.stepping._traits(self.flow._traits.is_primal_dual)
+        return traits_of(self.stepping, self.flow)
 
     def stepper(self, size: int) -> Stepper[Any]:
         """Return the stepper for this many variables."""

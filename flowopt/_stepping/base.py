@@ -182,6 +182,12 @@ class Stepping(eqx.Module):
         """Return the stepper for a flow on this many variables."""
 
 
+def traits_of(stepping: Stepping, flow: Flow) -> SteppingTraits:
+    """Return the traits of a stepping with this flow."""
+    # Equinox builds a module for each bound method, which takes as long as a small solve.
+    return type(stepping)._traits(stepping, flow._traits.is_primal_dual)
+
+
 def start_flow(
     run: Run, x: Array, warm: Duals | None, may_pause: bool = False
 ) -> tuple[Run, State, Array]:
