@@ -81,7 +81,8 @@ def launches(workload, flow):
     problem = problem_of(workload)
     solve = jax.jit(jax.vmap(lambda p: fo.solve(problem, workload.x0, flow, args=(p,), tol=TOL)))
     shape, card = (INSTANCES, *sample(workload, 1).shape[1:]), a100()
-    given = jax.ShapeDtypeStruct(shape, float, sharding=jax.sharding.SingleDeviceSharding(card))
+    on_card = jax.sharding.make_single_device_sharding(card)
+    given = jax.ShapeDtypeStruct(shape, float, sharding=on_card)
     cheapest, dearest = census(solve.lower(given).compile().as_text())
     ours = dearest["ours"]
     return [ours, f"{cheapest.total() - cheapest['ours']} to {dearest.total() - ours}"]

@@ -55,6 +55,7 @@ def host(*backends: Backend, **options: Any) -> Plan:
 WHOLE = {backend: Plan((backend,)) for backend in Backend}
 STEP_IN_NUMPY, FLOW_IN_A_LANE = host(HOST, functions=LOOPS), host(LANES)
 TESTS_IN_THE_LANE = dataclasses.replace(FLOW_IN_A_LANE, tests_on_host=False)
+TESTS_BY_XLA = host(XLA, tests_on_host=False)
 # What the plan adds, the work, whether its first call counts, the plan, and its replacement.
 RACES = [
     ("the host, for one program", hs71, True, host(HOST), WHOLE[LANES]),
@@ -64,7 +65,8 @@ RACES = [
     ("a solve in a lane, for loops", hs71, True, WHOLE[LANES], WHOLE[LOOPS]),
     ("a solve in loops, for XLA's", quadrotor, True, WHOLE[LOOPS], WHOLE[XLA]),
     ("a flow's steps in a lane, for XLA's", exterior_flow, True, FLOW_IN_A_LANE, host(XLA)),
-    ("a flow's tests on the host", exterior_flow, True, host(XLA), host(XLA, tests_on_host=False)),
+    ("the same, with its tests", exterior_flow, True, TESTS_IN_THE_LANE, TESTS_BY_XLA),
+    ("a flow's tests on the host", exterior_flow, True, host(XLA), TESTS_BY_XLA),
     ("a flow's tests in its program", exterior_flow, False, TESTS_IN_THE_LANE, FLOW_IN_A_LANE),
     ("a flow in one program, for the host", exterior_flow, False, WHOLE[LANES], TESTS_IN_THE_LANE),
     ("a batch in lanes, for XLA's", batch_of_hs71, False, WHOLE[LANES], WHOLE[XLA]),
