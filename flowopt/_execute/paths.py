@@ -98,9 +98,16 @@ def read_paths_on_host(solution: Solution) -> Solution:
     def read(path: Trajectory | UnreadPath) -> Trajectory:
         if not isinstance(path, UnreadPath):
             return path
-        return jax.device_put(jax.tree.map(np.asarray, path).read())
+        found = jax.tree.map(np.asarray, path).read()
+        # Samples have the same shapes in every call, and `jit` moves small arrays far sooner.
+        return _copy(found) if path.kind == "samples" else jax.device_put(found)
 
     return solution._map_records(read)
+
+
+@jax.jit
+def _copy(path: Trajectory) -> Trajectory:
+    return path
 
 
 def path_fields(model: Model, points: Observation, length: Array) -> dict[str, Any]:
