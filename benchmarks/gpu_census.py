@@ -24,7 +24,7 @@ from flowopt._compiler.llvm.ptx import find_libdevice
 from flowopt._compiler.threads.outline import length
 from flowopt._drivers.solve import read_request
 from flowopt._execute.axes import split_batch
-from flowopt._execute.plan import Backend, Context, Plan
+from flowopt._execute.plan import _MOST_IN_A_THREAD, Backend, Context, Plan
 from flowopt._execute.thread_batch import compile_steps
 
 from .timing import print_setting, print_table
@@ -121,7 +121,7 @@ def main():
     # flowopt then traces what it would on an accelerator.
     jax.default_backend = lambda: "gpu"
     has_plugin = importlib.util.find_spec("jax_plugins") is not None
-    cases = [(w.name, w, None) for w in WORKLOADS if np.size(w.x0) <= 32]
+    cases = [(w.name, w, None) for w in WORKLOADS if np.size(w.x0) <= _MOST_IN_A_THREAD]
     cases.append((f"{WORKLOADS[0].name}, `ExteriorFlow`", WORKLOADS[0], fo.ExteriorFlow()))
     header = "workload|operations|registers|spill stores, kB|frame, kB|frame stores, kB"
     header += "|LLVM + ptxas, s" + "|launches of the kernel|XLA's launches" * has_plugin

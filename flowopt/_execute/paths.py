@@ -100,13 +100,14 @@ def read_paths_on_host(solution: Solution) -> Solution:
             return path
         found = jax.tree.map(np.asarray, path).read()
         # Samples have the same shapes in every call, and `jit` moves small arrays far sooner.
-        return _copy(found) if path.kind == "samples" else jax.device_put(found)
+        return _to_jax_arrays(found) if path.kind == "samples" else jax.device_put(found)
 
     return solution._map_records(read)
 
 
 @jax.jit
-def _copy(path: Trajectory) -> Trajectory:
+def _to_jax_arrays(path: Trajectory) -> Trajectory:
+    """Return a path of NumPy's arrays as JAX's. Each new set of shapes is compiled."""
     return path
 
 
