@@ -26,6 +26,9 @@ _MOST_EXCUSED = 100
 # Among tiny variables, a violation must be below this fraction of the constraint's own terms, or
 # below this many machine epsilons of those that ordinary variables would give it.
 _SMALL_FRACTION, _ROUNDINGS = 1e-3, 1
+# What rounding leaves of a difference is below this power of the machine epsilon, if the two
+# numbers were of ordinary size: up to 8,192 in float64.
+_RESIDUE_POWER = 0.75
 
 
 class Residuals(NamedTuple):
@@ -192,19 +195,21 @@ class OptimalityTest:
         own, least = (self._absolute.jacobian_times(move) for move in (xp.abs(x), tiny))
         noise = _ROUNDINGS * model.eps * self._absolute.jacobian_times(self._size)
 
-        def violations(c: Array) -> Array:
+        def violations(c: Array, allowed: Array) -> Array:
             violated = xp.where(model.is_equality, xp.abs(c), xp.maximum(c, 0))
-            return xp.where((own < least) & (violated > _SMALL_FRACTION * own + noise), violated, 0)
+            return xp.where((own < least) & (violated > allowed + noise), violated, 0)
 
         def unless_mended() -> Array:
             zeroed = model.clip(xp.where(xp.abs(x) < tiny, 0, x))
-            after = violations(xp.concatenate(model.functions(zeroed)[1:]))
+            left = xp.concatenate(model.functions(zeroed)[1:])
+            left = xp.where(_is_rounding_residue(left, model.eps), 0, left)
             # What the remaining variables cannot account for is a tiny constant of the model's.
-            has_constant = xp.any(after > 2 * self._absolute.jacobian_times(xp.abs(zeroed)) + noise)
-            stays = has_constant | (inf_norm(ratio(after, least)) > height / 2)
+            constants = violations(left, 2 * self._absolute.jacobian_times(xp.abs(zeroed)))
+            after = violations(left, _SMALL_FRACTION * own)
+            stays = xp.any(constants > 0) | (inf_norm(ratio(after, least)) > height / 2)
             return xp.where(stays, inf_norm(ratio(before, own + before)), 0)
 
-        height = inf_norm(ratio(before := violations(c), least))
+        height = inf_norm(ratio(before := violations(c, _SMALL_FRACTION * own), least))
         return if_needed(height > 0, unless_mended, xp.zeros_like(height))
 
     def _coordinate_step(self, terms: Array) -> Array:
@@ -233,6 +238,16 @@ def _append_bounds(stated: Array, bounds: Array) -> Array:
 def _above_noise(value: Array, noise: Array) -> Array:
     """Return the amount by which each magnitude exceeds its rounding error, or zero."""
     return xp.maximum(xp.abs(value) - _finite_or_zero(noise), 0)
+
+
+def _is_rounding_residue(value: Array, eps: float) -> Array:
+    """Tell which values are what rounding left of a difference, as in 100.1 + 200.2 - 300.3.
+
+    Such a value is a small whole multiple of the machine epsilon. A tiny quantity that was measured
+    or typed is not, since it has all its digits.
+    """
+    multiple = value / eps
+    return (xp.abs(value) <= eps**_RESIDUE_POWER) & (multiple == xp.floor(multiple))
 
 
 def _finite_or_zero(noise: Array) -> Array:

@@ -124,6 +124,24 @@ def test_a_rod_in_metres_is_right_or_blames_its_scale(least):
     assert abs(sol.x["d"] / right - 1) < 1e-3 if sol.success else "scale" in sol.message
 
 
+LEFT_OVER = fo.Problem(
+    lambda x, total: (x[0] - 1) ** 2 + (x[1] - 1) ** 2 + (x[2] - 2) ** 2,
+    eq=lambda x, total: x[0] + x[1] - total,
+    bounds=(0, None),
+)
+
+
+@pytest.mark.parametrize("compile", [False, True], ids=["host", "program"])
+def test_what_rounding_left_in_the_data_is_no_tiny_quantity(compile):
+    """The first total is zero but for rounding. The second is as small, but was meant."""
+    residue, typed = (
+        fo.solve(LEFT_OVER, np.ones(3), args=(np.float64(total),), compile=compile)
+        for total in (100.1 + 200.2 - 300.3, -5.7e-14)
+    )
+    assert residue.success and not typed.success
+    assert_allclose(residue.x, [0, 0, 2], atol=1e-7)
+
+
 def test_the_constraints_lead_to_where_the_objective_is_defined():
     sol = fo.solve(fo.Problem(lambda x: x - jnp.log(x - 1.1), ineq=lambda x: 1.6 - x), 1.0)
     assert sol.success
