@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import FALSE, Array, T, host_cached_property, while_loop, xp
-from .arrays import all_finite, epsilon, matmul, scale_by_size
+from .._backend import Array, T, host_cached_property, xp
+from .arrays import epsilon, matmul, scale_by_size
 from .dense import (
     Factor,
     Solve,
@@ -22,9 +22,6 @@ from .dense import (
     lu_solver,
     mirror_upper,
 )
-
-# Each inertia correction δ that fails is multiplied by this, as in IPOPT.
-_DELTA_GROWTH = 8
 
 
 class System(abc.ABC):
@@ -187,33 +184,3 @@ class Dense(Derivatives):
         corner = cast(Array, np.zeros((regularisation.size,) * 2, extra.dtype))
         matrix = jnp.block([[self.hessian, self.transposed], [self.transposed.T, corner]])
         return lu_solver(add_diagonal(matrix, xp.concatenate([extra, -regularisation])))
-
-
-_Attempt = tuple[Factor, Array, Array, Array, Array]
-
-
-def bounded_solve(
-    system: System, top: Array, bottom: Array, first_delta: Array, radius: Array | float
-) -> _Attempt:
-    """Solve with an inertia correction δ.
-
-    Return the factor, δ, the solution's two parts, and whether the inertia was wrong without δ.
-    δ is the first of 0, `first_delta` and its growing multiples that makes the inertia
-    right and keeps the first part within `radius`.
-    """
-    # No δ mends a system that is not finite.
-    is_finite = all_finite((top, bottom, system.diagonal()))
-    most = xp.where(is_finite, float(np.finfo(top.dtype).max) ** 0.5, 0)
-
-    def failed(last: _Attempt) -> Array:
-        factor, delta, move, *_ = last
-        return ~(factor.is_definite & xp.all(xp.abs(move) <= radius)) & (delta < most)
-
-    def attempt(last: _Attempt) -> _Attempt:
-        before = last[1]
-        delta = xp.where(before < 0, 0, xp.where(before == 0, first_delta, _DELTA_GROWTH * before))
-        factor = system.factor(delta)
-        return factor, delta, *system.solve(factor, top, bottom), last[-1] | ~factor.is_definite
-
-    untried = Factor(system.blank(), FALSE), -xp.ones_like(first_delta), top, bottom
-    return while_loop(failed, attempt, (*untried, FALSE))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, xp
-from .._linalg.arrays import inf_norm
+from .._linalg.arrays import inf_norm, ratio
 from .._termination.optimality import OptimalityTest
 from .boundary import LONG_STEP
 from .kkt import KKT, Linearisation, Path, Point
@@ -35,6 +35,8 @@ _USUAL_TINY_STEPS = 4
 # indefinite, as on a singular arc. A barrier of this fraction of it is about enough to make up for
 # it.
 _SLIGHT_POWER, _CONVEXIFYING = 0.4, 1e-2
+# After a move of this many sizes, a violation is owed to the constraints' curvature, and not to μ.
+_LONG_MOVE = 0.03
 
 
 class Centrality(NamedTuple):
@@ -107,17 +109,36 @@ def _largest_mu(kkt: KKT, at: Linearisation) -> Array:
     return xp.where(inf_norm(kkt.excess(at.c)) <= at.rounding**0.5, most, np.inf)
 
 
-def lower_mu(kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array) -> Array:
+def lower_mu(
+    kkt: KKT, mu: Array, now: Centrality, last: LastStep, needed_gap: Array, is_met: Array
+) -> Array:
     """Return the μ to use if the point is near the path.
 
     μ falls superlinearly until it is a little below what the optimality test needs. If the
-    test still fails it goes on falling, unless the last step had an inertia correction,
-    since the test may then be objecting to negative curvature.
+    test still fails it goes on falling, unless something else may be to blame: negative
+    curvature, or a long move after which the constraints no longer pass (`is_met`).
     """
     needed = mu * needed_gap / (2 * FALL * now.gap)
-    enough = xp.minimum(needed, xp.where(last.delta > 0, mu, mu / (2 * FALL)))
+    waits = (last.delta > 0) | (last.move > _LONG_MOVE) & ~is_met
+    enough = xp.minimum(needed, xp.where(waits, mu, mu / (2 * FALL)))
     fall = xp.clip(_STEEPEST_FALL * now.unmet / mu, 1 / _STEEPEST_FALL, 1 / FALL)
     return xp.maximum(mu * xp.minimum(xp.sqrt(mu), fall), xp.maximum(enough, kkt.model.eps**3))
+
+
+def was_barely_indefinite(kkt: KKT, last: LastStep) -> Array:
+    """Tell whether the `last` step had a slight inertia correction, as on a singular arc."""
+    return (last.delta > 0) & (last.delta < kkt.model.eps**_SLIGHT_POWER)
+
+
+def raise_multipliers(kkt: KKT, point: Point, mu: Array, at: Linearisation) -> Point:
+    """Raise each multiplier whose product with its slack or distance is below μ.
+
+    The Newton matrix then holds at least the barrier's own curvature. Where the Hessian has almost
+    none, less would give steps so long that the boundaries cut each to nothing.
+    """
+    y = xp.where(kkt.has_slack, xp.maximum(point.y, ratio(mu, point.s)), point.y)
+    z = xp.where(kkt.has_barrier, xp.maximum(point.z, mu / at.distance), point.z)
+    return point._replace(y=y, z=z)
 
 
 def mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
@@ -140,9 +161,9 @@ def _least_mu(
     centred = xp.where(was_short, centred, 0)
 
     # Along slight negative curvature, a weak barrier lets each step take one variable to its bound.
-    is_slight = (last.delta > 0) & (last.delta < kkt.model.eps**_SLIGHT_POWER)
     convex = xp.minimum(_STEEPEST_FALL * xp.maximum(mu, mean), _CONVEXIFYING * last.delta)
-    centred = xp.maximum(centred, xp.where(is_slight & (last.largest < LONG_STEP), convex, 0))
+    is_blocked = was_barely_indefinite(kkt, last) & (last.largest < LONG_STEP)
+    centred = xp.maximum(centred, xp.where(is_blocked, convex, 0))
 
     # Unmet constraints can drag the point into a corner. μ rises until it matches their pull, y·c.
     is_unmoved = violation > xp.maximum(FIRST_MU / _LIFT, FALLEN * last.violation)

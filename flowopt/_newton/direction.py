@@ -8,7 +8,8 @@ import numpy as np
 from .._backend import FALSE, Array, if_needed, repeat, xp
 from .._linalg.arrays import all_finite, epsilon, inf_norm, quasirandom_vector
 from .._linalg.dense import Factor
-from .._linalg.system import System, bounded_solve
+from .._linalg.inertia import bounded_solve
+from .._linalg.system import System
 from .kkt import KKT, Linearisation, Path, Point, Residual
 
 # The first inertia correction δ that is tried, and the fraction of the last one that is tried next
@@ -113,7 +114,8 @@ def newton_direction(
     """
     system, residual = kkt.system(point, path, at, shift), damped_residual(kkt, point, path, at)
     rhs = kkt.reduced_rhs(point, at, residual)
-    limits = _next_delta(trust), trust.radius
+    # A δ no larger than the first may be far too large, as on a fine mesh, and is tightened.
+    limits = _next_delta(trust), trust.radius, _FIRST_DELTA
     factor, delta, move, dy, is_indefinite = bounded_solve(system, *rhs, *limits)
     length = xp.where(all_finite(system.diagonal()), inf_norm(move), np.nan)
     downward, curvature = if_needed(

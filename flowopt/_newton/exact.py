@@ -30,9 +30,9 @@ class PathFollowing(Strategy[Memory]):
     ) -> tuple[Path, History]:
         last, needed_gap = history.last, barrier.needed_gap(kkt, test)
         now = barrier.centrality(kkt, point, path, at, last)
-        lower = barrier.lower_mu(kkt, path.mu, now, last, needed_gap)
-        mu, tiny = barrier.next_mu(kkt, point, path.mu, at, now, last, history.tiny_steps, lower)
         is_met = penalty.are_constraints_met(point, at, now, test, needed_gap)
+        lower = barrier.lower_mu(kkt, path.mu, now, last, needed_gap, is_met)
+        mu, tiny = barrier.next_mu(kkt, point, path.mu, at, now, last, history.tiny_steps, lower)
         before, path = history.violation_on_path, path._replace(mu=mu)
         path, violation = penalty.next_penalty(
             kkt, point, path, at, now, last, before, is_met, seeks_feasibility

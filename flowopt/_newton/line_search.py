@@ -83,6 +83,7 @@ class LastStep(NamedTuple):
         cost: What that is worth to the objective.
         violation: The largest entry of c + s before the step.
         delta: Its inertia correction.
+        move: The largest change that it made in a variable, in sizes.
     """
 
     primal: Array
@@ -92,6 +93,7 @@ class LastStep(NamedTuple):
     cost: Array
     violation: Array
     delta: Array
+    move: Array
 
 
 class LineSearch:
@@ -139,9 +141,8 @@ class LineSearch:
         left = self.path.sigma * xp.abs(y - self.path.estimate)
         fraction = ratio(xp.sum(left), self.violation)
         cost, before = xp.sum(xp.abs(y) * left), inf_norm(self.at.c + self.point.s)
-        return LastStep(
-            found.step, self.dual, self.primal, fraction, cost, before, self.newton.delta
-        )
+        delta, move = self.newton.delta, found.step * self.newton.length
+        return LastStep(found.step, self.dual, self.primal, fraction, cost, before, delta, move)
 
     def open_funnel(self, funnel: Array) -> Array:
         """Return the limit on the violation. A `funnel` of zero is opened anew."""

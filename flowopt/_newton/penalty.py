@@ -11,9 +11,12 @@ from .line_search import ROUNDINGS, LastStep
 
 # σ stays this many times below μ, and changes by this factor when it is too large or too small.
 _STIFFENING = 10
-# σ is too large if a Newton step would leave half the violation, and that is worth this fraction of
-# the barriers' gap. A step shorter than the second says nothing of σ.
-_WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
+# σ is too large if a Newton step would leave half the violation, and that is worth this many times
+# the barriers' gap. Where the constraints leave no interior, as x·y = 0 does, the barriers cause a
+# violation worth up to their gap for any σ, and a lower σ would only inflate the multipliers.
+_WORTH_STIFFENING = 2
+# A step shorter than this says nothing of σ.
+_TELLING_STEP = 0.3
 # σ is not what holds the violation up if a whole step would leave only this fraction of it.
 _NOTHING_LEFT = 1e-3
 # Scaled multipliers above this are taken for unbounded ones.

@@ -15,7 +15,8 @@ from .._flows.size import has_structure
 from .._linalg.arrays import inf_norm, matmul
 from .._linalg.blocks import jacfwd_in_blocks
 from .._linalg.dense import add_diagonal, diagonal, lu_solver
-from .._linalg.system import Dense, bounded_solve
+from .._linalg.inertia import bounded_solve
+from .._linalg.system import Dense
 from .._model.layout import Layout, flatten
 from .._model.model import Model
 from .._termination.status import Ending, first_ending
@@ -92,7 +93,7 @@ def newton_step(model: Model, flow: Flow, x: Array, p: Parameters) -> Array:
     test = (curvature + matmul(pulled.T, matmul(stiffness, pulled))) / scale
     none = here[:0]
     trial = Dense(test[:, :0], test).system(here, none)
-    shift = bounded_solve(trial, here, none, jnp.asarray(_FIRST_SHIFT, x.dtype), 1.0)[1]
+    shift = bounded_solve(trial, here, none, jnp.asarray(_FIRST_SHIFT, x.dtype), 1.0).delta
 
     rows = 1 / jnp.maximum(jnp.abs(diagonal(stiffness)) / scale, 1)
     system = jnp.block([

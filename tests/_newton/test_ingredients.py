@@ -18,7 +18,7 @@ from flowopt._newton.stall import Measures, Watchdog
 
 ZERO, ONE = np.float64(0), np.float64(1)
 HS71 = fo.examples.hs71
-WHOLE = LastStep(ONE, ONE, ONE, ZERO, ZERO, ZERO, ZERO)
+WHOLE = LastStep(ONE, ONE, ONE, ZERO, ZERO, ZERO, ZERO, ZERO)
 BOWL = fo.Problem(
     lambda x: jnp.sum(jnp.cosh(x - 2)), lambda x: x.sum() - 5, lambda x: x @ x - 9, (0, 4)
 )
@@ -113,6 +113,17 @@ def test_the_inertia_correction_makes_a_step_of_descent():
     assert newton.move @ state[3].gradient < 0
 
 
+@pytest.mark.parametrize("curvature", 10 ** np.linspace(-14, -5, 8))
+def test_a_slight_inertia_correction_is_tight(curvature):
+    """A step then leaves the saddle by a factor of δ / (δ - λ), which is at least 6."""
+    problem = fo.Problem(lambda x, c: x[0] ** 2 + x[1] - c * x[2] ** 2, bounds=([-9, 0, -9], 9))
+    kkt, point, path, at = first(problem, [0, 1, 1e-9], args=(np.float64(curvature),))
+    point, path = point._replace(z=0 * point.z), path._replace(mu=ZERO)
+    at = at._replace(gradient=at.gradient * np.array([1, 0, 1]))
+    least = -at.derivatives.hessian_diagonal().min()
+    assert least < newton_at(kkt, point, path, at).delta <= 1.2 * least
+
+
 def test_the_trust_radius_limits_a_step_and_grows_after_a_good_one():
     state, trust = first(fo.Problem(lambda x: (x[0] - 1e6) ** 2), [0]), Trust.first(ZERO)
     newton = newton_direction(*state, trust)
@@ -180,10 +191,10 @@ def test_a_whole_step_along_a_curve_is_taken_under_a_stiff_penalty():
     assert abs(found.point.x[1]) < 0.2
 
 
-def next_mu(state, last, mu, is_near=False, tiny_steps=0):
+def next_mu(state, last, mu, is_near=False, tiny_steps=0, is_met=True):
     kkt, point, _, at = state
     now = barrier.Centrality(ZERO, np.float64(np.inf), np.bool_(is_near), kkt.barriers * mu)
-    lower = barrier.lower_mu(kkt, np.float64(mu), now, last, 1e-12)
+    lower = barrier.lower_mu(kkt, np.float64(mu), now, last, 1e-12, np.bool_(is_met))
     return barrier.next_mu(kkt, point, np.float64(mu), at, now, last, tiny_steps, lower)[0]
 
 
@@ -192,8 +203,25 @@ def test_mu_falls_superlinearly_near_the_path_and_rises_after_short_steps():
     assert next_mu(state, WHOLE, 1e-4) == 1e-4
     assert_allclose(next_mu(state, WHOLE, 1e-4, is_near=True), 1e-6)
     assert_allclose(next_mu(state, WHOLE._replace(primal=0.05), 1e-6), state[2].mu)
-    tiny = LastStep(*np.full(3, 1e-3), ONE, ZERO, ZERO, ZERO)
+    tiny = WHOLE._replace(primal=1e-3, dual=1e-3, largest=1e-3, left=ONE)
     assert_allclose(next_mu(state, tiny, 1e-6), 10 * state[2].mu)
+
+
+@pytest.mark.parametrize(("move", "is_met", "fall"), [(0, 0, 10), (0.1, 1, 10), (0.1, 0, 1)])
+def test_a_low_enough_mu_waits_while_long_moves_violate_the_constraints(move, is_met, fall):
+    last = WHOLE._replace(move=move)
+    assert_allclose(
+        next_mu(first(HS71.problem, HS71.x0), last, 1e-15, True, 0, is_met), 1e-15 / fall
+    )
+
+
+def test_raised_multipliers_give_no_product_below_mu():
+    kkt, point, path, at = first(HS71.problem, HS71.x0)
+    factors = np.array([0.01, 0.5, 1, 30])
+    point = point._replace(y=point.y / 7, z=factors * point.z)
+    raised = barrier.raise_multipliers(kkt, point, path.mu, at)
+    assert_allclose(raised.z * at.distance, np.tile([1, 1, 1, 30], (2, 1)) * path.mu)
+    assert_allclose(raised.y, [point.y[0], path.mu / point.s[1]])
 
 
 @pytest.mark.parametrize(("mu", "delta", "is_near"), [(0.1, 0, 1), (0.1, 1, 0), (1e-4, 1, 1)])
@@ -215,10 +243,11 @@ def test_the_barriers_never_outweigh_the_objective_at_a_feasible_point():
         (1e-3, WHOLE._replace(left=0.1), False, False, 1e-3),
         (1e-3, WHOLE._replace(left=0.1), True, False, 1e-5),
         (1e-9, WHOLE._replace(left=0.9, cost=ONE), False, False, 1e-10),
+        (1e-9, WHOLE._replace(left=0.9, cost=1e-4), False, False, 1e-9),
         (1e-9, WHOLE._replace(left=0.9, cost=ONE), True, True, 1e-9),
         (1e-12, WHOLE, False, False, 1e-11),
     ],
-    ids=["stays", "follows mu", "is to blame", "rests", "comes back"],
+    ids=["stays", "follows mu", "is to blame", "mu is to blame", "rests", "comes back"],
 )
 def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     kkt, point, path, at = first(HS71.problem, HS71.x0)
