@@ -29,6 +29,9 @@ from .resources import memory_limit
 # removes them, if they are below what a fine mesh makes matter. For the variables, the first size
 # disturbs less and the second is stabler.
 _LEAST_PIVOTS, _LEAST_REGULARISATION = (1e-12, 1e-8), 1e-15
+# A pivot adds the squares of its row, divided by itself, to later entries. So a short row, such as
+# a control's on a fine mesh, can have a smaller pivot, down to this fraction: about rounding.
+_SHORTEST_ROW = 1e-4
 # Refinement stops at this residual, relative to the right-hand side, or when it gains too little.
 _RESOLVED = 1e-8
 # A factor that reaches this unrefined for a Newton step is trusted with that step's corrections.
@@ -210,8 +213,8 @@ class Factoriser:
 class _FixedOrderLDL:
     """Factorisation by qdldl, which is quick and never pivots.
 
-    A variable's diagonal entry is replaced by `least` if it is smaller in magnitude, and
-    a multiplier's likewise by a tiny negative number, so solutions need refinement.
+    A variable's diagonal entry is raised to `least`, or to less if its row is short, and
+    a multiplier's likewise to a tiny negative number, so solutions need refinement.
     """
 
     def __init__(self, pattern: Factoriser, least: float) -> None:
@@ -222,7 +225,9 @@ class _FixedOrderLDL:
     def factor(self, data: np.ndarray) -> int:
         """Factor the matrix, and return the number of negative pivots, or -1 if that fails."""
         self.matrix.data, own = data.copy(), data[self.diagonal]
-        self.matrix.data[self.diagonal] = np.where(abs(own) < abs(self.least), self.least, own)
+        squares = np.bincount(self.matrix.indices, data**2)
+        least = self.least * np.where(self.least > 0, np.clip(squares, _SHORTEST_ROW, 1), 1)
+        self.matrix.data[self.diagonal] = np.where(abs(own) < abs(least), least, own)
         try:
             if self.solver is None:
                 self.solver = qdldl.Solver(self.matrix, upper=True)

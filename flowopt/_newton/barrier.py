@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, xp
+from .._backend import Array, int32, xp
 from .._linalg.arrays import inf_norm, ratio
 from .._termination.optimality import OptimalityTest
 from .boundary import LONG_STEP
@@ -35,6 +35,8 @@ _USUAL_TINY_STEPS = 4
 # indefinite, as on a singular arc. A barrier of this fraction of it is about enough to make up for
 # it.
 _SLIGHT_POWER, _CONVEXIFYING = 0.4, 1e-2
+# Each such rise undoes some of the progress, so that without a limit they could go on for ever.
+_MOST_CONVEXIFYING_RISES = 3
 # After a move of this many sizes, a violation is owed to the constraints' curvature, and not to μ.
 _LONG_MOVE = 0.03
 
@@ -52,6 +54,18 @@ class Centrality(NamedTuple):
     unmet: Array
     is_near: Array
     gap: Array
+
+
+class Counts(NamedTuple):
+    """The counts, along one path, of what may make μ rise.
+
+    Attributes:
+        tiny_steps: The tiny steps that have left the violation as it was.
+        convexifying_rises: How often a barely indefinite Hessian has asked for twice μ or more.
+    """
+
+    tiny_steps: Array = int32(0)
+    convexifying_rises: Array = int32(0)
 
 
 def centrality(kkt: KKT, point: Point, path: Path, at: Linearisation, last: LastStep) -> Centrality:
@@ -88,16 +102,13 @@ def next_mu(
     at: Linearisation,
     now: Centrality,
     last: LastStep,
-    tiny_steps: Array,
+    counts: Counts,
     lower: Array,
-) -> tuple[Array, Array]:
-    """Return the next μ, and the count of the tiny steps that have left the violation as it was.
-
-    Near the path μ falls to `lower`.
-    """
-    least, tiny_steps = _least_mu(kkt, point, mu, at, last, tiny_steps)
+) -> tuple[Array, Counts]:
+    """Return the next μ and the new counts. Near the path μ falls to `lower`."""
+    least, counts = _least_mu(kkt, point, mu, at, last, counts)
     mu = xp.maximum(xp.where(now.is_near, lower, mu), least)
-    return xp.minimum(mu, _largest_mu(kkt, at)), tiny_steps
+    return xp.minimum(mu, _largest_mu(kkt, at)), counts
 
 
 def _largest_mu(kkt: KKT, at: Linearisation) -> Array:
@@ -148,9 +159,9 @@ def mean_product(kkt: KKT, point: Point, at: Linearisation) -> Array:
 
 
 def _least_mu(
-    kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, tiny_steps: Array
-) -> tuple[Array, Array]:
-    """Return a lower limit on the next μ, and the new count of tiny steps.
+    kkt: KKT, point: Point, mu: Array, at: Linearisation, last: LastStep, counts: Counts
+) -> tuple[Array, Counts]:
+    """Return a lower limit on the next μ, and the new counts.
 
     The limit is zero unless the last step was short, which shows that μ fell too soon.
     """
@@ -163,11 +174,13 @@ def _least_mu(
     # Along slight negative curvature, a weak barrier lets each step take one variable to its bound.
     convex = xp.minimum(_STEEPEST_FALL * xp.maximum(mu, mean), _CONVEXIFYING * last.delta)
     is_blocked = was_barely_indefinite(kkt, last) & (last.largest < LONG_STEP)
+    rises = counts.convexifying_rises + (is_blocked & (convex > 2 * mu))
+    is_blocked &= rises <= _MOST_CONVEXIFYING_RISES
     centred = xp.maximum(centred, xp.where(is_blocked, convex, 0))
 
     # Unmet constraints can drag the point into a corner. μ rises until it matches their pull, y·c.
     is_unmoved = violation > xp.maximum(FIRST_MU / _LIFT, FALLEN * last.violation)
     is_dragged = was_tiny & (last.primal > 0) & is_unmoved
     lifted = xp.minimum(_LIFT * mu, xp.maximum(inf_norm(point.y) * violation, 1) / _LIFT)
-    lifted = xp.where(is_dragged & (tiny_steps >= _USUAL_TINY_STEPS), lifted, 0)
-    return xp.maximum(centred, lifted), tiny_steps + is_dragged
+    lifted = xp.where(is_dragged & (counts.tiny_steps >= _USUAL_TINY_STEPS), lifted, 0)
+    return xp.maximum(centred, lifted), Counts(counts.tiny_steps + is_dragged, rises)

@@ -113,10 +113,11 @@ def newton_direction(
     Any `shift` is first added to the Hessian's diagonal.
     """
     system, residual = kkt.system(point, path, at, shift), damped_residual(kkt, point, path, at)
-    rhs = kkt.reduced_rhs(point, at, residual)
+    top, bottom = kkt.reduced_rhs(point, at, residual)
     # A δ no larger than the first may be far too large, as on a fine mesh, and is tightened.
-    limits = _next_delta(trust), trust.radius, _FIRST_DELTA
-    factor, delta, move, dy, is_indefinite = bounded_solve(system, *rhs, *limits)
+    factor, delta, move, dy, is_indefinite = bounded_solve(
+        system, top, bottom, _next_delta(trust), trust.radius, most_tightened=_FIRST_DELTA
+    )
     length = xp.where(all_finite(system.diagonal()), inf_norm(move), np.nan)
     downward, curvature = if_needed(
         (delta > 0) & (length <= trust.escape),

@@ -32,12 +32,12 @@ class PathFollowing(Strategy[Memory]):
         now = barrier.centrality(kkt, point, path, at, last)
         is_met = penalty.are_constraints_met(point, at, now, test, needed_gap)
         lower = barrier.lower_mu(kkt, path.mu, now, last, needed_gap, is_met)
-        mu, tiny = barrier.next_mu(kkt, point, path.mu, at, now, last, history.tiny_steps, lower)
+        mu, counts = barrier.next_mu(kkt, point, path.mu, at, now, last, history.counts, lower)
         before, path = history.violation_on_path, path._replace(mu=mu)
         path, violation = penalty.next_penalty(
             kkt, point, path, at, now, last, before, is_met, seeks_feasibility
         )
-        return path, history._replace(violation_on_path=violation, tiny_steps=tiny)
+        return path, history._replace(violation_on_path=violation, counts=counts)
 
     def complete_test(
         self,

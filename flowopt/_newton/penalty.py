@@ -21,6 +21,8 @@ _TELLING_STEP = 0.3
 _NOTHING_LEFT = 1e-3
 # Scaled multipliers above this are taken for unbounded ones.
 _MODERATE = 30
+# Above this they may be the barriers' work. They would then fall with μ, but not if λ held them up.
+_LARGE = 1e3
 
 
 def are_constraints_met(
@@ -76,7 +78,11 @@ def next_penalty(
 
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens
     relaxes &= (last.left < _NOTHING_LEFT) & (last.primal >= LONG_STEP)
-    follows = now.is_near & (~is_met | (inf_norm(point.y) <= _MODERATE))
+    largest = inf_norm(point.y)
+    follows = now.is_near & (~is_met | (largest <= _MODERATE))
+    # Large multipliers need λ only once the penalty alone would leave a violation that matters.
+    matters = path.sigma * xp.sum(point.y**2) >= _WORTH_STIFFENING * now.gap
+    follows &= matters | (largest <= _LARGE) | seeks_feasibility
     estimate = choose(follows | relaxes, point.y, path.estimate)
     new = Path(path.mu, xp.where(relaxes, _STIFFENING * path.sigma, sigma), estimate)
     return new, xp.where(now.is_near, now.violation, before)

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, int32
+from .._backend import Array
 from .._model.model import Duals
 from .._termination.optimality import Residuals
+from .barrier import Counts
 from .direction import Trust
 from .kkt import Path, Point, Weights
 from .line_search import LastStep
@@ -28,12 +29,11 @@ class History(NamedTuple):
 
     Attributes:
         violation_on_path: The violation when the point was last near the path.
-        tiny_steps: How many tiny steps have left the violation as it was.
         funnel: The line search's limit on the violation.
     """
 
     violation_on_path: Array
-    tiny_steps: Array
+    counts: Counts
     last: LastStep
     trust: Trust
     funnel: Array
@@ -42,7 +42,7 @@ class History(NamedTuple):
     @classmethod
     def blank(cls, zero: Array) -> "History":
         last = LastStep(*[zero] * len(LastStep._fields))
-        return cls(zero + np.inf, int32(0), last, Trust.first(zero), zero, Watchdog.first(zero))
+        return cls(zero + np.inf, Counts(), last, Trust.first(zero), zero, Watchdog.first(zero))
 
 
 class Iterate(NamedTuple):

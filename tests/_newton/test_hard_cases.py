@@ -363,18 +363,31 @@ def test_a_start_far_out_in_the_tail_of_a_bell():
     assert_allclose(sol.objective, -np.exp(-27 / 280), rtol=1e-7)
 
 
-@pytest.mark.parametrize("intervals", [100, 400])
-def test_a_singular_arc_takes_few_steps_on_any_mesh(intervals):
-    """Gunn and Thomas's mixing of catalysts, for which IPOPT takes at least 14 steps."""
+def solve_catalyst(intervals, is_explicit=False):
+    """Gunn and Thomas's mixing of catalysts, by the trapezoidal rule or by Euler's."""
 
     def dynamics(v):
         (a, b), u = v["x"].T, v["u"]
         rates = jnp.stack([u * (10 * b - a), u * (a - 10 * b) - (1 - u) * b], axis=1)
-        steps = jnp.diff(v["x"], axis=0) - (rates[1:] + rates[:-1]) / (2 * intervals)
-        return steps, v["x"][0] - np.array([1, 0])
+        mean = rates[:-1] if is_explicit else (rates[1:] + rates[:-1]) / 2
+        return jnp.diff(v["x"], axis=0) - mean / intervals, v["x"][0] - np.array([1, 0])
 
     bounds = {"x": -np.inf, "u": 0}, {"x": np.inf, "u": 1}
     start = {"x": np.tile([1.0, 0], (intervals + 1, 1)), "u": np.zeros(intervals + 1)}
-    sol = fo.solve(fo.Problem(lambda v: v["x"][-1].sum() - 1, dynamics, bounds=bounds), start)
+    return fo.solve(fo.Problem(lambda v: v["x"][-1].sum() - 1, dynamics, bounds=bounds), start)
+
+
+@pytest.mark.parametrize("intervals", [250, 1700, pytest.param(4000, marks=pytest.mark.slow)])
+def test_a_singular_arc_takes_few_steps_on_any_mesh(intervals):
+    """IPOPT takes at least 14 steps."""
+    sol = solve_catalyst(intervals)
     assert sol.success and sol.steps <= 2 * 14 + 20
-    assert_allclose(sol.objective, -0.048056, rtol=1e-3)
+    assert_allclose(sol.objective, -0.048056, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_control_that_switches_hundreds_of_times_settles():
+    """Euler's rule makes the arc a saddle, so the minima switch between the bounds all along it."""
+    sol = solve_catalyst(1500, is_explicit=True)
+    assert sol.success and np.mean(np.abs(sol.x["u"] - 0.5) > 0.49) > 0.99
+    assert_allclose(sol.objective, -0.048056, rtol=2e-3)

@@ -191,11 +191,12 @@ def test_a_whole_step_along_a_curve_is_taken_under_a_stiff_penalty():
     assert abs(found.point.x[1]) < 0.2
 
 
-def next_mu(state, last, mu, is_near=False, tiny_steps=0, is_met=True):
+def next_mu(state, last, mu, is_near=False, rises=0, is_met=True):
     kkt, point, _, at = state
     now = barrier.Centrality(ZERO, np.float64(np.inf), np.bool_(is_near), kkt.barriers * mu)
     lower = barrier.lower_mu(kkt, np.float64(mu), now, last, 1e-12, np.bool_(is_met))
-    return barrier.next_mu(kkt, point, np.float64(mu), at, now, last, tiny_steps, lower)[0]
+    counts = barrier.Counts(0, rises)
+    return barrier.next_mu(kkt, point, np.float64(mu), at, now, last, counts, lower)[0]
 
 
 def test_mu_falls_superlinearly_near_the_path_and_rises_after_short_steps():
@@ -213,6 +214,12 @@ def test_a_low_enough_mu_waits_while_long_moves_violate_the_constraints(move, is
     assert_allclose(
         next_mu(first(HS71.problem, HS71.x0), last, 1e-15, True, 0, is_met), 1e-15 / fall
     )
+
+
+@pytest.mark.parametrize(("rises", "expected"), [(0, 1e-10), (2, 1e-10), (3, 1e-13)])
+def test_mu_makes_up_for_slight_negative_curvature_only_a_few_times(rises, expected):
+    blocked = WHOLE._replace(primal=0.5, largest=0.5, delta=1e-8)
+    assert_allclose(next_mu(first(HS71.problem, HS71.x0), blocked, 1e-13, rises=rises), expected)
 
 
 def test_raised_multipliers_give_no_product_below_mu():
@@ -256,6 +263,16 @@ def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.bool_(is_met), np.False_)
     assert_allclose(new.sigma, expected)
     assert np.array_equal(new.estimate, point.y) == (is_near or expected > sigma)
+
+
+@pytest.mark.parametrize(("y", "mu", "follows"), [(1e2, 1, 1), (1e5, 1, 0), (1e5, 1e-4, 1)])
+def test_lambda_follows_large_multipliers_only_if_they_outweigh_the_barriers(y, mu, follows):
+    kkt, point, path, at = first(HS71.problem, HS71.x0)
+    point, path = point._replace(y=np.full(2, y)), path._replace(sigma=np.float64(1e-12))
+    now = barrier.Centrality(ZERO, ZERO, np.True_, np.float64(mu))
+    last = WHOLE._replace(left=0.1)
+    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.False_, np.False_)
+    assert np.array_equal(new.estimate, point.y if follows else path.estimate)
 
 
 def test_the_feasibility_phase_comes_once_and_lasts_until_a_point_is_feasible():

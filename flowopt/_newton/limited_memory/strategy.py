@@ -60,10 +60,10 @@ class QuasiNewton(Strategy[Secants]):
         last, needed_gap = history.last, barrier.needed_gap(kkt, test)
         now = parameters.centrality(kkt, point, path, at, last)
         lower = parameters.lower_mu(kkt, point, at, last, needed_gap)
-        mu, tiny = barrier.next_mu(kkt, point, path.mu, at, now, last, history.tiny_steps, lower)
+        mu, counts = barrier.next_mu(kkt, point, path.mu, at, now, last, history.counts, lower)
         is_met = penalty.are_constraints_met(point, at, now, test, needed_gap)
         path = parameters.next_penalty(kkt, point, path._replace(mu=mu), at, last, test, is_met)
-        return path, history._replace(tiny_steps=tiny)
+        return path, history._replace(counts=counts)
 
     def complete_test(
         self,
