@@ -156,7 +156,7 @@ def _compare(name: str, model: Model) -> Run:
     is_right = bool(solution.success) and violation <= 1e-8 and is_low
     ours, theirs = int(solution.steps), stats["iter_count"]
     if ours > _limit(theirs):
-        _, stats = models.with_ipopt(model, tol=1e-12)()
+        _, stats = models.with_ipopt(model, tol=1e-12, acceptable_iter=0)()
     run = Run(is_right, ours, theirs, stats["iter_count"])
     print(name, len(model.x0), run, objective, float(found["f"]), file=sys.stderr)
     return run

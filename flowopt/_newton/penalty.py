@@ -11,18 +11,19 @@ from .line_search import ROUNDINGS, LastStep
 
 # σ stays this many times below μ, and changes by this factor when it is too large or too small.
 _STIFFENING = 10
-# σ is too large if a Newton step would leave half the violation, and that is worth this many times
-# the barriers' gap. Where the constraints leave no interior, as x·y = 0 does, the barriers cause a
-# violation worth up to their gap for any σ, and a lower σ would only inflate the multipliers.
-_WORTH_STIFFENING = 2
-# A step shorter than this says nothing of σ.
-_TELLING_STEP = 0.3
+# σ is too large if a Newton step would leave half the violation, and that is worth this fraction of
+# the barriers' gap. A step shorter than the second says nothing of σ.
+_WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
+# Where the constraints leave no interior, as x·y = 0 does, the barriers themselves cause a violation
+# worth up to their gap, and a lower σ would only inflate the multipliers. So σ is blamed beside
+# multipliers that are not ordinary only for a violation worth this many gaps.
+_BEYOND_BARRIERS = 2
 # σ is not what holds the violation up if a whole step would leave only this fraction of it.
 _NOTHING_LEFT = 1e-3
-# Scaled multipliers above this are taken for unbounded ones.
-_MODERATE = 30
-# Above this they may be the barriers' work. They would then fall with μ, but not if λ held them up.
-_LARGE = 1e3
+# Slopes are scaled to 1, so ordinary multipliers are at most the first of these. Above the second
+# they may be unbounded. Above the third they are often the barriers' work, and would fall with μ
+# unless λ held them up.
+_ORDINARY, _MODERATE, _LARGE = 3, 30, 1e3
 
 
 def are_constraints_met(
@@ -56,7 +57,7 @@ def next_penalty(
     or if the violation persists. Once the constraints are met (`is_met`), σ stops falling
     and a large λ stays fixed, since they would never settle where no multipliers exist.
     """
-    eps = kkt.model.eps
+    eps, largest = kkt.model.eps, inf_norm(point.y)
     accurate = at.derivatives.least_regularisation(eps)
     along = xp.maximum(xp.minimum(path.sigma / FALL, path.mu / _STIFFENING), accurate)
     sigma = xp.where(now.is_near, xp.minimum(along, path.sigma), path.sigma)
@@ -65,7 +66,9 @@ def next_penalty(
     # (Nocedal and Wright, 2006, algorithm 17.4).
     is_rounding = now.violation <= ROUNDINGS**2 * at.rounding
     persists = now.is_near & (now.violation > before / 2) & (last.left > _NOTHING_LEFT)
-    is_to_blame = (last.left > 1 / 2) & (last.cost > _WORTH_STIFFENING * now.gap)
+    beyond_barriers = _BEYOND_BARRIERS * now.gap
+    least_cost = xp.where(largest <= _ORDINARY, _WORTH_STIFFENING * now.gap, beyond_barriers)
+    is_to_blame = (last.left > 1 / 2) & (last.cost > least_cost)
     # A search for the least violation must converge for each σ, or it never converges at all.
     is_to_blame &= (last.primal > _TELLING_STEP) & ~seeks_feasibility
     stiffens = (persists | is_to_blame) & ~is_rounding & ~is_met
@@ -78,10 +81,9 @@ def next_penalty(
 
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens
     relaxes &= (last.left < _NOTHING_LEFT) & (last.primal >= LONG_STEP)
-    largest = inf_norm(point.y)
     follows = now.is_near & (~is_met | (largest <= _MODERATE))
     # Large multipliers need λ only once the penalty alone would leave a violation that matters.
-    matters = path.sigma * xp.sum(point.y**2) >= _WORTH_STIFFENING * now.gap
+    matters = path.sigma * xp.sum(point.y**2) >= beyond_barriers
     follows &= matters | (largest <= _LARGE) | seeks_feasibility
     estimate = choose(follows | relaxes, point.y, path.estimate)
     new = Path(path.mu, xp.where(relaxes, _STIFFENING * path.sigma, sigma), estimate)

@@ -2,6 +2,7 @@
 
 from .._backend import Array, choose, if_needed, trace_once, xp
 from .._linalg.arrays import all_finite, inf_norm, scale_by_size
+from .._linalg.system import Derivatives
 from .._model.model import Duals, Model
 from .._model.perturbation import regular_point
 from .kkt import KKT, Linearisation, Path, Point, Weights, free_size
@@ -32,7 +33,9 @@ def first_point(model: Model, x0: Array, warm: Duals | None) -> tuple[Point, Pat
     ideal, _ = ideal_weights(model, here)
     kkt = KKT(model, Weights(*(xp.where(weight > 0, weight, 1) for weight in ideal)))
     if warm is not None:
-        return *_warm_point(kkt, x, warm), kkt.weights
+        assert isinstance(here.derivatives, Derivatives)
+        least_sigma = here.derivatives.least_regularisation(model.eps)
+        return *_warm_point(kkt, x, warm, least_sigma), kkt.weights
     x = _spread_from_bounds(plain, x0, x, plain.linearise(here))
     point, path = cold_start_at(kkt, x, kkt.weights.constraints * model.functions.evaluate(x).c)
     # With no objective to balance them, weak barriers leave Newton's method for the equations.
@@ -80,7 +83,7 @@ def _spread_from_bounds(kkt: KKT, x0: Array, x: Array, at: Linearisation) -> Arr
     return if_needed(CLEARANCE * way > 1, further, x) if model.sides else x
 
 
-def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
+def _warm_point(kkt: KKT, x: Array, warm: Duals, least_sigma: float) -> tuple[Point, Path]:
     """Return a point and a path from an old solution. The smaller its KKT error, the smaller μ."""
     model, weights = kkt.model, kkt.weights
     stated, z = model.split(warm.h * weights.objective)
@@ -89,7 +92,7 @@ def _warm_point(kkt: KKT, x: Array, warm: Duals) -> tuple[Point, Path]:
     dual = scale_by_size(free_size(model, x), gradient + model.bound_gradient(z))
     error = inf_norm(dual, xp.where(kkt.has_slack, xp.maximum(c, xp.minimum(-c, y)), c))
     mu = xp.clip(xp.maximum(error**_WARM_POWER, _WARM_FRACTION * error), 10 * model.eps, FIRST_MU)
-    sigma = xp.minimum(xp.maximum(mu, model.eps**0.5), cold_start_at(kkt, x, c)[1].sigma)
+    sigma = xp.minimum(xp.maximum(mu, least_sigma), cold_start_at(kkt, x, c)[1].sigma)
 
     # What was active stays so, and the rest take the slack that they have.
     threshold, size = xp.sqrt(mu), model.size(x)[None]

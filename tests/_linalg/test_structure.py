@@ -13,6 +13,7 @@ from flowopt._linalg import dense
 from flowopt._linalg.band import find_band
 from flowopt._linalg.banded import Banded
 from flowopt._linalg.iterative import least_squares
+from flowopt._linalg.ldl import Factoriser
 
 
 @pytest.mark.parametrize(("seed", "count"), [(0, 0), (1, 25), (2, 60)])
@@ -110,3 +111,12 @@ def test_least_squares_gives_the_shortest_solution(rank, scale):
 @jax.jit
 def _fit(A, b):
     return least_squares(lambda x: A @ x, lambda y: y @ A, b)
+
+
+@pytest.mark.parametrize("h", [1e-2, 1e-3, 1e-4])
+def test_a_control_on_a_fine_mesh_keeps_its_tiny_curvature(h):
+    """A state follows from x + h u = 0, and u minimises 1e-14 (u - 1)² / 2."""
+    rows, columns = np.array([0, 1, 2, 0, 1]), np.array([0, 1, 2, 2, 2])
+    entries, rhs = np.array([0, 1e-14, -1e-12, 1, h]), np.array([0, 1e-14, 0])
+    solution = Factoriser(rows, columns, 2, 1).solve(entries, rhs, inertia=True)
+    assert_allclose(solution[:2], [-h, 1], rtol=1e-3)

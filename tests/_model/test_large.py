@@ -86,9 +86,10 @@ def test_index_arrays_that_need_other_numbers_of_colours_share_a_problem():
 def test_a_warm_start_a_record_and_an_infeasible_room():
     cold = brake(1000, save=True)
     assert cold.trajectory.x["q"].shape == (cold.steps + 1, 1001)
-    warm = [brake(1000, room, warm_start=cold) for room in (0.11112, 0.1112, 0.1122)]
+    rooms = 0.11112, 0.1112, 0.1122, *(1 / 9 + np.geomspace(1e-6, 1e-3, 10)).tolist()
+    warm = [brake(1000, room, warm_start=cold) for room in rooms]
     assert all(sol.success for sol in warm)
-    # Rounding moves each count by a step or two.
+    # The counts range from 4 to 16 with no order, so only a mean of many tells.
     assert np.mean([sol.steps for sol in warm]) < 0.8 * cold.steps
     cramped = brake(1000, -0.1)
     assert cramped.status is fo.Status.INFEASIBLE

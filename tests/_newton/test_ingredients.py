@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._linalg.sparse import Sparse
 from flowopt._model.compiled import CompiledFunctions
 from flowopt._model.model import Duals, build_model
 from flowopt._newton import barrier, boundary, feasibility, merit, penalty, scaling, start
@@ -111,6 +112,14 @@ def test_the_inertia_correction_makes_a_step_of_descent():
     newton = newton_at(*state)
     assert newton.delta > -state[3].derivatives.hessian_diagonal().min() > 0
     assert newton.move @ state[3].gradient < 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_sparse_system_shows_whether_it_is_indefinite(sign):
+    problem = fo.Problem(lambda x: sign * jnp.sum(jnp.cos(x)) + jnp.sum(jnp.diff(x) ** 2))
+    state = first(problem, np.full(1000, 0.3))
+    assert isinstance(state[3].derivatives, Sparse)
+    assert newton_at(*state).is_indefinite == (sign > 0)
 
 
 @pytest.mark.parametrize("curvature", 10 ** np.linspace(-14, -5, 8))
