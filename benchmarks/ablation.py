@@ -23,6 +23,7 @@ import scipy.optimize
 
 import flowopt as fo
 from flowopt._backend import xp
+from flowopt._linalg import inertia
 from flowopt._newton import barrier, feasibility, start, step
 
 from . import corpus, hock_schittkowski, models, singular_arcs
@@ -38,7 +39,7 @@ SMALL_STEPS, HARD_STEPS = 50, 300
 LARGEST_MODEL = 200
 # Each problem is solved many times, so one warm solve must take at most this long.
 MOST_SECONDS = 1
-SMALL_SEEDS, HARD_SEEDS, MESHES = range(3), range(3, 13), (100, 200, 400, 800)
+SMALL_SEEDS, HARD_SEEDS, MESHES = range(3), range(3, 13), (100, 200, 400, 800, 1600, 3200)
 # An objective is as good as the whole solver's if it is higher by less than this share.
 _SAME = 1e-4
 INF, NEVER = np.inf, 10**9
@@ -52,6 +53,10 @@ def _no(*_: Any) -> Any:
 
 def _lower_mu_gently(kkt: Any, mu: Any, now: Any, *rest: Any, whole: Any = barrier.lower_mu) -> Any:
     return whole(kkt, mu, now._replace(unmet=INF), *rest)
+
+
+def _solve_loosely(*given: Any, most_tightened: float) -> Any:
+    return inertia.bounded_solve(*given)
 
 
 def _keep_first_weights(model: Any, here: Any, now: Any, whole: Any = step._rescale) -> Any:
@@ -72,13 +77,20 @@ EXACT: dict[str, dict[str, Any]] = {
     "a higher μ after short steps": {"barrier._SHORT_STEP": 0},
     "a higher μ in a corner": {"barrier._USUAL_TINY_STEPS": NEVER},
     "a higher μ on a singular arc": {"barrier._CONVEXIFYING": 0},
+    "higher multipliers on a singular arc": {
+        "barrier.raise_multipliers": lambda _, point, *__: point
+    },
+    "a μ that waits for long steps": {"barrier._LONG_MOVE": INF},
     "a later fall of an early μ": {"barrier._EARLY": INF},
     "a gap below the objective": {"barrier._largest_mu": lambda kkt, at: INF + at.f * 0},
     "a lower σ when it is to blame": {"penalty._WORTH_STIFFENING": INF},
+    "a σ that waits beside large multipliers": {"penalty._ORDINARY": INF},
+    "a λ that waits beside large multipliers": {"penalty._LARGE": INF},
     "a lower σ when running away": {"penalty.has_gone_far": _no},
     "a higher σ again": {"penalty.LONG_STEP": INF},
     "a resting σ": {"penalty.are_constraints_met": _no},
     "the trust radius": {"direction._RADIUS": 1e12},
+    "a tight inertia correction": {"direction.bounded_solve": _solve_loosely},
     "negative curvature": {
         "direction._negative_curvature": lambda system, factor, delta, at, move: (
             0 * move,
@@ -118,7 +130,9 @@ DOUBTFUL = (
     "a later fall of an early μ", "a lower σ when running away", "a higher σ again",
     "haste for falling pairs", "the test on ‖R‖", "the funnel", "the second-order correction",
     "a second start away from the bounds", "restarts", "other starts before `INFEASIBLE`",
-    "interpolation", "Newton's steps after slow progress",
+    "interpolation", "Newton's steps after slow progress", "higher multipliers on a singular arc",
+    "a μ that waits for long steps", "a σ that waits beside large multipliers",
+    "a λ that waits beside large multipliers", "a tight inertia correction",
 )  # fmt: skip
 # This changes nothing that matters, so its row shows what chance does to long runs.
 CHANCE = {"nothing, but with the first μ moved by 0.1%": {"start.FIRST_MU": 1.001 * start.FIRST_MU}}

@@ -14,9 +14,9 @@ _STIFFENING = 10
 # σ is too large if a Newton step would leave half the violation, and that is worth this fraction of
 # the barriers' gap. A step shorter than the second says nothing of σ.
 _WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
-# Where the constraints leave no interior, as x·y = 0 does, the barriers themselves cause a violation
-# worth up to their gap, and a lower σ would only inflate the multipliers. So σ is blamed beside
-# multipliers that are not ordinary only for a violation worth this many gaps.
+# Where the constraints leave no interior, as x·y = 0 does, the barriers themselves cause a
+# violation worth up to their gap, and a lower σ would only inflate the multipliers. So once those
+# are larger than ordinary, σ is blamed only for a violation worth this many gaps.
 _BEYOND_BARRIERS = 2
 # σ is not what holds the violation up if a whole step would leave only this fraction of it.
 _NOTHING_LEFT = 1e-3

@@ -119,4 +119,5 @@ def test_a_control_on_a_fine_mesh_keeps_its_tiny_curvature(h):
     rows, columns = np.array([0, 1, 2, 0, 1]), np.array([0, 1, 2, 2, 2])
     entries, rhs = np.array([0, 1e-14, -1e-12, 1, h]), np.array([0, 1e-14, 0])
     solution = Factoriser(rows, columns, 2, 1).solve(entries, rhs, inertia=True)
-    assert_allclose(solution[:2], [-h, 1], rtol=1e-3)
+    # The state's least pivot, 1e-12, adds that times h² to the curvature.
+    assert_allclose(solution[:2], [-h, 1], rtol=200 * h**2)

@@ -259,11 +259,10 @@ def test_the_barriers_never_outweigh_the_objective_at_a_feasible_point():
         (1e-3, WHOLE._replace(left=0.1), False, False, 1e-3),
         (1e-3, WHOLE._replace(left=0.1), True, False, 1e-5),
         (1e-9, WHOLE._replace(left=0.9, cost=ONE), False, False, 1e-10),
-        (1e-9, WHOLE._replace(left=0.9, cost=1e-4), False, False, 1e-9),
         (1e-9, WHOLE._replace(left=0.9, cost=ONE), True, True, 1e-9),
         (1e-12, WHOLE, False, False, 1e-11),
     ],
-    ids=["stays", "follows mu", "is to blame", "mu is to blame", "rests", "comes back"],
+    ids=["stays", "follows mu", "is to blame", "rests", "comes back"],
 )
 def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     kkt, point, path, at = first(HS71.problem, HS71.x0)
@@ -272,6 +271,15 @@ def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.bool_(is_met), np.False_)
     assert_allclose(new.sigma, expected)
     assert np.array_equal(new.estimate, point.y) == (is_near or expected > sigma)
+
+
+@pytest.mark.parametrize(("y", "gaps", "falls"), [(1.0, 1, 1), (20.0, 1, 0), (20.0, 5, 1)])
+def test_sigma_is_not_blamed_for_what_barriers_do_beside_large_multipliers(y, gaps, falls):
+    kkt, point, path, at = first(HS71.problem, HS71.x0)
+    point, last = point._replace(y=np.full(2, y)), WHOLE._replace(left=0.9, cost=gaps * path.mu)
+    now = barrier.Centrality(ONE / 10, ZERO, np.False_, path.mu)
+    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.False_, np.False_)
+    assert (new.sigma < path.sigma) == falls
 
 
 @pytest.mark.parametrize(("y", "mu", "follows"), [(1e2, 1, 1), (1e5, 1, 0), (1e5, 1e-4, 1)])
