@@ -83,7 +83,7 @@ EXACT: dict[str, dict[str, Any]] = {
     "a μ that waits for long steps": {"barrier._LONG_MOVE": INF},
     "a later fall of an early μ": {"barrier._EARLY": INF},
     "a gap below the objective": {"barrier._largest_mu": lambda kkt, at: INF + at.f * 0},
-    "a lower σ when it is to blame": {"penalty._WORTH_STIFFENING": INF},
+    "a lower σ when it is to blame": {"penalty._TELLING_STEP": INF},
     "a σ that waits beside large multipliers": {"penalty._ORDINARY": INF},
     "a λ that waits beside large multipliers": {"penalty._LARGE": INF},
     "a lower σ when running away": {"penalty.has_gone_far": _no},
