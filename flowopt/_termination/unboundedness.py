@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import FALSE, TRUE, Array, choose, if_needed, only_if, while_loop, xp
+from .._backend import FALSE, Array, choose, if_needed, only_if, while_loop, xp
 from .._linalg.arrays import inf_norm, probe_vector, ratio
 from .._model.model import Model
 from .._model.perturbation import PERTURBATION, move_within_bounds
@@ -69,6 +69,8 @@ def falls_without_limit(
         before = _violations(g, h)
         # Along a curved constraint no ray stays feasible, and the run itself must get there.
         has_arrived = distance > horizon
+        # From a base that is itself far out, a short ray may only be on its way back.
+        longest = _FAR * xp.maximum(horizon, _FAR**2 * inf_norm(base))
 
         def extend(leg: _Leg) -> _Leg:
             point = choose(has_arrived, x, base + leg.length * direction)
@@ -88,16 +90,17 @@ def falls_without_limit(
             return _Leg(length, value, fall, holds, overflows)
 
         def unfinished(leg: _Leg) -> Array:
-            return leg.holds & (leg.length <= _FAR * horizon)
+            return leg.holds & (leg.length < longest)
 
         def has_fallen() -> Array:
             """Tell whether the fall since the start exceeds its slope times a huge distance."""
-            first, _, slopes, _ = model.functions.evaluate(model.start)
+            at_start, _, slopes, _ = model.functions.evaluate(model.start)
             way = xp.where(has_arrived, xp.sqrt(horizon), horizon)
-            return first - end.value > way * inf_norm(slopes)
+            return at_start - end.value > way * inf_norm(slopes)
 
-        length = _FAR * xp.minimum(distance, horizon)
-        end = while_loop(unfinished, extend, _Leg(length, f, xp.zeros_like(f), TRUE, FALSE))
+        length = xp.where(has_arrived, horizon, _FAR * inf_norm(x, base))
+        first = _Leg(length, f, xp.zeros_like(f), length < longest, FALSE)
+        end = while_loop(unfinished, extend, first)
         # An overflow is no evidence. The values before it must already have fallen without measure.
         return if_needed(has_arrived & end.holds | end.has_overflowed, has_fallen, end.holds)
 

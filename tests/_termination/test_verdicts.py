@@ -12,6 +12,9 @@ from fuzzing import planted
 from numpy.testing import assert_allclose
 
 import flowopt as fo
+from flowopt._model.model import build_model
+from flowopt._model.traced import TracedFunctions
+from flowopt._termination.unboundedness import falls_without_limit
 
 
 def total(names, count, **options):
@@ -100,6 +103,17 @@ def test_a_thin_wedge_is_bounded():
     sol = fo.solve(problem, np.zeros(2))
     assert sol.success
     assert_allclose(sol.x[0], 1e5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e21, 1e30])
+@pytest.mark.parametrize("slope", [1, 0])
+def test_a_ray_from_a_far_feasible_point_must_pass_the_origin(far, slope):
+    """A run that has been far out on the feasible side is on its way back, to minimise x."""
+    model, _ = build_model(
+        fo.Problem(jnp.sum, ineq=lambda x: -slope * x - 1), np.zeros(1), (), TracedFunctions
+    )
+    last, x, base, y = (jnp.array([value]) for value in (2e3, 1e3, far, 0.0))
+    assert falls_without_limit(model, last, x, base, y, jnp.array(1e-8)) == (slope == 0)
 
 
 def test_an_overflow_is_no_sign_of_unboundedness():

@@ -213,6 +213,8 @@ def is_reliable(counts):
 
 OTHER_FLOWS = [fo.ExteriorFlow(), fo.MultiplierFlow(), fo.SafeGradientFlow()]
 FLOW_STEPS = 2000
+# Small problems are so quick in a batch that this many times more of them can seek rare faults.
+LARGE_BATCH = 40
 
 
 def main(count=10_000, seed=0):
@@ -222,6 +224,7 @@ def main(count=10_000, seed=0):
     rounded = [name for name, family in FAMILIES.items() if family.survives_rounding]
     small = [name for name, family in FAMILIES.items() if family.problem is not CHAIN]
     ways = {"singly": (FAMILIES, each, {}), "in batches": (FAMILIES, each, {"in_batch": True})}
+    ways["in large batches"] = (small, LARGE_BATCH * each, {"in_batch": True})
     ways["in float32"] = (rounded, each, {"in_batch": True, "dtype": np.float32})
     for flow in OTHER_FLOWS:
         options = {"in_batch": True, "flow": flow, "max_steps": FLOW_STEPS}
@@ -232,7 +235,7 @@ def main(count=10_000, seed=0):
         missed = {name: c["missed"] for name, c in counts.items() if c["missed"]}
         print(f"{way}: {dict(total)}; missed {missed}", flush=True)
         # Only the default solver in float64 must also reach a verdict.
-        fails |= not is_reliable(total) if way in ("singly", "in batches") else total["false"] > 0
+        fails |= not is_reliable(total) if options.keys() <= {"in_batch"} else total["false"] > 0
     return fails
 
 
