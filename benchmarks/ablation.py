@@ -24,7 +24,7 @@ import scipy.optimize
 import flowopt as fo
 from flowopt._backend import xp
 from flowopt._linalg import inertia
-from flowopt._newton import barrier, feasibility, start, step
+from flowopt._newton import barrier, feasibility, penalty, start, step
 
 from . import corpus, hock_schittkowski, models, singular_arcs
 from .timing import cores, print_setting, print_table
@@ -84,7 +84,7 @@ EXACT: dict[str, dict[str, Any]] = {
     "a later fall of an early μ": {"barrier._EARLY": INF},
     "a gap below the objective": {"barrier._largest_mu": lambda kkt, at: INF + at.f * 0},
     "a lower σ when it is to blame": {"penalty._TELLING_STEP": INF},
-    "a σ that waits beside large multipliers": {"penalty._ORDINARY": INF},
+    "a σ that waits if nonconvex": {"penalty._BEYOND_BARRIERS": penalty._WORTH_STIFFENING},
     "a λ that waits beside large multipliers": {"penalty._LARGE": INF},
     "a lower σ when running away": {"penalty.has_gone_far": _no},
     "a higher σ again": {"penalty.LONG_STEP": INF},
@@ -131,7 +131,7 @@ DOUBTFUL = (
     "haste for falling pairs", "the test on ‖R‖", "the funnel", "the second-order correction",
     "a second start away from the bounds", "restarts", "other starts before `INFEASIBLE`",
     "interpolation", "Newton's steps after slow progress", "higher multipliers on a singular arc",
-    "a μ that waits for long steps", "a σ that waits beside large multipliers",
+    "a μ that waits for long steps", "a σ that waits if nonconvex",
     "a λ that waits beside large multipliers", "a tight inertia correction",
 )  # fmt: skip
 # This changes nothing that matters, so its row shows what chance does to long runs.

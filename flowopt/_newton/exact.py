@@ -35,7 +35,16 @@ class PathFollowing(Strategy[Memory]):
         mu, counts = barrier.next_mu(kkt, point, path.mu, at, now, last, history.counts, lower)
         before, path = history.violation_on_path, path._replace(mu=mu)
         path, violation = penalty.next_penalty(
-            kkt, point, path, at, now, last, before, is_met, seeks_feasibility
+            kkt,
+            point,
+            path,
+            at,
+            now,
+            last,
+            before,
+            is_met,
+            seeks_feasibility,
+            history.trust.was_indefinite,
         )
         return path, history._replace(violation_on_path=violation, counts=counts)
 

@@ -14,16 +14,18 @@ _STIFFENING = 10
 # σ is too large if a Newton step would leave half the violation, and that is worth this fraction of
 # the barriers' gap. A step shorter than the second says nothing of σ.
 _WORTH_STIFFENING, _TELLING_STEP = 0.03, 0.3
-# Where the constraints leave no interior, as x·y = 0 does, the barriers themselves cause a
-# violation worth up to their gap, and a lower σ would only inflate the multipliers. So once those
-# are larger than ordinary, σ is blamed only for a violation worth this many gaps.
+# Where nonconvex constraints leave no interior, as x·y = 0 does, the barriers themselves cause a
+# violation worth up to their gap, and a lower σ would only inflate the multipliers. So after an
+# indefinite Hessian, σ is blamed only for a violation worth this many gaps.
 _BEYOND_BARRIERS = 2
 # σ is not what holds the violation up if a whole step would leave only this fraction of it.
 _NOTHING_LEFT = 1e-3
-# Slopes are scaled to 1, so ordinary multipliers are at most the first of these. Above the second
-# they may be unbounded. Above the third they are often the barriers' work, and would fall with μ
-# unless λ held them up.
-_ORDINARY, _MODERATE, _LARGE = 3, 30, 1e3
+# Scaled multipliers above this are taken for unbounded ones.
+_MODERATE = 30
+# Above the first of these they are often the barriers' work, and would fall with μ unless λ held
+# them up. So λ follows them only if a whole step would leave the second fraction of the violation,
+# or if the penalty alone would cost more than the barriers do.
+_LARGE, _HELD_BACK = 1e3, 0.1
 
 
 def are_constraints_met(
@@ -50,6 +52,7 @@ def next_penalty(
     before: Array,
     is_met: Array,
     seeks_feasibility: Array,
+    was_indefinite: Array,
 ) -> tuple[Path, Array]:
     """Return the path with the next σ and λ, and the new value of `before`.
 
@@ -66,8 +69,7 @@ def next_penalty(
     # (Nocedal and Wright, 2006, algorithm 17.4).
     is_rounding = now.violation <= ROUNDINGS**2 * at.rounding
     persists = now.is_near & (now.violation > before / 2) & (last.left > _NOTHING_LEFT)
-    beyond_barriers = _BEYOND_BARRIERS * now.gap
-    least_cost = xp.where(largest <= _ORDINARY, _WORTH_STIFFENING * now.gap, beyond_barriers)
+    least_cost = xp.where(was_indefinite, _BEYOND_BARRIERS * now.gap, _WORTH_STIFFENING * now.gap)
     is_to_blame = (last.left > 1 / 2) & (last.cost > least_cost)
     # A search for the least violation must converge for each σ, or it never converges at all.
     is_to_blame &= (last.primal > _TELLING_STEP) & ~seeks_feasibility
@@ -82,9 +84,8 @@ def next_penalty(
     relaxes = (path.sigma < accurate / _STIFFENING) & ~stiffens
     relaxes &= (last.left < _NOTHING_LEFT) & (last.primal >= LONG_STEP)
     follows = now.is_near & (~is_met | (largest <= _MODERATE))
-    # Large multipliers need λ only once the penalty alone would leave a violation that matters.
-    matters = path.sigma * xp.sum(point.y**2) >= beyond_barriers
-    follows &= matters | (largest <= _LARGE) | seeks_feasibility
+    is_costly = path.sigma * xp.sum(point.y**2) >= _BEYOND_BARRIERS * now.gap
+    follows &= (largest <= _LARGE) | (last.left > _HELD_BACK) | is_costly | seeks_feasibility
     estimate = choose(follows | relaxes, point.y, path.estimate)
     new = Path(path.mu, xp.where(relaxes, _STIFFENING * path.sigma, sigma), estimate)
     return new, xp.where(now.is_near, now.violation, before)

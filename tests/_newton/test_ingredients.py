@@ -17,7 +17,7 @@ from flowopt._newton.kkt import KKT, Point
 from flowopt._newton.line_search import LastStep, LineSearch
 from flowopt._newton.stall import Measures, Watchdog
 
-ZERO, ONE = np.float64(0), np.float64(1)
+ZERO, ONE, NO = np.float64(0), np.float64(1), np.False_
 HS71 = fo.examples.hs71
 WHOLE = LastStep(ONE, ONE, ONE, ZERO, ZERO, ZERO, ZERO, ZERO)
 BOWL = fo.Problem(
@@ -268,27 +268,31 @@ def test_the_update_of_sigma(sigma, last, is_near, is_met, expected):
     kkt, point, path, at = first(HS71.problem, HS71.x0)
     path = path._replace(mu=np.float64(1e-4), sigma=np.float64(sigma), estimate=0 * point.y - 1)
     now = barrier.Centrality(ONE / 10, ZERO, np.bool_(is_near), path.mu)
-    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.bool_(is_met), np.False_)
+    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.bool_(is_met), NO, NO)
     assert_allclose(new.sigma, expected)
     assert np.array_equal(new.estimate, point.y) == (is_near or expected > sigma)
 
 
-@pytest.mark.parametrize(("y", "gaps", "falls"), [(1.0, 1, 1), (20.0, 1, 0), (20.0, 5, 1)])
-def test_sigma_is_not_blamed_for_what_barriers_do_beside_large_multipliers(y, gaps, falls):
-    kkt, point, path, at = first(HS71.problem, HS71.x0)
-    point, last = point._replace(y=np.full(2, y)), WHOLE._replace(left=0.9, cost=gaps * path.mu)
+@pytest.mark.parametrize(("was_indefinite", "gaps", "falls"), [(0, 1, 1), (1, 1, 0), (1, 5, 1)])
+def test_sigma_is_not_blamed_for_what_barriers_do_to_a_nonconvex_problem(
+    was_indefinite, gaps, falls
+):
+    _, _, path, _ = state = first(HS71.problem, HS71.x0)
+    last = WHOLE._replace(left=0.9, cost=gaps * path.mu)
     now = barrier.Centrality(ONE / 10, ZERO, np.False_, path.mu)
-    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.False_, np.False_)
+    new, _ = penalty.next_penalty(*state, now, last, ONE, NO, NO, np.bool_(was_indefinite))
     assert (new.sigma < path.sigma) == falls
 
 
-@pytest.mark.parametrize(("y", "mu", "follows"), [(1e2, 1, 1), (1e5, 1, 0), (1e5, 1e-4, 1)])
-def test_lambda_follows_large_multipliers_only_if_they_outweigh_the_barriers(y, mu, follows):
+@pytest.mark.parametrize(
+    ("y", "left", "follows"), [(1e2, 0.01, 1), (1e5, 0.01, 0), (1e5, 0.5, 1), (1e7, 0.01, 1)]
+)
+def test_lambda_follows_large_multipliers_only_if_the_penalty_matters(y, left, follows):
     kkt, point, path, at = first(HS71.problem, HS71.x0)
-    point, path = point._replace(y=np.full(2, y)), path._replace(sigma=np.float64(1e-12))
-    now = barrier.Centrality(ZERO, ZERO, np.True_, np.float64(mu))
-    last = WHOLE._replace(left=0.1)
-    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, np.False_, np.False_)
+    point, last = point._replace(y=np.full(2, y)), WHOLE._replace(left=left)
+    path = path._replace(sigma=np.float64(1e-12))
+    now = barrier.Centrality(ZERO, ZERO, np.True_, ONE)
+    new, _ = penalty.next_penalty(kkt, point, path, at, now, last, ONE, NO, NO, NO)
     assert np.array_equal(new.estimate, point.y if follows else path.estimate)
 
 
