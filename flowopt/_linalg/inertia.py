@@ -34,7 +34,12 @@ class Corrected(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The last trial, the largest δ that failed, and the least that was enough."""
+    """The state of the search for δ.
+
+    Attributes:
+        low: The largest δ that failed, or -1 before any has.
+        high: The least δ that was enough, or infinity before any was.
+    """
 
     last: Corrected
     low: Array
@@ -60,15 +65,15 @@ def bounded_solve(
     most = xp.where(is_finite, float(np.finfo(top.dtype).max) ** 0.5, 0)
 
     def attempt(search: _Search) -> _Search:
-        delta = _next_delta(search, first_delta)
+        delta = _delta_to_try(search, first_delta)
         factor = system.factor(delta)
         move, dy = system.solve(factor, top, bottom)
         length = xp.where(factor.is_definite, inf_norm(move), np.nan)
         is_indefinite = search.last.is_indefinite | xp.isnan(length)
         is_enough = length <= radius
         low, high = xp.where(is_enough, search.low, delta), xp.where(is_enough, delta, search.high)
-        will_do = (delta > most_tightened) | (length >= _LONG_ENOUGH) | _is_tight(low, high)
-        is_over = xp.where(is_enough, will_do, delta >= xp.minimum(most, high))
+        is_final = (delta > most_tightened) | (length >= _LONG_ENOUGH) | _is_tight(low, high)
+        is_over = xp.where(is_enough, is_final, delta >= xp.minimum(most, high))
         return _Search(Corrected(factor, delta, move, dy, is_indefinite), low, high, is_over)
 
     zero = xp.zeros_like(first_delta)
@@ -81,7 +86,7 @@ def _is_tight(low: Array, high: Array) -> Array:
     return high <= xp.maximum(_TIGHT * low, epsilon(high))
 
 
-def _next_delta(search: _Search, first_delta: Array) -> Array:
+def _delta_to_try(search: _Search, first_delta: Array) -> Array:
     """Return the next δ to try. Only the last factor is kept, so a tight δ may be tried again."""
     _, low, high, _ = search
     larger = xp.where(low > 0, _GROWTH * low, xp.where(low < 0, 0, first_delta))

@@ -83,7 +83,7 @@ class LastStep(NamedTuple):
         cost: What that is worth to the objective.
         violation: The largest entry of c + s before the step.
         delta: Its inertia correction.
-        move: The largest change that it made in a variable, in sizes.
+        move: Its length times the Newton step's largest entry, in sizes of the variables.
     """
 
     primal: Array

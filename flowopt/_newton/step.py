@@ -72,8 +72,8 @@ def advance(model: Model, tol: Array, now: Iterate, longest: Array) -> Iterate:
     path, history = strategy.update_path(kkt, point, path, at, history, test, seeks_feasibility)
     is_new_mu = path.mu != now.path.mu
     # The test's decrement must be of the multipliers that were tested.
-    is_flat = barrier.was_barely_indefinite(kkt, history.last) & ~may_pass
-    point = if_needed(is_flat, lambda: barrier.raise_multipliers(kkt, point, path.mu, at), point)
+    raises = barrier.was_barely_indefinite(kkt, history.last) & ~may_pass
+    point = if_needed(raises, lambda: barrier.raise_multipliers(kkt, point, path.mu, at), point)
     trust = choose(may_pass, history.trust.for_test(), history.trust)
     newton = strategy.newton_step(kkt, point, path, at, trust, now.memory)
     residuals, newton, memory = strategy.complete_test(
